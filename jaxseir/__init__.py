@@ -1,0 +1,11 @@
+"""Batch ODE solves with autodiff for compartmental epidemic models.
+
+The names in `__init__.pyi` are the public interface. Each loads on first use, so importing is instant.
+"""
+
+import lazy_loader as _lazy
+
+__version__ = "0.1.0"
+
+# The export list is `__init__.pyi`, which type checkers and the loader both read.
+__getattr__, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)

@@ -1,0 +1,1 @@
+"""What a model is: flows, changes, pulses, groups and its next-generation matrix."""

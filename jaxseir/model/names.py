@@ -1,0 +1,64 @@
+"""The `y` and `p` that a model's functions are given."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxseir.errors import ModelError, unknown_name
+
+
+class Names:
+    """Values read as `y.S`, `y["S"]` or `y[0]`, or unpacked as `S, I, R = y`.
+
+    Each is computed once, when first read, so formulas may refer to each other in any order.
+    """
+
+    __slots__ = ("_compute", "_extra", "_kind", "_known", "_order", "_pending")
+
+    def __init__(
+        self,
+        kind: str,
+        order: Sequence[str],
+        compute: Callable[[str], Any],
+        extra: Sequence[str] = (),
+    ) -> None:
+        self._kind, self._order, self._compute, self._extra = kind, order, compute, extra
+        self._known: dict[str, Any] = {}
+        self._pending: list[str] = []
+
+    def __getitem__(self, key: str | int | slice) -> Any:
+        if isinstance(key, slice):
+            return jnp.stack([self[name] for name in self._order[key]])
+        name = key if isinstance(key, str) else self._order[key]
+        if name not in self._known:
+            if name not in self:
+                raise unknown_name(self._kind, name, [*self._order, *self._extra])
+            if name in self._pending:
+                cycle = [*self._pending[self._pending.index(name) :], name]
+                raise ModelError(f"{name!r} depends on itself: {' -> '.join(cycle)}")
+            self._pending.append(name)
+            try:
+                self._known[name] = self._compute(name)
+            finally:
+                self._pending.pop()
+        return self._known[name]
+
+    def __getattr__(self, name: str) -> Any:
+        return self[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._order or name in self._extra
+
+    def __iter__(self) -> Iterator[Any]:
+        return (self[name] for name in self._order)
+
+    def __len__(self) -> int:
+        return len(self._order)
+
+    def __jax_array__(self) -> jax.Array:
+        return self[:]
+
+    def __repr__(self) -> str:
+        return f"<{self._kind}s {', '.join(self._order)}>"

@@ -1,0 +1,87 @@
+"""The pieces that a model is made of."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from jaxseir.model.names import Names
+
+Rate: TypeAlias = Callable[[Any, Any, Any], Any]
+"""A pure function of `(t, y, p)`."""
+
+Quantity: TypeAlias = Any
+"""A number, an array, a parameter's name, or a function of `p`."""
+
+State: TypeAlias = dict[str, jax.Array]
+"""An array for each of `Model.states`."""
+
+Values: TypeAlias = Mapping[str, Any]
+"""Parameters and initial values by name. What is left out keeps the model's default."""
+
+
+@dataclass(frozen=True)
+class Flow:
+    """People moving from `source` to `target`, at `rate(t, y, p)` people a unit of time.
+
+    `None` is the outside world. A flow from `None` to `None` moves nobody and only counts.
+    `infection` overrides whether the flow makes new infections. `any_stage` lets it leave every
+    stage of a compartment with Erlang stages, as background deaths do. `formula` is for printing.
+    """
+
+    source: str | None
+    target: str | None
+    rate: Rate
+    _: KW_ONLY
+    infection: bool | None = None
+    any_stage: bool = False
+    formula: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Change:
+    """For `at <= t < until`, a parameter or a definition is scaled or replaced."""
+
+    name: str
+    at: Quantity
+    until: Quantity = None
+    factor: Quantity = None
+    value: Quantity = None
+
+
+@dataclass(frozen=True, eq=False)
+class Pulse:
+    """People moved in an instant, at the times `at` or `every` so often."""
+
+    source: str | None
+    target: str | None
+    fraction: Quantity = None
+    amount: Quantity = None
+    at: tuple[Quantity, ...] | None = None
+    every: Quantity = None
+    start: Quantity = None
+    until: Quantity = None
+
+
+@dataclass(frozen=True, eq=False)
+class Reset:
+    """Compartments set at the times `at`, each to a function of the moment before."""
+
+    at: tuple[Quantity, ...]
+    levels: Mapping[str, Rate]
+
+
+def measure(quantity: Quantity, p: Names) -> jax.Array:
+    """The value of a quantity for the parameters `p`."""
+    if isinstance(quantity, str):
+        return p[quantity]
+    return jnp.asarray(quantity(p) if callable(quantity) else quantity, float)
+
+
+def share(part: ArrayLike, whole: ArrayLike) -> jax.Array:
+    """`part / whole`, where 0/0 is 0 with a zero derivative, so an empty group is harmless."""
+    empty = jnp.equal(whole, 0) & jnp.equal(part, 0)
+    return jnp.where(empty, 0, part) / jnp.where(empty, 1, whole)

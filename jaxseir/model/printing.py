@@ -1,0 +1,84 @@
+"""A model as text: its equations, values and events."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxseir.display import columns, number
+from jaxseir.model.parts import Change, Pulse, Quantity, Reset
+
+if TYPE_CHECKING:
+    from jaxseir.model.model import Model
+
+
+def describe(model: "Model") -> str:
+    values = [
+        (name, model.formulas.get(name) or _quantity(value), model.meanings.get(name, ""))
+        for name, value in (*model.parameters.items(), *model.compartments.items())
+    ]
+    flows = [
+        (name, f"{flow.source or 'outside'} -> {flow.target or 'outside'}", flow.formula or "")
+        for name, flow in model.flows.items()
+    ]
+    definitions = [f"{name} = {model.formulas.get(name, '...')}" for name in model.definitions]
+    notes = [f"Groups by {axis}: {', '.join(labels)}" for axis, labels in model.groups.items()]
+    notes += [f"Infected: {', '.join(model.infected)}"] if model.infected else []
+    notes += [f"{name} has {count} stages" for name, count in model.stages.items()]
+    notes += [*map(_change, model.changes), *map(_pulse, model.pulses)]
+    notes += [f"Period: {_quantity(model.period)}"] if model.period is not None else []
+    notes += [f"Source: {model.source}"] if model.source else []
+    sections = [
+        f"{model.name}: {model.description}" if model.description else model.name,
+        "\n".join([*equations(model), *definitions]),
+        columns(("flow", "moves", "rate"), flows) if flows else "",
+        columns(("name", "default", "meaning" if model.meanings else ""), values),
+        "\n".join(notes),
+    ]
+    return "\n\n".join(filter(None, sections))
+
+
+def equations(model: "Model") -> list[str]:
+    """One line for each compartment. `formulas` holds an equation under the key `S'`."""
+    lines = []
+    for name in model.compartments:
+        derivative = f"{name}'"
+        terms = [model.formulas.get(derivative, "...")] if model.equations else []
+        for label, flow in model.flows.items():
+            terms += [f"+ {label}"] if flow.target == name else []
+            terms += [f"- {label}"] if flow.source == name else []
+        lines.append(f"{derivative} = {' '.join(terms).removeprefix('+ ') or 0}")
+    return lines
+
+
+def _quantity(quantity: Quantity) -> str:
+    if isinstance(quantity, str):
+        return quantity
+    if callable(quantity):
+        return getattr(quantity, "formula", "a function of p")
+    if np.size(quantity) > 6:
+        return f"{' x '.join(map(str, np.shape(quantity)))} numbers"
+    return ", ".join(map(number, np.ravel(quantity)))
+
+
+def _change(change: Change) -> str:
+    what = "is multiplied by" if change.value is None else "is"
+    size = _quantity(change.factor if change.value is None else change.value)
+    end = "" if change.until is None else f" until {_quantity(change.until)}"
+    return f"{change.name} {what} {size} from t = {_quantity(change.at)}{end}"
+
+
+def _pulse(pulse: Pulse | Reset) -> str:
+    times = [_quantity(time) for time in pulse.at or ()]
+    when = f"at t = {', '.join(times if len(times) <= 8 else [*times[:6], '...', times[-1]])}"
+    if isinstance(pulse, Reset):
+        return f"{', '.join(pulse.levels)} reset {when}"
+    if pulse.at is None:
+        first = pulse.every if pulse.start is None else pulse.start
+        when = f"every {_quantity(pulse.every)} from t = {_quantity(first)}"
+        when += "" if pulse.until is None else f" until {_quantity(pulse.until)}"
+    size = (
+        f"a fraction {_quantity(pulse.fraction)}"
+        if pulse.amount is None
+        else _quantity(pulse.amount)
+    )
+    return f"A pulse moves {size} from {pulse.source or 'outside'} to {pulse.target or 'outside'} {when}"

@@ -1,0 +1,40 @@
+"""The built-in models. Each function takes keywords that set defaults."""
+
+from functools import cache as _cache
+
+from jaxseir.errors import unknown_name as _unknown_name
+from jaxseir.model.model import Model as _Model
+from jaxseir.models.intervention import seir_intervention
+from jaxseir.models.ratio import seir_ratio
+from jaxseir.models.saturated import seis_saturated
+from jaxseir.models.textbook import seir, seirs, sir, sis
+
+__all__ = [
+    "NAMES",
+    "seir",
+    "seir_intervention",
+    "seir_ratio",
+    "seirs",
+    "seis_saturated",
+    "sir",
+    "sis",
+]
+
+_BUILDERS = {
+    "seir-intervention": seir_intervention,
+    "seis-saturated": seis_saturated,
+    "seir-ratio": seir_ratio,
+    "sir": sir,
+    "sis": sis,
+    "seir": seir,
+    "seirs": seirs,
+}
+NAMES = tuple(_BUILDERS)
+"""What `js.load_model` knows by name."""
+
+
+@_cache
+def _built_in(name: str) -> _Model:
+    if name not in _BUILDERS:
+        raise _unknown_name("model", name, NAMES)
+    return _BUILDERS[name]()

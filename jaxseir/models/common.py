@@ -1,0 +1,79 @@
+"""What the built-in models share."""
+
+from collections.abc import Mapping
+from functools import cache
+from typing import Any
+
+from jaxseir.errors import unknown_name
+from jaxseir.model.model import Model
+from jaxseir.model.parts import Flow
+
+Described = Mapping[str, tuple[Any, str]]
+"""A default and a meaning for each name."""
+
+
+@cache
+def linear(source: str, target: str | None, rate: str, any_stage: bool = False) -> Flow:
+    """People leave `source` at `rate` a head."""
+    return Flow(
+        source,
+        target,
+        lambda t, y, p: p[rate] * y[source],
+        any_stage=any_stage,
+        formula=f"{rate} * {source}",
+    )
+
+
+def deaths(compartments: Described, rate: str) -> dict[str, Flow]:
+    return {f"death_{name}": linear(name, None, rate, any_stage=True) for name in compartments}
+
+
+RECRUITMENT = Flow(None, "S", lambda t, y, p: p.A, formula="A")
+
+
+def build(
+    compartments: Described, parameters: Described, defaults: Mapping[str, Any], **rest: Any
+) -> Model:
+    described = {**parameters, **compartments}
+    for name in defaults:
+        if name not in described:
+            raise unknown_name("parameter or compartment", name, described)
+    values = {name: value for name, (value, _) in described.items()} | dict(defaults)
+    return Model(
+        compartments={name: values[name] for name in compartments},
+        parameters={name: values[name] for name in parameters},
+        infected=[name for name in ("E", "I") if name in compartments],
+        meanings={name: meaning for name, (_, meaning) in described.items()},
+        **rest,
+    )
+
+
+def vital_seir(
+    infection: Flow, parameters: Described, defaults: Mapping[str, Any], **about: Any
+) -> Model:
+    """The SEIR model of both SEIR papers, around an incidence and its `parameters`."""
+    compartments = {
+        "S": (0.7, "susceptible"),
+        "E": (0.2, "exposed, not yet infectious"),
+        "I": (0.1, "infectious"),
+        "R": (0.0, "recovered"),
+    }
+    shared = {
+        "A": (1.0, "recruitment, in people a unit of time"),
+        "mu": (0.15, "natural death rate"),
+        "q": (0.1, "rate at which the exposed become infectious"),
+        "delta": (0.05, "death rate from the disease"),
+        "gamma": (0.1, "recovery rate"),
+    }
+    flows = {
+        "recruitment": RECRUITMENT,
+        "infection": infection,
+        "onset": linear("E", "I", "q"),
+        "recovery": linear("I", "R", "gamma"),
+        "disease_death": linear("I", None, "delta"),
+        **deaths(compartments, "mu"),
+    }
+    region = {"total": lambda p: p.A / p.mu}
+    return build(
+        compartments, shared | {**parameters}, defaults, flows=flows, region=region, **about
+    )

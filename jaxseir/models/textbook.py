@@ -1,0 +1,75 @@
+"""The textbook models, in a closed population with the incidence βSI/N."""
+
+from collections.abc import Mapping
+from functools import cache
+from typing import Any
+
+from jaxseir.model.model import Model
+from jaxseir.model.parts import Flow, share
+from jaxseir.models.common import build, linear
+
+_COMPARTMENTS = {
+    "S": (990.0, "susceptible"),
+    "E": (0.0, "exposed, not yet infectious"),
+    "I": (10.0, "infectious"),
+    "R": (0.0, "recovered"),
+}
+_PARAMETERS = {
+    "beta": (0.3, "transmission rate"),
+    "gamma": (0.1, "recovery rate"),
+    "sigma": (0.2, "rate at which the exposed become infectious"),
+    "omega": (0.01, "rate at which immunity wanes"),
+}
+
+
+def sir(**defaults: Any) -> Model:
+    """Susceptible, infectious, then immune for good."""
+    return _textbook("sir", {"recovery": ("I", "R", "gamma")}, defaults, "lasting immunity")
+
+
+def sis(**defaults: Any) -> Model:
+    """Susceptible, infectious, then susceptible again."""
+    return _textbook("sis", {"recovery": ("I", "S", "gamma")}, defaults, "no immunity")
+
+
+def seir(**defaults: Any) -> Model:
+    """SIR with a latent period."""
+    steps = {"onset": ("E", "I", "sigma"), "recovery": ("I", "R", "gamma")}
+    return _textbook("seir", steps, defaults, "a latent period and lasting immunity")
+
+
+def seirs(**defaults: Any) -> Model:
+    """SEIR with immunity that wanes."""
+    steps = {
+        "onset": ("E", "I", "sigma"),
+        "recovery": ("I", "R", "gamma"),
+        "waning": ("R", "S", "omega"),
+    }
+    return _textbook("seirs", steps, defaults, "a latent period and waning immunity")
+
+
+@cache
+def _infection(compartments: tuple[str, ...]) -> Flow:
+    return Flow(
+        "S",
+        compartments[1],
+        lambda t, y, p: p.beta * y.S * share(y.I, sum(y)),
+        formula=f"beta * S * I / ({' + '.join(compartments)})",
+    )
+
+
+def _textbook(
+    name: str, steps: Mapping[str, tuple[str, str, str]], defaults: Mapping[str, Any], trait: str
+) -> Model:
+    used = {"S", "beta", *(word for step in steps.values() for word in step)}
+    compartments = {k: v for k, v in _COMPARTMENTS.items() if k in used}
+    flows = {flow: linear(*step) for flow, step in steps.items()}
+    return build(
+        compartments,
+        {k: v for k, v in _PARAMETERS.items() if k in used},
+        defaults,
+        flows={"infection": _infection(tuple(compartments)), **flows},
+        name=name,
+        description=f"The textbook {name.upper()} model, with {trait}",
+        source="Keeling and Rohani, Modeling Infectious Diseases in Humans and Animals (2008), ch. 2",
+    )
