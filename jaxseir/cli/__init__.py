@@ -1,0 +1,58 @@
+"""The `jaxseir` command: a thin front over `jobs`. Nothing here imports JAX until work starts."""
+
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from jaxseir import __version__
+from jaxseir.cli import analysis, data, ensemble, inference, sensitivity, serve
+from jaxseir.cli.simulate import simulate
+from jaxseir.errors import Error, SolveError
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode="markdown",
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+for command in (
+    simulate,
+    *ensemble.COMMANDS,
+    *analysis.COMMANDS,
+    *data.COMMANDS,
+    *inference.COMMANDS,
+    *sensitivity.COMMANDS,
+    *serve.COMMANDS,
+):
+    app.command()(command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"jaxseir {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Simulate, analyse and fit compartmental epidemic models. Begin with `jaxseir demo`."""
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Exits with 2 for bad input and 1 for a failed computation, each with one message."""
+    try:
+        app(arguments, prog_name="jaxseir")
+    except (Error, MemoryError) as error:
+        print(f"error: {str(error) or 'out of memory'}", file=sys.stderr)
+        sys.exit(1 if isinstance(error, SolveError | MemoryError) else 2)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)

@@ -1,0 +1,1 @@
+"""The step; one member's solve; blocks, threads and devices."""

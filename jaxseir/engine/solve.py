@@ -1,0 +1,86 @@
+"""Solve a batch, and solve again with an implicit solver the members that prove stiff."""
+
+import math
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxseir.engine import solvers
+from jaxseir.engine.batch import Batch
+from jaxseir.engine.blocks import map_members
+from jaxseir.engine.control import Accuracy
+from jaxseir.engine.member import Plan, Solution, solve_member
+from jaxseir.engine.status import MAYBE_STIFF
+from jaxseir.model.parts import Values
+
+IMPLICIT_STEPS = 100_000.0
+
+
+class Solved(NamedTuple):
+    """NumPy arrays whose first axis counts members, and which members were solved again."""
+
+    result: Any
+    stiff: np.ndarray
+
+
+@dataclass(frozen=True)
+class Task:
+    """What to compute for each member: `compute(plan, values, times, start, accuracy)`.
+
+    Its result is a named tuple with a `status`. `key` stands for `compute` in the cache.
+    """
+
+    key: Hashable
+    compute: Callable[[Plan, Values, Any, Any, Accuracy], Any]
+
+
+TRAJECTORY = Task("trajectory", solve_member)
+
+
+def solve_batch(
+    plan: Plan,
+    batch: Batch,
+    times: np.ndarray,
+    start: float,
+    accuracy: Accuracy,
+    *,
+    auto: bool = True,
+    task: Task = TRAJECTORY,
+    **placement: Any,
+) -> Solved:
+    """By default a `Solution` for each member. `placement` goes to `map_members`."""
+
+    def run(plan: Plan, batch: Batch, accuracy: Accuracy, **changes: Any) -> Any:
+        def member(values: Values, shared: Any) -> Any:
+            times, settings = shared
+            return task.compute(plan, values, times, settings[0], Accuracy(*settings[1:]))
+
+        shared = times, np.array([start, *accuracy], float)
+        # Groups fill the vector lanes by themselves, and linear solves gain nothing from a block.
+        if math.prod(plan.model._group_shape) >= 4 or solvers.is_implicit(plan.solver):
+            changes["lanes"] = 1
+        return map_members(
+            (task.key, plan.key), member, batch.members, shared, **placement | changes
+        )
+
+    result: Solution = run(plan, batch, accuracy.impatient() if auto else accuracy)
+    stiff = auto & ((result.status == MAYBE_STIFF[0]) | (result.status == MAYBE_STIFF[1]))
+    if stiff.any():
+        index = np.flatnonzero(stiff)
+        limited = accuracy._replace(head_start=min(accuracy.head_start, IMPLICIT_STEPS))
+        implicit = replace(plan, solver=solvers.IMPLICIT)
+        again = run(implicit, batch.take(index), limited, on_progress=None)
+        for whole, part in zip(jax.tree.leaves(result), jax.tree.leaves(again), strict=True):
+            whole[index] = part
+    return Solved(result, stiff)
+
+
+def suited_solver(
+    plan: Plan, batch: Batch, times: np.ndarray, start: float, accuracy: Accuracy
+) -> solvers.Solver:
+    """What `"auto"` means for a traced solve near these values, which cannot try twice."""
+    stiff = solve_batch(plan, batch, times, start, accuracy).stiff
+    return solvers.IMPLICIT if stiff.any() else solvers.EXPLICIT

@@ -1,0 +1,129 @@
+"""One attempted step of any diffrax solver."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optimistix
+from jax.flatten_util import ravel_pytree
+
+from jaxseir.engine.fusion import kept
+from jaxseir.errors import InputError, unknown_name
+from jaxseir.model.parts import State
+
+Field = Callable[[jax.Array, State], State]
+Solver = diffrax.AbstractSolver
+
+EXPLICIT: Solver = diffrax.Tsit5()
+IMPLICIT: Solver = diffrax.Kvaerno5()
+_NAMES = (
+    *("Tsit5", "Dopri5", "Dopri8", "Bosh3", "Heun", "Midpoint", "Ralston", "Euler"),
+    *("Kvaerno3", "Kvaerno4", "Kvaerno5", "ImplicitEuler"),
+)
+
+
+class Attempt(NamedTuple):
+    y: State
+    error: State
+    slope: State
+
+
+def as_solver(solver: Any) -> Solver:
+    """A diffrax solver from an instance, a class or a name. `"auto"` begins with `EXPLICIT`."""
+    if isinstance(solver, str):
+        return _named(solver)
+    if isinstance(solver, type) and issubclass(solver, Solver):
+        solver = solver()
+    if not isinstance(solver, Solver):
+        raise InputError(f"solver must be 'auto', a name or a diffrax solver, not {solver!r:.60}")
+    if solver.term_structure is not diffrax.AbstractTerm:
+        raise InputError(f"{type(solver).__name__} needs a system split into terms, not one ODE")
+    return solver
+
+
+def is_implicit(solver: Solver) -> bool:
+    return isinstance(solver, diffrax.AbstractImplicitSolver)
+
+
+def error_order(solver: Solver) -> float:
+    """The power of the step size that the error estimate grows with."""
+    return float(_adaptive(solver).error_order(diffrax.ODETerm(lambda t, y, args: y)) or 2)
+
+
+def attempt(
+    solver: Solver,
+    field: Field,
+    t0: jax.Array,
+    t1: jax.Array,
+    y: State,
+    slope: State,
+    tolerances: tuple[Any, Any],
+) -> Attempt:
+    """Step from `t0` to `t1`. `slope` is the field at the start."""
+    plain_runge_kutta = type(solver).step is diffrax.AbstractERK.step
+    tableau = getattr(solver, "tableau", None)
+    if plain_runge_kutta and isinstance(tableau, diffrax.ButcherTableau) and not tableau.implicit:
+        return _unrolled(tableau, field, t0, t1, y, slope)
+    return _stepped(solver, field, t0, t1, y, tolerances)
+
+
+@cache
+def _named(name: str) -> Solver:
+    known = {"auto": EXPLICIT, "explicit": EXPLICIT, "implicit": IMPLICIT}
+    known |= {each.lower(): getattr(diffrax, each)() for each in _NAMES}
+    if name.lower() not in known:
+        raise unknown_name("solver", name, known)
+    return known[name.lower()]
+
+
+def _unrolled(
+    tableau: diffrax.ButcherTableau,
+    field: Field,
+    t0: jax.Array,
+    t1: jax.Array,
+    y0: State,
+    slope: State,
+) -> Attempt:
+    """diffrax's explicit step with its loop over stages written out, so that XLA can fuse it."""
+    h, slopes = t1 - t0, [slope]
+
+    def increment(weights: Any) -> State:
+        def weighted(name: str) -> jax.Array:
+            terms = [float(w) * k[name] for w, k in zip(weights, slopes, strict=True) if w]
+            return h * sum(terms[1:], terms[0])
+
+        return {name: weighted(name) for name in y0}
+
+    y1 = y0
+    for weights, node in zip(tableau.a_lower, tableau.c, strict=True):
+        y1 = kept(jax.tree.map(jnp.add, y0, increment(weights)))
+        slopes.append(kept(field(t0 + float(node) * h, y1)))
+    if tableau.ssal and tableau.fsal:
+        return Attempt(y1, increment(tableau.b_error), slopes[-1])
+    y1 = jax.tree.map(jnp.add, y0, increment(tableau.b_sol))
+    return Attempt(y1, increment(tableau.b_error), field(t1, y1))
+
+
+def _stepped(
+    solver: Any, field: Field, t0: jax.Array, t1: jax.Array, y: State, tolerances: tuple[Any, Any]
+) -> Attempt:
+    if is_implicit(solver):
+        # diffrax's default root finder gives up so readily that it takes ten times the steps.
+        solver = eqx.tree_at(lambda s: s.root_finder, solver, optimistix.Chord(*tolerances))
+    solver = _adaptive(solver)
+    flat, unravel = ravel_pytree(y)
+    term = diffrax.ODETerm(lambda t, flat, _: ravel_pytree(field(t, unravel(flat)))[0])
+    memory = solver.init(term, t0, t1, flat, None)
+    flat, error, _, _, result = solver.step(term, t0, t1, flat, None, memory, False)
+    error = jnp.where(result == diffrax.RESULTS.successful, error, jnp.inf)
+    return Attempt(unravel(flat), unravel(error), field(t1, unravel(flat)))
+
+
+def _adaptive(solver: Solver) -> Any:
+    """A solver with no error estimate of its own gets one from two half steps."""
+    adaptive = isinstance(solver, diffrax.AbstractAdaptiveSolver)
+    return solver if adaptive else diffrax.HalfSolver(solver)

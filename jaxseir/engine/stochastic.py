@@ -1,0 +1,2 @@
+def sample_batch(*a, **k):
+    raise NotImplementedError

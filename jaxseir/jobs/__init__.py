@@ -1,0 +1,60 @@
+"""One validated description of a piece of work, shared by the command line and the service."""
+
+from collections.abc import Iterable, Mapping
+from importlib import metadata
+from typing import Any
+
+from pydantic import ValidationError
+
+from jaxseir import __version__
+from jaxseir.errors import InputError, suggestion
+from jaxseir.jobs import analysis, ensemble, inference, sensitivity
+from jaxseir.jobs.base import Context, Job, Result
+from jaxseir.jobs.simulate import SimulateJob
+
+__all__ = ["TASKS", "Context", "Job", "Result", "parse_job", "record"]
+
+RECORD_FORMAT = 1
+
+TASKS: dict[str, type[Job]] = {
+    kind.model_fields["task"].default: kind
+    for kind in (SimulateJob, *analysis.JOBS, *inference.JOBS, *ensemble.JOBS, *sensitivity.JOBS)
+}
+
+
+def parse_job(description: Mapping[str, Any]) -> Job:
+    """The job that `description` asks for. An error begins with the name of the field at fault."""
+    task = description.get("task")
+    if not isinstance(task, str) or task not in TASKS:
+        problem = "it is missing" if task is None else f"unknown task {task!r:.60}"
+        raise InputError(f"task: {problem}. {suggestion(task, TASKS)}")
+    try:
+        return TASKS[task].model_validate(description)
+    except ValidationError as error:
+        raise InputError(_first_problem(error, TASKS[task].model_fields)) from None
+
+
+def record(job: Job, result: Result, warnings: Iterable[str] = ()) -> dict[str, Any]:
+    """A result as it is stored and printed, with the job and the versions that reproduce it."""
+    versions = {name: metadata.version(name) for name in ("jax", "diffrax", "optax", "numpy")}
+    return {
+        "format": RECORD_FORMAT,
+        "job": job.model_dump(mode="json", exclude_none=True),
+        "versions": {"jaxseir": __version__, **versions},
+        "warnings": list(warnings),
+        "result": result.to_dict(),
+    }
+
+
+def _first_problem(error: ValidationError, fields: Iterable[str]) -> str:
+    problems = error.errors()
+    # A misspelt field is also a missing one, and the spelling is the more useful to hear of.
+    problem = next((p for p in problems if p["type"] == "extra_forbidden"), problems[0])
+    field = ".".join(map(str, problem["loc"]))
+    if problem["type"] == "extra_forbidden":
+        hint = suggestion(field, fields) if len(problem["loc"]) == 1 else ""
+        return f"{field}: there is no such field. {hint}".strip()
+    if field == "format":
+        return "format: this release reads jobs of format 1. A later format needs a later jaxseir"
+    message = problem["msg"].removeprefix("Value error, ")
+    return f"{field}: {message[0].lower()}{message[1:]}" if field else message

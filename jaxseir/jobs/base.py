@@ -1,0 +1,133 @@
+"""What all jobs share. Describing and checking a job needs no JAX; running it does."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Protocol
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, JsonValue
+
+from jaxseir.errors import InputError
+from jaxseir.progress import Progress
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+    from jaxseir.model.model import Model
+
+MAX_TIMES = 10_000_000
+
+Finite = Annotated[float, Field(allow_inf_nan=False)]
+Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+
+
+class Result(Protocol):
+    """What a job gives. The fronts need no more than this."""
+
+    def summary(self) -> str: ...
+    def to_dict(self) -> dict[str, Any]: ...
+    def to_frame(self) -> "pd.DataFrame": ...
+    def plot(self) -> "Figure": ...
+
+
+@dataclass(frozen=True)
+class Context:
+    """Where a job runs.
+
+    Attributes:
+        folder: What the job's paths are relative to. With None, it may touch no file.
+        progress: Passed on to the verb.
+        client: A Dask client, for the tasks that can use one.
+    """
+
+    folder: Path | None = None
+    progress: Progress = False
+    client: Any = None
+
+    def path(self, name: str, field: str) -> Path:
+        """The one way from a job to a file."""
+        if self.folder is None:
+            raise InputError(f"{field}: a request cannot name a file. Send its content inline")
+        return self.folder / Path(name).expanduser()
+
+
+class Strict(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+
+class Job(Strict):
+    """One piece of work on a model. Each task is a subclass with a `task` of its own."""
+
+    format: Literal[1] = 1
+    model: str | dict[str, JsonValue] = Field(
+        description="A built-in's name, a path, or a model file as its text or its tables"
+    )
+    infected: list[str] | None = Field(None, description="The infected, if the model does not say")
+    values: dict[str, JsonValue] = Field(
+        default_factory=dict, description='Numbers, lists, or arithmetic such as "1/4.1"'
+    )
+
+    def run(self, context: Context) -> Result:
+        raise NotImplementedError
+
+    def restore(self, data: Mapping[str, Any], context: Context) -> Result:
+        """The result whose `to_dict()` is `data`."""
+        raise NotImplementedError
+
+    def load_model(self, context: Context) -> "Model":
+        from jaxseir.formats import model_from_job
+
+        return model_from_job(self.model, folder=context.folder, infected=self.infected)
+
+    def numbers(self) -> dict[str, Any]:
+        """`values` as the verbs take them."""
+        return as_numbers(self.values)
+
+
+class TimedJob(Job):
+    """A job with output times, given as `times` or as `until` and `every`."""
+
+    times: list[Finite] | None = None
+    start: Finite | None = None
+    until: Finite | None = Field(None, description="The last output time, by default start + 100")
+    every: Positive | None = Field(None, description="The spacing of outputs, by default 1")
+    rtol: Positive | None = None
+    atol: Finite | None = None
+    solver: str = "auto"
+
+    def grid(self) -> np.ndarray:
+        if self.times is not None:
+            if self.until is not None or self.every is not None:
+                raise InputError("times: give either times, or until and every")
+            return np.array(self.times, float)
+        first = self.start or 0.0
+        last, every = first + 100 if self.until is None else self.until, self.every or 1.0
+        if last <= first:
+            raise InputError(f"until: it must come after the start ({first:g}), but is {last:g}")
+        if (last - first) / every > MAX_TIMES:
+            raise InputError(f"every: that makes more than {MAX_TIMES:,} output times, the limit")
+        whole_steps = max(np.ceil((last - first) / every - 1e-9), 1)
+        return np.append(first + every * np.arange(whole_steps), last)
+
+    def solving(self) -> dict[str, Any]:
+        """The keywords that every verb with output times takes."""
+        options = {"start": self.start, "rtol": self.rtol, "atol": self.atol}
+        return {"times": self.grid(), "solver": self.solver, **options}
+
+
+def as_numbers(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Work out the arithmetic in a job's values. A null in a list is NaN."""
+    from jaxseir.formats import constant
+
+    def convert(name: str, value: Any) -> Any:
+        if isinstance(value, str):
+            return constant(value, name)
+        if isinstance(value, list):
+            return [np.nan if entry is None else convert(name, entry) for entry in value]
+        if isinstance(value, dict):
+            return {label: convert(name, entry) for label, entry in value.items()}
+        return value
+
+    return {name: convert(name, value) for name, value in values.items()}

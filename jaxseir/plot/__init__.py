@@ -1,0 +1,1 @@
+"""Figures of results. Each result's `plot()` calls one of these."""

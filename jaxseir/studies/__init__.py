@@ -1,0 +1,1 @@
+"""Ensembles, sensitivity and control."""
