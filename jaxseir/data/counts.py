@@ -1,0 +1,305 @@
+"""A series of observations, and what its rows mean."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, get_args
+
+import numpy as np
+
+from jaxseir.data.wording import amount, counted, moment, some
+from jaxseir.display import Summarised, number
+from jaxseir.errors import DataError, suggestion
+from jaxseir.records import plain, revive
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+Kind = Literal["incidence", "cumulative", "level"]
+KINDS: tuple[str, ...] = get_args(Kind)
+FORMAT = 1
+LOOKS_CUMULATIVE = "the values never fall, so they look cumulative"
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How a file was read.
+
+    Attributes:
+        file: Its name.
+        columns: The columns that it has, but for those that are headed by dates.
+        time: The columns that gave the times.
+        value: The columns that gave the values. There are none if rows were counted.
+    """
+
+    file: str
+    columns: tuple[str, ...]
+    time: tuple[str, ...]
+    value: tuple[str, ...]
+
+
+class Periods(NamedTuple):
+    """`amounts[i]` happened after `begins[i]` and up to `ends[i]`."""
+
+    begins: np.ndarray
+    ends: np.ndarray
+    amounts: np.ndarray
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True, repr=False, eq=False, init=False)
+class Counts(Summarised):
+    """Observations in time order.
+
+    Attributes:
+        times: Model times (float64) or dates (datetime64[D]), rising.
+        values: One row for each time, with any further axes for groups. NaN is missing.
+        period: The length of time that a row counts, in days if the times are dates.
+            With None, it is the usual spacing of the rows.
+        kind: "incidence" (counts per period), "cumulative", "level", or None if undeclared.
+        notes: Whatever was guessed, dropped, summed or repaired.
+        name: What the values are called.
+        groups: The labels of the second axis, if it has any.
+        reading: How the file was read, if the counts came from one.
+    """
+
+    times: np.ndarray
+    values: np.ndarray
+    period: float | None
+    kind: Kind | None
+    notes: tuple[str, ...]
+    name: str
+    groups: tuple[str, ...]
+    reading: Reading | None
+
+    def __init__(
+        self,
+        times: Any,
+        values: Any,
+        period: float | None = None,
+        kind: Kind | None = None,
+        notes: Sequence[str] = (),
+        name: str = "value",
+        groups: Sequence[str] = (),
+        reading: Reading | None = None,
+    ) -> None:
+        times, values, period = as_times(times), _as_values(values), check_period(period)
+        check_kind(kind)
+        if values.shape[:1] != times.shape:
+            raise DataError(
+                f"there are {len(times)} times, but the values' shape is {values.shape}"
+            )
+        if groups and values.shape[1:] != (len(groups),):
+            raise DataError(f"{len(groups)} groups do not fit values of shape {values.shape}")
+        order = np.argsort(times, kind="stable")
+        times, values = times[order], values[order]
+        if (twice := times[1:][times[1:] == times[:-1]]).size:
+            raise DataError(f"times: {moment(twice[0])} comes more than once")
+        if period is not None and times.dtype.kind == "M" and period % 1:
+            raise DataError(f"period: with dates it is a whole number of days, not {period:g}")
+        times.flags.writeable = values.flags.writeable = False
+        vars(self).update(times=times, values=values, period=period, kind=kind, name=name)
+        vars(self).update(notes=tuple(notes), groups=tuple(groups), reading=reading)
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    @property
+    def dated(self) -> bool:
+        """Whether the times are dates."""
+        return self.times.dtype.kind == "M"
+
+    @property
+    def spacing(self) -> float:
+        """`period`, or else the commonest gap between rows (the shortest, if several tie)."""
+        if self.period is not None or len(self) < 2:
+            return self.period or 1.0
+        gaps = np.diff(self.times).astype(float)
+        # Rounding, since 0.3 - 0.2 and 0.2 - 0.1 are the same gap.
+        _, first, seen = np.unique(np.round(gaps / gaps.max(), 9), True, return_counts=True)
+        return float(gaps[first[seen.argmax()]])
+
+    def periods(self) -> Periods:
+        """What happened in each row's period. Rows with no value are left out.
+
+        A row of incidence counts the `spacing` that ends with it. Cumulative values are
+        differenced over whatever gaps they have, the first from 0. Amounts are never negative.
+        With groups, a row's amount is NaN for a group in which it is not known.
+        """
+        if self.kind == "level":
+            raise DataError(f"{self.name!r} is a level, so its rows count no periods")
+        table = self.values.reshape(len(self), -1)
+        known = ~np.isnan(table).all(1)
+        if not known.any():
+            raise DataError(f"every value of {self.name!r} is missing")
+        ends, table = self.times[known], table[known]
+        begins = ends - (np.timedelta64(int(self.spacing), "D") if self.dated else self.spacing)
+        if self.kind == "cumulative":
+            begins[1:] = ends[:-1]
+            amounts, notes = _differenced(ends, table)
+        else:
+            amounts, notes = _without_negatives(ends, table)
+            notes += self._fit_periods(begins, np.flatnonzero(known))
+            if looks_cumulative(table):
+                notes.append(f"{LOOKS_CUMULATIVE}. If they are, give kind=cumulative")
+        return Periods(begins, ends, amounts.reshape(-1, *self.values.shape[1:]), tuple(notes))
+
+    def _fit_periods(self, begins: np.ndarray, rows: np.ndarray) -> list[str]:
+        """Moves `begins` so that no time is counted twice, and calendar months are whole."""
+        ends = self.times[rows]
+        if self.period is None and self.dated and 28 <= self.spacing <= 31:
+            months = ends.astype("M8[M]")
+            if ((ends + 1).astype("M8[M]") > months).all():
+                begins[:] = months.astype("M8[D]") - 1
+                return []
+        before = np.append(begins[:1], self.times[rows[1:] - 1])
+        overlap = (before - begins).astype(float) > 1e-6 * self.spacing
+        np.maximum(begins, before, out=begins)
+        if not overlap.any():
+            return []
+        return [
+            f"{counted(overlap.sum(), 'row')} came less than the period ({self.spacing:g}) after "
+            f"the row before, and counted only the time since: {some(map(moment, ends[overlap]))}"
+        ]
+
+    def summary(self) -> str:
+        known = ~np.isnan(self.values.reshape(len(self), -1)).all(1)
+        title = f"{self.name} ({self.kind})" if self.kind else self.name
+        span = f"{moment(self.times[0])} to {moment(self.times[-1])}"
+        lines = [f"{title}: {counted(known.sum(), 'row')} with a value, {span}"]
+        if self.values.ndim > 1:
+            lines.append(f"groups: {some(self.groups, 8) or self.values.shape[1:]}")
+        if known.any():
+            totals = np.nansum(self.values.reshape(len(self), -1)[known], 1)
+            figures = {"largest": totals.max(), "last": totals[-1]}
+            figures |= {"sum": totals.sum()} if self.kind in (None, "incidence") else {}
+            said = ", ".join(f"{name} {number(value)}" for name, value in figures.items())
+            lines.append(f"period {self.spacing:g}{' d' * self.dated}; {said}")
+        return "\n".join(lines + [f"note: {note}" for note in self.notes])
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data for JSON. Dates are ISO text, and a missing value is None."""
+        times = self.times.astype(str) if self.dated else self.times
+        return {"format": FORMAT, **plain(self), "times": times.tolist()}
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> "Counts":
+        """The inverse of `to_dict`."""
+        if data.get("format", FORMAT) != FORMAT:
+            raise DataError(f"counts of format {data['format']!r:.20} need a later jaxseir")
+        return revive(cls, data)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The columns `time` and `value`, with `group` between them if there are groups."""
+        import pandas as pd
+
+        table = self.values.reshape(len(self), -1)
+        frame = {"time": np.repeat(self.times, table.shape[1])}
+        if self.values.ndim > 1:
+            frame["group"] = np.tile(self.groups or range(table.shape[1]), len(self))
+        return pd.DataFrame(frame | {"value": table.flatten()})
+
+    def plot(self) -> "Figure":
+        """The values over time."""
+        from jaxseir.plot.counts import plot_counts
+
+        return plot_counts(self)
+
+
+def check_kind(kind: object) -> None:
+    if kind is not None and kind not in KINDS:
+        raise DataError(f"kind: {kind!r:.40} is not known. {suggestion(kind, KINDS)}")
+
+
+def check_period(period: Any) -> float | None:
+    if period is None:
+        return None
+    if hasattr(period, "days") or isinstance(period, np.timedelta64):
+        period = np.timedelta64(period) / np.timedelta64(1, "D")
+    if not isinstance(period, int | float | np.number) or not 0 < period < 1e12:
+        raise DataError(f"period: it must be a number above 0, not {period!r:.40}")
+    return float(period)
+
+
+def as_times(times: Any) -> np.ndarray:
+    """Numbers as float64, and dates of any type as datetime64[D], each on its own calendar day."""
+    try:
+        array = np.asarray(times)
+        if array.ndim != 1 or not array.size:
+            raise DataError(f"times: give a list of one or more, not the shape {array.shape}")
+        if array.dtype.kind in "OUS":
+            from jaxseir.data.dates import given_times
+
+            array = given_times(array.tolist())
+        if array.dtype.kind == "m":
+            array = array / np.timedelta64(1, "D")
+        array = array.astype("M8[D]" if array.dtype.kind == "M" else float)
+    except DataError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise DataError(f"times: they must be numbers or dates ({error})") from None
+    if not np.isfinite(array).all():
+        raise DataError(f"times: row {np.isfinite(array).argmin() + 1} has no finite time")
+    return array
+
+
+def _as_values(values: Any) -> np.ndarray:
+    try:
+        if hasattr(values, "isna"):
+            values = values.astype(float)
+        array = np.ma.filled(np.ma.array(values, dtype=float), np.nan)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"values: they must be numbers, with NaN for missing ({error})") from None
+    if np.isinf(array).any() or not array.size:
+        raise DataError("values: they must be finite and one or more, with NaN for missing")
+    return array
+
+
+def looks_cumulative(table: np.ndarray) -> bool:
+    """Whether a series of some length rises and never falls, in any of its groups."""
+    series = [column[~np.isnan(column)] for column in table.T]
+    steps = np.concatenate([np.diff(column) for column in series])
+    return len(table) >= 5 and bool((steps >= 0).all() and (steps > 0).sum() >= 3)
+
+
+def falls(times: np.ndarray, table: np.ndarray) -> list[str]:
+    """Each fall of a cumulative series, in words."""
+    found = []
+    for column in table.T:
+        rows = np.flatnonzero(~np.isnan(column))
+        for at in np.flatnonzero(np.diff(column[rows]) < 0):
+            before, row = rows[at], rows[at + 1]
+            change = f"from {amount(column[before])} to {amount(column[row])}"
+            found.append(f"{change} at {moment(times[row])} (row {row + 1})")
+    return found
+
+
+def _differenced(times: np.ndarray, table: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    if (table < 0).any():
+        row = (table < 0).any(1).argmax()
+        raise DataError(f"a cumulative count cannot be negative, as it is at {moment(times[row])}")
+    # A later total is the better informed, so earlier ones give way to it.
+    repaired = np.where(np.isnan(table), np.nan, np.fmin.accumulate(table[::-1])[::-1])
+    notes = []
+    if found := falls(times, table):
+        notes.append(
+            f"the cumulative count falls {some(found)}. {counted((repaired < table).sum(), 'earlier value')} "
+            f"lowered to the later one, which keeps the total at {amount(np.nansum(table[-1]))}"
+        )
+    return np.diff(repaired, axis=0, prepend=0), notes
+
+
+def _without_negatives(times: np.ndarray, table: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """A negative count corrects earlier ones, so it is taken off the rows before it."""
+    if not (table < 0).any():
+        return table, []
+    running = np.nancumsum(table, axis=0)
+    repaired = np.minimum.accumulate(running[::-1])[::-1].clip(0)
+    changed = np.diff(repaired, axis=0, prepend=0)
+    amounts = np.where(np.isnan(table) | np.isclose(changed, table, 1e-9, 0), table, changed)
+    found = [f"{amount(table[r, g])} at {moment(times[r])}" for r, g in np.argwhere(table < 0)]
+    kept = "keeps the total at" if (running[-1] >= 0).all() else "leaves a total of"
+    return amounts, [
+        f"{counted(len(found), 'negative count')} ({some(found)}) set to 0 and taken off the rows "
+        f"before, which {kept} {amount(repaired[-1].sum())}"
+    ]
