@@ -1,6 +1,6 @@
 """Batch ODE solves with autodiff for compartmental epidemic models.
 
-The names in `__init__.pyi` are the public interface. Each loads on first use, so importing is instant.
+The names in `__init__.pyi` are the public interface. Each is loaded when it is first used.
 """
 
 import lazy_loader as _lazy

@@ -8,6 +8,8 @@ import typer
 
 from jaxseir import __version__
 from jaxseir.cli import analysis, data, ensemble, inference, sensitivity, serve
+from jaxseir.cli.models import models
+from jaxseir.cli.run import run
 from jaxseir.cli.simulate import simulate
 from jaxseir.errors import Error, SolveError
 
@@ -20,12 +22,14 @@ app = typer.Typer(
 )
 
 for command in (
+    models,
     simulate,
     *ensemble.COMMANDS,
     *analysis.COMMANDS,
     *data.COMMANDS,
     *inference.COMMANDS,
     *sensitivity.COMMANDS,
+    run,
     *serve.COMMANDS,
 ):
     app.command()(command)

@@ -173,8 +173,8 @@ def _as_array(model: Model, name: str, value: Any, drawn: bool) -> np.ndarray:
         check_bounds(model, name, array)
         if not declared and array.shape == model._group_shape and array.size > 1:
             warn(
-                f"{name!r} is one number for all groups, so its {array.size} values make a batch of "
-                f"{array.size} runs. For a value a group, use model.with_parameters({name}=[...])"
+                f"{name!r} is one number for all groups, so its {array.size} values make a "
+                f"batch. For a value a group, use model.with_parameters({name}=[...])"
             )
     shape = with_declared_shape(model, name, array.shape)
     if not drawn and shape == declared and not np.isfinite(array).all():

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxseir.engine.solvers import Field
-from jaxseir.engine.step import choose
+from jaxseir.engine.step import Stepper, Walk, choose
 from jaxseir.model.dynamics import Instant, parameters
 from jaxseir.model.model import Model
 from jaxseir.model.names import Names
@@ -96,23 +96,22 @@ class Timeline:
         time = jnp.sum(jnp.where(jnp.arange(flat.size) == index, flat, 0))
         return Upcoming(time, index, tuple(mode for _, mode in flips))
 
-    def switch(self, phase: Phase, event: Upcoming) -> tuple[Phase, list[jax.Array]]:
-        """The phase after `event`, and for each pulse whether it is that event."""
-        modes, offset = [], 0
+    def cross(
+        self, stepper: Stepper, walk: Walk, phase: Phase, event: Upcoming
+    ) -> tuple[State, Phase]:
+        """The state and the phase after `event`."""
+        modes, place = [], 0
         for old, new in zip(phase.modes, event.modes, strict=True):
-            places = offset + jnp.arange(old.size).reshape(old.shape)
+            places = place + jnp.arange(old.size).reshape(old.shape)
             modes.append(jnp.where(places == event.index, new, old))
-            offset += old.size
-        due = [event.index == offset + place for place in range(len(phase.counts))]
-        counts = (count + now for count, now in zip(phase.counts, due, strict=True))
-        return Phase(tuple(modes), tuple(counts)), due
-
-    def cross(self, y: State, phase: Phase, event: Upcoming) -> tuple[State, Phase]:
-        phase, due = self.switch(phase, event)
+            place += old.size
+        y, counts = walk.y, []
         now = Instant(self.model, event.time, y, self.values)
-        for pulse, comes in zip(self.model.pulses, due, strict=True):
-            y = choose(comes, now.after(pulse), y)
-        return y, phase
+        for pulse, count in zip(self.model.pulses, phase.counts, strict=True):
+            comes = event.index == place + len(counts)
+            y = choose(comes, stepper.after(now, pulse, walk), y)
+            counts.append(count + comes)
+        return y, Phase(tuple(modes), tuple(counts))
 
     def _evaluate(self, t: jax.Array, y: State) -> tuple[State, State]:
         now = Instant(self.model, t, y, self.values)

@@ -56,8 +56,8 @@ def check_memory(needed: float, what: str) -> None:
     room = min([psutil.virtual_memory().available, *_cgroup_numbers("memory.max")])
     if needed > 0.8 * room:
         raise InputError(
-            f"{what} would need {needed / 1e9:,.1f} GB of memory, and {room / 1e9:,.1f} GB is free. "
-            "Ask for fewer members, times or outputs, or use js.ensemble, which keeps summaries"
+            f"{what} would need {needed / 1e9:,.1f} GB of memory, and {room / 1e9:,.1f} GB is "
+            "free. Ask for fewer members, times or outputs, or use js.ensemble for summaries"
         )
 
 

@@ -1,6 +1,6 @@
 """One member's solve, from its values to its outputs. Traceable, and made to be vmapped."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -60,7 +60,12 @@ class _Progress(NamedTuple):
 
 
 def solve_member(
-    plan: Plan, values: Values, times: Any, start: Any, accuracy: Accuracy
+    plan: Plan,
+    values: Values,
+    times: Any,
+    start: Any,
+    accuracy: Accuracy,
+    make_stepper: Callable[..., Stepper] = Stepper,
 ) -> Solution:
     """Solve from `start` through `times`, landing on each of them and on every event."""
     model = plan.model
@@ -75,7 +80,8 @@ def solve_member(
     # A state at rest gives no error to go by, and a late rise in a rate must not be stepped over.
     longest = jnp.minimum(accuracy.longest_step, span / 16)
     accuracy = accuracy._replace(longest_step=longest)
-    stepper = Stepper(plan.solver, accuracy, tolerance, lax.stop_gradient(start), span)
+    solver = plan.solver if plan.reverse else solvers.forward_differentiable(plan.solver)
+    stepper = make_stepper(solver, accuracy, tolerance, lax.stop_gradient(start), span)
     loop = _checkpointed if plan.reverse else lax.while_loop
 
     bad = _bad_values(model, values, initial)
@@ -143,7 +149,7 @@ def _through_events(
         event = event._replace(time=jnp.where(due, event.time, target))
         walk, phase, summits = _straight(loop, stepper, timeline, progress, event.time)
         due &= walk.status == 0
-        y, phase = choose(due, timeline.cross(walk.y, phase, event), (walk.y, phase))
+        y, phase = choose(due, timeline.cross(stepper, walk, phase, event), (walk.y, phase))
         steps = walk.steps + due
         spent = due & stepper.out_of_steps(walk.t, steps)
         status = jnp.where(spent, Status.TOO_MANY_STEPS.value, walk.status)

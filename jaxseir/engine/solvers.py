@@ -49,6 +49,13 @@ def is_implicit(solver: Solver) -> bool:
     return isinstance(solver, diffrax.AbstractImplicitSolver)
 
 
+def forward_differentiable(solver: Solver) -> Solver:
+    """diffrax's own loop over stages has reverse derivatives only, unless it is told otherwise."""
+    if not isinstance(solver, diffrax.AbstractRungeKutta):
+        return solver
+    return eqx.tree_at(lambda s: s.scan_kind, solver, "lax", is_leaf=lambda leaf: leaf is None)
+
+
 def error_order(solver: Solver) -> float:
     """The power of the step size that the error estimate grows with."""
     return float(_adaptive(solver).error_order(diffrax.ODETerm(lambda t, y, args: y)) or 2)
@@ -116,11 +123,22 @@ def _stepped(
         solver = eqx.tree_at(lambda s: s.root_finder, solver, optimistix.Chord(*tolerances))
     solver = _adaptive(solver)
     flat, unravel = ravel_pytree(y)
-    term = diffrax.ODETerm(lambda t, flat, _: ravel_pytree(field(t, unravel(flat)))[0])
-    memory = solver.init(term, t0, t1, flat, None)
-    flat, error, _, _, result = solver.step(term, t0, t1, flat, None, memory, False)
-    error = jnp.where(result == diffrax.RESULTS.successful, error, jnp.inf)
-    return Attempt(unravel(flat), unravel(error), field(t1, unravel(flat)))
+    # A NaN inside a linear solve's derivative raises for the whole batch, so it is kept out of the
+    # solver, and put back in the error.
+    term = diffrax.ODETerm(lambda t, flat, _: _tame(ravel_pytree(field(t, unravel(flat)))[0]))
+    begin, end, flat = _tame(t0), _tame(t1), _tame(flat)
+    memory = solver.init(term, begin, end, flat, None)
+    flat, error, _, _, result = solver.step(term, begin, end, flat, None, memory, False)
+    slope = field(t1, unravel(flat))
+    rates = ravel_pytree(slope)[0]
+    error = jnp.where(
+        (result == diffrax.RESULTS.successful) & (rates == _tame(rates)), error, jnp.inf
+    )
+    return Attempt(unravel(flat), unravel(jnp.where(jnp.isnan(rates), jnp.nan, error)), slope)
+
+
+def _tame(x: jax.Array) -> jax.Array:
+    return jnp.where(jnp.abs(x) < jnp.sqrt(jnp.finfo(jnp.result_type(x)).max), x, 0)
 
 
 def _adaptive(solver: Solver) -> Any:

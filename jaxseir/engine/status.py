@@ -16,6 +16,7 @@ class Status(IntEnum):
     NOT_FINITE = 4
     STEP_TOO_SMALL = 5
     TOO_MANY_STEPS = 6
+    BAD_RATE = 7
 
 
 MAYBE_STIFF = (Status.STEP_TOO_SMALL, Status.TOO_MANY_STEPS)
@@ -42,6 +43,10 @@ _MESSAGES = {
     Status.TOO_MANY_STEPS: (
         "the solver ran out of steps. Try a larger rtol or max_steps, or solver='implicit' if the "
         "model is stiff"
+    ),
+    Status.BAD_RATE: (
+        "a flow's rate is negative or not finite, which whole people cannot follow. Write a flow "
+        "that goes both ways as two"
     ),
 }
 

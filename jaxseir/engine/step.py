@@ -11,7 +11,8 @@ from jaxseir.engine import solvers
 from jaxseir.engine.control import Accuracy, Tolerance, growth
 from jaxseir.engine.fusion import kept
 from jaxseir.engine.status import Status
-from jaxseir.model.parts import State
+from jaxseir.model.dynamics import Instant
+from jaxseir.model.parts import Pulse, Reset, State
 
 
 class Walk(NamedTuple):
@@ -68,7 +69,7 @@ class Stepper:
 
         steps = jnp.where(good & landing, walk.steps, walk.steps + 1)
         stuck = jnp.where(jnp.isnan(ratio), Status.NOT_FINITE.value, Status.STEP_TOO_SMALL.value)
-        status = _first_that_holds(
+        status = first_that_holds(
             (good & landing, Status.OK.value),
             (cornered & sunk, Status.NEGATIVE.value),
             (cornered & ~good, stuck),
@@ -77,12 +78,15 @@ class Stepper:
         t1, y1, slope1 = choose(good, (t1, y1, slope1), (walk.t, walk.y, walk.slope))
         return Walk(t1, dt, y1, slope1, steps, status)
 
+    def after(self, now: Instant, pulse: Pulse | Reset, walk: Walk) -> State:
+        return now.after(pulse)
+
     def out_of_steps(self, t: jax.Array, steps: jax.Array) -> jax.Array:
         pace = self.accuracy.earned_steps / self.span
         return steps > self.accuracy.head_start + pace * (t - self.start)
 
 
-def _first_that_holds(*cases: tuple[jax.Array, Any]) -> jax.Array:
+def first_that_holds(*cases: tuple[jax.Array, Any]) -> jax.Array:
     status = jnp.int32(Status.STEPPING)
     for holds, outcome in reversed(cases):
         status = jnp.where(holds, outcome, status).astype(jnp.int32)

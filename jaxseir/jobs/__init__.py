@@ -8,7 +8,7 @@ from pydantic import ValidationError
 
 from jaxseir import __version__
 from jaxseir.errors import InputError, suggestion
-from jaxseir.jobs import analysis, ensemble, inference, sensitivity
+from jaxseir.jobs import analysis, data, ensemble, inference, sensitivity
 from jaxseir.jobs.base import Context, Job, Result
 from jaxseir.jobs.simulate import SimulateJob
 
@@ -18,7 +18,14 @@ RECORD_FORMAT = 1
 
 TASKS: dict[str, type[Job]] = {
     kind.model_fields["task"].default: kind
-    for kind in (SimulateJob, *analysis.JOBS, *inference.JOBS, *ensemble.JOBS, *sensitivity.JOBS)
+    for kind in (
+        SimulateJob,
+        *data.JOBS,
+        *analysis.JOBS,
+        *inference.JOBS,
+        *ensemble.JOBS,
+        *sensitivity.JOBS,
+    )
 }
 
 

@@ -28,6 +28,8 @@ class SimulateJob(TimedJob):
 
         own = SimulateJob.model_fields.keys() - TimedJob.model_fields.keys() - {"task"}
         options = self.solving() | self.model_dump(include=own)
+        if self.stochastic:  # A job must give the same answer each time that it is run.
+            options["seed"] = self.seed or 0
         return simulate(
             self.load_model(context), self.numbers(), progress=context.progress, **options
         )

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxseir.errors import Error, InputError, ModelError, suggestion, unknown_name
 from jaxseir.model import dynamics
-from jaxseir.model.parts import Change, Flow, Pulse, Quantity, Reset, measure
+from jaxseir.model.parts import Change, Course, Flow, Pulse, Quantity, Reset, measure
 
 if TYPE_CHECKING:
     from jaxseir.model.model import Model
@@ -247,6 +247,8 @@ def _check_window(begin: Quantity, end: Quantity) -> None:
 
 def _check_change(model: "Model", change: Change) -> None:
     _check_known("parameter", change.name, [*model.parameters, *model.definitions], " in a change")
+    if isinstance(change, Course):
+        return
     if (change.factor is None) == (change.value is None):
         raise ModelError(f"the change of {change.name!r} needs either a factor or a value")
     if change.at is None:

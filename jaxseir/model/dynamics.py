@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxseir.errors import ModelError, unknown_name
 from jaxseir.model.names import Names
-from jaxseir.model.parts import Flow, Pulse, Reset, State, Values, measure
+from jaxseir.model.parts import Course, Flow, Pulse, Reset, State, Values, measure
 
 if TYPE_CHECKING:
     from jaxseir.model.model import Model
@@ -240,7 +240,10 @@ def _changed(model: "Model", values: Values, name: str, value: jax.Array, t: Any
     if not changes:
         return value
     p = parameters(model, values)
-    for change in sorted(changes, key=lambda change: change.value is None):
+    for change in sorted(changes, key=lambda c: (not isinstance(c, Course), c.value is None)):
+        if isinstance(change, Course):
+            value = change.at_time(t, p)
+            continue
         active = t >= measure(change.at, p)
         if change.until is not None:
             active &= t < measure(change.until, p)

@@ -52,6 +52,20 @@ class Change:
     value: Quantity = None
 
 
+class Course(Change):
+    """A parameter that follows a curve for the whole run. Other changes apply on top of it."""
+
+    def at_time(self, t: Any, p: Names) -> jax.Array:
+        raise NotImplementedError
+
+
+class Steps(Course):
+    """A course in pieces: `value` holds their n levels, and `at` the n - 1 times between them."""
+
+    def at_time(self, t: Any, p: Names) -> jax.Array:
+        return measure(self.value, p)[jnp.sum(t >= measure(self.at, p))]
+
+
 @dataclass(frozen=True, eq=False)
 class Pulse:
     """People moved in an instant, at the times `at` or `every` so often."""

@@ -1,11 +1,13 @@
 """A model as text: its equations, values and events."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxseir.display import columns, number
-from jaxseir.model.parts import Change, Pulse, Quantity, Reset
+from jaxseir.model.parts import Change, Course, Pulse, Quantity, Reset
+from jaxseir.records import plain
 
 if TYPE_CHECKING:
     from jaxseir.model.model import Model
@@ -13,8 +15,8 @@ if TYPE_CHECKING:
 
 def describe(model: "Model") -> str:
     values = [
-        (name, model.formulas.get(name) or _quantity(value), model.meanings.get(name, ""))
-        for name, value in (*model.parameters.items(), *model.compartments.items())
+        (name, _default(model, name), model.meanings.get(name, ""))
+        for name in (*model.parameters, *model.compartments)
     ]
     flows = [
         (name, f"{flow.source or 'outside'} -> {flow.target or 'outside'}", flow.formula or "")
@@ -37,6 +39,32 @@ def describe(model: "Model") -> str:
     return "\n\n".join(filter(None, sections))
 
 
+def as_dict(model: "Model") -> dict[str, Any]:
+    """The description as plain data. A default that is a formula is given as its text."""
+
+    def values(defaults: Mapping[str, Quantity]) -> dict[str, Any]:
+        return {
+            name: {
+                "default": _default(model, name) if callable(default) else default,
+                "bounds": model._limits[name],
+                "meaning": model.meanings.get(name, ""),
+            }
+            for name, default in defaults.items()
+        }
+
+    about = ("name", "description", "source", "infected", "groups", "stages")
+    flows = {
+        name: {"from": flow.source, "to": flow.target, "rate": flow.formula}
+        for name, flow in model.flows.items()
+    }
+    return plain(
+        {name: getattr(model, name) for name in about}
+        | {"compartments": values(model.compartments), "parameters": values(model.parameters)}
+        | {"flows": flows, "definitions": {k: model.formulas.get(k) for k in model.definitions}}
+        | {"equations": equations(model)}
+    )
+
+
 def equations(model: "Model") -> list[str]:
     """One line for each compartment. `formulas` holds an equation under the key `S'`."""
     lines = []
@@ -50,6 +78,10 @@ def equations(model: "Model") -> list[str]:
     return lines
 
 
+def _default(model: "Model", name: str) -> str:
+    return model.formulas.get(name) or _quantity(model._defaults[name])
+
+
 def _quantity(quantity: Quantity) -> str:
     if isinstance(quantity, str):
         return quantity
@@ -61,6 +93,8 @@ def _quantity(quantity: Quantity) -> str:
 
 
 def _change(change: Change) -> str:
+    if isinstance(change, Course):
+        return f"{change.name} varies in time"
     what = "is multiplied by" if change.value is None else "is"
     size = _quantity(change.factor if change.value is None else change.value)
     end = "" if change.until is None else f" until {_quantity(change.until)}"
@@ -81,4 +115,5 @@ def _pulse(pulse: Pulse | Reset) -> str:
         if pulse.amount is None
         else _quantity(pulse.amount)
     )
-    return f"A pulse moves {size} from {pulse.source or 'outside'} to {pulse.target or 'outside'} {when}"
+    ends = f"from {pulse.source or 'outside'} to {pulse.target or 'outside'}"
+    return f"A pulse moves {size} {ends} {when}"

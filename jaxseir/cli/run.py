@@ -1,0 +1,24 @@
+"""`jaxseir run`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument
+
+from jaxseir.cli import options as o
+from jaxseir.cli.deliver import deliver
+
+
+def run(
+    job: Annotated[
+        Path, Argument(help="A job file, in TOML or JSON, or what --json printed earlier.")
+    ],
+    scheduler: o.Scheduler = None,
+    as_json: o.Json = False,
+    out: o.Out = None,
+    plot: o.Plot = None,
+) -> None:
+    """Run any task, with every option, from a job file. Paths in it are relative to the file."""
+    from jaxseir.jobs.files import read_job
+
+    deliver(read_job(job), as_json, out, plot, scheduler=scheduler, folder=job.parent)
