@@ -1,0 +1,110 @@
+"""Numbers that sum up one run: `peak(I)`, `peak_time(I)`, `final(R)` and `total(onset)`."""
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxseir.engine import solvers
+from jaxseir.engine.batch import as_outputs
+from jaxseir.engine.member import Plan, Solution
+from jaxseir.errors import InputError, unknown_name
+from jaxseir.model.model import Model
+from jaxseir.model.parts import Flow
+
+KINDS = ("peak", "peak_time", "final", "total")
+_CALL = re.compile(r"\s*(\w+)\s*\(([^()]*)\)\s*")
+
+
+@dataclass(frozen=True)
+class Measure:
+    """One of `KINDS`, of an output summed over groups. `str()` gives its name.
+
+    A flow's `peak` is that of its rate, its `total` the amount moved since the start, and its
+    `final` the amount moved since the output time before last. A level's `total` is its integral.
+    """
+
+    kind: str
+    output: str
+
+    def __str__(self) -> str:
+        return f"{self.kind}({self.output})"
+
+    def value(self, solution: Solution) -> Any:
+        """From a solve of `measuring_plan`: one member under a trace, or a batch in NumPy."""
+        if self.kind in ("peak", "peak_time"):
+            return (solution.peaks if self.kind == "peak" else solution.peak_times)[self.output]
+        batch = solution.status.shape
+        if self.kind == "total":
+            counted = solution.outputs.get(_integral_name(self.output))
+            numbers = solution.outputs[self.output] if counted is None else counted
+        elif self.output in solution.final:
+            numbers = solution.final[self.output]
+        else:
+            numbers = solution.outputs[self.output][(slice(None),) * len(batch) + (-1,)]
+        return numbers.reshape(*batch, -1).sum(-1)
+
+
+def is_measure(text: object) -> bool:
+    """Whether `text` is meant as a measure, unlike the bare name of an output."""
+    return isinstance(text, Measure) or (isinstance(text, str) and "(" in text)
+
+
+def as_measure(model: Model, text: str | Measure) -> Measure:
+    call = _CALL.fullmatch(str(text))
+    if call is None:
+        raise InputError(
+            f"{text!r:.60} is not a measure. Write peak(I), peak_time(I), final(R) or total(onset)"
+        )
+    if call[1] not in KINDS:
+        raise unknown_name("measure", call[1], KINDS)
+    (output,) = as_outputs(model, call[2].strip())
+    own = output in (*model.compartments, *model._flow_names, *model.definitions)
+    if not own and call[1] != "final":
+        raise InputError(
+            f"{call[1]}({output}) is not offered: {output} is known at output times only"
+        )
+    return Measure(call[1], output)
+
+
+def as_measures(model: Model, texts: str | Iterable[str] | None) -> tuple[Measure, ...]:
+    texts = [texts] if isinstance(texts, str) else texts or ()
+    return tuple(dict.fromkeys(as_measure(model, text) for text in texts))
+
+
+def measuring_plan(
+    model: Model,
+    measures: Sequence[Measure],
+    outputs: Sequence[str] = (),
+    solver: solvers.Solver = solvers.EXPLICIT,
+    *,
+    reverse: bool = False,
+) -> Plan:
+    """A plan that gives `outputs` and all that `measures` need. Its model has the same values."""
+    needed, peaks, integrals = list(outputs), [], {}
+    for measure in measures:
+        name = measure.output
+        if measure.kind in ("peak", "peak_time"):
+            peaks.append(name)
+        elif measure.kind == "total" and name not in model._flow_names:
+            integrals[_integral_name(name)] = _integral(name, math.prod(model._group_shape))
+        elif name not in model.compartments:
+            needed.append(name)
+    if integrals:
+        model = replace(model, flows={**model.flows, **integrals})
+    outputs = tuple(dict.fromkeys([*needed, *integrals]))
+    return Plan(model, outputs, solver, tuple(dict.fromkeys(peaks)), reverse)
+
+
+def _integral_name(name: str) -> str:
+    return f"integral_of_{name}_"
+
+
+@lru_cache(maxsize=1024)
+def _integral(name: str, groups: int) -> Flow:
+    # A flow is counted in every group, so each counts an equal share of the sum.
+    return Flow(None, None, lambda t, y, p: jnp.sum(y[name]) / groups)
