@@ -7,7 +7,7 @@ demo: .venv/core
 	$(BIN)/jaxseir demo
 
 test: .venv/dev
-	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadgroup
+	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadfile
 
 lint: .venv/dev
 	$(BIN)/ruff check .

@@ -1,11 +1,18 @@
 """Fixtures for every test, and the collection of the docs' snippets as tests."""
 
+import contextlib
 import os
+import shutil
+import tempfile
 from pathlib import Path
 
+import jax
 import pytest
+from sybil import Sybil
+from sybil.parsers.markdown import PythonCodeBlockParser, SkipParser
 
-DATA = Path(__file__).parent.parent / "shared" / "data"
+ROOT = Path(__file__).parent
+DATA = ROOT.parent / "shared" / "data"
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -25,8 +32,6 @@ def data():
 @pytest.fixture
 def x64():
     """Float64 for tests of `js.pure`, which follows the caller's precision."""
-    import jax
-
     with jax.enable_x64(True):
         yield
 
@@ -45,3 +50,20 @@ def cli(capsys, monkeypatch, tmp_path):
         return ended.value.code, *capsys.readouterr()
 
     return run
+
+
+def _enter_scratch_folder(namespace):
+    namespace["_scratch"] = scratch = contextlib.ExitStack()
+    folder = scratch.enter_context(tempfile.TemporaryDirectory())
+    shutil.copytree(ROOT / "examples", Path(folder, "examples"))
+    scratch.enter_context(contextlib.chdir(folder))
+    # A page may turn on float64, as a user would, without doing so for other tests.
+    scratch.callback(jax.config.update, "jax_enable_x64", False)
+
+
+pytest_collect_file = Sybil(
+    parsers=[PythonCodeBlockParser(), SkipParser()],
+    patterns=["*.md"],
+    setup=_enter_scratch_folder,
+    teardown=lambda namespace: namespace["_scratch"].close(),
+).pytest()

@@ -104,6 +104,16 @@ class Tolerance:
 
         return greatest(map(ratio, y0))
 
+    def flushed(self, y: State, slope: State) -> tuple[State, State]:
+        """Make 0 what is too small to follow, so that noise cannot grow back as an outbreak."""
+        y, slope = dict(y), dict(slope)
+        for name in (state for each in self.followed for state in self.model._stage_names[each]):
+            gone = jnp.abs(y[name]) < 1e4 * self.tiny
+            stale = gone & (jnp.abs(slope[name]) < 1e12 * self.tiny)
+            y[name] -= lax.stop_gradient(jnp.where(gone, y[name], 0))
+            slope[name] -= lax.stop_gradient(jnp.where(stale, slope[name], 0))
+        return y, slope
+
     def sunk(self, y: State) -> jax.Array:
         """Whether a compartment is further below zero than the solver's error explains."""
         below = (jnp.any(y[name] < -self.slack[name]) for name in self.non_negative)

@@ -14,6 +14,7 @@ from jaxseir.engine.blocks import map_members
 from jaxseir.engine.control import Accuracy
 from jaxseir.engine.member import Plan, Solution, solve_member
 from jaxseir.engine.status import MAYBE_STIFF
+from jaxseir.engine.underflow import flag_lost_infections
 from jaxseir.model.parts import Values
 
 IMPLICIT_STEPS = 100_000.0
@@ -75,6 +76,8 @@ def solve_batch(
         again = run(implicit, batch.take(index), limited, on_progress=None)
         for whole, part in zip(jax.tree.leaves(result), jax.tree.leaves(again), strict=True):
             whole[index] = part
+    if isinstance(result, Solution):
+        flag_lost_infections(plan.model, batch, times[-1], result)
     return Solved(result, stiff)
 
 

@@ -17,6 +17,7 @@ class Status(IntEnum):
     STEP_TOO_SMALL = 5
     TOO_MANY_STEPS = 6
     BAD_RATE = 7
+    UNDERFLOW = 8
 
 
 MAYBE_STIFF = (Status.STEP_TOO_SMALL, Status.TOO_MANY_STEPS)
@@ -47,6 +48,10 @@ _MESSAGES = {
     Status.BAD_RATE: (
         "a flow's rate is negative or not finite, which whole people cannot follow. Write a flow "
         "that goes both ways as two"
+    ),
+    Status.UNDERFLOW: (
+        "the infection sank below the smallest float, and by the end it would be growing again. "
+        "Add a small import of cases, or shorten the run"
     ),
 }
 

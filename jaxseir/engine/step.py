@@ -76,6 +76,7 @@ class Stepper:
             (self.out_of_steps(t, steps), Status.TOO_MANY_STEPS.value),
         )
         t1, y1, slope1 = choose(good, (t1, y1, slope1), (walk.t, walk.y, walk.slope))
+        y1, slope1 = self.tolerance.flushed(y1, slope1)
         return Walk(t1, dt, y1, slope1, steps, status)
 
     def after(self, now: Instant, pulse: Pulse | Reset, walk: Walk) -> State:

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxseir.errors import Error, InputError, ModelError, suggestion, unknown_name
 from jaxseir.model import dynamics
-from jaxseir.model.parts import Change, Course, Flow, Pulse, Quantity, Reset, measure
+from jaxseir.model.parts import Change, Course, Flow, Pulse, Quantity, Reset, Steps, measure
 
 if TYPE_CHECKING:
     from jaxseir.model.model import Model
@@ -20,8 +20,14 @@ MAX_STAGES = 100
 
 def hashable(thing: Any) -> Hashable:
     """Numbers by value and functions by identity."""
-    if isinstance(thing, np.ndarray | list):
-        return np.shape(thing), np.asarray(thing, float).tobytes()
+    if isinstance(thing, np.ndarray | jax.Array):
+        return thing.shape, np.asarray(thing, float).tobytes()
+    if isinstance(thing, list | tuple):
+        return tuple(map(hashable, thing))
+    if isinstance(thing, Mapping):
+        return hashable(list(thing.items()))
+    if type(thing) in (Change, Steps, Pulse, Reset):
+        return type(thing), hashable(vars(thing))
     try:
         hash(thing)
     except TypeError:
@@ -238,9 +244,14 @@ def _check_range(
         raise ModelError(f"{what} must be above 0")
 
 
+def _check_times(*times: Quantity) -> None:
+    for time in times:
+        if not (isinstance(time, float) and time == math.inf):  # Infinity means never.
+            _check_range("a time", time, -math.inf)
+
+
 def _check_window(begin: Quantity, end: Quantity) -> None:
-    for time in (begin, end):
-        _check_range("a time", time, -math.inf)
+    _check_times(begin, end)
     if isinstance(begin, int | float) and isinstance(end, int | float) and end < begin:
         raise ModelError(f"until ({end:g}) comes before the beginning ({begin:g})")
 
@@ -260,8 +271,7 @@ def _check_change(model: "Model", change: Change) -> None:
 
 
 def _check_pulse(model: "Model", pulse: Pulse | Reset) -> None:
-    for time in pulse.at or ():
-        _check_range("a pulse's time", time, -math.inf)
+    _check_times(*pulse.at or ())
     ends = pulse.levels if isinstance(pulse, Reset) else {pulse.source, pulse.target} - {None}
     for end in ends:
         _check_known("compartment", end, model.compartments, " in a pulse")

@@ -20,13 +20,24 @@ USE_FORMULA = -np.inf
 
 
 def parameters(model: "Model", values: Values, t: Any = None) -> Names:
-    """The `p` in force at time `t`, or without any change if there is no `t`."""
+    """The `p` in force at time `t`, or without any change if there is no `t`.
+
+    `p["X(0)"]` is what any parameter or compartment starts as.
+    """
+    at_start = {f"{name}(0)": name for name in model._defaults}
 
     def compute(name: str) -> jax.Array:
-        value = _given_or_default(model, values, name, p)
-        return value if t is None else _changed(model, values, name, value, t)
+        if name not in at_start:
+            value = _given_or_default(model, values, name, p)
+            return value if t is None else _changed(model, values, name, value, t)
+        if t is not None:
+            return parameters(model, values)[name]
+        if at_start[name] in model.parameters:
+            return p[at_start[name]]
+        level = _given_or_default(model, values, at_start[name], p)
+        return jnp.broadcast_to(level, model._group_shape)
 
-    p = Names("parameter", tuple(model.parameters), compute)
+    p = Names("parameter", tuple(model.parameters), compute, at_start)
     return p
 
 

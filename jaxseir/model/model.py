@@ -208,11 +208,24 @@ class Model:
     def _structure(self) -> Hashable:
         """Equal for models that differ in numeric defaults alone, so they share their programs."""
         formulas = {name: f for name, f in self._defaults.items() if callable(f)}
-        mappings = (self._shapes, self._limits, formulas, self.flows, self.definitions)
-        return (
-            *(tuple((k, checks.hashable(v)) for k, v in each.items()) for each in mappings),
-            tuple((k, checks.hashable(v)) for k, v in self.new_infections.items()),
-            tuple((k, checks.hashable(v)) for k, v in (self.disease_free or {}).items()),
-            *map(checks.hashable, (self.equations, self.period)),
-            *map(tuple, (self.infected, self.changes, self.pulses)),
-        )
+        functions = self.flows, self.definitions, self.equations, self.new_infections, formulas
+        events = self.changes, self.pulses, self.period
+        about = self._shapes, self._limits, self.infected, self.disease_free
+        return _Key(checks.hashable((functions, events, about)))
+
+
+@dataclass(frozen=True)
+class _Key:
+    """A deep tuple that is hashed once, since each call of a verb looks its program up."""
+
+    parts: Hashable
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Key, (self.parts,)  # Hashes differ between processes.
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash(self.parts)

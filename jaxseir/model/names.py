@@ -1,6 +1,6 @@
 """The `y` and `p` that a model's functions are given."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -22,7 +22,7 @@ class Names:
         kind: str,
         order: Sequence[str],
         compute: Callable[[str], Any],
-        extra: Sequence[str] = (),
+        extra: Collection[str] = (),
     ) -> None:
         self._kind, self._order, self._compute, self._extra = kind, order, compute, extra
         self._known: dict[str, Any] = {}

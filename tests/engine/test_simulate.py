@@ -100,6 +100,17 @@ def test_s4_an_infection_that_sinks_to_1e_124_comes_back_on_time(infected, atol)
     assert I[2:-1].max() == pytest.approx(0.04070, abs=1e-5)
 
 
+def test_an_infection_too_small_for_a_float_is_flagged_only_if_it_would_return():
+    def slopes(t, y, p):
+        return [p.mu * (1 - y.S) - 6 * y.S * y.I, (6 * y.S - 1) * y.I]
+
+    model = js.Model.from_vector_field(slopes, {"S": 1, "I": 1e-4}, {"mu": 0}, ["I"])
+    with pytest.warns(js.ResultWarning, match="1 failed: the infection sank below"):
+        run = js.simulate(model, {"mu": [0, 1 / 21900]}, times=[0, 36500])
+    assert run.ok.tolist() == [True, False]
+    assert run["I"][0, -1] == 0
+
+
 def test_s5_incidence_is_exact_in_a_huge_population():
     values = {"S": 3e8 - 10, "I": 10, "beta": 0.4, "gamma": 0.2}
     run = js.simulate("sir", values, times=[0, 1], outputs="infection")

@@ -1,0 +1,120 @@
+"""`js.simulate` against its peers, timed from the outside and at equal error."""
+
+import importlib.util
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import jaxseir as js
+from benchmarks import peers
+from benchmarks.timing import Finding, race, ratio
+from benchmarks.workload import ALLOWED_ERROR, FIXED, GRIDS, INITIAL, TOLERANCE, draw, worst_error
+
+TARGETS = {"final": 20, "weekly": 15, "daily": 12}
+AGES = 18
+
+
+def run(quick: bool) -> list[Finding]:
+    count, rounds = (128, 1) if quick else (16384, 9)
+    findings = [row for grid in GRIDS for row in _on_grid(grid, count, rounds)]
+    return [*findings, _model_file(count, rounds), _ages(count // 8, rounds), _one_solve(rounds)]
+
+
+def _simulate(model: Any, values: dict[str, Any], times: np.ndarray) -> Callable[[], js.Run]:
+    return lambda: js.simulate(model, values, times=times, rtol=TOLERANCE, atol=TOLERANCE)
+
+
+def _stacked(run: js.Run) -> np.ndarray:
+    return np.stack([run[name][:32] for name in run], axis=2)
+
+
+def _on_grid(grid: str, count: int, rounds: int) -> list[Finding]:
+    members, times = draw(count), GRIDS[grid]
+    few = {name: values[:128] for name, values in members.items()}
+    ours = _simulate("seir-intervention", FIXED | INITIAL | members, times)
+    rivals = {
+        "plain diffrax": (peers.plain_diffrax(members, times), count, TARGETS[grid]),
+        "odeint": (peers.scipy_odeint(few, times), 128, None),
+    }
+    if importlib.util.find_spec("heyoka"):
+        rivals["heyoka"] = peers.heyoka(members, times), count, 1
+    seconds = race({"ours": ours} | {name: rival[0] for name, rival in rivals.items()}, rounds)
+    each, work = seconds["ours"] / count, f"{grid} output"
+    error = worst_error(_stacked(ours()), members, times)
+    findings = [Finding(work, "worst error", error, target=ALLOWED_ERROR, at_most=True)]
+    for name, (runner, solved, target) in rivals.items():
+        theirs = seconds[name] / solved
+        detail = (
+            f"{np.median(each) * 1e6:.1f} against {np.median(theirs) * 1e6:.1f} µs a member; "
+            f"its error is {worst_error(runner(), members, times):.0e}"
+        )
+        findings.append(Finding(work, f"times {name}", *ratio(theirs, each), target, detail=detail))
+    return findings
+
+
+def _model_file(count: int, rounds: int) -> Finding:
+    values = FIXED | INITIAL | draw(count)
+    models = {"built-in": "seir-intervention", "file": Path(__file__).with_name("workload.toml")}
+    seconds = race(
+        {k: _simulate(m, values, GRIDS["weekly"]) for k, m in models.items()}, 3 * rounds
+    )
+    slowdown = ratio(seconds["file"], seconds["built-in"])
+    return Finding(
+        "weekly output, from a model file", "time over the built-in's", *slowdown, 1.1, True
+    )
+
+
+def _ages(count: int, rounds: int) -> Finding:
+    """SEIR in 18 age groups, with a synthetic reciprocal contact matrix."""
+    age = np.arange(AGES)
+    people = 4e6 * np.minimum(1, 1.7 - age / 13)
+    contacts = (0.4 + 6 * np.exp(-np.abs(age - age[:, None]))) * people / people.mean()
+    members = draw(count)
+    r0 = np.random.default_rng(1).uniform(0.8, 5, count)
+    beta = r0 * members["gamma"] / np.linalg.eigvals(contacts).real.max()
+    members = {"beta": beta, "q": members["q"], "gamma": members["gamma"]}
+    model = js.Model(
+        compartments={"S": people - 10, "E": 0, "I": 10, "R": 0},
+        parameters={"C": contacts, "N": people} | dict.fromkeys(members, 0.1),
+        infected=["E", "I"],
+        groups={"age": [str(label) for label in age]},
+        flows={
+            "infection": js.Flow(
+                "S", "E", lambda t, y, p: p.beta * y.S * (p.C @ js.share(y.I, p.N))
+            ),
+            "onset": js.Flow("E", "I", lambda t, y, p: p.q * y.E),
+            "recovery": js.Flow("I", "R", lambda t, y, p: p.gamma * y.I),
+        },
+    )
+
+    def field(y: Any, beta: Any, q: Any, gamma: Any) -> list[Any]:
+        S, E, I, _ = y
+        incidence = beta * S * (contacts @ (I / people))
+        return [-incidence, incidence - q * E, q * E - gamma * I, gamma * I]
+
+    y0 = np.array([people - 10, 0 * people, 0 * people + 10, 0 * people])
+    ours = _simulate(model, members, GRIDS["weekly"])
+    theirs = peers.plain_diffrax(members, GRIDS["weekly"], field, y0)
+    seconds = race({"ours": ours, "theirs": theirs}, rounds)
+    expected = theirs()[:32]
+    gap = np.max(np.abs(_stacked(ours()) - expected) / expected.max(axis=1, keepdims=True))
+    micros = {name: np.median(taken) / count * 1e6 for name, taken in seconds.items()}
+    detail = (
+        f"{micros['ours']:.0f} against {micros['theirs']:.0f} µs a member; they agree to {gap:.0e}"
+    )
+    speed_up = ratio(seconds["theirs"], seconds["ours"])
+    return Finding("18-age SEIR, weekly", "times plain diffrax", *speed_up, 8, detail=detail)
+
+
+def _one_solve(rounds: int) -> Finding:
+    member = draw(1)
+    values = FIXED | INITIAL | {name: float(value[0]) for name, value in member.items()}
+    ours = _simulate("seir-intervention", values, GRIDS["weekly"])
+    seconds = race(
+        {"ours": ours, "odeint": peers.scipy_odeint(member, GRIDS["weekly"])}, 50 * rounds
+    )
+    detail = " against ".join(f"{np.median(taken) * 1e6:.0f}" for taken in seconds.values()) + " µs"
+    speed_up = ratio(seconds["odeint"], seconds["ours"])
+    return Finding("one warm solve, weekly", "times odeint", *speed_up, 1, detail=detail)

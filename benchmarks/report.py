@@ -1,0 +1,53 @@
+"""Findings as a table in the performance page, and as the README's chart."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from benchmarks.timing import Finding
+
+DOCS = Path(__file__).parent.parent / "docs"
+_TABLE = re.compile(r"(<!-- findings -->\n).*?(<!-- end of findings -->)", re.DOTALL)
+
+
+def table(findings: Sequence[Finding]) -> str:
+    lines = ["| work | measure | figure | target | detail |", "|---|---|---|---|---|"]
+    for finding in findings:
+        figure = f"{finding.value:,.0f}" if finding.value >= 1000 else f"{finding.value:.3g}"
+        figure += f" ± {float(f'{finding.error:.1g}'):g}" if finding.error else ""
+        target = ""
+        if finding.target is not None:
+            target = f"{'≤' if finding.at_most else '≥'} {finding.target:g}"
+            target += "" if finding.met else ", **missed**"
+        lines.append(
+            f"| {finding.work} | {finding.measure} | {figure} | {target} | {finding.detail} |"
+        )
+    return "\n".join(lines)
+
+
+def publish(findings: Sequence[Finding], setting: str) -> None:
+    page = DOCS / "performance.md"
+    section = f"{setting}\n\n{table(findings)}\n"
+    text = _TABLE.sub(lambda found: found[1] + section + found[2], page.read_text("utf-8"))
+    page.write_text(text, "utf-8")
+    _chart(findings).savefig(DOCS / "images" / "speed.png", dpi=110)
+
+
+def _chart(findings: Sequence[Finding]) -> Figure:
+    figure = Figure(figsize=(9, 2.4), layout="constrained")
+    grids = ("final output", "weekly output", "daily output")
+    for axes, work in zip(figure.subplots(1, 3, sharey=True), grids, strict=True):
+        slower = {f.measure.removeprefix("times "): f.value for f in findings if f.work == work}
+        slower = {"jaxseir": 1.0} | slower
+        names = [n for n in ("odeint", "plain diffrax", "heyoka", "jaxseir") if n in slower]
+        speeds = [slower["plain diffrax"] / slower[name] for name in names]
+        shades = ["#0072B2" if name == "jaxseir" else "#BBBBBB" for name in names]
+        axes.bar_label(axes.barh(names, speeds, color=shades), fmt="%.3g×", padding=3)
+        axes.set_title(work, loc="left", fontsize=11)
+        axes.set(xticks=[], xlim=(0, 1.25 * max(speeds)))
+        axes.tick_params(left=False)
+        axes.spines[["top", "right", "bottom"]].set_visible(False)
+    figure.supxlabel("Members a second, relative to jit(vmap(diffeqsolve)), on a CPU", fontsize=10)
+    return figure

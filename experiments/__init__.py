@@ -1,0 +1,1 @@
+"""Studies that use the public interface alone. Run them with `python -m experiments`."""
