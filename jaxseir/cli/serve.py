@@ -1,1 +1,71 @@
-COMMANDS = ()
+"""`jaxseir serve`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import platformdirs
+from typer import Option
+
+from jaxseir.cli import options as o
+from jaxseir.cli.cache import keep_compiled_programs
+from jaxseir.errors import import_extra
+
+
+def serve(
+    port: Annotated[int, Option(min=0, max=65535, help="0 takes any free port.")] = 8000,
+    host: Annotated[str, Option(help="Any address but loopback needs a token.")] = "127.0.0.1",
+    token: Annotated[
+        str | None, Option(envvar="JAXSEIR_TOKEN", help="What callers must send as a bearer.")
+    ] = None,
+    allow_host: Annotated[
+        list[str] | None, Option(metavar="NAME", help="A name that callers reach the server by.")
+    ] = None,
+    store: Annotated[
+        Path | None,
+        Option(
+            envvar="JAXSEIR_STORE",
+            help="The SQLite file of jobs, or its folder. By default, in your data folder.",
+        ),
+    ] = None,
+    workers: Annotated[int, Option(min=1, max=256, help="Jobs that run at once.")] = 2,
+    quick_workers: Annotated[
+        int, Option(min=3, max=256, help="The most workers for the quick routes.")
+    ] = 5,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="A Dask scheduler for large jobs.")
+    ] = None,
+    limit: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=VALUE", help="Change a limit, as in job_seconds=600."),
+    ] = None,
+    batching: Annotated[bool, Option(help="Solve like requests as one batch.")] = True,
+    access_log: Annotated[bool, Option("--access-log", help="Log each request.")] = False,
+) -> None:
+    """Serve the HTTP interface and its page."""
+    from jaxseir.service.settings import Limits, Settings
+
+    store = (store or platformdirs.user_data_path("jaxseir") / "jobs.sqlite").expanduser()
+    settings = Settings(
+        store=store / "jobs.sqlite" if store.is_dir() else store,
+        host=host,
+        port=port,
+        token=token,
+        allowed_hosts=tuple(o.names(allow_host) or ()),
+        job_workers=workers,
+        quick_workers=quick_workers,
+        batching=batching,
+        scheduler=scheduler,
+        access_log=access_log,
+        limits=Limits.changed(o.assignments(limit, "--limit")),
+        housekeeping=keep_compiled_programs,
+    )
+    for module in ("fastapi", "uvicorn", "prometheus_client", "plotly"):
+        import_extra(module, "serve")
+    if scheduler is not None:
+        import_extra("distributed", "cluster")
+    from jaxseir.service import server
+
+    server.serve(settings)
+
+
+COMMANDS = (serve,)

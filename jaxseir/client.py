@@ -1,0 +1,198 @@
+"""A client of `jaxseir serve`. It needs no extra."""
+
+import json
+import os
+import secrets
+import time
+from collections.abc import Mapping
+from http.client import HTTPException
+from pathlib import Path
+from typing import Any
+from urllib.error import HTTPError
+from urllib.parse import quote, urlsplit
+from urllib.request import ProxyHandler, Request, build_opener
+
+from jaxseir.errors import Error, InputError, SolveError, warn
+from jaxseir.files import check_writable, written_whole
+from jaxseir.progress import Progress, tracking
+from jaxseir.records import plain
+
+_ENDED = ("done", "failed", "cancelled")
+_LOOPBACK = ("localhost", "127.0.0.1", "::1")
+_TICKS = 1000
+
+
+class ServiceError(Error):
+    """The server could not be reached, or would not answer. `status` is HTTP's, or None."""
+
+    def __init__(self, message: str, status: int | None = None) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+class Client:
+    """Runs jobs on a server, and gives back the results that the verbs give.
+
+    Args:
+        url: Where the server is.
+        token: The server's token, by default that in `JAXSEIR_TOKEN`.
+        timeout: The seconds to wait for one answer, and for a server that is restarting.
+    """
+
+    def __init__(
+        self, url: str = "http://127.0.0.1:8000", token: str | None = None, timeout: float = 120
+    ) -> None:
+        self.url = (url if "://" in url else f"http://{url}").rstrip("/")
+        parts = urlsplit(self.url)
+        if parts.scheme not in ("http", "https") or not parts.hostname:
+            raise InputError(f"url must be like 'http://127.0.0.1:8000', not {url!r}")
+        self._token, self.timeout = token or os.environ.get("JAXSEIR_TOKEN"), timeout
+        self._open = build_opener(ProxyHandler({} if parts.hostname in _LOOPBACK else None)).open
+
+    def __repr__(self) -> str:
+        return f"Client({self.url!r})"
+
+    def run(self, job: Any = None, /, *, progress: Progress = False, **fields: Any) -> Any:
+        """Submit a job and wait for its result. Ctrl-C cancels it."""
+        name = self.submit(job, **fields)
+        try:
+            return self.result(name, progress=progress)
+        except KeyboardInterrupt:
+            self.cancel(name)
+            raise
+
+    def submit(self, job: Any = None, /, *, key: str | None = None, **fields: Any) -> str:
+        """Queue a job, given as a mapping or by keywords, and give its id.
+
+        Arrays and `Counts` may stand for lists and data, and a `Path` for a model or a data file,
+        which is then sent inline. A job that is sent again with the same `key` is not run again.
+        """
+        if hasattr(job, "model_dump"):
+            job = job.model_dump(mode="json", exclude_none=True)
+        if not isinstance(job, Mapping | None):
+            raise InputError(f"a job is a mapping, such as {{'task': 'fit', ...}}, not {job!r:.40}")
+        body = json.dumps(_inline({**(job or {}), **fields})).encode()
+        headers = {"Idempotency-Key": quote(key or secrets.token_hex(16))}
+        return json.loads(self._request("POST", "/v1/jobs", body, headers))["id"]
+
+    def status(self, id: str) -> dict[str, Any]:
+        """The job's `status`, its `progress` from 0 to 1, its `error` and its times."""
+        return json.loads(self._request("GET", _route(id)))
+
+    def cancel(self, id: str) -> dict[str, Any]:
+        """Cancel a job that has not ended. One that has is left as it is."""
+        state = self.status(id)
+        return (
+            state if state["status"] in _ENDED else json.loads(self._request("DELETE", _route(id)))
+        )
+
+    def result(self, id: str, *, timeout: float | None = None, progress: Progress = False) -> Any:
+        """Wait for a job, for at most `timeout` seconds, and give its result."""
+        from jaxseir.jobs import Context, parse_job
+
+        self._wait(id, timeout, progress)
+        record = json.loads(self._request("GET", f"{_route(id)}/result"))
+        for message in record["warnings"]:
+            warn(message)
+        return parse_job(record["job"]).restore(record["result"], Context())
+
+    def download(self, id: str, path: str | os.PathLike[str]) -> None:
+        """Wait for a job, and write its result as CSV, Parquet or JSON, by the path's suffix."""
+        kind = check_writable(path).suffix.lower()[1:]
+        if kind not in ("csv", "parquet", "json"):
+            raise InputError(f"{path}: the name must end in .csv, .parquet or .json")
+        self._wait(id, None, False)
+        content = self._request("GET", f"{_route(id)}/result?format={kind}")
+        with written_whole(path) as draft:
+            draft.write_bytes(content)
+
+    def _wait(self, id: str, timeout: float | None, progress: Progress) -> None:
+        began = answered = time.monotonic()
+        state, shown = self.status(id), 0
+        with tracking(progress, state["task"], _TICKS) as advance:
+            while True:
+                reached = max(int(state["progress"] * _TICKS), shown)
+                advance(reached - shown)
+                shown, waited = reached, time.monotonic() - began
+                if state["status"] in _ENDED:
+                    break
+                if timeout is not None and waited > timeout:
+                    raise TimeoutError(f"job {id} is still {state['status']} after {timeout:g} s")
+                time.sleep(min(0.02 + waited / 10, 1))
+                try:
+                    state, answered = self.status(id), time.monotonic()
+                except ServiceError as error:
+                    restarting = error.status in (None, 502, 503, 504)
+                    if not restarting or time.monotonic() - answered > self.timeout:
+                        raise
+        if state["status"] != "done":
+            kind = InputError if state["bad_input"] else SolveError
+            raise kind(state["error"] or f"job {id} was cancelled")
+
+    def _request(
+        self, method: str, route: str, body: bytes | None = None, headers: Any = None
+    ) -> bytes:
+        request = Request(self.url + route, body, headers or {}, method=method)
+        request.add_header("Content-Type", "application/json")
+        if self._token:
+            request.add_unredirected_header("Authorization", f"Bearer {self._token}")
+        try:
+            with self._open(request, timeout=self.timeout) as response:
+                return response.read()
+        except HTTPError as error:
+            with error:
+                raise _refusal(error) from None
+        except (OSError, HTTPException) as error:
+            why = getattr(error, "reason", error)
+            raise ServiceError(f"no answer from {self.url} ({why})") from None
+
+
+def _route(id: str) -> str:
+    return f"/v1/jobs/{quote(id, safe='')}"
+
+
+def _refusal(error: HTTPError) -> Error:
+    try:
+        detail = str(json.load(error)["detail"])
+    except (ValueError, KeyError, TypeError, OSError):
+        detail = f"the server answered {error.code} {error.reason}"
+    return InputError(detail) if error.code in (413, 422) else ServiceError(detail, error.code)
+
+
+def _inline(thing: Any, field: str = "job") -> Any:
+    """A job's fields as JSON, with the content of each `Path` in place of its name."""
+    from jaxseir.data import Counts
+
+    if isinstance(thing, Counts):
+        given = thing.to_dict()
+        return {key: given[key] for key in ("times", "values", "period", "kind", "name")}
+    if isinstance(thing, Path):
+        return _content(thing, field)
+    if isinstance(thing, Mapping):
+        if isinstance(thing.get("file"), Path):
+            rest = {key: value for key, value in thing.items() if key != "file"}
+            return _content(thing["file"], "data") | _inline(rest)
+        return {str(key): _inline(value, key) for key, value in thing.items()}
+    if isinstance(thing, list | tuple | range):
+        return [_inline(entry, field) for entry in thing]
+    if hasattr(thing, "__array__"):
+        return plain(thing.__array__())
+    if field == "model" and not isinstance(thing, str):
+        raise InputError("model: code cannot be sent. Give a name, or a model file's Path or text")
+    if not isinstance(converted := plain(thing), str | int | float | None):
+        raise InputError(f"{field}: a {type(thing).__name__} cannot be sent as JSON")
+    return converted
+
+
+def _content(path: Path, field: str) -> Any:
+    from base64 import b64encode
+
+    from jaxseir.data.text import decode
+
+    try:
+        raw = path.expanduser().read_bytes()
+    except OSError as error:
+        raise InputError(f"{field}: cannot read {path}: {error.strerror}") from None
+    if field == "model":
+        return decode(raw, path.name)
+    return {"base64": b64encode(raw).decode(), "name": path.name}

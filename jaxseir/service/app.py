@@ -1,0 +1,108 @@
+"""The application: its parts put together, with health, metrics and the page."""
+
+import mimetypes
+import sqlite3
+from asyncio import to_thread
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import FileResponse, PlainTextResponse
+from fastapi.staticfiles import StaticFiles
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+from starlette.types import ASGIApp
+
+from jaxseir import __version__
+from jaxseir.service import schemas
+from jaxseir.service.answers import Refusal
+from jaxseir.service.guards import Guards, refused
+from jaxseir.service.intake import Intake
+from jaxseir.service.metrics import Measured, Metrics
+from jaxseir.service.pool import Pool
+from jaxseir.service.quick import Quick
+from jaxseir.service.routes import add_job_routes, add_quick_routes
+from jaxseir.service.runner import Runner
+from jaxseir.service.settings import Settings
+from jaxseir.service.store import Store
+
+PAGE = Path(__file__).parent / "page"
+
+
+def create_app(settings: Settings) -> ASGIApp:
+    metrics, store = Metrics(), Store(settings.store, settings.limits)
+    pool, runner = Pool(settings, metrics), Runner(store, settings, metrics)
+    quick, intake = Quick(pool, metrics, settings.batching), Intake(settings.limits)
+
+    @asynccontextmanager
+    async def lifespan(_: FastAPI) -> AsyncIterator[None]:
+        await pool.start()
+        runner.start()
+        yield
+        await runner.stop()
+        await pool.stop()
+        store.close()
+
+    app = FastAPI(
+        title="jaxseir",
+        version=__version__,
+        description="Simulate, analyse and fit compartmental epidemic models.",
+        lifespan=lifespan,
+        # FastAPI's own documentation pages load their scripts from a CDN.
+        docs_url=None,
+        redoc_url=None,
+        responses=schemas.problems(401, 403, 503),
+        exception_handlers=dict.fromkeys((Refusal, RequestValidationError, sqlite3.Error), _refuse),
+    )
+    add_quick_routes(app, intake, quick)
+    add_job_routes(app, intake, quick, runner)
+    _add_operations(app, metrics, pool, runner)
+    _add_page(app)
+    app.openapi = lambda: schemas.describe(app, needs_token=settings.token is not None)
+    return Measured(Guards(app, settings), metrics)
+
+
+async def _refuse(_: Request, error: Exception) -> Response:
+    if isinstance(error, RequestValidationError):
+        problem = error.errors()[0]
+        error = Refusal(422, problem["msg"], str(problem["loc"][-1]))
+    return refused(error if isinstance(error, Refusal) else Refusal(503, f"the store: {error}"))
+
+
+def _add_operations(app: FastAPI, metrics: Metrics, pool: Pool, runner: Runner) -> None:
+    kinds = {"quick": pool.workers, "job": runner.workers}
+
+    @app.get("/healthz", summary="Check that the server is up", response_model=schemas.Health)
+    async def health() -> Any:
+        workers = {kind: sum(worker.alive for worker in each) for kind, each in kinds.items()}
+        jobs = await to_thread(runner.store.counts)
+        return {"status": "ok", "version": __version__, "jobs": jobs, "workers": workers}
+
+    @app.get("/metrics", summary="Prometheus metrics", response_class=PlainTextResponse)
+    async def scrape() -> Response:
+        for status, count in (await to_thread(runner.store.counts)).items():
+            metrics.jobs.labels(status).set(count)
+        for kind, workers in kinds.items():
+            metrics.workers.labels(kind).set(sum(worker.alive for worker in workers))
+            metrics.worker_bytes.labels(kind).set(sum(worker.memory() for worker in workers))
+        return Response(generate_latest(metrics.registry), media_type=CONTENT_TYPE_LATEST)
+
+
+def _add_page(app: FastAPI) -> None:
+    # Some systems map .js to plain text, which a browser will not run as a module.
+    mimetypes.add_type("text/javascript", ".js")
+    plotly: Any = find_spec("plotly")
+
+    @app.get("/", include_in_schema=False)
+    def page() -> Response:
+        return FileResponse(PAGE / "index.html")
+
+    @app.get("/page/plotly.min.js", include_in_schema=False)
+    def script() -> Response:
+        path = Path(plotly.origin).parent / "package_data" / "plotly.min.js"
+        return FileResponse(path, headers={"Cache-Control": "max-age=86400"})
+
+    app.mount("/page", StaticFiles(directory=PAGE))

@@ -1,0 +1,157 @@
+"""The front's handle on one long-lived worker process."""
+
+import asyncio
+import contextlib
+import logging
+import os
+import pickle
+import signal
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import psutil
+
+from jaxseir.service.answers import Refusal
+from jaxseir.service.metrics import Metrics
+from jaxseir.service.settings import Settings
+from jaxseir.service.wire import LENGTH_BYTES, framed
+
+WATCH_SECONDS = 0.25
+START_SECONDS = 300
+
+log = logging.getLogger("jaxseir")
+
+
+class Lost(Refusal):
+    """The worker ended before it answered."""
+
+
+class Worker:
+    """Takes one call at a time. Its process starts on first use, and again after it has ended."""
+
+    def __init__(self, kind: str, settings: Settings, metrics: Metrics) -> None:
+        self.kind, self.settings, self.metrics = kind, settings, metrics
+        self._process: Any = None
+        self._starting, self._ready = asyncio.Lock(), False
+        self._killed_for: Lost | None = None
+
+    @property
+    def alive(self) -> bool:
+        running = self._process is not None and self._process.returncode is None
+        return running and not self._killed_for and not self._process.stdout.at_eof()
+
+    @property
+    def pid(self) -> int | None:
+        return self._process.pid if self.alive else None
+
+    def memory(self) -> int:
+        with contextlib.suppress(psutil.Error):
+            return psutil.Process(self.pid).memory_info().rss if self.alive else 0
+        return 0
+
+    async def start(self) -> None:
+        async with self._starting:
+            if self.alive:
+                return
+            await self.stop()
+            self._process = await asyncio.create_subprocess_exec(
+                *(sys.executable, "-P", "-m", "jaxseir.service.worker", self.kind),
+                stdin=asyncio.subprocess.PIPE,
+                stdout=asyncio.subprocess.PIPE,
+                env=environment(self.settings),
+                limit=2**22,
+                # Ctrl-C is for the front, which puts running jobs back before it stops its workers.
+                process_group=0 if os.name == "posix" else None,
+            )
+            self._killed_for, self._ready = None, False
+            self._process.stdin.write(framed(replace(self.settings, token=None)))
+            log.info("%s worker %d started", self.kind, self._process.pid)
+
+    async def call(
+        self, name: str, *arguments: Any, on_progress: Callable[[float], None] | None = None
+    ) -> Any:
+        """What the method `name` of the worker's `Calls` gives. Raises its `Refusal`, or `Lost`."""
+        await self.start()
+        try:
+            if not self._ready:
+                await asyncio.wait_for(self._receive(), START_SECONDS)
+                self._ready = True
+            self._process.stdin.write(framed((name, arguments)))
+            self._watch_later(time.monotonic())
+            try:
+                while isinstance(reply := await self._receive(), float) and on_progress:
+                    on_progress(reply)
+            finally:
+                self._watcher.cancel()
+        except (asyncio.IncompleteReadError, ConnectionError, TimeoutError):
+            raise await self._why_lost() from None
+        except asyncio.CancelledError:
+            self.kill("stopped", Refusal(503, "the server is stopping"))
+            raise
+        if isinstance(reply, Refusal):
+            raise reply
+        return reply
+
+    def interrupt(self) -> None:
+        """Ask the call to stop at its next report of progress."""
+        if self.alive:
+            self._process.stdin.write(framed(None))
+
+    def kill(self, reason: str, why: Refusal) -> None:
+        if self.alive:
+            self._killed_for = Lost(*why.args)
+            self.metrics.workers_lost.labels(reason).inc()
+            log.info("%s worker %d killed: %s", self.kind, self._process.pid, why.detail)
+            with contextlib.suppress(ProcessLookupError):
+                self._process.kill()
+
+    async def stop(self) -> None:
+        if self._process is not None:
+            with contextlib.suppress(ProcessLookupError):
+                self._process.kill()
+            self._process.stdin.close()
+            await self._process.wait()
+
+    async def _receive(self) -> Any:
+        read = self._process.stdout.readexactly
+        return pickle.loads(await read(int.from_bytes(await read(LENGTH_BYTES))))
+
+    def _watch_later(self, began: float) -> None:
+        self._watcher = asyncio.get_running_loop().call_later(WATCH_SECONDS, self._watch, began)
+
+    def _watch(self, began: float) -> None:
+        limits, clock = self.settings.limits, f"{self.kind}_seconds"
+        if time.monotonic() - began > getattr(limits, clock):
+            advice = ", so send it as a job" if self.kind == "quick" else ", and was stopped"
+            self.kill("time", limits.refusal(clock, f"the work took too long{advice}"))
+        elif self.memory() > limits.worker_bytes:
+            self.kill("memory", limits.refusal("worker_bytes", "the work took too much memory"))
+        else:
+            self._watch_later(began)
+
+    async def _why_lost(self) -> Lost:
+        if self._killed_for:
+            return self._killed_for
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(self._process.wait(), 2)
+        await self.stop()
+        code = self._process.returncode
+        how = f"it exited with code {code}"
+        if code < 0:
+            how = f"it was killed by signal {-code}, {signal.strsignal(-code)}"
+        self.metrics.workers_lost.labels("crash").inc()
+        log.warning("%s worker %d died: %s", self.kind, self._process.pid, how)
+        return Lost(503, f"the worker process died ({how}). It may have run out of memory")
+
+
+def environment(settings: Settings) -> dict[str, str]:
+    """A worker's environment. Left alone, the first JAX process would take 75% of a GPU."""
+    sharing = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+    if "XLA_PYTHON_CLIENT_MEM_FRACTION" not in os.environ:
+        share = 0.9 / (settings.quick_workers + settings.job_workers)
+        sharing["XLA_CLIENT_MEM_FRACTION"] = f"{share:.3f}"
+    inherited = {name: value for name, value in os.environ.items() if name != "JAXSEIR_TOKEN"}
+    return sharing | inherited | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}

@@ -1,0 +1,105 @@
+"""The quick routes' way to a worker. Like `simulate` requests gather while their worker is busy."""
+
+import asyncio
+from collections.abc import Hashable
+from hashlib import blake2b
+from typing import Any, NamedTuple
+
+from pydantic_core import to_json
+
+from jaxseir.service.answers import Answer, Refusal, read_object
+from jaxseir.service.metrics import Metrics
+from jaxseir.service.pool import Lane, Pool
+from jaxseir.service.process import Lost
+
+SMALL_BYTES = 2**17
+LARGEST_BATCH = 256
+
+
+class Glance(NamedTuple):
+    """What routing needs of a request. Checking it is the worker's job."""
+
+    key: Hashable
+    """Equal for requests that differ in their values alone."""
+    built_in: bool
+    small: bool
+
+
+def glance(body: bytes) -> Glance:
+    # Parsing a large body here would hold up every other caller.
+    if len(body) > SMALL_BYTES:
+        return Glance(blake2b(body).digest(), built_in=False, small=False)
+    content = read_object(body)
+    content.pop("values", None)
+    model = content.get("model", "")
+    built_in = isinstance(model, str) and model.replace("-", "").isalnum()
+    return Glance(blake2b(to_json(sorted(content.items()))).digest(), built_in, small=True)
+
+
+class _Caller(NamedTuple):
+    body: bytes
+    answer: "asyncio.Future[Answer | None]"
+
+
+class Quick:
+    """No request waits for company: a batch is whatever has come by the time a worker is free."""
+
+    def __init__(self, pool: Pool, metrics: Metrics, batching: bool) -> None:
+        self.pool, self.metrics = pool, metrics
+        self.largest = LARGEST_BATCH if batching else 1
+        self._gathering: dict[Hashable, list[_Caller]] = {}
+        self._tasks: set[asyncio.Task[None]] = set()
+
+    async def answer(self, task: str, body: bytes) -> Answer:
+        key, built_in, small = glance(body)
+        batched = task == "simulate" and small
+        if batched and (answer := await self._join(key, built_in, body)):
+            return answer
+        lane = Lane.BUILT_IN if built_in else Lane.ANY
+        return Answer(200, await self.call((task, key), lane, "quick", task, body))
+
+    async def inspect(self, name: str, body: bytes) -> Any:
+        """A call that reads a request and solves nothing."""
+        lane = Lane.BUILT_IN if glance(body).built_in else Lane.ANY
+        return await self.call((name, lane), lane, name, body)
+
+    async def call(self, key: Hashable, lane: Lane, name: str, *arguments: Any) -> Any:
+        """A worker that died may not have died of this request, so it gets a second try."""
+        try:
+            return await self.pool.call(key, lane, name, *arguments)
+        except Lost as lost:
+            if lost.limit:
+                raise
+        return await self.pool.call(key, lane, name, *arguments)
+
+    def _join(self, key: Hashable, built_in: bool, body: bytes) -> "asyncio.Future[Answer | None]":
+        """Comes to None for a request that has to be solved by itself."""
+        callers = self._gathering.get(key)
+        if callers is None or len(callers) >= self.largest:
+            callers = self._gathering[key] = []
+            lane = Lane.EXPRESS if built_in else Lane.ANY
+            self._tasks.add(task := asyncio.create_task(self._solve(key, lane, callers)))
+            task.add_done_callback(self._tasks.discard)
+        callers.append(_Caller(body, asyncio.Future()))
+        return callers[-1].answer
+
+    async def _solve(self, key: Hashable, lane: Lane, callers: list[_Caller]) -> None:
+        answers: list[Answer | None] = []
+        try:
+            async with self.pool.worker(key, lane) as worker:
+                self._close(key, callers)
+                self.metrics.batch_size.observe(len(callers))
+                answers = await worker.call("together", key, [caller.body for caller in callers])
+        except Refusal as refusal:
+            # What stops a batch may be the doing of one caller, so each then tries alone.
+            if refusal.status == 429 or (refusal.limit and len(callers) == 1):
+                answers = [refusal.answer()] * len(callers)
+        finally:
+            self._close(key, callers)
+            for caller, answer in zip(callers, answers or [None] * len(callers), strict=True):
+                if not caller.answer.done():
+                    caller.answer.set_result(answer)
+
+    def _close(self, key: Hashable, callers: list[_Caller]) -> None:
+        if self._gathering.get(key) is callers:
+            del self._gathering[key]

@@ -1,0 +1,123 @@
+"""The routes under `/v1`."""
+
+from asyncio import to_thread
+from collections.abc import Awaitable, Callable
+from dataclasses import asdict
+from typing import Annotated, Any, Literal
+
+from fastapi import FastAPI, Header, Query, Request, Response
+
+from jaxseir.jobs import TASKS, Job
+from jaxseir.service.answers import Answer
+from jaxseir.service.intake import Intake
+from jaxseir.service.pool import Lane
+from jaxseir.service.quick import Quick
+from jaxseir.service.runner import Runner
+from jaxseir.service.schemas import JobState, Record, problems, takes
+from jaxseir.service.store import Store
+
+JSON = "application/json"
+TABLES = {"csv": "text/csv; charset=utf-8", "parquet": "application/vnd.apache.parquet"}
+QUICK_TASKS: dict[str, tuple[str, dict[str, Any]]] = {
+    "simulate": ("Solve a model over time", {"values": {"beta": 0.4}, "times": [0, 10, 20]}),
+    "analyze": ("Find R0, the equilibria and their stability", {}),
+    "sensitivity": ("Differentiate outputs by parameters", {"times": [0, 10, 20]}),
+    "data": ("Show how data are read", {"data": {"text": "day,cases\n1,3\n2,5\n"}}),
+    "ensemble": ("Summarise a small ensemble", {"values": {"beta": "uniform(0.2, 0.5)"}, "n": 256}),
+}
+_REFUSALS = problems(413, 422, 429)
+
+
+def add_quick_routes(app: FastAPI, intake: Intake, quick: Quick) -> None:
+    def post(path: str, summary: str, body: Any, call: Callable[[bytes], Awaitable[Any]]) -> None:
+        async def endpoint(request: Request) -> Response:
+            async with intake.body(request) as content:
+                answer = await call(content)
+            status, content = answer if isinstance(answer, Answer) else (200, answer)
+            return Response(content, status, media_type=JSON)
+
+        name = path.rpartition("/")[2]
+        app.post(path, name=name, summary=summary, openapi_extra=body, responses=_REFUSALS)(
+            endpoint
+        )
+
+    for task, (summary, example) in QUICK_TASKS.items():
+        if task in TASKS:
+            body = takes(TASKS[task], example={"model": "sir", **example})
+            post(f"/v1/{task}", summary, body, lambda body, task=task: quick.answer(task, body))
+    post(
+        "/v1/describe",
+        "Check a model, and list its values and outputs",
+        takes(Job, example={"model": "sir"}),
+        lambda body: quick.inspect("describe", body),
+    )
+    catalogue = b""
+
+    @app.get("/v1/models", summary="List the built-in models")
+    async def models() -> Response:
+        nonlocal catalogue
+        catalogue = catalogue or await quick.call("models", Lane.EXPRESS, "models")
+        return Response(catalogue, media_type=JSON)
+
+    @app.get("/v1/limits", summary="List this server's limits")
+    async def limits() -> dict[str, float]:
+        return asdict(intake.limits)
+
+
+def add_job_routes(app: FastAPI, intake: Intake, quick: Quick, runner: Runner) -> None:
+    store: Store = runner.store
+    example = {"task": "simulate", "model": "sir", "until": 365}
+
+    @app.post(
+        "/v1/jobs",
+        summary="Submit a job",
+        status_code=202,
+        response_model=JobState,
+        responses={200: {"model": JobState}, **_REFUSALS, **problems(409)},
+        openapi_extra=takes(*TASKS.values(), example=example, required="task"),
+    )
+    async def submit(
+        request: Request,
+        response: Response,
+        key: Annotated[str | None, Header(alias="Idempotency-Key", max_length=200)] = None,
+    ) -> Any:
+        """The same job, sent again with the same key, gets 200 and the first one's state."""
+        async with intake.body(request) as body:
+            job = await quick.inspect("admit", body)
+            state, new = await to_thread(store.add, job, key or None)
+        runner.wake()
+        response.status_code = 202 if new else 200
+        response.headers["Location"] = f"/v1/jobs/{state['id']}"
+        return state
+
+    @app.get("/v1/jobs", response_model=list[JobState], responses=problems(422))
+    def list_jobs(count: Annotated[int, Query(ge=1, le=1000)] = 100) -> Any:
+        """The newest first."""
+        return store.newest(count)
+
+    @app.get("/v1/jobs/{id}", response_model=JobState, responses=problems(404, 422))
+    def get_job(id: str) -> Any:
+        return store.get(id)
+
+    @app.delete("/v1/jobs/{id}", response_model=JobState, responses=problems(404, 422))
+    def delete_job(id: str) -> Any:
+        """Cancels an unfinished job. Deletes a finished one, with its result."""
+        return store.remove(id)
+
+    tables = {"model": Record, "content": {media: {} for media in TABLES.values()}}
+
+    @app.get("/v1/jobs/{id}/result", responses={200: tables, **problems(404, 409, 422, 429)})
+    async def get_result(
+        request: Request, id: str, format: Literal["json", "csv", "parquet"] | None = None
+    ) -> Response:
+        """JSON, unless `format` or the Accept header asks for a table."""
+        wanted = request.headers.get("accept", "").partition(",")[0]
+        kind = format or next((kind for kind in TABLES if kind in wanted), "json")
+        content = await to_thread(store.result, id)
+        if kind == "json":
+            return Response(content, media_type=JSON)
+        with intake.place(len(content)):
+            content = await quick.call("table", Lane.BUILT_IN, "table", content, kind)
+        # Only an id of our own making gets this far.
+        headers = {"Content-Disposition": f'attachment; filename="jaxseir-{id}.{kind}"'}
+        return Response(content, headers=headers, media_type=TABLES[kind])

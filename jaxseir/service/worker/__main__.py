@@ -1,0 +1,83 @@
+"""A worker's life: take a call from the front, answer it, and end when the front does."""
+
+import gc
+import os
+import pickle
+import queue
+import sys
+import threading
+import time
+from typing import Any, BinaryIO
+
+from jaxseir.service.answers import Refusal
+from jaxseir.service.wire import LENGTH_BYTES, framed
+
+HOUSEKEEPING_SECONDS = 60
+REPORT_SECONDS = 0.1
+JOB_NICENESS = 10
+
+
+class Line:
+    """This end of the pipes to the front."""
+
+    def __init__(self) -> None:
+        # Whatever a library prints must not get among the messages.
+        self._out = os.fdopen(os.dup(1), "wb")
+        os.dup2(2, 1)
+        self.inbox: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self._cancelled, self._reported = False, 0.0
+        threading.Thread(target=self._listen, args=[sys.stdin.buffer], daemon=True).start()
+
+    def send(self, message: Any) -> None:
+        self._out.write(framed(message))
+        self._out.flush()
+
+    def report(self, done: int, total: int) -> None:
+        if self._cancelled:
+            raise Refusal(409, "the job was cancelled")
+        if time.monotonic() - self._reported > REPORT_SECONDS:
+            self._reported = time.monotonic()
+            self.send(float(done / max(total, 1)))
+
+    def _listen(self, source: BinaryIO) -> None:
+        """The pipe closes even if the front is killed, so a busy worker never outlives it."""
+        try:
+            while length := source.read(LENGTH_BYTES):
+                message = pickle.loads(source.read(int.from_bytes(length)))
+                self._cancelled = message is None
+                if message is not None:
+                    self.inbox.put(message)
+        finally:
+            os._exit(0)
+
+
+def main(kind: str) -> None:
+    line = Line()
+    settings = line.inbox.get()
+    from jaxseir.service.worker.calls import Calls
+    from jaxseir.service.worker.checks import as_refusal
+
+    calls, tidied = Calls(settings, line.report), -float("inf")
+    gc.freeze()
+    if kind == "job":
+        _give_way()
+    line.send("ready")
+    while True:
+        name, arguments = line.inbox.get()
+        if settings.housekeeping and time.monotonic() - tidied > HOUSEKEEPING_SECONDS:
+            settings.housekeeping()
+            tidied = time.monotonic()
+        try:
+            line.send(getattr(calls, name)(*arguments))
+        except Exception as error:
+            line.send(as_refusal(error))
+
+
+def _give_way() -> None:
+    """Let the quick routes have the cores first. Threads started from here on inherit this."""
+    if hasattr(os, "nice"):
+        os.nice(JOB_NICENESS)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])

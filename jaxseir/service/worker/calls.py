@@ -1,0 +1,111 @@
+"""What the front can ask of a worker. Each method gives bytes that are ready to send or store."""
+
+import hashlib
+import json
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from contextlib import nullcontext
+from typing import Any, cast
+
+from pydantic_core import from_json, to_json
+
+from jaxseir import jobs, models
+from jaxseir.engine.batch import as_batch
+from jaxseir.files import csv_text
+from jaxseir.formats import load_model
+from jaxseir.jobs.simulate import SimulateJob
+from jaxseir.service.answers import Answer, read_object
+from jaxseir.service.settings import Settings
+from jaxseir.service.store import Admitted
+from jaxseir.service.worker import catalogue, checks
+from jaxseir.service.worker.checks import NO_FILES, noting_warnings, read_job
+from jaxseir.service.worker.together import Simulation, is_plain
+
+CLUSTER_MEMBERS = 100_000
+SIMULATIONS_KEPT = 16
+
+
+class Calls:
+    def __init__(self, settings: Settings, progress: Callable[[int, int], None]) -> None:
+        self.limits, self.scheduler, self.progress = settings.limits, settings.scheduler, progress
+        self._simulations: OrderedDict[Hashable, Simulation] = OrderedDict()
+
+    def models(self) -> bytes:
+        described = [catalogue.describe(load_model(name)) for name in models.NAMES]
+        return to_json([model | {"text": catalogue.model_file(model)} for model in described])
+
+    def describe(self, body: bytes) -> bytes:
+        job = read_job(body, "simulate")
+        with noting_warnings() as noted:
+            model = checks.checked_model(job, self.limits)
+            with checks.blaming("values"):
+                return to_json(catalogue.describe(model, job.numbers()) | {"warnings": noted})
+
+    def quick(self, task: str, body: bytes) -> bytes:
+        """The result's own fields, and the warnings that came with it."""
+        job = read_job(body, task)
+        with noting_warnings() as noted:
+            checks.check_job(job, self.limits, quick=True)
+            result = self._run(job, NO_FILES, noted).to_dict()
+        warnings = list(dict.fromkeys([*result.get("warnings", ()), *noted]))
+        return self._encoded(result | {"warnings": warnings})
+
+    def together(self, key: Hashable, bodies: list[bytes]) -> list[Answer | None]:
+        """For `simulate` requests that differ in their values alone. None means: send it alone."""
+        if key not in self._simulations:
+            shared = to_json(read_object(bodies[0]) | {"values": {}})
+            job = cast(SimulateJob, read_job(shared, "simulate"))
+            with noting_warnings() as noted:
+                checks.check_job(job, self.limits, quick=True)
+                simulation = Simulation(job, job.load_model(NO_FILES))
+            if noted or not is_plain(job) or not simulation.small:
+                return [None] * len(bodies)
+            self._simulations[key] = simulation
+            if len(self._simulations) > SIMULATIONS_KEPT:
+                self._simulations.popitem(last=False)
+        self._simulations.move_to_end(key)
+        return self._simulations[key].together(bodies, self.limits.quick_numbers)
+
+    def admit(self, body: bytes) -> Admitted:
+        job = read_job(body)
+        with noting_warnings():
+            model = checks.check_job(job, self.limits, quick=False)
+            checks.check_data(job)
+        description = job.model_dump(mode="json", exclude_unset=True)
+        digest = hashlib.sha256(json.dumps(description, sort_keys=True).encode()).hexdigest()
+        return Admitted(description["task"], model[:200], to_json(description), digest)
+
+    def job(self, description: bytes) -> bytes:
+        job = read_job(description)
+        with noting_warnings() as noted, self._cluster(job) as client:
+            result = self._run(job, jobs.Context(None, self.progress, client), noted)
+        return self._encoded(jobs.record(job, result, noted))
+
+    def table(self, stored: bytes, kind: str) -> bytes:
+        record = from_json(stored)
+        with noting_warnings():
+            frame = jobs.parse_job(record["job"]).restore(record["result"], NO_FILES).to_frame()
+        return csv_text(frame).encode() if kind == "csv" else frame.to_parquet(index=False)
+
+    def _run(self, job: jobs.Job, context: jobs.Context, noted: list[str]) -> jobs.Result:
+        if is_plain(job):
+            model = job.load_model(context)
+            if not (batch := as_batch(model, job.numbers())).shape:
+                run = Simulation(cast(SimulateJob, job), model).alone(batch)
+                noted += [] if run.ok else [f"the run failed: {run.status}"]
+                return run
+        return job.run(context)
+
+    def _cluster(self, job: jobs.Job) -> Any:
+        large = checks.drawn_members(job) >= CLUSTER_MEMBERS or getattr(job, "by", None)
+        if not (self.scheduler and large):
+            return nullcontext()
+        from jaxseir.engine.cluster import connect
+
+        return connect(self.scheduler)
+
+    def _encoded(self, content: dict[str, Any]) -> bytes:
+        encoded = to_json(content, inf_nan_mode="null")
+        if len(encoded) > self.limits.result_bytes:
+            raise self.limits.refusal("result_bytes", f"the result has {len(encoded):,} bytes")
+        return encoded

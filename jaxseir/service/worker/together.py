@@ -1,0 +1,142 @@
+"""Solve the `simulate` requests of several callers as one batch.
+
+The batch runs the program that one member runs by itself, so company changes no digit. It takes
+only the first, bounded pass: a member that fails or proves stiff is handed back to be solved alone.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from operator import itemgetter
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from pydantic_core import to_json
+
+from jaxseir.engine import control, solvers
+from jaxseir.engine.batch import Batch, as_batch, as_outputs, as_times
+from jaxseir.engine.member import Plan
+from jaxseir.engine.run import Run
+from jaxseir.engine.simulate import as_run
+from jaxseir.engine.solve import solve_batch
+from jaxseir.errors import InputError
+from jaxseir.jobs import Job
+from jaxseir.jobs.simulate import SimulateJob
+from jaxseir.model.model import Model
+from jaxseir.service.answers import Answer, read_object
+from jaxseir.service.worker.checks import as_refusal, blaming, noting_warnings, read_job
+
+SMALL_MEMBERS = 32
+SMALL_NUMBERS = 50_000
+_PLAIN = {"stochastic": False, "replicates": None, "seed": None, "step": None, "dtype": "float64"}
+
+
+def is_plain(job: Any) -> bool:
+    """Whether it is a deterministic `simulate` in float64."""
+    return isinstance(job, SimulateJob) and all(getattr(job, k) == v for k, v in _PLAIN.items())
+
+
+class Simulation:
+    """All of a plain `simulate` job but its values."""
+
+    def __init__(self, job: SimulateJob, model: Model) -> None:
+        self.model, self.auto = model, job.solver == "auto"
+        self.plan = Plan(model, as_outputs(model, job.outputs), solvers.as_solver(job.solver))
+        self.times, self.start = as_times(job.grid(), job.start)
+        self.accuracy = control.accuracy(job.rtol, job.atol, job.max_steps)
+        self.numbers = len(self.times) * len(self.plan.outputs) * math.prod(model._group_shape)
+        self.defaults = as_batch(model, None).members
+        self.small = self.numbers <= SMALL_NUMBERS and not solvers.is_implicit(self.plan.solver)
+
+    def alone(self, batch: Batch) -> Run:
+        """As `js.simulate`, but a single run that fails is flagged like a member of a batch."""
+        solved = solve_batch(
+            self.plan, batch, self.times, self.start, self.accuracy, auto=self.auto
+        )
+        return as_run(self.plan, batch, self.times, solved)
+
+    def together(self, bodies: Sequence[bytes], most_numbers: float) -> list[Answer | None]:
+        """An answer for each body, or None for one that has to be solved alone."""
+        answers: list[Answer | None] = [None] * len(bodies)
+        parties = self._stacked([read_object(body).get("values", {}) for body in bodies])
+        for at in set(range(len(bodies))).difference(*(party.callers for party in parties)):
+            try:
+                batch = self._small_batch(read_job(bodies[at], "simulate"), most_numbers)
+                parties += [_Party([at], batch, stacked=False)] if batch else []
+            except Exception as error:
+                answers[at] = as_refusal(error).answer()
+        for party, run in zip(parties, self._runs([p.batch for p in parties]), strict=True):
+            whole = run.to_dict() | {"warnings": []}
+            for place, at in enumerate(party.callers):
+                own = _member(whole, place) if party.stacked else whole
+                if whole["ok"][place] if party.stacked else run.ok.all():
+                    answers[at] = Answer(200, to_json(own))
+        return answers
+
+    def _stacked(self, values: list[Any]) -> list["_Party"]:
+        """Callers who give one number for each of the same names are checked as one."""
+        alike: dict[frozenset[str], list[int]] = defaultdict(list)
+        for at, own in enumerate(values):
+            if isinstance(own, dict) and set(map(type, own.values())) <= {int, float}:
+                alike[frozenset(own)].append(at)
+        parties = []
+        for names, callers in alike.items():
+            if not any(self.model._shapes.get(name) for name in names):
+                columns = {name: [values[at][name] for at in callers] for name in names}
+                with suppress(InputError), noting_warnings() as noted:
+                    batch = Batch((len(callers),), as_batch(self.model, columns).members)
+                    parties += [] if noted else [_Party(callers, batch, stacked=True)]
+        return parties
+
+    def _small_batch(self, job: Job, most_numbers: float) -> Batch | None:
+        if math.prod(map(_entries, job.values.values())) > SMALL_NUMBERS:
+            return None
+        with blaming("values"), noting_warnings() as noted:
+            batch = as_batch(self.model, job.numbers())
+        # A matrix that members share is part of the program, so another one cannot join them.
+        matrix = any(self.defaults[name].ndim > 2 for name in job.values)
+        large = batch.size * self.numbers > min(SMALL_NUMBERS, most_numbers)
+        return None if noted or matrix or large or batch.size > SMALL_MEMBERS else batch
+
+    def _runs(self, batches: list[Batch]) -> Iterator[Run]:
+        if not batches:
+            return
+        ends = np.cumsum([batch.size for batch in batches])
+        merged = Batch((int(ends[-1]),), {k: _joined(batches, k) for k in self.defaults})
+        bounded = self.accuracy.impatient()
+        solved = solve_batch(
+            self.plan, merged, self.times, self.start, bounded, auto=False, lanes=1, workers=1
+        )
+        for batch, end in zip(batches, ends, strict=True):
+            own = jax.tree.map(itemgetter(slice(end - batch.size, end)), solved)
+            yield as_run(self.plan, batch, self.times, own)
+
+
+class _Party(NamedTuple):
+    """One caller's batch, or several callers `stacked` as one member each."""
+
+    callers: list[int]
+    batch: Batch
+    stacked: bool
+
+
+def _member(run: dict[str, Any], at: int) -> dict[str, Any]:
+    """One member of a batch's `to_dict()`, in the form of a single run."""
+    named = {key: {k: v[at] for k, v in run[key].items()} for key in ("outputs", "final")}
+    return run | named | {key: run[key][at] for key in ("ok", "status", "stiff")}
+
+
+def _entries(value: Any) -> int:
+    return sum(map(_entries, value)) if isinstance(value, list) else 1
+
+
+def _spread(array: np.ndarray, count: int) -> np.ndarray:
+    return array if len(array) == count else array.repeat(count, 0)
+
+
+def _joined(batches: list[Batch], name: str) -> np.ndarray:
+    if batches[0].members[name].ndim > 2:
+        return batches[0].members[name]
+    return np.concatenate([_spread(batch.members[name], batch.size) for batch in batches])
