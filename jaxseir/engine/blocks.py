@@ -179,26 +179,27 @@ class _Program:
         with self._compiling:
             if device not in self._compiled:
                 self._compiled[device] = self._compile(inputs, device)
-        return [np.asarray(result)[:count] for result in self._compiled[device](*inputs)]
+        results, _ = self._compiled[device](*inputs)
+        return [np.asarray(result)[:count] for result in results]
+
+    def _block(self, rows: jax.Array, arguments: Any) -> list[jax.Array]:
+        if self.lanes == 1:
+            return [leaf[None] for leaf in jax.tree.leaves(self.member(rows[:, 0], arguments))]
+        return jax.tree.leaves(jax.vmap(self.member, (1, None))(rows, arguments))
 
     def _chunk(self, fused: bool, rows: jax.Array, blocks: jax.Array, arguments: Any) -> Any:
-        def solve(rows: jax.Array) -> list[jax.Array]:
-            if self.lanes == 1:
-                return [leaf[None] for leaf in jax.tree.leaves(self.member(rows[:, 0], arguments))]
-            return jax.tree.leaves(jax.vmap(self.member, (1, None))(rows, arguments))
-
-        def fill(block: jax.Array, results: list[jax.Array]) -> list[jax.Array]:
-            first = block * self.lanes
-            solved = jax.jit(solve)(lax.dynamic_slice_in_dim(rows, first, self.lanes, axis=1))
+        def fill(block: jax.Array, carry: tuple[list[jax.Array], jax.Array]) -> Any:
+            (results, receipt), first = carry, block * self.lanes
+            own = lax.dynamic_slice_in_dim(rows, first, self.lanes, axis=1)
             if fused:
-                solved = fusion.as_one_function(solved)
-            return [
-                lax.dynamic_update_slice_in_dim(result, new, first, axis=0)
-                for result, new in zip(results, solved, strict=True)
-            ]
+                solved, receipt = fusion.as_one_function(self._block, own, arguments)
+            else:
+                solved = self._block(own, arguments)
+            pairs = zip(results, solved, strict=True)
+            return [lax.dynamic_update_slice_in_dim(*pair, first, 0) for pair in pairs], receipt
 
         empty = [jnp.zeros((self.chunk, *shape.shape), shape.dtype) for shape in self.shapes]
-        return lax.fori_loop(jnp.int32(0), blocks, fill, empty)
+        return lax.fori_loop(jnp.int32(0), blocks, fill, (empty, jnp.zeros(())))
 
     def _compile(self, inputs: Any, device: Any) -> Any:
         def compiled(fused: bool, **options: Any) -> Any:

@@ -1,6 +1,6 @@
 """Hints to XLA's CPU compiler. They change speed alone, never what is computed."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -35,17 +35,22 @@ def can_be_one_function(jaxpr: Any, vmapped: bool) -> bool:
             return not vmapped and equation.outvars[0].aval.ndim <= 1
         return equation.primitive.name in _PLAIN_ARITHMETIC
 
-    return all(map(safe, _equations(jaxpr)))
+    return all(aval.size for aval in jaxpr.in_avals) and all(map(safe, _equations(jaxpr)))
 
 
-def as_one_function(results: Tree) -> Tree:
-    """Compile the jitted call that gave `results`, loops and all, as one native function."""
-    return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+def as_one_function(function: Callable[..., Tree], *inputs: Any) -> tuple[Tree, jax.Array]:
+    """`function(*inputs)` compiled, loops and all, as one native function, and a receipt.
 
+    XLA aborts the process if such a function has an input that it does not read. The receipt is a
+    number that reads them all, and the caller must keep it among the program's results.
+    """
 
-def kept(tree: Tree) -> Tree:
-    """The identity. On a CPU its result is stored once, which halves the work of a step."""
-    return jax.tree.map(_keep.bind, tree)
+    @jax.jit
+    def with_receipt(*inputs: Any) -> tuple[Tree, jax.Array]:
+        receipt = sum(leaf.ravel()[0].astype(float) for leaf in jax.tree.leaves(inputs))
+        return function(*inputs), jnp.asarray(receipt)
+
+    return set_xla_metadata(with_receipt(*inputs), xla_cpu_small_call="true", inlineable="false")
 
 
 def _equations(jaxpr: Any) -> Iterator[Any]:

@@ -48,6 +48,13 @@ def test_results_survive_a_refusal_of_the_hints(monkeypatch):
     assert_allclose(solved(), hinted, rtol=1e-12)
 
 
+def test_an_input_that_the_compiler_finds_unused_is_harmless():
+    def member(values, unused):
+        return jnp.where(values["x"] > 0, values["x"], values["x"] + jnp.where(False, unused, 0))
+
+    assert_allclose(blocks.map_members("unused", member, {"x": np.arange(3.0)}, 1.0), [0, 1, 2])
+
+
 def test_s15_new_values_and_batch_sizes_share_two_programs():
     compiled = []
 
