@@ -1,0 +1,57 @@
+"""A file may turn a parameter of the model that it extends into a definition, or the reverse."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from jaxseir.formats.trees import Equations
+from jaxseir.model.model import Model
+from jaxseir.model.names import Names
+from jaxseir.model.parts import Rate
+
+
+@dataclass(frozen=True)
+class _Redirected:
+    """A function that finds the `moved` names in `y` when it looks in `p`, and the reverse."""
+
+    rate: Rate
+    moved: frozenset[str]
+
+    def __call__(self, t: Any, y: Names, p: Names) -> Any:
+        return self.rate(t, _Either(y, p, self.moved), _Either(p, y, self.moved))
+
+
+class _Either:
+    def __init__(self, first: Names, second: Names, moved: frozenset[str]) -> None:
+        self._first, self._second, self._moved = first, second, moved
+
+    def __getitem__(self, name: str) -> Any:
+        elsewhere = name in self._moved and name not in self._first
+        return (self._second if elsewhere else self._first)[name]
+
+    __getattr__ = __getitem__
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._first
+
+
+def adapted(base: Model, parts: dict[str, Any]) -> dict[str, Any]:
+    """The functions of `base`, made to read each name from where `parts` now has it."""
+    moved = frozenset(
+        (base.parameters.keys() & parts["definitions"])
+        | (base.definitions.keys() & parts["parameters"])
+    )
+    if not moved:
+        return {}
+
+    def redirected(rate: Rate | None) -> Any:
+        return rate and _Redirected(rate, moved)
+
+    changed = {
+        "flows": {name: replace(f, rate=redirected(f.rate)) for name, f in base.flows.items()},
+        "definitions": {name: redirected(f) for name, f in parts["definitions"].items()},
+        "new_infections": {name: redirected(f) for name, f in base.new_infections.items()},
+    }
+    if isinstance(base.equations, Equations):
+        slopes = tuple((name, redirected(f)) for name, f in base.equations.slopes)
+        return {**changed, "equations": Equations(slopes)}
+    return changed
