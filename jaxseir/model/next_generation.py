@@ -1,29 +1,145 @@
-"""The next-generation matrix of van den Driessche and Watmough (2002)."""
+"""The next-generation matrix of van den Driessche and Watmough (2002). All traceable."""
 
+import math
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
+import numpy as np
+from jax import lax
 
-from jaxseir.model.dynamics import Instant
+from jaxseir.errors import InputError
+from jaxseir.model.dynamics import Instant, is_infection
+from jaxseir.model.matrices import eliminate, perron_root, product
 from jaxseir.model.parts import State, Values
 
 if TYPE_CHECKING:
     from jaxseir.model.model import Model
 
 
+def pack(state: Mapping[str, Any], names: Sequence[str]) -> jax.Array:
+    """These states as one vector."""
+    return jnp.concatenate([jnp.ravel(state[name]) for name in names] or [jnp.zeros(0)])
+
+
+def unpack(model: "Model", vector: Any, names: Sequence[str]) -> State:
+    rows = vector.reshape(len(names), *model._group_shape)
+    return {name: rows[at] for at, name in enumerate(names)}
+
+
+def among(model: "Model", names: Sequence[str], chosen: Any) -> np.ndarray:
+    """Which entries of the vector of `names` belong to the `chosen` states."""
+    flags = np.array([name in chosen for name in names], bool)
+    return flags.repeat(math.prod(model._group_shape))
+
+
+def infected_states(model: "Model") -> list[str]:
+    return [state for state in model._states if state.split(".")[0] in model.infected]
+
+
+def entry_states(model: "Model") -> set[str | None]:
+    """The states that new infections arrive in."""
+    flows = model.flows.values()
+    return {*model.new_infections, *(flow.target for flow in flows if is_infection(model, flow))}
+
+
+def check_infections(model: "Model", what: str = "R0") -> None:
+    if not model.infected:
+        raise InputError(f"{what} needs to know which compartments are `infected`")
+    if not entry_states(model):
+        remedy = "Give `new_infections`" if model.equations else "Mark a flow with infection=True"
+        raise InputError(f"{what} needs to know which terms are new infections. {remedy}")
+
+
+def without_infection(model: "Model", state: Mapping[str, Any]) -> State:
+    """The infected put back among those they were infected from, in proportion, or removed."""
+    cleared = dict(state)
+    for name in infected_states(model):
+        origins = _origins(model, name.split(".")[0])
+        whole = sum(state[origin] for origin in origins)
+        for origin in origins:
+            part = state[origin] / jnp.where(whole > 0, whole, 1) if len(origins) > 1 else 1
+            cleared[origin] += state[name] * jnp.where(whole > 0, part, 1 / len(origins))
+        cleared[name] = jnp.zeros_like(state[name])
+    return cleared
+
+
+def nearly_none(model: "Model", t: Any, state: State, values: Values) -> jax.Array:
+    """How many infected to differentiate at: 0, or a trace if a term like I^0.5 is NaN at 0."""
+    state, values = lax.stop_gradient((state, dict(values)))
+    ones = jax.tree.map(jnp.ones_like, state)
+    pushed = jax.jvp(lambda state: Instant(model, t, state, values).slope, (state,), (ones,))[1]
+    total = jnp.sum(pack(pushed, model._states))
+    return jnp.where(jnp.isfinite(total), 0, float(jnp.finfo(total.dtype).tiny) ** 0.4)
+
+
+def reproduction_number(model: "Model", t: Any, state: State, values: Values) -> jax.Array:
+    """The spectral radius of F V⁻¹ in a state that is free of disease."""
+    none = pack(state, infected_states(model)) + nearly_none(model, t, state, values)
+    return _radius(model, *jax.jacfwd(lambda x: rates(model, t, state, values, x))(none))
+
+
 def effective_reproduction_number(
     model: "Model", t: Any, state: State, values: Values
 ) -> jax.Array:
-    """The spectral radius of F V⁻¹ in this state."""
-    names = [stage for name in model.infected for stage in model._stage_names[name]]
-    infected, unravel = ravel_pytree([state[name] for name in names])
+    """The cases that a case would cause if the rates a head stayed as they are now.
 
-    def rates(infected: jax.Array) -> tuple[jax.Array, jax.Array]:
-        now = Instant(model, t, state | dict(zip(names, unravel(infected), strict=True)), values)
-        new = ravel_pytree([now.new_infections[name] for name in names])[0]
-        return new, new - ravel_pytree([now.slope[name] for name in names])[0]
+    That is R0·S/N under βSI/N, and 1 at any endemic equilibrium. F and V take their pattern from
+    the same people without the infection, and each row is scaled to give the present rate.
+    """
+    check_infections(model, "Rt")
+    present = pack(state, infected_states(model))
+    numbers = jnp.finfo(present.dtype)
+    trace = jnp.full_like(present, float(numbers.tiny) ** 0.25)
+    present = jnp.maximum(present, trace)
+    cleared = without_infection(model, state)
+    matrices, bases = jax.jacfwd(
+        lambda x: (rates(model, t, cleared, values, x),) * 2, has_aux=True
+    )(trace)
+    actual = rates(model, t, state, values, present)
 
-    new, transitions = jax.jacfwd(rates)(infected)
-    return jnp.max(jnp.abs(jnp.linalg.eigvals(jnp.linalg.solve(transitions, new))))
+    def scaled(matrix: jax.Array, base: jax.Array, now: jax.Array, noise: Any) -> jax.Array:
+        terms = matrix * (present - trace)
+        gap, gross = now - base - terms.sum(1), jnp.abs(base) + jnp.abs(terms).sum(1)
+        told = gross > noise
+        change = jnp.where(told, gap, 0) / jnp.where(told, gross, 1)
+        return matrix + jnp.abs(matrix) * change[:, None]
+
+    # Transitions are found as a difference from new infections, and so carry their rounding.
+    noises = 0, numbers.eps**0.4 * jnp.abs(actual[0])
+    return _radius(model, *map(scaled, matrices, bases, actual, noises))
+
+
+def rates(
+    model: "Model", t: Any, state: State, values: Values, infected: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """New infections, and the net outflow by all other ways, with these `infected`."""
+    names = infected_states(model)
+    now = Instant(model, t, state | unpack(model, infected, names), values)
+    new = pack(now.new_infections, names)
+    return new, new - pack(now.slope, names)
+
+
+def _radius(model: "Model", new: jax.Array, transitions: jax.Array) -> jax.Array:
+    """Only the rows and columns of states that infections arrive in bear on the radius."""
+    entries = np.flatnonzero(among(model, infected_states(model), entry_states(model)))
+    eps = float(jnp.finfo(new.dtype).eps)
+    # A state that nobody leaves is harmless unless it transmits, and then the number is infinite.
+    stays = eliminate(transitions, jnp.asarray(np.eye(len(new))[:, entries], new.dtype), eps**2)[0]
+    root = perron_root(product(new[entries], stays))
+    return jnp.where(root > eps**-1.25, jnp.inf, root)
+
+
+def _origins(model: "Model", compartment: str) -> list[str]:
+    """The uninfected compartments from which infection leads to this one."""
+    reached, origins = [compartment], []
+    for name in reached:
+        for flow in model.flows.values():
+            if flow.target != name or flow.source in (None, *reached, *origins):
+                continue
+            if flow.source in model.infected:
+                reached.append(flow.source)
+            elif is_infection(model, flow):
+                origins.append(flow.source)
+    return origins

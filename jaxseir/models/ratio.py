@@ -14,13 +14,15 @@ def _incidence(t: Any, y: Any, p: Any) -> jax.Array:
     """k S^(h-l+1) I^l / (S^h + αI^h), as k S x^l / (1 + αx^h) with x = I/S.
 
     At I = 0 autodiff would meet 0^(h-1), so there it is given its tangent, which is kI for l = 1.
+    For l < 1 the tangent is upright, and a vast slope stands for that.
     """
     inside = (y.S > 0) & (y.I > 0)
     S, I = jnp.where(inside, y.S, 1), jnp.where(inside, y.I, 1)
     log_ratio = jnp.log(I) - jnp.log(S)
     damping = 1 + p.alpha * jnp.exp(jnp.minimum(p.h * log_ratio, 80))
     saturated = p.k * I * jnp.exp((p.l - 1) * log_ratio) / damping
-    return jnp.where(inside, saturated, jnp.where((y.S > 0) & (p.l == 1), p.k * y.I, 0))
+    tangent = jnp.where(p.l == 1, 1, jnp.where((p.l < 1) & (y.I == 0), 1e30, 0))
+    return jnp.where(inside, saturated, jnp.where(y.S > 0, tangent * p.k * y.I, 0))
 
 
 _INFECTION = Flow("S", "E", _incidence, formula="k * S^(h-l+1) * I^l / (S^h + alpha * I^h)")

@@ -1,0 +1,142 @@
+"""R0: for a batch, and as a function that JAX can transform."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxseir.analysis.disease_free import Rest, disease_free
+from jaxseir.analysis.periodic import Cycle
+from jaxseir.analysis.structure import LONGEST_CYCLE, is_periodic, structure
+from jaxseir.engine.batch import Batch, as_batch
+from jaxseir.engine.blocks import LANES, map_members, remembered
+from jaxseir.engine.derivatives import _transposable
+from jaxseir.engine.traced import traceable_values
+from jaxseir.errors import InputError, SolveError, warn
+from jaxseir.formats import ModelLike, load_model
+from jaxseir.model import dynamics
+from jaxseir.model.checks import as_numbers
+from jaxseir.model.model import Model
+from jaxseir.model.next_generation import check_infections, reproduction_number
+from jaxseir.model.parts import Values
+from jaxseir.progress import Progress, tracking
+
+TROUBLES: Mapping[int, str] = {
+    Rest.GROWS: (
+        "without the infection the population grows for ever, so there is no disease-free "
+        "equilibrium, and R0 is its limit"
+    ),
+    Rest.IMPORTED: (
+        "infection arises even with nobody infected, so no state is free of disease, and R0 "
+        "counts only the cases that cases cause"
+    ),
+    Rest.RESTLESS: (
+        "without the infection the model does not settle, or its rates are not finite. State its "
+        "disease-free state as `disease_free`"
+    ),
+    Rest.NO_PERIOD: (
+        "the seasons and pulses have no common period. Each must be above 0, and all must repeat "
+        f"within {LONGEST_CYCLE} of the longest"
+    ),
+    Rest.UNSOLVED: (
+        "a value or a pulse is NaN or out of bounds, or the rates near the disease-free state "
+        "are not finite"
+    ),
+}
+
+
+def r0(
+    model: ModelLike,
+    values: Values | None = None,
+    *,
+    at: float | None = None,
+    device: Any = None,
+    progress: Progress = False,
+) -> Any:
+    """The basic reproduction number, by the next-generation matrix. Batched like `simulate`.
+
+    With repeating pulses or a stated `period` it is the periodic threshold. Any other model that
+    depends on time is taken as it is at the time `at`, by default 0. A member of a batch that has
+    no R0 is NaN, with a warning. A single one raises.
+    """
+    model = load_model(model)
+    check_infections(model)
+    time, batch = as_time(at), as_batch(model, values)
+    if at is None and structure(model).seasonal and model.period is None:
+        warn(
+            f"{model.name} looks seasonal but states no `period`, so this is R0 under the rates at "
+            "t = 0. State the period for the periodic threshold, or give the time as `at`"
+        )
+    with tracking(progress, "R0", batch.size) as advance:
+        numbers, status = r0_batch(model, batch, time, device=device, on_progress=advance)
+    if not batch.shape and np.isnan(numbers[0]):
+        raise SolveError(f"{model.name} has no R0: {TROUBLES[status[0]]}")
+    if status.any():
+        found = zip(*np.unique(status[status > 0], return_counts=True), strict=True)
+        among = f"for {{:,}} of {batch.size:,} members, " if batch.shape else ""
+        warn("; ".join(among.format(count) + TROUBLES[code] for code, count in found))
+    return batch.unflatten(numbers)[()]
+
+
+def pure_r0(model: ModelLike, values: Values | None = None, *, at: Any = 0.0) -> jax.Array:
+    """One member's R0, or NaN. `jit`, `vmap`, `grad`, `jacfwd` and `hessian` work round it."""
+    model = load_model(model)
+    check_infections(model)
+    program = remembered(("pure r0", model._structure), lambda: jax.jit(partial(r0_member, model)))
+    return program(traceable_values(model, values), at)
+
+
+def r0_member(model: Model, values: Values, t: Any = 0.0) -> jax.Array:
+    """R0 at the time `t`, or the periodic threshold. Traceable, with every kind of derivative."""
+    check_infections(model)
+    inputs = jax.tree.map(lambda x: jnp.asarray(x, float), (dict(values), t))
+    number = _transposable(
+        lambda inputs: _r0_and_status(model, *inputs)[0],
+        lambda inputs: _r0_and_status(model, *inputs, derivatives=True)[0],
+    )
+    return number(inputs)
+
+
+def r0_batch(model: Model, batch: Batch, at: float, **placement: Any) -> tuple[np.ndarray, ...]:
+    """Each member's R0, and how the search for its disease-free state ended."""
+    lanes = 1 if is_periodic(model) or model.groups else LANES
+    member = partial(_r0_and_status, model)
+    return map_members(
+        ("r0", model._structure), member, batch.members, at, lanes=lanes, **placement
+    )
+
+
+def as_time(at: Any) -> float:
+    time = as_numbers("at", 0.0 if at is None else at, {})
+    if time.ndim or not np.isfinite(time):
+        raise InputError(f"at must be one finite time, not {at!r:.40}")
+    return float(time)
+
+
+def in_bounds(model: Model, values: Values) -> jax.Array:
+    known = dynamics.initial_state(model, values)
+    known |= zip(model.parameters, dynamics.parameters(model, values), strict=True)
+    good = jnp.array(True)
+    for name, (low, high) in model._limits.items():
+        good &= jnp.all(jnp.isfinite(known[name]) & (known[name] >= low) & (known[name] <= high))
+    return good
+
+
+def _r0_and_status(
+    model: Model, values: Values, t: Any, derivatives: bool = False
+) -> tuple[jax.Array, jax.Array]:
+    if is_periodic(model):
+        cycle = Cycle(model, values, t)
+        state, _, status = cycle.disease_free(derivatives)
+        number = cycle.threshold(state)
+    else:
+        state, _, status = disease_free(model, values, t, derivatives)
+        number = reproduction_number(model, t, state, values)
+    good = in_bounds(model, values)
+    status = jnp.where(good, status, Rest.UNSOLVED.value)
+    status = jnp.where(jnp.isnan(number) & (status < Rest.RESTLESS), Rest.UNSOLVED.value, status)
+    # A product, so that the derivatives of a failed member are NaN too.
+    return number * jnp.where(status < Rest.RESTLESS, 1, jnp.nan), status
