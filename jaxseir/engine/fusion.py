@@ -53,6 +53,11 @@ def as_one_function(function: Callable[..., Tree], *inputs: Any) -> tuple[Tree, 
     return set_xla_metadata(with_receipt(*inputs), xla_cpu_small_call="true", inlineable="false")
 
 
+def kept(tree: Tree) -> Tree:
+    """The identity. On a CPU its result is stored once, which halves the work of a step."""
+    return jax.tree.map(_keep.bind, tree)
+
+
 def _equations(jaxpr: Any) -> Iterator[Any]:
     for equation in jaxpr.eqns:
         yield equation
