@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, get_args
 
 import numpy as np
 
-from jaxseir.data.wording import amount, counted, moment, some
+from jaxseir.data.wording import amount, counted, flag, moment, some
 from jaxseir.display import Summarised, number
 from jaxseir.errors import DataError, suggestion
 from jaxseir.records import plain, revive
@@ -18,7 +18,11 @@ if TYPE_CHECKING:
 Kind = Literal["incidence", "cumulative", "level"]
 KINDS: tuple[str, ...] = get_args(Kind)
 FORMAT = 1
-LOOKS_CUMULATIVE = "the values never fall, so they look cumulative"
+LOOKS_CUMULATIVE = "the values look cumulative, since they never or hardly ever fall"
+
+
+class NoValuesError(DataError):
+    """The chosen rows hold no value."""
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,7 @@ class Counts(Summarised):
         name: What the values are called.
         groups: The labels of the second axis, if it has any.
         reading: How the file was read, if the counts came from one.
+        before: The row before the first, if a range cut it off. Cumulative counts start from it.
     """
 
     times: np.ndarray
@@ -71,6 +76,7 @@ class Counts(Summarised):
     name: str
     groups: tuple[str, ...]
     reading: Reading | None
+    before: "Counts | None"
 
     def __init__(
         self,
@@ -82,6 +88,7 @@ class Counts(Summarised):
         name: str = "value",
         groups: Sequence[str] = (),
         reading: Reading | None = None,
+        before: "Counts | None" = None,
     ) -> None:
         times, values, period = as_times(times), _as_values(values), check_period(period)
         check_kind(kind)
@@ -99,7 +106,8 @@ class Counts(Summarised):
             raise DataError(f"period: with dates it is a whole number of days, not {period:g}")
         times.flags.writeable = values.flags.writeable = False
         vars(self).update(times=times, values=values, period=period, kind=kind, name=name)
-        vars(self).update(notes=tuple(notes), groups=tuple(groups), reading=reading)
+        vars(self).update(notes=tuple(dict.fromkeys(notes)), groups=tuple(groups))
+        vars(self).update(reading=reading, before=before)
 
     def __len__(self) -> int:
         return len(self.times)
@@ -123,7 +131,8 @@ class Counts(Summarised):
         """What happened in each row's period. Rows with no value are left out.
 
         A row of incidence counts the `spacing` that ends with it. Cumulative values are
-        differenced over whatever gaps they have, the first from 0. Amounts are never negative.
+        differenced over whatever gaps they have, the first from `before` or else from 0.
+        Amounts are never negative.
         With groups, a row's amount is NaN for a group in which it is not known.
         """
         if self.kind == "level":
@@ -136,13 +145,29 @@ class Counts(Summarised):
         begins = ends - (np.timedelta64(int(self.spacing), "D") if self.dated else self.spacing)
         if self.kind == "cumulative":
             begins[1:] = ends[:-1]
-            amounts, notes = _differenced(ends, table)
+            base, found = (
+                np.zeros(table.shape[1]),
+                falls(self.times, self.values.reshape(len(self), -1)),
+            )
+            if self.before is not None:
+                begins[0], base = self.before.times[-1], self.before.values[-1].ravel()
+            amounts, notes = _differenced(ends, table, base, found)
         else:
             amounts, notes = _without_negatives(ends, table)
             notes += self._fit_periods(begins, np.flatnonzero(known))
             if looks_cumulative(table):
-                notes.append(f"{LOOKS_CUMULATIVE}. If they are, give kind=cumulative")
+                notes.append(f"{LOOKS_CUMULATIVE}. If they are, give {flag('kind')} as cumulative")
         return Periods(begins, ends, amounts.reshape(-1, *self.values.shape[1:]), tuple(notes))
+
+    @property
+    def per_period(self) -> np.ndarray:
+        """The amounts of `periods`, one for each time. A level or no `kind` gives `values`."""
+        if self.kind not in ("incidence", "cumulative"):
+            return self.values
+        _, ends, amounts, _ = self.periods()
+        aligned = np.full(self.values.shape, np.nan)
+        aligned[np.searchsorted(self.times, ends)] = amounts
+        return aligned
 
     def _fit_periods(self, begins: np.ndarray, rows: np.ndarray) -> list[str]:
         """Moves `begins` so that no time is counted twice, and calendar months are whole."""
@@ -180,7 +205,8 @@ class Counts(Summarised):
     def to_dict(self) -> dict[str, Any]:
         """Plain data for JSON. Dates are ISO text, and a missing value is None."""
         times = self.times.astype(str) if self.dated else self.times
-        return {"format": FORMAT, **plain(self), "times": times.tolist()}
+        derived = {"times": times.tolist(), "before": self.before and self.before.to_dict()}
+        return {"format": FORMAT, **plain(self), **derived, "per_period": plain(self.per_period)}
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "Counts":
@@ -190,10 +216,10 @@ class Counts(Summarised):
         return revive(cls, data)
 
     def to_frame(self) -> "pd.DataFrame":
-        """The columns `time` and `value`, with `group` between them if there are groups."""
+        """The columns `time` and `value`, which is `per_period`, and any `group` between them."""
         import pandas as pd
 
-        table = self.values.reshape(len(self), -1)
+        table = self.per_period.reshape(len(self), -1)
         frame = {"time": np.repeat(self.times, table.shape[1])}
         if self.values.ndim > 1:
             frame["group"] = np.tile(self.groups or range(table.shape[1]), len(self))
@@ -256,10 +282,10 @@ def _as_values(values: Any) -> np.ndarray:
 
 
 def looks_cumulative(table: np.ndarray) -> bool:
-    """Whether a series of some length rises and never falls, in any of its groups."""
+    """Whether a series of some length keeps rising, with at most a rare correction."""
     series = [column[~np.isnan(column)] for column in table.T]
     steps = np.concatenate([np.diff(column) for column in series])
-    return len(table) >= 5 and bool((steps >= 0).all() and (steps > 0).sum() >= 3)
+    return bool((steps > 0).sum() >= max(3 * len(series), 30 * (steps < 0).sum()))
 
 
 def falls(times: np.ndarray, table: np.ndarray) -> list[str]:
@@ -274,19 +300,34 @@ def falls(times: np.ndarray, table: np.ndarray) -> list[str]:
     return found
 
 
-def _differenced(times: np.ndarray, table: np.ndarray) -> tuple[np.ndarray, list[str]]:
-    if (table < 0).any():
-        row = (table < 0).any(1).argmax()
-        raise DataError(f"a cumulative count cannot be negative, as it is at {moment(times[row])}")
+def negatives(times: np.ndarray, table: np.ndarray) -> list[str]:
+    return [f"{amount(table[r, g])} at {moment(times[r])}" for r, g in np.argwhere(table < 0)]
+
+
+def _differenced(
+    times: np.ndarray, table: np.ndarray, base: np.ndarray, found: list[str]
+) -> tuple[np.ndarray, list[str]]:
+    if negative := negatives(times, table):
+        raise DataError(f"a cumulative count cannot be negative, but is {some(negative)}")
     # A later total is the better informed, so earlier ones give way to it.
     repaired = np.where(np.isnan(table), np.nan, np.fmin.accumulate(table[::-1])[::-1])
+    amounts = np.diff(repaired, axis=0, prepend=np.minimum(base, repaired[0])[None])
     notes = []
-    if found := falls(times, table):
+    if found:
+        lowered = counted((repaired < table).sum(), "earlier value")
         notes.append(
-            f"the cumulative count falls {some(found)}. {counted((repaired < table).sum(), 'earlier value')} "
-            f"lowered to the later one, which keeps the total at {amount(np.nansum(table[-1]))}"
+            f"the cumulative count falls {some(found)}. Lowered {lowered} to the later one, "
+            f"which keeps the total at {amount(np.nansum(table[-1]))}"
         )
-    return np.diff(repaired, axis=0, prepend=0), notes
+    if (repaired[0] < base).any():
+        notes.append("the cumulative count falls below its value before the range, so starts at 0")
+    first, *later = np.nansum(amounts[:8], axis=1)
+    if not base.any() and first > 20 + 5 * max(later, default=np.inf):
+        notes.append(
+            f"the first cumulative count, {amount(first)}, is taken for one period's, but seems "
+            f"to hold earlier cases. To count from it, give a later {flag('since')}"
+        )
+    return amounts, notes
 
 
 def _without_negatives(times: np.ndarray, table: np.ndarray) -> tuple[np.ndarray, list[str]]:
@@ -297,7 +338,7 @@ def _without_negatives(times: np.ndarray, table: np.ndarray) -> tuple[np.ndarray
     repaired = np.minimum.accumulate(running[::-1])[::-1].clip(0)
     changed = np.diff(repaired, axis=0, prepend=0)
     amounts = np.where(np.isnan(table) | np.isclose(changed, table, 1e-9, 0), table, changed)
-    found = [f"{amount(table[r, g])} at {moment(times[r])}" for r, g in np.argwhere(table < 0)]
+    found = negatives(times, table)
     kept = "keeps the total at" if (running[-1] >= 0).all() else "leaves a total of"
     return amounts, [
         f"{counted(len(found), 'negative count')} ({some(found)}) set to 0 and taken off the rows "

@@ -44,7 +44,8 @@ def decode_noting(raw: bytes, name: str, encoding: str | None = None) -> tuple[s
     start = text[:4000]
     if len(re.findall(r"[\x01-\x08\x0e-\x19\x1c-\x1f]", start)) > 2 + len(start) / 50:
         raise DataError(f"{name} is not a text file")
-    text = text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.lstrip("\ufeff").rstrip("\x1a")
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return unicodedata.normalize("NFC", text), note
 
 

@@ -40,7 +40,7 @@ def quoted(text: object) -> str:
 
 
 def counted(count: Any, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * int(count != 1)}"
+    return f"{count:,.0f} {noun}{'s' * int(count != 1)}"
 
 
 def amount(value: float) -> str:

@@ -1,0 +1,161 @@
+"""Cells to numbers, whatever their decimal mark and thousands separator."""
+
+import math
+import re
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxseir.data.grid import Column, Grid
+from jaxseir.data.wording import AmbiguousDataError, counted, flag, quoted, some
+from jaxseir.errors import DataError
+
+_PLAIN = str.maketrans("．，＋－−–‐’٫", ".,+----'.")
+_SWAPPED = str.maketrans(".,", ",.")
+_GROUPED = r"[1-9]\d{0,2}(?:(?:,\d{3})+|(?:[ ']\d{3})+)|[1-9]\d?(?:,\d\d)+,\d{3}"
+_NUMBER = re.compile(rf"[+-]?(?=\.?\d)(?:{_GROUPED}|\d*)(?:\.\d*)?(?:[eE][+-]?\d+)?")
+_FOOTNOTE = re.compile(r" ?(?:[*†‡§%¹²³⁰-⁹]+|\[\w{1,2}\]|\([a-zA-Z*]\))$")
+_CENSORED = re.compile(r"[<>≤≥]=? ?\d+")
+_NO_VALUE = re.compile(
+    r"[\W_]*|n[./]? ?[ad]\.?|nan|nat|null|none|x|<na>|#[\w/]+[!?]?|missing", re.I
+)
+_INFINITE = re.compile(r"[+-]?(inf|infinity|∞)", re.I)
+
+
+def number(text: str, mark: str = ".") -> float | None:
+    """The number that a cell holds, if it holds one with this decimal mark."""
+    if len(text) > 60:
+        return None
+    if text.isdecimal():
+        return float(text)
+    text = _FOOTNOTE.sub("", text).translate(_PLAIN)
+    if mark == ",":
+        text = text.translate(_SWAPPED)
+    return float(re.sub("[, ']", "", text)) if _NUMBER.fullmatch(text) else None
+
+
+def is_number(text: str) -> bool:
+    return number(text) is not None or number(text, ",") is not None
+
+
+def is_missing(text: str) -> bool:
+    """Whether a cell is blank, or a usual mark for no value."""
+    return "∞" not in text and bool(_NO_VALUE.fullmatch(text) or _CENSORED.fullmatch(text))
+
+
+def mostly(test: Callable[[str], object], texts: Iterable[str]) -> bool:
+    """Whether at least half of the cells that hold anything pass a test."""
+    passed = [bool(test(text)) for text in texts if not is_missing(text)]
+    return 2 * sum(passed) >= len(passed) > 0
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """A column, and the number for each of its distinct texts. NaN is missing or unreadable."""
+
+    column: Column
+    distinct: np.ndarray
+    unreadable: np.ndarray
+    notes: list[str]
+
+    def at(self, rows: np.ndarray) -> np.ndarray:
+        return self.distinct[self.column.index[rows]]
+
+    def check(self, rows: np.ndarray, remedy: str) -> list[str]:
+        """Refuses an unreadable cell among `rows`. Gives notes on the rest."""
+        index, texts = self.column.index[rows], self.column.texts
+        if (bad := np.argwhere(self.unreadable[index])).size:
+            raise DataError(
+                f"{self.column.place(rows[bad[0, 0]])}: {quoted(texts[index[tuple(bad[0])]])} in "
+                f"{quoted(self.column.name)} is not a finite number. {remedy}"
+            )
+        notes, absent = list(self.notes), np.isnan(self.distinct[index])
+        if absent.any():
+            marks = some(
+                quoted(texts[at]) if texts[at] else "blank" for at in np.unique(index[absent])
+            )
+            notes.append(
+                f"{counted(absent.sum(), 'value')} of {quoted(self.column.name)} left missing, "
+                f"not zero ({marks})"
+            )
+        if marked := [texts[at] for at in np.unique(index[~absent]) if _FOOTNOTE.search(texts[at])]:
+            notes.append(f"left out the marks after numbers such as {quoted(marked[0])}")
+        return notes
+
+
+def read_numbers(
+    column: Column, grid: Grid, decimal: str | None = None, missing: Sequence[str] = ()
+) -> Numbers:
+    """Words are missing values, but a cell with digits that is no number is unreadable."""
+    texts = column.texts
+    typed = np.array([text in grid.exact for text in texts])
+    point, comma = _both_ways(texts)
+    comma[typed] = point[typed]
+    marks = {mark.casefold() for mark in missing}
+    absent = np.array([text.casefold() in marks for text in texts])
+    absent |= np.isin(point, [n for mark in marks if (n := number(mark)) is not None])
+    point[absent] = comma[absent] = np.nan
+
+    if decimal is not None:
+        values = point if decimal == "." else comma
+    else:
+        first, second = (
+            (point, comma) if _mark(column, grid, point, comma) == "." else (comma, point)
+        )
+        values = np.where(np.isnan(first), second, first)
+    unreadable = np.isinf(values)
+    for at in np.flatnonzero(np.isnan(values) & ~absent):
+        suspect = re.search(r"\d", texts[at]) or _INFINITE.fullmatch(texts[at])
+        unreadable[at] = bool(suspect) and not is_missing(texts[at])
+    notes = []
+    punctuated = np.flatnonzero(np.isfinite(values) & (point != comma))
+    example = next((at for at in punctuated if "," in texts[at] or values[at] != point[at]), None)
+    if example is not None and decimal is None:
+        notes.append(f"read numbers such as {quoted(texts[example])} as {values[example]:.12g}")
+    return Numbers(column, np.where(unreadable, np.nan, values), unreadable, notes)
+
+
+def _both_ways(texts: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+    point, comma = (np.array([number(text, mark) for text in texts], float) for mark in ".,")
+    return point, comma
+
+
+def _shown_marks(point: np.ndarray, comma: np.ndarray) -> dict[str, int]:
+    """How many cells can be read with only the one decimal mark."""
+    only = {".": np.isnan(comma) & ~np.isnan(point), ",": np.isnan(point) & ~np.isnan(comma)}
+    return {mark: int(cells.sum()) for mark, cells in only.items() if cells.any()}
+
+
+def _mark(column: Column, grid: Grid, point: np.ndarray, comma: np.ndarray) -> str:
+    """The decimal mark, which matters only for cells such as 1.234 and 1,234."""
+    doubtful = np.flatnonzero(np.abs(point - comma) > 0)
+    if not doubtful.size:
+        return "."
+    example = column.texts[doubtful[0]]
+    as_thousands = "." if "," in example else ","
+    whole = np.abs(point[(point == comma) & (point != 0) & (point % 1 == 0)])
+    # 870, 990, 1.120: the column runs on only if the mark separates thousands.
+    smallest = np.maximum(np.abs(point), np.abs(comma))[doubtful].min()
+    runs_on = smallest <= 10 * whole.max(initial=0)
+
+    shown = _shown_marks(point, comma)
+    if sum(shown.values()) * 5 < doubtful.size or not shown:
+        if not shown:
+            others = [text for text in grid.cells[:20_000] if text not in grid.exact]
+            shown = _shown_marks(*_both_ways(others))
+        if runs_on and (as_thousands == "." or grid.separator != "," or doubtful.size > 2):
+            shown = shown | {as_thousands: 1}
+        elif runs_on or (whole.size and doubtful.size > 2 and not shown and as_thousands == ","):
+            shown = {".": 1, ",": 1}
+    if len(shown) == 1:
+        return next(iter(shown))
+    if not shown and (grid.separator == "," or (as_thousands == "," and grid.separator != ";")):
+        return "."
+    small, large = sorted((point[doubtful[0]], comma[doubtful[0]]), key=math.fabs)
+    raise AmbiguousDataError(
+        f"{column.place_of(doubtful[0])}: {quoted(example)} in {quoted(column.name)} may be "
+        f"{small:.12g} or {large:.12g}. Give the decimal mark with {flag('decimal')}, '.' or ','",
+        "decimal",
+        ".,",
+    )

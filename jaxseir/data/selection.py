@@ -1,0 +1,128 @@
+"""Which rows are wanted, and which column holds the values."""
+
+import re
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxseir.data import names
+from jaxseir.data.grid import Column, as_text, tidy
+from jaxseir.data.layout import Sheet
+from jaxseir.data.numbers import is_number, mostly, number
+from jaxseir.data.timeline import holds_dates
+from jaxseir.data.wording import AmbiguousDataError, flag, quoted, some
+from jaxseir.errors import DataError, suggestion
+
+_TRUTHS = {"true": ("1", "yes", "t", "y", "wahr"), "false": ("0", "no", "f", "n", "falsch")}
+
+
+def listed(given: Any) -> list[Any]:
+    """One thing or several, as a list."""
+    single = isinstance(given, str | bytes) or not hasattr(given, "__iter__")
+    return [given] if single else list(given)
+
+
+def selected_rows(sheet: Sheet, where: Mapping[Any, Any]) -> np.ndarray:
+    """The rows that have one of the wanted labels in each of the named columns."""
+    kept = np.ones(len(sheet.codes), bool)
+    for name, wanted in where.items():
+        column = sheet.column(sheet.find(name, "where"))
+        matches = [at for label in listed(wanted) for at in _matching(column, label)]
+        before, kept = kept, kept & np.isin(column.index, matches)
+        if not kept.any():
+            left = [column.texts[at] for at in np.unique(column.index[before])]
+            raise DataError(
+                f"where: no row of {sheet.grid.name} meets every condition. With the others, "
+                f"{quoted(column.name)} is {some(map(quoted, left), 12)}"
+            )
+    return np.flatnonzero(kept)
+
+
+def _matching(column: Column, label: Any) -> list[int]:
+    """Labels match in any letter case; failing that without accents, or as numbers (06 and 6)."""
+    wanted = tidy(as_text(label, set()))
+
+    def truth(text: str) -> str | None:
+        return next(
+            (word for word, others in _TRUTHS.items() if text.lower() in (word, *others)), None
+        )
+
+    for key in (str.casefold, names.folded, number, truth):
+        if (goal := key(wanted)) is not None:
+            found = [at for at, text in enumerate(column.texts) if key(text) == goal]
+            if found:
+                return found
+    hint = suggestion(wanted, [text[:100] for text in column.texts[:20_000] if text])
+    if "," in wanted:
+        hint += " For several labels, give a list, or repeat --where."
+    if encoded := [note for note in column.grid.notes if not wanted.isascii()]:
+        hint += f" Note that {encoded[0]}."
+    raise DataError(f"where: no row has {quoted(wanted)} in {quoted(column.name)}. {hint}")
+
+
+def split_rows(column: Column, rows: np.ndarray) -> dict[str, np.ndarray]:
+    """The rows of each label, with `5-9` before `10-14`. Letter case makes no new label."""
+    first: dict[str, int] = {}
+    same = np.array([first.setdefault(text.casefold(), at) for at, text in enumerate(column.texts)])
+    index = same[column.index[rows]]
+    order = np.argsort(index, kind="stable")
+    labels, starts = np.unique(index[order], return_index=True)
+    parts = zip(labels, np.split(rows[order], starts[1:]), strict=True)
+
+    def natural(label: str) -> list[Any]:
+        pieces = re.split(r"(\d{1,18})", names.folded(label))
+        return [label[:1] != "<", *(int(p) if at % 2 else p for at, p in enumerate(pieces))]
+
+    return dict(sorted(((column.texts[at], own) for at, own in parts), key=lambda p: natural(p[0])))
+
+
+def is_label(sheet: Sheet, at: int) -> bool:
+    """Whether a column says what a row is about, rather than how much."""
+    column = sheet.column(at)
+    if not mostly(is_number, column.sample()) or holds_dates(column):
+        return True
+    if column.name in names.IDENTIFIERS and column.name not in names.COUNTS:
+        return True
+    padded = any(re.fullmatch(r"0\d+", text) for text in column.sample())
+    return padded and column.name not in names.COUNTS
+
+
+def value_column(sheet: Sheet, taken: Collection[int], times: np.ndarray) -> int | None:
+    """The one column that could hold the values, or None for a list of cases."""
+    free = [at for at in range(len(sheet.names)) if at not in taken]
+    numeric = [at for at in free if mostly(is_number, sheet.column(at).sample())]
+    amounts = [
+        at for at in numeric if not (is_label(sheet, at) or names.time_role(sheet.header[at]))
+    ]
+    amounts = [at for at in amounts if not _numbers_the_rows(sheet, at)] or amounts
+    if len(amounts) == 1:
+        return amounts[0]
+    rows_a_time = np.unique(times[np.isfinite(times)], return_counts=True)[1]
+    if not amounts and rows_a_time.max(initial=0) == 1 and len(numeric) == 1 == len(free):
+        return numeric[0]
+    uneven = len(set(rows_a_time)) > 1
+    # A column that is named as counts, but is blank or unreadable, makes no list of cases.
+    spoilt = [
+        at
+        for at in free
+        if not mostly(lambda t: not re.search(r"\d", t), sheet.column(at).sample())
+    ]
+    if not amounts and uneven and not any(sheet.names[at] in names.COUNTS for at in spoilt):
+        return None
+    candidates = [sheet.names[at] for at in amounts or numeric]
+    problem = (
+        f"has several columns that could be the values: {some(map(quoted, candidates), 24)}. Choose one"
+        if amounts
+        else "has no column that is clearly of values. Name it"
+    )
+    counting = f", or give {flag('count_rows')} if each row is one case" * (uneven or not amounts)
+    raise AmbiguousDataError(
+        f"{sheet.grid.name} {problem} with {flag('value')}{counting}", "value", candidates
+    )
+
+
+def _numbers_the_rows(sheet: Sheet, at: int) -> bool:
+    """The unnamed first column that pandas and R write."""
+    unnamed = at == 0 and sheet.header[0] in ("", "X", "#") and any(sheet.header)
+    return unnamed and len(sheet.column(at).texts) >= len(sheet.codes) - 1

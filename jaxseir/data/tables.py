@@ -1,0 +1,179 @@
+"""Contact matrices and population vectors, with or without labels."""
+
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxseir.data import names
+from jaxseir.data.grid import Column
+from jaxseir.data.layout import Sheet, find_table
+from jaxseir.data.numbers import is_missing, is_number, mostly, number, read_numbers
+from jaxseir.data.sources import read_grids
+from jaxseir.data.wording import AmbiguousDataError, quoted, some
+from jaxseir.errors import DataError
+
+MAX_BYTES = 64 * 2**20
+_AGES = re.compile(r"\d+ ?(\+|[-–] ?\d+)|[<>≥]=? ?\d+")
+_TOTALS = ("total", "totals", "sum", "all", "all ages", "grand total", "gesamt", "summe")
+
+
+class Table(NamedTuple):
+    """A vector or a matrix. A vector's labels are `row_labels`, however it lies in the file.
+
+    Labels are None where the file has none, or only numbers its rows from 0 or 1.
+    """
+
+    values: np.ndarray
+    row_labels: tuple[str, ...] | None
+    column_labels: tuple[str, ...] | None
+
+
+def read_table(source: Any) -> Table:
+    """Read a file whose every value is a number. Titles, footnotes and totals are left out."""
+    sheet = _only_table(source)
+    header, rows = sheet.header, np.arange(len(sheet.codes))
+    cells = [[sheet.grid.cells[code] for code in row] for row in sheet.codes.tolist()]
+    if not any(header) and _is_header(cells):
+        header, rows = cells[0], rows[1:]
+    if len(rows) > 1 and any(names.words(cell) in _TOTALS for cell in cells[rows[-1]]):
+        rows = rows[:-1]
+    columns = [[cells[row][at] for row in rows] for at in range(len(header))]
+    label_at, numeric = _roles(header, columns)
+    if not numeric:
+        raise DataError(f"{sheet.grid.name} has no column of numbers")
+    values = _numbers(sheet, rows, numeric)
+    down = None if label_at is None else _labels(columns[label_at], sheet)
+    if len(numeric) == 1:
+        return Table(values[:, 0], down, None)
+    across = _labels([header[at] for at in numeric], sheet)
+    if len(rows) == 1:
+        return Table(values[0], across, None)
+    keys = [header[at] for at in numeric], [] if label_at is None else columns[label_at]
+    order = _order(*keys)
+    return Table(values, down, across) if order is None else Table(values[:, order], down, down)
+
+
+def _only_table(source: Any) -> Sheet:
+    sheets, errors = {}, []
+    for title, grid in read_grids(source, max_bytes=MAX_BYTES).items():
+        try:
+            sheets[title] = find_table(grid)
+        except DataError as error:
+            errors.append(error)
+    if len(sheets) > 1:
+        raise DataError(f"several sheets hold a table ({some(sheets)}). Save the one as CSV")
+    if not sheets:
+        raise errors[0] if errors else DataError("there is no sheet")
+    return next(iter(sheets.values()))
+
+
+def _counts_up(texts: list[str]) -> bool:
+    """Whether cells are 0, 1, 2... or 1, 2, 3..."""
+    values = [number(text) if number(text) is not None else number(text, ",") for text in texts]
+    return any(values == list(range(first, first + len(texts))) for first in (0, 1))
+
+
+def _are_ages(texts: list[str]) -> bool:
+    """Whether cells are the rising lower ends of age bands, as in 0, 5, 10, 75+."""
+    found = [re.fullmatch(r"(\d{1,3})(?:[.,]0*)?\+?", text) for text in texts]
+    ages = [int(age[1]) for age in found if age]
+    return len(ages) == len(texts) > 2 and ages[0] == 0 and bool((np.diff(ages) > 0).all())
+
+
+def _is_header(cells: list[list[str]]) -> bool:
+    """Whether a first row of numbers names the columns."""
+    (corner, *rest), down = cells[0], [row[0] for row in cells[1:]]
+    if len(cells) > 1 and not is_number(corner) and rest:
+        return (
+            rest == down
+            or _are_ages(rest)
+            or (
+                _counts_up(rest)
+                and not (corner and len(rest) < 2)
+                and (not corner or len(rest) == len(down))
+            )
+        )
+    labelled = _are_ages(cells[0]) or (_counts_up(cells[0]) and len(rest) > 0 and corner == "0")
+    return labelled and len(cells) - 1 in (len(cells[0]), len(rest) > 1) and len(cells) > 1
+
+
+def _roles(header: list[str], columns: list[list[str]]) -> tuple[int | None, list[int]]:
+    """The column of labels, and those of numbers."""
+    height = len(columns[0])
+    written = {names.words(text) for texts in columns for text in texts if not is_number(text)}
+    kept = [
+        at
+        for at, texts in enumerate(columns)
+        if (any(texts) or (header[at] and names.words(header[at]) in written))
+        and not (names.words(header[at]) in _TOTALS and len(columns) > 2)
+    ]
+
+    def holds_values(texts: list[str]) -> bool:
+        banded = any(_AGES.fullmatch(text) for text in texts)
+        return not banded and (mostly(is_number, texts) or all(map(is_missing, texts)))
+
+    numeric = [at for at in kept if holds_values(columns[at])]
+    words = [at for at in kept if at not in numeric]
+    label = max(words, key=lambda at: len(set(columns[at]) - {""}), default=None)
+    if label is not None and height > 1 and len(set(columns[label]) - {""}) < 2:
+        label = None
+    for at in (numeric[0], numeric[-1]) if len(numeric) > 1 and height > 1 else ():
+        texts, name = columns[at], header[at]
+        counting = _counts_up(texts) or _are_ages(texts)
+        said = (any(header) and not name) or (
+            name in names.IDENTIFIERS and "pop" not in name.lower()
+        )
+        # Two rows of two may be a matrix, unless the other column is of people.
+        other = columns[numeric[0] + numeric[-1] - at]
+        people = height > 2 or all((number(text) or 0) >= 100 for text in other)
+        if (counting and (len(numeric) == height + 1 or (len(numeric) == 2 and people))) or (
+            said and at == numeric[0] and (counting or len(numeric) in (2, height + 1))
+        ):
+            numeric.remove(at)
+            return at if label is None else label, numeric
+    return label, numeric
+
+
+def _numbers(sheet: Sheet, rows: np.ndarray, numeric: list[int]) -> np.ndarray:
+    codes = sheet.codes[np.ix_(rows, numeric)]
+    column = Column.of("the table", codes, sheet.lines[rows], sheet.grid)
+    try:
+        values = read_numbers(column, sheet.grid).at(np.arange(len(rows)))
+    except AmbiguousDataError as error:
+        cause = str(error).rpartition(". Give")[0].replace(" in 'the table'", "")
+        raise DataError(
+            f"{cause}. Save it with decimal points and no thousands separators"
+        ) from None
+    for row, at in np.argwhere(np.isnan(values))[:1]:
+        text = sheet.grid.cells[codes[row, at]]
+        raise DataError(
+            f"{column.place(row)}: {quoted(sheet.names[numeric[at]])} has "
+            f"{quoted(text) if text else 'a blank'} where a number is needed"
+        )
+    return values
+
+
+def _labels(texts: list[str], sheet: Sheet) -> tuple[str, ...] | None:
+    numbered = [re.sub(r"^(V|X\.*)(?=\d+$)", "", text) for text in texts]  # R's own names
+    if not any(texts) or _counts_up(numbered):
+        return None
+    if twice := [text for text in dict.fromkeys(texts) if texts.count(text) > 1 or not text]:
+        raise DataError(
+            f"{sheet.grid.name}: the label {quoted(twice[0])} is blank or comes more than once. "
+            "A matrix has one row and one column for each group"
+        )
+    return tuple(texts)
+
+
+def _order(across: list[str], down: list[str]) -> list[int] | None:
+    """Where each row's label is among the columns, if they have the same labels."""
+
+    def key(label: str) -> str:
+        return re.sub(r"^x(?=\d)", "", names.words(label))
+
+    for same in (str, key):
+        places = {same(label): at for at, label in enumerate(across)}
+        if len(places) == len(across) == len(down) and places.keys() == set(map(same, down)):
+            return [places[same(label)] for label in down]
+    return None
