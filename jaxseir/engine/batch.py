@@ -14,6 +14,7 @@ from jaxseir.engine.blocks import map_members
 from jaxseir.engine.machine import check_memory
 from jaxseir.errors import InputError, unknown_name, warn
 from jaxseir.model.checks import as_numbers, check_bounds, check_value_names
+from jaxseir.model.contacts import check_contacts
 from jaxseir.model.dynamics import USE_FORMULA, initial_state
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Values
@@ -66,6 +67,7 @@ def as_batch(model: Model, values: Values | None, *, drawn: Iterable[str] = ()) 
     count = math.prod(shape)
     if count == 0:
         raise InputError("the batch is empty: one of the values has no entries")
+    check_contacts(model, arrays)
     varied = [name for name, axes in leading.items() if math.prod(axes) > 1]
     width = sum(math.prod(model._shapes[name]) for name in varied)
     check_memory(8.0 * count * width, f"the values of {count:,} members")

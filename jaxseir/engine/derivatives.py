@@ -40,13 +40,14 @@ def solve_outputs(plan: Plan, values: Values, times: Any, start: Any, accuracy: 
         return solve_for_derivatives(plan, *inputs).outputs
 
     inputs = jax.tree.map(lambda x: jnp.asarray(x, float), (dict(values), times, start, accuracy))
-    solve = differentiated if plan.reverse else _transposable(plain, differentiated)
+    solve = differentiated if plan.reverse else transposable(plain, differentiated)
     anchor = ravel_pytree(inputs[:3])[0]
     anchor = jnp.sum(anchor * (1 + jnp.cos(jnp.arange(anchor.size, dtype=anchor.dtype)) / 2))
     return {name: _nan_if_failed(output, anchor) for name, output in solve(inputs).items()}
 
 
-def _transposable(plain: Callable[[Any], Any], differentiated: Callable[[Any], Any]) -> Any:
+def transposable(plain: Callable[[Any], Any], differentiated: Callable[[Any], Any]) -> Any:
+    """`plain`, with derivatives of any order and mode from the forward ones of `differentiated`."""
     function = jax.custom_jvp(plain)
 
     def rule(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
@@ -66,7 +67,7 @@ def _transposable(plain: Callable[[Any], Any], differentiated: Callable[[Any], A
 
             return jax.jacfwd(of_moved, has_aux=True)(flat)
 
-        jacobian, result = _transposable(with_jacobian, with_jacobian)(primals[0])
+        jacobian, result = transposable(with_jacobian, with_jacobian)(primals[0])
         direction = ravel_pytree([dots[at] for at in moved])[0]
         return result, jax.tree.map(lambda rows: jnp.sum(rows * direction, -1), jacobian)
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxseir.model import checks, dynamics, printing
+from jaxseir.model import checks, contacts, dynamics, printing
 from jaxseir.model.parts import Change, Flow, Pulse, Quantity, Rate, Reset, Values
 
 
@@ -69,6 +69,7 @@ class Model:
             object.__setattr__(self, name, tidy)
         checks.check_structure(self)
         checks.check_functions(self)
+        contacts.check_contacts(self)
 
     @classmethod
     def from_vector_field(
