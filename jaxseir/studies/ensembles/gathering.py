@@ -1,0 +1,88 @@
+"""From the summary of all members to the results that users see."""
+
+from collections import Counter
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from jaxseir.errors import SolveError, warn
+from jaxseir.studies.ensembles.members import member_table
+from jaxseir.studies.ensembles.result import Ensemble, interpolated
+from jaxseir.studies.ensembles.work import Key, Piece, Work
+
+
+def gather(work: Work, total: Piece, levels: Sequence[float]) -> list[Ensemble]:
+    """An ensemble for each of `work.views`. Failed members are told of here, once."""
+    failures: Counter[str] = Counter()
+    for failure, count in sorted(total.failures.items()):
+        failures[work.explain(failure)] += count
+    told = "; ".join(f"{count:,} failed: {message}" for message, count in failures.most_common())
+    if failures.total() == work.n:
+        raise SolveError(f"no member could be solved. {told}")
+    if failures:
+        warn(f"of {work.n:,} members, {told}. They are left out, so the result is for the rest")
+    gathered = _Gathered(work, total, dict(failures.most_common()), np.array(levels))
+    return [gathered.ensemble(*view) for view in work.views]
+
+
+class _Gathered:
+    def __init__(
+        self, work: Work, total: Piece, failures: dict[str, int], levels: np.ndarray
+    ) -> None:
+        self.work, self.failures, self.levels = work, failures, levels
+        self.moments, self.sketch, self.stiff = total.tree.whole(), total.sketch, total.stiff
+        self.kept = np.concatenate(total.columns, axis=1) if total.columns else None
+
+    def ensemble(self, at: int, difference: bool) -> Ensemble:
+        work, scenario, count = self.work, self.work.scenarios[at], self.moments.counted
+        model = scenario.plan.model
+        means, sds, quantiles, chances = {}, {}, {}, {}
+        ranked = partial(self.ranked, at, difference)
+        for key, rows in work.rows.items():
+            if (key.scenario, key.difference) != (at, difference):
+                continue
+            mean, threshold = self.moments.total[rows] / count, work.thresholds.get(key)
+            if threshold:
+                chances[key.name] = mean.reshape(work.shape(threshold.name))[()]
+                continue
+            shape = work.shape(key.name)
+            means[key.name] = mean.reshape(shape)[()]
+            sds[key.name] = np.sqrt(self.moments.squares[rows] / max(count - 1, 1)).reshape(shape)[
+                ()
+            ]
+            quantiles[key.name] = interpolated(ranked, key.name, shape, self.levels, count)
+        name = scenario.name + f" - {work.scenarios[0].name}" * difference
+        varied = {each.label: str(each.distribution) for each in scenario.inputs.drawn}
+        return Ensemble(
+            name=name,
+            times=work.solving.times,
+            n=work.n,
+            failed=work.n - count,
+            failures=self.failures,
+            stiff=self.stiff,
+            seed=work.seed,
+            sampling=work.sampling,
+            varied=varied | dict.fromkeys(scenario.inputs.listed, "listed"),
+            groups={axis: tuple(labels) for axis, labels in model.groups.items()},
+            flows=tuple(name for name in work.outputs if name in model._flow_names),
+            levels=self.levels,
+            means=means,
+            sds=sds,
+            quantiles=quantiles,
+            chances=chances,
+            _ranked=ranked,
+            _members=None
+            if self.kept is None
+            else partial(member_table, work, 0, self.kept, at, difference),
+        )
+
+    def ranked(self, at: int, difference: bool, name: str, ranks: np.ndarray) -> np.ndarray:
+        work, rows = self.work, self.work.rows[Key(at, name, difference)]
+        if self.kept is not None and rows.start >= work.first_kept:
+            # Failed members are NaN, which sorts last.
+            ordered = np.sort(self.kept[rows.start - work.first_kept : rows.stop - work.first_kept])
+            return np.take_along_axis(ordered, ranks, axis=1)
+        assert self.sketch is not None
+        cells = slice(rows.start - work.sketched.start, rows.stop - work.sketched.start)
+        return self.sketch.ranked(cells, ranks, self.moments.counted)

@@ -1,0 +1,174 @@
+"""Drive an ensemble to its end: here or on a cluster, with progress, files and checkpoints."""
+
+import logging
+import math
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+from jaxseir.engine.cluster import cluster_map, cluster_threads
+from jaxseir.engine.machine import check_memory
+from jaxseir.errors import InputError
+from jaxseir.progress import Progress, tracking
+from jaxseir.studies.ensembles.checkpoints import Checkpoint
+from jaxseir.studies.ensembles.members import MemberFile
+from jaxseir.studies.ensembles.sources import Source
+from jaxseir.studies.ensembles.work import Item, Piece, Work
+from jaxseir.studies.streaming import Crew, Place
+
+CHECKPOINT_SECONDS = 10.0
+TASK_NUMBERS = 2**24
+_BYTES_A_CELL = 2048
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Where the work is done, which changes no number."""
+
+    client: Any
+    device: Any
+    workers: int | None
+    chunk_size: int | None
+
+
+def run(
+    work: Work,
+    source: Source,
+    placement: Placement,
+    members: MemberFile | None,
+    checkpoint: Checkpoint | None,
+    progress: Progress,
+) -> Piece:
+    """The summary of all members. With a checkpoint it goes in rounds, and saves after each."""
+    size, spread = _spreader(work, source, placement)
+    total = (checkpoint and checkpoint.load(work)) or Piece(sketch=work.new_sketch())
+    if members:
+        members.resume(total.size)
+    stop: list[BaseException] = []
+
+    def items(deadline: float) -> Iterator[Item]:
+        for first in range(total.size, work.n, size):
+            last = min(first + size, work.n)
+            yield Item(first, last, source.rows(first, last, work.n))
+            if stop or time.monotonic() > deadline:
+                return
+
+    def take(_: int, piece: Piece) -> None:
+        if members:
+            members.write(total.size, piece.columns)
+            kept = work.first_kept - work.first_sent
+            piece.columns = [part[kept:].copy() for part in piece.columns if kept < len(part)]
+        total.absorb(piece)
+        try:
+            if not stop:
+                advance(piece.size)
+        except BaseException as reason:
+            if checkpoint is None:
+                raise
+            stop.append(reason)
+
+    interrupts = _deferred_interrupt(stop) if checkpoint else nullcontext()
+    with tracking(progress, "ensemble", work.n) as advance, interrupts:
+        if total.size:
+            advance(total.size)
+        pause = CHECKPOINT_SECONDS if checkpoint else math.inf
+        while total.size < work.n and not stop:
+            with members.part(total.size) if members else nullcontext():
+                spread(items(time.monotonic() + pause), total, take)
+            if checkpoint:
+                began = time.monotonic()
+                checkpoint.save(total)
+                pause = max(CHECKPOINT_SECONDS, 20 * (time.monotonic() - began))
+    if stop and checkpoint:
+        logging.getLogger("jaxseir").warning(
+            f"Stopped after {total.size:,} of {work.n:,} members. "
+            f"Run the same again to go on from {checkpoint.path}"
+        )
+        raise stop[0]
+    if members:
+        members.finish()
+    return total
+
+
+_Spread = Callable[[Iterator[Item], Piece, Callable[[int, Piece], None]], None]
+
+
+def _spreader(work: Work, source: Source, placement: Placement) -> tuple[int, _Spread]:
+    """The members in an item, and the function that has items reduced into a total."""
+    client, asked = placement.client, placement.chunk_size
+    if client is not None:
+        if placement.workers is not None or not isinstance(placement.device, str | None):
+            raise InputError("on a cluster, leave out workers, and give device as 'cpu' or 'gpu'")
+        fair = math.ceil(work.n / (4 * max(cluster_threads(client), 1)))
+        # A summary is worth sending once it is much smaller than its members.
+        ample = TASK_NUMBERS // work.height
+        ample = ample if work.first_sent <= work.sketched.start else max(ample, 2**14)
+        size, shared = _in_leaves(work, asked or min(fair, ample, 2**18)), (work, placement.device)
+        return size, lambda items, _, take: cluster_map(client, _task, items, shared, take)
+
+    crew = Crew(placement.device, placement.workers)
+    usual = min(crew.chunk_size(8 * work.height), math.ceil(work.n / crew.threads))
+    size = _in_leaves(work, min(asked or usual, work.n))
+    sketched = work.sketched.stop - work.sketched.start
+    needed = 24.0 * work.height * size * crew.threads + _BYTES_A_CELL * sketched
+    check_memory(needed, f"chunks of {size:,} members with {work.height:,} numbers each")
+
+    def spread(items: Iterator[Item], total: Piece, take: Callable[[int, Piece], None]) -> None:
+        if work.n > size:
+            # Compile once, or every thread would trace the same program.
+            first = Item(0, 2, source.rows(0, 2, work.n))
+            for scenario, (batch, _) in zip(work.scenarios, work.batches(first), strict=True):
+                work.solving.solve(scenario.plan, batch, Place(crew.devices[0]))
+        _reduce_all(work, crew, items, total, take)
+
+    return size, spread
+
+
+def _task(item: Item, shared: tuple[Work, Any]) -> Piece:
+    work, device = shared
+    crew, total = Crew.of_task(device), Piece(sketch=work.new_sketch())
+    size = _in_leaves(work, crew.chunk_size(8 * work.height))
+
+    def chunks() -> Iterator[Item]:
+        for at in range(0, item.last - item.first, size):
+            rows = {name: column[at : at + size] for name, column in item.rows.items()}
+            yield Item(item.first + at, min(item.first + at + size, item.last), rows)
+
+    _reduce_all(work, crew, chunks(), total, lambda _, piece: total.absorb(piece))
+    return total
+
+
+def _reduce_all(
+    work: Work, crew: Crew, items: Iterator[Item], total: Piece, take: Callable[[int, Piece], None]
+) -> None:
+    sketch = total.sketch
+    assert sketch is not None
+    crew.map(lambda item, place: work.reduce(item, place, sketch), items, take)
+
+
+def _in_leaves(work: Work, size: int) -> int:
+    return max(math.ceil(size / work.leaf), 1) * work.leaf
+
+
+@contextmanager
+def _deferred_interrupt(stop: list[BaseException]) -> Iterator[None]:
+    """The first Ctrl-C lets the chunks in hand finish, so that they can be saved."""
+    main = threading.current_thread() is threading.main_thread()
+    if not main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+
+    def note(*_: Any) -> None:
+        if stop:
+            raise KeyboardInterrupt
+        stop.append(KeyboardInterrupt())
+
+    signal.signal(signal.SIGINT, note)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -1,0 +1,197 @@
+"""Where members' values come from: numbers, distributions, a grid, a table or a fit."""
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxseir.engine.batch import Batch, as_batch, as_mapping
+from jaxseir.errors import DataError, InputError
+from jaxseir.model.checks import as_numbers, check_bounds, check_value_names
+from jaxseir.model.model import Model
+from jaxseir.studies.draws import Drawn, as_count, split_values, with_draws
+
+DEFAULT_MEMBERS = 1024
+MAX_MEMBERS = 4e9
+FIT_BLOCK = 2**14
+
+Rows = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """One scenario's values: a fixed one for every name, and those that vary in their place."""
+
+    fixed: Rows
+    drawn: list[Drawn]
+    listed: tuple[str, ...]
+
+    def batch(self, size: int, rows: Rows, numbers: Sequence[np.ndarray]) -> Batch:
+        members = self.fixed | {name: rows[name] for name in self.listed}
+        return Batch((size,), with_draws(members, self.drawn, numbers))
+
+
+class Source:
+    """The values that scenarios share. What is listed, unlike what is drawn, is read here.
+
+    Members go through the grid, then the table, then the values' batch axes, with the last
+    changing fastest. Where values are drawn too, each combination gets an equal run of members.
+    """
+
+    def __init__(
+        self, models: Sequence[Model], values: Any, grid: Any, table: Any, fit: Any, seed: int
+    ) -> None:
+        self.models, self.fit, self.seed = models, fit, seed
+        self.values, self.axes = as_mapping(values), []
+        for name, points in as_mapping(grid).items():
+            self.axes.append(self._columns({name: points}, "the grid"))
+        if table is not None:
+            self.axes.append(self._columns(_as_columns(table), "the table"))
+        self._take_batches()
+        self.listed = [name for axis in self.axes for name in axis]
+        self.sizes = [len(next(iter(axis.values()))) for axis in self.axes]
+        self._fit_block = lru_cache(maxsize=2)(self._draw_block)
+        if fit is not None:
+            self._take_fit()
+
+    def inputs(self, model: Model, changed: Mapping[str, Any]) -> Inputs:
+        """For a scenario, which has those shared values that its model knows."""
+        given = {name: value for name, value in self.values.items() if name in model._defaults}
+        plain, drawn = split_values(model, given | dict(changed))
+        fixed = as_batch(model, plain, drawn=[each.name for each in drawn])
+        if fixed.size > 1:
+            raise InputError("a scenario's values must be single numbers or distributions")
+        listed = [name for name in self.listed if name in model._defaults and name not in changed]
+        return Inputs(fixed.members, drawn, tuple(listed))
+
+    def count(self, n: Any, anything_drawn: bool) -> int:
+        combinations = math.prod(self.sizes)
+        random = anything_drawn or self.fit is not None
+        if not (random or self.axes):
+            raise InputError(
+                "nothing varies. Give a distribution, as in beta = 'uniform(0.2, 0.5)', or a grid, "
+                "a table or a fit"
+            )
+        n = (combinations if self.axes else DEFAULT_MEMBERS) if n is None else n
+        n = as_count("n", n, 1, MAX_MEMBERS)
+        if not random and n != combinations:
+            raise InputError(
+                f"n is {n:,}, but the listed values make {combinations:,} members. Leave n out"
+            )
+        if n % combinations:
+            raise InputError(f"n must be a multiple of the {combinations:,} listed combinations")
+        return n
+
+    def rows(self, first: int, last: int, n: int) -> Rows:
+        """The listed values of the members from `first` up to `last`, of `n`."""
+        rows = {}
+        if self.fit is not None:
+            numbers = range(first // FIT_BLOCK, (last - 1) // FIT_BLOCK + 1)
+            blocks = [self._fit_block(number) for number in numbers]
+            wanted = slice(first % FIT_BLOCK, first % FIT_BLOCK + last - first)
+            rows = {name: np.concatenate([b[name] for b in blocks])[wanted] for name in blocks[0]}
+        if self.axes:
+            combination = np.arange(first, last) // (n // math.prod(self.sizes))
+            for axis, at in zip(self.axes, np.unravel_index(combination, self.sizes), strict=True):
+                rows |= {name: column[at] for name, column in axis.items()}
+        return rows
+
+    def _owner(self, name: str) -> Model:
+        model = next((each for each in self.models if name in each._defaults), self.models[0])
+        check_value_names(model, [name])
+        return model
+
+    def _columns(self, columns: Mapping[str, Any], what: str) -> Rows:
+        """Checked columns of one length. A number for a value with groups goes to each group."""
+        checked = {}
+        for name, column in columns.items():
+            model = self._owner(name)
+            if name in self.values or any(name in axis for axis in self.axes):
+                raise InputError(f"{name!r} is in {what}, and is given elsewhere too")
+            array = as_numbers(name, column, {})
+            if array.ndim == 0 or not array.size:
+                raise InputError(f"{name!r} in {what} must be a list of values")
+            check_bounds(model, name, array)
+            checked[name] = _as_column(model, name, array)
+        if len({len(column) for column in checked.values()}) != 1:
+            raise InputError(f"{what} needs columns of one length")
+        return checked
+
+    def _take_batches(self) -> None:
+        """Values with batch axes broadcast as in `simulate`, to one more axis of members."""
+        batches = {}
+        for name, value in self.values.items():
+            model = self._owner(name)
+            plain, drawn = split_values(model, {name: value})
+            if not drawn and as_batch(model, plain, drawn=[name]).shape:
+                batches[name] = as_batch(model, plain)
+        try:
+            shape = np.broadcast_shapes(*(batch.shape for batch in batches.values()))
+        except ValueError:
+            listed = ", ".join(f"{name} {batch.shape}" for name, batch in batches.items())
+            raise InputError(
+                f"the batch shapes do not broadcast: {listed}. For every combination, use a grid"
+            ) from None
+        axis = {}
+        for name, batch in batches.items():
+            declared = batch.members[name].shape[1:]
+            spread = np.broadcast_to(batch.unflatten(batch.members[name]), shape + declared)
+            axis[name] = spread.reshape(-1, *declared)
+            del self.values[name]
+        self.axes += [axis] if axis else []
+
+    def _take_fit(self) -> None:
+        """The fit gives whatever is not given here."""
+        taken = {*self.values, *self.listed}
+        self._estimated = [name for name in self.fit.draws(2, self.seed) if name not in taken]
+        self.listed += self._estimated
+        for name, value in self.fit.values.items():
+            known = any(name in model._defaults for model in self.models)
+            if known and name not in taken and name not in self._estimated:
+                self.values[name] = value
+
+    def _draw_block(self, number: int) -> Rows:
+        seed = int(np.random.SeedSequence([self.seed, number]).generate_state(1)[0] >> 1)
+        draws = self.fit.draws(FIT_BLOCK, seed)
+        return {k: _as_column(self._owner(k), k, np.asarray(draws[k])) for k in self._estimated}
+
+
+def _as_column(model: Model, name: str, array: np.ndarray) -> np.ndarray:
+    declared = model._shapes[name]
+    array = array.reshape(-1, *[1] * len(declared)) if array.ndim == 1 else array
+    batch = as_batch(model, {name: array}, drawn=[name])
+    if len(batch.shape) != 1:
+        raise InputError(f"{name!r} needs one value for each member, not the shape {array.shape}")
+    return batch.members[name]
+
+
+def _as_columns(table: Any) -> Mapping[str, Any]:
+    if isinstance(table, str | os.PathLike):
+        return _read_columns(Path(table).expanduser())
+    if isinstance(table, list | tuple):
+        if not table or not all(isinstance(r, Mapping) and set(r) == set(table[0]) for r in table):
+            raise InputError("the rows of a table must be mappings with the same names")
+        return {name: [row[name] for row in table] for name in table[0]}
+    return as_mapping(table)
+
+
+def _read_columns(path: Path) -> Mapping[str, Any]:
+    import pandas as pd
+
+    from jaxseir.data.tables import read_table
+
+    if path.suffix.lower() == ".parquet":
+        try:
+            return {str(name): column.tolist() for name, column in pd.read_parquet(path).items()}
+        except (OSError, ValueError) as error:
+            raise DataError(f"cannot read {path}: {error}") from None
+    table = read_table(path)
+    if not table.column_labels:
+        raise DataError(f"{path} needs a first row that names the value in each column")
+    values = np.reshape(table.values, (-1, len(table.column_labels)))
+    return dict(zip(table.column_labels, values.T, strict=True))

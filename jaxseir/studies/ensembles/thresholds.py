@@ -1,0 +1,34 @@
+"""Questions such as `"peak(I) > 300"`."""
+
+import operator
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxseir.errors import InputError
+from jaxseir.formats import constant
+
+_COMPARISONS = {">": operator.gt, ">=": operator.ge, "<": operator.lt, "<=": operator.le}
+
+
+@dataclass(frozen=True)
+class Threshold:
+    name: str
+    comparison: str
+    level: float
+
+    @classmethod
+    def read(cls, text: Any) -> "Threshold":
+        parts = re.fullmatch(r"([^<>]+)([<>]=?)([^<>]+)", text) if isinstance(text, str) else None
+        if parts is None:
+            raise InputError(f"a threshold is text such as 'peak(I) > 300', not {text!r:.60}")
+        name = re.sub(r"\s*([()])\s*", r"\1", " ".join(parts[1].split()))
+        return cls(name, parts[2], float(constant(parts[3].strip(), "the threshold")))
+
+    def passed(self, values: np.ndarray) -> np.ndarray:
+        return _COMPARISONS[self.comparison](values, self.level)
+
+    def __str__(self) -> str:
+        return f"{self.name} {self.comparison} {self.level!r}".removesuffix(".0")

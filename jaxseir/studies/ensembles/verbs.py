@@ -1,0 +1,202 @@
+"""`js.ensemble` and `js.compare`."""
+
+import os
+from collections.abc import Iterable, Mapping
+from types import SimpleNamespace
+from typing import Any
+
+from jaxseir.engine import solvers
+from jaxseir.engine.batch import as_mapping, as_outputs, check_float32
+from jaxseir.errors import InputError, unknown_name
+from jaxseir.formats import load_model
+from jaxseir.model.model import Model
+from jaxseir.progress import Progress
+from jaxseir.studies.draws import as_count, as_seed
+from jaxseir.studies.ensembles.checkpoints import Checkpoint
+from jaxseir.studies.ensembles.comparison import Comparison
+from jaxseir.studies.ensembles.gathering import gather
+from jaxseir.studies.ensembles.members import MemberFile
+from jaxseir.studies.ensembles.result import LEVELS, Ensemble, as_levels
+from jaxseir.studies.ensembles.running import Placement, run
+from jaxseir.studies.ensembles.sources import Source
+from jaxseir.studies.ensembles.thresholds import Threshold
+from jaxseir.studies.ensembles.work import Item, Scenario, Work, curve_shapes
+from jaxseir.studies.measures import Measure, as_measures, is_measure, measuring_plan
+from jaxseir.studies.streaming import Solving
+
+BASELINE = "baseline"
+MAX_SCENARIOS = 100
+
+Texts = str | Iterable[str] | None
+File = str | os.PathLike[str] | None
+
+
+def ensemble(
+    model: Any,
+    values: Any = None,
+    *,
+    times: Any,
+    n: float | None = None,
+    grid: Mapping[str, Any] | None = None,
+    table: Any = None,
+    outputs: Texts = None,
+    measures: Texts = None,
+    thresholds: Texts = None,
+    quantiles: Iterable[float] | None = None,
+    sampling: str = "sobol",
+    seed: int | None = 0,
+    members: File = None,
+    checkpoint: File = None,
+    start: float | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    solver: Any = "auto",
+    max_steps: int | None = None,
+    dtype: Any = "float64",
+    device: Any = None,
+    workers: int | None = None,
+    chunk_size: int | None = None,
+    client: Any = None,
+    progress: Progress = False,
+) -> Ensemble:
+    """Solve any number of members in bounded memory, and summarise them.
+
+    One seed gives one answer, whatever `chunk_size`, `workers` and `client` are. Members that
+    fail are counted and left out, with a warning. Options not listed here are `simulate`'s.
+
+    Args:
+        model: A `Model`, anything that `load_model` takes, or a fit to draw values from.
+        values: Numbers, distributions such as `"uniform(0.2, 0.5)"`, and batches; or a fit.
+        n: The number of members: by default all that are listed, or else 1,024.
+        grid: A list for each name. Every combination is run.
+        table: A row for each member: a data frame, columns, rows, or a CSV or Parquet file.
+        outputs: What to give bands for, by default all compartments. It may be empty.
+        measures: Numbers for each member, such as `"peak(I)"` and `"total(onset)"`.
+        thresholds: Chances to count exactly, such as `"peak(I) > 300"`.
+        quantiles: Levels to store and tabulate beside the usual ones.
+        sampling: `"sobol"` for scrambled Sobol points, or `"random"`.
+        seed: The seed of the draws.
+        members: A Parquet file to stream every member to.
+        checkpoint: A file to save progress in, and to go on from if it exists.
+        workers: Threads, by default one for each core.
+        chunk_size: Members to solve at a time, by default set from the device's memory.
+        client: A Dask client, to spread the work over its workers.
+    """
+    return _run(SimpleNamespace(**locals()), {})[0]
+
+
+def compare(
+    model: Any, values: Any = None, *, scenarios: Mapping[str, Any], times: Any, **options: Any
+) -> Comparison:
+    """Run scenarios beside a baseline on the same draws, and summarise the paired differences.
+
+    Args:
+        model: The baseline, as for `ensemble`.
+        values: What all scenarios share. Each takes the names that its model has.
+        scenarios: For each name, the values that differ, a model, or a pair of a model and values.
+        options: Those of `ensemble`.
+    """
+    if not isinstance(scenarios, Mapping) or not 0 < len(scenarios) <= MAX_SCENARIOS:
+        raise InputError(
+            f"scenarios must map 1 to {MAX_SCENARIOS} names to values or models, as in "
+            "{'masks': {'beta': 0.2}}"
+        )
+    defaults = ensemble.__kwdefaults__ or {}
+    for name in options.keys() - defaults:
+        raise unknown_name("option", name, defaults)
+    named = {str(name): scenario for name, scenario in scenarios.items()}
+    names = list({BASELINE: 0, **named})
+    if len(names) == 1:
+        raise InputError("scenarios needs one beside the baseline")
+    asked = SimpleNamespace(model=model, values=values, times=times, **defaults | options)
+    studies = _run(asked, named)
+    differences = zip(names[1:], studies[len(names) :], strict=True)
+    return Comparison(dict(zip(names, studies, strict=False)), dict(differences))
+
+
+def _run(asked: SimpleNamespace, scenarios: Mapping[str, Any]) -> list[Ensemble]:
+    """`asked` holds the arguments of `ensemble`."""
+    work, source = _prepare(asked, scenarios)
+    levels = sorted({*LEVELS, *as_levels([] if asked.quantiles is None else asked.quantiles).flat})
+    workers = None if asked.workers is None else as_count("workers", asked.workers, 1, 1024)
+    size = None if asked.chunk_size is None else as_count("chunk_size", asked.chunk_size, 1, 1e10)
+    checkpoint = None if asked.checkpoint is None else Checkpoint(asked.checkpoint, work, source)
+    members = None if asked.members is None else MemberFile(asked.members, work, checkpoint)
+    _check_float32(work, source)
+    placement = Placement(asked.client, asked.device, workers, size)
+    return gather(work, run(work, source, placement, members, checkpoint, asked.progress), levels)
+
+
+def _prepare(asked: SimpleNamespace, scenarios: Mapping[str, Any]) -> tuple[Work, Source]:
+    fit = next((each for each in (asked.values, asked.model) if _is_fit(each)), None)
+    model = asked.model.model if _is_fit(asked.model) else load_model(asked.model)
+    cases = {BASELINE if scenarios else model.name: (model, {})}
+    cases |= {name: _as_case(model, scenario) for name, scenario in scenarios.items()}
+    models, seed = [each for each, _ in cases.values()], as_seed(asked.seed)
+    values = None if _is_fit(asked.values) else asked.values
+    source = Source(models, values, asked.grid, asked.table, fit, seed)
+    options = asked.rtol, asked.atol, asked.max_steps, asked.solver, asked.dtype
+    solving = Solving.checked(asked.times, asked.start, *options)
+    outputs, measures, thresholds = _wanted(models[0], asked)
+    solver, shapes = solvers.as_solver(asked.solver), curve_shapes(models[0], outputs, 1)
+    prepared = []
+    for name, (model, changed) in cases.items():
+        try:
+            as_measures(model, map(str, measures))
+            if outputs and curve_shapes(model, as_outputs(model, outputs), 1) != shapes:
+                raise InputError("its outputs have other groups than the baseline's")
+            plan = measuring_plan(model, measures, outputs, solver)
+            prepared.append(Scenario(name, plan, source.inputs(model, changed)))
+        except InputError as error:
+            if not scenarios:
+                raise
+            raise InputError(f"in the scenario {name!r}: {error}") from None
+    n = source.count(asked.n, any(each.inputs.drawn for each in prepared))
+    how = n, seed, asked.sampling, asked.members is not None
+    return Work(prepared, outputs, measures, thresholds, solving, *how), source
+
+
+def _wanted(
+    model: Model, asked: SimpleNamespace
+) -> tuple[tuple[str, ...], tuple[Measure, ...], list[Threshold]]:
+    """The outputs, measures and thresholds. A threshold brings in what it is a threshold of."""
+    thresholds = [Threshold.read(text) for text in _listed(asked.thresholds)]
+    outputs = list(model.compartments) if asked.outputs is None else _listed(asked.outputs)
+    names = list(outputs)
+    for threshold in thresholds:
+        summed = threshold.name.startswith("sum(") and bool(model.groups)
+        names.append(threshold.name[4:-1] if summed else threshold.name)
+    measures = as_measures(model, [*_listed(asked.measures), *filter(is_measure, names)])
+    curves = [name for name in names if not is_measure(name)]
+    outputs = as_outputs(model, curves) if curves or not measures else ()
+    known = [*curve_shapes(model, outputs, 1), *map(str, measures)]
+    for name in {threshold.name for threshold in thresholds}.difference(known):
+        raise unknown_name("output or measure", name, known)
+    return outputs, measures, thresholds
+
+
+def _listed(texts: Texts) -> list[str]:
+    if isinstance(texts, Mapping):
+        raise InputError(f"give a list of text, such as ['peak(I) > 300'], not {texts!r:.60}")
+    return [texts] if isinstance(texts, str) else list(() if texts is None else texts)
+
+
+def _is_fit(thing: Any) -> bool:
+    return callable(getattr(thing, "draws", None))
+
+
+def _as_case(baseline: Model, scenario: Any) -> tuple[Model, dict[str, Any]]:
+    if isinstance(scenario, tuple | list) and len(scenario) == 2:
+        return load_model(scenario[0]), as_mapping(scenario[1])
+    if scenario is None or isinstance(scenario, Mapping):
+        return baseline, as_mapping(scenario)
+    return load_model(scenario), {}
+
+
+def _check_float32(work: Work, source: Source) -> None:
+    """Looks at the first members and the last, where a grid has its extremes."""
+    size = min(work.n, 2048)
+    for first in sorted({0, work.n - size}) if work.solving.dtype.itemsize == 4 else ():
+        item = Item(first, first + size, source.rows(first, first + size, work.n))
+        for scenario, (batch, _) in zip(work.scenarios, work.batches(item), strict=True):
+            check_float32(scenario.plan.model, batch, work.solving.dtype)

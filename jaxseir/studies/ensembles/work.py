@@ -1,0 +1,236 @@
+"""What an ensemble computes for a chunk of members, and what it has gathered so far."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxseir.engine.batch import Batch
+from jaxseir.engine.member import Plan, Solution
+from jaxseir.engine.status import explain
+from jaxseir.model.dynamics import Instant, initial_state
+from jaxseir.model.model import Model
+from jaxseir.studies.draws import UnitPoints
+from jaxseir.studies.ensembles.sources import Inputs, Rows
+from jaxseir.studies.ensembles.thresholds import Threshold
+from jaxseir.studies.measures import Measure
+from jaxseir.studies.streaming import Place, Solving
+from jaxseir.studies.summaries import Moments, MomentTree, Sketch
+
+KEPT_MEMBERS = 2**20
+KEPT_CURVE_BYTES = 2**26
+# A failure is one number, made of the scenario, the status and the value or the output at fault.
+_FAILURES = (2**10, 2**8, 2**24)
+_NOT_FINITE = 255
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    name: str
+    plan: Plan
+    inputs: Inputs
+
+
+class Key(NamedTuple):
+    """A quantity of a scenario, or of its difference from the first."""
+
+    scenario: int
+    name: str
+    difference: bool = False
+
+
+class Item(NamedTuple):
+    first: int
+    last: int
+    rows: Rows
+
+
+@dataclass
+class Piece:
+    """The summary of a run of members. `columns` holds the rows of its blocks that are wanted."""
+
+    size: int = 0
+    tree: MomentTree = field(default_factory=MomentTree)
+    failures: Counter[int] = field(default_factory=Counter)
+    stiff: int = 0
+    sketch: Sketch | None = None
+    columns: list[np.ndarray] = field(default_factory=list)
+
+    def absorb(self, other: "Piece") -> None:
+        """Take in the run that comes next."""
+        for node in other.tree.nodes:
+            self.tree.push(node)
+        if self.sketch is not None and other.sketch is not None:
+            self.sketch.merge(other.sketch)
+        self.size, self.stiff = self.size + other.size, self.stiff + other.stiff
+        self.failures += other.failures
+        self.columns += other.columns
+
+
+class Work:
+    """All that a worker needs. It lays out each member's numbers as one column of a block.
+
+    From the top, the rows hold thresholds, curves, measures, varied values and the failure.
+    Curves and measures are kept for each member if that is cheap, and are sketched if not.
+    """
+
+    def __init__(
+        self,
+        scenarios: Sequence[Scenario],
+        outputs: Sequence[str],
+        measures: Sequence[Measure],
+        thresholds: Sequence[Threshold],
+        solving: Solving,
+        n: int,
+        seed: int,
+        sampling: str,
+        streamed: bool,
+    ) -> None:
+        self.scenarios, self.outputs, self.measures = scenarios, outputs, measures
+        self.solving, self.n, self.seed, self.sampling = solving, n, seed, sampling
+        self.labels = list({d.label: 0 for each in scenarios for d in each.inputs.drawn})
+        self.points = UnitPoints(len(self.labels), n, seed, sampling)
+        self.shapes = curve_shapes(scenarios[0].plan.model, outputs, len(solving.times))
+        self.views = [(at, False) for at in range(len(scenarios))]
+        self.views += [(at, True) for at in range(1, len(scenarios))]
+        signs = [Threshold(str(measure), side, 0.0) for measure in measures for side in "<>"]
+        self.thresholds = {
+            Key(at, str(threshold), difference): threshold
+            for at, difference in self.views
+            for threshold in (signs if difference else thresholds)
+        }
+        self._lay_out(streamed)
+
+    def _lay_out(self, streamed: bool) -> None:
+        self.rows: dict[Key, slice] = {}
+        self.height = 0
+
+        def section(sizes: Mapping[Key, int]) -> int:
+            for key, size in sizes.items():
+                self.rows[key] = slice(self.height, self.height + size)
+                self.height += size
+            return self.height
+
+        def in_each_view(names: Sequence[str]) -> dict[Key, int]:
+            keys = [Key(at, name, difference) for at, difference in self.views for name in names]
+            return {key: math.prod(self.shape(key.name)) for key in keys}
+
+        curves = section({k: math.prod(self.shape(t.name)) for k, t in self.thresholds.items()})
+        measures = section(in_each_view(list(self.shapes)))
+        self.summed = section(in_each_view([str(measure) for measure in self.measures]))
+        self.varied = [
+            (at, name)
+            for at, each in enumerate(self.scenarios)
+            for name in [*(drawn.label for drawn in each.inputs.drawn), *each.inputs.listed]
+            if name not in each.inputs.listed or not each.plan.model._shapes[name]
+        ]
+        self.height += len(self.varied) + 1
+        self.first_kept = self.height if self.n > KEPT_MEMBERS else measures
+        if self.n <= KEPT_MEMBERS and 8 * self.n * (measures - curves) <= KEPT_CURVE_BYTES:
+            self.first_kept = curves
+        self.sketched = slice(curves, min(self.first_kept, self.summed))
+        self.first_sent = curves if streamed else self.first_kept
+        self.leaf = 256 if self.height <= 2**15 else 32
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        return self.shapes.get(name, ())
+
+    def new_sketch(self) -> Sketch:
+        return Sketch(self.sketched.stop - self.sketched.start)
+
+    def batches(self, item: Item) -> Iterator[tuple[Batch, dict[str, np.ndarray]]]:
+        """Each scenario's batch, and its draws. A name has the same quantile in all of them."""
+        u = dict(zip(self.labels, self.points.between(item.first, item.last), strict=True))
+        for each in self.scenarios:
+            draws = {d.label: d.distribution.ppf(u[d.label]) for d in each.inputs.drawn}
+            yield each.inputs.batch(item.last - item.first, item.rows, [*draws.values()]), draws
+
+    def reduce(self, item: Item, place: Place, sketch: Sketch) -> Piece:
+        """Solve a chunk, which begins on a leaf, and count it into `sketch`."""
+        block, stiff = self._block(item, place)
+        ok = block[-1] == 0
+        piece = Piece(len(ok), failures=Counter(block[-1, ~ok].astype(int).tolist()), stiff=stiff)
+        for first in range(0, len(ok), self.leaf):
+            leaf = slice(first, first + self.leaf)
+            good = _where(block[: self.summed, leaf], ok[leaf])
+            piece.tree.push(Moments.of(item.first + first, self.leaf, good))
+        if ok.any():
+            sketch.add(_where(block[self.sketched], ok))
+        if self.first_sent < self.height:
+            block[: self.summed, ~ok] = np.nan
+            piece.columns.append(block[self.first_sent :].copy())
+        return piece
+
+    def explain(self, failure: float) -> str:
+        if not failure:
+            return "ok"
+        at, status, culprit = map(int, np.unravel_index(int(failure), _FAILURES))
+        if status == _NOT_FINITE:
+            key = next(key for key, rows in self.rows.items() if rows.start <= culprit < rows.stop)
+            at, message = key.scenario, f"{key.name!r} is NaN or infinite at some output time"
+        else:
+            message = explain(self.scenarios[at].plan.model, status, culprit)
+        return f"in {self.scenarios[at].name!r}, {message}" if len(self.scenarios) > 1 else message
+
+    def _block(self, item: Item, place: Place) -> tuple[np.ndarray, int]:
+        size = item.last - item.first
+        block, stiff, varied = np.empty((self.height, size)), np.zeros(size, bool), []
+        failure = block[-1]
+        failure[:] = 0
+        for at, (batch, draws) in enumerate(self.batches(item)):
+            solution, again = self.solving.solve(self.scenarios[at].plan, batch, place)
+            stiff |= again
+            for name, numbers in self._quantities(solution):
+                block[self.rows[Key(at, name)]] = numbers.reshape(size, -1).T
+            new = (failure == 0) & (solution.status != 0)
+            causes = at, solution.status[new], solution.culprit[new]
+            failure[new] = np.ravel_multi_index(causes, _FAILURES)
+            varied.append(item.rows | draws)
+        for row, (at, name) in enumerate(self.varied, self.summed):
+            block[row] = varied[at][name]
+        self._derive(block)
+        finite = np.isfinite(block[: self.summed])
+        new = (failure == 0) & ~finite.all(0)
+        failure[new] = np.ravel_multi_index((0, _NOT_FINITE, finite[:, new].argmin(0)), _FAILURES)
+        return block, int(np.sum(stiff & (failure == 0)))
+
+    def _quantities(self, solution: Solution) -> Iterator[tuple[str, Any]]:
+        for name in self.outputs:
+            numbers = solution.outputs[name]
+            yield name, numbers
+            if numbers.ndim > 2:
+                yield f"sum({name})", numbers.reshape(*numbers.shape[:2], -1).sum(-1)
+        for measure in self.measures:
+            yield str(measure), measure.value(solution)
+
+    def _derive(self, block: np.ndarray) -> None:
+        for key, rows in self.rows.items():
+            if key.difference and key not in self.thresholds:
+                ours, base = self.rows[Key(key.scenario, key.name)], self.rows[Key(0, key.name)]
+                with np.errstate(over="ignore", invalid="ignore"):
+                    np.subtract(block[ours], block[base], out=block[rows])
+        for key, threshold in self.thresholds.items():
+            watched = self.rows[key._replace(name=threshold.name)]
+            block[self.rows[key]] = threshold.passed(block[watched])
+
+
+def curve_shapes(model: Model, outputs: Sequence[str], times: int) -> dict[str, tuple[int, ...]]:
+    """An output with groups comes with their sum, whose quantiles are not the sum of theirs."""
+    shapes = {}
+    for name in outputs:
+        shape = model._group_shape if name in (*model.compartments, *model._flow_names) else ()
+        if name in model.definitions:
+            shape = jax.eval_shape(
+                lambda name=name: Instant(model, 0.0, initial_state(model, {}), {}).y[name]
+            ).shape
+        shapes[name] = (times, *shape)
+        shapes |= {f"sum({name})": (times,)} if shape else {}
+    return shapes
+
+
+def _where(block: np.ndarray, ok: np.ndarray) -> np.ndarray:
+    return block if ok.all() else block.compress(ok, axis=1)
