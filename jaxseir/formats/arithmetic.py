@@ -48,7 +48,20 @@ class Node(NamedTuple):
 COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 LOGIC = (*COMPARISONS, "and", "or", "not")
 # These can overflow, or have no value, outside the branch that they were written for.
-FRAGILE = ("exp", "expm1", "log", "log1p", "log2", "log10", "asin", "acos", "atanh", "sinh", "cosh")
+FRAGILE = (
+    "acosh",
+    "exp",
+    "expm1",
+    "log",
+    "log1p",
+    "log2",
+    "log10",
+    "asin",
+    "acos",
+    "atanh",
+    "sinh",
+    "cosh",
+)
 ELEMENTWISE = (
     *FRAGILE,
     "sin",

@@ -151,7 +151,16 @@ class Entries:
         name, column = given["file"], given.get("column")
         if not isinstance(name, str) or not isinstance(column, str | None):
             raise ModelError("file and column must be text in quotes")
-        points, values = labelled.as_series(self._read(name), name, column)
+        path = find_file(name.strip(), self.folder, MAX_TABLE_BYTES)
+        from jaxseir.data import read_counts
+
+        counts = read_counts(path, value=column)
+        if counts.dated or counts.values.ndim > 1:
+            raise ModelError(
+                f"{name} must have a column of model times, not dates, and one of values"
+            )
+        given_at = ~np.isnan(counts.values)
+        points, values = counts.times[given_at], counts.values[given_at]
         others = {key: entry for key, entry in given.items() if key not in FILE_KEYS}
         self.inlined[place] = {**others, "at": points.tolist(), "values": values.tolist()}
         return trees.number(points), trees.number(values)
@@ -202,7 +211,7 @@ class Entries:
 
     def _labels(self, given: Any, place: Place) -> list[str]:
         if is_file_name(given):
-            self.inlined[place] = labels = labelled.labels_of(self._read(given), given)
+            self.inlined[place] = labels = labelled.labels_of(self._read(given))
             return labels
         if type(given) is int and given > 0:
             return [str(index) for index in range(min(given, MAX_GROUPS + 1))]

@@ -81,7 +81,7 @@ def in_order(reads: Mapping[str, Iterable[str]]) -> list[str]:
 
 def check_chains(formulas: Mapping[str, Node]) -> None:
     """Refuse cycles, and chains of formulas too long for Python's stack."""
-    leaves = ("parameter", "initial", "level")
+    leaves = ("parameter", "initial", "level", "symbol")
     reads = {k: [n.value for n in tree.walk() if n.op in leaves] for k, tree in formulas.items()}
     depths: dict[str, int] = {}
     for name in in_order(reads):

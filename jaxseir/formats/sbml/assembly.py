@@ -1,0 +1,169 @@
+"""The parts of an SBML model, put together as one of ours."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from jaxseir.errors import ModelError, suggestion
+from jaxseir.formats import trees
+from jaxseir.formats.arithmetic import Node, Sign
+from jaxseir.formats.sbml.events import Schedule
+from jaxseir.formats.sbml.mathml import ZERO
+from jaxseir.formats.sbml.reactions import Transfer, infects, transfers
+from jaxseir.formats.sbml.reading import Source
+from jaxseir.formats.sbml.symbols import keep_amounts, read_by, replaced
+from jaxseir.formats.sbml.triggers import NEVER
+from jaxseir.formats.text import as_text
+from jaxseir.formats.trees import Equations, Formula
+from jaxseir.model.model import Model
+from jaxseir.model.parts import Change, Flow, Reset
+
+MAX_STATES = 2_000
+_LONGEST_TEXT = 70
+
+
+def assemble(source: Source, infected: Sequence[str]) -> Model:
+    _name_reaction_rates(source)
+    keep_amounts(source)
+    schedule = Schedule(source)
+    states = [name for name in (*source.species, *source.starts) if name in schedule.states]
+    states = list(dict.fromkeys(states))
+    if not 0 < len(states) <= MAX_STATES:
+        raise ModelError(f"a model needs 1 to {MAX_STATES:,} species or rate rules")
+    for name in infected:
+        if name not in states:
+            raise ModelError(f"unknown species {name!r} in infected. {suggestion(name, states)}")
+    signed = _signed(source, schedule, infected)
+    leaves = _Leaves(source, schedule, signed)
+    values = {name: leaves.start(name) for name in source.starts}
+    definitions = {name: leaves.formula(tree) for name, tree in source.rules.items()}
+    flows, slopes = _dynamics(source, leaves, infected)
+    equations = {name: slopes.get(name, Formula(ZERO, "0")) for name in states if slopes}
+    functions = {name: f for name, f in (values | definitions).items() if callable(f)}
+    trees.check_chains({name: f.tree for name, f in functions.items()})
+    note = f"(left out, as no species depends on them: {', '.join(schedule.left_out)})"
+    return Model(
+        source.name,
+        {name: values[name] for name in states},
+        {name: value for name, value in values.items() if name not in schedule.states},
+        infected,
+        flows,
+        definitions=definitions,
+        equations=Equations(tuple(equations.items())) if equations else None,
+        bounds=dict.fromkeys(signed, (None, None)),
+        description=f"{source.description} {note if schedule.left_out else ''}".strip(),
+        meanings={name: text for name, text in source.meanings.items() if name in values},
+        formulas={name: f.formula for name, f in functions.items()}
+        | {f"{name}'": f.formula for name, f in equations.items()},
+        changes=[
+            Change(
+                name,
+                leaves.fixed(at),
+                None if end == NEVER else leaves.fixed(end),
+                value=leaves.fixed(value),
+            )
+            for name, at, end, value in schedule.changes
+        ],
+        pulses=[
+            Reset((leaves.fixed(at),), {k: leaves.reset(level) for k, level in levels.items()})
+            for at, levels in schedule.resets()
+        ],
+    )
+
+
+class _Leaves:
+    """Gives each SBML symbol its place in our model."""
+
+    def __init__(self, source: Source, schedule: Schedule, signed: list[str]) -> None:
+        self.source, self.changed = source, schedule.changed
+        self.now: dict[str, Node] = {}
+        self.at_start: dict[str, Node] = {}
+        for name in source.starts:
+            sign = Sign.ANY if name in signed else Sign.NON_NEGATIVE
+            state = name in schedule.states
+            self.now[name] = (trees.level if state else trees.parameter)(name, sign)
+            varies = state or name in schedule.changed
+            self.at_start[name] = trees.initial(name, sign) if varies else self.now[name]
+        trees.check_chains(source.rules)
+        for name in trees.in_order({name: read_by(tree) for name, tree in source.rules.items()}):
+            self.now[name] = trees.level(name, timing=replaced(source.rules[name], self.now).timing)
+
+    def formula(self, tree: Node) -> Formula:
+        tree = replaced(tree, self.now)
+        return Formula(tree, as_text(tree))
+
+    def reset(self, tree: Node) -> Formula:
+        return self.formula(replaced(tree, {name: self.at_start[name] for name in self.changed}))
+
+    def fixed(self, tree: Node) -> Any:
+        """A formula as it stands at time 0, as a number or a function of `p`."""
+        tree = trees.substitute(tree, self._at_start)
+        if len(text := as_text(tree)) > _LONGEST_TEXT:
+            names = sorted({node.value for node in tree.walk() if isinstance(node.value, str)})
+            text = f"f({', '.join(names[:3])}{', ...' * (len(names) > 3)})"
+        return trees.as_quantity(tree, text)
+
+    def start(self, name: str) -> Any:
+        value = self.fixed(self.source.starts[name])
+        # An infinite parameter means never or no limit, which a huge one does as well.
+        return math.copysign(1e30, value) if value in (math.inf, -math.inf) else value
+
+    def _at_start(self, node: Node) -> Node | None:
+        if node.op != "symbol":
+            return ZERO if node.op == "time" else None
+        if node.value not in self.at_start:
+            rule = self.source.rules[node.value]
+            self.at_start[node.value] = trees.substitute(rule, self._at_start)
+        return self.at_start[node.value]
+
+
+def _name_reaction_rates(source: Source) -> None:
+    """In a formula, a reaction's id stands for its rate. Here the id is the flow's."""
+    tables = [source.starts, source.rules, source.rates, *(e.assignments for e in source.events)]
+    laws = [reaction.law for reaction in source.reactions.values()]
+    used = read_by(*laws, *(tree for table in tables for tree in table.values()))
+    renamed = {}
+    for name in filter(used.__contains__, source.reactions):
+        rate = source.new_name(f"{name}_rate")
+        renamed[name], source.rules[rate] = Node("symbol", value=rate), source.reactions[name].law
+    for table in tables if renamed else ():
+        table.update({name: replaced(tree, renamed) for name, tree in table.items()})
+    for name, reaction in source.reactions.items() if renamed else ():
+        source.reactions[name] = reaction._replace(law=replaced(reaction.law, renamed))
+
+
+def _signed(source: Source, schedule: Schedule, infected: Sequence[str]) -> list[str]:
+    """SBML has no bounds. Species that react, and plain constants, keep the sign they start with."""
+    lowered = {name for name, *_, value in schedule.changes if value.sign == Sign.ANY}
+
+    def signed(name: str, start: Node) -> bool:
+        if start.op == "number" and start.value < 0:
+            return True
+        if name in source.species:
+            free = name in source.rates or not source.species[name].reacts
+            return free and name not in infected
+        return start.op != "number" or name in schedule.states or name in lowered
+
+    return [name for name, start in source.starts.items() if signed(name, start)]
+
+
+def _dynamics(
+    source: Source, leaves: _Leaves, infected: Sequence[str]
+) -> tuple[dict[str, Flow], dict[str, Formula]]:
+    """The flows, and the rate rules that stay equations."""
+    named = {}
+    for name, reaction in source.reactions.items():
+        first, *others = transfers(reaction, source)
+        named[name] = first
+        named |= {source.new_name(f"{name}_{t.target or t.source}"): t for t in others}
+    # Beside reactions, rate rules are tallies. One for an infected species could hide infections.
+    tallies = bool(named) and not source.rates.keys() & infected
+    for name, rate in source.rates.items() if tallies else ():
+        named[source.new_name(f"{name}_change")] = Transfer(None, name, rate)
+    flows = {}
+    for name, transfer in named.items():
+        rate, infection = leaves.formula(transfer.rate), infects(transfer, source, infected)
+        flows[name] = Flow(
+            transfer.source, transfer.target, rate, infection=infection, formula=rate.formula
+        )
+    return flows, {} if tallies else {k: leaves.formula(rate) for k, rate in source.rates.items()}

@@ -1,0 +1,162 @@
+"""Events on time, as changes of parameters where that can be done, and else as resets of states.
+
+A parameter that stays one can still be fitted and analysed, and is not rounded to whole people.
+"""
+
+from typing import NamedTuple
+
+from jaxseir.errors import ModelError
+from jaxseir.formats.arithmetic import Node
+from jaxseir.formats.sbml.mathml import ONE, ZERO, symbol
+from jaxseir.formats.sbml.reading import Event, Source
+from jaxseir.formats.sbml.symbols import event_targets, prune, read_by, replaced, written_out
+from jaxseir.formats.sbml.triggers import NEVER, moments
+from jaxseir.formats.trees import TIME, make, number, substitute
+
+MAX_FIRINGS = 500
+_LONGEST_HISTORY = 20
+
+
+class Firing(NamedTuple):
+    """An event's `assignments` take effect at `time`, with their values as of `valued`."""
+
+    time: Node
+    valued: Node
+    just_after: Node
+    assignments: dict[str, Node]
+    in_turn: bool
+
+
+class Schedule:
+    """The events of a model. Making it prunes the source, and `left_out` says of what."""
+
+    def __init__(self, source: Source) -> None:
+        targets, faults = event_targets(source), {}
+        for name in targets - source.starts.keys():
+            raise ModelError(f"an event sets {name!r}, which is unknown or has a rule")
+        self.rules = written_out(source) if source.events else {}
+        self.states = {*source.species, *source.rates} & source.starts.keys()
+        self._find_states(source)
+        firings = []
+        for event in source.events:
+            try:
+                firings += [(self._rank(event), each) for each in self._fire(event, targets)]
+            except ModelError as error:
+                fault = f"the event {event.name!r} {error}. Only events on time are supported"
+                faults |= dict.fromkeys(event.assignments, fault)
+        self.left_out = prune(source, faults, self.states & targets)
+        self.states &= source.starts.keys()
+        self.firings = [each for _, each in sorted(firings, key=lambda f: f[0]) if each.assignments]
+        if len(self.firings) > MAX_FIRINGS:
+            raise ModelError(f"the model is past the limit of {MAX_FIRINGS} events")
+        self.changed = targets & source.starts.keys() - self.states
+        try:
+            self.changes = self._changes()
+        except ModelError:  # Written out, the history of some value is too long.
+            self.states, self.changed, self.changes = self.states | self.changed, set(), []
+
+    def resets(self) -> list[tuple[Node, dict[str, Node]]]:
+        """Times, and the states that are set then. Events at one time read the same moment."""
+        resets: dict[tuple[Node, int], dict[str, Node]] = {}
+        for place, firing in enumerate(self.firings):
+            instant = make("mul", number(1e-11), make("add", firing.time, ONE))
+            time = make("add", firing.time, make("if", firing.just_after, instant, ZERO))
+            for name in filter(self.states.__contains__, firing.assignments):
+                levels = resets.setdefault((time, place if firing.in_turn else -1), {})
+                levels[name] = self._value(name, place, frozenset())
+        return [(time, levels) for (time, _), levels in resets.items()]
+
+    def _find_states(self, source: Source) -> None:
+        """A parameter becomes a state if an event gives it a value that depends on one."""
+        reads = [
+            (name, read_by(replaced(value, self.rules)))
+            for event in source.events
+            for name, value in event.assignments.items()
+        ]
+        while more := {name for name, others in reads if others & self.states} - self.states:
+            self.states |= more
+
+    def _rank(self, event: Event) -> float:
+        priority = replaced(event.priority, self.rules)
+        if priority.op != "number":
+            raise ModelError("has a priority that is not a number")
+        return -priority.value
+
+    def _fire(self, event: Event, targets: set[str]) -> list[Firing]:
+        trigger, delay = replaced(event.trigger, self.rules), replaced(event.delay, self.rules)
+        for name in sorted(read_by(trigger, delay) & (self.states | targets)):
+            raise ModelError(f"is timed by {name!r}, which varies")
+        if any(node.op == "refused" for node in trigger.walk()):
+            return []  # Pruning names it, if it matters.
+        early = event.values_from_trigger_time
+        if delay != ZERO:
+            values = [replaced(value, self.rules) for value in event.assignments.values()]
+            if early and read_by(*values) & self.states:
+                raise ModelError("has a delay, and takes its values from the state at its trigger")
+            stays_true = trigger.op in ("gt", "ge") and trigger.args[0] == TIME
+            if not event.persistent and not stays_true:
+                raise ModelError("has a delay, and a trigger that is not persistent")
+        firings = []
+        for time, just_after in moments(trigger, event.true_before_start):
+            due = time if delay == ZERO else make("add", time, _at(delay, time))
+            firings.append(
+                Firing(due, time if early else due, just_after, event.assignments, not early)
+            )
+        return firings
+
+    def _changes(self) -> list[tuple[str, Node, Node, Node]]:
+        """Each new value of a parameter, with the times from which and until which it holds."""
+        changes = []
+        for place, firing in enumerate(self.firings):
+            for name in filter(self.changed.__contains__, firing.assignments):
+                # Of two changes in force, the one that is listed later wins.
+                listed_before = [f.time for f in self.firings[:place] if name in f.assignments]
+                later = [make("if", _before(firing.time, t), t, NEVER) for t in listed_before]
+                later = [time for time in later if time != NEVER] or [NEVER]
+                until = make("min", *later) if later[1:] else later[0]
+                changes.append((name, firing.time, until, self._value(name, place, frozenset())))
+        return changes
+
+    def _value(self, name: str, place: int, following: frozenset[int]) -> Node:
+        """What a firing gives `name`, in terms of states and of parameters as they first were."""
+        if len(following) > _LONGEST_HISTORY:
+            raise ModelError("an event's value depends on too many others")
+        firing = self.firings[place]
+        value = _at(replaced(firing.assignments[name], self.rules), firing.valued)
+        earlier = read_by(value) & self.changed
+        return replaced(
+            value, {each: self._held(each, place, following | {place}) for each in earlier}
+        )
+
+    def _held(self, name: str, place: int, following: frozenset[int]) -> Node:
+        """The value of a changed parameter when a firing reads it."""
+        reader, setters = self.firings[place], {}
+        for k, firing in enumerate(self.firings):
+            if name in firing.assignments and k not in following:
+                ties = reader.in_turn and k < place
+                came = (
+                    make("le", firing.time, reader.valued)
+                    if ties
+                    else _before(firing.time, reader.valued)
+                )
+                setters |= {} if came == ZERO else {k: came}
+        value, latest = symbol(name), number(-1)
+        choices = []
+        for k, came in setters.items():
+            last = make("and", came, make("ge", self.firings[k].time, latest))
+            latest = make("if", last, self.firings[k].time, latest)
+            if last != ZERO:
+                choices = [(last, k)] if last == ONE else [*choices, (last, k)]
+        for last, k in choices:
+            value = make("if", last, self._value(name, k, following), value)
+        return value
+
+
+def _before(first: Node, second: Node) -> Node:
+    return ZERO if first == second else make("lt", first, second)
+
+
+def _at(tree: Node, time: Node) -> Node:
+    """A formula at a time. One that never comes is read at 0, which keeps the value finite."""
+    finite = make("if", make("lt", time, NEVER), time, ZERO)
+    return substitute(tree, lambda node: finite if node.op == "time" else None)

@@ -1,0 +1,122 @@
+"""What reads what in an SBML model, and so what must be honoured and what may be left out."""
+
+from collections.abc import Collection, Iterable, Iterator
+
+from jaxseir.errors import ModelError
+from jaxseir.formats.arithmetic import Node
+from jaxseir.formats.sbml.mathml import symbol
+from jaxseir.formats.sbml.reading import Source
+from jaxseir.formats.trees import check_chains, in_order, make, substitute
+
+
+def read_by(*trees: Node) -> set[str]:
+    return {node.value for tree in trees for node in tree.walk() if node.op == "symbol"}
+
+
+def written_out(source: Source) -> dict[str, Node]:
+    """Each assignment rule, with the rules that it reads written out in it."""
+    check_chains(source.rules)
+    rules: dict[str, Node] = {}
+    for name in in_order({name: read_by(tree) for name, tree in source.rules.items()}):
+        rules[name] = replaced(source.rules[name], rules)
+    return rules
+
+
+def replaced(tree: Node, trees: dict[str, Node]) -> Node:
+    return substitute(tree, lambda node: trees.get(node.value) if node.op == "symbol" else None)
+
+
+def event_targets(source: Source) -> set[str]:
+    return {name for event in source.events for name in event.assignments}
+
+
+def reach(source: Source, names: Iterable[str]) -> set[str]:
+    """These names and all that their rules read."""
+    found, waiting = set(), list(names)
+    while waiting:
+        if (name := waiting.pop()) not in found:
+            found.add(name)
+            waiting += read_by(source.rules[name]) if name in source.rules else ()
+    return found
+
+
+def keep_amounts(source: Source) -> None:
+    """Where a compartment's size varies, the state is an amount and the concentration a rule."""
+    moving = {*source.rates, *source.species, *event_targets(source)}
+    for name, species in list(source.species.items()):
+        if species.size is None or name in source.rules:
+            continue
+        behind = reach(source, [species.size])
+        formulas = [source.rules[each] for each in behind if each in source.rules]
+        if not behind & moving and not any(n.op == "time" for f in formulas for n in f.walk()):
+            continue
+        for event in source.events:
+            if species.size in event.assignments and (
+                name in event.assignments or name in source.rates
+            ):
+                raise ModelError(
+                    f"the event {event.name!r} resizes {species.size!r} while the concentration "
+                    f"of {name!r} is set directly, which is not supported"
+                )
+        if name in source.rates:
+            continue
+        amount, size = source.new_name(f"{name}_amount"), symbol(species.size)
+        source.starts[amount] = make("mul", source.starts.pop(name), size)
+        source.rules[name] = make("div", symbol(amount), size)
+        source.species[amount] = species._replace(size=None)
+        for reaction in source.reactions.values():
+            if name in reaction.net:
+                reaction.net[amount] = reaction.net.pop(name)
+        for event in source.events:
+            if name in event.assignments:
+                event.assignments[amount] = make("mul", event.assignments.pop(name), size)
+
+
+def prune(source: Source, faults: dict[str, str], optional: Collection[str] = ()) -> list[str]:
+    """Leave out what has a fault or is `optional`, with all that reads it, and give those names.
+
+    A fault that a species, a reaction or a rate rule depends on is an error.
+    """
+    reads: dict[str, set[str]] = {}
+    for name, what, tree in _formulas(source):
+        reads.setdefault(name, set()).update(names := read_by(tree))
+        for unknown in names - {*source.starts, *source.rules}:
+            faults.setdefault(name, f"{what} uses the unknown id {unknown!r}")
+        for node in tree.walk():
+            if node.op == "refused":
+                problem = f"has {node.value}" if node.value == "no value" else ""
+                problem = problem or f"uses {node.value}, which is not supported"
+                faults.setdefault(name, f"{what} {problem}")
+    needed = {*source.species, *source.rates, *source.reactions}
+    while more := {other for name in needed for other in reads.get(name, ())} - needed:
+        needed |= more
+    for name, fault in faults.items():
+        if name in needed:
+            raise ModelError(fault)
+    gone = {*faults, *optional} - needed
+    while more := {name for name, others in reads.items() if others & gone} - gone:
+        gone |= more
+    for table in (source.starts, source.rules, *(event.assignments for event in source.events)):
+        for name in gone & table.keys():
+            del table[name]
+    source.events = [event for event in source.events if event.assignments]
+    return sorted(gone)
+
+
+def _formulas(source: Source) -> Iterator[tuple[str, str, Node]]:
+    """Every formula, with the name that it decides and what to call it."""
+    for name, tree in source.starts.items():
+        yield name, repr(name), tree
+    for name, tree in (*source.rules.items(), *source.rates.items()):
+        yield name, f"the rule for {name!r}", tree
+    for name, species in source.species.items():
+        yield name, repr(name), species.conversion
+        if species.size:
+            yield name, repr(name), symbol(species.size)
+    for name, reaction in source.reactions.items():
+        for tree in (reaction.law, *reaction.net.values()):
+            yield name, f"the reaction {name!r}", tree
+    for event in source.events:
+        for name, value in event.assignments.items():
+            for tree in (value, event.trigger, event.delay, event.priority):
+                yield name, f"the event {event.name!r}", tree

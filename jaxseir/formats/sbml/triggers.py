@@ -1,0 +1,78 @@
+"""When a trigger on time turns true, as formulas of the parameters."""
+
+import math
+from typing import NamedTuple
+
+from jaxseir.errors import ModelError
+from jaxseir.formats.arithmetic import COMPARISONS, Node
+from jaxseir.formats.sbml.mathml import ONE, ZERO
+from jaxseir.formats.trees import TIME, make, number, substitute
+
+NEVER = number(math.inf)
+MAX_COMPARISONS = 40
+
+
+class Moment(NamedTuple):
+    """A time, which may be `NEVER`. `just_after` holds for `time > 4`, which is false at 4."""
+
+    time: Node
+    just_after: Node
+
+
+def moments(trigger: Node, true_before_start: bool) -> list[Moment]:
+    """Each moment from time 0 on at which a trigger of time and constants may turn true."""
+    edges = {n: _edge(n) for n in trigger.walk() if n.op in COMPARISONS and _timed(n)}
+    times = list(dict.fromkeys(time for time, _ in reversed(edges.values())))
+    if len(times) > MAX_COMPARISONS:
+        raise ModelError(f"has more than {MAX_COMPARISONS} times in its trigger")
+
+    def holds(time: Node, side: int) -> Node:
+        """The trigger just before `time` (-1), at it (0) or just after it (1)."""
+
+        def decided(node: Node) -> Node | None:
+            if node.op == "time":
+                raise ModelError("has a trigger that does not compare time with fixed times")
+            if node not in edges:
+                return None
+            edge, slope = edges[node]
+            past = make("sign", make("add", time, make("neg", edge)))
+            past = number(side) if time == edge else make("if", past, past, number(side))
+            return make(node.op, make("mul", slope, past), ZERO)
+
+        return substitute(trigger, decided)
+
+    found = [] if true_before_start else [Moment(make("if", holds(ZERO, 0), ZERO, NEVER), ZERO)]
+    for place, time in enumerate(times):
+        before, at, after = (holds(time, side) for side in (-1, 0, 1))
+        on_arrival = make("and", make("gt", time, ZERO), make("not", before), at)
+        on_leaving = make("and", make("ge", time, ZERO), make("not", at), after)
+        first = [make("ne", time, other) for other in times[:place]]
+        fires = make("and", make("or", on_arrival, on_leaving), *first)
+        found.append(Moment(make("if", fires, time, NEVER), make("not", at)))
+    return [moment for moment in found if moment.time != NEVER]
+
+
+def _timed(tree: Node) -> bool:
+    return any(node.op == "time" for node in tree.walk())
+
+
+def _edge(comparison: Node) -> tuple[Node, Node]:
+    """When the two sides of a comparison meet, and the slope of their difference."""
+    left, right = comparison.args
+    for side, other, slope in ((left, right, 1), (right, left, -1)):
+        if side == TIME and not _timed(other):
+            return other, number(slope)
+    gap = make("add", left, make("neg", right))
+    at_zero = substitute(gap, lambda node: ZERO if node.op == "time" else None)
+    return make("neg", make("div", at_zero, _slope(gap))), _slope(gap)
+
+
+def _slope(tree: Node) -> Node:
+    timed = [arg for arg in tree.args if _timed(arg)]
+    if tree.op == "time":
+        return ONE
+    if tree.op in ("add", "neg"):
+        return make(tree.op, *map(_slope, timed))
+    if len(timed) == 1 and (tree.op == "mul" or (tree.op == "div" and timed[0] is tree.args[0])):
+        return make(tree.op, *(_slope(arg) if arg in timed else arg for arg in tree.args))
+    raise ModelError("has a trigger that is not linear in time")
