@@ -1,0 +1,243 @@
+"""`js.fit` and `js.load_fit`."""
+
+import json
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxseir.data.counts import LOOKS_CUMULATIVE
+from jaxseir.engine.batch import as_mapping
+from jaxseir.errors import InputError, SolveError, warn
+from jaxseir.formats import ModelLike, load_model
+from jaxseir.inference import derived, diagnostics
+from jaxseir.inference.objective import Objective
+from jaxseir.inference.observation import START
+from jaxseir.inference.optimum import Optimum, normal_quantile, settle, whole_number
+from jaxseir.inference.problem import Problem, Setup
+from jaxseir.inference.profiles import profiles
+from jaxseir.inference.report import Row
+from jaxseir.inference.result import Fit
+from jaxseir.inference.search import Found, Search, as_starts, best_of
+from jaxseir.inference.series import as_series
+from jaxseir.model.model import Model
+from jaxseir.progress import Progress, tracking
+
+MAX_FILE_BYTES = 256 * 2**20
+
+
+def fit(
+    model: ModelLike,
+    data: Mapping[str, Any],
+    estimate: str | Iterable[str] = (),
+    values: Mapping[str, Any] | None = None,
+    *,
+    likelihood: str = "negbin",
+    guess: Mapping[str, Any] | None = None,
+    bounds: Mapping[str, Any] | None = None,
+    start: Any = None,
+    delay: Any = None,
+    pieces: Mapping[str, Any] | None = None,
+    smoothness: float = 0.3,
+    starts: int | Sequence[Mapping[str, Any]] = 16,
+    level: float = 0.95,
+    seed: int = 0,
+    solver: Any = "auto",
+    rtol: float | None = None,
+    progress: Progress = False,
+) -> Fit:
+    """Estimate values by maximum likelihood. Read `fit.warnings` before trusting the result.
+
+    Args:
+        model: A `Model`, or anything that `load_model` takes.
+        data: Maps a flow, compartment or definition to its `Counts`, pandas series or array.
+            A `Series` gives one its own likelihood, delay or group.
+        estimate: Parameters, initial values, and `reporting`, `background`, `weekday` or `start`.
+            `dispersion` or `sd` is estimated unless it is among the values.
+        values: What is fixed. The rest keeps the model's defaults.
+        likelihood: `"negbin"`, `"poisson"`, `"normal"` or `"lognormal"`.
+        guess: Where else to begin. None is needed.
+        bounds: `(low, high)` for an estimate, with None for no further bound.
+        start: When the run starts, by default one period before the first row.
+        delay: From event to report: a time, a distribution, or probabilities for 0, 1, 2...
+        pieces: For a parameter that varies in time, a piece's length or when new ones begin.
+        smoothness: The standard deviation of the change in its logarithm from piece to piece.
+        starts: How many points to descend from, or a list of those points.
+        level: Of the intervals.
+        seed: Of the search for starting points.
+        solver: As in `simulate`. `"auto"` turns implicit if the model proves stiff.
+        rtol: The solver's relative tolerance, by default 1e-8.
+        progress: True for a bar, or a function of `(done, total)`.
+    """
+    asked = {"bounds": bounds, "start": start, "pieces": pieces, "smoothness": smoothness}
+    asked |= {"likelihood": likelihood, "delay": delay, "solver": solver, "rtol": rtol}
+    problem = as_problem(load_model(model), data, estimate, values, **asked)
+    with tracking(progress, "fitting", count_of(starts) + 2) as advance:
+        (result,) = fit_together([problem], guess, starts, level, seed, advance)
+        advance(2)
+    if isinstance(result, SolveError):
+        raise result
+    if not result.converged:
+        warn(result.warnings[0])
+    return result
+
+
+def load_fit(path: str | os.PathLike[str], model: ModelLike | None = None) -> Fit:
+    """Open what `fit.save` or `jaxseir fit --out` wrote. A model made in Python must be passed."""
+    file = Path(path).expanduser()
+    try:
+        if file.stat().st_size > MAX_FILE_BYTES:
+            raise InputError(f"{file} is larger than a saved fit may be, {MAX_FILE_BYTES >> 20} MB")
+        content = file.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read {file}: {error.strerror or error}") from None
+    try:
+        stored = json.loads(content)
+    except (ValueError, RecursionError):
+        raise InputError(f"{file} is not a saved fit: it is not JSON") from None
+    return reopen(stored, str(file), None if model is None else load_model(model))
+
+
+def reopen(stored: Any, what: str, model: Model | None = None) -> Fit:
+    """A fit from its `to_dict()`, or from a job's record of it."""
+    try:
+        stored = stored.get("result", stored)
+        if "asked" not in stored and stored.get("format", 1) == 1:
+            raise KeyError("asked")
+        result = Fit.from_dict(stored, model)
+        if stored["asked"]["model"] is not None:
+            _ = result._optimum
+    except InputError:
+        raise
+    except (AttributeError, IndexError, KeyError, TypeError, ValueError):
+        raise InputError(f"{what} is not a saved fit, or it is damaged") from None
+    return result
+
+
+def as_problem(
+    model: Model,
+    data: Any,
+    estimate: Any,
+    values: Any,
+    *,
+    likelihood: str = "negbin",
+    delay: Any = None,
+    bounds: Any = None,
+    pieces: Any = None,
+    **rest: Any,
+) -> Problem:
+    names = estimate.split(",") if isinstance(estimate, str) else estimate
+    if isinstance(names, Mapping) or not isinstance(names, Iterable):
+        raise InputError("estimate must list names, as in ['beta', 'I']. Give numbers as a guess")
+    for name, given in (("bounds", bounds), ("pieces", pieces)):
+        if not isinstance(given, Mapping | None):
+            raise InputError(f"{name} must be a mapping from names, not {given!r:.40}")
+    names = tuple(dict.fromkeys(str(name).strip() for name in names))
+    series = as_series(data, likelihood, delay)
+    setup = Setup(
+        series,
+        names,
+        as_mapping(values),
+        bounds=dict(bounds or {}),
+        pieces=dict(pieces or {}),
+        **rest,
+    )
+    return Problem(model, setup)
+
+
+def count_of(starts: Any) -> int:
+    checked = as_starts(starts)
+    return checked if isinstance(checked, int) else len(checked)
+
+
+def fit_together(
+    problems: Sequence[Problem],
+    guess: Any,
+    starts: Any,
+    level: float,
+    seed: int,
+    advance: Callable[[int], None],
+) -> list[Fit | SolveError]:
+    """Fit problems of one signature as one batch."""
+    normal_quantile(level)
+    objective, results = Objective(problems), []
+    seed = whole_number("seed", seed, 0, 2**63)
+    search = Search(objective, as_mapping(guess), seed, advance=advance)
+    for at, found in enumerate(search.run(as_starts(starts))):
+        try:
+            results.append(_finished(objective, at, found, level))
+        except SolveError as error:
+            results.append(error)
+        advance(0)
+    return results
+
+
+def _finished(objective: Objective, at: int, found: Found, level: float) -> Fit:
+    problem, minima = objective.problems[at], found.minima
+    point, curvature = settle(objective, at, best_of(found, problem.model.name), found.frame)
+    optimum, x = Optimum(problem, point), problem.scales.value(point.z)
+    ends, bounded = optimum.wald(level), np.flatnonzero(np.isinf(point.z))
+    for column, profile in zip(bounded, profiles(optimum, bounded.tolist(), level), strict=True):
+        ends[:, column] = profile.interval
+    series, misfits = diagnostics.examine(objective, at, optimum)
+    said = [
+        (each.counts.notes, rows)
+        for each, rows in zip(problem.setup.series.values(), problem.rows, strict=True)
+    ]
+    notes = [
+        f"{rows.name}: {note}"
+        for read, rows in said
+        for note in dict.fromkeys((*read, *rows.notes))
+    ]
+    doubtful = [
+        f"{rows.name}: {note}" for rows in problem.rows for note in rows.notes if _grave(note)
+    ]
+    warnings = [*diagnostics.about_search(minima, problem.labels, curvature.sd), *doubtful]
+    warnings += [*diagnostics.about_estimates(optimum, curvature), *misfits]
+    r0 = derived.derive(optimum, derived.R0, level) if derived.has_r0(problem) else None
+    if r0 and (trouble := derived.r0_of(problem, problem.members(point.z[None]))[1]):
+        warnings.append(f"R0: {trouble}")
+    r0 = r0 if r0 and np.isfinite(r0.estimate) else None
+    log_likelihood = float(objective.roughness(point.z[None])[0] - point.loss)
+    degrees = float(len(x) - np.sum(point.covariance * problem.penalty))
+    low, high = optimum.by_name(ends[0]), optimum.by_name(ends[1])
+    return Fit(
+        name=problem.model.name,
+        estimates=optimum.by_name(x),
+        intervals={name: (low[name], high[name]) for name in low},
+        level=level,
+        table=_table(optimum, x, ends),
+        log_likelihood=log_likelihood,
+        aic=2 * degrees - 2 * log_likelihood,
+        degrees=degrees,
+        r0=r0 and r0.estimate,
+        r0_interval=r0 and r0.interval,
+        converged=bool(minima.converged[0]),
+        warnings=tuple(warnings),
+        notes=tuple(note for note in notes if note not in doubtful),
+        start=problem.clock.shown(problem.members(point.z[None])[START][0]),
+        series=series,
+        starts=objective.roughness(minima.z) - minima.loss,
+        point=point,
+        _asked=problem,
+    )
+
+
+def _grave(note: str) -> bool:
+    """Whether a note on the data is one that the estimates may hang on."""
+    return note.startswith((LOOKS_CUMULATIVE, "the cumulative count falls")) or "negative" in note
+
+
+def _table(optimum: Optimum, x: np.ndarray, ends: np.ndarray) -> tuple[Row, ...]:
+    problem, z, rows = optimum.problem, optimum.point.z, []
+    errors = np.where(np.isinf(z), np.nan, optimum.sd * problem.scales.slope(z))
+    for at, (label, name, key, place) in enumerate(problem.unknowns):
+        remark = "on its bound" if np.isinf(z[at]) else ""
+        if key == START and problem.observer.dated:
+            remark = f"days from the first row: {problem.clock.words(x[at])}"
+        elif name in problem.breaks and place:
+            remark = f"after {problem.clock.words(problem.breaks[name][place - 1])}"
+        rows.append(Row(label, *map(float, (x[at], *ends[:, at], errors[at])), remark))
+    return tuple(rows)

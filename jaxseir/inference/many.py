@@ -1,0 +1,188 @@
+"""`js.fit_many`: one question of many data sets, as a batch."""
+
+import math
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+from jaxseir.display import Summarised, columns, number
+from jaxseir.engine.batch import as_mapping
+from jaxseir.engine.cluster import cluster_map, cluster_threads
+from jaxseir.errors import DataError, InputError, SolveError, unknown_name, warn
+from jaxseir.formats import ModelLike, load_model
+from jaxseir.inference.fitting import as_problem, count_of, fit_together
+from jaxseir.inference.problem import Problem
+from jaxseir.inference.result import Fit
+from jaxseir.model.model import Model
+from jaxseir.progress import Progress, tracking
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+BATCH = 32
+MAX_SETS = 10_000
+_ASKED = ("likelihood", "bounds", "start", "delay", "pieces", "smoothness", "solver", "rtol")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Fits(Summarised, Mapping[Any, Fit]):
+    """A `Fit` for each data set, by its name. `failed` says why any has none."""
+
+    fits: dict[Any, Fit]
+    failed: dict[Any, str]
+
+    def __getitem__(self, name: Any) -> Fit:
+        if name in self.failed:
+            raise SolveError(f"{name} has no fit: {self.failed[name]}")
+        if name not in self.fits:
+            raise unknown_name("data set", name, map(str, self.fits))
+        return self.fits[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.fits
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.fits)
+
+    def __len__(self) -> int:
+        return len(self.fits)
+
+    def summary(self) -> str:
+        first = next(iter(self.values()))
+        shown = [name for name, value in first.estimates.items() if not value.shape][:8]
+        rows = [
+            (
+                str(name),
+                *(float(number(each.estimates[value], 4)) for value in shown),
+                each.r0 and float(number(each.r0, 4)),
+                round(each.log_likelihood, 2),
+                len(each.warnings),
+                "" if each.converged else "not converged",
+            )
+            for name, each in self.items()
+        ]
+        lines = [f"Fits of {first.name} to {len(self)} data sets"]
+        lines.append(columns(("", *shown, "R0", "log-likelihood", "warnings", ""), rows[:100]))
+        lines += [f"and {len(rows) - 100:,} more"] * (len(rows) > 100)
+        return "\n".join([*lines, *(f"{name} failed: {why}" for name, why in self.failed.items())])
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each data set and estimate."""
+        import pandas as pd
+
+        frames = [each.to_frame().assign(converged=each.converged) for each in self.values()]
+        return (
+            pd.concat(frames, keys=list(self), names=["data"]).reset_index(0).reset_index(drop=True)
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        fits = {str(name): each.to_dict() for name, each in self.items()}
+        return {"fits": fits, "failed": {str(name): why for name, why in self.failed.items()}}
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> "Fits":
+        return cls(
+            {name: Fit.from_dict(each) for name, each in data["fits"].items()}, data["failed"]
+        )
+
+    def plot(self) -> "Figure":
+        """The data and the fit of each of the first 24."""
+        from jaxseir.plot.fit import plot_fits
+
+        return plot_fits(self)
+
+
+def fit_many(
+    model: ModelLike,
+    data: Mapping[Any, Mapping[str, Any]] | Sequence[Mapping[str, Any]],
+    estimate: str | Iterable[str] = (),
+    values: Mapping[str, Any] | None = None,
+    *,
+    each: Mapping[Any, Mapping[str, Any]] | None = None,
+    guess: Mapping[str, Any] | None = None,
+    starts: int | Sequence[Mapping[str, Any]] = 8,
+    level: float = 0.95,
+    seed: int = 0,
+    client: Any = None,
+    progress: Progress = False,
+    **options: Any,
+) -> Fits:
+    """Fit each data set by itself, with all their starts descending in batches.
+
+    One that cannot be fitted is left out, with a warning. Other arguments are those of `fit`.
+
+    Args:
+        data: For each name, or in a list, what `fit` takes as its data.
+        each: For a data set's name, values of its own, such as its population.
+        client: A Dask client, whose workers share the batches.
+    """
+    model, sets = load_model(model), data if isinstance(data, Mapping) else dict(enumerate(data))
+    if not 0 < len(sets) <= MAX_SETS or not all(isinstance(one, Mapping) for one in sets.values()):
+        raise InputError(
+            f"data must hold 1 to {MAX_SETS:,} data sets, as in {{'Virginia': {{'onset': counts}}}}"
+        )
+    for name in options:
+        if name not in _ASKED:
+            raise unknown_name("option", name, _ASKED)
+    for name in each or ():
+        if name not in sets:
+            raise unknown_name("data set", name, map(str, sets))
+    if each and (lacking := [str(name) for name in sets if name not in each]):
+        warn(f"{', '.join(lacking[:8])}{', ...' * (len(lacking) > 8)} had no values in `each`")
+    estimate = estimate if isinstance(estimate, str | Mapping) else list(estimate)
+    problems, failed = {}, {}
+    for name, one in sets.items():
+        own = as_mapping(values) | as_mapping((each or {}).get(name))
+        try:
+            problems[name] = as_problem(model, one, estimate, own, **options)
+        except DataError as error:
+            failed[name] = str(error)
+    size = BATCH if client is None else math.ceil(len(problems) / max(cluster_threads(client), 1))
+    batches, found = _batches(problems, max(min(size, BATCH), 1)), {}
+    settings = guess, starts, level, seed
+    with tracking(progress, "fitting", len(problems) * count_of(starts)) as advance:
+        if client is None:
+            for names in batches:
+                fitted = fit_together([problems[name] for name in names], *settings, advance)
+                found |= zip(names, fitted, strict=True)
+        else:
+
+            def collect(at: int, fitted: list[Fit | SolveError]) -> None:
+                for name, one in zip(batches[at], fitted, strict=True):
+                    found[name] = (
+                        replace(one, _asked=problems[name]) if isinstance(one, Fit) else one
+                    )
+                advance(len(fitted) * count_of(starts))
+
+            setups = ([problems[name].setup for name in names] for names in batches)
+            cluster_map(client, _on_worker, setups, (model, settings), collect)
+    return _gathered(sets, found, failed)
+
+
+def _batches(problems: Mapping[Any, Problem], size: int) -> list[list[Any]]:
+    alike: dict[Hashable, list[Any]] = {}
+    for name, problem in problems.items():
+        alike.setdefault(problem.signature, []).append(name)
+    return [names[at : at + size] for names in alike.values() for at in range(0, len(names), size)]
+
+
+def _on_worker(setups: list[Any], shared: tuple[Model, Any]) -> list[Fit | SolveError]:
+    problems = [Problem(shared[0], setup) for setup in setups]
+    fitted = fit_together(problems, *shared[1], advance=lambda _: None)
+    return [replace(one, _asked=None) if isinstance(one, Fit) else one for one in fitted]
+
+
+def _gathered(names: Iterable[Any], found: Mapping[Any, Any], failed: dict[Any, str]) -> Fits:
+    fits = {name: found[name] for name in names if isinstance(found.get(name), Fit)}
+    failed |= {name: str(error) for name, error in found.items() if name not in fits}
+    if failed:
+        name, why = next(iter(failed.items()))
+        if not fits:
+            raise (SolveError if found else DataError)(
+                f"no data set could be fitted. {name}: {why}"
+            )
+        warn(f"{len(failed)} data sets could not be fitted. See `failed`. {name}: {why}")
+    if stuck := [str(name) for name, one in fits.items() if not one.converged]:
+        warn(f"{len(stuck)} fits have not converged: {', '.join(stuck[:8])}")
+    return Fits(fits, failed)

@@ -1,0 +1,250 @@
+"""The loss of many points at once, with its derivatives, from one compiled program.
+
+A member of the program is a point and two directions. Forward mode, applied twice, gives the
+derivatives along each and the second derivative across them. So a gradient of k unknowns is k / 2
+members, and the Hessian is k (k + 1) / 2 members of the same program, with nothing more to compile.
+"""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxseir.engine import solvers
+from jaxseir.engine.blocks import map_members
+from jaxseir.engine.control import Accuracy
+from jaxseir.engine.derivatives import solve_for_derivatives
+from jaxseir.engine.member import Plan
+from jaxseir.inference.families import Family
+from jaxseir.inference.observation import Observer, padded, spread_key
+from jaxseir.inference.problem import Problem
+from jaxseir.inference.scales import Scales
+
+LANES = 16
+CALL_BYTES = 2**27
+ROUGH_SCATTER = 0.3
+"""The scatter of log counts that the rough loss supposes, which sets its weight against a penalty."""
+
+
+class Local(NamedTuple):
+    """The loss at each point, its gradient, and a curvature that is never negative."""
+
+    loss: np.ndarray
+    gradient: np.ndarray
+    curvature: np.ndarray
+
+
+class Values(NamedTuple):
+    """At each point: the loss, which is inf if the solve failed, and the expected rows."""
+
+    loss: np.ndarray
+    means: np.ndarray
+    status: np.ndarray
+    culprit: np.ndarray
+
+
+def log_likelihood_of(
+    plan: Plan, observer: Observer, known: Mapping[str, Any], accuracy: Accuracy
+) -> tuple[jax.Array, jax.Array, Any]:
+    """One member's log-likelihood, expected rows and solution. It has forward derivatives."""
+    values = {name: known[name] for name in plan.model._defaults}
+    solution = solve_for_derivatives(plan, values, *observer.times(known), accuracy)
+    return *observer.compare(solution.outputs, known), solution
+
+
+def _member(
+    plan: Plan, observer: Observer, keys: tuple[str, ...], known: dict[str, Any], settings: Any
+) -> dict[str, Any]:
+    def at(free: dict[str, Any]) -> Any:
+        total, means, end = log_likelihood_of(plan, observer, known | free, Accuracy(*settings))
+        return (total, means), (end.status, end.culprit)
+
+    def along_u(free: dict[str, Any]) -> Any:
+        value, slope, ended = jax.jvp(at, (free,), (direction("u"),), has_aux=True)
+        return (value, slope), ended
+
+    def direction(letter: str) -> dict[str, Any]:
+        return {key: known[f"{letter}/{key}"].reshape(known[key].shape) for key in keys}
+
+    point = {key: known[key] for key in keys}
+    (value, u), (v, uv), ended = jax.jvp(along_u, (point,), (direction("v"),), has_aux=True)
+    return {"value": value, "u": u, "v": v, "uv": uv[0], "ended": ended}
+
+
+class Objective:
+    """The penalised negative log-likelihood of problems that have one signature.
+
+    Methods take points `z` on the unconstrained scales, and `which` problem each is for.
+    """
+
+    def __init__(self, problems: Sequence[Problem], solver: solvers.Solver | None = None) -> None:
+        self.problems, self.first = problems, problems[0]
+        self.plan = Plan(self.first.model, self.first.observer.outputs, solver or self.first.solver)
+        self.accuracy = self.first.accuracy.impatient()
+        self.scales = Scales.stacked(problem.scales for problem in problems)
+        known = [problem.fixed | problem.arrays for problem in problems]
+        self.known = {key: _stacked(key, [each[key] for each in known]) for key in known[0]}
+        ys = [self.known[f"{rows.name}/y"] for rows in self.first.rows]
+        ys = [np.broadcast_to(y, (len(problems), *y.shape[1:])) for y in ys]
+        ys = [y.reshape(len(problems), -1) for y in ys]
+        self.y = np.concatenate(ys, axis=1)
+        ends = np.cumsum([0, *(y.shape[1] for y in ys)])
+        self.parts = [slice(*pair) for pair in pairwise(ends)]
+        # Flat, so that the engine never takes one data set for a constant of the program.
+        self.known |= {f"{r.name}/y": y for r, y in zip(self.first.rows, ys, strict=True)}
+        self.offset = np.concatenate([_smallest(y) for y in ys], axis=1)
+
+    def use(self, solver: solvers.Solver) -> None:
+        self.plan = replace(self.plan, solver=solver)
+
+    def values(self, z: np.ndarray, which: Any = 0) -> Values:
+        which = np.broadcast_to(which, len(z))
+        done = self._run(z, which, np.zeros((1, 2), int))
+        loss = self._loss(z, done)
+        return Values(loss, done["value"][1][:, 0], *(part[:, 0] for part in done["ended"]))
+
+    def slopes(self, z: np.ndarray, which: Any = 0) -> tuple[np.ndarray, ...]:
+        """The loss and its gradient, and the expected rows and their Jacobian."""
+        count = z.shape[1]
+        pairs = np.minimum(np.arange(count + count % 2), count - 1).reshape(-1, 2)
+        done = self._run(z, np.broadcast_to(which, len(z)), pairs)
+        gradient, jacobian = (
+            np.stack([u, v], axis=2).reshape(len(z), -1, *u.shape[2:])[:, :count]
+            for u, v in zip(done["u"], done["v"], strict=True)
+        )
+        gradient = self._pull(z) - gradient
+        return self._loss(z, done), gradient, done["value"][1][:, 0], jacobian
+
+    def local(self, z: np.ndarray, which: Any = 0) -> Local:
+        """With the Fisher information as the curvature."""
+        which = np.broadcast_to(which, len(z))
+        loss, gradient, means, jacobian = self.slopes(z, which)
+        scales = self.scales.take(which)
+        weights, curvature = np.zeros_like(means), np.tile(self.first.penalty, (len(z), 1, 1))
+        with np.errstate(all="ignore"):
+            for part, family, spread, columns in self.spreads(z, which):
+                y = self.y[which, part]
+                of_mean, of_spread = family.information(y, means[:, part], spread)
+                weights[:, part] = np.where(np.isnan(y), 0, of_mean)
+                for at in columns:
+                    rate = scales.slope(z)[:, at] / spread[:, 0]
+                    curvature[:, at, at] += np.where(np.isnan(y), 0, of_spread).sum(1) * rate**2
+            curvature += (jacobian * weights[:, None]) @ jacobian.swapaxes(1, 2)
+        return _sound(loss, gradient, curvature)
+
+    def rough(self, z: np.ndarray, which: Any = 0) -> Local:
+        """Least squares of logarithms, which is well behaved far from the optimum."""
+        which = np.broadcast_to(which, len(z))
+        loss, _, means, jacobian = self.slopes(z, which)
+        with np.errstate(all="ignore"):
+            misses = self.misses(means, which)
+            rate = ~np.isnan(self.y[which]) / np.hypot(means, self.offset[which]) / ROUGH_SCATTER
+            jacobian = jacobian * rate[:, None]
+            squares = 0.5 * np.sum(misses**2, 1) + self.roughness(z)
+            gradient = (jacobian @ misses[..., None])[..., 0] + self._pull(z)
+            curvature = jacobian @ jacobian.swapaxes(1, 2) + self.first.penalty
+        return _sound(np.where(np.isfinite(loss), squares, np.inf), gradient, curvature)
+
+    def misses(self, means: np.ndarray, which: Any) -> np.ndarray:
+        y, offset = self.y[which], self.offset[which]
+        misses = np.arcsinh(means / offset) - np.arcsinh(y / offset)
+        return np.where(np.isnan(y), 0, misses) / ROUGH_SCATTER
+
+    def hessian(self, z: np.ndarray, which: Any = 0) -> np.ndarray:
+        """The exact second derivatives of the loss."""
+        which, count = np.broadcast_to(which, len(z)), z.shape[1]
+        rows, columns = np.triu_indices(count)
+        done = self._run(z, which, np.stack([rows, columns], axis=1), means=False)
+        hessian = np.empty((len(z), count, count))
+        hessian[:, rows, columns] = hessian[:, columns, rows] = -done["uv"]
+        bent = done["u"][0][:, rows == columns] * self.scales.take(which).bend(z)
+        return hessian - bent[:, None] * np.eye(count) + self.first.penalty
+
+    def roughness(self, z: np.ndarray) -> np.ndarray:
+        return 0.5 * np.sum(self._pull(z) * np.where(np.isfinite(z), z, 0), 1)
+
+    def spreads(
+        self, z: np.ndarray, which: np.ndarray
+    ) -> Iterator[tuple[slice, Family, np.ndarray, list[int]]]:
+        """For each series: its rows, family and spread, and the spread's place in a point."""
+        x = self.scales.take(which).value(z)
+        for part, rows in zip(self.parts, self.first.rows, strict=True):
+            key = spread_key(rows.name, rows.family)
+            columns, given = self.first.columns(key), self.known.get(key, np.ones(1))
+            spread = x[:, columns] if columns else given[which % len(given), None]
+            yield part, rows.family, spread, columns
+
+    def _pull(self, z: np.ndarray) -> np.ndarray:
+        return np.where(np.isfinite(z), z, 0) @ self.first.penalty
+
+    def _loss(self, z: np.ndarray, done: dict[str, Any]) -> np.ndarray:
+        loss = self.roughness(z) - done["value"][0][:, 0]
+        return np.where(np.isfinite(loss) & (done["ended"][0][:, 0] == 0), loss, np.inf)
+
+    def _run(self, z: np.ndarray, which: np.ndarray, pairs: np.ndarray, means: bool = True) -> Any:
+        """The program's results, by point and then by pair of directions."""
+        own = sum(array[0].size for array in self.known.values() if len(array) > 1)
+        size = max(CALL_BYTES // (8 * (own + 4 * self.y.shape[1])), LANES)
+        total, parts = len(z) * len(pairs), []
+        for first in range(0, total, size):
+            point, pair = np.divmod(np.arange(first, min(first + size, total)), len(pairs))
+            done = self._call(z[point], which[point], pairs[pair])
+            parts.append(done if means else {"uv": done["uv"], "u": done["u"][:1]})
+        return jax.tree.map(
+            lambda *some: np.concatenate(some).reshape(len(z), len(pairs), *some[0].shape[1:]),
+            *parts,
+        )
+
+    def _call(self, z: np.ndarray, which: np.ndarray, pairs: np.ndarray) -> dict[str, Any]:
+        count, problem = len(z), self.first
+        if count == 1:  # The engine would take a lone member's arrays for constants, and recompile.
+            both = self._call(z[[0, 0]], which[[0, 0]], pairs[[0, 0]])
+            return jax.tree.map(lambda array: array[:1], both)
+        scales = self.scales.take(which)
+        x, slope = scales.value(z), scales.slope(z)
+        members = {key: a if len(a) == 1 else a[which] for key, a in self.known.items()}
+        for key in problem.free_keys:
+            columns = problem.columns(key)
+            places = [problem.unknowns[at].place for at in columns]
+            shape = (count, *members[key].shape[1:])
+            members[key] = np.broadcast_to(members[key], shape).copy()
+            members[key].reshape(count, -1)[:, places] = x[:, columns]
+            for letter, chosen in zip("uv", pairs.T, strict=True):
+                members[f"{letter}/{key}"] = direction = np.zeros((count, math.prod(shape[1:])))
+                direction[:, places] = np.where(chosen[:, None] == columns, slope[:, columns], 0)
+        wide = math.prod(problem.model._group_shape) >= 4 or solvers.is_implicit(self.plan.solver)
+        return map_members(
+            ("fit", self.plan.key, problem.observer, problem.free_keys),
+            partial(_member, self.plan, problem.observer, problem.free_keys),
+            members,
+            np.array(self.accuracy, float),
+            lanes=1 if wide else LANES,
+        )
+
+
+def _sound(loss: np.ndarray, gradient: np.ndarray, curvature: np.ndarray) -> Local:
+    """A point with no usable derivatives counts as failed."""
+    sound = np.isfinite(loss) & np.isfinite(gradient).all(1) & np.isfinite(curvature).all((1, 2))
+    gradient[~sound], curvature[~sound] = 0, 0
+    return Local(np.where(sound, loss, np.inf), gradient, curvature)
+
+
+def _stacked(key: str, arrays: list[np.ndarray]) -> np.ndarray:
+    """With a first axis that counts problems, or is 1 if they agree."""
+    if all(a is arrays[0] or np.array_equal(a, arrays[0], equal_nan=True) for a in arrays):
+        return np.asarray(arrays[0], float)[None]
+    shape = tuple(np.max([array.shape for array in arrays], axis=0))
+    return np.stack([a if a.shape == shape else padded(key, a, shape) for a in arrays])
+
+
+def _smallest(y: np.ndarray) -> np.ndarray:
+    """For each row of `y`, the size below which its values are as good as zero."""
+    size = np.where(np.abs(y) > 0, np.abs(y), np.nan)
+    least, most = np.fmin.reduce(size, 1), np.fmax.reduce(size, 1)
+    offset = np.nan_to_num(np.maximum(least, 1e-6 * most), nan=1.0)
+    return np.broadcast_to(offset[:, None], y.shape)

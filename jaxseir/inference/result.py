@@ -1,0 +1,246 @@
+"""The result of `js.fit`, and all that can be asked of it."""
+
+import json
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxseir.display import Summarised
+from jaxseir.errors import InputError
+from jaxseir.files import written_whole
+from jaxseir.inference import backtest, derived, forecast, posterior, profiles, samples, saved
+from jaxseir.inference.backtest import Backtest
+from jaxseir.inference.derived import Derived
+from jaxseir.inference.diagnostics import Fitted
+from jaxseir.inference.forecast import Forecast
+from jaxseir.inference.optimum import Optimum, Point, generator, whole_number
+from jaxseir.inference.posterior import Posterior
+from jaxseir.inference.prediction import LEVELS
+from jaxseir.inference.profiles import LikelihoodRatio, Profile
+from jaxseir.inference.report import Row, summary_of
+from jaxseir.inference.samples import Samples
+from jaxseir.model.model import Model
+from jaxseir.progress import Progress
+from jaxseir.records import plain, revive
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Extras:
+    """What a job asked for beyond the fit itself."""
+
+    profiles: tuple[Profile, ...] = ()
+    tests: tuple[LikelihoodRatio, ...] = ()
+    derived: tuple[Derived, ...] = ()
+    bootstrap: Samples | None = None
+    posterior: Posterior | None = None
+    forecast: Forecast | None = None
+    curves: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Fit(Summarised):
+    """A model fitted to data by maximum likelihood.
+
+    Attributes:
+        estimates: Each estimated value. With dates, `start` is in days from the first row.
+        intervals: `(low, high)` at the `level`: Wald's, or the profile's for one on a bound.
+        table: The same, with a `Row` for each single number.
+        aic: Counts `degrees` of freedom, which for pieces allow for their penalty.
+        r0: R0 at the start of the run, or None if the model has none.
+        warnings: What to know before trusting the fit.
+        notes: What was done to the data.
+        start: When the run starts, as a date if the data have dates.
+        series: Each series beside the fit, with its residuals.
+        starts: The log-likelihood that each start reached, best first.
+        point: The optimum and its covariance on the unconstrained scales.
+    """
+
+    name: str
+    estimates: dict[str, np.ndarray]
+    intervals: dict[str, tuple[np.ndarray, np.ndarray]]
+    level: float
+    table: tuple[Row, ...]
+    log_likelihood: float
+    aic: float
+    degrees: float
+    r0: float | None
+    r0_interval: tuple[float, float] | None
+    converged: bool
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+    start: np.ndarray
+    series: dict[str, Fitted]
+    starts: np.ndarray
+    point: Point
+    extras: Extras = field(default_factory=Extras)
+    # The problem itself, or its stored form until that is needed.
+    _asked: Any = None
+
+    @property
+    def model(self) -> Model:
+        """The model as it was fitted, with any pieces."""
+        return self._optimum.problem.model
+
+    @property
+    def values(self) -> dict[str, Any]:
+        """The model's values that were fixed or estimated, as `js.simulate` takes them."""
+        problem = self._optimum.problem
+        members = problem.members(self.point.z[None])
+        named = (*problem.given, *(key for key in problem.free_keys if key in self.model._defaults))
+        return {name: members[name][0] for name in named}
+
+    def draws(self, n: int = 1000, seed: int | None = 0) -> dict[str, np.ndarray]:
+        """Likely sets of the model's estimated values, as a batch to lay over `values`."""
+        z = self._optimum.sample(whole_number("n", n, 1, 10**7), generator(seed))
+        problem = self._optimum.problem
+        filled = problem.filled(problem.scales.value(z))
+        return {name: drawn for name, drawn in filled.items() if name in self.model._defaults}
+
+    def derived(self, quantity: derived.Quantity, level: float | None = None) -> Derived:
+        """`"R0"`, an expression such as `"1 / gamma"`, or a function of the values by name."""
+        return derived.derive(self._optimum, quantity, level or self.level)
+
+    def profile(self, name: str, level: float | None = None, progress: Progress = False) -> Profile:
+        """The profile likelihood of one estimate, and its interval."""
+        column = profiles.one_column(self._optimum, name)
+        return profiles.profiles(self._optimum, [column], level or self.level, progress)[0]
+
+    def test(self, name: str, value: Any = 0.0) -> LikelihoodRatio:
+        """Is `name` needed? A likelihood-ratio test against a fit with it held at `value`."""
+        return profiles.likelihood_ratio(self._optimum, name, value, self.log_likelihood, self.aic)
+
+    def bootstrap(
+        self,
+        n: int = 200,
+        seed: int | None = 0,
+        level: float | None = None,
+        progress: Progress = False,
+    ) -> Samples:
+        """Refit `n` sets of data that are drawn from the fit, as one batch."""
+        return samples.bootstrap(self, n, seed, level or self.level, progress)
+
+    def posterior(
+        self,
+        priors: Mapping[str, Any] | None = None,
+        *,
+        chains: int = 4,
+        draws: int = 1000,
+        warmup: int = 500,
+        seed: int | None = 0,
+        level: float | None = None,
+        progress: Progress = False,
+    ) -> Posterior:
+        """Sample the posterior with NUTS, `draws` a chain. Needs the `bayes` extra."""
+        sizes = {"chains": chains, "draws": draws, "warmup": warmup}
+        level = level or self.level
+        return posterior.posterior(self, priors, **sizes, seed=seed, level=level, progress=progress)
+
+    def forecast(
+        self,
+        horizon: float,
+        values: Mapping[str, Any] | None = None,
+        *,
+        levels: Sequence[float] = LEVELS,
+        n: int = 1000,
+        seed: int | None = 0,
+    ) -> Forecast:
+        """Quantiles of the rows up to `horizon` after the last, from `n` draws of the estimates.
+
+        `values` hold from the last row on. Each is a number, or an expression like `"0.7 * beta"`.
+        """
+        return forecast.forecast(self, horizon, values, levels=levels, n=n, seed=seed)
+
+    def backtest(
+        self,
+        horizon: float,
+        origins: int | Sequence[Any] = 4,
+        *,
+        n: int = 500,
+        seed: int | None = 0,
+        progress: Progress = False,
+    ) -> Backtest:
+        """Refit up to each origin and score its forecast. `origins` is a count, or their times."""
+        return backtest.backtest(self._optimum, horizon, origins, n, seed, progress)
+
+    def curve(
+        self, output: str, level: float | None = None, *, n: int = 400, seed: int | None = 0
+    ) -> "pd.DataFrame":
+        """Any output, such as `"Rt"`, over the data's times: `estimate`, `low` and `high`."""
+        import pandas as pd
+
+        return pd.DataFrame(forecast.curve(self._optimum, output, level or self.level, n, seed))
+
+    def plot(
+        self, forecast: Forecast | float | None = None, curves: Sequence[str] = ()
+    ) -> "Figure":
+        """The data, the fit with its bands, and the residuals.
+
+        `forecast` is one, or a horizon. `curves` are further outputs, such as `"Rt"`.
+        """
+        from jaxseir.plot.fit import plot_fit
+
+        ahead = self.forecast(forecast) if isinstance(forecast, int | float) else forecast
+        names = [curves] if isinstance(curves, str) else curves
+        drawn = self.extras.curves | {name: dict(self.curve(name)) for name in names}
+        return plot_fit(self, ahead or self.extras.forecast, drawn)
+
+    def summary(self) -> str:
+        return summary_of(self)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each estimated number, and one for R0."""
+        import pandas as pd
+
+        rows = [plain(row) | {"low": row.low, "high": row.high} for row in self.table]
+        if self.r0_interval is not None and "R0" not in self.estimates:
+            low, high = self.r0_interval
+            rows.append({"name": "R0", "estimate": self.r0, "low": low, "high": high, "remark": ""})
+        return pd.DataFrame(rows)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data for JSON, with the data and the model, from which `from_dict` reopens it."""
+        asked = self._asked if isinstance(self._asked, Mapping) else saved.written(self._asked)
+        return {"format": FORMAT, **plain(self), "asked": asked}
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any], model: Model | None = None) -> "Fit":
+        """The fit that `to_dict` gave. `model` is for one that it could not hold."""
+        if data.get("format") != FORMAT:
+            raise InputError(
+                f"this release reads fits of format {FORMAT}, not {data.get('format')!r:.20}"
+            )
+        fit = revive(cls, data, _asked=data["asked"])
+        if model is None:
+            return fit
+        fit = replace(fit, _asked=saved.read(data["asked"], model))
+        loss = fit._optimum.objective.values(fit.point.z[None]).loss[0]
+        if not abs(loss - fit.point.loss) < 0.01 + 1e-7 * abs(fit.point.loss):
+            raise InputError(
+                f"this is not the model that was fitted: it gives the log-likelihood {-loss:.3f}, "
+                f"where the fit had {-fit.point.loss:.3f}"
+            )
+        return fit
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write JSON that `js.load_fit` opens."""
+        text = json.dumps(self.to_dict(), allow_nan=False)
+        with written_whole(path) as draft:
+            draft.write_text(text, encoding="utf-8")
+
+    @cached_property
+    def _optimum(self) -> Optimum:
+        stored = isinstance(self._asked, Mapping)
+        problem = saved.read(self._asked, None) if stored else self._asked
+        if tuple(problem.labels) != self.point.labels:
+            raise InputError("the saved fit's estimates do not belong to its model and data")
+        return Optimum(problem, self.point)

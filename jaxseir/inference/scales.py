@@ -1,0 +1,79 @@
+"""The unconstrained scale of each unknown."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Scales(NamedTuple):
+    """Maps z on the whole line to x between `low` and `high`, which are z = -inf and +inf.
+
+    Between two bounds it is logistic, beside one exponential, and with none `size * sinh(z)`.
+    The last axis counts unknowns.
+    """
+
+    low: np.ndarray
+    high: np.ndarray
+    size: np.ndarray
+
+    def value(self, z: Any, xp: Any = np) -> Any:
+        """x. `xp` is NumPy or `jax.numpy`."""
+        (both, above, below), (low, high) = self._kinds(), self._ends()
+
+        def only(kind: np.ndarray) -> Any:
+            return xp.where(kind, z, 0)
+
+        with np.errstate(all="ignore"):
+            x = self.size * xp.sinh(only(~(both | above | below)))
+            x = xp.where(above, low + xp.exp(only(above)), x)
+            x = xp.where(below, high - xp.exp(-only(below)), x)
+            between = low + (high - low) * xp.exp(-xp.logaddexp(0, -only(both)))
+            return xp.where(both, xp.minimum(between, high), x)
+
+    def log_slope(self, z: Any, xp: Any = np) -> Any:
+        """The logarithm of dx/dz."""
+        (both, above, below), (low, high) = self._kinds(), self._ends()
+        with np.errstate(all="ignore"):
+            between = np.log(np.where(both, high - low, 1)) - xp.logaddexp(0, z)
+            free = np.log(self.size / 2) + xp.logaddexp(z, -z)
+            one_sided = xp.where(above, z, xp.where(below, -z, free))
+            return xp.where(both, between - xp.logaddexp(0, -z), one_sided)
+
+    def slope(self, z: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return np.exp(self.log_slope(z))
+
+    def bend(self, z: np.ndarray) -> np.ndarray:
+        """The second derivative of x over the first."""
+        return np.select(self._kinds(), [-np.tanh(z / 2), 1.0, -1.0], np.tanh(z))
+
+    def point(self, x: Any) -> np.ndarray:
+        """z, which is NaN out of bounds."""
+        with np.errstate(all="ignore"):
+            up, down = np.log(x - self.low), -np.log(self.high - x)
+            return np.select(self._kinds(), [up + down, up, down], np.arcsinh(x / self.size))
+
+    def inside(self, x: Any, margin: float = 1e-3) -> np.ndarray:
+        """z for an x that is first moved a little way in from any bound that it is on or past."""
+        low, high = self._ends()
+        room = self.high - self.low
+        up = margin * np.minimum(room, np.where(low == 0, self.size, np.abs(low)))
+        down = margin * np.minimum(room, np.where(high == 0, self.size, np.abs(high)))
+        x = np.where(x <= self.low, low + up, x)
+        return self.point(np.where(x >= self.high, high - down, x))
+
+    def take(self, index: Any) -> "Scales":
+        return Scales(*(array[index] for array in self))
+
+    @classmethod
+    def stacked(cls, scales: Iterable["Scales"]) -> "Scales":
+        return cls(*map(np.stack, zip(*scales, strict=True)))
+
+    def _kinds(self) -> list[np.ndarray]:
+        low, high = np.isfinite(self.low), np.isfinite(self.high)
+        return [low & high, low & ~high, high & ~low]
+
+    def _ends(self) -> tuple[np.ndarray, np.ndarray]:
+        low, high = (np.where(np.isfinite(end), end, 0) for end in (self.low, self.high))
+        return low, high

@@ -1,0 +1,176 @@
+"""Data beside a fit, with its forecast and its residuals."""
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+
+from jaxseir.inference.diagnostics import Fitted
+from jaxseir.inference.families import FLOOR, as_family
+from jaxseir.plot.style import INK, colour, literal, new_figure, panels, styled
+
+if TYPE_CHECKING:
+    from jaxseir.inference.backtest import Backtest
+    from jaxseir.inference.forecast import Forecast
+    from jaxseir.inference.many import Fits
+    from jaxseir.inference.result import Fit
+
+PANELS_DRAWN = 24
+FIT, AHEAD = colour(0), colour(2)
+
+
+def plot_fit(fit: "Fit", forecast: "Forecast | None", curves: Mapping[str, Any]) -> Figure:
+    """A panel for each series with its residuals below, then one for each curve."""
+    if len(shown := _columns(fit.series)) > 3:
+        figure = _small_multiples(shown, forecast)
+        figure.suptitle(literal(_title(fit)), x=0.01, ha="left")
+        return figure
+    heights = [3, 1.1] * len(shown) + [1.8] * len(curves)
+    figure = new_figure(8.5, 1 + 1.05 * sum(heights))
+    axes = [
+        styled(each) for each in figure.subplots(len(heights), sharex=True, height_ratios=heights)
+    ]
+    for at, (label, name, seen, column) in enumerate(shown):
+        _draw_series(axes[2 * at], seen, column)
+        _draw_forecast(axes[2 * at], forecast, name, column)
+        _draw_residuals(axes[2 * at + 1], seen, column)
+        axes[2 * at].set_ylabel(literal(label))
+    for panel, (name, curve) in zip(axes[2 * len(shown) :], curves.items(), strict=True):
+        panel.fill_between(
+            curve["time"], curve["low"], curve["high"], color=colour(3), alpha=0.25, lw=0
+        )
+        panel.plot(curve["time"], curve["estimate"], color=colour(3))
+        panel.set_ylabel(literal(name))
+        if name == "Rt":
+            panel.axhline(1, color="grey", linestyle=":")
+    axes[0].set_title(literal(_title(fit)), loc="left")
+    axes[0].legend(frameon=False, fontsize=9)
+    _time_axis(axes[-1], shown[0][2].times)
+    return figure
+
+
+def plot_forecast(forecast: "Forecast") -> Figure:
+    figure = _small_multiples(_columns(forecast.history), forecast)
+    changed = ", ".join(f"{name} = {value}" for name, value in forecast.changed.items())
+    title = f"Forecast of {forecast.name}{f' with {changed}' if changed else ''}"
+    figure.suptitle(literal(title), x=0.01, ha="left")
+    figure.axes[0].legend(frameon=False, fontsize=9)
+    return figure
+
+
+def plot_fits(fits: "Fits") -> Figure:
+    shown = [(str(name), *_columns(fit.series)[0][1:]) for name, fit in fits.items()]
+    return _small_multiples(shown, None)
+
+
+def plot_backtest(backtest: "Backtest") -> Figure:
+    names, rows = list(dict.fromkeys(backtest.series))[:4], backtest.rows
+    figure, axes = panels(len(names), sharex=True)
+    for panel, name in zip(axes, names, strict=True):
+        own = np.array(backtest.series) == name
+        for at, origin in enumerate(backtest.origins):
+            time, low, median, high = (
+                rows[part][own & (rows["origin"] == origin)]
+                for part in ("time", "low", "median", "high")
+            )
+            panel.fill_between(time, low, high, color=colour(at), alpha=0.2, lw=0)
+            panel.plot(time, median, ".-", color=colour(at), markersize=3)
+        panel.plot(rows["time"][own], rows["observed"][own], "o", color=INK, markersize=3)
+        panel.set_ylabel(literal(name))
+    title = f"Earlier forecasts and their 95% bands: {backtest.relative_wis:.2f} of the baseline's score"
+    axes[0].set_title(title, loc="left", fontsize=11)
+    _time_axis(axes[-1], rows["time"])
+    return figure
+
+
+_Column = tuple[str, str, Fitted, int]
+
+
+def _columns(series: Mapping[str, Fitted]) -> list[_Column]:
+    """A label, the series' name, the series, and which of its groups."""
+    return [
+        (f"{name} {group}".strip(), name, seen, at)
+        for name, seen in series.items()
+        for at, group in enumerate(seen.groups or [""])
+    ]
+
+
+def _small_multiples(shown: list[_Column], forecast: "Forecast | None") -> Figure:
+    shown = shown[:PANELS_DRAWN]
+    across = 1 if len(shown) < 4 else 2 if len(shown) < 7 else 4
+    figure, axes = panels(math.ceil(len(shown) / across), across)
+    for panel, (label, name, seen, column) in zip(axes, shown, strict=False):
+        _draw_series(panel, seen, column)
+        _draw_forecast(panel, forecast, name, column)
+        _time_axis(panel, seen.times)
+        panel.set_ylabel(literal(label))
+    for panel in axes[len(shown) :]:
+        panel.set_visible(False)
+    return figure
+
+
+def _draw_series(axes: Axes, seen: Fitted, column: int) -> None:
+    observed, mean, error = (_one(a, column) for a in (seen.observed, seen.expected, seen.error))
+    family, rng = as_family(seen.likelihood), np.random.default_rng(0)
+    if family.signed:
+        means = rng.normal(mean, error, (2000, len(mean)))
+    else:
+        relative = np.nan_to_num(error / mean).clip(0, 2)
+        means = mean * np.exp(relative * rng.normal(size=(2000, 1))) + FLOOR
+    wide = np.quantile(family.sample(rng, means, seen.spread), [0.025, 0.975], axis=0)
+    narrow = np.quantile(means, [0.025, 0.975], axis=0)
+    axes.fill_between(seen.times, *wide, color=FIT, alpha=0.13, lw=0, label="95% of observations")
+    axes.fill_between(seen.times, *narrow, color=FIT, alpha=0.28, lw=0)
+    axes.plot(seen.times, mean, color=FIT, label="fit, with its 95% band")
+    size = 3.5 if len(mean) < 150 else 2
+    axes.plot(seen.times, observed, "o", color=INK, markersize=size, label="data")
+
+
+def _draw_forecast(axes: Axes, forecast: "Forecast | None", name: str, column: int) -> None:
+    if forecast is None:
+        return
+    ahead = forecast[name]
+
+    def at(level: float) -> tuple[float, np.ndarray]:
+        nearest = np.abs(forecast.levels - level).argmin()
+        return forecast.levels[nearest], _one(ahead.quantiles[nearest], column)
+
+    shares = []
+    for tail in (0.25, 0.025):
+        (low_level, low), (high_level, high) = at(tail), at(1 - tail)
+        axes.fill_between(ahead.times, low, high, color=AHEAD, alpha=0.2, lw=0)
+        shares.append(f"{high_level - low_level:.0%}")
+    label = f"forecast, with {' and '.join(shares)}"
+    axes.plot(
+        ahead.times, at(0.5)[1], ".-" if len(ahead.times) < 9 else "-", color=AHEAD, label=label
+    )
+
+
+def _draw_residuals(axes: Axes, seen: Fitted, column: int) -> None:
+    axes.axhspan(-1.96, 1.96, color=FIT, alpha=0.08, lw=0)
+    axes.axhline(0, color=FIT, linewidth=1)
+    axes.plot(seen.times, _one(seen.residuals, column), "o", color=INK, markersize=2)
+    axes.set_ylabel("residual")
+
+
+def _one(table: np.ndarray, column: int) -> np.ndarray:
+    return table.reshape(len(table), -1)[:, column]
+
+
+def _time_axis(axes: Axes, times: np.ndarray) -> None:
+    if times.dtype.kind == "M":
+        axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=8))
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    else:
+        axes.set_xlabel("time")
+
+
+def _title(fit: "Fit") -> str:
+    title = f"Fit of {fit.name}{'' if fit.converged else ' (not converged)'}"
+    if fit.r0 is None or fit.r0_interval is None:
+        return title
+    return f"{title}: R0 {fit.r0:.3g} ({fit.r0_interval[0]:.3g} to {fit.r0_interval[1]:.3g})"
