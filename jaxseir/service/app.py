@@ -14,7 +14,7 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.responses import FileResponse, PlainTextResponse
 from fastapi.staticfiles import StaticFiles
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
-from starlette.types import ASGIApp
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 from jaxseir import __version__
 from jaxseir.service import schemas
@@ -62,7 +62,24 @@ def create_app(settings: Settings) -> ASGIApp:
     _add_operations(app, metrics, pool, runner)
     _add_page(app)
     app.openapi = lambda: schemas.describe(app, needs_token=settings.token is not None)
-    return Measured(Guards(app, settings), metrics)
+    return Measured(Guards(_with_shortcut(app, "/v1/simulate"), settings), metrics)
+
+
+def _with_shortcut(app: FastAPI, path: str) -> ASGIApp:
+    """Call one route directly. FastAPI's layers would cost more than the solve that it asks for."""
+    route: Any = next(route for route in app.routes if getattr(route, "path", None) == path)
+
+    async def shortcut(scope: Scope, receive: Receive, send: Send) -> None:
+        if scope.get("path") != path or scope.get("method") != "POST":
+            return await app(scope, receive, send)
+        scope["route"] = route
+        try:
+            response = await route.endpoint(Request(scope, receive))
+        except Refusal as refusal:
+            response = refused(refusal)
+        return await response(scope, receive, send)
+
+    return shortcut
 
 
 async def _refuse(_: Request, error: Exception) -> Response:

@@ -1,5 +1,6 @@
 """The limits on what the front holds: one request's body, and all requests in progress."""
 
+from asyncio import CancelledError
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager
 
@@ -24,6 +25,8 @@ class Intake:
         self._taken += places
         try:
             yield
+        except CancelledError:
+            raise Refusal(503, "the server is stopping") from None
         finally:
             self._taken -= places
 

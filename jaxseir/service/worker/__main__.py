@@ -14,7 +14,7 @@ from jaxseir.service.wire import LENGTH_BYTES, framed
 
 HOUSEKEEPING_SECONDS = 60
 REPORT_SECONDS = 0.1
-JOB_NICENESS = 10
+JOB_NICENESS = 5
 
 
 class Line:
@@ -54,8 +54,8 @@ class Line:
 def main(kind: str) -> None:
     line = Line()
     settings = line.inbox.get()
+    from jaxseir.service.worker.blame import as_refusal
     from jaxseir.service.worker.calls import Calls
-    from jaxseir.service.worker.checks import as_refusal
 
     calls, tidied = Calls(settings, line.report), -float("inf")
     gc.freeze()

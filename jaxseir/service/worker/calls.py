@@ -11,6 +11,7 @@ from pydantic_core import from_json, to_json
 
 from jaxseir import jobs, models
 from jaxseir.engine.batch import as_batch
+from jaxseir.engine.cluster import connect
 from jaxseir.files import csv_text
 from jaxseir.formats import load_model
 from jaxseir.jobs.simulate import SimulateJob
@@ -18,7 +19,8 @@ from jaxseir.service.answers import Answer, read_object
 from jaxseir.service.settings import Settings
 from jaxseir.service.store import Admitted
 from jaxseir.service.worker import catalogue, checks
-from jaxseir.service.worker.checks import NO_FILES, noting_warnings, read_job
+from jaxseir.service.worker.blame import blaming, noting_warnings
+from jaxseir.service.worker.checks import NO_FILES, read_job
 from jaxseir.service.worker.together import Simulation, is_plain
 
 CLUSTER_MEMBERS = 100_000
@@ -38,15 +40,15 @@ class Calls:
         job = read_job(body, "simulate")
         with noting_warnings() as noted:
             model = checks.checked_model(job, self.limits)
-            with checks.blaming("values"):
+            with blaming("values"):
                 return to_json(catalogue.describe(model, job.numbers()) | {"warnings": noted})
 
     def quick(self, task: str, body: bytes) -> bytes:
         """The result's own fields, and the warnings that came with it."""
         job = read_job(body, task)
-        with noting_warnings() as noted:
+        with noting_warnings() as noted, blaming(among=job):
             checks.check_job(job, self.limits, quick=True)
-            result = self._run(job, NO_FILES, noted).to_dict()
+            result = self._flagging(job, noted).to_dict()
         warnings = list(dict.fromkeys([*result.get("warnings", ()), *noted]))
         return self._encoded(result | {"warnings": warnings})
 
@@ -55,7 +57,7 @@ class Calls:
         if key not in self._simulations:
             shared = to_json(read_object(bodies[0]) | {"values": {}})
             job = cast(SimulateJob, read_job(shared, "simulate"))
-            with noting_warnings() as noted:
+            with noting_warnings() as noted, blaming(among=job):
                 checks.check_job(job, self.limits, quick=True)
                 simulation = Simulation(job, job.load_model(NO_FILES))
             if noted or not is_plain(job) or not simulation.small:
@@ -68,7 +70,7 @@ class Calls:
 
     def admit(self, body: bytes) -> Admitted:
         job = read_job(body)
-        with noting_warnings():
+        with noting_warnings(), blaming(among=job):
             model = checks.check_job(job, self.limits, quick=False)
             checks.check_data(job)
         description = job.model_dump(mode="json", exclude_unset=True)
@@ -78,7 +80,7 @@ class Calls:
     def job(self, description: bytes) -> bytes:
         job = read_job(description)
         with noting_warnings() as noted, self._cluster(job) as client:
-            result = self._run(job, jobs.Context(None, self.progress, client), noted)
+            result = job.run(jobs.Context(None, self.progress, client))
         return self._encoded(jobs.record(job, result, noted))
 
     def table(self, stored: bytes, kind: str) -> bytes:
@@ -87,22 +89,23 @@ class Calls:
             frame = jobs.parse_job(record["job"]).restore(record["result"], NO_FILES).to_frame()
         return csv_text(frame).encode() if kind == "csv" else frame.to_parquet(index=False)
 
-    def _run(self, job: jobs.Job, context: jobs.Context, noted: list[str]) -> jobs.Result:
+    def _flagging(self, job: jobs.Job, noted: list[str]) -> jobs.Result:
+        """Run a job, but let a single `simulate` that fails say so in `ok`, as in a batch."""
         if is_plain(job):
-            model = job.load_model(context)
+            model = job.load_model(NO_FILES)
             if not (batch := as_batch(model, job.numbers())).shape:
-                run = Simulation(cast(SimulateJob, job), model).alone(batch)
+                run = Simulation(job, model).alone(batch)
                 noted += [] if run.ok else [f"the run failed: {run.status}"]
                 return run
-        return job.run(context)
+        return job.run(NO_FILES)
 
     def _cluster(self, job: jobs.Job) -> Any:
-        large = checks.drawn_members(job) >= CLUSTER_MEMBERS or getattr(job, "by", None)
-        if not (self.scheduler and large):
+        if self.scheduler is None:
             return nullcontext()
-        from jaxseir.engine.cluster import connect
-
-        return connect(self.scheduler)
+        large = isinstance(job, checks.STREAMED) and (
+            checks.members(job, checks.checked_model(job, self.limits)) >= CLUSTER_MEMBERS
+        )
+        return connect(self.scheduler) if large or getattr(job, "by", None) else nullcontext()
 
     def _encoded(self, content: dict[str, Any]) -> bytes:
         encoded = to_json(content, inf_nan_mode="null")

@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import jax
 import numpy as np
@@ -26,14 +26,16 @@ from jaxseir.jobs import Job
 from jaxseir.jobs.simulate import SimulateJob
 from jaxseir.model.model import Model
 from jaxseir.service.answers import Answer, read_object
-from jaxseir.service.worker.checks import as_refusal, blaming, noting_warnings, read_job
+from jaxseir.service.worker.blame import as_refusal, blaming, noting_warnings
+from jaxseir.service.worker.checks import read_job
 
 SMALL_MEMBERS = 32
 SMALL_NUMBERS = 50_000
+SHARED_STEPS = 20_000.0
 _PLAIN = {"stochastic": False, "replicates": None, "seed": None, "step": None, "dtype": "float64"}
 
 
-def is_plain(job: Any) -> bool:
+def is_plain(job: Job) -> TypeGuard[SimulateJob]:
     """Whether it is a deterministic `simulate` in float64."""
     return isinstance(job, SimulateJob) and all(getattr(job, k) == v for k, v in _PLAIN.items())
 
@@ -105,7 +107,11 @@ class Simulation:
             return
         ends = np.cumsum([batch.size for batch in batches])
         merged = Batch((int(ends[-1]),), {k: _joined(batches, k) for k in self.defaults})
-        bounded = self.accuracy.impatient()
+        asked = self.accuracy.impatient() if self.auto else self.accuracy
+        bounded = asked._replace(
+            head_start=min(asked.head_start, SHARED_STEPS),
+            earned_steps=min(asked.earned_steps, SHARED_STEPS),
+        )
         solved = solve_batch(
             self.plan, merged, self.times, self.start, bounded, auto=False, lanes=1, workers=1
         )
