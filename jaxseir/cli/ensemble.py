@@ -1,1 +1,175 @@
-COMMANDS = ()
+"""`jaxseir ensemble`, `jaxseir compare` and `jaxseir sobol`."""
+
+import re
+from collections.abc import Callable
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from jaxseir.cli import options as o
+from jaxseir.cli.deliver import deliver
+from jaxseir.errors import InputError
+
+MAX_GRID_POINTS = 10**6
+_SOURCE, _LONG = "Where values come from", "Long runs"
+
+
+def _flag(name: str, metavar: str, help: str, panel: str | None = None, **more: Any) -> Any:
+    return Option(*name.split(), metavar=metavar, help=help, rich_help_panel=panel, **more)
+
+
+Many = list[str] | None
+Vary = Annotated[
+    Many, _flag("--vary", "NAME=DISTRIBUTION", 'As in "beta=uniform(0.2,0.5)".', _SOURCE)
+]
+Grid = Annotated[
+    Many, _flag("--grid", "NAME=VALUES", "As in beta=0.2:0.5:7, or beta=[0.2,0.3].", _SOURCE)
+]
+Table = Annotated[str | None, _flag("--table", "FILE", "A row of values a member.", _SOURCE)]
+Fit = Annotated[str | None, _flag("--fit", "FILE", "A saved fit to draw from.", _SOURCE)]
+Sampling = Annotated[str | None, _flag("--sampling", "KIND", "sobol or random.", _SOURCE)]
+Measures = Annotated[
+    Many, _flag("--measures --measure", "A,B", "Of peak(I), peak_time(I), final(R), total(onset).")
+]
+Thresholds = Annotated[
+    Many, _flag("--thresholds --threshold", "A,B", 'Chances to count, as in "peak(I)>300".')
+]
+Quantiles = Annotated[Many, _flag("--quantiles", "A,B", "Levels to add to the usual ones.")]
+Members = Annotated[str | None, _flag("--members", "FILE", "Stream members to .parquet.", _LONG)]
+Checkpoint = Annotated[
+    str | None, _flag("--checkpoint", "FILE", "Save progress here, and go on from it.", _LONG)
+]
+Workers = Annotated[int | None, _flag("--workers", "N", "By default, one a core.", _LONG)]
+ChunkSize = Annotated[int | None, _flag("--chunk-size", "N", "Members solved at a time.", _LONG)]
+
+
+def _members_command(task: str, help: str) -> Callable[..., None]:
+    """`ensemble` and `compare` differ by one flag."""
+    how = 'As in "masks: beta=0.2, I=5", or "lockdown: lockdown.toml".'
+
+    def command(
+        model: Annotated[
+            str | None, Argument(metavar="MODEL", help="A built-in or a file; or leave to --fit.")
+        ] = None,
+        scenario: Annotated[
+            Many, _flag("--scenario", "NAME:CHANGES", how, hidden=task != "compare")
+        ] = None,
+        vary: Vary = None,
+        grid: Grid = None,
+        table: Table = None,
+        fit: Fit = None,
+        settings: o.Set = None,
+        n: Annotated[float | None, _flag("-n --n", "N", "Members, as in 1e6.")] = None,
+        until: o.Until = None,
+        every: o.Every = None,
+        start: o.Start = None,
+        outputs: o.Outputs = None,
+        measures: Measures = None,
+        thresholds: Thresholds = None,
+        quantiles: Quantiles = None,
+        infected: o.Infected = None,
+        sampling: Sampling = None,
+        seed: o.Seed = None,
+        members: Members = None,
+        checkpoint: Checkpoint = None,
+        workers: Workers = None,
+        chunk_size: ChunkSize = None,
+        scheduler: o.Scheduler = None,
+        rtol: o.Rtol = None,
+        atol: o.Atol = None,
+        solver: o.Solver = None,
+        dtype: o.Dtype = None,
+        as_json: o.Json = False,
+        out: o.Out = None,
+        plot: o.Plot = None,
+    ) -> None:
+        job: dict[str, Any] = {"task": "compare" if scenario else task, "model": model}
+        job |= {"values": o.values(settings), "infected": o.names(infected), "n": n}
+        job |= {"vary": _vary(vary), "grid": _grid(grid), "table": table, "fit": fit}
+        job |= {"scenarios": _scenarios(scenario), "until": until, "every": every, "start": start}
+        job |= {"outputs": [] if outputs == [""] else o.names(outputs)}
+        job |= {"measures": o.names(measures), "thresholds": o.names(thresholds)}
+        job |= {"quantiles": o.names(quantiles), "sampling": sampling, "seed": seed}
+        job |= {"members": members, "checkpoint": checkpoint, "workers": workers}
+        job |= {"chunk_size": chunk_size, "rtol": rtol, "atol": atol, "solver": solver}
+        deliver(job | {"dtype": dtype}, as_json, out, plot, scheduler=scheduler)
+
+    command.__name__, command.__doc__ = task, help
+    return command
+
+
+def sobol(
+    model: o.ModelName,
+    vary: Vary = None,
+    measures: Annotated[
+        Many, _flag("--measures --measure", "A,B", "As in peak(I). A bare output goes over time.")
+    ] = None,
+    methods: Annotated[
+        Many, _flag("--methods", "A,B", "Of sobol, prcc and dgsm. By default, the first two.")
+    ] = None,
+    settings: o.Set = None,
+    n: Annotated[float | None, _flag("-n --n", "N", "Points. By default, as needed.")] = None,
+    tolerance: Annotated[float | None, Option(help="The intervals' half-width: 0.01.")] = None,
+    until: o.Until = None,
+    every: o.Every = None,
+    start: o.Start = None,
+    infected: o.Infected = None,
+    seed: o.Seed = None,
+    scheduler: o.Scheduler = None,
+    rtol: o.Rtol = None,
+    atol: o.Atol = None,
+    solver: o.Solver = None,
+    as_json: o.Json = False,
+    out: o.Out = None,
+    plot: o.Plot = None,
+) -> None:
+    """Find which uncertain values drive a measure: Sobol indices and rank correlations."""
+    if not measures:
+        raise InputError('say what to study, as in --measures "peak(I)"')
+    job = {"task": "sobol", **o.model_fields(model, settings, infected), "vary": _vary(vary)}
+    job |= {"measures": o.names(measures), "methods": o.names(methods), "n": n}
+    job |= {"tolerance": tolerance, "until": until, "every": every, "start": start, "seed": seed}
+    job |= {"rtol": rtol, "atol": atol, "solver": solver}
+    deliver(job, as_json, out, plot, scheduler=scheduler)
+
+
+def _vary(pairs: Many) -> dict[str, Any]:
+    return o.values(pairs, "--vary")
+
+
+def _grid(pairs: Many) -> dict[str, Any] | None:
+    from jaxseir.jobs.base import as_numbers
+
+    axes = o.values(pairs, "--grid")
+    for name, text in axes.items():
+        if isinstance(text, str):
+            *ends, count = text.split(":")
+            if len(ends) != 2 or not count.isdecimal() or not 2 <= float(count) <= MAX_GRID_POINTS:
+                raise InputError(
+                    f"--grid {name}={text}: write FIRST:LAST:COUNT, with a count from 2 to "
+                    f"{MAX_GRID_POINTS:,}, or a list in brackets"
+                )
+            (first, last), steps = as_numbers({name: ends})[name], int(count) - 1
+            axes[name] = [first + (last - first) * at / steps for at in range(steps)] + [last]
+    return axes or None
+
+
+def _scenarios(texts: Many) -> dict[str, Any] | None:
+    scenarios = {}
+    for text in texts or ():
+        parts = re.fullmatch(r"\s*([^:=]+?)\s*:\s*(\S.*)", text)
+        if parts is None or parts[1] in scenarios:
+            raise InputError(
+                f"--scenario takes a new name and what differs, as in 'masks: beta=0.2', not {text!r}"
+            )
+        entries = [entry.strip() for entry in re.split(r",(?![^(\[]*[)\]])", parts[2])]
+        model = {} if "=" in entries[0] else {"model": entries.pop(0)}
+        scenarios[parts[1]] = model | {"values": o.values(entries, "--scenario")}
+    return scenarios or None
+
+
+COMMANDS = (
+    _members_command("ensemble", "Run many members, for bands over time, measures and chances."),
+    _members_command("compare", "Run scenarios on the same members, and give their differences."),
+    sobol,
+)

@@ -54,7 +54,7 @@ def _bars(axes: Axes, indices: Indices, kinds: Sequence[str]) -> None:
     axes.invert_yaxis()
     axes.set_xlabel("share of the variance" if len(kinds) > 1 else _LABELS[kinds[0]])
     if "prcc" in kinds:
-        axes.set_xlim(-1, 1)
+        axes.set(xlim=(-1, 1), xticks=np.linspace(-1, 1, 5))
 
 
 def _curves(axes: Axes, times: np.ndarray, indices: Indices, kinds: Sequence[str]) -> None:

@@ -69,7 +69,7 @@ class UnitPoints:
 
 @lru_cache(maxsize=16)
 def _directions(dimensions: int, bits: int) -> np.ndarray:
-    """Sobol's direction numbers. SciPy goes in Gray's order, so neighbours differ by one of them."""
+    """Sobol's direction numbers. In SciPy's order, neighbouring points differ by one of them."""
     from scipy.stats import qmc
 
     engine = qmc.Sobol(dimensions, scramble=False, bits=_BITS)

@@ -1,20 +1,23 @@
 """Where members' values come from: numbers, distributions, a grid, a table or a fit."""
 
+import io
 import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from jaxseir.data.text import decode
 from jaxseir.engine.batch import Batch, as_batch, as_mapping
 from jaxseir.errors import DataError, InputError
 from jaxseir.model.checks import as_numbers, check_bounds, check_value_names
 from jaxseir.model.model import Model
 from jaxseir.studies.draws import Drawn, as_count, split_values, with_draws
+from jaxseir.studies.ensembles.fits import FitSource
 
 DEFAULT_MEMBERS = 1024
 MAX_MEMBERS = 4e9
@@ -44,7 +47,13 @@ class Source:
     """
 
     def __init__(
-        self, models: Sequence[Model], values: Any, grid: Any, table: Any, fit: Any, seed: int
+        self,
+        models: Sequence[Model],
+        values: Any,
+        grid: Any,
+        table: Any,
+        fit: FitSource | None,
+        seed: int,
     ) -> None:
         self.models, self.fit, self.seed = models, fit, seed
         self.values, self.axes = as_mapping(values), []
@@ -55,9 +64,8 @@ class Source:
         self._take_batches()
         self.listed = [name for axis in self.axes for name in axis]
         self.sizes = [len(next(iter(axis.values()))) for axis in self.axes]
-        self._fit_block = lru_cache(maxsize=2)(self._draw_block)
         if fit is not None:
-            self._take_fit()
+            self._take_fit(fit)
 
     def inputs(self, model: Model, changed: Mapping[str, Any]) -> Inputs:
         """For a scenario, which has those shared values that its model knows."""
@@ -145,19 +153,21 @@ class Source:
             del self.values[name]
         self.axes += [axis] if axis else []
 
-    def _take_fit(self) -> None:
+    def _take_fit(self, fit: FitSource) -> None:
         """The fit gives whatever is not given here."""
         taken = {*self.values, *self.listed}
-        self._estimated = [name for name in self.fit.draws(2, self.seed) if name not in taken]
+        self._estimated = [name for name in fit.draws(2, 0) if name not in taken]
+        self._fit_block = lru_cache(maxsize=2)(partial(self._draw_block, fit))
+        self._fit_block(0)  # Refuses a model that lacks what was estimated.
         self.listed += self._estimated
-        for name, value in self.fit.values.items():
+        for name, value in fit.values.items():
             known = any(name in model._defaults for model in self.models)
             if known and name not in taken and name not in self._estimated:
                 self.values[name] = value
 
-    def _draw_block(self, number: int) -> Rows:
+    def _draw_block(self, fit: FitSource, number: int) -> Rows:
         seed = int(np.random.SeedSequence([self.seed, number]).generate_state(1)[0] >> 1)
-        draws = self.fit.draws(FIT_BLOCK, seed)
+        draws = fit.draws(FIT_BLOCK, seed)
         return {k: _as_column(self._owner(k), k, np.asarray(draws[k])) for k in self._estimated}
 
 
@@ -181,17 +191,22 @@ def _as_columns(table: Any) -> Mapping[str, Any]:
 
 
 def _read_columns(path: Path) -> Mapping[str, Any]:
-    import pandas as pd
+    from pyarrow import ArrowException, csv, parquet
 
-    from jaxseir.data.tables import read_table
-
-    if path.suffix.lower() == ".parquet":
-        try:
-            return {str(name): column.tolist() for name, column in pd.read_parquet(path).items()}
-        except (OSError, ValueError) as error:
-            raise DataError(f"cannot read {path}: {error}") from None
-    table = read_table(path)
-    if not table.column_labels:
-        raise DataError(f"{path} needs a first row that names the value in each column")
-    values = np.reshape(table.values, (-1, len(table.column_labels)))
-    return dict(zip(table.column_labels, values.T, strict=True))
+    try:
+        if path.suffix.lower() == ".parquet":
+            table = parquet.read_table(path)
+        else:
+            text = decode(path.read_bytes(), path.name)
+            delimiter = max(",;\t", key=text.partition("\n")[0].count)
+            text = text if delimiter == "," else text.replace(",", ".")
+            parsing = csv.ParseOptions(delimiter=delimiter)
+            table = csv.read_csv(io.BytesIO(text.encode()), parse_options=parsing)
+    except (OSError, ArrowException) as error:
+        raise DataError(f"cannot read {path}: {getattr(error, 'strerror', 0) or error}") from None
+    names = [name.strip() for name in table.column_names]
+    if len(set(names)) < len(names):
+        raise DataError(f"{path} has two columns of one name")
+    # pandas and R write the rows' numbers in a column with no name.
+    columns = {k: c.to_numpy() for k, c in zip(names, table.columns, strict=True) if k}
+    return {k: list(column) if column.dtype == object else column for k, column in columns.items()}

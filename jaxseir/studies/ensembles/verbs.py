@@ -14,6 +14,7 @@ from jaxseir.progress import Progress
 from jaxseir.studies.draws import as_count, as_seed
 from jaxseir.studies.ensembles.checkpoints import Checkpoint
 from jaxseir.studies.ensembles.comparison import Comparison
+from jaxseir.studies.ensembles.fits import FitSource, is_fit
 from jaxseir.studies.ensembles.gathering import gather
 from jaxseir.studies.ensembles.members import MemberFile
 from jaxseir.studies.ensembles.result import LEVELS, Ensemble, as_levels
@@ -39,6 +40,7 @@ def ensemble(
     n: float | None = None,
     grid: Mapping[str, Any] | None = None,
     table: Any = None,
+    fit: Any = None,
     outputs: Texts = None,
     measures: Texts = None,
     thresholds: Texts = None,
@@ -65,11 +67,12 @@ def ensemble(
     fail are counted and left out, with a warning. Options not listed here are `simulate`'s.
 
     Args:
-        model: A `Model`, anything that `load_model` takes, or a fit to draw values from.
+        model: A `Model`, or anything that `load_model` takes. A fit stands for its model too.
         values: Numbers, distributions such as `"uniform(0.2, 0.5)"`, and batches; or a fit.
         n: The number of members: by default all that are listed, or else 1,024.
         grid: A list for each name. Every combination is run.
         table: A row for each member: a data frame, columns, rows, or a CSV or Parquet file.
+        fit: A fit, a posterior or a bootstrap, to give the values that are not given here.
         outputs: What to give bands for, by default all compartments. It may be empty.
         measures: Numbers for each member, such as `"peak(I)"` and `"total(onset)"`.
         thresholds: Chances to count exactly, such as `"peak(I) > 300"`.
@@ -128,15 +131,20 @@ def _run(asked: SimpleNamespace, scenarios: Mapping[str, Any]) -> list[Ensemble]
 
 
 def _prepare(asked: SimpleNamespace, scenarios: Mapping[str, Any]) -> tuple[Work, Source]:
-    fit = next((each for each in (asked.values, asked.model) if _is_fit(each)), None)
-    model = asked.model.model if _is_fit(asked.model) else load_model(asked.model)
+    fits = [each for each in (asked.model, asked.values) if is_fit(each)]
+    fits += [] if asked.fit is None else [asked.fit]
+    if len(fits) > 1:
+        raise InputError("give one fit: in place of the model, or of the values, or as `fit`")
+    fit = FitSource(fits[0]) if fits else None
+    model = fit.model if fit and is_fit(asked.model) else load_model(asked.model)
     cases = {BASELINE if scenarios else model.name: (model, {})}
     cases |= {name: _as_case(model, scenario) for name, scenario in scenarios.items()}
     models, seed = [each for each, _ in cases.values()], as_seed(asked.seed)
-    values = None if _is_fit(asked.values) else asked.values
+    values = None if is_fit(asked.values) else asked.values
     source = Source(models, values, asked.grid, asked.table, fit, seed)
     options = asked.rtol, asked.atol, asked.max_steps, asked.solver, asked.dtype
-    solving = Solving.checked(asked.times, asked.start, *options)
+    start = fit.start if fit and asked.start is None else asked.start
+    solving = Solving.checked(asked.times, start, *options)
     outputs, measures, thresholds = _wanted(models[0], asked)
     solver, shapes = solvers.as_solver(asked.solver), curve_shapes(models[0], outputs, 1)
     prepared = []
@@ -179,10 +187,6 @@ def _listed(texts: Texts) -> list[str]:
     if isinstance(texts, Mapping):
         raise InputError(f"give a list of text, such as ['peak(I) > 300'], not {texts!r:.60}")
     return [texts] if isinstance(texts, str) else list(() if texts is None else texts)
-
-
-def _is_fit(thing: Any) -> bool:
-    return callable(getattr(thing, "draws", None))
 
 
 def _as_case(baseline: Model, scenario: Any) -> tuple[Model, dict[str, Any]]:

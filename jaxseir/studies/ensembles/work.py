@@ -184,11 +184,11 @@ class Work:
         for at, (batch, draws) in enumerate(self.batches(item)):
             solution, again = self.solving.solve(self.scenarios[at].plan, batch, place)
             stiff |= again
+            # A scenario in which nothing varies is solved once, and broadcasts.
             for name, numbers in self._quantities(solution):
-                block[self.rows[Key(at, name)]] = numbers.reshape(size, -1).T
-            new = (failure == 0) & (solution.status != 0)
-            causes = at, solution.status[new], solution.culprit[new]
-            failure[new] = np.ravel_multi_index(causes, _FAILURES)
+                block[self.rows[Key(at, name)]] = numbers.reshape(len(numbers), -1).T
+            causes = np.ravel_multi_index((at, solution.status, solution.culprit), _FAILURES)
+            np.copyto(failure, causes, where=(failure == 0) & (solution.status != 0))
             varied.append(item.rows | draws)
         for row, (at, name) in enumerate(self.varied, self.summed):
             block[row] = varied[at][name]

@@ -28,7 +28,7 @@ class Part(NamedTuple):
 
 
 class Design:
-    """Numbers are taken from a `centre` and in a `unit` for each cell, so their squares are safe."""
+    """Each cell is taken from its `centre` and in its `unit`, so that squares are safe."""
 
     def __init__(
         self, subject: Subject, points: int, seed: int, centre: np.ndarray, unit: np.ndarray
@@ -75,7 +75,11 @@ class Design:
         rows = slice(3 + self.inputs, None)
         bound, interval = _jackknife(lambda means: means[rows] / self._variance(means), sums)
         squares = sums[3 : 3 + self.inputs].sum(-1) / sums[0].sum(-1) * self.unit[:, 0] ** 2
-        return {"dgsm": squares, "bound": bound, "bound_interval": interval} | self._moments(sums)
+        return {
+            "dgsm": squares,
+            "bound": bound,
+            "bound_interval": interval.clip(0),
+        } | self._moments(sums)
 
     def sample(self, span: tuple[int, int], place: Place) -> Part:
         """The inputs above the results, at each point of A that could be solved."""

@@ -44,7 +44,7 @@ class Subject:
         raise NotImplementedError
 
     def gradients(self, x: np.ndarray, spreads: np.ndarray, place: Place) -> Runs:
-        """The values, with their derivative by each input stacked after them on a new first axis."""
+        """The values, then their derivative by each input, along a new first axis."""
         raise NotImplementedError
 
     def drawn(self, u: np.ndarray) -> np.ndarray:

@@ -1,0 +1,38 @@
+"""A fit, a posterior or a bootstrap as a source of members."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxseir.errors import InputError, warn
+
+
+def is_fit(thing: Any) -> bool:
+    # By package, so that an ensemble without a fit imports no inference.
+    return type(thing).__module__.startswith("jaxseir.inference.")
+
+
+class FitSource:
+    """`start` is when the fitted run starts, in the model's time."""
+
+    def __init__(self, fitted: Any) -> None:
+        from jaxseir.inference import Fit
+        from jaxseir.inference.samples import Samples
+
+        if not isinstance(fitted, Fit | Samples):
+            kind = type(fitted).__name__
+            raise InputError(f"fit must be a fit, a posterior or a bootstrap, not a {kind}")
+        self._fitted = fitted
+        fit = fitted if isinstance(fitted, Fit) else fitted._source
+        self.model, self.values, self._estimated = fit.model, fit.values, list(fit.estimates)
+        self.start = 0.0 if np.asarray(fit.start).dtype.kind == "M" else float(fit.start)
+        if "start" in fit.estimates and "start" not in self.model._defaults:
+            warn("all members start at the estimated start, so its uncertainty is not in the bands")
+
+    def draws(self, n: int, seed: int) -> dict[str, np.ndarray]:
+        samples = getattr(self._fitted, "samples", None)
+        if samples is None:
+            return self._fitted.draws(n, seed)
+        shapes, u = self.model._shapes, np.random.default_rng(seed).random(n)
+        pools = {k: samples[k].reshape(-1, *shapes[k]) for k in self._estimated if k in shapes}
+        return {name: pool[(u * len(pool)).astype(int)] for name, pool in pools.items()}
