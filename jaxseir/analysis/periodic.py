@@ -11,6 +11,7 @@ from jaxseir.analysis.disease_free import Rest, Settled, settle, uninfected_star
 from jaxseir.analysis.structure import common_period, held
 from jaxseir.engine.control import Accuracy
 from jaxseir.engine.member import Plan, solve_member
+from jaxseir.engine.step import choose
 from jaxseir.errors import InputError
 from jaxseir.model import dynamics
 from jaxseir.model.matrices import perron_root
@@ -75,32 +76,35 @@ class Cycle:
         greatest = lax.stop_gradient(jnp.max(growth))
         return columns.T * jnp.exp(growth - greatest), greatest
 
-    def threshold(self, state: State) -> jax.Array:
-        """The number by which new infections must be divided for a period to change nothing.
+    def threshold(self, state: State) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """What new infections must be divided by for a period to change nothing, and `monodromy`.
 
         The log of the multiplier is convex in the log of the boost, so Newton's method is safe.
         """
 
-        def log_multiplier(log_boost: jax.Array) -> jax.Array:
+        def log_multiplier(log_boost: jax.Array) -> tuple[jax.Array, Any]:
             matrix, scale = self.monodromy(state, log_boost)
-            return jnp.log(perron_root(matrix)) + scale
+            return jnp.log(perron_root(matrix)) + scale, (matrix, scale)
 
-        def step(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-            log_boost, _, steps = carry
-            level, slope = jax.jvp(log_multiplier, (log_boost,), (jnp.ones_like(log_boost),))
+        def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            log_boost, _, steps, unboosted = carry
+            level, slope, monodromy = jax.jvp(
+                log_multiplier, (log_boost,), (jnp.ones_like(log_boost),), has_aux=True
+            )
             move = jnp.clip(jnp.where(slope > 0, -level / slope, -2 * jnp.sign(level)), -2, 2)
-            return log_boost + move, jnp.abs(move), steps + 1
+            return log_boost + move, jnp.abs(move), steps + 1, choose(steps, unboosted, monodromy)
 
-        def going(carry: tuple[jax.Array, ...]) -> jax.Array:
-            log_boost, moved, steps = carry
+        def going(carry: tuple[Any, ...]) -> jax.Array:
+            log_boost, moved, steps, _ = carry
             unsettled = (moved > self.rtol**0.6) | (steps < 2)
             return unsettled & (jnp.abs(log_boost) < _FAINTEST) & (steps < 60)
 
-        zero = jnp.zeros_like(self.period)
-        log_boost, _, steps = lax.while_loop(going, step, (zero, zero, jnp.int32(0)))
+        zero, size = jnp.zeros_like(self.period), len(pack(state, self.infected))
+        begun = zero, zero, jnp.int32(0), (jnp.zeros((size, size), zero.dtype), zero)
+        log_boost, _, steps, unboosted = lax.while_loop(going, step, begun)
         extreme = jnp.where(log_boost > 0, 0, jnp.inf)
         found = jnp.where(jnp.abs(log_boost) >= _FAINTEST, extreme, jnp.exp(-log_boost))
-        return jnp.where(steps < 60, found, jnp.nan)
+        return jnp.where(steps < 60, found, jnp.nan), *unboosted
 
     def _solve(self, model: Model, given: Values, times: jax.Array) -> State:
         # The state may be at rest while a derivative is not, so the steps are kept short.

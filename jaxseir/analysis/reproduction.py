@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,14 +13,14 @@ from jaxseir.analysis.periodic import Cycle
 from jaxseir.analysis.structure import LONGEST_CYCLE, is_periodic, structure
 from jaxseir.engine.batch import Batch, as_batch
 from jaxseir.engine.blocks import LANES, map_members, remembered
-from jaxseir.engine.derivatives import _transposable
+from jaxseir.engine.derivatives import transposable
 from jaxseir.engine.traced import traceable_values
 from jaxseir.errors import InputError, SolveError, warn
 from jaxseir.formats import ModelLike, load_model
 from jaxseir.model import dynamics
 from jaxseir.model.checks import as_numbers
 from jaxseir.model.model import Model
-from jaxseir.model.next_generation import check_infections, reproduction_number
+from jaxseir.model.next_generation import check_infections, entry_states, pack, reproduction_number
 from jaxseir.model.parts import Values
 from jaxseir.progress import Progress, tracking
 
@@ -46,6 +46,22 @@ TROUBLES: Mapping[int, str] = {
         "are not finite"
     ),
 }
+
+
+class Resting(NamedTuple):
+    """R0, how the search for the disease-free state ended, and that state as a vector.
+
+    A periodic model also has its period, the Jacobian of what a period adds to the uninfected, and
+    the matrix that it multiplies the infected by, which is `monodromy * exp(log_scale)`.
+    """
+
+    r0: Any
+    status: Any
+    state: Any
+    period: Any
+    jacobian: Any
+    monodromy: Any
+    log_scale: Any
 
 
 def r0(
@@ -93,7 +109,7 @@ def r0_member(model: Model, values: Values, t: Any = 0.0) -> jax.Array:
     """R0 at the time `t`, or the periodic threshold. Traceable, with every kind of derivative."""
     check_infections(model)
     inputs = jax.tree.map(lambda x: jnp.asarray(x, float), (dict(values), t))
-    number = _transposable(
+    number = transposable(
         lambda inputs: _r0_and_status(model, *inputs)[0],
         lambda inputs: _r0_and_status(model, *inputs, derivatives=True)[0],
     )
@@ -102,11 +118,15 @@ def r0_member(model: Model, values: Values, t: Any = 0.0) -> jax.Array:
 
 def r0_batch(model: Model, batch: Batch, at: float, **placement: Any) -> tuple[np.ndarray, ...]:
     """Each member's R0, and how the search for its disease-free state ended."""
-    lanes = 1 if is_periodic(model) or model.groups else LANES
-    member = partial(_r0_and_status, model)
-    return map_members(
-        ("r0", model._structure), member, batch.members, at, lanes=lanes, **placement
-    )
+    if is_periodic(model):
+        return at_rest(model, batch, at, **placement)[:2]
+    key, member = ("r0", model._structure), partial(_r0_and_status, model)
+    return map_members(key, member, batch.members, at, lanes=_lanes(model), **placement)
+
+
+def at_rest(model: Model, batch: Batch, at: float, **placement: Any) -> Resting:
+    key, member = ("at rest", model._structure), partial(_resting, model)
+    return map_members(key, member, batch.members, at, lanes=_lanes(model), **placement)
 
 
 def as_time(at: Any) -> float:
@@ -114,6 +134,12 @@ def as_time(at: Any) -> float:
     if time.ndim or not np.isfinite(time):
         raise InputError(f"at must be one finite time, not {at!r:.40}")
     return float(time)
+
+
+def as_count(name: str, count: Any, low: int, high: int) -> int:
+    if not isinstance(count, int | float | np.number) or not low <= count <= high or count % 1:
+        raise InputError(f"{name} must be a whole number from {low} to {high:,}, not {count!r:.40}")
+    return int(count)
 
 
 def in_bounds(model: Model, values: Values) -> jax.Array:
@@ -125,18 +151,31 @@ def in_bounds(model: Model, values: Values) -> jax.Array:
     return good
 
 
+def _lanes(model: Model) -> int:
+    return 1 if is_periodic(model) or model.groups else LANES
+
+
 def _r0_and_status(
     model: Model, values: Values, t: Any, derivatives: bool = False
 ) -> tuple[jax.Array, jax.Array]:
-    if is_periodic(model):
-        cycle = Cycle(model, values, t)
-        state, _, status = cycle.disease_free(derivatives)
-        number = cycle.threshold(state)
-    else:
-        state, _, status = disease_free(model, values, t, derivatives)
+    return _resting(model, values, t, derivatives)[:2]
+
+
+def _resting(model: Model, values: Values, t: Any, derivatives: bool = False) -> Resting:
+    cycle = Cycle(model, values, t) if is_periodic(model) else None
+    state, jacobian, status = (
+        cycle.disease_free(derivatives) if cycle else disease_free(model, values, t, derivatives)
+    )
+    number, period, monodromy, scale = jnp.zeros(()), jnp.nan, jnp.zeros(1), 0.0
+    if cycle and model.infected:
+        number, monodromy, scale = cycle.threshold(state)
+    elif entry_states(model):
         number = reproduction_number(model, t, state, values)
-    good = in_bounds(model, values)
-    status = jnp.where(good, status, Rest.UNSOLVED.value)
+    status = jnp.where(in_bounds(model, values), status, Rest.UNSOLVED.value)
     status = jnp.where(jnp.isnan(number) & (status < Rest.RESTLESS), Rest.UNSOLVED.value, status)
     # A product, so that the derivatives of a failed member are NaN too.
-    return number * jnp.where(status < Rest.RESTLESS, 1, jnp.nan), status
+    number *= jnp.where(status < Rest.RESTLESS, 1, jnp.nan)
+    if cycle:
+        period = cycle.period
+    jacobian = jacobian if cycle and jacobian.size else jnp.zeros(1)
+    return Resting(number, status, pack(state, model._states), period, jacobian, monodromy, scale)

@@ -66,7 +66,9 @@ def held(model: Model, values: Values, at: Any) -> Model:
 
     def lasting(change: Change) -> Change:
         if isinstance(change, Course):
-            return Change(change.name, _given(jnp.array(-jnp.inf)), value=_given(change.at_time(at, p)))
+            return Change(
+                change.name, _given(jnp.array(-jnp.inf)), value=_given(change.at_time(at, p))
+            )
         active = at >= measure(change.at, p)
         if change.until is not None:
             active &= at < measure(change.until, p)
@@ -89,7 +91,9 @@ def held(model: Model, values: Values, at: Any) -> Model:
         definitions={name: still(rate) for name, rate in model.definitions.items()},
         new_infections={name: still(rate) for name, rate in model.new_infections.items()},
         equations=still(model.equations),
-        changes=[lasting(c) for c in sorted(model.changes, key=lambda c: not isinstance(c, Course))],
+        changes=[
+            lasting(c) for c in sorted(model.changes, key=lambda c: not isinstance(c, Course))
+        ],
         pulses=[aligned(pulse) for pulse in repeating(model)],
     )
 

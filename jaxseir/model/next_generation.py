@@ -91,8 +91,8 @@ def effective_reproduction_number(
     check_infections(model, "Rt")
     present = pack(state, infected_states(model))
     numbers = jnp.finfo(present.dtype)
-    trace = jnp.full_like(present, float(numbers.tiny) ** 0.25)
-    present = jnp.maximum(present, trace)
+    trace = jnp.full_like(present, float(numbers.tiny) ** 0.45)
+    present = jnp.maximum(present, float(numbers.tiny) ** 0.25)
     cleared = without_infection(model, state)
     matrices, bases = jax.jacfwd(
         lambda x: (rates(model, t, cleared, values, x),) * 2, has_aux=True

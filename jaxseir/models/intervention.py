@@ -1,11 +1,13 @@
 """Zhou and Zhang's SEIR model, in which interventions damp transmission as prevalence rises."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Flow
 from jaxseir.models.common import vital_seir
+from jaxseir.models.theorems import Inhibition, Theorem, at_most_one
 
 _PARAMETERS = {
     "beta": (0.2, "transmission rate for each pair of people"),
@@ -16,6 +18,40 @@ _INFECTION = Flow(
     "E",
     lambda t, y, p: p.beta * y.S * y.I / (1 + p.alpha * y.I * y.I),
     formula="beta * S * I / (1 + alpha * I^2)",
+)
+
+
+def r0(p: Any) -> float:
+    """R0 in closed form, for f(0) = 1."""
+    return p.beta * p.A * p.q / (p.mu * (p.mu + p.q) * (p.mu + p.delta + p.gamma))
+
+
+def endemic(p: Any) -> dict[str, float]:
+    """The endemic state in closed form, for R0 > 1. I* is written so that α may be 0."""
+    root = (p.beta**2 + 4 * p.alpha * p.mu**2 * (r0(p) - 1)) ** 0.5
+    I = 2 * p.mu * (r0(p) - 1) / (p.beta + root)
+    S = p.A / p.mu * (1 + p.alpha * I**2) / r0(p)
+    return {"S": S, "E": (p.mu + p.delta + p.gamma) * I / p.q, "I": I, "R": p.gamma * I / p.mu}
+
+
+def _stays_below_the_turn(p: Any) -> bool:
+    most = min(p.alpha * p.A / p.mu, math.sqrt(p.alpha) * r0(p) / 2)
+    return r0(p) > 1 and endemic(p)["I"] * most < 1
+
+
+_THEOREMS = (
+    Inhibition(lambda I, p: 1 + p.alpha * I * I),
+    Theorem(
+        "disease-free",
+        lambda p: p.mu > 0 and at_most_one(r0(p)),
+        "R0 ≤ 1, so L = qE + (μ+q)I does not rise where S ≤ A/μ",
+    ),
+    Theorem(
+        "endemic",
+        lambda p: p.mu > 0 and _stays_below_the_turn(p),
+        "R0 > 1 and α·I*·min(A/μ, R0/(2√α)) < 1, so in the long run V = Σ w(x − x* ln x) does not "
+        "rise",
+    ),
 )
 
 
@@ -44,4 +80,4 @@ def seir_intervention(f: Callable[[Any, Any], Any] | None = None, **defaults: An
             "Intervention Strategies, J. Appl. Math. Phys. 7:1706 (2019), "
             "doi:10.4236/jamp.2019.78117"
         ),
-    )
+    )._with_theorems(*(_THEOREMS if f is None else [Inhibition(f)]))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Flow
 from jaxseir.models.common import vital_seir
+from jaxseir.models.theorems import Theorem, at_most_one
 
 
 def _incidence(t: Any, y: Any, p: Any) -> jax.Array:
@@ -21,11 +22,44 @@ def _incidence(t: Any, y: Any, p: Any) -> jax.Array:
     log_ratio = jnp.log(I) - jnp.log(S)
     damping = 1 + p.alpha * jnp.exp(jnp.minimum(p.h * log_ratio, 80))
     saturated = p.k * I * jnp.exp((p.l - 1) * log_ratio) / damping
-    tangent = jnp.where(p.l == 1, 1, jnp.where((p.l < 1) & (y.I == 0), 1e30, 0))
+    steep = jnp.where(p.l == 1, 1, jnp.where((p.l < 1) & (y.I == 0), 1e30, 0))
+    tangent = steep / jnp.where(p.h == 0, 1 + p.alpha, 1)
     return jnp.where(inside, saturated, jnp.where(y.S > 0, tangent * p.k * y.I, 0))
 
 
 _INFECTION = Flow("S", "E", _incidence, formula="k * S^(h-l+1) * I^l / (S^h + alpha * I^h)")
+
+
+def r0(p: Any) -> float:
+    """R0 in closed form, for l = 1."""
+    return p.k * p.q / ((p.mu + p.q) * (p.mu + p.delta + p.gamma))
+
+
+def endemic(p: Any) -> dict[str, float]:
+    """The endemic state in closed form, for l = 1 and R0 > 1."""
+    x = ((r0(p) - 1) / p.alpha) ** (1 / p.h)
+    S = p.A * r0(p) / (p.mu * r0(p) + p.k * x)
+    I = x * S
+    return {"S": S, "E": (p.mu + p.delta + p.gamma) * I / p.q, "I": I, "R": p.gamma * I / p.mu}
+
+
+def _covered(p: Any) -> bool:
+    return p.l == 1 and min(p.A, p.mu, p.h) > 0
+
+
+_THEOREMS = (
+    Theorem(
+        "disease-free",
+        lambda p: _covered(p) and at_most_one(r0(p)),
+        "l = 1 and R0 ≤ 1, so L = qE + (μ+q)I does not rise",
+    ),
+    Theorem(
+        "endemic",
+        lambda p: _covered(p) and p.h <= 1 and p.alpha > 0 and r0(p) > 1,
+        "l = 1, h ≤ 1 and R0 > 1, so Volterra's function with ∂V/∂S = 1 − F(S*, I*)/F(S, I*) "
+        "does not rise",
+    ),
+)
 
 
 def seir_ratio(**defaults: Any) -> Model:
@@ -49,4 +83,4 @@ def seir_ratio(**defaults: Any) -> Model:
             "Nonlinear Incidence Rate, J. Appl. Math. Phys. 5:2311 (2017), "
             "doi:10.4236/jamp.2017.512188"
         ),
-    )
+    )._with_theorems(*_THEOREMS)

@@ -5,6 +5,7 @@ from typing import Any
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Flow
 from jaxseir.models.common import RECRUITMENT, build, deaths, linear
+from jaxseir.models.theorems import Theorem, at_most_one
 
 _COMPARTMENTS = {
     "S": (0.79, "susceptible"),
@@ -35,6 +36,26 @@ _FLOWS = {
 }
 
 
+def r0(p: Any) -> float:
+    """R0 in closed form."""
+    return p.A * p.beta * p.epsilon / (p.d * (p.d + p.epsilon) * (p.d + p.alpha + p.gamma))
+
+
+def endemic(p: Any) -> dict[str, float]:
+    """The endemic state in closed form, for R0 > 1."""
+    c = p.d + p.alpha + p.gamma
+    bc = (p.d + p.epsilon) * c
+    I = p.d * bc * (r0(p) - 1) / (p.d * bc * p.m + p.beta * (bc - p.gamma * p.epsilon))
+    return {"S": bc * (1 + p.m * I) / (p.beta * p.epsilon), "E": c * I / p.epsilon, "I": I}
+
+
+_DIES_OUT = Theorem(
+    "disease-free",
+    lambda p: p.d > 0 and at_most_one(r0(p)),
+    "R0 ≤ 1, so L = εE + (d+ε)I does not rise where S ≤ A/d",
+)
+
+
 def seis_saturated(**defaults: Any) -> Model:
     """SEIS with the incidence βSI/(1 + mI).
 
@@ -53,4 +74,4 @@ def seis_saturated(**defaults: Any) -> Model:
             "A paper on an SEIS model with saturated incidence, of which our copy has no title or "
             "authors. The incidence is that of Capasso and Serio, Math. Biosci. 42:43 (1978)"
         ),
-    )
+    )._with_theorems(_DIES_OUT)

@@ -1,0 +1,156 @@
+"""Global stability, as one of four words with its reason. Sampling is never called proof."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.optimize import brentq
+
+from jaxseir.analysis.equilibria import isolated
+from jaxseir.analysis.long_run import EXPLICIT_STEPS, advance
+from jaxseir.analysis.region import Region
+from jaxseir.analysis.stability import Equilibrium, describe
+from jaxseir.analysis.system import NEUTRAL, System
+from jaxseir.engine.blocks import precision, remembered
+from jaxseir.engine.status import Status
+from jaxseir.model.dynamics import parameters
+from jaxseir.models.theorems import Inhibition, Theorem
+from jaxseir.progress import Progress, tracking
+
+ROUNDS = (4, 4, 8, 16, 32, 64)
+"""The lengths of the runs, in units of the slowest time of decay."""
+STIFF_STARTS = 64
+
+
+class Sampling(NamedTuple):
+    region: Region
+    starts: int
+    seed: int
+    progress: Progress
+
+
+def judge(
+    system: System, point: Equilibrium, others: Sequence[Equilibrium], sampling: Sampling
+) -> Equilibrium:
+    """`point` with its verdict. To attract an endemic state's starts, all infections are present."""
+
+    def verdict(word: str, reason: str, witness: Any = None) -> Equilibrium:
+        return replace(point, global_stability=word, reason=reason, witness=witness)
+
+    if point.stable is False:
+        return verdict("refuted", "it is unstable")
+    for theorem in system.model._theorems:
+        applies = isinstance(theorem, Theorem) and theorem.kind == point.kind
+        if applies and not system.model.groups and theorem.holds(system.numbers):
+            return verdict("proved", theorem.reason)
+    state, rivals = system.from_values(point.state), [o for o in others if o is not point]
+    for other in rivals:
+        if other.stable:
+            witness = _beside(system, system.from_values(other.state), state, others)
+            return verdict("refuted", "starts near another stable equilibrium go there", witness)
+    for other in rivals:
+        if other.kind != "disease-free" and (point.kind != "endemic" or not other.absent):
+            witness = system.as_values(system.from_values(other.state), 0.0)
+            return verdict("refuted", "a start at another equilibrium stays there", witness)
+    if point.stable is None and point.jacobian is not None and not isolated(system, state):
+        return verdict("refuted", "it is one of a line of equilibria, and starts end at others")
+    if not sampling.starts:
+        return verdict("unknown", "no theorem applies, and no starts were run")
+    return verdict(*_sampled(system, point, state, sampling))
+
+
+def _beside(
+    system: System, state: np.ndarray, towards: np.ndarray, points: Sequence[Equilibrium]
+) -> dict[str, Any]:
+    """A start much nearer to `state` than any other equilibrium is, a little `towards` another."""
+    way = towards - state
+    gaps = np.array([system.from_values(point.state) - state for point in points])
+    shares = np.abs(gaps[:, way != 0] / way[way != 0])
+    return system.as_values(state + 1e-3 * shares[shares > 1e-9].min() * way, 0.0)
+
+
+def _sampled(
+    system: System, point: Equilibrium, target: np.ndarray, sampling: Sampling
+) -> tuple[Any, ...]:
+    """Run starts from all over the region, for longer and longer, until each has arrived."""
+    rates = point.eigenvalues[np.isfinite(point.eigenvalues)]
+    fastest = np.abs(rates).max(initial=system.pace)
+    slowest = np.min(-rates.real, where=-rates.real > NEUTRAL * fastest, initial=fastest)
+    stiff = ROUNDS[0] / slowest * fastest / 3 > EXPLICIT_STEPS
+    count = min(sampling.starts, STIFF_STARTS) if stiff else sampling.starts
+    starts = sampling.region.sample(count, np.random.default_rng(sampling.seed))
+    # The disease-free state of equations can have fewer people than the initial state.
+    starts = system.onto_totals(starts, system.laws @ target)
+    states, active, left, failed, elapsed = starts, np.arange(len(starts)), 0, 0, 0.0
+    near = np.where(target == 0, 1e-7 * system.size, 1e-3 * np.abs(target) + 1e-12 * system.size)
+    near = np.where(system.signed, np.maximum(near, 1e-7 * system.size), near)
+    with tracking(sampling.progress, "running starts", len(starts)) as done:
+        for length in ROUNDS:
+            span, period = length / slowest, system.rest.period
+            span = span if stiff else min(span, 3 * EXPLICIT_STEPS / fastest)
+            span = np.ceil(span / period) * period if np.isfinite(period) else span
+            end = advance(system, system.as_values(states, 0.0), span, fastest * stiff, 1e-7)
+            before, states, elapsed = states, system.from_values(end.final), elapsed + span
+            # After a vast outbreak the infected can round to none, which the equations never do.
+            lost = system.infected & (target > 0) & (states < 1e-100 * system.size)
+            arrived = np.all(np.abs(states - target) <= near, axis=1)
+            if (elsewhere := _rested(system, before, states) & ~arrived & ~lost.any(1)).any():
+                at = np.argmax(elsewhere)
+                reason = f"a start settles at {describe(system.as_values(states[at]))} instead"
+                return "refuted", reason, system.as_values(starts[active[at]], 0.0)
+            left += np.sum(end.status == Status.NEGATIVE)
+            failed += np.sum((end.status != 0) & (end.status != Status.NEGATIVE))
+            going = (end.status == 0) & ~arrived
+            done(int(np.sum(~going)))
+            states, active = np.where(lost, 1e-100 * system.size, states)[going], active[going]
+            if not len(active) or failed > len(starts) / 2:
+                break
+    ran = f"{len(starts) - left:,} starts spread over the region"
+    dropped = f" ({left:,} more were not feasible, and went below zero)" if left else ""
+    if failed or left > 0.9 * len(starts):
+        return "unknown", f"{failed or left:,} of {len(starts):,} starts could not be solved"
+    if len(active):
+        return "unknown", f"{len(active):,} of {ran} had not settled by t = {elapsed:.3g}"
+    return "supported", f"all {ran} converged to it{dropped}. That is evidence, not proof"
+
+
+def _rested(system: System, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    vanishing = (after <= before) & (np.abs(before) < 1e-12 * system.size)
+    return np.all(vanishing | (np.abs(after - before) <= 1e-6 * np.abs(before)), axis=1)
+
+
+def hypotheses(system: System) -> dict[str, Any]:
+    """H1 and H2 for a model with the incidence βSI/f(I), checked on a grid, and the ζ of H2."""
+    model = system.model
+    found = [each for each in model._theorems if isinstance(each, Inhibition)]
+    if not found or model.groups:
+        return {}
+
+    def curve(levels: jax.Array, values: Any) -> Any:
+        def f(level: jax.Array) -> jax.Array:
+            return jnp.asarray(found[0].f(level, parameters(model, values)), float)
+
+        return jax.vmap(jax.value_and_grad(f))(levels)
+
+    program = remembered(("inhibition", found[0], model._structure), lambda: jax.jit(curve))
+
+    def turn(levels: np.ndarray) -> np.ndarray:
+        """f − I f', which has the sign of (I/f)', as a share of f."""
+        f, slope = map(np.asarray, program(levels, system.values))
+        return np.stack([f, slope, 1 - levels * slope / f])
+
+    grid = system.size * np.append(0, np.geomspace(1e-12, 1e12, 2401))
+    with precision(), np.errstate(all="ignore"):
+        f, slope, rise = turn(grid)
+        inside = (grid > 1e-9 * system.size) & (grid <= system.size) & np.isfinite(f)
+        first = f[0] > 0 and np.all(slope[inside] > 0) and not np.any(slope[1:] < 0)
+        told = np.flatnonzero(np.abs(rise) > 1e-10)
+        flips = np.flatnonzero(np.diff(np.sign(rise[told])))
+        second, zeta = len(flips) == 1 and rise[told[0]] > 0, None
+        if second:
+            low, high = grid[told[flips[0]]], grid[told[flips[0] + 1]]
+            zeta = brentq(lambda x: turn(np.full_like(grid, x))[2, 0], low, high, xtol=1e-15 * high)
+    return {"hypotheses": {"H1": bool(first), "H2": bool(second)}, "zeta": zeta}

@@ -1,0 +1,91 @@
+"""Where starts go: runs of the model as it is held at one time, from the engine."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxseir.analysis.structure import held
+from jaxseir.analysis.system import System
+from jaxseir.engine import solvers
+from jaxseir.engine.batch import Batch
+from jaxseir.engine.blocks import LANES
+from jaxseir.engine.control import Accuracy
+from jaxseir.engine.member import Plan, Solution, solve_member
+from jaxseir.engine.solve import Task, solve_batch
+from jaxseir.model.next_generation import entry_states
+from jaxseir.model.parts import Flow, Values
+
+EXPLICIT_STEPS = 300_000.0
+PATH_TIMES = 500
+
+
+def _solve_held(plan: Plan, values: Values, times: Any, start: Any, accuracy: Accuracy) -> Solution:
+    return solve_member(
+        replace(plan, model=held(plan.model, values, start)), values, times, start, accuracy
+    )
+
+
+_HELD = Task("held", _solve_held)
+
+
+def run_held(
+    system: System,
+    starts: Values,
+    times: np.ndarray,
+    outputs: tuple[str, ...],
+    rtol: float = 1e-7,
+    stiff: bool = False,
+) -> Solution:
+    """Solve from each of `starts`, which are values with one leading axis."""
+    count = len(next(iter(starts.values())))
+    batch = Batch((count,), system.batch.members | dict(starts))
+    plan = Plan(system.model, outputs, solvers.IMPLICIT if stiff else solvers.EXPLICIT)
+    accuracy = Accuracy(rtol, head_start=2e4 if stiff else 4 * EXPLICIT_STEPS)
+    return solve_batch(
+        plan, batch, system.at + times, system.at, accuracy, auto=False, task=_HELD, lanes=LANES
+    ).result
+
+
+def counted(system: System) -> tuple[str, ...]:
+    """The flows that infect the uninfected. Long runs all count them, to share one program."""
+    model = system.model
+    if model.new_infections:
+        return tuple(name for name in model._flow_names if name not in model.flows)
+
+    def infects(flow: Flow) -> bool:
+        outside = flow.source not in model.infected and flow.target in entry_states(model)
+        return outside and (flow.source is not None if flow.infection is None else flow.infection)
+
+    return tuple(name for name, flow in model.flows.items() if infects(flow))
+
+
+def advance(system: System, starts: Values, span: float, fastest: float, rtol: float) -> Solution:
+    """Solve for a `span` of time, by an implicit solver if the `fastest` rate calls for one."""
+    stiff = span * fastest / 3 > EXPLICIT_STEPS
+    return run_held(system, starts, np.array([span]), counted(system), rtol, stiff)
+
+
+def initial_values(system: System) -> dict[str, np.ndarray]:
+    return {name: system.batch.members[name] for name in system.model._states}
+
+
+def outbreak(system: System, rates: np.ndarray) -> dict[str, Any]:
+    """The end of an outbreak from the initial state, and how many it infects, if it does end."""
+    model, seed = system.model, system.initial[system.infected].sum()
+    fastest = np.abs(rates).max(initial=system.pace)
+    state, cases, span = initial_values(system), 0.0, 100 / fastest
+    for _ in range(24):
+        end = advance(system, state, span, fastest, 1e-11)
+        if end.status[0]:
+            break
+        state, span = end.final, 2 * span
+        cases += sum(float(moved.sum()) for moved in end.outputs.values())
+        now = system.from_values(state)[0]
+        if now[system.infected].sum() <= 1e-12 * min(seed, now.sum()):
+            found = {"final_state": {name: state[name][0] for name in model._states}}
+            if end.outputs:
+                people = system.whole_initial.sum()
+                found |= {"final_size": seed + cases, "attack_rate": (seed + cases) / people}
+            return found
+    return {}

@@ -1,0 +1,23 @@
+"""What is known of a model on paper. A model that is changed in form loses it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+
+class Theorem(NamedTuple):
+    """Where `holds(p)`, the one equilibrium of this `kind` attracts every outbreak."""
+
+    kind: str
+    holds: Callable[[Any], bool]
+    reason: str
+
+
+class Inhibition(NamedTuple):
+    """The `f(I, p)` of an incidence βSI/f(I), of which the theory assumes H1 and H2."""
+
+    f: Callable[[Any, Any], Any]
+
+
+def at_most_one(r0: float) -> bool:
+    """Whether R0 ≤ 1, allowing for the rounding of its formula."""
+    return r0 <= 1 + 1e-15
