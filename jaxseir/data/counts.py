@@ -177,6 +177,9 @@ class Counts(Summarised):
             if ((ends + 1).astype("M8[M]") > months).all():
                 begins[:] = months.astype("M8[D]") - 1
                 return []
+            if ((day := ends - months) == day[0]).all():
+                begins[:] = np.minimum(months - 1 + day, months.astype("M8[D]") - 1)
+                return []
         before = np.append(begins[:1], self.times[rows[1:] - 1])
         overlap = (before - begins).astype(float) > 1e-6 * self.spacing
         np.maximum(begins, before, out=begins)

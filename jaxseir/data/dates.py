@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from datetime import date
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from epiweeks import Week
@@ -42,7 +42,8 @@ _CLOCK = re.compile(
     r"(?:t|,? |_)\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]m)? ?[a-z]{0,4} ?(?:[+-][\d:]+)?$"
 )
 _FILLER = re.compile(
-    r"^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? |x(?=\d))|(?<=\d)(?:st|nd|rd|th|er)\b|\b(?:of|de) |\*+$"
+    r"^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? |x(?=\d))"
+    r"|(?<=\d)(?:st|nd|rd|th|er)\b|\b(?:of|de) |\*+$"
 )
 _WEEK = r"(?:w|wk|kw|ew|se?|week|woche|semana) ?"
 _S = r"[-/._ ,]"
@@ -66,6 +67,7 @@ _FORMS = [
         (r"(\d\d?)[-/]((?:1[89]|20)\d\d)", "pair", (2, 1)),
     )
 ]
+_SPAN = re.compile(r"(.{8,}?)(?: to | bis | - | ?[–~] ?|/(?=\d{4}-))(.{8,})")
 _COUNTED = re.compile(r"(?:day|d|week|wk|w|kw|tag|dia|jour|semana|t)[ _.=]?(-?\d+)")
 _ORDERS = {"dmy": (2, 1, 0), "mdy": (2, 0, 1), "ymd": (0, 1, 2)}
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
@@ -97,9 +99,11 @@ class Times:
 
 
 def stamp(text: str) -> Stamp | None:
-    """What kind of date a cell looks like, if any."""
+    """What kind of date a cell looks like, if any. A span of dates stands for its end."""
     if not 5 < len(text) < 60 or text.isdecimal():
         return None
+    if (span := _SPAN.fullmatch(text)) and stamp(span[1]):
+        return stamp(span[2])
     text = _FILLER.sub("", _CLOCK.sub("", names.folded(text)))
     for pattern, kind, places in _FORMS:
         if found := pattern.fullmatch(text):
@@ -136,7 +140,7 @@ def read_times(
     if coded is not None:
         for at, found in zip(np.flatnonzero(plain), coded[0], strict=True):
             stamps[at] = found
-        notes.append(f"read numbers such as {quoted(texts[plain.argmax()])} as {coded[1]}")
+        notes.append(f"read numbers such as {quoted(texts[int(plain.argmax())])} as {coded[1]}")
     times = from_stamps(stamps, texts, name, calendar, place)
     return Times(times.values, times.unit, notes + times.notes)
 
@@ -169,7 +173,7 @@ def from_stamps(
     calendar: Calendar,
     place: Callable[[int], str],
 ) -> Times:
-    """A week or a month is dated by its last day, since a row counts the period that ends with it."""
+    """Weeks and months are dated by their last day, since a row ends the period that it counts."""
     kinds: dict[str, dict[int, tuple[int, ...]]] = {}
     for at, found in enumerate(stamps):
         if found:
@@ -191,10 +195,10 @@ def from_stamps(
     return Times(values, unit, notes)
 
 
-def _day(year: int, month: int, day: int, make: Callable[..., date] = date) -> float:
+def _day(year: int, *rest: int, make: Callable[..., date] = date) -> float:
     try:
         year += 0 if year > 99 else 2000 if year < 69 else 1900
-        return make(year, month, day).toordinal() - _EPOCH
+        return make(year, *rest).toordinal() - _EPOCH
     except (ValueError, OverflowError):
         return np.nan
 
@@ -231,7 +235,7 @@ def _days(
 def _unswapped(
     known: dict[int, tuple[int, ...]], others: list[float], notes: list[str]
 ) -> dict[int, float]:
-    """A spreadsheet set to the other order swaps day and month where it can, and leaves the rest."""
+    """A spreadsheet set to the other order swaps day and month, but only where it can."""
     swapped = {at: _day(year, day, month) for at, (year, month, day) in known.items()}
     as_written = [_day(*parts) for parts in known.values()]
     if not 2 * np.ptp([*swapped.values(), *others]) < np.ptp([*as_written, *others]):
@@ -288,14 +292,13 @@ def _week_ends(
     calendar: Calendar,
     notes: list[str],
 ) -> dict[int, float]:
-    def end(year: int, week: int, system: str) -> date:
-        return Week(year, week, system).enddate()  # pyright: ignore[reportArgumentType]
+    def read(system: Literal["iso", "cdc"]) -> dict[int, float]:
+        def end(year: int, week: int) -> date:
+            return Week(year, week, system).enddate()
 
-    def read(system: str) -> dict[int, float]:
-        code: Any = {"iso": "iso", "mmwr": "cdc"}[system]
-        return {at: _day(year, week, code, end) for at, (year, week) in cells.items()}
+        return {at: _day(*parts, make=end) for at, parts in cells.items()}
 
-    readings = {system: read(system) for system in ("iso", "mmwr")}
+    readings = {"iso": read("iso"), "mmwr": read("cdc")}
     iso, mmwr = (np.isfinite(list(days.values())).sum() for days in readings.values())
     written_as_iso = "-w" in texts[min(cells)].casefold() or name in names.ISO
     if calendar.weeks:

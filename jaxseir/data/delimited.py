@@ -8,6 +8,7 @@ from itertools import islice
 
 from jaxseir.data.dates import stamp
 from jaxseir.data.grid import Grid, grid_of, tidy
+from jaxseir.data.names import COUNTS
 from jaxseir.data.numbers import is_number
 from jaxseir.errors import DataError
 
@@ -101,6 +102,7 @@ def _separator(text: str, name: str) -> str:
 
 
 def _one_column_with_commas(lines: list[str]) -> bool:
-    """One name, over numbers with a comma in some but not all."""
+    """One name, over numbers that have commas in them."""
     cells = [tidy(line) for line in lines[1:]]
-    return all(map(is_number, cells)) and sum("," not in cell for cell in cells) > len(cells) / 5
+    mixed = sum("," not in cell for cell in cells) > len(cells) / 5
+    return all(map(is_number, cells)) and (mixed or (" " not in lines[0] and lines[0] in COUNTS))

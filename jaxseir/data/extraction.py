@@ -11,9 +11,9 @@ from jaxseir.data.counts import Counts, Kind, NoValuesError, Reading
 from jaxseir.data.dates import Calendar, stamp
 from jaxseir.data.grid import Column
 from jaxseir.data.layout import Sheet
-from jaxseir.data.numbers import Numbers, is_number, read_numbers
+from jaxseir.data.numbers import Numbers, is_missing, is_number, read_numbers
 from jaxseir.data.repeats import Observations, is_total, one_a_time
-from jaxseir.data.selection import selected_rows, split_rows, value_column
+from jaxseir.data.selection import fill_down, selected_rows, split_rows, value_column
 from jaxseir.data.timeline import find_timeline
 from jaxseir.data.wording import counted, flag, quoted, some
 from jaxseir.errors import DataError
@@ -53,6 +53,9 @@ class Extraction:
             sheet, choices.time, labels + named, choices.calendar, choices.decimal
         )
         self.notes += self.timeline.times.notes
+        if not self.timeline.across:
+            for at in labels:
+                self.notes += fill_down(sheet, at, self.timeline.columns)
         self.rows = selected_rows(sheet, choices.where)
         self.may_sum = bool(labels)
         taken = {*labels, *self.timeline.columns}
@@ -178,13 +181,13 @@ class Extraction:
         for numbers in self.numbers:
             valued |= np.isfinite(numbers.at(dropped))
         for text, at in zip(texts, first, strict=True):
-            if valued[at] and re.search(r"\d", text) and len(text) < 40 and not is_total(text):
+            mistyped = re.search(r"\d", text) and len(text) < 40
+            if valued[at] and mistyped and not (is_total(text) or is_missing(text)):
+                unit = self.timeline.times.unit or "number"
                 raise DataError(
                     f"{columns[0].place(dropped[at])}: {quoted(text)} in "
                     f"{' and '.join(quoted(c.name) for c in columns)} is not a valid "
-                    f"{self.timeline.times.unit or 'number'}. Correct it, or blank it to leave the row out".replace(
-                        "valid day", "valid date"
-                    )
+                    f"{'date' if unit == 'day' else unit}. Correct it, or blank it to skip the row"
                 )
         if lost.all():
             raise NoValuesError(f"none of the chosen rows of {self.sheet.grid.name} has a time")

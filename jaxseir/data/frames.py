@@ -19,6 +19,8 @@ def frame_grid(source: Any, max_cells: int, name: str = "the data frame") -> Gri
     for at, (title, column) in enumerate(frame.items()):
         if isinstance(column.dtype, pd.PeriodDtype):
             column = column.dt.end_time
+        elif column.dtype.kind == "m":
+            column = column / pd.Timedelta(days=1)
         try:
             index, distinct = pd.factorize(column)
         except TypeError:  # cells that hold lists
@@ -44,7 +46,9 @@ def _as_frame(source: Any) -> pd.DataFrame:
         if frame.columns.equals(pd.RangeIndex(frame.shape[1])) and frame.shape[1] < 4:
             frame = frame.rename(columns=lambda at: f"column {at + 1}")
         if frame.index.names == [None] and frame.index.dtype.kind in "iu":
-            return frame
+            if frame.shape[1] != 1 or frame.dtypes.iloc[0].kind not in "iuf":
+                return frame
+            unnamed = "time"
     # An index that repeats a column adds nothing.
     if frame.index.names == [frame.index.name] and frame.index.name in frame.columns:
         return frame

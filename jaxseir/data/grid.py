@@ -43,7 +43,7 @@ class Grid:
     def row(self, at: int) -> list[str]:
         return [self.cells[code] for code in self.codes[at].tolist()]
 
-    def place(self, line: int) -> str:
+    def place(self, line: Any) -> str:
         if self.headed:
             return f"{self.name}, row {line - 1}"
         return f"{self.name}, {'row' if self.separator is None else 'line'} {line}"

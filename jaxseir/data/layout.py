@@ -15,7 +15,9 @@ from jaxseir.data.wording import AmbiguousDataError, counted, flag, quoted, some
 from jaxseir.errors import DataError, suggestion
 
 ROWS_SEARCHED = 300
+_PROSE = re.compile(r"[:*#©]\s*\w|\w:|\w{3} \w+ \w|.{25}")
 BLANK, WORD, NUMBER, DATE = range(4)
+_SPOILT = re.compile(r"[+-]?inf(inity)?|\D+ \d[\d.,]{4,}", re.I)  # a value, not a name
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,10 @@ class Sheet:
         if at not in self._columns:
             self._columns[at] = Column.of(self.names[at], self.codes[:, at], self.lines, self.grid)
         return self._columns[at]
+
+    def replace_column(self, at: int, codes: np.ndarray) -> None:
+        self.codes[:, at] = codes
+        self._columns.pop(at, None)
 
     def matching(self, name: object) -> list[int]:
         """The columns of this name: as spelled, or else in any case, or with any punctuation."""
@@ -71,16 +77,18 @@ def find_table(grid: Grid) -> Sheet:
     kinds = _kinds(grid, grid.codes[:ROWS_SEARCHED])
     usual = _usual_kinds(kinds)
     data = _is_data(kinds, usual)
+    head = int(data.argmax())
+    numbered = data.sum() > 1 and _names_by_number(grid.row(head), usual)
+    data[head] &= not numbered
     if not data.any():
-        raise DataError(
-            f"{grid.name} has no rows of numbers or dates. It begins {quoted(' '.join(grid.row(0)))}"
-        )
+        start = quoted(" ".join(grid.row(0)))
+        raise DataError(f"{grid.name} has no rows of numbers or dates. It begins {start}")
     # A stray date or number among the titles is not yet the table.
     steady = data & np.append(data[1:], True) & np.append(data[2:], [True, True])[: len(data)]
     top = int((steady if steady.any() else data).argmax())
-    head = _header_row(grid, kinds, usual, top)
+    head = head if numbered else _header_row(grid, kinds, usual, top)
     if head is None:
-        while top and _is_spoilt_data(kinds[top - 1], kinds[top]):
+        while top and _is_spoilt_data(grid, kinds, top - 1):
             top -= 1
     first = top if head is None else head + 1
     while first < top and not (kinds[first, usual > BLANK] > WORD).any() and _is_units(grid, first):
@@ -125,8 +133,25 @@ def _is_data(kinds: np.ndarray, usual: np.ndarray) -> np.ndarray:
     return fitting > (kinds > BLANK).sum(1) - fitting
 
 
-def _is_spoilt_data(row: np.ndarray, below: np.ndarray) -> bool:
-    return bool(((row > BLANK) == (below > BLANK)).all() and ((row == below) & (row > WORD)).any())
+def _names_by_number(cells: list[str], usual: np.ndarray) -> bool:
+    """Whether a row is names such as `week, 2019, 2020` or `place, 1, 2, 3...`"""
+    if len(cells) < 3 or not any(cell.isalpha() for cell in names.words(cells[0]).split()[-1:]):
+        return False
+    if usual[0] > BLANK and names.time_role(cells[0]) and not stamp(cells[0]):
+        return True
+    numbered = [cell for cell in cells[1:] if time_number(cell) is not None]
+    steps = np.array([time_number(cell) for cell in numbered], float)
+    if len(steps) < 3 or (np.diff(steps) != 1).any():
+        return False
+    return 1500 < steps[0] < 2200 or not is_number(numbered[0]) or len(steps) > 6
+
+
+def _is_spoilt_data(grid: Grid, kinds: np.ndarray, at: int) -> bool:
+    """Whether a row is filled like the data below it, with some value or what is left of one."""
+    if ((grid.codes[at] > 0) != (grid.codes[at + 1] > 0)).any():
+        return False
+    cells = np.array(grid.row(at), object)[kinds[at + 1] > WORD]
+    return any(is_number(c) or stamp(c) or is_missing(c) or _SPOILT.fullmatch(c) for c in cells)
 
 
 def _is_units(grid: Grid, at: int) -> bool:
@@ -143,13 +168,23 @@ def _header_row(grid: Grid, kinds: np.ndarray, usual: np.ndarray, top: int) -> i
         timed = any(names.time_role(cell) for cell in cells[:50] if len(cell) < 40)
         named = np.isin(kinds[at], (WORD, DATE)) & (kinds[at] != usual) & (usual > BLANK)
         numbers = (kinds[at] == NUMBER) & (usual == NUMBER)
+        said = [cells[column] for column in np.flatnonzero(named)]
+        if ((kinds[at] == DATE) & (usual == DATE)).any() or all(map(_SPOILT.fullmatch, said)):
+            continue
         covered = int((filled & used).sum())
         if covered < min(2, used.sum()) and not (filled[used][-1] and used.sum() == 2):
             continue
         if named.sum() > numbers.sum() or (timed and named.any() and numbers.sum() < 3):
             units = sum(cell[:1] in ("(", "[", "#") for cell in cells) > covered / 2
             beyond = int((filled & ~used).sum()) if grid.separator in (SPACES, ALIGNED) else 0
-            fit = not units, 2 * covered >= used.sum(), timed and not beyond, covered - beyond
+            plain = not all(re.search(r"\d", cell) for cell in said)
+            fit = (
+                not units,
+                2 * covered >= used.sum(),
+                timed and not beyond,
+                covered - beyond,
+                plain or len(said) > 1,
+            )
             # Of two rows that fit alike, the upper names groups of columns, unless it has the time.
             if (
                 best_score is None
@@ -181,14 +216,17 @@ def _end(grid: Grid, usual: np.ndarray, top: int) -> int:
     """The row after the last that has a number or a date where the table has them."""
     start = max(top, len(grid.codes) - ROWS_SEARCHED)
     kinds = _kinds(grid, grid.codes[start:])
-    valued = (kinds[:, usual > BLANK] > WORD).any(1)
-    # A full row with no value is a row of the table all the same.
-    filled = (grid.codes[start:] > 0).sum(1)
-    brief = [max(map(len, grid.row(at))) < 25 for at in range(start, len(grid.codes))]
+    valued = np.count_nonzero(kinds[:, usual > BLANK] > WORD, axis=1) > 0
+    # A row that follows on with no value, and is no sentence, is a row of the table all the same.
+    follows = np.diff(grid.lines[start:], prepend=0) == 1
+    brief = [
+        not any(_PROSE.search(cell) for cell in grid.row(at))
+        for at in range(start, len(grid.codes))
+    ]
     if grid.separator in (SPACES, ALIGNED):
         rows = _is_data(kinds, usual)
     else:
-        rows = valued | (brief & (filled >= max(2, (grid.codes[top] > 0).sum())))
+        rows = valued | (brief & follows & np.append(True, valued[:-1]))
     return start + int(np.flatnonzero(rows)[-1]) + 1 if rows.any() else len(grid.codes)
 
 
@@ -203,6 +241,8 @@ def _lined_up(grid: Grid, header: list[str], body: slice, usual: np.ndarray) -> 
     spaced = grid.separator in (SPACES, ALIGNED)
     if common == named + 1 == reach.min() and _has_row_names(grid, body, usual):
         return ["", *header[:-1]]
+    if not spaced and not any(header) and common == 1:
+        return header
     if spaced and named != common:  # names with spaces in them
         named, header = common, [""] * len(header)
     for row in np.flatnonzero(reach != named if spaced else reach > named)[:ROWS_SEARCHED]:
@@ -212,7 +252,7 @@ def _lined_up(grid: Grid, header: list[str], body: slice, usual: np.ndarray) -> 
         )
         if spilt and _is_data(own, usual)[0]:
             remedy = (
-                "Between spaces, a blank or a label of two words cannot be seen: write NA, or quote it"
+                "Where spaces separate, write a blank as NA, and quote a label of two words"
                 if spaced
                 else f"Put quotes round any number or label that has {grid.separator!r} in it"
             )
@@ -234,7 +274,7 @@ def _sheet(
     grid: Grid, header: list[str], body: slice, titles: list[str], notes: list[str]
 ) -> Sheet:
     codes = grid.codes[body]
-    kept = [at for at, filled in enumerate(codes.any(0)) if filled or header[at]]
+    kept = [at for at, filled in enumerate(codes.max(0)) if filled or header[at]]
     header = [header[at] for at in kept]
     total, seen, unique = Counter(header), Counter(), []
     for at, name in enumerate(header, 1):

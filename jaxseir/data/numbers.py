@@ -111,6 +111,8 @@ def read_numbers(
     notes = []
     punctuated = np.flatnonzero(np.isfinite(values) & (point != comma))
     example = next((at for at in punctuated if "," in texts[at] or values[at] != point[at]), None)
+    if example is None and punctuated.size and not _shown_marks(point, comma):
+        example = punctuated[0]
     if example is not None and decimal is None:
         notes.append(f"read numbers such as {quoted(texts[example])} as {values[example]:.12g}")
     return Numbers(column, np.where(unreadable, np.nan, values), unreadable, notes)
@@ -129,15 +131,17 @@ def _shown_marks(point: np.ndarray, comma: np.ndarray) -> dict[str, int]:
 
 def _mark(column: Column, grid: Grid, point: np.ndarray, comma: np.ndarray) -> str:
     """The decimal mark, which matters only for cells such as 1.234 and 1,234."""
-    doubtful = np.flatnonzero(np.abs(point - comma) > 0)
+    doubtful = np.flatnonzero(np.isfinite(point) & np.isfinite(comma) & (point != comma))
     if not doubtful.size:
         return "."
     example = column.texts[doubtful[0]]
     as_thousands = "." if "," in example else ","
-    whole = np.abs(point[(point == comma) & (point != 0) & (point % 1 == 0)])
+    whole = np.abs(point[(point == comma) & (point != 0) & np.isfinite(point)])
     # 870, 990, 1.120: the column runs on only if the mark separates thousands.
     smallest = np.maximum(np.abs(point), np.abs(comma))[doubtful].min()
     runs_on = smallest <= 10 * whole.max(initial=0)
+    # Beside a plain 12, a decimal would not be written 1.200.
+    runs_on |= whole.size > 0 and any(column.texts[at].endswith("0") for at in doubtful)
 
     shown = _shown_marks(point, comma)
     if sum(shown.values()) * 5 < doubtful.size or not shown:

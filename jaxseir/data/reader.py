@@ -94,7 +94,9 @@ def read_counts(  # pyright: ignore[reportInconsistentOverload]
         values, times, dict(where or {}), by, groups, combine, count_rows, decimal, marks,
         Calendar(date_order, weeks), period,
     )  # fmt: skip
-    table = _chosen_sheet(read_grids(source, sheet, separator, encoding, max_bytes), choices)
+    labels = [label for wanted in choices.where.values() for label in listed(wanted)]
+    words = list(map(str, (*values, *times, *choices.where, *labels)))
+    table = _chosen_sheet(read_grids(source, sheet, separator, encoding, max_bytes, words), choices)
     try:
         extraction = Extraction(table, choices)
         if by is None:
@@ -176,7 +178,7 @@ def declared(counts: Counts, since: Any, until: Any, label: str = "") -> Counts:
         usual = counted(counts.spacing, "day") if counts.dated else amount(counts.spacing)
         notes.append(
             f"rows are usually {usual} apart, so longer gaps leave {counted(absent, 'row')} "
-            "missing, not zero"
+            f"missing, not zero. The longest follows {moment(counts.times[steps.argmax()])}"
         )
     if counts.kind in ("incidence", "cumulative"):
         notes += counts.periods().notes

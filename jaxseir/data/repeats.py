@@ -48,8 +48,13 @@ def one_a_time(
             last,
             [f"left out {counted(len(slot) - len(times), 'row')} that copied another"],
         )
-    labels = [sheet.column(at) for at in spare if is_label(sheet, at)]
-    labels = [column for column in labels if np.ptp(column.index[seen.rows])]
+    labels, most = [], rows_a_time.max()
+    for at in spare:
+        distinct = len(np.unique(sheet.column(at).index[seen.rows]))
+        # A serial number tells rows apart whatever they are. A few recurring numbers are codes.
+        serial, coded = most < distinct == len(slot), distinct == most < len(slot) / 1.5
+        if distinct > 1 and not serial and (coded or is_label(sheet, at)):
+            labels.append(sheet.column(at))
     key = _key(labels, seen.rows, slot)
     if combine is None:
         doubt = _doubt(labels, key, seen, slot)

@@ -23,6 +23,17 @@ def listed(given: Any) -> list[Any]:
     return [given] if single else list(given)
 
 
+def fill_down(sheet: Sheet, at: int, time_columns: list[int]) -> list[str]:
+    """A pivot table gives a label once, to the left of the first of its rows."""
+    codes = sheet.codes[:, at]
+    given = np.flatnonzero(codes)
+    once_each = codes[0] and len(set(codes[given].tolist())) == len(given) <= len(codes) / 2
+    if not (once_each and at < min(time_columns, default=0)):
+        return []
+    sheet.replace_column(at, codes[given].repeat(np.diff(given, append=len(codes))))
+    return [f"gave each label of {quoted(sheet.names[at])} to the blank cells below it"]
+
+
 def selected_rows(sheet: Sheet, where: Mapping[Any, Any]) -> np.ndarray:
     """The rows that have one of the wanted labels in each of the named columns."""
     kept = np.ones(len(sheet.codes), bool)
@@ -96,9 +107,11 @@ def value_column(sheet: Sheet, taken: Collection[int], times: np.ndarray) -> int
         at for at in numeric if not (is_label(sheet, at) or names.time_role(sheet.header[at]))
     ]
     amounts = [at for at in amounts if not _numbers_the_rows(sheet, at)] or amounts
+    rows_a_time = np.unique(times[np.isfinite(times)], return_counts=True)[1]
+    if rows_a_time.max(initial=0) > 1:
+        amounts = [at for at in amounts if not _numbers_the_cases(sheet.column(at))]
     if len(amounts) == 1:
         return amounts[0]
-    rows_a_time = np.unique(times[np.isfinite(times)], return_counts=True)[1]
     if not amounts and rows_a_time.max(initial=0) == 1 and len(numeric) == 1 == len(free):
         return numeric[0]
     uneven = len(set(rows_a_time)) > 1
@@ -111,8 +124,9 @@ def value_column(sheet: Sheet, taken: Collection[int], times: np.ndarray) -> int
     if not amounts and uneven and not any(sheet.names[at] in names.COUNTS for at in spoilt):
         return None
     candidates = [sheet.names[at] for at in amounts or numeric]
+    shown = some(map(quoted, candidates), 24)
     problem = (
-        f"has several columns that could be the values: {some(map(quoted, candidates), 24)}. Choose one"
+        f"has several columns that could be the values: {shown}. Choose one"
         if amounts
         else "has no column that is clearly of values. Name it"
     )
@@ -120,6 +134,13 @@ def value_column(sheet: Sheet, taken: Collection[int], times: np.ndarray) -> int
     raise AmbiguousDataError(
         f"{sheet.grid.name} {problem} with {flag('value')}{counting}", "value", candidates
     )
+
+
+def _numbers_the_cases(column: Column) -> bool:
+    if column.name in names.COUNTS or not all(text.isdecimal() for text in column.texts):
+        return False
+    serials = np.array([number(text) for text in column.texts], float)[column.index]
+    return bool((np.diff(serials) > 0).all() and np.median(np.diff(serials)) == 1)
 
 
 def _numbers_the_rows(sheet: Sheet, at: int) -> bool:

@@ -6,7 +6,7 @@ import os
 import re
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -28,6 +28,7 @@ def read_grids(
     separator: str | None = None,
     encoding: str | None = None,
     max_bytes: int = MAX_BYTES,
+    expected: Sequence[str] = (),
 ) -> dict[str, Grid]:
     """A grid for each sheet of a workbook. Anything else gives one."""
     max_cells = max_bytes // 4
@@ -51,7 +52,7 @@ def read_grids(
         return {"": parquet_grid(raw, name, max_bytes, max_cells)}
     if raw.startswith(b"%PDF"):
         raise DataError(f"{name} is a PDF. Look for the same table as CSV or as a workbook")
-    text, note = decode_noting(raw, name, encoding)
+    text, note = decode_noting(raw, name, encoding, expected)
     del raw
     return {
         "": replace(split_text(text, name, separator, max_cells), notes=(note,) if note else ())

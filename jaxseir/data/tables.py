@@ -45,6 +45,13 @@ def read_table(source: Any) -> Table:
     values = _numbers(sheet, rows, numeric)
     down = None if label_at is None else _labels(columns[label_at], sheet)
     if len(numeric) == 1:
+        if (
+            label_at is None
+            and len(rows) > 3
+            and sheet.grid.codes.shape[1] > 1
+            and _counts_up(columns[numeric[0]])
+        ):
+            raise DataError(f"{sheet.grid.name} numbers its rows, but has no values beside them")
         return Table(values[:, 0], down, None)
     across = _labels([header[at] for at in numeric], sheet)
     if len(rows) == 1:
@@ -84,18 +91,15 @@ def _are_ages(texts: list[str]) -> bool:
 def _is_header(cells: list[list[str]]) -> bool:
     """Whether a first row of numbers names the columns."""
     (corner, *rest), down = cells[0], [row[0] for row in cells[1:]]
-    if len(cells) > 1 and not is_number(corner) and rest:
-        return (
-            rest == down
-            or _are_ages(rest)
-            or (
-                _counts_up(rest)
-                and not (corner and len(rest) < 2)
-                and (not corner or len(rest) == len(down))
-            )
+    if not (rest and down):
+        return False
+    if is_number(corner):
+        counts_from_0 = corner == "0" and _counts_up(cells[0])
+        return len(down) in (1, len(cells[0])) and (
+            _are_ages(cells[0]) or (counts_from_0 and len(down) > 1)
         )
-    labelled = _are_ages(cells[0]) or (_counts_up(cells[0]) and len(rest) > 0 and corner == "0")
-    return labelled and len(cells) - 1 in (len(cells[0]), len(rest) > 1) and len(cells) > 1
+    numbered = _counts_up(rest) and (not corner or len(rest) == len(down) > 1)
+    return rest == down or _are_ages(rest) or numbered
 
 
 def _roles(header: list[str], columns: list[list[str]]) -> tuple[int | None, list[int]]:
@@ -136,7 +140,7 @@ def _roles(header: list[str], columns: list[list[str]]) -> tuple[int | None, lis
 
 
 def _numbers(sheet: Sheet, rows: np.ndarray, numeric: list[int]) -> np.ndarray:
-    codes = sheet.codes[np.ix_(rows, numeric)]
+    codes = sheet.codes[rows][:, numeric]
     column = Column.of("the table", codes, sheet.lines[rows], sheet.grid)
     try:
         values = read_numbers(column, sheet.grid).at(np.arange(len(rows)))

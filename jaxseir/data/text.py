@@ -3,7 +3,9 @@
 import codecs
 import re
 import unicodedata
+from collections.abc import Sequence
 
+from jaxseir.data.wording import flag
 from jaxseir.errors import DataError
 
 _MARKS = (
@@ -26,8 +28,10 @@ def decode(raw: bytes, name: str) -> str:
     return decode_noting(raw, name)[0]
 
 
-def decode_noting(raw: bytes, name: str, encoding: str | None = None) -> tuple[str, str | None]:
-    """The text, and a note if the encoding was a guess."""
+def decode_noting(
+    raw: bytes, name: str, encoding: str | None = None, expected: Sequence[str] = ()
+) -> tuple[str, str | None]:
+    """The text, and a note if the encoding was a guess. Words `expected` in it help the guess."""
     note = None
     if encoding := encoding or _marked(raw):
         try:
@@ -40,7 +44,7 @@ def decode_noting(raw: bytes, name: str, encoding: str | None = None) -> tuple[s
         try:
             text = raw.decode("utf-8")
         except UnicodeDecodeError:
-            text, note = _guessed(raw)
+            text, note = _guessed(raw, expected)
     start = text[:4000]
     if len(re.findall(r"[\x01-\x08\x0e-\x19\x1c-\x1f]", start)) > 2 + len(start) / 50:
         raise DataError(f"{name} is not a text file")
@@ -61,7 +65,7 @@ def _marked(raw: bytes) -> str | None:
     return None
 
 
-def _guessed(raw: bytes) -> tuple[str, str]:
+def _guessed(raw: bytes, expected: Sequence[str]) -> tuple[str, str]:
     escaped = raw.decode("utf-8", "surrogateescape")
     sound = len(escaped.encode("utf-8", "ignore")) - len(escaped.encode("ascii", "ignore"))
     stray = len(raw) - len(escaped.encode("utf-8", "ignore"))
@@ -73,13 +77,21 @@ def _guessed(raw: bytes) -> tuple[str, str]:
     # Only fields with a byte above 127 tell code pages apart.
     fields = re.split(rb"[\n\r,;\t]", raw[: 50 * _SAMPLE])
     sample = b"\n".join(dict.fromkeys(field for field in fields if not field.isascii()))
-    encoding = _code_page(
+    encoding = _spelling(sample, expected) or _code_page(
         sample[:_SAMPLE].rpartition(b"\n")[0] if len(sample) > _SAMPLE else sample
     )
-    note = (
-        f"the file is not UTF-8, and was read as {encoding}. If letters look wrong, give encoding"
-    )
+    note = f"the file was read as {encoding}. If letters look wrong, give {flag('encoding')}"
     return raw.decode(encoding, "replace"), note
+
+
+def _spelling(sample: bytes, expected: Sequence[str]) -> str | None:
+    """The first code page in which the sample has each expected word that is not plain ASCII."""
+    wanted = [unicodedata.normalize("NFC", w).casefold() for w in expected if not w.isascii()]
+    for encoding in CODE_PAGES if wanted else ():
+        text = sample.decode(encoding, "replace").casefold()
+        if all(word in text for word in wanted):
+            return encoding
+    return None
 
 
 def _code_page(sample: bytes) -> str:

@@ -46,7 +46,14 @@ def find_timeline(
     calendar = replace(calendar, hints="\n".join(sheet.titles + sheet.header[:100]))
     finder = _Finder(sheet, calendar, decimal)
     if time:
-        return finder.named(time)
+        # With dates as columns, a name can only be that of the row which holds them.
+        in_corner = len(time) == 1 and sheet.matching(time[0]) in ([], [0])
+        wide = (
+            in_corner
+            and sum(map(bool, map(stamp, sheet.header))) > 1
+            and not holds_dates(sheet.column(0))
+        )
+        return (finder.across() if wide else None) or finder.named(time)
     free = [at for at in range(len(sheet.names)) if at not in taken]
     found = finder.across() or finder.dates(free) or finder.parts(range(len(sheet.names)))
     return found or finder.numbers(free, taken)
@@ -96,7 +103,7 @@ class _Finder:
         if len(columns) < 2:
             columns = [at for at, name in enumerate(header) if time_number(name) is not None]
             labels = set(range(len(header))) - set(columns)
-            if len(columns) < 4 or any(self._tells_time(at) for at in labels):
+            if len(columns) < 3 or any(self._tells_time(at) for at in labels):
                 return None
         texts = [header[at] for at in columns]
         numbers = np.array([time_number(text) for text in texts], float)
@@ -237,12 +244,16 @@ class _Finder:
         return Timeline(replace(times, values=times.values[index.ravel()]), list(roles.values()))
 
     def _one_of(self, found: list[Timeline], columns: Sequence[int]) -> Timeline:
-        """Columns a fixed time apart, such as a week's start and end, are one: the later is used."""
+        """Columns that differ only as a week's start and end do are one, and the later is used."""
         if any(np.ptp(_finite(one.times.values - found[0].times.values)) for one in found):
             raise self._which([one.columns[0] for one in found])
         best = found[0]
-        if best.times.unit:
-            best = max(found, key=lambda one: np.nanmax(one.times.values))
+        if best.times.unit and len(found) > 1:
+            ends = [np.nanmax(one.times.values) for one in found]
+            gaps = np.diff(np.unique(_finite(best.times.values)))
+            if np.ptp(ends) >= gaps.min(initial=32):
+                raise self._which([one.columns[0] for one in found])
+            best = found[np.argmax(ends)]
         if others := [self.sheet.names[at] for at in columns if at != best.columns[0]]:
             used = quoted(self.sheet.names[best.columns[0]])
             return _noted(best, f"took the times from {used}, not {some(map(quoted, others))}")

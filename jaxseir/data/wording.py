@@ -43,7 +43,7 @@ def counted(count: Any, noun: str) -> str:
     return f"{count:,.0f} {noun}{'s' * int(count != 1)}"
 
 
-def amount(value: float) -> str:
+def amount(value: Any) -> str:
     return f"{value + 0:.12g}"
 
 
