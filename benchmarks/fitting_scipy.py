@@ -25,7 +25,7 @@ def expected(days: int, beta: float, alpha: float, seed: float, reporting: float
         infection, onset = beta * S * I / (1 + alpha * I * I), ONSET_RATE * E
         return [-infection, infection - onset, onset - RECOVERY_RATE * I, onset]
 
-    # The tolerance is jaxseir's. At 1e-6 the finite differences are too noisy to converge.
+    # The relative tolerance is the one that js.fit uses.
     y = integrate.odeint(
         slope, [SUSCEPTIBLE, 0, seed, 0], np.arange(days + 1), rtol=1e-8, atol=1e-6
     )

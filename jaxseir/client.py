@@ -7,11 +7,12 @@ import time
 from collections.abc import Mapping
 from http.client import HTTPException
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 from urllib.error import HTTPError
 from urllib.parse import quote, urlsplit
 from urllib.request import ProxyHandler, Request, build_opener
 
+from jaxseir.display import Summarised
 from jaxseir.errors import Error, InputError, SolveError, warn
 from jaxseir.files import check_writable, written_whole
 from jaxseir.progress import Progress, tracking
@@ -166,6 +167,8 @@ def _inline(thing: Any, field: str = "job") -> Any:
     if isinstance(thing, Counts):
         given = thing.to_dict()
         return {key: given[key] for key in ("times", "values", "period", "kind", "name")}
+    if isinstance(thing, Summarised):
+        return cast(Any, thing).to_dict()
     if isinstance(thing, Path):
         return _content(thing, field)
     if isinstance(thing, Mapping):

@@ -8,6 +8,7 @@ from scipy.optimize import brentq
 
 from jaxseir.analysis.continuation import Curve, FaceCurve, Sample
 from jaxseir.analysis.equilibria import balance, isolated
+from jaxseir.analysis.stability import jacobians_at
 from jaxseir.analysis.system import NEUTRAL
 
 REFINEMENTS = 12
@@ -98,6 +99,8 @@ def _locate(curve: Curve, a: Sample, b: Sample, spectrum: _Spectrum, rank: int) 
     rate, rise = spectrum(point)[rank], part(1) - part(0)
     if abs(rate.real) > 1e-3 * abs(rise):
         return None  # A jump, as where the disease-free state moves to another basin.
+    if _infeasible(curve, point, rate):
+        return None
     if abs(rate.imag) > max(1e3 * abs(rate.real), 1e3 * doubt(curve, point)):
         return Crossing("hopf", point, frequency=abs(rate.imag))
     if (point.value - a.value) * (b.value - point.value) < 0:
@@ -107,6 +110,20 @@ def _locate(curve: Curve, a: Sample, b: Sample, spectrum: _Spectrum, rank: int) 
         invadable = rise * (b.value - a.value) * ahead > 0
         direction = "forward" if invadable else "backward"
     return Crossing("transcritical", point, direction=direction, offshoot=offshoot)
+
+
+def _infeasible(curve: Curve, point: Sample, rate: complex) -> bool:
+    """Whether the mode would take an empty state below 0, as a lesser mode of infection does."""
+    system = curve.system
+    empty = (point.state == 0) & ~system.signed
+    setting = curve.axis.settings(system, point.place[-1:])
+    block = jacobians_at(system, point.state[None], setting)[0][np.ix_(empty, empty)]
+    rates, vectors = np.linalg.eig(block)
+    critical = np.abs(rates - rate) <= 1e3 * doubt(curve, point)
+    if critical.sum() != 1:
+        return False
+    way = vectors[:, critical][:, 0]
+    return bool(np.abs(way.sum()) < (1 - 1e-6) * np.abs(way).sum())
 
 
 @np.errstate(all="ignore")

@@ -17,7 +17,7 @@ from jaxseir.model.next_generation import entry_states
 from jaxseir.model.parts import Flow, Values
 
 EXPLICIT_STEPS = 300_000.0
-PATH_TIMES = 500
+PATH_TIMES = 801
 
 
 def _solve_held(plan: Plan, values: Values, times: Any, start: Any, accuracy: Accuracy) -> Solution:
@@ -67,7 +67,15 @@ def advance(system: System, starts: Values, span: float, fastest: float, rtol: f
 
 
 def initial_values(system: System) -> dict[str, np.ndarray]:
-    return {name: system.batch.members[name] for name in system.model._states}
+    return system.as_values(system.initial[None], system.whole_initial)
+
+
+def paths(system: System, starts: np.ndarray, times: np.ndarray, rtol: float = 1e-7) -> Any:
+    """The compartments over time, from the initial state and then from each of `starts`."""
+    own, others = initial_values(system), system.as_values(starts, 0.0)
+    every = {name: np.concatenate([own[name], others[name]]) for name in own}
+    stiff = times[-1] * system.pace / 3 > EXPLICIT_STEPS
+    return run_held(system, every, times, tuple(system.model.compartments), rtol, stiff).outputs
 
 
 def outbreak(system: System, rates: np.ndarray) -> dict[str, Any]:

@@ -130,7 +130,7 @@ def check_lyapunov(
     if scores.max() <= SIGNIFICANT:
         tried = (climbed, more_slopes, more_scores)
     rising = tried[2] > SIGNIFICANT
-    worst = np.argmax(np.where(rising, tried[2], -np.inf)) if rising.any() else None
+    worst = np.argmax(np.where(rising, tried[1], -np.inf)) if rising.any() else None
     return LyapunovCheck(
         model.name,
         None if worst is None else system.as_values(tried[0][worst]),
@@ -154,7 +154,7 @@ def _climb(region: Region, rise: Callable[[np.ndarray], Any], states: np.ndarray
         ways *= steps / (np.abs(ways).max(1, keepdims=True) + 1e-300)
         moved = region.pull(np.where(system.signed, states + units * ways, states * np.exp(ways)))
         *_, new_scores, new_gradients = rise(moved)
-        floor = system.signed | (moved >= np.minimum(states, 1e-30 * system.size))
+        floor = system.signed | (moved >= np.minimum(states, 1e-12 * system.size))
         better = ((new_scores > scores) & floor.all(1))[:, None]
         states, gradients = (
             np.where(better, moved, states),

@@ -9,7 +9,7 @@ import numpy as np
 from jaxseir.analysis.disease_free import Rest
 from jaxseir.analysis.equilibria import isolated, search
 from jaxseir.analysis.global_stability import Sampling, hypotheses, judge
-from jaxseir.analysis.long_run import PATH_TIMES, outbreak, run_held
+from jaxseir.analysis.long_run import PATH_TIMES, outbreak, paths
 from jaxseir.analysis.region import Region
 from jaxseir.analysis.report import Analysis, DiseaseFreeCycle
 from jaxseir.analysis.reproduction import TROUBLES, as_count, as_time
@@ -151,9 +151,8 @@ def _periodic(
         conserved = np.linalg.matrix_rank(laws) if laws.size else 0
         logs = np.append(logs, np.log(1 + changes[np.argsort(np.abs(changes))[conserved:]]))
     logs, times = ordered(logs), np.linspace(0, rest.period, PATH_TIMES)
-    start = system.as_values(state[None], rest.state)
-    path = run_held(system, start, times, tuple(model.compartments), 1e-10).outputs
-    levels = {name: path[name][0] for name in model.compartments}
+    path = paths(system, state[None], times, 1e-10)
+    levels = {name: path[name][1] for name in model.compartments}
     none = np.zeros((PATH_TIMES, *model._group_shape))
     region.widen(system.from_values(dict.fromkeys(model._states, none) | levels))
     facts["cycle"] = DiseaseFreeCycle(float(rest.period), system.at + times, levels, np.exp(logs))

@@ -50,6 +50,11 @@ def selected_rows(sheet: Sheet, where: Mapping[Any, Any]) -> np.ndarray:
     return np.flatnonzero(kept)
 
 
+def _bare(label: str) -> str:
+    """A label without its letter case, spaces, footnote marks and any markup left in it."""
+    return re.sub(r"</?[a-z][^<>]{0,200}>|&nbsp;|[*`†‡ ]", "", label.casefold()) or label
+
+
 def _matching(column: Column, label: Any) -> list[int]:
     """Labels match in any letter case; failing that without accents, or as numbers (06 and 6)."""
     wanted = tidy(as_text(label, set()))
@@ -59,7 +64,7 @@ def _matching(column: Column, label: Any) -> list[int]:
             (word for word, others in _TRUTHS.items() if text.lower() in (word, *others)), None
         )
 
-    for key in (str.casefold, names.folded, number, truth):
+    for key in (_bare, names.folded, number, truth):
         if (goal := key(wanted)) is not None:
             found = [at for at, text in enumerate(column.texts) if key(text) == goal]
             if found:
@@ -75,7 +80,7 @@ def _matching(column: Column, label: Any) -> list[int]:
 def split_rows(column: Column, rows: np.ndarray) -> dict[str, np.ndarray]:
     """The rows of each label, with `5-9` before `10-14`. Letter case makes no new label."""
     first: dict[str, int] = {}
-    same = np.array([first.setdefault(text.casefold(), at) for at, text in enumerate(column.texts)])
+    same = np.array([first.setdefault(_bare(text), at) for at, text in enumerate(column.texts)])
     index = same[column.index[rows]]
     order = np.argsort(index, kind="stable")
     labels, starts = np.unique(index[order], return_index=True)

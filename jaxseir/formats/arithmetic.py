@@ -78,6 +78,7 @@ ELEMENTWISE = (
 SPECIAL = {"erf": "erf", "logistic": "expit", "lgamma": "gammaln"}
 _ACROSS_GROUPS = ("total", "least", "greatest", "matmul", "transpose", "interp", "steps", "list")
 _ROUNDING = 1e-10
+MAX_CELLS = 1_000_000
 
 
 class Evaluator:
@@ -97,7 +98,7 @@ class Evaluator:
         if not node.args:
             return self.read(node)
         if op in LOGIC:
-            return xp.asarray(self.truth(node), float)
+            return _bounded(xp.asarray(self.truth(node), float))
         if node.timing == Timing.LINEAR:
             live = None  # a mask that depends on the state would hide the switch
         elif op in _ACROSS_GROUPS and live is not None:
@@ -115,7 +116,7 @@ class Evaluator:
             return getattr(xp, op)(*args)
         if op in SPECIAL:
             return getattr(jax.scipy.special if xp is jnp else scipy.special, SPECIAL[op])(*args)
-        return getattr(self, f"_{op}")(node, *args)
+        return _bounded(getattr(self, f"_{op}")(node, *args))
 
     def truth(self, node: Node) -> Any:
         if node.op in COMPARISONS:
@@ -137,7 +138,7 @@ class Evaluator:
                 mask = taken if wanted else self.xp.logical_not(taken)
                 mask = mask if live is None else mask & live
             values.append(self.number(branch, mask))
-        return self.xp.where(taken, *values)
+        return _bounded(self.xp.where(taken, *values))
 
     def _add(self, node: Node, live: Any) -> Any:
         total = self.number(node.args[0], live)
@@ -146,7 +147,7 @@ class Evaluator:
                 total = total - self.number(term.args[0], live)
             else:
                 total = total + self.number(term, live)
-        return total
+        return _bounded(total)
 
     def _neg(self, _: Node, a: Any) -> Any:
         return -a
@@ -217,7 +218,9 @@ class Evaluator:
         return self.xp.transpose(a)
 
     def _list(self, _: Node, *args: Any) -> Any:
-        return self.xp.stack(self.xp.broadcast_arrays(*args))
+        if len({np.shape(arg) for arg in args}) > 1:
+            raise ValueError("the entries of a list differ in shape")
+        return self.xp.stack([self.xp.asarray(arg, float) for arg in args])
 
     def _interp(self, _: Node, x: Any, points: Any, values: Any) -> Any:
         _check_table(points, values)
@@ -243,6 +246,12 @@ def _fragile_operand(node: Node) -> int | None:
         return 1 if node.args[0].op == "number" else 0
     negative_power = node.op == "whole_power" and node.value < 0
     return 0 if negative_power or node.op in (*FRAGILE, "lgamma") else None
+
+
+def _bounded(value: Any) -> Any:
+    if np.size(value) > MAX_CELLS:
+        raise ValueError(f"an array is past the limit of {MAX_CELLS:,} numbers")
+    return value
 
 
 def _check_table(points: Any, values: Any) -> None:

@@ -178,11 +178,18 @@ class Declarations:
                 table[1].value
             ):
                 raise ModelError("`at` and `values` differ in length")
-            FUNCTIONS[op][2](trees.TIME, *table)
+            self._noted(FUNCTIONS[op][2](trees.TIME, *table), place)
             self.scope.tables[name] = op, table[0], table[1]
 
     def _read_definitions(self) -> None:
         reads = {}
+        if (
+            sum(
+                len(each) for each in self.entries.table("define").values() if isinstance(each, str)
+            )
+            > 200_000
+        ):
+            raise self.document.error(("define",), "this is past the limit of 200,000 characters")
         for name, given in self.entries.table("define").items():
             with self.entries.at("define", name, within=f"the definition of {name!r}"):
                 text = isinstance(given, str) and not is_file_name(given)

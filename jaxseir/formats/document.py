@@ -87,6 +87,7 @@ def from_text(text: str, name: str) -> Document:
     if len(text) > MAX_CHARACTERS:
         raise Located(f"{name} is past the limit of 1 MB. Put large tables in CSV files")
     text = text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    text = re.sub(r"(?m)^```\w*$", "", text)  # as copied from a page of Markdown
     document = Document(name, {}, text.split("\n"))
     try:
         document.tables = tomllib.loads("".join(_Scanner(document).repaired(text)))

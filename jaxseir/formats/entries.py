@@ -66,7 +66,7 @@ class Entries:
     def get(self, *place: str | int) -> Any:
         value: Any = self.document.tables
         for key in place:
-            value = value.get(key) if isinstance(value, Mapping) else value[key]
+            value = value[key] if isinstance(key, int) else (value or {}).get(key)
         return value
 
     def table(self, *place: str | int, keys: Collection[str] | None = None) -> Mapping[str, Any]:
@@ -177,7 +177,7 @@ class Entries:
         if isinstance(given, list | tuple):
             if not given:
                 raise ModelError("a list is empty")
-            if all(type(entry) is float and math.isfinite(entry) for entry in given):
+            if all(type(entry) in (int, float) and abs(entry) < 1.7e308 for entry in given):
                 return trees.number(given)
             entries = [self.tree(entry, scope) for entry in given]
             if any(entry.op != "number" for entry in entries):

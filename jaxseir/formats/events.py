@@ -38,7 +38,7 @@ def pulses(names: Declarations) -> Iterator[Pulse]:
     entries, model = names.entries, _outline(names)
     for place in entries.rows("pulses"):
         given = entries.table(*place, keys=("from", "to", *_PULSE))
-        ends = [names.end((*place, key), "a pulse") for key in ("from", "to")]
+        source, target = (names.end((*place, key), "a pulse") for key in ("from", "to"))
         fraction, amount, at, *repeats = _quantities(names, place, _PULSE, "a pulse")
         if isinstance(given.get("at"), list | tuple) and callable(at):
             at = tuple(
@@ -46,7 +46,7 @@ def pulses(names: Declarations) -> Iterator[Pulse]:
             )
         elif at is not None:
             at = (at,) if callable(at) else tuple(np.ravel(at).tolist())
-        pulse = Pulse(*ends, fraction, amount, at, *repeats)
+        pulse = Pulse(source, target, fraction, amount, at, *repeats)
         with entries.at(*place):
             if any(isinstance(time, tuple) for time in repeats):
                 raise ModelError("a pulse's `every`, `start` and `until` are one number each")

@@ -16,6 +16,7 @@ from jaxseir.model.model import Model
 
 _OURS = {"t": trees.TIME, "pi": number(math.pi), "π": number(math.pi)}
 _MANY = 1000
+_MOST_TERMS = 50_000
 _Function = tuple[int, int, Callable[..., Node]]
 
 
@@ -60,6 +61,7 @@ class Scope:
     shape: tuple[int, ...] = ()
     tables: dict[str, tuple[str, Node, Node]] = field(default_factory=dict)
     settable: set[str] = field(default_factory=set)
+    terms_read: int = 0
 
     @classmethod
     def of(cls, model: Model) -> "Scope":
@@ -86,6 +88,9 @@ class Scope:
     def tree(self, syntax: Syntax, depth: int = 0) -> Node:
         if depth > trees.MAX_HEIGHT:
             raise ModelError(f"an expression is past the limit of {depth - 1} operations deep")
+        self.terms_read += 1
+        if self.terms_read > _MOST_TERMS:
+            raise ModelError(f"the model passes the limit of {_MOST_TERMS:,} terms")
         if syntax.kind == "name":
             return self._leaf(syntax.text)
         if syntax.kind == "call":

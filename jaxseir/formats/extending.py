@@ -47,6 +47,7 @@ def adapted(base: Model, parts: dict[str, Any]) -> dict[str, Any]:
         return rate and _Redirected(rate, moved)
 
     changed = {
+        "region": None,  # Its limits may be formulas of what now varies.
         "flows": {name: replace(f, rate=redirected(f.rate)) for name, f in base.flows.items()},
         "definitions": {name: redirected(f) for name, f in parts["definitions"].items()},
         "new_infections": {name: redirected(f) for name, f in base.new_infections.items()},

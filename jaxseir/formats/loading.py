@@ -10,8 +10,8 @@ from typing import Any, TypeAlias
 from weakref import WeakKeyDictionary
 
 from jaxseir import models
-from jaxseir.data.text import decode
-from jaxseir.errors import InputError, ModelError, suggestion
+from jaxseir.data.text import decode_noting
+from jaxseir.errors import InputError, ModelError, suggestion, warn
 from jaxseir.formats import document, sbml
 from jaxseir.formats.entries import Entries, find_file
 from jaxseir.formats.model_file import read_model
@@ -74,11 +74,20 @@ def _load(
     path = find_file(name, folder, MAX_BYTES)
     if path.resolve() in chain:
         raise ModelError(f"{path.name} extends itself")
+    return _from_text(_read(path), path.name, path.parent, infected, (*chain, path.resolve()))
+
+
+def _read(path: Path) -> str:
     try:
-        text = decode(path.read_bytes(), path.name)
+        raw = path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
-    return _from_text(text, path.name, path.parent, infected, (*chain, path.resolve()))
+    text, guessed = decode_noting(raw, path.name)
+    if guessed and (declared := re.match(rb"<\?xml[^>]*encoding=.((?!UTF|utf)[\w-]+)", raw)):
+        return decode_noting(raw, path.name, declared[1].decode())[0]
+    if guessed and (letter := re.search(r"(?m)^[^#\n]*?([^\W\x00-\x7f])", text)):
+        warn(f"{path.name} is not UTF-8, so {letter[1]!r} is a guess. Save it as UTF-8")
+    return text
 
 
 def _from_text(

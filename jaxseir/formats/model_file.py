@@ -5,8 +5,9 @@ from collections.abc import Iterator, Mapping
 from dataclasses import fields, replace
 from typing import Any
 
-from jaxseir.errors import ModelError
+from jaxseir.errors import ModelError, suggestion, warn
 from jaxseir.formats import events, trees
+from jaxseir.formats.arithmetic import Node
 from jaxseir.formats.declarations import Declarations
 from jaxseir.formats.document import Place
 from jaxseir.formats.entries import Entries, known
@@ -51,6 +52,8 @@ def read_model(entries: Entries, base: Model | None) -> Model:
         model = Model(**parts)
     except ModelError as error:
         raise entries.document.error(_place_of(error, names), str(error)) from None
+    if base:
+        _warn_of_misspelling(names, base)
     only_values = set(entries.document.tables) <= {"format", "extends", *_ABOUT, *_VALUES}
     if base and only_values and model._states == base._states and model.flows == base.flows:
         same_bounds = all(model._limits[name] == pair for name, pair in base._limits.items())
@@ -183,6 +186,17 @@ def _compartment_keys(names: Declarations, section: str) -> Iterator[tuple[str, 
                 raise ModelError(f"{name!r} is given twice")
         seen.add(name)
         yield key, name
+
+
+def _warn_of_misspelling(names: Declarations, base: Model) -> None:
+    """A misspelt override would otherwise be a new parameter that changes nothing."""
+    used = {leaf.value for tree in names.places if isinstance(tree, Node) for leaf in tree.walk()}
+    for name in (
+        names.entries.table("parameters").keys() - used - {*base._defaults, *base.definitions}
+    ):
+        if (hint := suggestion(name, base.parameters)).startswith("Did"):
+            problem = f"{name!r} is new to {base.name!r}, and nothing uses it\n{hint}"
+            warn(str(names.document.error(("parameters", name), problem)))
 
 
 def _place_of(error: ModelError, names: Declarations) -> Place:

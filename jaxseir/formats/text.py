@@ -5,8 +5,11 @@ from jaxseir.formats.arithmetic import Node
 _SIGNS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
 _INFIX = {
     **{op: (f" {sign} ", 4) for op, sign in _SIGNS.items()},
-    **{"or": (" or ", 1), "and": (" and ", 2), "add": (" + ", 5)},
-    **{"mul": (" * ", 6), "div": (" / ", 6), "mod": (" % ", 6)},
+    "or": (" or ", 1),
+    "and": (" and ", 2),
+    "add": (" + ", 5),
+    "mul": (" * ", 6),
+    "div": (" / ", 6),
 }
 _UNARY, _POWER, _ATOM = 7, 8, 9
 
@@ -22,7 +25,7 @@ def _bare(node: Node) -> tuple[str, int]:
     if op == "number":
         return f"{node.value:.12g}", _UNARY if node.value < 0 else _ATOM
     if not args:
-        return {"time": "t", "initial": f"{node.value}(0)"}.get(op, node.value), _ATOM
+        return {"time": "t", "initial": f"{node.value}(0)"}.get(op, str(node.value)), _ATOM
     if op in _INFIX:
         sign, own = _INFIX[op]
         parts = [

@@ -1,5 +1,6 @@
 """Building trees, with their constants folded, and the functions that a model makes of them."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from graphlib import CycleError, TopologicalSorter
@@ -8,13 +9,13 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxseir.errors import Error, ModelError
+from jaxseir.errors import ModelError
 from jaxseir.formats.arithmetic import LOGIC, Evaluator, Node, Sign, Timing
 
 MAX_HEIGHT = 100
 MAX_SIZE = 20_000
 MAX_CHAIN = 300
-"""Levels of operations, counted through formulas that read each other. Each link adds two."""
+"""Levels of operations, counted through formulas that read each other. A link adds 2 to 4."""
 
 TIME = Node("time", timing=Timing.LINEAR)
 _LARGEST_WHOLE_POWER = 64
@@ -52,7 +53,7 @@ def make(op: str, *args: Node, value: Any = None) -> Node:
     if size > MAX_SIZE:
         raise ModelError(f"an expression is past the limit of {MAX_SIZE:,} operations")
     node = Node(op, args, value, _timing(op, args), _sign(op, args, value), height, size)
-    if any(arg.op != "number" for arg in args):
+    if any(arg.op != "number" for arg in args) or (op != "list" and _spreads(args)):
         return node
     try:
         with np.errstate(all="ignore"):
@@ -86,7 +87,8 @@ def check_chains(formulas: Mapping[str, Node]) -> None:
     depths: dict[str, int] = {}
     for name in in_order(reads):
         below = max((depths.get(other, 0) for other in reads[name]), default=0)
-        depths[name] = below + formulas[name].height + 2
+        of_state = any(node.op in ("level", "symbol") for node in formulas[name].walk())
+        depths[name] = below + formulas[name].height + (2 if of_state else 4)
         if depths[name] > MAX_CHAIN:
             raise Blamed(name, f"{name!r} ends a chain of formulas past {MAX_CHAIN} levels deep")
 
@@ -107,20 +109,18 @@ class Formula:
     formula: str = field(default="", compare=False)
 
     def __call__(self, t: Any, y: Any, p: Any) -> Any:
-        def read(leaf: Node) -> Any:
+        # Reading every name first keeps a chain of formulas shallow on Python's stack.
+        read = {TIME: t}
+        for leaf in self.tree.walk():
             if leaf.op == "level":
-                return y[leaf.value]
-            if leaf.op == "rate":
-                return leaf.value(t, y, p)
-            if leaf.op == "time":
-                return t
-            return p[leaf.value if leaf.op == "parameter" else f"{leaf.value}(0)"]
-
+                read[leaf] = y[leaf.value]
+            elif leaf.op in ("parameter", "initial"):
+                read[leaf] = p[leaf.value if leaf.op == "parameter" else f"{leaf.value}(0)"]
+            elif leaf.op == "rate" and leaf not in read:
+                read[leaf] = leaf.value(t, y, p)
         try:
-            return Evaluator(jnp, read).number(self.tree)
+            return Evaluator(jnp, read.__getitem__).number(self.tree)
         except (TypeError, ValueError) as error:
-            if isinstance(error, Error):
-                raise
             raise Blamed(self.tree, f"the shapes do not fit ({str(error).rstrip('.')})") from None
 
 
@@ -154,6 +154,12 @@ def _frozen(value: Any) -> Any:
     return tuple(map(_frozen, value)) if isinstance(value, list) else value
 
 
+def _spreads(constants: tuple[Node, ...]) -> bool:
+    """Whether broadcasting could make too large an array to keep in a tree."""
+    shapes = {np.shape(node.value) for node in constants}
+    return math.prod(map(math.prod, shapes)) > MAX_SIZE
+
+
 def _scalar(node: Node) -> float | None:
     return node.value if node.op == "number" and isinstance(node.value, float) else None
 
@@ -161,7 +167,7 @@ def _scalar(node: Node) -> float | None:
 def _simplified(op: str, args: tuple[Node, ...]) -> Node | None:
     first, last = _scalar(args[0]), _scalar(args[-1])
     if op == "if" and first is not None:
-        return args[1] if first else args[2]
+        return args[-2] if first else args[-1]
     if op in ("and", "or") and any(_scalar(arg) is not None for arg in args):
         if any(_scalar(arg) is not None and bool(arg.value) == (op == "or") for arg in args):
             return number(op == "or")

@@ -3,6 +3,7 @@
 import json
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from jaxseir.formats import ModelLike, load_model
 from jaxseir.inference import derived, diagnostics
 from jaxseir.inference.objective import Objective
 from jaxseir.inference.observation import START
+from jaxseir.inference.optimiser import MEMORY, lbfgs_step
 from jaxseir.inference.optimum import Optimum, normal_quantile, settle, whole_number
 from jaxseir.inference.problem import Problem, Setup
 from jaxseir.inference.profiles import profiles
@@ -165,13 +167,24 @@ def fit_together(
     objective, results = Objective(problems), []
     seed = whole_number("seed", seed, 0, 2**63)
     search = Search(objective, as_mapping(guess), seed, advance=advance)
-    for at, found in enumerate(search.run(as_starts(starts))):
+    with ThreadPoolExecutor(1) as beside:
+        beside.submit(_compile_the_rest, problems[0])
+        searched = search.run(as_starts(starts))
+    for at, found in enumerate(searched):
         try:
             results.append(_finished(objective, at, found, level))
         except SolveError as error:
             results.append(error)
         advance(0)
     return results
+
+
+def _compile_the_rest(problem: Problem) -> None:
+    """The small programs, on another core while the likelihood's own is compiled."""
+    z = np.zeros((2, len(problem.unknowns)))
+    lbfgs_step(z, z[..., None] + np.eye(z.shape[1]), np.zeros((2, 2, MEMORY, z.shape[1])))
+    if derived.has_r0(problem):
+        derived.r0_of(problem, problem.members(z + np.nan))
 
 
 def _finished(objective: Objective, at: int, found: Found, level: float) -> Fit:

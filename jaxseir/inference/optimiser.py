@@ -106,7 +106,7 @@ class _Descent:
         promise = _promise(gradient, curvature, step)
         if (near := self.secants[members].any((1, 2, 3))).any():
             secants = self.secants[members[near]] * np.stack([1 / unit, unit], 1)[near, :, None]
-            better = _lbfgs_step(
+            better = lbfgs_step(
                 gradient[near], damped[near], secants * self.free[members[near], None, None]
             )
             better *= _shrinkage(better, self.radius[members[near]])
@@ -189,7 +189,7 @@ def _promise(gradient: np.ndarray, curvature: np.ndarray, step: np.ndarray) -> n
     return -np.sum(step * (gradient + 0.5 * (curvature @ step[..., None])[..., 0]), 1)
 
 
-def _lbfgs_step(gradient: np.ndarray, curvature: np.ndarray, secants: np.ndarray) -> np.ndarray:
+def lbfgs_step(gradient: np.ndarray, curvature: np.ndarray, secants: np.ndarray) -> np.ndarray:
     """optax's direction, in the coordinates in which `curvature` is the identity."""
     size = np.sqrt(np.einsum("nii->ni", curvature))
     root = np.linalg.cholesky(curvature / size[:, None] / size[..., None])

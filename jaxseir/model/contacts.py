@@ -47,6 +47,7 @@ def check_contacts(model: "Model", values: Mapping[str, Any] | None = None) -> N
         warn(fault)
 
 
+@np.errstate(all="ignore")
 def imbalance(matrix: np.ndarray, people: np.ndarray) -> float:
     """Of all contacts between different groups, the share that the other side does not return."""
     total = people[:, None] * matrix
@@ -65,7 +66,7 @@ def _faults(model: "Model", look: Callable[..., Any], values: Mapping[str, Any])
     mixings, people = jax.tree.map(np.asarray, look(jax.tree.map(np.float64, everything)))
     people = people.reshape(len(people), -1).sum(axis=1)
     # Groups that each add up to 1 are shares, and say nothing of their sizes.
-    if np.allclose(people, 1) or not np.isfinite(people).all():
+    if not np.isfinite(people).all() or np.allclose(people, 1):
         return {}
     faults = {}
     for name, matrix in mixings.items():

@@ -31,7 +31,7 @@ def glance(body: bytes) -> Glance:
         return Glance(blake2b(body).digest(), built_in=False, small=False)
     content = read_object(body)
     content.pop("values", None)
-    model = content.get("model", "")
+    model = content.get("model", "none")
     built_in = isinstance(model, str) and model.replace("-", "").isalnum()
     return Glance(blake2b(to_json(sorted(content.items()))).digest(), built_in, small=True)
 

@@ -92,6 +92,12 @@ def test_labels():
         assert read(text, where={"CODE": label}, combine="sum").values.tolist() == [value]
 
 
+def test_a_label_with_marks_loses_no_row():
+    text = "day,state,n|1,New York*,5|2,<b>NEW YORK</b>,3|3,New  York,4|3,York,9"
+    assert read(text, where={"state": "New York"}).values.tolist() == [5, 3, 4]
+    assert len(read(text, by="state")) == 2
+
+
 def test_a_pivot_tables_labels_reach_the_rows_below():
     text = "town,day,n|a,1,4|,2,3|,3,1|b,1,5|,2,2|,3,0"
     assert read(text, where={"town": "b"}).values.tolist() == [5, 2, 0]

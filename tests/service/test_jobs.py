@@ -113,3 +113,15 @@ def test_only_large_jobs_go_to_the_cluster(start):
         assert cluster.scheduler.n_tasks > 0
     here = js.ensemble("sir", LARGE["values"], n=100_000, times=TIMES, seed=0)
     np.testing.assert_allclose(study.mean("I"), here.mean("I"), rtol=1e-9)
+
+
+def test_a_fit_and_a_forecast_from_it_run_as_jobs(client):
+    days = np.arange(81.0)
+    cases = js.simulate("sir", {"beta": 0.25}, times=days, outputs="infection")["infection"]
+    job = {"task": "fit", "model": "sir", "data": {"infection": js.Counts(days[1:], cases[1:])}}
+    with pytest.raises(js.InputError, match="Did you mean 'beta'"):
+        client.submit(job, estimate=["betta"])
+    fit = client.run(job, estimate=["beta"], likelihood="poisson")
+    assert isinstance(fit, js.Fit)
+    assert fit.estimates["beta"] == pytest.approx(0.25, rel=1e-4)
+    assert client.run(task="forecast", fit=fit, horizon=3, n=50).times.tolist() == [81, 82, 83]

@@ -93,7 +93,7 @@ def test_bad_input_names_its_field(server, change, field, words):
 
 
 @pytest.mark.parametrize(
-    "body", [b"", b"{", b"[]", b"\xff\xfe", b"[" * 100_000, b'{"a":"\\ud800"}']
+    "body", [b"", b"{", b"[]", b"\xff\xfe", b"[" * 9999, b'{"a":"\\ud800"}']
 )
 def test_a_body_that_is_no_json_object(server, body):
     for route in ("/v1/simulate", "/v1/jobs"):

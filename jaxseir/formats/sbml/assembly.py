@@ -14,7 +14,7 @@ from jaxseir.formats.sbml.reading import Source
 from jaxseir.formats.sbml.symbols import keep_amounts, read_by, replaced
 from jaxseir.formats.sbml.triggers import NEVER
 from jaxseir.formats.text import as_text
-from jaxseir.formats.trees import Equations, Formula
+from jaxseir.formats.trees import Derived, Equations, Formula
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Change, Flow, Reset
 
@@ -39,7 +39,9 @@ def assemble(source: Source, infected: Sequence[str]) -> Model:
     definitions = {name: leaves.formula(tree) for name, tree in source.rules.items()}
     flows, slopes = _dynamics(source, leaves, infected)
     equations = {name: slopes.get(name, Formula(ZERO, "0")) for name in states if slopes}
-    functions = {name: f for name, f in (values | definitions).items() if callable(f)}
+    functions = {
+        k: f for k, f in (values | definitions).items() if isinstance(f, Formula | Derived)
+    }
     trees.check_chains({name: f.tree for name, f in functions.items()})
     note = f"(left out, as no species depends on them: {', '.join(schedule.left_out)})"
     return Model(
@@ -133,7 +135,7 @@ def _name_reaction_rates(source: Source) -> None:
 
 
 def _signed(source: Source, schedule: Schedule, infected: Sequence[str]) -> list[str]:
-    """SBML has no bounds. Species that react, and plain constants, keep the sign they start with."""
+    """SBML has no bounds. Species that react, and plain constants, are taken as non-negative."""
     lowered = {name for name, *_, value in schedule.changes if value.sign == Sign.ANY}
 
     def signed(name: str, start: Node) -> bool:

@@ -61,7 +61,7 @@ class Schedule:
         for place, firing in enumerate(self.firings):
             instant = make("mul", number(1e-11), make("add", firing.time, ONE))
             time = make("add", firing.time, make("if", firing.just_after, instant, ZERO))
-            for name in filter(self.states.__contains__, firing.assignments):
+            for name in sorted(self.states & firing.assignments.keys()):
                 levels = resets.setdefault((time, place if firing.in_turn else -1), {})
                 levels[name] = self._value(name, place, frozenset())
         return [(time, levels) for (time, _), levels in resets.items()]
@@ -108,7 +108,7 @@ class Schedule:
         """Each new value of a parameter, with the times from which and until which it holds."""
         changes = []
         for place, firing in enumerate(self.firings):
-            for name in filter(self.changed.__contains__, firing.assignments):
+            for name in sorted(self.changed & firing.assignments.keys()):
                 # Of two changes in force, the one that is listed later wins.
                 listed_before = [f.time for f in self.firings[:place] if name in f.assignments]
                 later = [make("if", _before(firing.time, t), t, NEVER) for t in listed_before]

@@ -160,9 +160,7 @@ class Translator:
     def _called(self, name: str, args: list[Node], depth: int) -> Node:
         function = self._model.getFunctionDefinition(name)
         if function is None or function.getNumArguments() != len(args):
-            return refused(
-                f"the function {name!r}, which has no definition for {len(args)} arguments"
-            )
+            return refused(f"the function {name!r}, which is not defined as it is called")
         if name not in self._bodies:
             self._bodies[name] = refused(f"the function {name!r}, which calls itself")
             places = {
@@ -170,7 +168,7 @@ class Translator:
                 for k in range(len(args))
             }
             body = self.tree(function.getBody(), places, depth + 1)
-            # Tools mark random draws and rateOf by an annotation, over a body that is a placeholder.
+            # Tools mark random draws and rateOf by an annotation, over a placeholder body.
             marked = "sbml.org/annotations/" in function.getAnnotationString()
             unknown = marked or (body.op == "number" and math.isnan(body.value))
             self._bodies[name] = refused(f"the function {name!r}") if unknown else body

@@ -56,8 +56,8 @@ def _pairs(reaction: Reaction, source: Source) -> Iterator[tuple[str | None, str
         if name not in left:
             yield None, name, count
         elif abs(left[name]) > 1e-12 * abs(count.value):
-            ends = (name, None) if left[name] < 0 else (None, name)
-            yield *ends, number(abs(left[name]))
+            size = number(abs(left[name]))
+            yield (name, None, size) if left[name] < 0 else (None, name, size)
 
 
 def _without_factor(tree: Node, factor: Node) -> Node | None:

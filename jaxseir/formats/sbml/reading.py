@@ -11,7 +11,7 @@ from jaxseir.formats.arithmetic import Node
 from jaxseir.formats.sbml.mathml import ONE, ZERO, Translator, refused, symbol
 from jaxseir.formats.trees import make, number
 
-MAX_NESTING = 200
+MAX_NESTING = 1_000
 MAX_ELEMENTS = 300_000
 MAX_CHILDREN = 5_000
 
@@ -108,7 +108,7 @@ def _screen(text: str) -> None:
         children[-1] += 1
         if len(children) > MAX_NESTING or count > MAX_ELEMENTS or sum(children) > MAX_CHILDREN:
             raise ModelError(
-                f"line {parser.CurrentLineNumber}: this is past the limit of {MAX_NESTING} levels, "
+                f"line {parser.CurrentLineNumber}: past the limit of {MAX_NESTING:,} levels, "
                 f"{MAX_CHILDREN:,} entries in a list or {MAX_ELEMENTS:,} elements"
             )
         children.append(0)

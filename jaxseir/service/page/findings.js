@@ -15,6 +15,7 @@ export function showFindings({ run, report }) {
     [`Last ${name}`, format(curve.at(-1)), `at time ${format(run.times.at(-1))}`],
   ]);
   fillList($("analysis-warnings"), report?.warnings);
+  fillList($("analysis-notes"), report?.notes);
   $("equilibria").replaceChildren(equilibria(report, Object.keys(run.outputs)));
 }
 
@@ -28,6 +29,8 @@ function equilibria(report, compartments) {
   const leading = ({ eigenvalues }) => Math.max(...eigenvalues.map((value) => value.real ?? value));
   return table(["", ...found.map(({ kind }) => kind)], [
     row("Locally", ({ stability }) => badge(stability)),
+    ...(found.some((each) => each.global_stability !== "unknown")
+      ? [row("Globally", (each) => Object.assign(badge(each.global_stability), { title: each.reason }))] : []),
     ...compartments.map((name) => row(name, ({ state }) => format(total(state[name])))),
     row("Largest Re λ", (each) => format(leading(each))),
   ]);

@@ -45,7 +45,7 @@ function describeJob() {
     estimate,
     values: Object.fromEntries(fixed.map(({ name, box }) => [name, typed(box.value)])),
     likelihood: $("likelihood").value,
-    forecast: { horizon: $("horizon").valueAsNumber },
+    horizon: $("horizon").valueAsNumber,
   };
 }
 

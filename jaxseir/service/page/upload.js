@@ -85,7 +85,7 @@ export function startUpload(onRead) {
       if (columns?.length) offerColumns(columns);
       if (candidates?.length && !(option in LABELS)) choices[option] = [AUTOMATIC, ...candidates.map(String)];
     }
-    $("data-error").textContent = problem?.message.replace(/^data: /, "") ?? "";
+    $("data-error").textContent = problem?.message.replace(/^data[\w.]*: /, "") ?? "";
     $("data-summary").textContent = counts ? summary(counts) : "The file has not been read.";
     fillList($("data-notes"), counts?.notes);
     showOptions(read, problem?.choices?.option);

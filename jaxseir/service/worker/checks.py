@@ -9,10 +9,12 @@ from pydantic_core import to_json
 
 from jaxseir.engine.batch import as_batch, as_outputs, as_times
 from jaxseir.formats import model_from_job
+from jaxseir.inference.fitting import as_problem, reopen
 from jaxseir.jobs import Context, Job, parse_job
 from jaxseir.jobs.base import TimedJob, as_numbers
 from jaxseir.jobs.data import DataJob, DataSource
 from jaxseir.jobs.ensemble import CompareJob, EnsembleJob, SobolJob
+from jaxseir.jobs.inference import FitJob, ForecastJob
 from jaxseir.jobs.simulate import SimulateJob
 from jaxseir.model.checks import check_value_names
 from jaxseir.model.model import Model
@@ -22,6 +24,7 @@ from jaxseir.service.worker.blame import blaming
 from jaxseir.studies.draws import split_values
 
 NO_FILES = Context(folder=None)
+_PATHS = ("table", "members", "checkpoint", "fit")
 STREAMED = (EnsembleJob, CompareJob, SobolJob)
 """The tasks that keep summaries of their members, and not each one's numbers."""
 
@@ -42,11 +45,12 @@ def checked_model(job: Job, limits: Limits) -> Model:
         raise limits.refusal("model_bytes", f"it has {size:,} bytes", 413, "model")
     with blaming("scenarios"):
         others = [model_from_job(s.model, folder=None) for s in scenarios if s.model]
-    with blaming("model"):
-        model = None if job.model is None else job.load_model(NO_FILES)
-    if isinstance(job, EnsembleJob | CompareJob):
-        model = job.arguments(NO_FILES)["model"]
-    assert model is not None
+    saved = getattr(job, "fit", None)
+    for field in _PATHS:
+        if isinstance(path := getattr(job, field, None), str):
+            NO_FILES.path(path, field)
+    with blaming("fit" if saved else "model"):
+        model = reopen(saved, "fit").model if saved and not job.model else job.load_model(NO_FILES)
     states = max(len(each._states) * math.prod(each._group_shape) for each in (model, *others))
     if states > limits.model_states:
         raise limits.refusal("model_states", f"it has {states:,} states", field="model")
@@ -72,10 +76,16 @@ def check_job(job: Job, limits: Limits, *, quick: bool) -> str:
 
 
 def check_data(job: Job) -> None:
+    """Read a job's data, and see that a fit can be posed with them."""
+    by, read = getattr(job, "by", None), {}
     for field, source in _sources(job):
         with blaming(field):
-            by = getattr(job, "by", None)
-            source.read_by(by, NO_FILES) if by else source.read(NO_FILES)
+            read[field] = source.read_by(by, NO_FILES) if by else source.read(NO_FILES)
+    if isinstance(job, FitJob | ForecastJob) and job.model and not by:
+        model = job.load_model(NO_FILES)
+        data = {name: source.series(read[f"data.{name}"]) for name, source in job.data.items()}
+        searching = ("guess", "starts", "level", "seed")
+        as_problem(model, data, **{k: v for k, v in job._arguments(model).items() if k not in searching})
 
 
 def members(job: Job, model: Model) -> int:

@@ -1,0 +1,54 @@
+"""A control as a part of a model: straight lines between levels at knots."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxseir.engine.fusion import kept
+from jaxseir.model.model import Model
+from jaxseir.model.names import Names
+from jaxseir.model.parts import Course, measure
+
+
+class Ramps(Course):
+    """`value` holds the levels at the knots `at`. Beyond the ends, the nearest level holds."""
+
+    def at_time(self, t: Any, p: Names) -> jax.Array:
+        knots, levels = measure(self.at, p), measure(self.value, p)
+        passed = self.passed(t, knots)
+        left, right = jnp.maximum(passed - 1, 0), jnp.minimum(passed, len(knots) - 1)
+        width = jnp.where(right > left, knots[right] - knots[left], 1)
+        return levels[left] + (t - knots[left]) / width * (levels[right] - levels[left])
+
+    def passed(self, t: Any, knots: jax.Array) -> jax.Array:
+        return jnp.sum(t >= knots)
+
+
+@dataclass(frozen=True)
+class TrialRamps(Ramps):
+    """For solves whose output times include the knots, which then need not be events too.
+
+    `at` and `value` are names, so that equal ones share their programs.
+    """
+
+    def at_time(self, t: Any, p: Names) -> jax.Array:
+        # The search for switches does not see through `kept`.
+        return super().at_time(kept(jnp.asarray(t, float)), p)
+
+
+class EvenTrialRamps(TrialRamps):
+    """Evenly spaced knots need no search."""
+
+    def passed(self, t: Any, knots: jax.Array) -> jax.Array:
+        place = (t - knots[0]) / (knots[-1] - knots[0]) * (len(knots) - 1)
+        return jnp.clip(jnp.floor(place) + 1, 0, len(knots)).astype(jnp.int32)
+
+
+def following(model: Model, knots: np.ndarray, levels: Mapping[str, np.ndarray]) -> Model:
+    """`model`, with each of these parameters following its levels."""
+    courses = [Ramps(name, knots, value=level) for name, level in levels.items()]
+    return replace(model, changes=(*model.changes, *courses))

@@ -1,0 +1,190 @@
+"""Minimise over a box, under constraints: optax's L-BFGS inside an augmented Lagrangian.
+
+The steps are taken from Python, so that the solve and its gradient are compiled just once.
+"""
+
+from collections import deque
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import optax
+
+from jaxseir.engine.blocks import precision
+
+AIM = 1e-7
+"""The gap at which a search with no constraints stops, unless it stalls first."""
+
+CONSTRAINED_AIM = 1e-4
+CONVERGED = 1e-3
+FEASIBLE = 2e-4
+MAX_PENALTY = 1e6
+ROUNDS = 100
+ROUND_ITERATIONS = 100
+MEMORY = 60
+STALL = 10
+
+
+class Weights(NamedTuple):
+    """Make the merit: cost / scale + the penalty on each excess, shifted by its multiplier."""
+
+    scale: float
+    penalty: float
+    multipliers: np.ndarray
+
+
+class Point(NamedTuple):
+    """A plan, as `shares` of each control's range. A plan that cannot be solved has the merit inf.
+
+    `excess` is above 0 where a constraint is broken, as a share of its limit.
+    """
+
+    shares: np.ndarray
+    merit: float
+    gradient: np.ndarray
+    cost: float
+    excess: np.ndarray
+
+
+class Search:
+    """Keeps the multipliers and the curvature from one `minimise` to the next.
+
+    `noise` is the relative error of a merit, below which only slopes can be trusted.
+    """
+
+    def __init__(
+        self,
+        evaluate: Callable[[np.ndarray, Weights], Point],
+        constraints: tuple[int, int],
+        noise: float,
+        max_iterations: int,
+        advance: Callable[[int], None],
+    ) -> None:
+        self.evaluate, self.noise, self.advance = evaluate, noise, advance
+        self.weights = Weights(1.0, 30.0, np.zeros(constraints))
+        self.max_iterations, self.iterations = max_iterations, 0
+        self.rounds, self.converged = 0, False
+        self.history: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=MEMORY)
+
+    def begin(self, guesses: Sequence[np.ndarray]) -> Point:
+        """The best of these plans. Their costs set the scale."""
+        costs = np.abs([self.evaluate(shares, self.weights).cost for shares in guesses])
+        costs = costs[costs > 0]
+        self.weights = self.weights._replace(scale=float(costs.min()) if costs.size else 1.0)
+        points = (self.evaluate(shares, self.weights) for shares in guesses)
+        best = min(points, key=lambda point: point.merit)
+        if abs(best.cost) > self.weights.scale:
+            self.weights = self.weights._replace(scale=abs(best.cost))
+        return best
+
+    def gap(self, point: Point) -> float:
+        """The share of the cost that could still be saved within the box, to first order."""
+        room = np.where(point.gradient > 0, point.shares, 1 - point.shares)
+        return float(np.sum(np.abs(point.gradient) * room)) / self._size(point)
+
+    def minimise(self, point: Point) -> Point:
+        """Descend, move the multipliers, and go round again. Sets `converged`."""
+        broken = 10 * FEASIBLE if self.rounds else 1.0
+        goal = CONSTRAINED_AIM if point.excess.size else AIM
+        while True:
+            aim = float(np.clip(0.3 * broken, goal, 0.01)) if point.excess.size else AIM
+            before, point = point, self._descend(point.shares, aim)
+            _, penalty, multipliers = self.weights
+            # Counts a constraint that pushes while it is slack, as well as one that is broken.
+            moved = np.maximum(point.excess, -multipliers / penalty)
+            previous, broken = broken, float(np.abs(moved).max(initial=0))
+            # Along a cap the gap overstates what is left, so a cost that has stopped moving counts.
+            change = abs(point.cost - before.cost) / self.weights.scale / self._size(point)
+            spent = self.iterations >= self.max_iterations
+            settled = change <= goal and aim <= goal and not spent and self.gap(point) <= 0.05
+            self.converged = broken <= FEASIBLE and (self.gap(point) <= CONVERGED or settled)
+            hopeless = penalty >= MAX_PENALTY and broken > max(0.9 * previous, FEASIBLE)
+            self.rounds += 1
+            if self.converged or hopeless or spent or self.rounds >= ROUNDS:
+                return point
+            slow = broken > max(0.6 * previous, FEASIBLE)
+            self.weights = self.weights._replace(
+                penalty=min(3 * penalty, MAX_PENALTY) if slow else penalty,
+                multipliers=multipliers + penalty * moved,
+            )
+
+    def _size(self, point: Point) -> float:
+        """The cost on the merit's scale, but not so small that a cost of 0 is out of reach."""
+        return max(abs(point.cost) / self.weights.scale, 1e-3)
+
+    def _descend(self, shares: np.ndarray, aim: float) -> Point:
+        """Projected L-BFGS: shares that press on a bound stay there, and the rest take its step."""
+        point = self.evaluate(shares, self.weights)
+        merits = [point.merit]
+        for _ in range(min(ROUND_ITERATIONS, self.max_iterations - self.iterations)):
+            gain = merits[-STALL] - merits[-1] if len(merits) > STALL else np.inf
+            if not self.gap(point) > aim or gain < 1e-5 * aim * self._size(point):
+                break
+            new = self._step(point)
+            if new is None and self.history:
+                self.history.clear()
+                new = self._step(point)
+            if new is None:
+                break
+            self.history.append((new.shares - point.shares, new.gradient - point.gradient))
+            point = new
+            merits.append(point.merit)
+            self.iterations += 1
+            self.advance(1)
+        return point
+
+    def _step(self, point: Point) -> Point | None:
+        """A step along the projected path that lowers the merit, and goes far enough to bend it."""
+        shares, gradient = point.shares, point.gradient
+        free = np.where(gradient > 0, shares > 0, shares < 1)
+        direction = -_preconditioned(gradient, free, self.history)
+        short, long, step, found = 0.0, np.inf, min(1.0, 1 / np.abs(direction).max()), None
+        for _ in range(20):
+            move = np.clip(shares + step * direction, 0, 1) - shares
+            fall = gradient @ move
+            if fall < 0:
+                new = self.evaluate(np.clip(shares + move, 0, 1), self.weights)
+                rise, new_fall = new.merit - point.merit, new.gradient @ move
+                lost_in_noise = rise <= self.noise * self._size(point) and new_fall <= -0.8 * fall
+                if rise <= 1e-4 * fall or lost_in_noise:
+                    same = found is not None and np.array_equal(found.shares, new.shares)
+                    if new_fall >= 0.9 * fall or same or long < np.inf:
+                        return new
+                    found, short, step = new, step, 4 * step
+                    continue
+            long, step = step, (short + step) / 2 if short else step / 3
+            if found is not None:
+                break
+        return found
+
+
+def _preconditioned(
+    gradient: np.ndarray, free: np.ndarray, history: Sequence[tuple[np.ndarray, np.ndarray]]
+) -> np.ndarray:
+    """L-BFGS's inverse Hessian times the gradient, within the `free` shares.
+
+    Those differ from step to step, so optax's memory is filled afresh from their part of the history.
+    """
+    gradient = gradient * free
+    pairs = [(s * free, y * free) for s, y in history]
+    pairs = [(s, y) for s, y in pairs if s @ y > 1e-8 * np.linalg.norm(s) * np.linalg.norm(y)]
+    if not pairs:
+        return 0.1 * gradient / np.abs(gradient).max()
+    moves, changes = np.zeros((2, MEMORY, gradient.size))
+    moves[: len(pairs)], changes[: len(pairs)] = zip(*pairs, strict=True)
+    curvatures = np.sum(moves * changes, axis=1)
+    weights = 1 / np.where(curvatures > 0, curvatures, np.inf)
+    move, change = pairs[-1]
+    state = optax.ScaleByLBFGSState(
+        np.int32(len(pairs)), -move, gradient - change, moves, changes, weights
+    )
+    with precision():
+        return np.asarray(_lbfgs()(gradient, state, np.zeros_like(gradient)))
+
+
+@cache
+def _lbfgs() -> Any:
+    update = optax.scale_by_lbfgs(MEMORY).update
+    return jax.jit(lambda *arguments: update(*arguments)[0])

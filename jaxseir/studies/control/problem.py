@@ -1,0 +1,237 @@
+"""A control problem as solves: a plan's cost, constraints and gradient for each member."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxseir.engine import solvers
+from jaxseir.engine.batch import Batch
+from jaxseir.engine.control import Accuracy
+from jaxseir.engine.derivatives import solve_for_derivatives
+from jaxseir.engine.member import Plan
+from jaxseir.engine.solve import Task, solve_batch
+from jaxseir.engine.status import explain
+from jaxseir.errors import InputError, SolveError
+from jaxseir.formats import expression
+from jaxseir.model.model import Model
+from jaxseir.model.parts import Flow, Rate, State, Values
+from jaxseir.studies import jacobian
+from jaxseir.studies.control.course import EvenTrialRamps, TrialRamps
+from jaxseir.studies.control.optimiser import Point, Weights
+from jaxseir.studies.jacobian import Ending, Slice
+from jaxseir.studies.lifting import extended
+
+FORWARD_COLUMNS = 450
+"""Up to here forward mode is about as fast as reverse, and compiles several times sooner."""
+
+# No name in a model file has a space, so these cannot clash with its own.
+_KNOTS, _FINAL, _COST = "the knots", "the final cost", "the cost"
+_WEIGHTS = ("the scale", "the penalty", "the multipliers", "the limits")
+
+Levels = dict[str, np.ndarray]
+"""Each control at each knot: the axes are the knot, then those of the parameter."""
+
+
+class Outcome(NamedTuple):
+    """What a plan comes to for each member. `used` has the caps' peaks, then the budgets' totals."""
+
+    cost: np.ndarray
+    used: np.ndarray
+    trajectories: dict[str, np.ndarray]
+
+
+class _Layout(NamedTuple):
+    """The parameters that hold the levels, and the outputs that the constraints read."""
+
+    levels: tuple[str, ...]
+    caps: tuple[str, ...]
+    budgets: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class _Summed:
+    """A rate summed over groups, and shared out again among `parts` of them."""
+
+    rate: Rate
+    parts: int = 1
+
+    def __call__(self, t: Any, y: Any, p: Any) -> jax.Array:
+        return jnp.sum(jnp.asarray(self.rate(t, y, p), float)) / self.parts
+
+
+class Problem:
+    """`limits` has a row for each member, and a column for each cap and then each budget."""
+
+    def __init__(
+        self,
+        model: Model,
+        batch: Batch,
+        bounds: Mapping[str, tuple[np.ndarray, np.ndarray]],
+        costs: tuple[Any, Any],
+        cap: Mapping[str, float],
+        budget: Mapping[str, float],
+        knots: np.ndarray,
+        solving: tuple[Any, Accuracy],
+    ) -> None:
+        self.batch, self.bounds, self.knots = batch, bounds, knots
+        solver, self.accuracy = solving
+        self.auto = isinstance(solver, str) and solver == "auto"
+        self.limits = np.tile([*cap.values(), *budget.values()], (batch.size, 1))
+        working, self.layout = _working_model(model, bounds, costs, cap, budget, knots)
+        needed = dict.fromkeys((_COST, _FINAL, *self.layout.caps, *self.layout.budgets))
+        self.shown = {name: name for name in model.compartments}
+        self.shown |= dict(zip(cap, self.layout.caps, strict=True))
+        self.size = sum(len(knots) * low.size for low, _ in bounds.values())
+        # Checked at the knots alone, a plan would zigzag to pass its cap in between.
+        self.checks = np.union1d(knots, (knots[1:] + knots[:-1]) / 2) if cap else knots
+        self.constraints = len(cap) * len(self.checks) + len(budget)
+        reverse = self.size * batch.size * math.prod(model._group_shape) > FORWARD_COLUMNS
+        self.plan = Plan(working, tuple(needed), solvers.as_solver(solver), reverse=reverse)
+
+    def levels(self, shares: np.ndarray) -> Levels:
+        levels, offset = {}, 0
+        for name, (low, high) in self.bounds.items():
+            own = shares[offset : (offset := offset + len(self.knots) * low.size)]
+            levels[name] = np.clip(low + own.reshape(-1, *low.shape) * (high - low), low, high)
+        return levels
+
+    def shares(self, levels: Levels) -> np.ndarray:
+        """The nearest plan within the bounds."""
+        parts = [
+            (levels[name] - low) / np.where(high > low, high - low, 1)
+            for name, (low, high) in self.bounds.items()
+        ]
+        return np.clip(np.concatenate([part.ravel() for part in parts]), 0, 1)
+
+    def evaluate(self, shares: np.ndarray, weights: Weights) -> Point:
+        """The merit, as a mean over members, and its gradient by the shares."""
+        given = np.array([weights.scale]), np.array([weights.penalty]), weights.multipliers
+        batch = self._with(self.levels(shares), zip(_WEIGHTS, (*given, self.limits), strict=True))
+        task = Task(("control", self.layout), partial(_judge, self.layout))
+        reverse, when = self.plan.reverse, (self.checks, self.checks[0], self.accuracy)
+        count = 1 if reverse else self.size
+        slices = solve_batch(
+            self.plan, jacobian.seeded(batch, count), *when, auto=self.auto, task=task
+        ).result
+        shapes = {name: self.plan.model._shapes[name] for name in self.layout.levels}
+        judged = jacobian.assembled(slices, count, shapes, reverse)
+        slopes = zip(judged.slopes["merit"].values(), self.bounds.values(), strict=True)
+        gradient = np.concatenate([(g.mean(0) * (high - low)).ravel() for g, (low, high) in slopes])
+        cost, excess = judged.extra
+        if judged.status.any() or not np.isfinite(gradient).all():
+            return Point(shares, np.inf, np.zeros(self.size), np.nan, excess)
+        merit = float(judged.results["merit"].mean())
+        return Point(shares, merit, gradient, float(cost.mean()), excess)
+
+    def outcome(self, levels: Levels, times: np.ndarray, what: str) -> Outcome:
+        """Solve once more, for the true peaks and the trajectories at `times`."""
+        model, grid = self.plan.model, np.union1d(times, self.knots)
+        outputs = tuple(dict.fromkeys((*self.plan.outputs, *self.shown.values())))
+        plan = Plan(model, outputs, self.plan.solver, peaks=self.layout.caps)
+        solution, stiff = solve_batch(
+            plan, self._with(levels), grid, grid[0], self.accuracy, auto=self.auto
+        )
+        if (failed := np.flatnonzero(solution.status)).size:
+            first, count = failed[0], self.batch.size
+            who = f" for {failed.size:,} of {count:,} members" if self.batch.shape else ""
+            reason = explain(model, solution.status[first], solution.culprit[first])
+            raise SolveError(f"{what} failed{who} at t = {solution.reached[first]:g}: {reason}")
+        if stiff.any():
+            self.plan = replace(self.plan, solver=solvers.IMPLICIT)
+        curves = {k: v.reshape(*v.shape[:2], -1).sum(-1) for k, v in solution.outputs.items()}
+        used = [solution.peaks[name] for name in self.layout.caps]
+        used += [curves[name].sum(1) for name in self.layout.budgets]
+        cost = curves[_COST].sum(1) + curves[_FINAL][:, -1]
+        for name in self.layout.caps:
+            if name in model._flow_names:
+                curves[name][:, 1:] /= np.diff(grid)
+                curves[name][:, 0] = curves[name][:, 1]
+        shown = {k: curves[name][:, np.searchsorted(grid, times)] for k, name in self.shown.items()}
+        return Outcome(cost, np.reshape(used, (len(used), len(cost))).T, shown)
+
+    def _with(self, levels: Levels, others: Any = ()) -> Batch:
+        given = zip((_KNOTS, *self.layout.levels), (self.knots, *levels.values()), strict=True)
+        members = self.batch.members | {name: array[None] for name, array in given}
+        return Batch(self.batch.shape, members | {k: v for k, v in others if v.size})
+
+
+def _judge(
+    layout: _Layout, plan: Plan, values: Values, checks: Any, start: Any, accuracy: Accuracy
+) -> Slice:
+    scale, penalty, multipliers, limits = (values.get(name, jnp.zeros(0)) for name in _WEIGHTS)
+
+    def merit(values: Values) -> tuple[State, Ending]:
+        solution = solve_for_derivatives(plan, values, checks, start, accuracy)
+        curves: State = {k: v.sum(range(1, v.ndim)) for k, v in solution.outputs.items()}
+        cost = curves[_COST].sum() + curves[_FINAL][-1]
+        used = [
+            curves[name] / jnp.diff(checks, prepend=-jnp.inf)
+            if name in plan.model._flow_names
+            else curves[name]
+            for name in layout.caps
+        ]
+        used += [curves[name].sum(keepdims=True) for name in layout.budgets]
+        excess = jnp.concatenate([jnp.zeros(0), *(u / limits[at] - 1 for at, u in enumerate(used))])
+        # A cap counts once in all, as a budget does, however many times it is checked at.
+        weight = np.concatenate([[], *(np.full(len(u), 1 / len(u)) for u in used)])
+        pushed = jnp.maximum(multipliers + penalty * excess, 0)
+        fine = jnp.sum(weight * (pushed**2 - multipliers**2)) / (2 * penalty)
+        return {"merit": cost / scale + fine}, Ending(solution.status, extra=(cost, excess))
+
+    return jacobian.one_slice(merit, layout.levels, plan.reverse, values)
+
+
+def _working_model(
+    model: Model,
+    bounds: Mapping[str, tuple[np.ndarray, np.ndarray]],
+    costs: tuple[Any, Any],
+    cap: Mapping[str, float],
+    budget: Mapping[str, float],
+    knots: np.ndarray,
+) -> tuple[Model, _Layout]:
+    """The model with its controls' levels as parameters, and its costs as outputs."""
+    groups = math.prod(model._group_shape)
+    flows, definitions = dict(model.flows), dict(model.definitions)
+
+    def integral(name: str, given: Any, what: str) -> str:
+        flows[name] = Flow(None, None, _Summed(_rate(model, given, what), groups))
+        return name
+
+    def level(name: str, given: Any, what: str) -> str:
+        definitions[name] = _Summed(_rate(model, given, what))
+        return name
+
+    integral(_COST, costs[0], "the cost")
+    level(_FINAL, "0" if costs[1] is None else costs[1], "the final cost")
+    layout = _Layout(
+        tuple(f"the levels of {name}" for name in bounds),
+        tuple(
+            text if text in model._flow_names else level(f"cap {at}", text, "a cap")
+            for at, text in enumerate(cap)
+        ),
+        tuple(
+            text if text in model._flow_names else integral(f"budget {at}", text, "a budget")
+            for at, text in enumerate(budget)
+        ),
+    )
+    parameters, courses = {_KNOTS: knots}, []
+    even = np.array_equal(knots, np.linspace(knots[0], knots[-1], len(knots)))
+    for (name, (low, _)), levels in zip(bounds.items(), layout.levels, strict=True):
+        parameters[levels] = np.broadcast_to(low, (len(knots), *low.shape))
+        courses.append((EvenTrialRamps if even else TrialRamps)(name, _KNOTS, value=levels))
+    changed = {"flows": flows, "definitions": definitions, "changes": (*model.changes, *courses)}
+    return extended(model, parameters, dict.fromkeys(parameters, (None, None)), **changed), layout
+
+
+def _rate(model: Model, given: Any, what: str) -> Rate:
+    if callable(given):
+        return given
+    if not isinstance(given, str):
+        raise InputError(f"{what} must be an expression or a function of (t, y, p): {given!r:.60}")
+    return expression(given, model, what=what)

@@ -1,0 +1,147 @@
+"""The result of `js.optimal_control`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxseir.display import Summarised, columns, number
+from jaxseir.errors import InputError
+from jaxseir.model.model import Model
+from jaxseir.records import plain
+from jaxseir.studies.control.course import following
+from jaxseir.studies.labels import entry_labels
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+MET = 1e-3
+"""A constraint is met if it is passed by no more than this share of its limit."""
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """A `"cap"` on a peak or a `"budget"` on a total, and what the worst member `reached`."""
+
+    kind: str
+    name: str
+    limit: float
+    reached: float
+    baseline: float
+    met: bool
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ControlPlan(Summarised):
+    """The best plan that was found, beside doing nothing.
+
+    Attributes:
+        name: The model's name.
+        times: The output times.
+        controls: Each control at those times.
+        cost: The plan's cost. For an ensemble, the mean over members.
+        baseline_cost: The cost of doing nothing, which leaves each control at its own value.
+        converged: Whether the search ended at an optimum, and not for want of iterations.
+        gap: The share of the cost that a nearby plan could still save, to first order.
+        iterations: The optimiser's steps.
+        constraints: Each cap and budget.
+        knots: The times between which each control is a straight line.
+        levels: Each control at the knots.
+        bounds: The least and the most that each control may be.
+        costs: Each member's cost.
+        trajectories: Compartments and capped outputs under the plan, summed over groups.
+        baseline_trajectories: The same when doing nothing.
+        groups: The labels of each axis of groups.
+    """
+
+    name: str
+    times: np.ndarray
+    controls: dict[str, np.ndarray]
+    cost: float
+    baseline_cost: float
+    converged: bool
+    gap: float
+    iterations: int
+    constraints: tuple[Constraint, ...]
+    knots: np.ndarray
+    levels: dict[str, np.ndarray]
+    bounds: dict[str, tuple[float, float]]
+    costs: np.ndarray
+    trajectories: dict[str, np.ndarray]
+    baseline_trajectories: dict[str, np.ndarray]
+    groups: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    _model: Model | None = None
+
+    @property
+    def feasible(self) -> bool:
+        """Whether every cap and budget is met."""
+        return all(constraint.met for constraint in self.constraints)
+
+    @cached_property
+    def model(self) -> Model:
+        """The model that follows the plan, with the values that all members share as defaults."""
+        if self._model is None:
+            raise InputError("this plan was read without its model")
+        return following(self._model, self.knots, self.levels)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data for JSON."""
+        return plain(self) | {"feasible": self.feasible}
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The controls and trajectories at each time. For an ensemble, the mean trajectories."""
+        import pandas as pd
+
+        means = {
+            name: curves.reshape(-1, len(self.times)).mean(0)
+            for name, curves in self.trajectories.items()
+        }
+        table = means | self._entries(self.controls)
+        ordered = {name: table[name] for name in (*self._entries(self.controls), *means)}
+        return pd.DataFrame({"time_" if "time" in ordered else "time": self.times, **ordered})
+
+    def plot(self, *outputs: str) -> "Figure":
+        """The controls, over the trajectories with and without them."""
+        from jaxseir.plot.control import plot_plan
+
+        return plot_plan(self, outputs)
+
+    def summary(self) -> str:
+        span = f"from {number(self.knots[0])} to {number(self.knots[-1])}"
+        members = f", over {np.size(self.costs):,} members" if np.ndim(self.costs) else ""
+        verdict = "Converged" if self.converged else "NOT converged"
+        lines = [
+            f"Optimal control of {self.name} {span}{members}",
+            f"{'Mean cost' if members else 'Cost'} {number(self.cost, 8)}, against "
+            f"{number(self.baseline_cost, 8)} for doing nothing",
+            f"{verdict} after {self.iterations} iterations (gap {self.gap:.1g})",
+        ]
+        shown = np.linspace(self.knots[0], self.knots[-1], 11)
+        curves = self._entries(self.levels)
+        rows = [
+            (t, *(round(float(np.interp(t, self.knots, c)), 12) for c in curves.values()))
+            for t in shown
+        ]
+        lines += ["", columns(("time", *curves), rows)]
+        if self.constraints:
+            rows = [
+                (f"{c.kind} on {c.name}", c.limit, c.reached, c.baseline, "yes" if c.met else "NO")
+                for c in self.constraints
+            ]
+            lines += ["", columns(("constraint", "limit", "plan", "doing nothing", "met"), rows)]
+        return "\n".join(lines)
+
+    def _entries(self, curves: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """A curve for each number that a control holds."""
+        return {
+            label: curve
+            for name, array in curves.items()
+            for label, curve in zip(
+                entry_labels(name, array.shape[1:], self.groups),
+                array.reshape(len(array), -1).T,
+                strict=True,
+            )
+        }

@@ -1,0 +1,95 @@
+"""Warn where a rate jumps as the state crosses a level, which autodiff cannot see.
+
+The solver lands on switches in time, so their derivatives are right. It steps over a switch in the
+state, such as `beta / 2 if I > 100 else beta`, and the derivative then leaves out the jump.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal, jaxprs_in_params
+
+from jaxseir.engine.batch import Batch
+from jaxseir.engine.blocks import precision, remembered
+from jaxseir.errors import warn
+from jaxseir.model.dynamics import Instant, initial_state
+from jaxseir.model.model import Model
+from jaxseir.studies.lifting import resolved
+from jaxseir.studies.jacobian import Found
+
+if TYPE_CHECKING:
+    from jaxseir.studies.local_sensitivity.study import Sorted, Study
+
+STEP = 1e-4
+MEMBERS_CHECKED = 8
+_ROUNDINGS = ("floor", "ceil", "round", "rem")
+_COMPARISONS = ("lt", "le", "gt", "ge", "sign")
+
+
+def check_for_jumps(study: "Study", asked: "Sorted", found: Found) -> None:
+    """If the rates may jump, compare a few members' derivatives with one-sided differences."""
+    model, good = study.model, np.flatnonzero(found.status == "ok")
+    if not good.size or not remembered(("may jump", model._structure), lambda: _may_jump(model)):
+        return
+    chosen = good[:: -(-good.size // MEMBERS_CHECKED)]
+    batch = study.batch.take(chosen)
+    point = resolved(model, batch, study.by)
+    # Giving a value in place of its formula would cut it off from changes in what it reads.
+    names = [name for name in study.by if not callable(model._defaults[name])]
+    members = {k: np.broadcast_to(v, (len(chosen), *v.shape[1:])) for k, v in batch.members.items()}
+    runs = [(None, 0), *((name, sign) for name in names for sign in (-1, 1))]
+    moved = {
+        name: np.concatenate([v * (1 + sign * STEP * (name == by)) for by, sign in runs])
+        for name, v in members.items()
+    }
+    accuracy = study.accuracy._replace(rtol=min(study.accuracy.rtol, 1e-9))
+    nearby = replace(study, batch=Batch((len(runs) * len(chosen),), moved), accuracy=accuracy)
+    results = replace(nearby, by=(), progress=False).find(asked).results
+    wrong = {}
+    for of, array in results.items():
+        middle, *others = array.reshape(len(runs), len(chosen), -1)
+        for by, below, above in zip(names, others[::2], others[1::2], strict=True):
+            slopes = found.slopes[of][by][chosen].reshape(*middle.shape, -1)
+            ours = np.sum(slopes * point[by].reshape(len(chosen), 1, -1), -1)
+            gap = np.minimum(
+                abs(ours - (above - middle) / STEP), abs(ours - (middle - below) / STEP)
+            )
+            size = 0.02 * abs(ours).max(1, keepdims=True) + 1e-3 * abs(middle).max(1, keepdims=True)
+            if np.any(gap > size):
+                wrong[by] = True
+    if wrong:
+        warn(
+            f"the derivatives by {', '.join(wrong)} are wrong: they disagree with finite differences. "
+            "A rate seems to jump when the state crosses a level, and autodiff leaves that out. "
+            "Make the jump a steep smooth curve, such as a tanh"
+        )
+
+
+def _may_jump(model: Model) -> bool:
+    """Whether a rate compares the state with anything but zero, or rounds it."""
+    with precision():
+        state = jax.eval_shape(lambda: initial_state(model, {}))
+        jaxpr = jax.make_jaxpr(lambda y, t: Instant(model, t, y, {}).slope)(state, 0.0).jaxpr
+    return _tests_any(jaxpr, jaxpr.invars[:-1])
+
+
+def _tests_any(jaxpr: Any, inputs: Sequence[Any]) -> bool:
+    following, states = set(inputs), set(inputs)
+    for equation in jaxpr.eqns:
+        atoms = equation.invars
+        if not any(not isinstance(a, Literal) and a in following for a in atoms):
+            continue
+        following.update(equation.outvars)
+        name = equation.primitive.name
+        guard = all(abs(a.val) < 1e-30 if isinstance(a, Literal) else a in states for a in atoms)
+        guard = guard and any(isinstance(a, Literal) for a in atoms)
+        if name in _ROUNDINGS or (name in _COMPARISONS and not guard):
+            return True
+        for inner in jaxprs_in_params(equation.params):
+            pairs = zip(inner.invars[::-1], atoms[::-1], strict=False)
+            if _tests_any(inner, [v for v, a in pairs if not isinstance(a, Literal) and a in following]):
+                return True
+    return False

@@ -1,0 +1,168 @@
+"""The result of `js.sensitivity`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxseir.display import Summarised, columns, number
+from jaxseir.errors import unknown_name
+from jaxseir.records import plain, revive
+from jaxseir.studies.labels import entry_labels
+from jaxseir.studies.local_sensitivity.study import Answers, Study
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sensitivity(Summarised):
+    """Derivatives by name. Each has the axes `(*batch, time, *groups, *the value's own)`.
+
+    A measure, R0 and an endemic level have no time axis, and are summed over groups.
+
+    Attributes:
+        name: The model's name.
+        times: The output times, if there are any.
+        values: What is differentiated by, and where it stands.
+        outputs: Each result that was asked for.
+        derivatives: `derivatives[of][by]` for those results.
+        status: For each member `"ok"`, or why it failed.
+        mode: `"forward"` or `"reverse"`: how the run was differentiated.
+        groups: The labels of each axis of groups.
+        over_time: Which results have a time axis.
+    """
+
+    name: str
+    times: np.ndarray | None
+    values: dict[str, np.ndarray]
+    outputs: dict[str, np.ndarray]
+    derivatives: dict[str, dict[str, np.ndarray]]
+    status: Any
+    mode: str
+    groups: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    over_time: tuple[str, ...] = ()
+    _study: Study | None = None
+    _later: dict[str, Answers] = field(default_factory=dict)
+
+    @property
+    def ok(self) -> Any:
+        """Whether each member has every result that was asked for."""
+        return (np.asarray(self.status, object) == "ok")[()]
+
+    def __getitem__(self, of: str) -> np.ndarray:
+        source, of = self._holding(of)
+        return source.outputs[of]
+
+    def derivative(self, of: str, by: str) -> np.ndarray:
+        """How much `of` changes for each unit of `by`."""
+        if by not in self.values:
+            raise unknown_name("value among this study's `by`:", by, self.values)
+        source, of = self._holding(of)
+        return source.derivatives[of][by]
+
+    def elasticity(self, of: str, by: str) -> np.ndarray:
+        """The percentage by which `of` changes for 1% of `by`. It is NaN where `of` is 0."""
+        slope, result, value = self.derivative(of, by), self[of], self.values[by]
+        batch, own = np.shape(self.status), np.shape(value)[np.ndim(self.status) :]
+        value = np.reshape(value, batch + (1,) * (np.ndim(result) - len(batch)) + own)
+        result = np.reshape(result, np.shape(result) + (1,) * len(own))
+        return (slope * value / np.where(result == 0, np.nan, result))[()] + 0.0
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data for JSON, in which a failed number is None."""
+        ratios = {of: {by: self.elasticity(of, by) for by in self.values} for of in self.outputs}
+        return plain(self) | plain({"elasticities": ratios, "ok": self.ok})
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> "Sensitivity":
+        """The result that `to_dict` gave. It holds only what was asked for then."""
+        return revive(cls, data, status=np.array(data["status"], object)[()])
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A tidy table: a row for each member, result, time and value."""
+        import pandas as pd
+
+        tables, batch = [], np.ndim(self.status)
+        for of, result in self.outputs.items():
+            timed = of in self.over_time
+            for by, value in self.values.items():
+                axes = {
+                    "member": np.arange(np.size(self.status)),
+                    "time": self.times if timed else [np.nan],
+                    "of": entry_labels(of, np.shape(result)[batch + timed :], self.groups),
+                    "by": entry_labels(by, np.shape(value)[batch:], self.groups),
+                }
+                table = pd.MultiIndex.from_product(axes.values(), names=axes).to_frame(index=False)
+                table["value"] = np.repeat(result, len(axes["by"]))
+                table["derivative"] = np.ravel(self.derivative(of, by))
+                table["elasticity"] = np.ravel(self.elasticity(of, by))
+                tables.append(table)
+        unused = ["member"] * (not batch) + ["time"] * (not self.over_time)
+        return pd.concat(tables, ignore_index=True).drop(columns=unused)
+
+    def plot(self, *of: str) -> "Figure":
+        """A tornado of elasticities for each measure, and curves for each output over time."""
+        from jaxseir.plot.sensitivity import plot_sensitivity
+
+        return plot_sensitivity(self, of or tuple(self.outputs))
+
+    def summary(self) -> str:
+        count, good = np.size(self.status), np.ravel(self.ok)
+        lines = [f"Sensitivity of {self.name}"]
+        lines[0] += f", {count:,} members {np.shape(self.status)}" if np.ndim(self.status) else ""
+        if good.any():
+            lines.append("Elasticities: the % change in each result for 1% more of each value")
+            if self.over_time and self.times is not None:
+                lines.append(f"Outputs are shown at the last time, {number(self.times[-1])}")
+            lines += ["Medians over members"] if np.ndim(self.status) else []
+            whole = any(np.ndim(value) > np.ndim(self.status) for value in self.values.values())
+            lines += ["Groups are summed, and arrays scaled as a whole"] if whole else []
+            lines += ["", self._table(good)]
+        causes = zip(*np.unique(np.ravel(self.status)[~good], return_counts=True), strict=True)
+        return "\n".join([*lines, *(f"{times:,} failed: {cause}" for cause, times in causes)])
+
+    def _table(self, good: np.ndarray) -> str:
+        def middle(numbers: np.ndarray) -> float:
+            return float(np.median(numbers[good]))
+
+        overall = [self._overall(of) for of in self.outputs]
+        rows: list[list[Any]] = [["(the result)", None, *(middle(a[:, -1]) for a, _ in overall)]]
+        for by, value in self.values.items():
+            ratios = [middle(changes[by][:, -1] / _nonzero(a[:, -1])) for a, changes in overall]
+            level = middle(np.ravel(value)) if np.ndim(value) == np.ndim(self.status) else None
+            rows.append([by, level, *(None if np.isnan(r) else round(r, 6) for r in ratios)])
+        return columns(("by", "value", *self.outputs), rows)
+
+    def _overall(self, of: str) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """A result summed over groups, and its change for each value's whole size, by member and time."""
+        source, of = self._holding(of)
+        count, timed = np.size(self.status), self.times is not None and of in source.over_time
+        result = np.reshape(self[of], (count, np.size(self.times) if timed else 1, -1))
+        changes = {
+            by: np.einsum(
+                "mtgv,mv->mt",
+                np.reshape(self.derivative(of, by), (*result.shape, -1)),
+                np.reshape(value, (count, -1)),
+            )
+            for by, value in self.values.items()
+        }
+        return result.sum(-1), changes
+
+    def _holding(self, of: str) -> tuple["Sensitivity | Answers", str]:
+        """Where a result is kept, and its name there. One not yet asked for is worked out now."""
+        if of not in self.outputs and self._study is not None:
+            of = self._study.spelled(str(of))
+            if of not in self.outputs:
+                if of not in self._later:
+                    self._later[of] = self._study.answer([of])
+                return self._later[of], of
+        if of not in self.outputs:
+            raise unknown_name("result of this study", of, self.outputs)
+        return self, of
+
+
+def _nonzero(array: np.ndarray) -> np.ndarray:
+    return np.where(array == 0, np.nan, array)

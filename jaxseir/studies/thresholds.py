@@ -1,0 +1,275 @@
+"""`js.threshold`: the value that brings a measure to a target."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxseir.display import Summarised, columns, number
+from jaxseir.engine.batch import Batch
+from jaxseir.errors import InputError, SolveError, warn
+from jaxseir.formats import ModelLike, load_model
+from jaxseir.model.checks import as_numbers, check_bounds
+from jaxseir.model.parts import Values
+from jaxseir.records import plain
+from jaxseir.studies.lifting import event_numbers, resolved
+from jaxseir.studies.local_sensitivity.study import Study, as_study
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+SCAN = 33
+# Powers of two by which the search moves out from the present value, a round at a time.
+_ROUNDS = (np.linspace(-4, 4, SCAN), np.r_[-12:-4, 5:13], np.r_[-30:-12:3, 15:42:3])
+_Measure = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Threshold(Summarised):
+    """Where a measure meets its target. Each array has the batch's axes in front.
+
+    Attributes:
+        name: The model's name.
+        vary: The value that was solved for.
+        measure: What was brought to the target.
+        target: Its target.
+        value: The threshold, or NaN for a member that has none.
+        rising: Whether the measure rises through the target as the value does.
+        present: The value as it was given.
+        present_measure: The measure at that value.
+        scanned: The values that were tried in the search for a crossing.
+        scanned_measures: The measure at each.
+        factor: Whether the values are factors, by which an array is scaled as a whole.
+    """
+
+    name: str
+    vary: str
+    measure: str
+    target: float
+    value: np.ndarray
+    rising: np.ndarray
+    present: np.ndarray
+    present_measure: np.ndarray
+    scanned: np.ndarray
+    scanned_measures: np.ndarray
+    factor: bool = False
+
+    @property
+    def ok(self) -> np.ndarray:
+        """Whether each member has a threshold."""
+        return np.isfinite(self.value)
+
+    def __float__(self) -> float:
+        return float(self.value)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data for JSON, in which a failed number is None."""
+        return plain(self) | {"ok": plain(self.ok)}
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each member."""
+        import pandas as pd
+
+        shown = ("value", "rising", "present", "present_measure")
+        about = {"vary": self.vary, "measure": self.measure, "target": self.target}
+        return pd.DataFrame(about | {name: np.ravel(getattr(self, name)) for name in shown})
+
+    def plot(self) -> "Figure":
+        """The measure against the value, with the target and the threshold."""
+        from jaxseir.plot.sensitivity import plot_threshold
+
+        return plot_threshold(self)
+
+    def summary(self) -> str:
+        what = f"the factor on {self.vary}" if self.factor else self.vary
+        goal = f"In {self.name}, {self.measure} = {number(self.target)}"
+        if np.ndim(self.value) == 0:
+            return (
+                f"{goal} at {what} = {number(self.value, 9)}\n"
+                f"Just {'below' if self.rising else 'above'} that, it is under the target\n"
+                f"Now {what} = {number(self.present)}, "
+                f"and {self.measure} = {number(self.present_measure)}"
+            )
+        found = self.value[self.ok]
+        lines = [f"{goal} for {found.size:,} of {self.value.size:,} members, at {what}:"]
+        if found.size:
+            spread = np.quantile(found, [0, 0.05, 0.5, 0.95, 1])
+            lines.append(columns(("least", "5%", "median", "95%", "most"), [list(spread)]))
+        return "\n".join(lines)
+
+
+def threshold(
+    model: ModelLike,
+    vary: str,
+    measure: str = "R0",
+    target: float | None = None,
+    values: Values | None = None,
+    *,
+    within: tuple[float, float] | None = None,
+    times: Any = None,
+    at: float | None = None,
+    start: float | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    solver: Any = "auto",
+) -> Threshold:
+    """The value of `vary` at which `measure` equals `target`, for one member or a batch.
+
+    Of several crossings it gives the nearest to the present value, and warns. With none it raises,
+    or in a batch gives NaN and warns.
+
+    Args:
+        model: A `Model`, or anything that `load_model` takes.
+        vary: A parameter, an initial value, or a plain number such as `pulse1_every`. For an
+            array, the answer is a factor on the whole of it.
+        measure: `"R0"`, `"endemic(I)"`, or with `times` a measure such as `"peak(I)"`.
+        target: What the measure should be. For R0, it is 1 by default.
+        values: The other parameters and initial values. Leading axes make a batch.
+        within: Where to search. By default, outward from the present value, within its bounds.
+        times, at, start, rtol, atol, solver: As in `sensitivity`.
+    """
+    model = load_model(model)
+    if not isinstance(vary, str) or not isinstance(measure, str):
+        raise InputError("name a value, then a measure: threshold(model, 'beta', 'R0', 1, values)")
+    options = {"at": at, "start": start, "rtol": rtol, "atol": atol, "solver": solver}
+    study = replace(as_study(model, values, vary, times, **options), by=())
+    measure, batch = study.spelled(measure), study.batch
+    if study.sort([measure]).outputs:
+        raise InputError(f"{measure} is a curve. Name one number, such as peak({measure})")
+    target = _target(target, measure)
+    given = resolved(study.model, batch, (vary,))[vary]
+    factor = given.ndim > 1
+    present = np.ones(batch.size) if factor else given
+    event = event_numbers(model).get(vary)
+    if within is not None:
+        within = _within(study, vary, within, factor)
+    elif event and event.field in ("at", "until", "start") and times is not None and not factor:
+        within = study.start, float(np.max(times))
+    measured = _measuring(study, vary, measure, given)
+    now = measured(present, np.arange(batch.size))
+    limits = (0, np.inf) if factor else study.model._limits[vary]
+    scanned, results = _scan(measured, target, present, limits, within)
+    value, rising, crossings = _solve(measured, target, present, scanned, results)
+
+    goal = f"{measure} to {target:g}"
+    if np.isnan(value).any():
+        if not batch.shape:
+            if np.isnan(results).all():
+                study.answer([measure])  # Raises with the cause.
+            raise SolveError(f"no {vary} brings {goal}: {_why(measure, scanned, results, target)}")
+        warn(f"for {np.isnan(value).sum():,} of {batch.size:,} members, no {vary} brings {goal}")
+    if np.any(crossings > 1):
+        warn(f"more than one {vary} brings {goal}. This is the nearest; choose with `within`")
+    arrays = value, rising, present, now, scanned, results
+    return Threshold(
+        model.name, vary, measure, target, *(batch.unflatten(a)[()] for a in arrays), factor
+    )
+
+
+def _measuring(study: Study, vary: str, measure: str, given: np.ndarray) -> _Measure:
+    asked = study.sort([measure])
+
+    def measured(tried: np.ndarray, members: np.ndarray) -> np.ndarray:
+        # A lone member would be compiled as a program of its own.
+        twice = np.resize(np.arange(tried.size), max(tried.size, 2))
+        x, index = tried.ravel()[twice], members.ravel()[twice].astype(int)
+        own = (x * given[index].T).T if given.ndim > 1 else x
+        batch = Batch(index.shape, study.batch.take(index).members | {vary: own})
+        results = replace(study, batch=batch).find(asked).results[measure]
+        return np.clip(results[: tried.size], -1e150, 1e150).reshape(tried.shape)
+
+    return measured
+
+
+def _scan(
+    measured: _Measure,
+    target: float,
+    present: np.ndarray,
+    limits: tuple[float, float],
+    within: tuple[float, float] | None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Values in order for each member, and the measure at each: NaN if it failed or was not needed."""
+    (low, high), now = within or limits, present[:, None]
+    if np.isfinite(high - low):
+        wide = low > 0 and high > 100 * low
+        rounds = [(np.geomspace if wide else np.linspace)(low, high, SCAN) + 0 * now]
+    elif np.isfinite(low):
+        rounds = [low + np.where(now > low, now - low, 1) * 2.0**powers for powers in _ROUNDS]
+        rounds[0] = np.hstack([low + 0 * now, rounds[0]])
+    else:
+        size = np.where(now == 0, 1, np.abs(now))
+        rounds = [np.minimum(now + size * (2.0**k - 2.0**-k), high) for k in _ROUNDS]
+    scanned = results = np.empty((len(present), 0))
+    searching = np.arange(len(present))
+    for tried in rounds:
+        found = np.full(tried.shape, np.nan)
+        found[searching] = measured(*np.broadcast_arrays(tried[searching], searching[:, None]))
+        order = np.argsort(scanned := np.hstack([scanned, tried]), axis=1)
+        scanned = np.take_along_axis(scanned, order, 1)
+        results = np.take_along_axis(np.hstack([results, found]), order, 1)
+        searching = np.flatnonzero(~_crosses(results, target).any(1) & ~np.isnan(results).all(1))
+        if not searching.size:
+            break
+    return scanned, results
+
+
+def _crosses(results: np.ndarray, target: float) -> np.ndarray:
+    left, right = results[:, :-1], results[:, 1:]
+    return ((left > target) != (right > target)) & ~np.isnan(left + right)
+
+
+def _solve(
+    measured: _Measure, target: float, present: np.ndarray, scanned: np.ndarray, results: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The nearest crossing, whether the measure rises there, and how many crossings there are."""
+    from scipy.optimize.elementwise import find_root
+
+    crosses, each = _crosses(results, target), np.arange(len(present))
+    distance = np.abs((scanned[:, :-1] + scanned[:, 1:]) / 2 - present[:, None])
+    at = np.argmin(np.where(crosses, distance, np.inf), axis=1)
+    below, above = results[each, at], results[each, at + 1]
+    value, index = np.full(len(present), np.nan), np.flatnonzero(crosses.any(1))
+    if index.size:
+        root = find_root(
+            lambda x, members: measured(x, members) - target,
+            (scanned[index, at[index]], scanned[index, at[index] + 1]),
+            args=(index,),
+            tolerances={"xrtol": 1e-11},
+            maxiter=200,
+        )
+        # A measure can jump past its target, as peak_time does from one wave to another.
+        size = abs(target) or np.minimum(abs(below), abs(above))[index]
+        value[index] = np.where(np.abs(root.f_x) <= 1e-4 * size, root.x, np.nan)
+    return value, above > below, crosses.sum(1)
+
+
+def _why(measure: str, scanned: np.ndarray, results: np.ndarray, target: float) -> str:
+    known = ~np.isnan(results)
+    if _crosses(results, target).any():
+        return f"{measure} jumps past the target"
+    if not known.any():
+        return "every value that was tried failed"
+    return (
+        f"from {scanned[known].min():g} to {scanned[known].max():g}, {measure} lies between "
+        f"{results[known].min():g} and {results[known].max():g}"
+    )
+
+
+def _target(target: Any, measure: str) -> float:
+    if target is None and measure != "R0":
+        raise InputError(f"give the target that {measure} should be brought to")
+    wanted = as_numbers("target", 1.0 if target is None else target, {})
+    if wanted.ndim or not np.isfinite(wanted):
+        raise InputError(f"target must be one finite number, not {target!r:.40}")
+    return float(wanted)
+
+
+def _within(study: Study, vary: str, within: Any, factor: bool) -> tuple[float, float]:
+    ends = as_numbers("within", within, {})
+    if ends.shape != (2,) or not np.isfinite(ends).all() or not ends[0] < ends[1]:
+        raise InputError(f"within must be two finite numbers, (low, high), not {within!r:.60}")
+    if not factor:
+        check_bounds(study.model, vary, ends)
+    return float(ends[0]), float(ends[1])
