@@ -30,7 +30,8 @@ def coverage(outbreaks: int = OUTBREAKS, seed: int = 0) -> dict[str, float]:
     truth["R0"] = js.r0("seir-intervention", values)
     intervals = {at: fit.intervals | {"R0": fit.r0_interval} for at, fit in fits.items()}
     return {
-        name: sum(own[name][0] <= true[at] <= own[name][1] for at, own in intervals.items()) / outbreaks
+        name: sum(own[name][0] <= true[at] <= own[name][1] for at, own in intervals.items())
+        / outbreaks
         for name, true in truth.items()
     }
 

@@ -66,7 +66,7 @@ class _Spectrum:
     def table(self, samples: list[Sample]) -> np.ndarray:
         """The real parts at each sample, with 0 where the sign cannot be told."""
         parts = np.array([self(sample).real for sample in samples])
-        return parts * (np.abs(parts).T > [doubt(self.curve, sample) for sample in samples]).T
+        return parts * ([doubt(self.curve, sample) for sample in samples] < np.abs(parts).T).T
 
 
 def _refined(curve: Curve, samples: list[Sample], spectrum: _Spectrum) -> list[Sample]:

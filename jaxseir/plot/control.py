@@ -44,7 +44,9 @@ def plot_plan(plan: ControlPlan, outputs: Sequence[str] = ()) -> Figure:
             panel.axhline(caps[name], color=INK, linestyle="--", linewidth=1, label="cap")
         panel.set_ylabel(literal(name))
     axes[len(plan.levels)].legend(**_BESIDE)
-    costs = f"cost {number(plan.cost, 5)}, against {number(plan.baseline_cost, 5)} for doing nothing"
+    costs = (
+        f"cost {number(plan.cost, 5)}, against {number(plan.baseline_cost, 5)} for doing nothing"
+    )
     axes[0].set_title(literal(f"{plan.name}: {costs}"), loc="left")
     axes[-1].set_xlabel("time")
     return figure

@@ -114,7 +114,10 @@ class Identifiability(Summarised):
                 *(f"{output}: {noise}" for output, noise in self.observed.items()),
                 "",
                 columns(("name", "value", "standard error", "relative", "determined"), rows),
-                *(["", columns(("combination", "relative", "determined"), mixed)] * (len(mixed) > 1)),
+                *(
+                    ["", columns(("combination", "relative", "determined"), mixed)]
+                    * (len(mixed) > 1)
+                ),
             ]
         )
 
@@ -171,7 +174,9 @@ def identifiability(
     known = {
         label: float(entry)
         for name, value in point.items()
-        for label, entry in zip(entry_labels(name, value.shape, model.groups), value.flat, strict=True)
+        for label, entry in zip(
+            entry_labels(name, value.shape, model.groups), value.flat, strict=True
+        )
     }
     known |= {each.label: each.reporting for each in series if each.label in shares}
 

@@ -93,9 +93,17 @@ def test_a_batch_equals_its_members_and_flags_a_failure(figure_one):
 
 
 EVENTS = {
-    **{"beta": 0.3, "gamma": 0.1, "S": 990.0, "I": 10.0},
-    **{"change1_at": 12.0, "change1_until": 33.0, "change1_factor": 0.5},
-    **{"pulse1_at": 7.0, "pulse1_amount": 50.0, "pulse2_every": 20.0, "pulse2_fraction": 0.1},
+    "beta": 0.3,
+    "gamma": 0.1,
+    "S": 990.0,
+    "I": 10.0,
+    "change1_at": 12.0,
+    "change1_until": 33.0,
+    "change1_factor": 0.5,
+    "pulse1_at": 7.0,
+    "pulse1_amount": 50.0,
+    "pulse2_every": 20.0,
+    "pulse2_fraction": 0.1,
 }
 
 
@@ -158,7 +166,9 @@ def test_the_peak_and_its_time():
         def turning(t, y):
             return p["beta"] * y[0] - p["gamma"]
 
-        found = solve_ivp(field, (0, 99), [0.999, 1e-3], "DOP853", events=turning, rtol=1e-13, atol=1e-16)
+        found = solve_ivp(
+            field, (0, 99), [0.999, 1e-3], "DOP853", events=turning, rtol=1e-13, atol=1e-16
+        )
         return np.array([found.y_events[0][0, 1], found.t_events[0][0]])
 
     point, names = {"beta": 0.3, "gamma": 0.1}, ["peak(I)", "peak_time(I)"]
@@ -176,7 +186,10 @@ def test_many_inputs_and_one_result_go_in_reverse():
         groups={"age": list("abcdefghi")},
         flows={"decay": js.Flow("X", None, lambda t, y, p: p.C.sum(1) * y.X)},
     )
-    result, kept = js.sensitivity(model, times=[0, 2], measures="final(X)"), np.exp(-2 * rates.sum(1))
+    result, kept = (
+        js.sensitivity(model, times=[0, 2], measures="final(X)"),
+        np.exp(-2 * rates.sum(1)),
+    )
     assert result.mode == "reverse"
     assert_allclose(result.derivative("final(X)", "X"), kept, rtol=1e-7)
     by_row = -2 * np.arange(1, 10) * kept
@@ -206,7 +219,7 @@ def test_one_infinite_derivative_does_not_spoil_the_rest():
 
 def test_a_jump_at_a_level_of_the_state_is_not_passed_over_in_silence():
     model = js.Model.from_vector_field(
-        lambda t, y, p: jnp.where(y.X < p.level, 1.0, 0.25), {"X": 0}, {"level": 2}
+        lambda t, y, p: jnp.where(p.level > y.X, 1.0, 0.25), {"X": 0}, {"level": 2}
     )
     with pytest.warns(js.ResultWarning, match="by level are wrong"):
         js.sensitivity(model, times=[0, 5], by="level")

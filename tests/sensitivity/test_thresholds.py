@@ -39,7 +39,11 @@ def test_the_pulse_period_at_which_r_is_one():
         return [0.02 - 0.02 * y.S - 1800 * y.S * y.I, 1800 * y.S * y.I - 100.02 * y.I]
 
     model = js.Model.from_vector_field(
-        field, {"S": 0.05, "I": 1e-4}, {}, ["I"], new_infections={"I": lambda t, y, p: 1800 * y.S * y.I}
+        field,
+        {"S": 0.05, "I": 1e-4},
+        {},
+        ["I"],
+        new_infections={"I": lambda t, y, p: 1800 * y.S * y.I},
     ).with_pulse("S", None, fraction=0.5, every=2)
     assert js.threshold(model, "pulse1_every").value == pytest.approx(1.956944506, rel=1e-7)
 

@@ -92,9 +92,7 @@ def test_bad_input_names_its_field(server, change, field, words):
     assert words in response.json()["detail"]
 
 
-@pytest.mark.parametrize(
-    "body", [b"", b"{", b"[]", b"\xff\xfe", b"[" * 9999, b'{"a":"\\ud800"}']
-)
+@pytest.mark.parametrize("body", [b"", b"{", b"[]", b"\xff\xfe", b"[" * 9999, b'{"a":"\\ud800"}'])
 def test_a_body_that_is_no_json_object(server, body):
     for route in ("/v1/simulate", "/v1/jobs"):
         response = server.http.post(route, content=body)

@@ -85,7 +85,9 @@ def check_data(job: Job) -> None:
         model = job.load_model(NO_FILES)
         data = {name: source.series(read[f"data.{name}"]) for name, source in job.data.items()}
         searching = ("guess", "starts", "level", "seed")
-        as_problem(model, data, **{k: v for k, v in job._arguments(model).items() if k not in searching})
+        as_problem(
+            model, data, **{k: v for k, v in job._arguments(model).items() if k not in searching}
+        )
 
 
 def members(job: Job, model: Model) -> int:

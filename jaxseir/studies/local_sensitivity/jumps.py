@@ -17,8 +17,8 @@ from jaxseir.engine.blocks import precision, remembered
 from jaxseir.errors import warn
 from jaxseir.model.dynamics import Instant, initial_state
 from jaxseir.model.model import Model
-from jaxseir.studies.lifting import resolved
 from jaxseir.studies.jacobian import Found
+from jaxseir.studies.lifting import resolved
 
 if TYPE_CHECKING:
     from jaxseir.studies.local_sensitivity.study import Sorted, Study
@@ -90,6 +90,8 @@ def _tests_any(jaxpr: Any, inputs: Sequence[Any]) -> bool:
             return True
         for inner in jaxprs_in_params(equation.params):
             pairs = zip(inner.invars[::-1], atoms[::-1], strict=False)
-            if _tests_any(inner, [v for v, a in pairs if not isinstance(a, Literal) and a in following]):
+            if _tests_any(
+                inner, [v for v, a in pairs if not isinstance(a, Literal) and a in following]
+            ):
                 return True
     return False

@@ -23,10 +23,10 @@ from jaxseir.model.dynamics import Instant, initial_state
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Values
 from jaxseir.progress import Progress, tracking
-from jaxseir.studies.lifting import event_numbers, lifted
 from jaxseir.studies import jacobian
-from jaxseir.studies.local_sensitivity import long_run
 from jaxseir.studies.jacobian import Ending, Found, Slice
+from jaxseir.studies.lifting import event_numbers, lifted
+from jaxseir.studies.local_sensitivity import long_run
 from jaxseir.studies.local_sensitivity.jumps import check_for_jumps
 from jaxseir.studies.measures import as_measure, is_measure, measuring_plan
 
