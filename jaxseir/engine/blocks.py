@@ -211,5 +211,5 @@ class _Program:
             # The hints are not a stable interface, and the same program works without them.
             for fused in (True, False) if self.fusable else (False,):
                 with suppress(jax.errors.JaxRuntimeError):
-                    return compiled(fused, **fusion.WIDE_VECTORS)
+                    return compiled(fused, **fusion.OPTIONS)
         return compiled(False)

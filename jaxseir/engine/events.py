@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxseir.engine.jumps import across_jumps
 from jaxseir.engine.solvers import Field
 from jaxseir.engine.step import Stepper, Walk, choose
 from jaxseir.model.dynamics import Instant, parameters
@@ -60,6 +61,7 @@ class Timeline:
             tuple(schedule.count_before(start) for schedule in self._schedules),
         )
         self.eventful = bool(self.first.modes or self.first.counts)
+        self._may_jump = bool(self._switched.sides(start, self._y, self.first.modes))
 
     def evaluate(self, t: jax.Array, y: State, modes: Modes) -> tuple[State, State]:
         """The slope, and the level of each watched output, with the switches held."""
@@ -67,6 +69,13 @@ class Timeline:
 
     def field(self, modes: Modes) -> Field:
         return lambda t, y: self.evaluate(t, y, modes)[0]
+
+    def step(self, stepper: Stepper, walk: Walk, target: jax.Array, modes: Modes) -> Walk:
+        """Try one step towards `target`, which is no further than the next event."""
+        stepped = stepper.step(self.field(modes), walk, target)
+        if not self._may_jump:
+            return stepped
+        return stepped._replace(y=across_jumps(self._switched, walk, stepped, modes))
 
     def valid(self) -> jax.Array:
         """Whether the sizes and times that came from parameters are in range."""

@@ -11,7 +11,8 @@ from jax.interpreters import ad, batching, mlir
 
 Tree = TypeVar("Tree")
 
-WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+# Higher levels of optimisation take up to twice as long to compile, and run no faster.
+OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 1}
 
 # XLA refuses, or even aborts on, a single function that calls a library, so we list what is safe.
 _PLAIN_ARITHMETIC = frozenset(

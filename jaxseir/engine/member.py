@@ -128,7 +128,7 @@ def _straight(
 
     def step(carry: tuple[Walk, peaks.Summits]) -> tuple[Walk, peaks.Summits]:
         walk, summits = carry
-        stepped = stepper.step(timeline.field(modes), walk, target)
+        stepped = timeline.step(stepper, walk, target, modes)
         return stepped, peaks.update(timeline, summits, walk, stepped, modes)
 
     walk, summits = loop(

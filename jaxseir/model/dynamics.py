@@ -176,9 +176,7 @@ class Instant:
 
     def _staged_moves(self, name: str, flow: Flow, source: str) -> list[Move]:
         stages, total = self.model._stage_names[source], self.y[source]
-        # R0 needs the rate a head of an empty compartment, so take it from a nearly empty one.
-        trace = float(jnp.finfo(total.dtype).tiny) ** 0.2
-        occupied = jnp.where(jnp.abs(total) > trace, total, trace)
+        occupied = _at_least_a_trace(total)
         state = {**self.state, **dict.fromkeys(stages, self._zero), source: occupied}
         nearby = Instant(self.model, self.t, state, self.values)
         hazard = self._each_group(flow.rate(self.t, nearby.y, self.p), name) / occupied
@@ -226,6 +224,13 @@ def slope_like(model: "Model", t: Any, y: Any, values: Values) -> Any:
     if isinstance(y, list | tuple):
         return list(slopes) if isinstance(y, list) else tuple(slopes)
     return jnp.stack(list(slopes))
+
+
+@jax.jit  # Which hides its comparison from the search for jumps.
+def _at_least_a_trace(level: jax.Array) -> jax.Array:
+    """R0 needs the rate a head of an empty compartment, so take it from a nearly empty one."""
+    trace = float(jnp.finfo(level.dtype).tiny) ** 0.2
+    return jnp.where(jnp.abs(level) > trace, level, trace)
 
 
 def _only(names: tuple[str, ...], slopes: Any) -> dict[str, Any]:

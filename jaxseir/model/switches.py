@@ -4,6 +4,8 @@ A switch is a comparison, `min`, `max`, `abs`, `floor`, remainder or table look-
 linear in `t`. Each has a mode, the whole number that says which branch holds. With its modes held
 the function is smooth, so a solver can step right up to a switch, change that one mode, and go on.
 That also keeps derivatives right when two switches fall at the same time.
+
+Any other comparison, such as one of the state, cannot be foreseen. It has a side that it is on.
 """
 
 from collections.abc import Callable, Sequence
@@ -34,6 +36,13 @@ class Switch(NamedTuple):
     fresh: jax.Array
 
 
+class Side(NamedTuple):
+    """A comparison that is no switch: whether it holds, and the difference of its operands."""
+
+    holds: jax.Array
+    margin: jax.Array
+
+
 _COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
 _KEEPS_LINEAR = {
     *("add", "sub", "neg", "select_n", "reduce_sum", "cumsum", "copy", "stop_gradient"),
@@ -50,19 +59,30 @@ class Switched:
 
     def __call__(self, t: jax.Array, state: Any, modes: Modes | None) -> tuple[Any, list[Switch]]:
         """The function's value and its switches. Without `modes`, each is decided afresh."""
-        reader = _Reader(modes)
+        return self._read(reader := _Reader(modes), t, state), reader.switches
+
+    def sides(self, t: jax.Array, state: Any, modes: Modes) -> list[Side]:
+        self._read(reader := _Reader(modes), t, state)
+        return reader.sides
+
+    def on_sides(self, t: jax.Array, state: Any, modes: Modes, sides: list[Side]) -> Any:
+        """The function's value, with its comparisons held on these sides."""
+        return self._read(_Reader(modes, sides), t, state)
+
+    def _read(self, reader: "_Reader", t: jax.Array, state: Any) -> Any:
         inputs = [(t, _Kind.LINEAR), *((leaf, _Kind.OTHER) for leaf in jax.tree.leaves(state))]
         outputs = reader.run(self._jaxpr, inputs)
-        return jax.tree.unflatten(self._tree, [value for value, _ in outputs]), reader.switches
+        return jax.tree.unflatten(self._tree, [value for value, _ in outputs])
 
 
 _Known = tuple[Any, _Kind]
 
 
 class _Reader:
-    def __init__(self, modes: Modes | None) -> None:
-        self.modes = modes
+    def __init__(self, modes: Modes | None, held_sides: list[Side] | None = None) -> None:
+        self.modes, self.held_sides = modes, held_sides
         self.switches: list[Switch] = []
+        self.sides: list[Side] = []
 
     def run(self, closed: ClosedJaxpr, inputs: Sequence[_Known]) -> list[_Known]:
         jaxpr = closed.jaxpr
@@ -87,9 +107,11 @@ class _Reader:
         elif kind == _Kind.LINEAR and (held := self._held(called or name, operands, kinds)):
             wanted: Any = equation.outvars[0].aval
             return [(jnp.broadcast_to(held[0], wanted.shape).astype(wanted.dtype), held[1])]
-        elif called and _Kind.LINEAR in kinds:
+        elif called and (_Kind.LINEAR in kinds or called == "heaviside"):
             return self.run(equation.params["jaxpr"], inputs)
         results = _bind(equation, operands)
+        if kind == _Kind.OTHER and name in _COMPARISONS:
+            return [(self._side(results[0], *operands), kind)]
         if kind == _Kind.LINEAR and name == "convert_element_type":
             if jnp.issubdtype(results[0].dtype, jnp.integer):
                 return [(self._truncated(operands[0]).astype(results[0].dtype), _Kind.CONSTANT)]
@@ -126,6 +148,10 @@ class _Reader:
         if "searchsorted" in name and kinds == [_Kind.CONSTANT, _Kind.LINEAR]:
             return self._positive(jnp.asarray(b)[..., None] - a).sum(-1), _Kind.CONSTANT
         return None
+
+    def _side(self, holds: jax.Array, a: Any, b: Any) -> jax.Array:
+        self.sides.append(Side(holds, jnp.asarray(a, float) - jnp.asarray(b, float)))
+        return holds if self.held_sides is None else self.held_sides[len(self.sides) - 1].holds
 
     def _mode(self, fresh: jax.Array) -> jax.Array:
         return fresh if self.modes is None else self.modes[len(self.switches)]

@@ -152,3 +152,30 @@ def test_derivatives_across_coinciding_switches_and_pulses(x64, reverse):
         # Where events coincide the curve bends, so each side has its own derivative.
         sides = [(last(values | {name: value + h}) - last(values)) / h for h in (1e-6, -1e-6)]
         assert any(np.isclose(gradient[name], side, rtol=1e-4, atol=0) for side in sides), name
+
+
+@pytest.mark.parametrize("reverse", [False, True], ids=["forward", "reverse"])
+def test_a_rule_of_the_state_has_the_derivative_of_its_moving_jump(x64, reverse):
+    def field(t, y, p):
+        return [jnp.where(p.limit < y.I, p.slow, p.fast) * y.I]
+
+    values = {"limit": 100.0, "fast": 0.4, "slow": 0.1, "I": 2.0}
+    model = js.Model.from_vector_field(field, {"I": 2}, {"limit": 100, "fast": 0.4, "slow": 0.1})
+
+    def solved(v):
+        return js.pure.solve(model, v, times=[0, 20], reverse=reverse, **TIGHT)["I"][-1]
+
+    def exact(v):
+        return v["limit"] * jnp.exp(v["slow"] * (20 - jnp.log(v["limit"] / v["I"]) / v["fast"]))
+
+    found, expected = (jax.tree.leaves(jax.grad(f)(values)) for f in (solved, exact))
+    assert_allclose(found, expected, rtol=1e-6)
+
+
+def test_a_mere_bend_in_the_state_adds_nothing_to_the_derivative(x64):
+    def slope(rate):
+        model = js.Model.from_vector_field(lambda t, y, p: [rate(y.I, p.cap)], {"I": 1}, {"cap": 5})
+        return jax.grad(lambda c: js.pure.solve(model, {"cap": c}, times=[0, 4])["I"][-1])(5.0)
+
+    compared = slope(lambda I, cap: jnp.where(cap > I, I, cap))
+    assert_allclose(compared, slope(jnp.minimum), rtol=1e-8)
