@@ -8,6 +8,7 @@ import typer
 
 from jaxseir import __version__
 from jaxseir.cli import analysis, data, ensemble, inference, sensitivity, serve
+from jaxseir.cli.demo import demo
 from jaxseir.cli.models import models
 from jaxseir.cli.run import run
 from jaxseir.cli.simulate import simulate
@@ -22,6 +23,7 @@ app = typer.Typer(
 )
 
 for command in (
+    demo,
     models,
     simulate,
     *ensemble.COMMANDS,

@@ -12,7 +12,7 @@ from jaxseir.jobs import analysis, data, ensemble, inference, sensitivity
 from jaxseir.jobs.base import Context, Job, Result
 from jaxseir.jobs.simulate import SimulateJob
 
-__all__ = ["TASKS", "Context", "Job", "Result", "parse_job", "record"]
+__all__ = ["TASKS", "Context", "Job", "Result", "parse_job", "record", "versions"]
 
 RECORD_FORMAT = 1
 
@@ -43,14 +43,18 @@ def parse_job(description: Mapping[str, Any]) -> Job:
 
 def record(job: Job, result: Result, warnings: Iterable[str] = ()) -> dict[str, Any]:
     """A result as it is stored and printed, with the job and the versions that reproduce it."""
-    versions = {name: metadata.version(name) for name in ("jax", "diffrax", "optax", "numpy")}
     return {
         "format": RECORD_FORMAT,
         "job": job.model_dump(mode="json", exclude_none=True),
-        "versions": {"jaxseir": __version__, **versions},
+        "versions": versions(),
         "warnings": list(warnings),
         "result": result.to_dict(),
     }
+
+
+def versions() -> dict[str, str]:
+    libraries = {name: metadata.version(name) for name in ("jax", "diffrax", "optax", "numpy")}
+    return {"jaxseir": __version__, **libraries}
 
 
 def _first_problem(error: ValidationError, fields: Iterable[str]) -> str:
