@@ -1,13 +1,16 @@
 """A client of `jaxseir serve`. It needs no extra."""
 
+import csv
+import io
 import json
 import os
 import secrets
 import time
+from base64 import b64encode
 from collections.abc import Mapping
 from http.client import HTTPException
 from pathlib import Path
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 from urllib.error import HTTPError
 from urllib.parse import quote, urlsplit
 from urllib.request import ProxyHandler, Request, build_opener
@@ -17,6 +20,9 @@ from jaxseir.errors import Error, InputError, SolveError, warn
 from jaxseir.files import check_writable, written_whole
 from jaxseir.progress import Progress, tracking
 from jaxseir.records import plain
+
+if TYPE_CHECKING:
+    from jaxseir.data import Counts
 
 _ENDED = ("done", "failed", "cancelled")
 _LOOPBACK = ("localhost", "127.0.0.1", "::1")
@@ -54,7 +60,7 @@ class Client:
         return f"Client({self.url!r})"
 
     def run(self, job: Any = None, /, *, progress: Progress = False, **fields: Any) -> Any:
-        """Submit a job and wait for its result. Ctrl-C cancels it."""
+        """Submit a job as `submit` does, and wait for its result. Ctrl-C cancels it."""
         name = self.submit(job, **fields)
         try:
             return self.result(name, progress=progress)
@@ -65,8 +71,9 @@ class Client:
     def submit(self, job: Any = None, /, *, key: str | None = None, **fields: Any) -> str:
         """Queue a job, given as a mapping or by keywords, and give its id.
 
-        Arrays and `Counts` may stand for lists and data, and a `Path` for a model or a data file,
-        which is then sent inline. A job that is sent again with the same `key` is not run again.
+        It may hold arrays, data frames, `Counts`, `Series`, a `Fit` and a loaded model. A `Path`
+        to a model, data or a saved fit is read here and sent inline. A job that is sent again
+        with the same `key` is not run again.
         """
         if hasattr(job, "model_dump"):
             job = job.model_dump(mode="json", exclude_none=True)
@@ -88,7 +95,14 @@ class Client:
         )
 
     def result(self, id: str, *, timeout: float | None = None, progress: Progress = False) -> Any:
-        """Wait for a job, for at most `timeout` seconds, and give its result."""
+        """Wait for a job and give its result, with the job's warnings.
+
+        Raises:
+            InputError: The job failed for what it was given.
+            SolveError: It failed otherwise, or was cancelled.
+            TimeoutError: It had not ended after `timeout` seconds. It goes on.
+            ServiceError: The server has no such job, or cannot be reached.
+        """
         from jaxseir.jobs import Context, parse_job
 
         self._wait(id, timeout, progress)
@@ -164,38 +178,69 @@ def _inline(thing: Any, field: str = "job") -> Any:
     """A job's fields as JSON, with the content of each `Path` in place of its name."""
     from jaxseir.data import Counts
 
+    if field in ("model", "extends") and not isinstance(thing, str | Mapping | None):
+        return _model(thing)
     if isinstance(thing, Counts):
-        given = thing.to_dict()
-        return {key: given[key] for key in ("times", "values", "period", "kind", "name")}
+        return _counts(thing)
+    if isinstance(getattr(thing, "counts", None), Counts):  # A `Series`
+        own = {name: given for name, given in vars(thing).items() if name != "counts"}
+        return _counts(thing.counts) | _inline(own)
     if isinstance(thing, Summarised):
         return cast(Any, thing).to_dict()
     if isinstance(thing, Path):
-        return _content(thing, field)
-    if isinstance(thing, Mapping):
-        if isinstance(thing.get("file"), Path):
-            rest = {key: value for key, value in thing.items() if key != "file"}
-            return _content(thing["file"], "data") | _inline(rest)
-        return {str(key): _inline(value, key) for key, value in thing.items()}
+        return _file(thing, field)
+    if isinstance(thing, Mapping) or hasattr(thing, "columns"):
+        entries = dict(cast(Any, thing))
+        content = (
+            _file(entries.pop("file"), "data") if isinstance(entries.get("file"), Path) else {}
+        )
+        return content | {str(key): _inline(value, key) for key, value in entries.items()}
     if isinstance(thing, list | tuple | range):
         return [_inline(entry, field) for entry in thing]
     if hasattr(thing, "__array__"):
-        return plain(thing.__array__())
-    if field == "model" and not isinstance(thing, str):
-        raise InputError("model: code cannot be sent. Give a name, or a model file's Path or text")
+        return plain(cast(Any, thing).__array__())
     if not isinstance(converted := plain(thing), str | int | float | None):
         raise InputError(f"{field}: a {type(thing).__name__} cannot be sent as JSON")
     return converted
 
 
-def _content(path: Path, field: str) -> Any:
-    from base64 import b64encode
+def _model(model: Any) -> Any:
+    """A model file goes with the content of the files that it names."""
+    from jaxseir.formats import load_model, origin
 
-    from jaxseir.data.text import decode
+    if (source := origin(load_model(model))) is None:
+        raise InputError(
+            "model: it was made or changed in Python, and code cannot be sent. Give a built-in's "
+            "name, or a model file as its Path, its text or its tables"
+        )
+    return source
 
+
+def _counts(counts: "Counts") -> dict[str, Any]:
+    given = counts.to_dict()
+    source = {key: given[key] for key in ("times", "values", "period", "kind", "name")}
+    if before := given["before"]:  # Cumulative counts start from it.
+        source |= {key: before[key] + given[key] for key in ("times", "values")}
+        source["since"] = given["times"][0]
+    if counts.groups:  # Only a table has labels.
+        rows = zip(source.pop("times"), source.pop("values"), strict=True)
+        table = csv.writer(text := io.StringIO(), quoting=csv.QUOTE_NONNUMERIC)
+        table.writerow(["row's time", *counts.groups])
+        table.writerows([time, *values] for time, values in rows)
+        source |= {"text": text.getvalue(), "time": "row's time", "value": counts.groups}
+    return source
+
+
+def _file(path: Path, field: str) -> Any:
+    if field in ("table", "members", "checkpoint"):
+        advice = "Give a data frame" if field == "table" else "Run this job with `jaxseir run`"
+        raise InputError(f"{field}: a server reads and writes no files. {advice}")
     try:
         raw = path.expanduser().read_bytes()
+        if field == "fit":
+            return json.loads(raw)
     except OSError as error:
         raise InputError(f"{field}: cannot read {path}: {error.strerror}") from None
-    if field == "model":
-        return decode(raw, path.name)
+    except ValueError:
+        raise InputError(f"fit: {path} is not a saved fit, since it is not JSON") from None
     return {"base64": b64encode(raw).decode(), "name": path.name}

@@ -57,6 +57,7 @@ def create_app(settings: Settings) -> ASGIApp:
         responses=schemas.problems(401, 403, 503),
         exception_handlers=dict.fromkeys((Refusal, RequestValidationError, sqlite3.Error), _refuse),
     )
+    metrics.waiting.set_function(lambda: intake.taken)
     add_quick_routes(app, intake, quick)
     add_job_routes(app, intake, quick, runner)
     _add_operations(app, metrics, pool, runner)

@@ -14,21 +14,21 @@ PLACE_BYTES = 2**20
 
 class Intake:
     def __init__(self, limits: Limits) -> None:
-        self.limits, self._taken = limits, 0
+        self.limits, self.taken = limits, 0
 
     @contextmanager
     def place(self, size: int) -> Iterator[None]:
         """A request takes one place, and one more for each whole megabyte that it holds."""
-        if self._taken >= self.limits.waiting:
+        if self.taken >= self.limits.waiting:
             raise self.limits.refusal("waiting", "the server is busy, so try again later", 429)
         places = 1 + size // PLACE_BYTES
-        self._taken += places
+        self.taken += places
         try:
             yield
         except CancelledError:
             raise Refusal(503, "the server is stopping") from None
         finally:
-            self._taken -= places
+            self.taken -= places
 
     @asynccontextmanager
     async def body(self, request: Request) -> AsyncIterator[bytes]:

@@ -19,6 +19,7 @@ class Metrics:
         self.seconds = Histogram(
             "request_seconds", "Time to answer", ["route"], buckets=_SECONDS, **ours
         )
+        self.waiting = Gauge("waiting", "Requests in progress, as the limit counts them", **ours)
         self.batch_size = Histogram(
             "batch_size", "Requests solved as one batch", buckets=(1, 2, 4, 16, 64, 256), **ours
         )

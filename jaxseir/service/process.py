@@ -40,8 +40,9 @@ class Worker:
 
     @property
     def alive(self) -> bool:
-        running = self._process is not None and self._process.returncode is None
-        return running and not self._killed_for and not self._process.stdout.at_eof()
+        if self._process is None or self._killed_for:
+            return False
+        return self._process.returncode is None and not self._process.stdout.at_eof()
 
     @property
     def pid(self) -> int | None:
@@ -51,6 +52,11 @@ class Worker:
         with contextlib.suppress(psutil.Error):
             return psutil.Process(self.pid).memory_info().rss if self.alive else 0
         return 0
+
+    def cpu_seconds(self) -> float:
+        with contextlib.suppress(psutil.Error):
+            return sum(psutil.Process(self.pid).cpu_times()[:2]) if self.alive else 0.0
+        return 0.0
 
     async def start(self) -> None:
         async with self._starting:

@@ -15,6 +15,7 @@ from jaxseir.service.store import Claim, Store
 
 RENEW_SECONDS = 0.3
 CANCEL_GRACE_SECONDS = 2.0
+CANCEL_WAIT_SECONDS = 30.0
 LOOK_SECONDS = 1.0
 EXPIRE_SECONDS = 60.0
 
@@ -26,6 +27,7 @@ class Runner:
         self.store, self.metrics = store, metrics
         self.workers = [Worker("job", settings, metrics) for _ in range(settings.job_workers)]
         self._running: dict[Worker, asyncio.Task[None]] = {}
+        self._claims: set[Claim] = set()
         self._woken, self._stopping = asyncio.Event(), False
 
     def start(self) -> None:
@@ -51,7 +53,8 @@ class Runner:
                     due = time.monotonic() + expiry
                     await to_thread(self.store.expire)
                 idle = [worker for worker in self.workers if worker not in self._running]
-                if idle and (claim := await to_thread(self.store.claim)):
+                if idle and (claim := await to_thread(self.store.claim, [*self._claims])):
+                    self._claims.add(claim)
                     worker = max(idle, key=lambda worker: worker.alive)
                     self._running[worker] = asyncio.create_task(self._run(worker, claim))
                     continue
@@ -70,6 +73,7 @@ class Runner:
             log.error("job %s will be tried again, since %s", claim.id, error)
         finally:
             del self._running[worker]
+            self._claims.remove(claim)
             self.wake()
 
     async def _follow(self, worker: Worker, claim: Claim) -> str:
@@ -86,10 +90,7 @@ class Runner:
                     await to_thread(self.store.release, claim)
                     return "requeued"
                 if not await to_thread(self.store.renew, claim, progress):
-                    # A worker that stops when asked keeps its compiled programs.
-                    worker.interrupt()
-                    if not (await asyncio.wait([call], timeout=CANCEL_GRACE_SECONDS))[0]:
-                        worker.kill("cancel", Refusal(409, "its job was cancelled"))
+                    await self._cancel(worker, call)
                     return "cancelled"
             try:
                 outcome = call.result()
@@ -101,3 +102,17 @@ class Runner:
         finally:
             call.cancel()
             await asyncio.gather(call, return_exceptions=True)
+
+    async def _cancel(self, worker: Worker, call: "asyncio.Task[bytes]") -> None:
+        """A worker that stops when asked keeps its compiled programs.
+
+        Its grace is counted in CPU time too, since a busy machine may not have let it run.
+        """
+        worker.interrupt()
+        began, used = time.monotonic(), worker.cpu_seconds()
+        while not (await asyncio.wait([call], timeout=RENEW_SECONDS))[0]:
+            waited = time.monotonic() - began
+            deaf = min(waited, worker.cpu_seconds() - used) > CANCEL_GRACE_SECONDS
+            if deaf or waited > CANCEL_WAIT_SECONDS or self._stopping:
+                worker.kill("cancel", Refusal(409, "its job was cancelled"))
+                return

@@ -9,7 +9,7 @@ import secrets
 import sqlite3
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
@@ -147,10 +147,16 @@ class Store:
             )
             return self._state(self._row(name))
 
-    def claim(self) -> Claim | None:
-        """Take the oldest job that is queued, or whose server is gone."""
+    def claim(self, held: Iterable[Claim] = ()) -> Claim | None:
+        """Take the oldest job that is queued, or whose server is gone.
+
+        The claims that the caller has `held` are renewed first, so that a server that was held up
+        does not take its own jobs for those of a dead one.
+        """
         with self._writing() as db:
             now, lease = time.time(), secrets.token_hex(12)
+            for claim in held:
+                self._update(claim, "renewed = ?", now)
             gone = f"status = 'running' AND abs(:now - renewed) > {LEASE_SECONDS}"
             problem = Refusal(503, f"the server stopped {ATTEMPTS} times while this job ran")
             db.execute(

@@ -33,6 +33,7 @@ export function draw(place, traces, { x, y, log = false, ...more }) {
     zerolinecolor: GRID,
     automargin: true,
     exponentformat: "SI",
+    ticklabelstandoff: 4,
   });
   const { color, fontFamily: family } = getComputedStyle(document.body);
   const layout = {
@@ -48,7 +49,13 @@ export function draw(place, traces, { x, y, log = false, ...more }) {
     yaxis: { ...axis(y), type: log ? "log" : "linear", hoverformat: ".4~g" },
     ...more,
   };
-  place.classList.remove("stale");
+  if (y.length <= 2) {
+    // Turned on its side, I reads as a dash.
+    layout.yaxis.title.text = "";
+    const beside = { xref: "paper", yref: "paper", x: 0, y: 0.5, xanchor: "right", xshift: -38, showarrow: false };
+    layout.annotations = [{ text: literal(y), font: { size: 14 }, ...beside }];
+    layout.margin.l = 60;
+  }
   return Plotly.react(place, traces, layout, { responsive: true, displayModeBar: false });
 }
 

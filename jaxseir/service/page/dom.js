@@ -36,6 +36,10 @@ export function table(header, rows) {
   return el("div", { className: "scroll" }, whole);
 }
 
+/** A value's name, with its meaning beside it. */
+export const named = (tag, name, { meaning }, properties) =>
+  el(tag, { className: "named", title: meaning ?? "", ...properties }, el("b", {}, name), meaning);
+
 export const badge = (word) => el("span", { className: `badge ${word}` }, word);
 
 /** Run `work`, and show what goes wrong in `place`. */

@@ -12,6 +12,7 @@ import { slider } from "./sliders.js";
 // Every run has as many times, so a new length needs no new program.
 const STEPS = 200;
 const MEMBERS = 256;
+const MEMBERS_WITH_GROUPS = 64;
 const SHOWN = ["figures", "curves", "phase", "equilibria"];
 
 let model = null;
@@ -22,8 +23,15 @@ const until = () => Number(scenario.until || 150);
 const values = () => Object.fromEntries([...scenario.values].map(([name, text]) => [name, typed(text)]));
 const times = () => Array.from({ length: STEPS + 1 }, (_, at) => (until() * at) / STEPS);
 
+/** What no longer answers to the controls is dimmed. */
+function dim(stale) {
+  for (const id of SHOWN) $(id).classList.toggle("stale", stale);
+}
+
 function show() {
-  if (!seen.run) return;
+  $("solving").hidden = "run" in seen || Boolean(seen.refused);
+  dim(!seen.run || Boolean(seen.refused));
+  if (!seen.run || seen.refused) return;
   drawCurves(seen);
   drawPhase(seen);
   showFindings(seen);
@@ -58,8 +66,8 @@ const followBands = follower("bands", "bands-error", async () => {
     delete given[name];
   }
   if (!Object.keys(vary).length) return null;
-  const outputs = Object.keys(model.compartments).map((name) => (Object.keys(model.groups).length ? `sum(${name})` : name));
-  return post("ensemble", { model: modelSource(), values: given, vary, n: MEMBERS, times: times(), outputs });
+  const n = Object.keys(model.groups).length ? MEMBERS_WITH_GROUPS : MEMBERS;
+  return post("ensemble", { model: modelSource(), values: given, vary, n, times: times() });
 });
 
 /** The server checks the values, and works out those that follow from others. */
@@ -72,8 +80,8 @@ const update = latest(async () => {
   const culprit = [...scenario.values.keys()].find((name) => problem.includes(`'${name}'`) || problem.startsWith(`${name}:`));
   for (const [name, each] of sliders) each.complain(name === culprit ? problem : "");
   $("values-error").textContent = sliders.has(culprit) ? "" : problem;
-  for (const id of SHOWN) $(id).classList.toggle("stale", Boolean(problem));
-  if (problem) return;
+  seen.refused = problem;
+  if (problem) return show();
   model = answer;
   for (const [name, each] of sliders) each.follow({ ...model.parameters, ...model.compartments }[name].value);
   if (!scenario.spreads.size) seen.bands = null;
@@ -100,6 +108,8 @@ function adopt(described) {
   const names = Object.keys(model.compartments);
   fillSelect($("phase-x"), names, scenario.x);
   fillSelect($("phase-y"), names, names.includes(scenario.y) ? scenario.y : model.infected.at(-1) ?? names.at(-1));
+  for (const id of ["curves-error", "analysis-error", "bands-error", "bands-note"]) $(id).textContent = "";
+  show();
   changed();
 }
 

@@ -23,7 +23,7 @@ function equilibria(report, compartments) {
   const found = report?.equilibria ?? [];
   if (!found.length) {
     const waiting = $("analysis-error").textContent ? "" : "Analysing the model…";
-    return el("p", { className: "hint" }, report ? "None was found." : waiting);
+    return el("p", { className: report ? "hint" : "waiting" }, report ? "None was found." : waiting);
   }
   const row = (name, cell) => [name, ...found.map(cell)];
   const leading = ({ eigenvalues }) => Math.max(...eigenvalues.map((value) => value.real ?? value));

@@ -6,6 +6,6 @@ import { startJobs } from "./jobs.js";
 import { startTabs } from "./tabs.js";
 
 reporting($("page-error"), async () => {
-  const models = await get("models");
+  const models = await get("models").finally(() => ($("starting").hidden = true));
   startTabs({ explore: startExplore(models), fit: startFit(models), jobs: startJobs() });
 });

@@ -1,6 +1,6 @@
 // One value's controls: a slider, a box to type in, and how uncertain it is.
 
-import { el, fillSelect } from "./dom.js";
+import { el, fillSelect, named } from "./dom.js";
 import { rounded, typed } from "./numbers.js";
 import { scenario } from "./scenario.js";
 
@@ -19,7 +19,7 @@ function span(value, [low, high]) {
 /** Gives the row, with `follow(value)` for when the server has worked the value out. */
 export function slider(name, about, index, onChange) {
   const id = `value-${index}`;
-  const label = el("label", { htmlFor: id, title: about.meaning }, name, el("span", {}, about.meaning));
+  const label = named("label", name, about, { htmlFor: id });
   if (Array.isArray(about.value)) {
     const node = el("div", { className: "slider" }, label, el("span", { className: "hint" }, "by group"));
     return { node, follow() {}, complain() {} };

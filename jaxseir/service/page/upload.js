@@ -5,7 +5,7 @@ import { $, el, fillList, fillSelect } from "./dom.js";
 import { format, total } from "./numbers.js";
 
 const AUTOMATIC = ["", "Automatic"];
-const KINDS = [["incidence", "Counts per period"], ["cumulative", "Cumulative counts"], ["level", "A level"]];
+const KINDS = [AUTOMATIC, ["incidence", "Counts per period"], ["cumulative", "Cumulative counts"], ["level", "A level"]];
 const LABELS = { value: "Values", time: "Times", kind: "The values are", since: "From", until: "Until", where: "Only rows with" };
 const EXAMPLES = { since: "the first row", until: "the last row", where: "state=Virginia" };
 
@@ -59,7 +59,7 @@ function offerColumns(columns, reading) {
 function summary(counts) {
   const known = counts.values.map(total).filter(Number.isFinite);
   const largest = known.reduce((most, value) => Math.max(most, value), -Infinity);
-  const sum = counts.kind === "incidence" ? `, and the sum is ${format(total(known))}` : "";
+  const sum = [null, "incidence"].includes(counts.kind) ? `, and the sum is ${format(total(known))}` : "";
   return `${format(known.length)} rows with a value, from ${counts.times[0]} to ${counts.times.at(-1)}. ` +
     `The largest is ${format(largest)}${sum}.`;
 }
@@ -71,7 +71,7 @@ async function encoded(given) {
   return btoa(text);
 }
 
-/** `onRead` gets the counts, or null if the file could not be read. */
+/** `onRead` gets the counts, or null if they could not be read. Gives the function that takes a file. */
 export function startUpload(onRead) {
   const read = latest(async () => {
     $("data-summary").textContent = "Reading…";
@@ -96,7 +96,7 @@ export function startUpload(onRead) {
     if (!given) return;
     $("file-name").textContent = given.name;
     file = { name: given.name, base64: await encoded(given) };
-    [options, choices] = [{ kind: "incidence" }, { kind: KINDS }];
+    [options, choices] = [{}, { kind: KINDS }];
     read();
   }
 
@@ -111,4 +111,5 @@ export function startUpload(onRead) {
     $("drop").classList.remove("over");
     take(event.dataTransfer.files[0]);
   };
+  return take;
 }

@@ -3,8 +3,8 @@
 import hashlib
 import json
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
-from contextlib import nullcontext
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any, cast
 
 from pydantic_core import from_json, to_json
@@ -12,13 +12,15 @@ from pydantic_core import from_json, to_json
 from jaxseir import jobs, models
 from jaxseir.engine.batch import as_batch
 from jaxseir.engine.cluster import connect
+from jaxseir.errors import InputError
 from jaxseir.files import csv_text
 from jaxseir.formats import load_model
+from jaxseir.jobs.inference import FitJob
 from jaxseir.jobs.simulate import SimulateJob
-from jaxseir.service.answers import Answer, read_object
+from jaxseir.service.answers import Answer, Refusal, read_object
 from jaxseir.service.settings import Settings
 from jaxseir.service.store import Admitted
-from jaxseir.service.worker import catalogue, checks
+from jaxseir.service.worker import catalogue, checks, sizes
 from jaxseir.service.worker.blame import blaming, noting_warnings
 from jaxseir.service.worker.checks import NO_FILES, read_job
 from jaxseir.service.worker.together import Simulation, is_plain
@@ -41,6 +43,8 @@ class Calls:
         with noting_warnings() as noted:
             model = checks.checked_model(job, self.limits)
             with blaming("values"):
+                if sizes.members(job, model) > 1:
+                    raise InputError("give one set of values, not a batch")
                 return to_json(catalogue.describe(model, job.numbers()) | {"warnings": noted})
 
     def quick(self, task: str, body: bytes) -> bytes:
@@ -99,13 +103,23 @@ class Calls:
                 return run
         return job.run(NO_FILES)
 
-    def _cluster(self, job: jobs.Job) -> Any:
-        if self.scheduler is None:
-            return nullcontext()
-        large = isinstance(job, checks.STREAMED) and (
-            checks.members(job, checks.checked_model(job, self.limits)) >= CLUSTER_MEMBERS
-        )
-        return connect(self.scheduler) if large or getattr(job, "by", None) else nullcontext()
+    @contextmanager
+    def _cluster(self, job: jobs.Job) -> Iterator[Any]:
+        """A Dask client for a large job, or None."""
+        if self.scheduler is None or not self._is_large(job):
+            yield None
+            return
+        with ExitStack() as stack:
+            try:
+                client = stack.enter_context(connect(self.scheduler))
+            except InputError as error:  # The operator's address is at fault, and not the job.
+                raise Refusal(503, str(error)) from None
+            yield client
+
+    def _is_large(self, job: jobs.Job) -> bool:
+        if isinstance(job, sizes.STREAMED):
+            return sizes.members(job, checks.checked_model(job, self.limits)) >= CLUSTER_MEMBERS
+        return isinstance(job, FitJob) and job.by is not None
 
     def _encoded(self, content: dict[str, Any]) -> bytes:
         encoded = to_json(content, inf_nan_mode="null")

@@ -7,7 +7,6 @@ import numpy as np
 
 from jaxseir.engine.batch import as_batch
 from jaxseir.engine.blocks import precision
-from jaxseir.errors import InputError
 from jaxseir.model import dynamics, printing
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Values
@@ -17,8 +16,6 @@ from jaxseir.records import plain
 def describe(model: Model, values: Values | None = None) -> dict[str, Any]:
     """Beside its default, each name has its `value` as a number, also where a formula sets it."""
     batch = as_batch(model, values)
-    if batch.shape:
-        raise InputError("give one set of values, not a batch")
     numbers = {name: array[0] for name, array in batch.members.items()}
     if any(map(callable, model._defaults.values())):
         with precision():

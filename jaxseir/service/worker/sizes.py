@@ -1,0 +1,81 @@
+"""How much work a job asks for, found without doing any of it."""
+
+import math
+from typing import Any, NamedTuple
+
+from jaxseir.engine.batch import as_batch, as_outputs, as_times
+from jaxseir.jobs import Job
+from jaxseir.jobs.analysis import MapJob
+from jaxseir.jobs.base import TimedJob, as_numbers
+from jaxseir.jobs.ensemble import CompareJob, EnsembleJob, SobolJob
+from jaxseir.jobs.sensitivity import SensitivityJob
+from jaxseir.jobs.simulate import SimulateJob
+from jaxseir.model.model import Model
+from jaxseir.service.worker.blame import blaming
+from jaxseir.studies.draws import split_values
+from jaxseir.studies.ensembles.sources import DEFAULT_MEMBERS
+from jaxseir.studies.global_sensitivity.verb import MOST_POINTS
+
+STREAMED = (EnsembleJob, CompareJob, SobolJob)
+"""The tasks that keep summaries of their members, and not each one's numbers."""
+
+
+class Size(NamedTuple):
+    """The members that are solved, and the numbers that each gives."""
+
+    members: int
+    numbers: int
+
+
+def size_of(job: Job, model: Model) -> Size:
+    with blaming("values"):
+        count = members(job, model)
+    return Size(count, _numbers(job, model) if isinstance(job, TimedJob) else 1)
+
+
+def members(job: Job, model: Model) -> int:
+    # A likelihood or a scenario has values that the model does not know.
+    given = job.values | (vary if isinstance(vary := getattr(job, "vary", None), dict) else {})
+    values, drawn = {name: given[name] for name in given if name in model._defaults}, []
+    if isinstance(vary, dict):
+        values, drawn = split_values(model, values)
+    count = _broadcast([as_batch(model, {k: v}).shape for k, v in as_numbers(values).items()])
+    if isinstance(job, EnsembleJob | CompareJob):
+        count *= math.prod(map(_rows, [*(job.axes or {}).values(), job.table]))
+        count = max(count, job.n or (DEFAULT_MEMBERS if count == 1 else 1))
+        return count * (1 + len(job.scenarios) if isinstance(job, CompareJob) else 1)
+    if isinstance(job, SobolJob):
+        return (job.n or MOST_POINTS) * (len(drawn) + 2)
+    if isinstance(job, MapJob):
+        return math.prod(job.points if len(axis) == 2 else len(axis) for axis in job.axes.values())
+    return count * (getattr(job, "replicates", None) or getattr(job, "n", None) or 1)
+
+
+def _broadcast(shapes: list[tuple[int, ...]]) -> int:
+    """NumPy's own would refuse a size past 2**63, where we want to name our limit."""
+    longest = max(map(len, shapes), default=0)
+    axes = zip(*((1,) * (longest - len(shape)) + shape for shape in shapes), strict=True)
+    return math.prod(map(max, axes))
+
+
+def _rows(table: Any) -> int:
+    if isinstance(table, dict):
+        return max(map(_rows, table.values()), default=1)
+    return len(table) if isinstance(table, list) else 1
+
+
+def _numbers(job: TimedJob, model: Model) -> int:
+    grid = job.grid()
+    with blaming("times"):
+        times, _ = as_times(grid, job.start)
+    outputs = getattr(job, "outputs", None)
+    if isinstance(job, SimulateJob):
+        with blaming("outputs"):
+            outputs = as_outputs(model, outputs)
+    each = len(times) * len(outputs or model.compartments) * math.prod(model._group_shape)
+    if not isinstance(job, SensitivityJob):
+        return each
+    if job.measures and not job.outputs:
+        each = len(job.measures) * math.prod(model._group_shape)
+    inputs = sum(math.prod(model._shapes.get(name, ())) for name in job.by or model._shapes)
+    return each * (1 + inputs)
