@@ -78,13 +78,13 @@ def about_search(minima: Minima, labels: list[str], sd: np.ndarray) -> Iterator[
         apart = np.abs(minima.z[rival] - minima.z[0]) / sd
         yield (
             f"the starts disagree: another optimum, with a different {labels[apart.argmax()]}, is "
-            f"only {gaps[rival]:.2g} lower in log-likelihood. Wald intervals see one optimum alone, "
-            "so use a profile"
+            f"only {gaps[rival]:.2g} lower in log-likelihood. Wald intervals see one optimum "
+            "alone, so use a profile"
         )
     elif agreeing < min(3, len(gaps)) and minima.converged[0]:
         yield (
-            f"the starts disagree: only {agreeing} of {len(gaps)} reached this optimum, so there may "
-            "be a better one. Use more starts"
+            f"the starts disagree: only {agreeing} of {len(gaps)} reached this optimum, so there "
+            "may be a better one. Use more starts"
         )
 
 
@@ -92,7 +92,8 @@ def about_estimates(optimum: Optimum, curvature: Curvature) -> Iterator[str]:
     problem, z = optimum.problem, optimum.point.z
     labels, x = np.array(problem.labels), problem.scales.value(z)
     if curvature.idle.any():
-        yield f"the fit does not depend on {_listed(labels[curvature.idle])}, so the data say nothing there"
+        idle = _listed(labels[curvature.idle])
+        yield f"the fit does not depend on {idle}, so the data say nothing there"
     for at in np.flatnonzero(np.isinf(z)):
         yield _on_bound(problem, at, x[at])
 
@@ -166,8 +167,9 @@ def _outliers(
     far = size > np.sqrt(2 * np.log(count)) + 1.2
     far |= (size > 2) & (influence > 4 * scatter) & (influence > 0.5 * np.nanmax(influence))
     places = np.argwhere(far)[np.argsort(-size[far])]
+    groups = [f" in {label}" for label in rows.columns] or [""]
     words = [
-        f"{problem.clock.words(rows.ends[row])}{f' in {rows.columns[column]}' if rows.columns else ''}"
+        f"{problem.clock.words(rows.ends[row])}{groups[column]}"
         f" ({number(rows.y[row, column])} seen, {number(mean[row, column], 3)} expected)"
         for row, column in places[:3]
     ]

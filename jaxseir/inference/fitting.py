@@ -168,7 +168,7 @@ def fit_together(
     seed = whole_number("seed", seed, 0, 2**63)
     search = Search(objective, as_mapping(guess), seed, advance=advance)
     with ThreadPoolExecutor(1) as beside:
-        beside.submit(_compile_the_rest, problems[0])
+        beside.submit(_compile_the_rest, objective)
         searched = search.run(as_starts(starts))
     for at, found in enumerate(searched):
         try:
@@ -179,8 +179,10 @@ def fit_together(
     return results
 
 
-def _compile_the_rest(problem: Problem) -> None:
-    """The small programs, on another core while the likelihood's own is compiled."""
+def _compile_the_rest(objective: Objective) -> None:
+    """The small programs, on another core while the solve is compiled."""
+    objective.compile_comparison()
+    problem = objective.first
     z = np.zeros((2, len(problem.unknowns)))
     lbfgs_step(z, z[..., None] + np.eye(z.shape[1]), np.zeros((2, 2, MEMORY, z.shape[1])))
     if derived.has_r0(problem):

@@ -1,14 +1,8 @@
-"""The loss of many points at once, with its derivatives, from one compiled program.
-
-A member of the program is a point and two directions. Forward mode, applied twice, gives the
-derivatives along each and the second derivative across them. So a gradient of k unknowns is k / 2
-members, and the Hessian is k (k + 1) / 2 members of the same program, with nothing more to compile.
-"""
+"""The loss of many points at once, with its gradient and curvature."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -16,19 +10,16 @@ import jax
 import numpy as np
 
 from jaxseir.engine import solvers
-from jaxseir.engine.blocks import map_members
-from jaxseir.engine.control import Accuracy
-from jaxseir.engine.derivatives import solve_for_derivatives
 from jaxseir.engine.member import Plan
+from jaxseir.inference import jets
 from jaxseir.inference.families import Family
-from jaxseir.inference.observation import Observer, padded, spread_key
+from jaxseir.inference.observation import Arrays, padded, spread_key
 from jaxseir.inference.problem import Problem
 from jaxseir.inference.scales import Scales
 
-LANES = 16
 CALL_BYTES = 2**27
 ROUGH_SCATTER = 0.3
-"""The scatter of log counts that the rough loss supposes, which sets its weight against a penalty."""
+"""The scatter of log counts that the rough loss supposes. It weighs that against a penalty."""
 
 
 class Local(NamedTuple):
@@ -46,34 +37,6 @@ class Values(NamedTuple):
     means: np.ndarray
     status: np.ndarray
     culprit: np.ndarray
-
-
-def log_likelihood_of(
-    plan: Plan, observer: Observer, known: Mapping[str, Any], accuracy: Accuracy
-) -> tuple[jax.Array, jax.Array, Any]:
-    """One member's log-likelihood, expected rows and solution. It has forward derivatives."""
-    values = {name: known[name] for name in plan.model._defaults}
-    solution = solve_for_derivatives(plan, values, *observer.times(known), accuracy)
-    return *observer.compare(solution.outputs, known), solution
-
-
-def _member(
-    plan: Plan, observer: Observer, keys: tuple[str, ...], known: dict[str, Any], settings: Any
-) -> dict[str, Any]:
-    def at(free: dict[str, Any]) -> Any:
-        total, means, end = log_likelihood_of(plan, observer, known | free, Accuracy(*settings))
-        return (total, means), (end.status, end.culprit)
-
-    def along_u(free: dict[str, Any]) -> Any:
-        value, slope, ended = jax.jvp(at, (free,), (direction("u"),), has_aux=True)
-        return (value, slope), ended
-
-    def direction(letter: str) -> dict[str, Any]:
-        return {key: known[f"{letter}/{key}"].reshape(known[key].shape) for key in keys}
-
-    point = {key: known[key] for key in keys}
-    (value, u), (v, uv), ended = jax.jvp(along_u, (point,), (direction("v"),), has_aux=True)
-    return {"value": value, "u": u, "v": v, "uv": uv[0], "ended": ended}
 
 
 class Objective:
@@ -101,6 +64,14 @@ class Objective:
 
     def use(self, solver: solvers.Solver) -> None:
         self.plan = replace(self.plan, solver=solver)
+
+    def compile_comparison(self) -> None:
+        """Compile the program that follows the solve, which need not wait for the solve's."""
+        z = np.zeros((2, len(self.first.unknowns)))
+        members = self._members(z, np.zeros(2, int), np.zeros((2, 2), int))
+        size = 4 * self.known["/grid"].shape[1]
+        outputs = {r.output: np.ones((2, size * r.mix.shape[1])) for r in self.first.rows}
+        jets.compare(self.first.observer, members, outputs)
 
     def values(self, z: np.ndarray, which: Any = 0) -> Values:
         which = np.broadcast_to(which, len(z))
@@ -189,7 +160,7 @@ class Objective:
     def _run(self, z: np.ndarray, which: np.ndarray, pairs: np.ndarray, means: bool = True) -> Any:
         """The program's results, by point and then by pair of directions."""
         own = sum(array[0].size for array in self.known.values() if len(array) > 1)
-        size = max(CALL_BYTES // (8 * (own + 4 * self.y.shape[1])), LANES)
+        size = max(CALL_BYTES // (8 * (own + 4 * self.y.shape[1])), jets.LANES)
         total, parts = len(z) * len(pairs), []
         for first in range(0, total, size):
             point, pair = np.divmod(np.arange(first, min(first + size, total)), len(pairs))
@@ -201,10 +172,16 @@ class Objective:
         )
 
     def _call(self, z: np.ndarray, which: np.ndarray, pairs: np.ndarray) -> dict[str, Any]:
-        count, problem = len(z), self.first
-        if count == 1:  # The engine would take a lone member's arrays for constants, and recompile.
+        if len(z) == 1:  # The engine would take a lone member's arrays for constants.
             both = self._call(z[[0, 0]], which[[0, 0]], pairs[[0, 0]])
             return jax.tree.map(lambda array: array[:1], both)
+        members = self._members(z, which, pairs)
+        outputs, ended = jets.solve(self.plan, self.first.observer, members, self.accuracy)
+        return jets.compare(self.first.observer, members, outputs) | {"ended": ended}
+
+    def _members(self, z: np.ndarray, which: np.ndarray, pairs: np.ndarray) -> Arrays:
+        """Every value and array, and for those with unknowns the two directions."""
+        count, problem = len(z), self.first
         scales = self.scales.take(which)
         x, slope = scales.value(z), scales.slope(z)
         members = {key: a if len(a) == 1 else a[which] for key, a in self.known.items()}
@@ -215,16 +192,9 @@ class Objective:
             members[key] = np.broadcast_to(members[key], shape).copy()
             members[key].reshape(count, -1)[:, places] = x[:, columns]
             for letter, chosen in zip("uv", pairs.T, strict=True):
-                members[f"{letter}/{key}"] = direction = np.zeros((count, math.prod(shape[1:])))
+                members[f"/{letter}/{key}"] = direction = np.zeros((count, math.prod(shape[1:])))
                 direction[:, places] = np.where(chosen[:, None] == columns, slope[:, columns], 0)
-        wide = math.prod(problem.model._group_shape) >= 4 or solvers.is_implicit(self.plan.solver)
-        return map_members(
-            ("fit", self.plan.key, problem.observer, problem.free_keys),
-            partial(_member, self.plan, problem.observer, problem.free_keys),
-            members,
-            np.array(self.accuracy, float),
-            lanes=1 if wide else LANES,
-        )
+        return members
 
 
 def _sound(loss: np.ndarray, gradient: np.ndarray, curvature: np.ndarray) -> Local:

@@ -20,7 +20,6 @@ START = ".start"
 """The key of the start among a fit's values. A series' own have keys like `onset.reporting`."""
 
 WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
-_BUCKET = 16
 
 Arrays = dict[str, np.ndarray]
 
@@ -44,10 +43,7 @@ def lay_out(series: Sequence[Rows], clock: Clock) -> Arrays:
         own = {"y": rows.y, "index": index, "weights": weights, "length": length[:, None]}
         own["days"] = _weekday_shares(rows.ends, length, clock)
         arrays |= {f"{rows.name}/{part}": array for part, array in own.items()}
-    arrays = {
-        key: padded(key, array, (-(-len(array) // _BUCKET) * _BUCKET, *array.shape[1:]))
-        for key, array in arrays.items()
-    }
+    arrays = {key: padded(key, a, (_rounded_up(len(a)), *a.shape[1:])) for key, a in arrays.items()}
     return arrays | {f"{rows.name}/mix": rows.mix for rows in series}
 
 
@@ -110,6 +106,12 @@ class Observer:
             total += jnp.where(missing, 0, rows).sum()
             means.append(mean)
         return total, jnp.concatenate(means)
+
+
+def _rounded_up(count: int) -> int:
+    """16, 32, 64, 96, 128, 192, 256...: each size is a program, and each padded time a step."""
+    power = max(1 << (count - 1).bit_length(), 16)
+    return 3 * power // 4 if 64 < count <= 3 * power // 4 else power
 
 
 def _weights(rows: Rows, grid: np.ndarray, rounding: float) -> tuple[np.ndarray, np.ndarray]:

@@ -1,7 +1,7 @@
 """Minimise from many points as one batch: L-BFGS, preconditioned by the Fisher information.
 
 Each round asks for one trial point of every member that is still going, so a member that has
-failed or finished costs nothing. A step stays within a box, which shrinks when the step disappoints.
+failed or finished costs nothing. A step stays within a box, which shrinks if it disappoints.
 """
 
 from collections.abc import Callable
@@ -153,7 +153,7 @@ class _Descent:
         self.earlier = loss.copy()
 
     def _hold_kinks(self, members: np.ndarray, change: np.ndarray, failed: np.ndarray) -> None:
-        """A switch time can have its optimum at a corner, where the gradient jumps. Hold it there."""
+        """A switch time's optimum may be a corner, where the gradient jumps. Hold it there."""
         for member, jump in zip(members[failed], change[failed], strict=True):
             gradient = self.local.gradient[member]
             size = np.sqrt(np.diag(self.local.curvature[member])) + 1e-300

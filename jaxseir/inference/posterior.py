@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxseir.engine.blocks import map_members
+from jaxseir.engine.derivatives import solve_for_derivatives
 from jaxseir.errors import InputError, SolveError, import_extra, warn
 from jaxseir.inference.distributions import Distribution, as_distribution
-from jaxseir.inference.objective import log_likelihood_of
 from jaxseir.inference.optimum import FARTHEST, Optimum, generator, normal_quantile, whole_number
 from jaxseir.inference.samples import Samples, described
 from jaxseir.inference.scales import Scales
@@ -141,9 +141,10 @@ class _Target:
             columns = np.array(problem.columns(key))
             places = np.array([problem.unknowns[at].place for at in columns])
             known[key] = known[key].ravel().at[places].set(x[columns]).reshape(known[key].shape)
-        total, _, end = log_likelihood_of(
-            objective.plan, problem.observer, known, objective.accuracy
-        )
+        values = {name: known[name] for name in problem.model._defaults}
+        times, start = problem.observer.times(known)
+        end = solve_for_derivatives(objective.plan, values, times, start, objective.accuracy)
+        total = problem.observer.compare(end.outputs, known)[0]
         stretch = self.scales.log_slope(z, jnp)
         total += sum(prior.log_density(x[at]) + stretch[at] for at, prior in self.priors.items())
         total -= 0.5 * jnp.sum(self.vague * ((z - anchor) / FARTHEST) ** 2)
@@ -201,8 +202,8 @@ def _troubles(rhat: Mapping[str, Any], ess: Mapping[str, Any], diverging: np.nda
         found.append(f"fewer than 200 effective draws of {', '.join(few)}. Run longer")
     if diverging.any():
         found.append(
-            f"{diverging.sum()} draws diverged, so part of the posterior may be missed. Give tighter "
-            "priors, or estimate fewer values"
+            f"{diverging.sum()} draws diverged, so part of the posterior may be missed. Give "
+            "tighter priors, or estimate fewer values"
         )
     return found
 

@@ -42,7 +42,7 @@ def predict(
     rng: np.random.Generator,
     changed: Mapping[str, Any] | None = None,
 ) -> list[tuple[np.ndarray, np.ndarray]]:
-    """For each series, the quantiles and the mean of its rows, over the points `z` and the noise."""
+    """Each series' quantiles and mean for each row, over the points `z` and the noise."""
     problem = optimum.problem
     members, arrays = problem.members(z), lay_out(series, problem.clock)
     changed = problem.by_key(changed or {})

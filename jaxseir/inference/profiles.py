@@ -138,7 +138,7 @@ def likelihood_ratio(
 
 
 class _Side:
-    """One half of a profile. A point's `place` is its entry of z, signed so that it grows outward."""
+    """One half of a profile. A point's `place` is its entry of z, signed to grow outward."""
 
     def __init__(self, optimum: Optimum, column: int, way: int, limit: float) -> None:
         self.optimum, self.column, self.way, self.limit = optimum, column, way, limit
