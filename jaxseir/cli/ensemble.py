@@ -14,33 +14,33 @@ MAX_GRID_POINTS = 10**6
 _SOURCE, _LONG = "Where values come from", "Long runs"
 
 
-def _flag(name: str, metavar: str, help: str, panel: str | None = None, **more: Any) -> Any:
+def flag(name: str, metavar: str, help: str, panel: str | None = None, **more: Any) -> Any:
     return Option(*name.split(), metavar=metavar, help=help, rich_help_panel=panel, **more)
 
 
 Many = list[str] | None
 Vary = Annotated[
-    Many, _flag("--vary", "NAME=DISTRIBUTION", 'As in "beta=uniform(0.2,0.5)".', _SOURCE)
+    Many, flag("--vary", "NAME=DISTRIBUTION", 'As in "beta=uniform(0.2,0.5)".', _SOURCE)
 ]
 Grid = Annotated[
-    Many, _flag("--grid", "NAME=VALUES", "As in beta=0.2:0.5:7, or beta=[0.2,0.3].", _SOURCE)
+    Many, flag("--grid", "NAME=VALUES", "As in beta=0.2:0.5:7, or beta=[0.2,0.3].", _SOURCE)
 ]
-Table = Annotated[str | None, _flag("--table", "FILE", "A row of values a member.", _SOURCE)]
-Fit = Annotated[str | None, _flag("--fit", "FILE", "A saved fit to draw from.", _SOURCE)]
-Sampling = Annotated[str | None, _flag("--sampling", "KIND", "sobol or random.", _SOURCE)]
+Table = Annotated[str | None, flag("--table", "FILE", "A row of values a member.", _SOURCE)]
+Fit = Annotated[str | None, flag("--fit", "FILE", "A saved fit to draw from.", _SOURCE)]
+Sampling = Annotated[str | None, flag("--sampling", "KIND", "sobol or random.", _SOURCE)]
 Measures = Annotated[
-    Many, _flag("--measures --measure", "A,B", "Of peak(I), peak_time(I), final(R), total(onset).")
+    Many, flag("--measures --measure", "A,B", "Of peak(I), peak_time(I), final(R), total(onset).")
 ]
 Thresholds = Annotated[
-    Many, _flag("--thresholds --threshold", "A,B", 'Chances to count, as in "peak(I)>300".')
+    Many, flag("--thresholds --threshold", "A,B", 'Chances to count, as in "peak(I)>300".')
 ]
-Quantiles = Annotated[Many, _flag("--quantiles", "A,B", "Levels to add to the usual ones.")]
-Members = Annotated[str | None, _flag("--members", "FILE", "Stream members to .parquet.", _LONG)]
+Quantiles = Annotated[Many, flag("--quantiles", "A,B", "Levels to add to the usual ones.")]
+Members = Annotated[str | None, flag("--members", "FILE", "Stream members to .parquet.", _LONG)]
 Checkpoint = Annotated[
-    str | None, _flag("--checkpoint", "FILE", "Save progress here, and go on from it.", _LONG)
+    str | None, flag("--checkpoint", "FILE", "Save progress here, and go on from it.", _LONG)
 ]
-Workers = Annotated[int | None, _flag("--workers", "N", "By default, one a core.", _LONG)]
-ChunkSize = Annotated[int | None, _flag("--chunk-size", "N", "Members solved at a time.", _LONG)]
+Workers = Annotated[int | None, flag("--workers", "N", "By default, one a core.", _LONG)]
+ChunkSize = Annotated[int | None, flag("--chunk-size", "N", "Members solved at a time.", _LONG)]
 
 
 def _members_command(task: str, help: str) -> Callable[..., None]:
@@ -52,14 +52,14 @@ def _members_command(task: str, help: str) -> Callable[..., None]:
             str | None, Argument(metavar="MODEL", help="A built-in or a file; or leave to --fit.")
         ] = None,
         scenario: Annotated[
-            Many, _flag("--scenario", "NAME:CHANGES", how, hidden=task != "compare")
+            Many, flag("--scenario", "NAME:CHANGES", how, hidden=task != "compare")
         ] = None,
         vary: Vary = None,
         grid: Grid = None,
         table: Table = None,
         fit: Fit = None,
         settings: o.Set = None,
-        n: Annotated[float | None, _flag("-n --n", "N", "Members, as in 1e6.")] = None,
+        n: Annotated[float | None, flag("-n --n", "N", "Members, as in 1e6.")] = None,
         until: o.Until = None,
         every: o.Every = None,
         start: o.Start = None,
@@ -85,7 +85,7 @@ def _members_command(task: str, help: str) -> Callable[..., None]:
     ) -> None:
         job: dict[str, Any] = {"task": "compare" if scenario else task, "model": model}
         job |= {"values": o.values(settings), "infected": o.names(infected), "n": n}
-        job |= {"vary": _vary(vary), "grid": _grid(grid), "table": table, "fit": fit}
+        job |= {"vary": o.values(vary, "--vary"), "grid": _grid(grid), "table": table, "fit": fit}
         job |= {"scenarios": _scenarios(scenario), "until": until, "every": every, "start": start}
         job |= {"outputs": [] if outputs == [""] else o.names(outputs)}
         job |= {"measures": o.names(measures), "thresholds": o.names(thresholds)}
@@ -102,13 +102,13 @@ def sobol(
     model: o.ModelName,
     vary: Vary = None,
     measures: Annotated[
-        Many, _flag("--measures --measure", "A,B", "As in peak(I). A bare output goes over time.")
+        Many, flag("--measures --measure", "A,B", "As in peak(I). A bare output goes over time.")
     ] = None,
     methods: Annotated[
-        Many, _flag("--methods", "A,B", "Of sobol, prcc and dgsm. By default, the first two.")
+        Many, flag("--methods", "A,B", "Of sobol, prcc and dgsm. By default, the first two.")
     ] = None,
     settings: o.Set = None,
-    n: Annotated[float | None, _flag("-n --n", "N", "Points. By default, as needed.")] = None,
+    n: Annotated[float | None, flag("-n --n", "N", "Points. By default, as needed.")] = None,
     tolerance: Annotated[float | None, Option(help="The intervals' half-width: 0.01.")] = None,
     until: o.Until = None,
     every: o.Every = None,
@@ -126,15 +126,15 @@ def sobol(
     """Find which uncertain values drive a measure: Sobol indices and rank correlations."""
     if not measures:
         raise InputError('say what to study, as in --measures "peak(I)"')
-    job = {"task": "sobol", **o.model_fields(model, settings, infected), "vary": _vary(vary)}
+    job = {
+        "task": "sobol",
+        **o.model_fields(model, settings, infected),
+        "vary": o.values(vary, "--vary"),
+    }
     job |= {"measures": o.names(measures), "methods": o.names(methods), "n": n}
     job |= {"tolerance": tolerance, "until": until, "every": every, "start": start, "seed": seed}
     job |= {"rtol": rtol, "atol": atol, "solver": solver}
     deliver(job, as_json, out, plot, scheduler=scheduler)
-
-
-def _vary(pairs: Many) -> dict[str, Any]:
-    return o.values(pairs, "--vary")
 
 
 def _grid(pairs: Many) -> dict[str, Any] | None:
@@ -160,7 +160,8 @@ def _scenarios(texts: Many) -> dict[str, Any] | None:
         parts = re.fullmatch(r"\s*([^:=]+?)\s*:\s*(\S.*)", text)
         if parts is None or parts[1] in scenarios:
             raise InputError(
-                f"--scenario takes a new name and what differs, as in 'masks: beta=0.2', not {text!r}"
+                "--scenario takes a new name and what differs, as in 'masks: beta=0.2', "
+                f"not {text!r}"
             )
         entries = [entry.strip() for entry in re.split(r",(?![^(\[]*[)\]])", parts[2])]
         model = {} if "=" in entries[0] else {"model": entries.pop(0)}

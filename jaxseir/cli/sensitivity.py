@@ -6,19 +6,15 @@ from typer import Argument, Option
 
 from jaxseir.cli import options as o
 from jaxseir.cli.deliver import deliver
+from jaxseir.cli.ensemble import Many, Vary, flag
 from jaxseir.errors import InputError
 
 Measures = Annotated[
-    list[str] | None,
-    Option("--measures", "--measure", metavar="A,B", help="R0, endemic(I), peak(I) and so on."),
+    Many, flag("--measures --measure", "A,B", "R0, endemic(I), peak(I) and so on.")
 ]
 At = Annotated[
     float | None, Option(help="For R0 and endemic levels, the time whose rates are held.")
 ]
-
-
-def _listed(metavar: str, meaning: str) -> Any:
-    return Option(metavar=metavar, help=meaning)
 
 
 def sensitivity(
@@ -26,7 +22,7 @@ def sensitivity(
     settings: o.Set = None,
     outputs: o.Outputs = None,
     measures: Measures = None,
-    by: Annotated[list[str] | None, _listed("A,B", "The values. By default, all.")] = None,
+    by: Annotated[Many, flag("--by", "A,B", "The values. By default, all.")] = None,
     until: o.Until = None,
     every: o.Every = None,
     start: o.Start = None,
@@ -48,8 +44,8 @@ def sensitivity(
 
 def identifiability(
     model: o.ModelName,
-    observe: Annotated[list[str], _listed("A,B", "The outputs that would be observed.")],
-    estimate: Annotated[list[str], _listed("A,B", "What a fit would estimate.")],
+    observe: Annotated[list[str], flag("--observe", "A,B", "The outputs that would be observed.")],
+    estimate: Annotated[list[str], flag("--estimate", "A,B", "What a fit would estimate.")],
     settings: o.Set = None,
     likelihood: Annotated[str | None, Option(help="negbin, poisson, normal or lognormal.")] = None,
     measures: Measures = None,
@@ -72,10 +68,10 @@ def identifiability(
 
 def threshold(
     model: o.ModelName,
-    vary: Annotated[str, Argument(metavar="NAME", help="The value to solve for.")],
+    parameter: Annotated[str, Argument(help="The parameter, or other value, to solve for.")],
     measure: Annotated[str | None, Option(help="R0 (the default), peak(I) and so on.")] = None,
     target: Annotated[float | None, Option(help="What it should be. For R0, 1.")] = None,
-    within: Annotated[str | None, _listed("LOW,HIGH", "Where to search.")] = None,
+    span: Annotated[str | None, flag("--span", "LOW,HIGH", "Where to search.")] = None,
     settings: o.Set = None,
     until: o.Until = None,
     every: o.Every = None,
@@ -90,8 +86,8 @@ def threshold(
     plot: o.Plot = None,
 ) -> None:
     """Solve for the value that brings R0, or another measure, to a target."""
-    job = _job("threshold", locals(), "vary", "measure", "target", "at")
-    deliver(job | {"within": within and _pair(within, "--within")}, as_json, out, plot)
+    job = _job("threshold", locals(), "parameter", "measure", "target", "at")
+    deliver(job | {"span": span and _pair(span, "--span")}, as_json, out, plot)
 
 
 def control(
@@ -102,12 +98,12 @@ def control(
     ],
     cost: Annotated[str, Option(help='The running cost, as in "0.1 * I + u^2".')],
     final_cost: Annotated[str | None, Option(help="A cost that is added at the end.")] = None,
-    cap: Annotated[list[str] | None, _listed("OUTPUT=MOST", "A limit at all times.")] = None,
-    budget: Annotated[list[str] | None, _listed("RATE=MOST", "A limit on an integral.")] = None,
+    cap: Annotated[Many, flag("--cap", "OUTPUT=MOST", "A limit at all times.")] = None,
+    budget: Annotated[Many, flag("--budget", "RATE=MOST", "A limit on an integral.")] = None,
     knots: Annotated[int | None, Option(help="How many points make a control's curve.")] = None,
     settings: o.Set = None,
-    vary: Annotated[list[str] | None, _listed("NAME=DISTRIBUTION", "Makes an ensemble.")] = None,
-    n: Annotated[int | None, Option("-n", help="Members to draw. By default, 32.")] = None,
+    vary: Vary = None,
+    n: Annotated[float | None, flag("-n --n", "N", "Members to draw. By default, 32.")] = None,
     seed: o.Seed = None,
     until: o.Until = None,
     every: o.Every = None,
@@ -125,27 +121,33 @@ def control(
     job = _job("control", locals(), "cost", "final_cost", "knots", "n", "seed", "max_iterations")
     bounds = o.assignments(controls, "--control")
     job |= {"controls": {name: _pair(text, "--control") for name, text in bounds.items()}}
-    job |= {"cap": o.assignments(cap, "--cap"), "vary": o.assignments(vary, "--vary")}
-    plain_number = budget and len(budget) == 1 and "=" not in budget[0]
-    job |= {"budget": budget[0] if budget and plain_number else o.assignments(budget, "--budget")}
+    job |= {"cap": _limits(cap, "--cap"), "vary": o.values(vary, "--vary")}
+    alone = budget and len(budget) == 1 and "=" not in budget[0]
+    job |= {"budget": budget[0] if budget and alone else _limits(budget, "--budget")}
     deliver(job, as_json, out, plot)
 
 
 def _job(task: str, flags: dict[str, Any], *own: str) -> dict[str, Any]:
-    """The fields that these tasks share, and those of `own`, which are their flags as they stand."""
+    """The fields that these tasks share, and the flags named in `own` as they stand."""
     names = ("until", "every", "start", "rtol", "atol", "solver", *own)
     fields = o.model_fields(flags["model"], flags["settings"], flags["infected"])
     return {"task": task, **fields, **{name: flags[name] for name in names}}
 
 
-def _pair(text: str, flag: str) -> list[float]:
+def _limits(pairs: Many, option: str) -> dict[str, float]:
+    from jaxseir.formats import constant
+
+    return {name: constant(text, option) for name, text in o.assignments(pairs, option).items()}
+
+
+def _pair(text: str, option: str) -> list[float]:
     from jaxseir.formats import constant
 
     bracketed = text[:1] + text[-1:] in ("()", "[]")
     ends = o.names(text[1:-1] if bracketed else text) or []
     if len(ends) != 2:
-        raise InputError(f"{flag} takes two numbers, as in 0,0.9, not {text!r}")
-    return [constant(end, flag) for end in ends]
+        raise InputError(f"{option} takes two numbers, as in 0,0.9, not {text!r}")
+    return [constant(end, option) for end in ends]
 
 
 COMMANDS = (sensitivity, identifiability, threshold, control)

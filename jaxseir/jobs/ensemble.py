@@ -16,23 +16,32 @@ Tables = dict[str, JsonValue]
 Texts = Annotated[list[Annotated[str, Field(max_length=500)]], Field(max_length=200)]
 
 
-class _DrawingJob(TimedJob):
+class StudyJob(TimedJob):
+    max_steps: int | None = Field(None, ge=1)
+
+    def solving(self) -> dict[str, Any]:
+        return super().solving() | {"max_steps": self.max_steps}
+
+
+class DrawingJob(StudyJob):
     vary: Tables = Field(
         default_factory=dict, description='Distributions, such as "uniform(0.2, 0.5)", by name'
     )
     seed: int = Field(0, ge=0)
-    max_steps: int | None = Field(None, ge=1)
+
+    def uncertain_values(self) -> dict[str, Any]:
+        """`values` and `vary` together. The verbs read the text in them."""
+        if both := self.values.keys() & self.vary.keys():
+            raise InputError(f"vary: {min(both)!r} is also set in values")
+        return self.values | self.vary
 
     def drawing(self, context: Context) -> dict[str, Any]:
-        """The keywords that all three verbs take. They read text in `values` themselves."""
-        for name in self.values.keys() & self.vary.keys():
-            raise InputError(f"vary: {name!r} is also set in values")
-        options = {"seed": self.seed, "max_steps": self.max_steps}
-        options |= {"progress": context.progress, "client": context.client}
-        return {"values": self.values | self.vary} | self.solving() | options
+        """The keywords that every verb with draws takes."""
+        options = {"seed": self.seed, "progress": context.progress}
+        return {"values": self.uncertain_values()} | self.solving() | options
 
 
-class _MembersJob(_DrawingJob):
+class _MembersJob(DrawingJob):
     model_config = ConfigDict(serialize_by_alias=True)
 
     model: str | Tables | None = Field(  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -65,7 +74,7 @@ class _MembersJob(_DrawingJob):
         model = None if self.model is None else self.load_model(context)
         options |= {"grid": as_numbers(self.axes or {}), "fit": self._fit(context)}
         options["model"] = model or options["fit"].model
-        return options | self.drawing(context)
+        return options | self.drawing(context) | {"client": context.client}
 
     def _fit(self, context: Context) -> Any:
         if self.fit is None:
@@ -130,7 +139,7 @@ class CompareJob(_MembersJob):
         return Comparison.from_dict(data)
 
 
-class SobolJob(_DrawingJob):
+class SobolJob(DrawingJob):
     """Global sensitivity. The fields are the arguments of `js.sobol`."""
 
     task: Literal["sobol"] = "sobol"
@@ -143,7 +152,8 @@ class SobolJob(_DrawingJob):
         from jaxseir.studies.global_sensitivity import sobol
 
         options = self.model_dump(include={"measures", "methods", "n", "tolerance"})
-        return sobol(self.load_model(context), **options, **self.drawing(context))
+        options |= self.drawing(context)
+        return sobol(self.load_model(context), client=context.client, **options)
 
     def restore(self, data: Mapping[str, Any], context: Context) -> "Sobol":
         from jaxseir.studies.global_sensitivity import Sobol

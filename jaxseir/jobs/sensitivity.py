@@ -5,9 +5,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import Field
 
-from jaxseir.errors import InputError
-from jaxseir.jobs.base import Context, Finite, Positive, TimedJob, as_numbers
-from jaxseir.records import revive
+from jaxseir.jobs.base import Context, Finite, Positive
+from jaxseir.jobs.ensemble import DrawingJob, StudyJob
 
 if TYPE_CHECKING:
     from jaxseir.studies.control import ControlPlan
@@ -19,11 +18,11 @@ Names = Annotated[list[str], Field(min_length=1, max_length=1000)]
 Limits = Annotated[dict[str, Positive], Field(max_length=32)]
 
 
-class _Study(TimedJob):
+class _Study(StudyJob):
     """A job whose own fields are keywords of its verb."""
 
     def keywords(self) -> dict[str, Any]:
-        own = type(self).model_fields.keys() - TimedJob.model_fields.keys() - {"task"}
+        own = type(self).model_fields.keys() - DrawingJob.model_fields.keys() - {"task"}
         return self.solving() | self.model_dump(include=own)
 
 
@@ -66,17 +65,17 @@ class IdentifiabilityJob(_Study):
     def restore(self, data: Mapping[str, Any], context: Context) -> "Identifiability":
         from jaxseir.studies.identifiability import Identifiability
 
-        return revive(Identifiability, data)
+        return Identifiability.from_dict(data)
 
 
 class ThresholdJob(_Study):
     """The value that brings a measure to a target. The fields are those of `js.threshold`."""
 
     task: Literal["threshold"] = "threshold"
-    vary: str
+    parameter: str
     measure: str = "R0"
     target: Finite | None = None
-    within: tuple[Finite, Finite] | None = None
+    span: tuple[Finite, Finite] | None = None
     at: Finite | None = None
 
     def run(self, context: Context) -> "Threshold":
@@ -87,10 +86,10 @@ class ThresholdJob(_Study):
     def restore(self, data: Mapping[str, Any], context: Context) -> "Threshold":
         from jaxseir.studies.thresholds import Threshold
 
-        return revive(Threshold, data)
+        return Threshold.from_dict(data)
 
 
-class ControlJob(_Study):
+class ControlJob(DrawingJob, _Study):
     """An optimal plan. The fields are the arguments of `js.optimal_control`."""
 
     task: Literal["control"] = "control"
@@ -100,30 +99,20 @@ class ControlJob(_Study):
     cap: Limits | None = None
     budget: Limits | Positive | None = None
     knots: int | list[Finite] | None = None
-    vary: dict[str, str] = Field(default_factory=dict, description="Distributions, for an ensemble")
     n: int | None = Field(None, ge=1, le=4096)
-    seed: int = Field(0, ge=0)
     max_iterations: int = Field(3000, ge=1, le=100_000)
 
     def run(self, context: Context) -> "ControlPlan":
         from jaxseir.studies.control import optimal_control
 
-        options = self.keywords()
-        del options["vary"]
-        model = self.load_model(context)
-        return optimal_control(model, values=self.numbers(), progress=context.progress, **options)
+        return optimal_control(self.load_model(context), **self.keywords() | self.drawing(context))
 
     def restore(self, data: Mapping[str, Any], context: Context) -> "ControlPlan":
         from jaxseir.studies.control import ControlPlan
         from jaxseir.studies.control.verb import with_shared_values
 
-        model = with_shared_values(self.load_model(context), self.numbers())
-        return revive(ControlPlan, data, _model=model)
-
-    def numbers(self) -> dict[str, Any]:
-        if both := self.values.keys() & self.vary.keys():
-            raise InputError(f"vary: {min(both)!r} is also given a value")
-        return as_numbers(self.values) | self.vary
+        model = with_shared_values(self.load_model(context), self.uncertain_values())
+        return ControlPlan.from_dict(data, model)
 
 
 JOBS = (SensitivityJob, IdentifiabilityJob, ThresholdJob, ControlJob)

@@ -101,7 +101,7 @@ def plot_threshold(result: Threshold) -> Figure:
     margin = 0.8 * np.ptp(heights) or 0.5 * abs(result.target) or 1
     floor = max(heights.min() - margin, np.nanmin(result.scanned_measures, initial=result.target))
     axes.set_ylim(floor - margin / 20, heights.max() + margin)
-    axes.set_xlabel(literal(f"factor on {result.vary}" if result.factor else result.vary))
+    axes.set_xlabel(literal(f"factor on {result.parameter}" if result.factor else result.parameter))
     axes.set_ylabel(literal(result.measure))
     axes.set_title(literal(f"{result.name}: {result.measure} = {result.target:g}"), loc="left")
     axes.legend(frameon=False)

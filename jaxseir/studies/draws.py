@@ -1,6 +1,5 @@
 """Values drawn from distributions. A member's draw depends on the seed and its index alone."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -8,30 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxseir.engine.batch import with_declared_shape
+from jaxseir.engine.batch import Batch, as_batch, with_declared_shape
 from jaxseir.errors import InputError, unknown_name
 from jaxseir.formats import constant
 from jaxseir.inference.distributions import Distribution, as_distribution, is_distribution
 from jaxseir.model.checks import as_numbers, check_value_names
 from jaxseir.model.model import Model
+from jaxseir.studies.labels import part_label
 
 SAMPLINGS = ("sobol", "random")
 MAX_DIMENSIONS = 2000
 _BITS = 32
-
-
-def as_count(name: str, value: Any, low: int, high: float) -> int:
-    """A whole number, which may be written as a float such as 1e6."""
-    real = isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
-    if not real or not low <= value <= high or value % 1:
-        raise InputError(
-            f"{name} must be a whole number from {low:,} to {high:,.0f}, not {value!r:.40}"
-        )
-    return int(value)
-
-
-def as_seed(seed: Any) -> int:
-    return 0 if seed is None else as_count("seed", seed, 0, 2**64)
 
 
 class UnitPoints:
@@ -113,10 +99,28 @@ def split_values(model: Model, values: Mapping[str, Any]) -> tuple[dict[str, Any
             )
         for slot, spec in enumerate(specs, 1):
             where = np.broadcast_to(slots == slot, declared)
-            label = name if where.all() else f"{name}[{_place(model, where)}]"
+            label = part_label(name, where, model.groups)
             drawn.append(Drawn(label, name, where, as_distribution(spec, label)))
     order = list(plain)
     return plain, sorted(drawn, key=lambda each: (order.index(each.name), each.where.argmax()))
+
+
+def drawn_batch(model: Model, values: Mapping[str, Any], n: int, seed: int) -> Batch:
+    """The `n` members that `js.ensemble` draws from these values with this seed."""
+    plain, drawn = split_values(model, values)
+    u = UnitPoints(len(drawn), n, seed).between(0, n)
+    numbers = [each.distribution.ppf(row) for each, row in zip(drawn, u, strict=True)]
+    return Batch((n,), with_draws(fixed_members(model, plain, drawn), drawn, numbers))
+
+
+def fixed_members(
+    model: Model, plain: Mapping[str, Any], drawn: Sequence[Drawn]
+) -> dict[str, np.ndarray]:
+    """What `split_values` gave, as the one member into which draws are put."""
+    fixed = as_batch(model, plain, drawn=[each.name for each in drawn])
+    if fixed.size > 1:
+        raise InputError("values must be single numbers or distributions here, not a batch")
+    return fixed.members
 
 
 def with_draws(
@@ -144,12 +148,3 @@ def _without_distributions(name: str, value: Any, specs: list[Any]) -> tuple[Any
         entries = [_without_distributions(name, entry, specs) for entry in value]
         return [a for a, _ in entries], [b for _, b in entries]
     return value, 0
-
-
-def _place(model: Model, where: np.ndarray) -> str:
-    labels = list(model.groups.values())
-    if where.shape != model._group_shape:
-        square = len(labels) == 1 and where.size == math.prod(model._group_shape) ** where.ndim
-        labels = labels * where.ndim if square else [range(size) for size in where.shape]
-    places = zip(labels, np.nonzero(where), strict=True)
-    return ", ".join(str(axis[at[0]]) if (at == at[0]).all() else ":" for axis, at in places)

@@ -14,10 +14,11 @@ from jaxseir.inference.families import Family, as_family
 from jaxseir.model.checks import as_numbers
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Values
-from jaxseir.records import plain
+from jaxseir.records import plain, revive
+from jaxseir.studies.arguments import Texts, as_texts
 from jaxseir.studies.labels import entry_labels
 from jaxseir.studies.lifting import resolved
-from jaxseir.studies.local_sensitivity.study import as_names, as_study
+from jaxseir.studies.local_sensitivity.study import as_study
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -75,7 +76,7 @@ class Identifiability(Summarised):
 
     @property
     def determined(self) -> dict[str, bool]:
-        """Whether each relative error is at most 50%. At a value of 0, whether the error is finite."""
+        """Whether each relative error is at most 50%, or for a value of 0 the error is finite."""
         relative = self.relative_errors
         return {
             name: bool(np.isfinite(error) and not relative[name] > ROUGHLY)
@@ -86,6 +87,11 @@ class Identifiability(Summarised):
         """Plain data for JSON."""
         derived = {"relative_errors": self.relative_errors, "determined": self.determined}
         return plain(self) | plain(derived)
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> "Identifiability":
+        """The result that `to_dict` gave."""
+        return revive(cls, data)
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each estimated value and each measure."""
@@ -108,18 +114,12 @@ class Identifiability(Summarised):
             for name, error in self.standard_errors.items()
         ]
         mixed = [(str(c), *_judged(c.relative_error, c.relative_error)) for c in self.combinations]
-        return "\n".join(
-            [
-                f"What {self.rows:,} observations of {self.name} could determine",
-                *(f"{output}: {noise}" for output, noise in self.observed.items()),
-                "",
-                columns(("name", "value", "standard error", "relative", "determined"), rows),
-                *(
-                    ["", columns(("combination", "relative", "determined"), mixed)]
-                    * (len(mixed) > 1)
-                ),
-            ]
-        )
+        lines = [f"What {self.rows:,} observations of {self.name} could determine"]
+        lines += [f"{output}: {noise}" for output, noise in self.observed.items()]
+        lines += ["", columns(("name", "value", "standard error", "relative", "determined"), rows)]
+        if len(mixed) > 1:
+            lines += ["", columns(("combination", "relative", "determined"), mixed)]
+        return "\n".join(lines)
 
 
 class _Series(NamedTuple):
@@ -140,11 +140,12 @@ def identifiability(
     estimate: str | Iterable[str],
     times: Any,
     likelihood: str = "negbin",
-    measures: str | Iterable[str] | None = None,
+    measures: Texts = None,
     start: float | None = None,
     rtol: float | None = None,
     atol: float | None = None,
     solver: Any = "auto",
+    max_steps: int | None = None,
 ) -> Identifiability:
     """Which values and combinations a series could determine, and how well, before it is collected.
 
@@ -157,16 +158,19 @@ def identifiability(
         times: When they are observed. A flow's row counts what moved since the time before.
         likelihood: `"negbin"`, `"poisson"`, `"normal"` or `"lognormal"`.
         measures: Results whose errors are wanted too, such as `"R0"` or `"peak(I)"`.
-        start, rtol, atol, solver: As in `sensitivity`.
+        start, rtol, atol, solver, max_steps: As in `sensitivity`.
     """
     model, given = load_model(model), as_mapping(values)
     series = _series(model, observe, likelihood, given)
-    by, shares = _split(model, as_names(estimate, "estimate"), series)
+    by, shares = _split(model, as_texts("estimate", estimate, at_least_one=True), series)
     options = {"start": start, "rtol": rtol, "atol": atol, "solver": solver}
+    options |= {"max_steps": max_steps}
     study = as_study(model, given, by or next(iter(model.compartments)), times, **options)
+    if study.solving is None:
+        raise InputError("times must say when the series would be observed")
     if study.batch.shape:
         raise InputError("identifiability takes one set of values, not a batch")
-    wanted = [study.spelled(name) for name in as_names(measures, "measures")]
+    wanted = [study.spelled(name) for name in as_texts("measures", measures)]
     if curves := study.sort(wanted).outputs:
         raise InputError(f"{curves[0]} is a curve. Name one number, such as peak({curves[0]})")
     answers = study.answer([*(each.output for each in series), *wanted])
@@ -193,7 +197,7 @@ def identifiability(
             block[:, list(known).index(each.label)] = level
         seen = (mean > 0) | each.family.signed
         if each.output in model._flow_names:
-            seen &= np.asarray(study.times) > study.start
+            seen &= study.solving.times > study.solving.start
         # With the mean in place of the observation, this is the expected information.
         weight = each.family.information(mean[seen], mean[seen], each.spread)[0]
         blocks.append(block[seen] * np.sqrt(weight)[:, None])
@@ -259,7 +263,8 @@ def _combinations(root: np.ndarray, known: dict[str, float]) -> tuple[Combinatio
 
 def _series(model: Model, observe: Any, likelihood: str, given: dict[str, Any]) -> list[_Series]:
     """Takes what belongs to the likelihoods out of `given`."""
-    outputs, used = as_outputs(model, as_names(observe, "observe")), set()
+    names = list(observe) if isinstance(observe, Mapping) else observe
+    outputs, used = as_outputs(model, as_texts("observe", names, at_least_one=True)), set()
 
     def setting(output: str, word: str) -> float:
         name = f"{output}.{word}"
@@ -287,7 +292,7 @@ def _series(model: Model, observe: Any, likelihood: str, given: dict[str, Any]) 
 def _split(
     model: Model, estimate: tuple[str, ...], series: list[_Series]
 ) -> tuple[tuple[str, ...], set[str]]:
-    """The model's own names, and the reporting shares. Plain `reporting` stands for each series'."""
+    """The model's own names, and the reporting shares. Plain `reporting` means them all."""
     by, shares = [], set()
     for name in estimate:
         own = name in model._defaults

@@ -63,7 +63,7 @@ class _Nudged:
 
 
 def nudgeable(model: Model, batch: Batch, by: tuple[str, ...]) -> tuple[Model, Batch]:
-    """Let a value that follows a formula be moved, while it still follows what the formula reads."""
+    """Let a value that has a formula be moved, while it still follows what the formula reads."""
     formulas = {
         name: _Nudged(model._defaults[name], _nudge(name))
         for name in by

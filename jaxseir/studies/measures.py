@@ -7,12 +7,14 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 
 from jaxseir.engine import solvers
 from jaxseir.engine.batch import as_outputs
 from jaxseir.engine.member import Plan, Solution
 from jaxseir.errors import InputError, unknown_name
+from jaxseir.model.dynamics import Instant, initial_state
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Flow
 
@@ -71,9 +73,17 @@ def as_measure(model: Model, text: str | Measure) -> Measure:
     return Measure(call[1], output)
 
 
-def as_measures(model: Model, texts: str | Iterable[str] | None) -> tuple[Measure, ...]:
-    texts = [texts] if isinstance(texts, str) else texts or ()
+def as_measures(model: Model, texts: Iterable[str]) -> tuple[Measure, ...]:
     return tuple(dict.fromkeys(as_measure(model, text) for text in texts))
+
+
+def output_shape(model: Model, name: str) -> tuple[int, ...]:
+    """The shape of an output at one time."""
+    if name in model.definitions:
+        return jax.eval_shape(
+            lambda: Instant(model, 0.0, initial_state(model, {}), {}).y[name]
+        ).shape
+    return model._group_shape if name in (*model.compartments, *model._flow_names) else ()
 
 
 def measuring_plan(

@@ -7,12 +7,9 @@ from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-from jaxseir.engine import blocks, control, machine
-from jaxseir.engine.batch import Batch, as_dtype, as_times
-from jaxseir.engine.member import Plan
-from jaxseir.engine.solve import TRAJECTORY, Solved, Task, solve_batch
+from jaxseir.engine import blocks, machine
+from jaxseir.errors import InputError
+from jaxseir.studies.arguments import as_count
 
 CPU_CHUNK_BYTES = 2**23
 CPU_CHUNK = 4096
@@ -26,32 +23,16 @@ class Place:
     device: Any
     check: Callable[[int], None] | None = None
 
+    @property
+    def options(self) -> dict[str, Any]:
+        """For `Solving.solve`. With one width of block, a member rounds alike in any chunk."""
+        place = {"device": self.device, "on_progress": self.check}
+        return {"lanes": blocks.LANES, "workers": 1, **place}
 
-@dataclass(frozen=True, eq=False)
-class Solving:
-    """The options of a solve, checked."""
 
-    times: np.ndarray
-    start: float
-    accuracy: control.Accuracy
-    auto: bool
-    dtype: np.dtype
-
-    @classmethod
-    def checked(
-        cls, times: Any, start: Any, rtol: Any, atol: Any, max_steps: Any, solver: Any, dtype: Any
-    ) -> "Solving":
-        dtype = as_dtype(dtype)
-        accuracy = control.accuracy(rtol, atol, max_steps, single_precision=dtype == np.float32)
-        auto = isinstance(solver, str) and solver == "auto"
-        return cls(*as_times(times, start), accuracy, auto, dtype)
-
-    def solve(self, plan: Plan, batch: Batch, place: Place, task: Task = TRAJECTORY) -> Solved:
-        # One width of block, so that a member rounds alike in a chunk of any size.
-        options = {"lanes": blocks.LANES, "workers": 1, "dtype": self.dtype}
-        options |= {"device": place.device, "on_progress": place.check}
-        arguments = plan, batch, self.times, self.start, self.accuracy
-        return solve_batch(*arguments, auto=self.auto, task=task, **options)
+def check_cluster_options(device: Any, workers: int | None) -> None:
+    if workers is not None or not isinstance(device, str | None):
+        raise InputError("on a cluster, leave out workers, and give device as 'cpu' or 'gpu'")
 
 
 class Crew:
@@ -62,7 +43,7 @@ class Crew:
         self.on_cpu = self.devices[0].platform == "cpu"
         # An accelerator gets two, so that one reduces while the other solves.
         usual = max(machine.cores(), len(self.devices)) if self.on_cpu else 2 * len(self.devices)
-        self.threads = workers or usual
+        self.threads = usual if workers is None else as_count("workers", workers, 1, 1024)
 
     @classmethod
     def of_task(cls, device: Any) -> "Crew":

@@ -1,6 +1,6 @@
 """`js.threshold`: the value that brings a measure to a target."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +12,7 @@ from jaxseir.errors import InputError, SolveError, warn
 from jaxseir.formats import ModelLike, load_model
 from jaxseir.model.checks import as_numbers, check_bounds
 from jaxseir.model.parts import Values
-from jaxseir.records import plain
+from jaxseir.records import plain, revive
 from jaxseir.studies.lifting import event_numbers, resolved
 from jaxseir.studies.local_sensitivity.study import Study, as_study
 
@@ -32,7 +32,7 @@ class Threshold(Summarised):
 
     Attributes:
         name: The model's name.
-        vary: The value that was solved for.
+        parameter: The value that was solved for.
         measure: What was brought to the target.
         target: Its target.
         value: The threshold, or NaN for a member that has none.
@@ -45,7 +45,7 @@ class Threshold(Summarised):
     """
 
     name: str
-    vary: str
+    parameter: str
     measure: str
     target: float
     value: np.ndarray
@@ -68,12 +68,17 @@ class Threshold(Summarised):
         """Plain data for JSON, in which a failed number is None."""
         return plain(self) | {"ok": plain(self.ok)}
 
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> "Threshold":
+        """The result that `to_dict` gave."""
+        return revive(cls, data)
+
     def to_frame(self) -> "pd.DataFrame":
         """A row for each member."""
         import pandas as pd
 
         shown = ("value", "rising", "present", "present_measure")
-        about = {"vary": self.vary, "measure": self.measure, "target": self.target}
+        about = {"parameter": self.parameter, "measure": self.measure, "target": self.target}
         return pd.DataFrame(about | {name: np.ravel(getattr(self, name)) for name in shown})
 
     def plot(self) -> "Figure":
@@ -83,7 +88,7 @@ class Threshold(Summarised):
         return plot_threshold(self)
 
     def summary(self) -> str:
-        what = f"the factor on {self.vary}" if self.factor else self.vary
+        what = f"the factor on {self.parameter}" if self.factor else self.parameter
         goal = f"In {self.name}, {self.measure} = {number(self.target)}"
         if np.ndim(self.value) == 0:
             return (
@@ -102,73 +107,75 @@ class Threshold(Summarised):
 
 def threshold(
     model: ModelLike,
-    vary: str,
+    parameter: str,
     measure: str = "R0",
     target: float | None = None,
     values: Values | None = None,
     *,
-    within: tuple[float, float] | None = None,
+    span: tuple[float, float] | None = None,
     times: Any = None,
     at: float | None = None,
     start: float | None = None,
     rtol: float | None = None,
     atol: float | None = None,
     solver: Any = "auto",
+    max_steps: int | None = None,
 ) -> Threshold:
-    """The value of `vary` at which `measure` equals `target`, for one member or a batch.
+    """The value of `parameter` at which `measure` equals `target`, for one member or a batch.
 
     Of several crossings it gives the nearest to the present value, and warns. With none it raises,
     or in a batch gives NaN and warns.
 
     Args:
         model: A `Model`, or anything that `load_model` takes.
-        vary: A parameter, an initial value, or a plain number such as `pulse1_every`. For an
-            array, the answer is a factor on the whole of it.
+        parameter: A parameter, an initial value, or a plain number such as `pulse1_every`. For
+            an array, the answer is a factor on the whole of it.
         measure: `"R0"`, `"endemic(I)"`, or with `times` a measure such as `"peak(I)"`.
         target: What the measure should be. For R0, it is 1 by default.
         values: The other parameters and initial values. Leading axes make a batch.
-        within: Where to search. By default, outward from the present value, within its bounds.
-        times, at, start, rtol, atol, solver: As in `sensitivity`.
+        span: Where to search. By default, outward from the present value, within its bounds.
+        times, at, start, rtol, atol, solver, max_steps: As in `sensitivity`.
     """
     model = load_model(model)
-    if not isinstance(vary, str) or not isinstance(measure, str):
+    if not isinstance(parameter, str) or not isinstance(measure, str):
         raise InputError("name a value, then a measure: threshold(model, 'beta', 'R0', 1, values)")
     options = {"at": at, "start": start, "rtol": rtol, "atol": atol, "solver": solver}
-    study = replace(as_study(model, values, vary, times, **options), by=())
+    options |= {"max_steps": max_steps}
+    study = replace(as_study(model, values, parameter, times, **options), by=())
     measure, batch = study.spelled(measure), study.batch
     if study.sort([measure]).outputs:
         raise InputError(f"{measure} is a curve. Name one number, such as peak({measure})")
     target = _target(target, measure)
-    given = resolved(study.model, batch, (vary,))[vary]
+    given = resolved(study.model, batch, (parameter,))[parameter]
     factor = given.ndim > 1
     present = np.ones(batch.size) if factor else given
-    event = event_numbers(model).get(vary)
-    if within is not None:
-        within = _within(study, vary, within, factor)
-    elif event and event.field in ("at", "until", "start") and times is not None and not factor:
-        within = study.start, float(np.max(times))
-    measured = _measuring(study, vary, measure, given)
+    event = event_numbers(model).get(parameter)
+    if span is not None:
+        span = _span(study, parameter, span, factor)
+    elif event and event.field in ("at", "until", "start") and study.solving and not factor:
+        span = study.solving.start, float(study.solving.times[-1])
+    measured = _measuring(study, parameter, measure, given)
     now = measured(present, np.arange(batch.size))
-    limits = (0, np.inf) if factor else study.model._limits[vary]
-    scanned, results = _scan(measured, target, present, limits, within)
+    limits = (0, np.inf) if factor else study.model._limits[parameter]
+    scanned, results = _scan(measured, target, present, limits, span)
     value, rising, crossings = _solve(measured, target, present, scanned, results)
 
-    goal = f"{measure} to {target:g}"
-    if np.isnan(value).any():
+    goal = f"{parameter} brings {measure} to {target:g}"
+    if missing := np.isnan(value).sum():
         if not batch.shape:
             if np.isnan(results).all():
                 study.answer([measure])  # Raises with the cause.
-            raise SolveError(f"no {vary} brings {goal}: {_why(measure, scanned, results, target)}")
-        warn(f"for {np.isnan(value).sum():,} of {batch.size:,} members, no {vary} brings {goal}")
+            raise SolveError(f"no {goal}: {_why(measure, scanned, results, target)}")
+        warn(f"for {missing:,} of {batch.size:,} members, no {goal}")
     if np.any(crossings > 1):
-        warn(f"more than one {vary} brings {goal}. This is the nearest; choose with `within`")
-    arrays = value, rising, present, now, scanned, results
-    return Threshold(
-        model.name, vary, measure, target, *(batch.unflatten(a)[()] for a in arrays), factor
-    )
+        warn(f"more than one {goal}. This is the nearest; choose with `span`")
+    arrays = {"value": value, "rising": rising, "present": present, "present_measure": now}
+    arrays |= {"scanned": scanned, "scanned_measures": results}
+    shaped = {name: batch.unflatten(array)[()] for name, array in arrays.items()}
+    return Threshold(model.name, parameter, measure, target, factor=factor, **shaped)
 
 
-def _measuring(study: Study, vary: str, measure: str, given: np.ndarray) -> _Measure:
+def _measuring(study: Study, parameter: str, measure: str, given: np.ndarray) -> _Measure:
     asked = study.sort([measure])
 
     def measured(tried: np.ndarray, members: np.ndarray) -> np.ndarray:
@@ -176,7 +183,7 @@ def _measuring(study: Study, vary: str, measure: str, given: np.ndarray) -> _Mea
         twice = np.resize(np.arange(tried.size), max(tried.size, 2))
         x, index = tried.ravel()[twice], members.ravel()[twice].astype(int)
         own = (x * given[index].T).T if given.ndim > 1 else x
-        batch = Batch(index.shape, study.batch.take(index).members | {vary: own})
+        batch = Batch(index.shape, study.batch.take(index).members | {parameter: own})
         results = replace(study, batch=batch).find(asked).results[measure]
         return np.clip(results[: tried.size], -1e150, 1e150).reshape(tried.shape)
 
@@ -188,10 +195,10 @@ def _scan(
     target: float,
     present: np.ndarray,
     limits: tuple[float, float],
-    within: tuple[float, float] | None,
+    span: tuple[float, float] | None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Values in order for each member, and the measure at each: NaN if it failed or was not needed."""
-    (low, high), now = within or limits, present[:, None]
+    """Each member's values in order, and the measure at each: NaN if failed or not needed."""
+    (low, high), now = span or limits, present[:, None]
     if np.isfinite(high - low):
         wide = low > 0 and high > 100 * low
         rounds = [(np.geomspace if wide else np.linspace)(low, high, SCAN) + 0 * now]
@@ -266,10 +273,10 @@ def _target(target: Any, measure: str) -> float:
     return float(wanted)
 
 
-def _within(study: Study, vary: str, within: Any, factor: bool) -> tuple[float, float]:
-    ends = as_numbers("within", within, {})
+def _span(study: Study, parameter: str, span: Any, factor: bool) -> tuple[float, float]:
+    ends = as_numbers("span", span, {})
     if ends.shape != (2,) or not np.isfinite(ends).all() or not ends[0] < ends[1]:
-        raise InputError(f"within must be two finite numbers, (low, high), not {within!r:.60}")
+        raise InputError(f"span must be two finite numbers, (low, high), not {span!r:.60}")
     if not factor:
-        check_bounds(study.model, vary, ends)
+        check_bounds(study.model, parameter, ends)
     return float(ends[0]), float(ends[1])

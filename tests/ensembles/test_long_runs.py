@@ -41,8 +41,16 @@ def test_an_interrupted_file_of_members_leaves_the_old_one(job, tmp_path):
     assert list(tmp_path.iterdir()) == [path] and path.read_text() == "old"
 
 
+@pytest.fixture
+def keyboard():
+    """A shell starts its background jobs with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 @pytest.mark.parametrize("kept", [0, 2**20])
-def test_ctrl_c_saves_and_the_same_call_goes_on(job, tmp_path, monkeypatch, kept):
+def test_ctrl_c_saves_and_the_same_call_goes_on(job, keyboard, tmp_path, monkeypatch, kept):
     monkeypatch.setattr("jaxseir.studies.ensembles.work.KEPT_MEMBERS", kept)
     job = job | {"values": {"beta": "normal(0.3, 0.15)"}, "n": 6000}
     files = {"checkpoint": tmp_path / "run.npz", "members": tmp_path / "members.parquet"}
@@ -124,10 +132,10 @@ def test_a_checkpoint_refuses_another_job(job, tmp_path):
 
 SEVERAL_DEVICES = """
 import json, sys, jax, jaxseir as js
-from jaxseir.studies.streaming import Solving
+from jaxseir.studies.ensembles.work import Work
 
-used, solve = set(), Solving.solve
-Solving.solve = lambda *a: (used.add(a[3].device.id), solve(*a))[1]
+used, solve = set(), Work.solve
+Work.solve = lambda *a: (used.add(a[3].device.id), solve(*a))[1]
 study = js.ensemble(**json.load(sys.stdin), chunk_size=512)
 json.dump([sorted(used), study.to_dict()], sys.stdout)
 """

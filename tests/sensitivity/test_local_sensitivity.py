@@ -217,9 +217,18 @@ def test_one_infinite_derivative_does_not_spoil_the_rest():
     assert result.derivative("X", "a")[-1] == pytest.approx(-1 / np.e)
 
 
-def test_a_jump_at_a_level_of_the_state_is_not_passed_over_in_silence():
+def test_a_jump_at_a_level_of_the_state_moves_with_the_level():
     model = js.Model.from_vector_field(
         lambda t, y, p: jnp.where(p.level > y.X, 1.0, 0.25), {"X": 0}, {"level": 2}
+    )
+    # X(5) = level + (5 - level) / 4
+    result = js.sensitivity(model, times=[0, 5], by="level")
+    assert result.derivative("X", "level")[-1] == pytest.approx(0.75, rel=1e-6)
+
+
+def test_a_jump_that_autodiff_misses_is_not_passed_over_in_silence():
+    model = js.Model.from_vector_field(
+        lambda t, y, p: 1 - 0.75 * jnp.floor(y.X / p.level), {"X": 0}, {"level": 2}
     )
     with pytest.warns(js.ResultWarning, match="by level are wrong"):
         js.sensitivity(model, times=[0, 5], by="level")

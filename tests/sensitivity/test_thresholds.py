@@ -30,7 +30,7 @@ def test_the_nearest_of_two_crossings():
     with pytest.warns(js.ResultWarning, match="more than one"):
         found = js.threshold(model, "mu")
     assert found.value == pytest.approx(np.roots([1, 0.25 - 1, 0.015]).min(), rel=1e-9)
-    far = js.threshold(model, "mu", within=(0.2, 5))
+    far = js.threshold(model, "mu", span=(0.2, 5))
     assert far.value == pytest.approx(np.roots([1, 0.25 - 1, 0.015]).max(), rel=1e-9)
 
 
@@ -66,8 +66,8 @@ def test_the_vaccination_share_at_which_the_peak_fits_the_beds():
         (("beta", "I", 5), {"times": [0, 9]}, "is a curve"),
         (("beta", "peak(I)"), {"times": [0, 9]}, "give the target"),
         (("beta", "peak(I)", 5), {}, "needs times"),
-        (("beta",), {"within": (2, 1)}, "within must be"),
-        (("beta",), {"within": (-1, 1)}, "negative"),
+        (("beta",), {"span": (2, 1)}, "span must be"),
+        (("beta",), {"span": (-1, 1)}, "negative"),
     ],
 )
 def test_bad_questions_are_refused(arguments, options, message):

@@ -165,7 +165,7 @@ def _preconditioned(
 ) -> np.ndarray:
     """L-BFGS's inverse Hessian times the gradient, within the `free` shares.
 
-    Those differ from step to step, so optax's memory is filled afresh from their part of the history.
+    Those differ from step to step, so optax's memory is filled afresh from their own history.
     """
     gradient = gradient * free
     pairs = [(s * free, y * free) for s, y in history]

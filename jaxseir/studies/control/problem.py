@@ -15,7 +15,7 @@ from jaxseir.engine.batch import Batch
 from jaxseir.engine.control import Accuracy
 from jaxseir.engine.derivatives import solve_for_derivatives
 from jaxseir.engine.member import Plan
-from jaxseir.engine.solve import Task, solve_batch
+from jaxseir.engine.solve import Task
 from jaxseir.engine.status import explain
 from jaxseir.errors import InputError, SolveError
 from jaxseir.formats import expression
@@ -26,6 +26,7 @@ from jaxseir.studies.control.course import EvenTrialRamps, TrialRamps
 from jaxseir.studies.control.optimiser import Point, Weights
 from jaxseir.studies.jacobian import Ending, Slice
 from jaxseir.studies.lifting import extended
+from jaxseir.studies.solving import Solving
 
 FORWARD_COLUMNS = 450
 """Up to here forward mode is about as fast as reverse, and compiles several times sooner."""
@@ -39,10 +40,15 @@ Levels = dict[str, np.ndarray]
 
 
 class Outcome(NamedTuple):
-    """What a plan comes to for each member. `used` has the caps' peaks, then the budgets' totals."""
+    """What a plan comes to for each member.
+
+    `used` has the caps' peaks, then the budgets' totals. `near_checks` has the columns of
+    `Problem.limits`, with the highest level of a cap on either side of each check.
+    """
 
     cost: np.ndarray
     used: np.ndarray
+    near_checks: np.ndarray
     trajectories: dict[str, np.ndarray]
 
 
@@ -66,7 +72,7 @@ class _Summed:
 
 
 class Problem:
-    """`limits` has a row for each member, and a column for each cap and then each budget."""
+    """`limits` has a row for each member, and a column for each check of a cap, then budget."""
 
     def __init__(
         self,
@@ -77,22 +83,20 @@ class Problem:
         cap: Mapping[str, float],
         budget: Mapping[str, float],
         knots: np.ndarray,
-        solving: tuple[Any, Accuracy],
+        solving: Solving,
     ) -> None:
-        self.batch, self.bounds, self.knots = batch, bounds, knots
-        solver, self.accuracy = solving
-        self.auto = isinstance(solver, str) and solver == "auto"
-        self.limits = np.tile([*cap.values(), *budget.values()], (batch.size, 1))
+        self.batch, self.bounds, self.knots, self.solving = batch, bounds, knots, solving
         working, self.layout = _working_model(model, bounds, costs, cap, budget, knots)
         needed = dict.fromkeys((_COST, _FINAL, *self.layout.caps, *self.layout.budgets))
         self.shown = {name: name for name in model.compartments}
         self.shown |= dict(zip(cap, self.layout.caps, strict=True))
         self.size = sum(len(knots) * low.size for low, _ in bounds.values())
         # Checked at the knots alone, a plan would zigzag to pass its cap in between.
-        self.checks = np.union1d(knots, (knots[1:] + knots[:-1]) / 2) if cap else knots
-        self.constraints = len(cap) * len(self.checks) + len(budget)
+        self.checks = _halved(knots) if cap else knots
+        limits = [*np.repeat([*cap.values()], len(self.checks)), *budget.values()]
+        self.limits = np.tile(limits, (batch.size, 1))
         reverse = self.size * batch.size * math.prod(model._group_shape) > FORWARD_COLUMNS
-        self.plan = Plan(working, tuple(needed), solvers.as_solver(solver), reverse=reverse)
+        self.plan = Plan(working, tuple(needed), solving.solver, reverse=reverse)
 
     def levels(self, shares: np.ndarray) -> Levels:
         levels, offset = {}, 0
@@ -114,11 +118,9 @@ class Problem:
         given = np.array([weights.scale]), np.array([weights.penalty]), weights.multipliers
         batch = self._with(self.levels(shares), zip(_WEIGHTS, (*given, self.limits), strict=True))
         task = Task(("control", self.layout), partial(_judge, self.layout))
-        reverse, when = self.plan.reverse, (self.checks, self.checks[0], self.accuracy)
+        reverse, solving = self.plan.reverse, self.solving.through(self.checks)
         count = 1 if reverse else self.size
-        slices = solve_batch(
-            self.plan, jacobian.seeded(batch, count), *when, auto=self.auto, task=task
-        ).result
+        slices = solving.solve(self.plan, jacobian.seeded(batch, count), task).result
         shapes = {name: self.plan.model._shapes[name] for name in self.layout.levels}
         judged = jacobian.assembled(slices, count, shapes, reverse)
         slopes = zip(judged.slopes["merit"].values(), self.bounds.values(), strict=True)
@@ -129,14 +131,13 @@ class Problem:
         merit = float(judged.results["merit"].mean())
         return Point(shares, merit, gradient, float(cost.mean()), excess)
 
-    def outcome(self, levels: Levels, times: np.ndarray, what: str) -> Outcome:
-        """Solve once more, for the true peaks and the trajectories at `times`."""
-        model, grid = self.plan.model, np.union1d(times, self.knots)
+    def outcome(self, levels: Levels, what: str) -> Outcome:
+        """Solve once more, for the true peaks and the trajectories."""
+        model, times = self.plan.model, self.solving.times
+        grid = np.union1d(times, _halved(_halved(self.checks)) if self.layout.caps else self.checks)
         outputs = tuple(dict.fromkeys((*self.plan.outputs, *self.shown.values())))
         plan = Plan(model, outputs, self.plan.solver, peaks=self.layout.caps)
-        solution, stiff = solve_batch(
-            plan, self._with(levels), grid, grid[0], self.accuracy, auto=self.auto
-        )
+        solution, stiff = self.solving.through(grid).solve(plan, self._with(levels))
         if (failed := np.flatnonzero(solution.status)).size:
             first, count = failed[0], self.batch.size
             who = f" for {failed.size:,} of {count:,} members" if self.batch.shape else ""
@@ -145,20 +146,41 @@ class Problem:
         if stiff.any():
             self.plan = replace(self.plan, solver=solvers.IMPLICIT)
         curves = {k: v.reshape(*v.shape[:2], -1).sum(-1) for k, v in solution.outputs.items()}
-        used = [solution.peaks[name] for name in self.layout.caps]
-        used += [curves[name].sum(1) for name in self.layout.budgets]
+        spent = [curves[name].sum(1) for name in self.layout.budgets]
+        used = [solution.peaks[name] for name in self.layout.caps] + spent
         cost = curves[_COST].sum(1) + curves[_FINAL][:, -1]
         for name in self.layout.caps:
             if name in model._flow_names:
                 curves[name][:, 1:] /= np.diff(grid)
                 curves[name][:, 0] = curves[name][:, 1]
         shown = {k: curves[name][:, np.searchsorted(grid, times)] for k, name in self.shown.items()}
-        return Outcome(cost, np.reshape(used, (len(used), len(cost))).T, shown)
+        near = [
+            self._near_checks(grid, curves[name], solution.peak_times[name], solution.peaks[name])
+            for name in self.layout.caps
+        ]
+        none = np.empty((len(cost), 0))
+        used, near = np.column_stack([none, *used]), np.column_stack([none, *near, *spent])
+        return Outcome(cost, used, near, shown)
+
+    def _near_checks(
+        self, grid: np.ndarray, curves: np.ndarray, peak_times: np.ndarray, peaks: np.ndarray
+    ) -> np.ndarray:
+        """The highest level of each member's curve in the two intervals that meet at each check."""
+        begins = self.checks[:-1]
+        highest = np.maximum.reduceat(curves, np.searchsorted(grid, begins), axis=1)
+        at_peak = np.maximum(np.searchsorted(begins, peak_times, "right") - 1, 0)
+        highest[np.arange(len(peaks)), at_peak] = peaks
+        padded = np.pad(highest, ((0, 0), (1, 1)), "edge")
+        return np.maximum(padded[:, :-1], padded[:, 1:])
 
     def _with(self, levels: Levels, others: Any = ()) -> Batch:
         given = zip((_KNOTS, *self.layout.levels), (self.knots, *levels.values()), strict=True)
         members = self.batch.members | {name: array[None] for name, array in given}
         return Batch(self.batch.shape, members | {k: v for k, v in others if v.size})
+
+
+def _halved(times: np.ndarray) -> np.ndarray:
+    return np.union1d(times, (times[1:] + times[:-1]) / 2)
 
 
 def _judge(
@@ -177,7 +199,7 @@ def _judge(
             for name in layout.caps
         ]
         used += [curves[name].sum(keepdims=True) for name in layout.budgets]
-        excess = jnp.concatenate([jnp.zeros(0), *(u / limits[at] - 1 for at, u in enumerate(used))])
+        excess = jnp.concatenate([jnp.zeros(0), *used]) / limits - 1
         # A cap counts once in all, as a budget does, however many times it is checked at.
         weight = np.concatenate([[], *(np.full(len(u), 1 / len(u)) for u in used)])
         pushed = jnp.maximum(multipliers + penalty * excess, 0)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxseir.display import Summarised, columns, number
 from jaxseir.errors import InputError
 from jaxseir.model.model import Model
-from jaxseir.records import plain
+from jaxseir.records import plain, revive
 from jaxseir.studies.control.course import following
 from jaxseir.studies.labels import entry_labels
 
@@ -90,6 +90,11 @@ class ControlPlan(Summarised):
     def to_dict(self) -> dict[str, Any]:
         """Plain data for JSON."""
         return plain(self) | {"feasible": self.feasible}
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any], model: Model | None = None) -> "ControlPlan":
+        """The plan that `to_dict` gave. To run it again, give the `model` that it was made for."""
+        return revive(cls, data, _model=model)
 
     def to_frame(self) -> "pd.DataFrame":
         """The controls and trajectories at each time. For an ensemble, the mean trajectories."""

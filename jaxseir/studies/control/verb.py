@@ -5,23 +5,26 @@ from typing import Any
 
 import numpy as np
 
-from jaxseir.engine import control
-from jaxseir.engine.batch import Batch, as_batch, as_mapping, as_times
+from jaxseir.engine.batch import Batch, as_batch, as_mapping
 from jaxseir.errors import InputError, SolveError, unknown_name, warn
 from jaxseir.formats import ModelLike, load_model
 from jaxseir.model.checks import as_numbers, check_bounds
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Course, Rate, Values
 from jaxseir.progress import Progress, tracking
+from jaxseir.studies.arguments import as_count, as_seed
 from jaxseir.studies.control.optimiser import Point, Search
 from jaxseir.studies.control.problem import Levels, Outcome, Problem
 from jaxseir.studies.control.result import MET, Constraint, ControlPlan
+from jaxseir.studies.draws import drawn_batch, split_values
 from jaxseir.studies.lifting import resolved
+from jaxseir.studies.solving import Solving
 
 RTOL = 1e-8
 KNOTS = 101
 MAX_KNOTS = 2000
-TIGHTENINGS = 4
+MEMBERS = 32
+TIGHTENINGS = 6
 
 
 def optimal_control(
@@ -42,6 +45,7 @@ def optimal_control(
     rtol: float | None = None,
     atol: float | None = None,
     solver: Any = "auto",
+    max_steps: int | None = None,
     progress: Progress = False,
 ) -> ControlPlan:
     """Choose parameters as functions of time, to minimise the integral of `cost` over the run.
@@ -65,27 +69,26 @@ def optimal_control(
         n: How many members to draw from distributions, by default 32.
         seed: The seed of those draws.
         max_iterations: The most steps that the optimiser may take.
-        start, rtol, atol, solver, progress: As in `simulate`, but `rtol` is 1e-8 by default.
+        start, rtol, atol, solver, max_steps, progress: As in `simulate`, but `rtol` is 1e-8.
     """
     model = load_model(model)
     bounds = _bounds(model, controls)
-    times, start = as_times(times, start)
+    solving = Solving.checked(times, start, RTOL if rtol is None else rtol, atol, solver, max_steps)
     cap, budget = _limits(cap, "cap"), _limits(_named(budget, model, bounds), "budget")
-    accuracy = control.accuracy(RTOL if rtol is None else rtol, atol)
-    knots, batch = _knots(knots, times, start), _members(model, values, n, seed)
-    max_iterations = _count("max_iterations", max_iterations, 1, 10**6)
-    costs = cost, final_cost
-    problem = Problem(model, batch, bounds, costs, cap, budget, knots, (solver, accuracy))
+    times, knots = solving.times, _knots(knots, solving)
+    batch = _members(model, as_mapping(values), n, seed)
+    max_iterations = as_count("max_iterations", max_iterations, 1, 10**6)
+    problem = Problem(model, batch, bounds, (cost, final_cost), cap, budget, knots, solving)
     nothing = _doing_nothing(model, batch, bounds, len(knots))
-    baseline = problem.outcome(nothing, times, "doing nothing")
-    limits = problem.limits[0].copy()
+    baseline = problem.outcome(nothing, "doing nothing")
 
     with tracking(progress, "optimising", max_iterations) as advance:
-        shape = batch.size, problem.constraints
-        search = Search(problem.evaluate, shape, accuracy.rtol, max_iterations, advance)
-        point, levels, outcome = _optimise(problem, search, nothing, times)
+        noise = solving.accuracy.rtol
+        search = Search(problem.evaluate, problem.limits.shape, noise, max_iterations, advance)
+        point, levels, outcome = _optimise(problem, search, nothing)
 
     named = [*(("cap", name) for name in cap), *(("budget", name) for name in budget)]
+    limits = [*cap.values(), *budget.values()]
     reached = zip(named, limits, outcome.used.max(0), baseline.used.max(0), strict=True)
     plan = ControlPlan(
         name=model.name,
@@ -118,7 +121,8 @@ def optimal_control(
 
 def with_shared_values(model: Model, values: Values | None) -> Model:
     """The model whose defaults are those of `values` that every member has."""
-    fixed = {k: v for k, v in as_mapping(values).items() if not _is_distribution(v)}
+    fixed, drawn = split_values(model, as_mapping(values))
+    fixed = {k: v for k, v in fixed.items() if k not in {each.name for each in drawn}}
     members = as_batch(model, fixed).members
     settable = (*model.parameters, *model.compartments)
     return model.with_parameters(
@@ -126,13 +130,11 @@ def with_shared_values(model: Model, values: Values | None) -> Model:
     )
 
 
-def _optimise(
-    problem: Problem, search: Search, nothing: Levels, times: np.ndarray
-) -> tuple[Point, Levels, Outcome]:
+def _optimise(problem: Problem, search: Search, nothing: Levels) -> tuple[Point, Levels, Outcome]:
     constant = [np.full(problem.size, share) for share in (0.5, 0.1, 0.3, 0.7, 0.9)]
     point = search.begin([*constant, problem.shares(nothing)])
     if not np.isfinite(point.merit):
-        problem.outcome(problem.levels(point.shares), times, "every first guess at a plan")
+        problem.outcome(problem.levels(point.shares), "every first guess at a plan")
         raise SolveError(
             "the cost has no finite gradient. Look for a root, a power or a logarithm of zero"
         )
@@ -140,9 +142,9 @@ def _optimise(
     while True:
         point = search.minimise(point)
         levels = problem.levels(point.shares)
-        outcome = problem.outcome(levels, times, "the plan")
-        # The search sees a cap at some times alone. Where the curve passes it in between, lower it.
-        over = outcome.used / limits
+        outcome = problem.outcome(levels, "the plan")
+        # The search sees a cap at some times alone. Lower it where the curve slips past them.
+        over = outcome.near_checks / limits
         hopeless = not search.converged or tightenings == TIGHTENINGS
         if over.max(initial=0) <= 1 + MET or hopeless:
             return point, levels, outcome
@@ -206,45 +208,27 @@ def _limits(given: Any, kind: str) -> dict[str, float]:
     return {name: float(limit) for name, limit in limits.items()}
 
 
-def _knots(knots: Any, times: np.ndarray, start: float) -> np.ndarray:
+def _knots(knots: Any, solving: Solving) -> np.ndarray:
+    times, start = solving.times, solving.start
     if times[-1] <= start:
         raise InputError("times must span a period for the controls to act in")
     if np.ndim(knots) == 0:
         count = KNOTS if knots is None else knots
-        return np.linspace(start, times[-1], _count("knots", count, 2, MAX_KNOTS))
+        return np.linspace(start, times[-1], as_count("knots", count, 2, MAX_KNOTS))
     given = as_numbers("knots", knots, {}).ravel()
     if given.size > MAX_KNOTS or not np.all((given >= start) & (given <= times[-1])):
         raise InputError(f"knots must be at most {MAX_KNOTS} times from {start:g} to {times[-1]:g}")
     return np.union1d(given, [start, times[-1]])
 
 
-def _count(name: str, value: Any, low: int, high: int) -> int:
-    if not isinstance(value, int | float | np.number) or not low <= value <= high or value % 1:
-        raise InputError(f"{name} must be a whole number from {low} to {high:,}, not {value!r:.40}")
-    return int(value)
-
-
-def _is_distribution(value: Any) -> bool:
-    return isinstance(value, str) or hasattr(value, "ppf")
-
-
-def _members(model: Model, values: Values | None, n: Any, seed: int | None) -> Batch:
-    given = as_mapping(values)
-    uncertain = [name for name, value in given.items() if _is_distribution(value)]
-    if not uncertain:
-        if n is not None:
-            raise InputError("n counts draws, but no value is a distribution")
-        return as_batch(model, given)
-    from scipy.stats import qmc
-
-    from jaxseir.inference.distributions import as_distribution
-
-    count = _count("n", 32 if n is None else n, 1, 100_000)
-    cube = qmc.Sobol(len(uncertain), rng=seed).random_base2((count - 1).bit_length())[:count]
-    for name, shares in zip(uncertain, cube.T, strict=True):
-        draws = as_distribution(given[name], name).ppf(shares)
-        given[name] = draws.reshape(-1, *(1 for _ in model._shapes.get(name, ())))
-    return as_batch(model, given, drawn=uncertain)
+def _members(model: Model, values: dict[str, Any], n: Any, seed: int | None) -> Batch:
+    plain, drawn = split_values(model, values)
+    if drawn:
+        count = as_count("n", MEMBERS if n is None else n, 1, 100_000)
+        return drawn_batch(model, values, count, as_seed(seed))
+    if n is not None:
+        raise InputError("n counts draws, but no value is a distribution")
+    return as_batch(model, plain)
 
 
 def _doing_nothing(model: Model, batch: Batch, controls: Mapping[str, Any], knots: int) -> Levels:

@@ -83,7 +83,7 @@ def _describe(work: Work, source: Source) -> dict[str, str]:
     solving, inputs = work.solving, [each.inputs for each in work.scenarios]
     drawn = [[(d.label, str(d.distribution)) for d in each.drawn] for each in inputs]
     first_rows = source.rows(0, min(work.n, 64), work.n)
-    solver = repr(work.scenarios[0].plan.solver)
+    solver = repr(solving.solver)
     parts = {
         "the model (or JAX's version)": [_equations(each) for each in work.scenarios],
         "the values": [drawn, [(i.fixed, i.listed) for i in inputs], source.axes, first_rows],

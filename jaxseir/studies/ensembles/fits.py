@@ -22,17 +22,17 @@ class FitSource:
         if not isinstance(fitted, Fit | Samples):
             kind = type(fitted).__name__
             raise InputError(f"fit must be a fit, a posterior or a bootstrap, not a {kind}")
-        self._fitted = fitted
         fit = fitted if isinstance(fitted, Fit) else fitted._source
+        self._fit, self._samples = fit, None if isinstance(fitted, Fit) else fitted.samples
         self.model, self.values, self._estimated = fit.model, fit.values, list(fit.estimates)
         self.start = 0.0 if np.asarray(fit.start).dtype.kind == "M" else float(fit.start)
         if "start" in fit.estimates and "start" not in self.model._defaults:
             warn("all members start at the estimated start, so its uncertainty is not in the bands")
 
     def draws(self, n: int, seed: int) -> dict[str, np.ndarray]:
-        samples = getattr(self._fitted, "samples", None)
+        samples = self._samples
         if samples is None:
-            return self._fitted.draws(n, seed)
+            return self._fit.draws(n, seed)
         shapes, u = self.model._shapes, np.random.default_rng(seed).random(n)
         pools = {k: samples[k].reshape(-1, *shapes[k]) for k in self._estimated if k in shapes}
         return {name: pool[(u * len(pool)).astype(int)] for name, pool in pools.items()}

@@ -48,9 +48,8 @@ class _Gathered:
                 continue
             shape = work.shape(key.name)
             means[key.name] = mean.reshape(shape)[()]
-            sds[key.name] = np.sqrt(self.moments.squares[rows] / max(count - 1, 1)).reshape(shape)[
-                ()
-            ]
+            variance = self.moments.squares[rows] / max(count - 1, 1)
+            sds[key.name] = np.sqrt(variance).reshape(shape)[()]
             quantiles[key.name] = interpolated(ranked, key.name, shape, self.levels, count)
         name = scenario.name + f" - {work.scenarios[0].name}" * difference
         varied = {each.label: str(each.distribution) for each in scenario.inputs.drawn}

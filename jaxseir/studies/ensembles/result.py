@@ -11,7 +11,7 @@ from jaxseir.display import Summarised, columns, number
 from jaxseir.errors import InputError, unknown_name
 from jaxseir.model.checks import as_numbers
 from jaxseir.records import plain, revive
-from jaxseir.studies.ensembles.thresholds import Threshold
+from jaxseir.studies.ensembles.conditions import Condition
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -98,7 +98,7 @@ class Ensemble(Summarised):
         It is exact if it was among `thresholds` or members were kept. Otherwise it is exact for
         a level within 1% of the one given.
         """
-        asked = Threshold.read(threshold)
+        asked = Condition.read(threshold)
         if str(asked) in self.chances:
             return self.chances[str(asked)]
         shape, count = np.shape(self.mean(asked.name)), self.n - self.failed
@@ -211,9 +211,9 @@ class Ensemble(Summarised):
         notes = [
             f"{count:,} failed and are left out: {why}" for why, count in self.failures.items()
         ]
-        return notes + [f"{self.stiff:,} proved stiff and went to an implicit solver"] * bool(
-            self.stiff
-        )
+        if self.stiff:
+            notes.append(f"{self.stiff:,} proved stiff and went to an implicit solver")
+        return notes
 
     def _known(self, name: str) -> str:
         if name not in self.means:

@@ -12,13 +12,12 @@ from typing import Any
 
 from jaxseir.engine.cluster import cluster_map, cluster_threads
 from jaxseir.engine.machine import check_memory
-from jaxseir.errors import InputError
 from jaxseir.progress import Progress, tracking
 from jaxseir.studies.ensembles.checkpoints import Checkpoint
 from jaxseir.studies.ensembles.members import MemberFile
 from jaxseir.studies.ensembles.sources import Source
 from jaxseir.studies.ensembles.work import Item, Piece, Work
-from jaxseir.studies.streaming import Crew, Place
+from jaxseir.studies.streaming import Crew, Place, check_cluster_options
 
 CHECKPOINT_SECONDS = 10.0
 TASK_NUMBERS = 2**24
@@ -101,8 +100,7 @@ def _spreader(work: Work, source: Source, placement: Placement) -> tuple[int, _S
     """The members in an item, and the function that has items reduced into a total."""
     client, asked = placement.client, placement.chunk_size
     if client is not None:
-        if placement.workers is not None or not isinstance(placement.device, str | None):
-            raise InputError("on a cluster, leave out workers, and give device as 'cpu' or 'gpu'")
+        check_cluster_options(placement.device, placement.workers)
         fair = math.ceil(work.n / (4 * max(cluster_threads(client), 1)))
         # A summary is worth sending once it is much smaller than its members.
         ample = TASK_NUMBERS // work.height
@@ -122,7 +120,7 @@ def _spreader(work: Work, source: Source, placement: Placement) -> tuple[int, _S
             # Compile once, or every thread would trace the same program.
             first = Item(0, 2, source.rows(0, 2, work.n))
             for scenario, (batch, _) in zip(work.scenarios, work.batches(first), strict=True):
-                work.solving.solve(scenario.plan, batch, Place(crew.devices[0]))
+                work.solve(scenario, batch, Place(crew.devices[0]))
         _reduce_all(work, crew, items, total, take)
 
     return size, spread

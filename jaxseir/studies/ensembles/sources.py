@@ -16,7 +16,8 @@ from jaxseir.engine.batch import Batch, as_batch, as_mapping
 from jaxseir.errors import DataError, InputError
 from jaxseir.model.checks import as_numbers, check_bounds, check_value_names
 from jaxseir.model.model import Model
-from jaxseir.studies.draws import Drawn, as_count, split_values, with_draws
+from jaxseir.studies.arguments import as_count
+from jaxseir.studies.draws import Drawn, fixed_members, split_values, with_draws
 from jaxseir.studies.ensembles.fits import FitSource
 
 DEFAULT_MEMBERS = 1024
@@ -71,11 +72,8 @@ class Source:
         """For a scenario, which has those shared values that its model knows."""
         given = {name: value for name, value in self.values.items() if name in model._defaults}
         plain, drawn = split_values(model, given | dict(changed))
-        fixed = as_batch(model, plain, drawn=[each.name for each in drawn])
-        if fixed.size > 1:
-            raise InputError("a scenario's values must be single numbers or distributions")
         listed = [name for name in self.listed if name in model._defaults and name not in changed]
-        return Inputs(fixed.members, drawn, tuple(listed))
+        return Inputs(fixed_members(model, plain, drawn), drawn, tuple(listed))
 
     def count(self, n: Any, anything_drawn: bool) -> int:
         combinations = math.prod(self.sizes)
@@ -199,7 +197,9 @@ def _read_columns(path: Path) -> Mapping[str, Any]:
         else:
             text = decode(path.read_bytes(), path.name)
             delimiter = max(",;\t", key=text.partition("\n")[0].count)
-            text = text if delimiter == "," else text.replace(",", ".")
+            # Semicolons go with decimal commas. Beside points, a comma may mark thousands.
+            if delimiter == ";" and "." not in text.partition("\n")[2]:
+                text = text.replace(",", ".")
             parsing = csv.ParseOptions(delimiter=delimiter)
             table = csv.read_csv(io.BytesIO(text.encode()), parse_options=parsing)
     except (OSError, ArrowException) as error:

@@ -5,30 +5,28 @@ from collections.abc import Iterable, Mapping
 from types import SimpleNamespace
 from typing import Any
 
-from jaxseir.engine import solvers
 from jaxseir.engine.batch import as_mapping, as_outputs, check_float32
 from jaxseir.errors import InputError, unknown_name
 from jaxseir.formats import load_model
 from jaxseir.model.model import Model
 from jaxseir.progress import Progress
-from jaxseir.studies.draws import as_count, as_seed
+from jaxseir.studies.arguments import Texts, as_count, as_seed, as_texts
 from jaxseir.studies.ensembles.checkpoints import Checkpoint
 from jaxseir.studies.ensembles.comparison import Comparison
+from jaxseir.studies.ensembles.conditions import Condition
 from jaxseir.studies.ensembles.fits import FitSource, is_fit
 from jaxseir.studies.ensembles.gathering import gather
 from jaxseir.studies.ensembles.members import MemberFile
 from jaxseir.studies.ensembles.result import LEVELS, Ensemble, as_levels
 from jaxseir.studies.ensembles.running import Placement, run
 from jaxseir.studies.ensembles.sources import Source
-from jaxseir.studies.ensembles.thresholds import Threshold
 from jaxseir.studies.ensembles.work import Item, Scenario, Work, curve_shapes
 from jaxseir.studies.measures import Measure, as_measures, is_measure, measuring_plan
-from jaxseir.studies.streaming import Solving
+from jaxseir.studies.solving import Solving
 
 BASELINE = "baseline"
 MAX_SCENARIOS = 100
 
-Texts = str | Iterable[str] | None
 File = str | os.PathLike[str] | None
 
 
@@ -121,12 +119,11 @@ def _run(asked: SimpleNamespace, scenarios: Mapping[str, Any]) -> list[Ensemble]
     """`asked` holds the arguments of `ensemble`."""
     work, source = _prepare(asked, scenarios)
     levels = sorted({*LEVELS, *as_levels([] if asked.quantiles is None else asked.quantiles).flat})
-    workers = None if asked.workers is None else as_count("workers", asked.workers, 1, 1024)
     size = None if asked.chunk_size is None else as_count("chunk_size", asked.chunk_size, 1, 1e10)
     checkpoint = None if asked.checkpoint is None else Checkpoint(asked.checkpoint, work, source)
     members = None if asked.members is None else MemberFile(asked.members, work, checkpoint)
     _check_float32(work, source)
-    placement = Placement(asked.client, asked.device, workers, size)
+    placement = Placement(asked.client, asked.device, asked.workers, size)
     return gather(work, run(work, source, placement, members, checkpoint, asked.progress), levels)
 
 
@@ -142,18 +139,18 @@ def _prepare(asked: SimpleNamespace, scenarios: Mapping[str, Any]) -> tuple[Work
     models, seed = [each for each, _ in cases.values()], as_seed(asked.seed)
     values = None if is_fit(asked.values) else asked.values
     source = Source(models, values, asked.grid, asked.table, fit, seed)
-    options = asked.rtol, asked.atol, asked.max_steps, asked.solver, asked.dtype
+    options = asked.rtol, asked.atol, asked.solver, asked.max_steps, asked.dtype
     start = fit.start if fit and asked.start is None else asked.start
     solving = Solving.checked(asked.times, start, *options)
     outputs, measures, thresholds = _wanted(models[0], asked)
-    solver, shapes = solvers.as_solver(asked.solver), curve_shapes(models[0], outputs, 1)
+    shapes = curve_shapes(models[0], outputs, 1)
     prepared = []
     for name, (model, changed) in cases.items():
         try:
             as_measures(model, map(str, measures))
             if outputs and curve_shapes(model, as_outputs(model, outputs), 1) != shapes:
                 raise InputError("its outputs have other groups than the baseline's")
-            plan = measuring_plan(model, measures, outputs, solver)
+            plan = measuring_plan(model, measures, outputs, solving.solver)
             prepared.append(Scenario(name, plan, source.inputs(model, changed)))
         except InputError as error:
             if not scenarios:
@@ -166,15 +163,16 @@ def _prepare(asked: SimpleNamespace, scenarios: Mapping[str, Any]) -> tuple[Work
 
 def _wanted(
     model: Model, asked: SimpleNamespace
-) -> tuple[tuple[str, ...], tuple[Measure, ...], list[Threshold]]:
+) -> tuple[tuple[str, ...], tuple[Measure, ...], list[Condition]]:
     """The outputs, measures and thresholds. A threshold brings in what it is a threshold of."""
-    thresholds = [Threshold.read(text) for text in _listed(asked.thresholds)]
-    outputs = list(model.compartments) if asked.outputs is None else _listed(asked.outputs)
-    names = list(outputs)
+    thresholds = [Condition.read(text) for text in as_texts("thresholds", asked.thresholds)]
+    outputs = list(model.compartments) if asked.outputs is None else asked.outputs
+    names = list(as_texts("outputs", outputs))
     for threshold in thresholds:
         summed = threshold.name.startswith("sum(") and bool(model.groups)
         names.append(threshold.name[4:-1] if summed else threshold.name)
-    measures = as_measures(model, [*_listed(asked.measures), *filter(is_measure, names)])
+    named = as_texts("measures", asked.measures)
+    measures = as_measures(model, [*named, *filter(is_measure, names)])
     curves = [name for name in names if not is_measure(name)]
     outputs = as_outputs(model, curves) if curves or not measures else ()
     known = [*curve_shapes(model, outputs, 1), *map(str, measures)]
@@ -183,14 +181,10 @@ def _wanted(
     return outputs, measures, thresholds
 
 
-def _listed(texts: Texts) -> list[str]:
-    if isinstance(texts, Mapping):
-        raise InputError(f"give a list of text, such as ['peak(I) > 300'], not {texts!r:.60}")
-    return [texts] if isinstance(texts, str) else list(() if texts is None else texts)
-
-
 def _as_case(baseline: Model, scenario: Any) -> tuple[Model, dict[str, Any]]:
-    if isinstance(scenario, tuple | list) and len(scenario) == 2:
+    if isinstance(scenario, tuple | list):
+        if len(scenario) != 2:
+            raise InputError("a scenario is values, a model, or a pair of a model and values")
         return load_model(scenario[0]), as_mapping(scenario[1])
     if scenario is None or isinstance(scenario, Mapping):
         return baseline, as_mapping(scenario)

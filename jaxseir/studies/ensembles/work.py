@@ -6,19 +6,19 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxseir.engine.batch import Batch
 from jaxseir.engine.member import Plan, Solution
+from jaxseir.engine.solve import Solved
 from jaxseir.engine.status import explain
-from jaxseir.model.dynamics import Instant, initial_state
 from jaxseir.model.model import Model
 from jaxseir.studies.draws import UnitPoints
+from jaxseir.studies.ensembles.conditions import Condition
 from jaxseir.studies.ensembles.sources import Inputs, Rows
-from jaxseir.studies.ensembles.thresholds import Threshold
-from jaxseir.studies.measures import Measure
-from jaxseir.studies.streaming import Place, Solving
+from jaxseir.studies.measures import Measure, output_shape
+from jaxseir.studies.solving import Solving
+from jaxseir.studies.streaming import Place
 from jaxseir.studies.summaries import Moments, MomentTree, Sketch
 
 KEPT_MEMBERS = 2**20
@@ -83,7 +83,7 @@ class Work:
         scenarios: Sequence[Scenario],
         outputs: Sequence[str],
         measures: Sequence[Measure],
-        thresholds: Sequence[Threshold],
+        thresholds: Sequence[Condition],
         solving: Solving,
         n: int,
         seed: int,
@@ -97,7 +97,7 @@ class Work:
         self.shapes = curve_shapes(scenarios[0].plan.model, outputs, len(solving.times))
         self.views = [(at, False) for at in range(len(scenarios))]
         self.views += [(at, True) for at in range(1, len(scenarios))]
-        signs = [Threshold(str(measure), side, 0.0) for measure in measures for side in "<>"]
+        signs = [Condition(str(measure), side, 0.0) for measure in measures for side in "<>"]
         self.thresholds = {
             Key(at, str(threshold), difference): threshold
             for at, difference in self.views
@@ -149,6 +149,10 @@ class Work:
             draws = {d.label: d.distribution.ppf(u[d.label]) for d in each.inputs.drawn}
             yield each.inputs.batch(item.last - item.first, item.rows, [*draws.values()]), draws
 
+    def solve(self, scenario: Scenario, batch: Batch, place: Place) -> Solved:
+        solving = self.solving if self.outputs else self.solving.for_measures()
+        return solving.solve(scenario.plan, batch, **place.options)
+
     def reduce(self, item: Item, place: Place, sketch: Sketch) -> Piece:
         """Solve a chunk, which begins on a leaf, and count it into `sketch`."""
         block, stiff = self._block(item, place)
@@ -182,7 +186,7 @@ class Work:
         failure = block[-1]
         failure[:] = 0
         for at, (batch, draws) in enumerate(self.batches(item)):
-            solution, again = self.solving.solve(self.scenarios[at].plan, batch, place)
+            solution, again = self.solve(self.scenarios[at], batch, place)
             stiff |= again
             # A scenario in which nothing varies is solved once, and broadcasts.
             for name, numbers in self._quantities(solution):
@@ -222,11 +226,7 @@ def curve_shapes(model: Model, outputs: Sequence[str], times: int) -> dict[str, 
     """An output with groups comes with their sum, whose quantiles are not the sum of theirs."""
     shapes = {}
     for name in outputs:
-        shape = model._group_shape if name in (*model.compartments, *model._flow_names) else ()
-        if name in model.definitions:
-            shape = jax.eval_shape(
-                lambda name=name: Instant(model, 0.0, initial_state(model, {}), {}).y[name]
-            ).shape
+        shape = output_shape(model, name)
         shapes[name] = (times, *shape)
         shapes |= {f"sum({name})": (times,)} if shape else {}
     return shapes

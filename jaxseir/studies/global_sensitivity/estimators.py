@@ -144,7 +144,7 @@ class Design:
 
 
 def _without_failures(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    ok = ~np.isnan(y[:, 0]).any(0)
+    ok = ~np.asarray(np.isnan(y[:, 0]).any(0))
     return y if ok.all() else np.where(ok, y, 0), ok
 
 

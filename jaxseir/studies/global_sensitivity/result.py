@@ -136,7 +136,7 @@ class Sobol(Summarised):
                 table |= {k: v[name] for k in ("prcc_p", "dgsm") if (v := getattr(indices, k))}
                 tables.append(pd.DataFrame(table))
         frame = pd.concat(tables, ignore_index=True)
-        return frame if frame["time"].count() else frame.drop(columns="time")
+        return frame.drop(columns="time") if np.isnan(frame["time"].to_numpy()).all() else frame
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data for JSON."""

@@ -2,15 +2,13 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxseir.engine import solvers
-from jaxseir.engine.batch import Batch, as_batch, as_outputs
+from jaxseir.engine.batch import Batch, as_outputs
 from jaxseir.engine.blocks import precision
 from jaxseir.engine.derivatives import solve_for_derivatives
 from jaxseir.engine.member import Plan, Solution
@@ -19,9 +17,10 @@ from jaxseir.engine.status import outcomes
 from jaxseir.errors import InputError
 from jaxseir.inference.distributions import Distribution, as_distribution, is_distribution
 from jaxseir.model.model import Model
-from jaxseir.studies.draws import split_values, with_draws
+from jaxseir.studies.draws import fixed_members, split_values, with_draws
 from jaxseir.studies.measures import Measure, as_measure, is_measure, measuring_plan
-from jaxseir.studies.streaming import Place, Solving
+from jaxseir.studies.solving import Solving
+from jaxseir.studies.streaming import Place
 
 
 class Runs(NamedTuple):
@@ -63,27 +62,22 @@ class _Slopes(NamedTuple):
 
 
 class ModelSubject(Subject):
-    def __init__(
-        self, model: Model, values: Any, wanted: Sequence[str], solving: Solving, solver: Any
-    ) -> None:
+    def __init__(self, model: Model, values: Any, wanted: Sequence[str], solving: Solving) -> None:
         plain, self._drawn = split_values(model, values)
-        self._fixed = as_batch(model, plain, drawn=[each.name for each in self._drawn])
-        if self._fixed.size > 1:
-            raise InputError("values must be single numbers or distributions, not a batch")
+        self._fixed = fixed_members(model, plain, self._drawn)
         asked = [as_measure(model, w) if is_measure(w) else as_outputs(model, w)[0] for w in wanted]
         self._wanted = tuple(dict.fromkeys(asked))
         measures = [each for each in self._wanted if isinstance(each, Measure)]
         curves = [each for each in self._wanted if isinstance(each, str)]
-        self._plan = measuring_plan(model, measures, curves, solvers.as_solver(solver))
-        # No measure needs more than the last interval, and stopping at each time costs steps.
-        self._solving = solving if curves else replace(solving, times=solving.times[-2:])
+        self._plan = measuring_plan(model, measures, curves, solving.solver)
+        self._solving = solving if curves else solving.for_measures()
         self.name, self.times = model.name, solving.times
         self.inputs = {each.label: each.distribution for each in self._drawn}
         self.shapes = {str(w): (len(self.times),) * isinstance(w, str) for w in self._wanted}
         self.noise = solving.accuracy.rtol
 
     def values(self, x: np.ndarray, place: Place) -> Runs:
-        solution = self._solving.solve(self._plan, self._batch(x), place).result
+        solution = self._solving.solve(self._plan, self._batch(x), **place.options).result
         return self._runs(np.concatenate(_cells(self._wanted, solution), axis=1), solution)
 
     def gradients(self, x: np.ndarray, spreads: np.ndarray, place: Place) -> Runs:
@@ -102,11 +96,12 @@ class ModelSubject(Subject):
             return _Slopes(jnp.column_stack([numbers, slopes]), *end)
 
         key = "global slopes", wanted, tuple((name, where.tobytes()) for name, where in places)
-        slopes = self._solving.solve(self._plan, self._batch(x), place, Task(key, compute)).result
+        task = Task(key, compute)
+        slopes = self._solving.solve(self._plan, self._batch(x), task, **place.options).result
         return self._runs(slopes.numbers, slopes)
 
     def _batch(self, x: np.ndarray) -> Batch:
-        return Batch(x.shape[1:], with_draws(self._fixed.members, self._drawn, list(x)))
+        return Batch(x.shape[1:], with_draws(self._fixed, self._drawn, list(x)))
 
     def _runs(self, numbers: np.ndarray, ended: Any) -> Runs:
         places, messages = outcomes(self._plan.model, ended.status, ended.culprit)

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,13 @@ from jaxseir.engine.machine import check_memory
 from jaxseir.errors import InputError, SolveError, unknown_name, warn
 from jaxseir.formats import load_model
 from jaxseir.progress import Progress, tracking
-from jaxseir.studies.draws import UnitPoints, as_count, as_seed
+from jaxseir.studies.arguments import Texts, as_count, as_seed, as_texts
+from jaxseir.studies.draws import UnitPoints
 from jaxseir.studies.global_sensitivity.estimators import REPLICATES, Design, Part
 from jaxseir.studies.global_sensitivity.result import Indices, Sobol
 from jaxseir.studies.global_sensitivity.subjects import FunctionSubject, ModelSubject, Subject
-from jaxseir.studies.streaming import Crew, Place, Solving
+from jaxseir.studies.solving import Solving
+from jaxseir.studies.streaming import Crew, Place, check_cluster_options
 
 METHODS = ("sobol", "prcc", "dgsm")
 FIRST_POINTS, MOST_POINTS = 2**12, 2**19
@@ -27,10 +29,10 @@ PRCC_POINTS, MOST_PRCC_POINTS, DGSM_POINTS = 2**12, 2**16, 2**9
 def sobol(
     model: Any,
     values: Any,
-    measures: str | Iterable[str] | None = None,
+    measures: Texts = None,
     *,
     times: Any = None,
-    methods: str | Iterable[str] = ("sobol", "prcc"),
+    methods: Texts = ("sobol", "prcc"),
     n: float | None = None,
     tolerance: float = 0.01,
     seed: int | None = 0,
@@ -57,20 +59,24 @@ def sobol(
             and one for each input. By default, points are added until `tolerance` is met.
         tolerance: The half-width wanted of the indices' 95% intervals.
     """
-    values, wanted, methods = as_mapping(values), _listed(measures), _listed(methods)
+    values, wanted = as_mapping(values), as_texts("measures", measures)
+    methods = as_texts("methods", methods, at_least_one=True)
+    if client is not None:
+        check_cluster_options(device, workers)
     if callable(model):
         subject, workers = FunctionSubject(model, values, wanted), workers or 1
     elif times is None or not wanted:
         raise InputError("give a measure and the times, as in 'peak(I)', times=range(366)")
     else:
-        solving = Solving.checked(times, start, rtol, atol, max_steps, solver, "float64")
-        subject = ModelSubject(load_model(model), values, wanted, solving, solver)
+        solving = Solving.checked(times, start, rtol, atol, solver, max_steps)
+        subject = ModelSubject(load_model(model), values, wanted, solving)
     _check(subject, methods, tolerance)
-    if n is not None:
-        n = 2 ** (as_count("n", n, max(64, 4 * len(subject.inputs)), 2**30) - 1).bit_length()
-    crew = Crew(device, None if workers is None else as_count("workers", workers, 1, 1024))
-    study = _Study(subject, n, as_seed(seed), crew, client)
-    most = sum(study.most_runs(method) for method in set(methods))
+    fewest = max(64, 4 * len(subject.inputs))
+    points = None if n is None else 2 ** (as_count("n", n, fewest, 2**30) - 1).bit_length()
+    crew = Crew(device if client is None else "cpu", workers)
+    cluster = None if client is None else (client, device)
+    study = _Study(subject, points, as_seed(seed), crew, cluster)
+    most = sum(study.most_runs(method) for method in methods)
     found: dict[str, np.ndarray] = {}
     with tracking(progress, "sensitivity", most) as study.advance, np.errstate(all="ignore"):
         found |= study.bounds() if "dgsm" in methods else {}
@@ -80,14 +86,10 @@ def sobol(
     return study.result(found)
 
 
-def _listed(texts: str | Iterable[str] | None) -> list[str]:
-    return [texts] if isinstance(texts, str) else list(texts or ())
-
-
-def _check(subject: Subject, methods: list[str], tolerance: Any) -> None:
+def _check(subject: Subject, methods: Sequence[str], tolerance: Any) -> None:
     if not subject.inputs:
         raise InputError("nothing varies. Give a distribution, as in beta = 'uniform(0.2, 0.5)'")
-    for method in methods or [""]:
+    for method in methods:
         if method not in METHODS:
             raise unknown_name("method", method, METHODS)
     if not isinstance(tolerance, int | float) or not 0 < tolerance <= 1:
@@ -98,12 +100,18 @@ def _check(subject: Subject, methods: list[str], tolerance: Any) -> None:
 
 
 class _Study:
-    """Runs the design for each method, and keeps count of the runs and of their failures."""
+    """Runs the design for each method, and keeps count of the runs and of their failures.
+
+    `cluster` is a Dask client with the kind of device that its workers should use, or None.
+    """
 
     advance: Callable[[int], None]
 
-    def __init__(self, subject: Subject, n: int | None, seed: int, crew: Crew, client: Any) -> None:
-        self.subject, self.n, self.seed, self.crew, self.client = subject, n, seed, crew, client
+    def __init__(
+        self, subject: Subject, n: int | None, seed: int, crew: Crew, cluster: Any
+    ) -> None:
+        self.subject, self.n, self.seed = subject, n, seed
+        self.crew, self.cluster = crew, cluster
         self.inputs, self.cells = len(subject.inputs), sum(map(math.prod, subject.shapes.values()))
         self.points: dict[str, int] = {}
         self.runs = self.dropped = 0
@@ -199,19 +207,18 @@ class _Study:
 
         def take(index: int, part: Part) -> None:
             nonlocal total
-            total, count = (
-                join(total, part.numbers),
-                (spans[index][1] - spans[index][0]) * REPLICATES,
-            )
+            total = join(total, part.numbers)
+            count = (spans[index][1] - spans[index][0]) * REPLICATES
             self.failures += part.failures
             self.runs, self.dropped = self.runs + count * runs, self.dropped + part.dropped
             self.advance(count * runs)
 
         dropped = self.dropped
-        if self.client is None:
+        if self.cluster is None:
             self.crew.map(lambda span, place: step(self.design, span, place), spans, take)
         else:
-            cluster_map(self.client, _task, spans, (step, self.design), take)
+            client, device = self.cluster
+            cluster_map(client, _task, spans, (step, self.design, device), take)
         self.points[method] = points
         if self.dropped - dropped > (points - done) / 2:
             raise SolveError(
@@ -228,6 +235,6 @@ class _Study:
         return float(np.nan_to_num(reach[:, matters]).max(initial=0))
 
 
-def _task(span: tuple[int, int], shared: tuple[Any, Design]) -> Part:
-    step, design = shared
-    return step(design, span, Place(None))
+def _task(span: tuple[int, int], shared: tuple[Any, Design, Any]) -> Part:
+    step, design, device = shared
+    return step(design, span, Place(device))

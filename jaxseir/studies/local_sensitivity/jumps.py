@@ -1,7 +1,6 @@
-"""Warn where a rate jumps as the state crosses a level, which autodiff cannot see.
+"""Warn where a rate jumps with `floor` or `sign` of the state, which autodiff cannot see.
 
-The solver lands on switches in time, so their derivatives are right. It steps over a switch in the
-state, such as `beta / 2 if I > 100 else beta`, and the derivative then leaves out the jump.
+The engine differentiates across a comparison, such as `I > 100`, but not across these.
 """
 
 from collections.abc import Sequence
@@ -25,8 +24,7 @@ if TYPE_CHECKING:
 
 STEP = 1e-4
 MEMBERS_CHECKED = 8
-_ROUNDINGS = ("floor", "ceil", "round", "rem")
-_COMPARISONS = ("lt", "le", "gt", "ge", "sign")
+_STEPPED = ("floor", "ceil", "round", "rem", "sign")
 
 
 def check_for_jumps(study: "Study", asked: "Sorted", found: Found) -> None:
@@ -45,9 +43,13 @@ def check_for_jumps(study: "Study", asked: "Sorted", found: Found) -> None:
         name: np.concatenate([v * (1 + sign * STEP * (name == by)) for by, sign in runs])
         for name, v in members.items()
     }
-    accuracy = study.accuracy._replace(rtol=min(study.accuracy.rtol, 1e-9))
-    nearby = replace(study, batch=Batch((len(runs) * len(chosen),), moved), accuracy=accuracy)
-    results = replace(nearby, by=(), progress=False).find(asked).results
+    assert study.solving is not None
+    accuracy = study.solving.accuracy
+    solving = replace(study.solving, accuracy=accuracy._replace(rtol=min(accuracy.rtol, 1e-9)))
+    nearby = Batch((len(runs) * len(chosen),), moved)
+    results = (
+        replace(study, batch=nearby, by=(), solving=solving, progress=False).find(asked).results
+    )
     wrong = {}
     for of, array in results.items():
         middle, *others = array.reshape(len(runs), len(chosen), -1)
@@ -62,36 +64,32 @@ def check_for_jumps(study: "Study", asked: "Sorted", found: Found) -> None:
                 wrong[by] = True
     if wrong:
         warn(
-            f"the derivatives by {', '.join(wrong)} are wrong: they disagree with finite differences. "
-            "A rate seems to jump when the state crosses a level, and autodiff leaves that out. "
-            "Make the jump a steep smooth curve, such as a tanh"
+            f"the derivatives by {', '.join(wrong)} are wrong: they disagree with finite "
+            "differences. A rate jumps where it rounds the state or takes its sign, and autodiff "
+            "leaves that out. Write the jump as a comparison, such as I > 100"
         )
 
 
 def _may_jump(model: Model) -> bool:
-    """Whether a rate compares the state with anything but zero, or rounds it."""
+    """Whether a rate rounds the state, or takes its sign."""
     with precision():
         state = jax.eval_shape(lambda: initial_state(model, {}))
         jaxpr = jax.make_jaxpr(lambda y, t: Instant(model, t, y, {}).slope)(state, 0.0).jaxpr
-    return _tests_any(jaxpr, jaxpr.invars[:-1])
+    return _steps_with(jaxpr, jaxpr.invars[:-1])
 
 
-def _tests_any(jaxpr: Any, inputs: Sequence[Any]) -> bool:
-    following, states = set(inputs), set(inputs)
+def _steps_with(jaxpr: Any, inputs: Sequence[Any]) -> bool:
+    following = set(inputs)
     for equation in jaxpr.eqns:
         atoms = equation.invars
         if not any(not isinstance(a, Literal) and a in following for a in atoms):
             continue
         following.update(equation.outvars)
-        name = equation.primitive.name
-        guard = all(abs(a.val) < 1e-30 if isinstance(a, Literal) else a in states for a in atoms)
-        guard = guard and any(isinstance(a, Literal) for a in atoms)
-        if name in _ROUNDINGS or (name in _COMPARISONS and not guard):
+        if equation.primitive.name in _STEPPED:
             return True
         for inner in jaxprs_in_params(equation.params):
             pairs = zip(inner.invars[::-1], atoms[::-1], strict=False)
-            if _tests_any(
-                inner, [v for v, a in pairs if not isinstance(a, Literal) and a in following]
-            ):
+            inputs = [v for v, a in pairs if not isinstance(a, Literal) and a in following]
+            if _steps_with(inner, inputs):
                 return True
     return False

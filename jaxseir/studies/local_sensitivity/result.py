@@ -95,7 +95,8 @@ class Sensitivity(Summarised):
                     "of": entry_labels(of, np.shape(result)[batch + timed :], self.groups),
                     "by": entry_labels(by, np.shape(value)[batch:], self.groups),
                 }
-                table = pd.MultiIndex.from_product(axes.values(), names=axes).to_frame(index=False)
+                index = pd.MultiIndex.from_product([*axes.values()], names=[*axes])
+                table = index.to_frame(index=False)
                 table["value"] = np.repeat(result, len(axes["by"]))
                 table["derivative"] = np.ravel(self.derivative(of, by))
                 table["elasticity"] = np.ravel(self.elasticity(of, by))
@@ -117,6 +118,8 @@ class Sensitivity(Summarised):
             lines.append("Elasticities: the % change in each result for 1% more of each value")
             if self.over_time and self.times is not None:
                 lines.append(f"Outputs are shown at the last time, {number(self.times[-1])}")
+            elif self.times is not None:
+                lines.append(f"The run ends at {number(self.times[-1])}")
             lines += ["Medians over members"] if np.ndim(self.status) else []
             whole = any(np.ndim(value) > np.ndim(self.status) for value in self.values.values())
             lines += ["Groups are summed, and arrays scaled as a whole"] if whole else []
@@ -137,10 +140,11 @@ class Sensitivity(Summarised):
         return columns(("by", "value", *self.outputs), rows)
 
     def _overall(self, of: str) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """A result summed over groups, and its change for each value's whole size, by member and time."""
+        """By member and time: a result summed over groups, and its change for 100% of a value."""
         source, of = self._holding(of)
-        count, timed = np.size(self.status), self.times is not None and of in source.over_time
-        result = np.reshape(self[of], (count, np.size(self.times) if timed else 1, -1))
+        count = np.size(self.status)
+        times = len(self.times) if self.times is not None and of in source.over_time else 1
+        result = np.reshape(self[of], (count, times, -1))
         changes = {
             by: np.einsum(
                 "mtgv,mv->mt",

@@ -2,33 +2,31 @@
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from jaxseir.engine import control, machine, solvers
-from jaxseir.engine.batch import Batch, as_batch, as_mapping, as_outputs, as_times
-from jaxseir.engine.blocks import precision
-from jaxseir.engine.control import Accuracy
+from jaxseir.engine import machine
+from jaxseir.engine.batch import Batch, as_batch, as_mapping, as_outputs
 from jaxseir.engine.derivatives import solve_for_derivatives
 from jaxseir.engine.member import Plan, Solution, solve_member
-from jaxseir.engine.solve import Task, solve_batch
+from jaxseir.engine.solve import Task
 from jaxseir.engine.status import outcomes
 from jaxseir.engine.underflow import flag_lost_infections
 from jaxseir.errors import InputError, SolveError, unknown_name, warn
-from jaxseir.model.dynamics import Instant, initial_state
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Values
 from jaxseir.progress import Progress, tracking
 from jaxseir.studies import jacobian
+from jaxseir.studies.arguments import Texts, as_texts
 from jaxseir.studies.jacobian import Ending, Found, Slice
 from jaxseir.studies.lifting import event_numbers, lifted
 from jaxseir.studies.local_sensitivity import long_run
 from jaxseir.studies.local_sensitivity.jumps import check_for_jumps
-from jaxseir.studies.measures import as_measure, is_measure, measuring_plan
+from jaxseir.studies.measures import as_measure, is_measure, measuring_plan, output_shape
+from jaxseir.studies.solving import Solving
 
 RTOL = 1e-9
 MODES = ("auto", "forward", "reverse")
@@ -58,18 +56,19 @@ class Sorted(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """With nothing in `by`, it gives results alone."""
+    """With nothing in `by`, it gives results alone. With no `solving`, only those of no run."""
 
     model: Model
     batch: Batch
     by: tuple[str, ...]
-    times: np.ndarray | None
-    start: float
-    accuracy: Accuracy
-    solver: Any
+    solving: Solving | None
     at: float | None = None
     mode: str = "auto"
     progress: Progress = False
+
+    @property
+    def times(self) -> np.ndarray | None:
+        return None if self.solving is None else self.solving.times
 
     def answer(self, names: Sequence[str]) -> Answers:
         """A failure raises, or in a batch warns."""
@@ -139,10 +138,11 @@ class Study:
         return found
 
     def _solved(self, model: Model, batch: Batch, asked: Sorted) -> Found:
-        assert self.times is not None
+        assert self.solving is not None
+        solving = self.solving if asked.outputs else self.solving.for_measures()
         measures, by = [as_measure(model, name) for name in asked.measures], self.by
-        solver, reverse = solvers.as_solver(self.solver), self._reverse(asked)
-        plan = measuring_plan(model, measures, asked.outputs, solver, reverse=reverse)
+        reverse = self._reverse(asked)
+        plan = measuring_plan(model, measures, asked.outputs, solving.solver, reverse=reverse)
         solve = solve_for_derivatives if by else solve_member
 
         def compute(plan: Plan, values: Values, *when: Any) -> Slice:
@@ -159,33 +159,20 @@ class Study:
         each = rows + (columns if reverse else rows)
         machine.check_memory(8.0 * batch.size * count * each, "so many derivatives")
         task = Task(("sensitivity", asked.outputs, asked.measures, by), compute)
-        auto = isinstance(self.solver, str) and self.solver == "auto"
         with tracking(self.progress, "differentiating", batch.size * count) as advance:
-            when = self.times, self.start, self.accuracy
-            members = jacobian.seeded(batch, count)
-            solved = solve_batch(plan, members, *when, auto=auto, task=task, on_progress=advance)
+            solved = solving.solve(plan, jacobian.seeded(batch, count), task, on_progress=advance)
         whole = jacobian.assembled(solved.result, count, {k: model._shapes[k] for k in by}, reverse)
         ended = Solution(whole.results, whole.extra, whole.slopes, {}, *whole[2:4], whole.status)
-        flag_lost_infections(model, batch, self.times[-1], ended)
+        flag_lost_infections(model, batch, solving.times[-1], ended)
         places, messages = outcomes(plan.model, whole.status, whole.culprit)
         return Found(whole.results, whole.slopes, np.array(messages, object)[places])
 
     def _size(self, asked: Sorted) -> tuple[int, int]:
         """The rows and the columns of the Jacobian of a run's results."""
         model = self.model
-        sizes = [self._numbers_in(name) for name in asked.outputs]
+        sizes = [math.prod(output_shape(model, name)) for name in asked.outputs]
         rows = len(asked.measures) + sum(sizes) * (0 if self.times is None else len(self.times))
         return rows, jacobian.width({name: model._shapes[name] for name in self.by})
-
-    def _numbers_in(self, output: str) -> int:
-        model = self.model
-        if output not in model.definitions:
-            counted = output in model.compartments or output in model._flow_names
-            return math.prod(model._group_shape) if counted else 1
-        with precision():
-            return jax.eval_shape(
-                lambda t: Instant(model, t, initial_state(model, {}), {}).y[output], 0.0
-            ).size
 
     def _reverse(self, asked: Sorted) -> bool:
         rows, columns = self._size(asked)
@@ -216,38 +203,25 @@ class Study:
 def as_study(
     model: Model,
     values: Values | None,
-    by: str | Iterable[str] | None,
+    by: Texts,
     times: Any,
     *,
-    start: float | None = None,
     rtol: float | None = None,
-    atol: float | None = None,
-    solver: Any = "auto",
     at: float | None = None,
     mode: str = "auto",
     progress: Progress = False,
+    **options: Any,
 ) -> Study:
-    """Check a question. With `by` None, it is asked by everything."""
+    """Check a question. With `by` None, it is asked by everything. `options` are `Solving`'s."""
     if mode not in MODES:
         raise unknown_name("mode", mode, MODES)
-    solvers.as_solver(solver)
     given, events = as_mapping(values), event_numbers(model)
     everything = (*model.parameters, *model.compartments, *events)
-    names = everything if by is None else as_names(by, "by")
+    names = everything if by is None else as_texts("by", by, at_least_one=True)
     for name in names:
         if name not in everything and name not in model._defaults:
             raise unknown_name("parameter or initial value", name, everything)
     model = lifted(model, [*names, *given])
-    grid, start = as_times([start or 0.0] if times is None else times, start)
-    accuracy = control.accuracy(RTOL if rtol is None else rtol, atol)
-    batch, grid = as_batch(model, given), None if times is None else grid
-    return Study(model, batch, names, grid, start, accuracy, solver, at, mode, progress)
-
-
-def as_names(given: str | Iterable[str] | None, what: str) -> tuple[str, ...]:
-    if given is None:
-        return ()
-    names = tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
-    if not names or not all(isinstance(name, str) for name in names):
-        raise InputError(f"{what} must be a name, or a list of at least one, not {given!r:.60}")
-    return tuple(dict.fromkeys(names))
+    rtol = RTOL if rtol is None else rtol
+    solving = None if times is None else Solving.checked(times, rtol=rtol, **options)
+    return Study(model, as_batch(model, given), names, solving, at, mode, progress)

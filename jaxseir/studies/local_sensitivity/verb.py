@@ -1,14 +1,14 @@
 """`js.sensitivity`."""
 
-from collections.abc import Iterable
 from typing import Any
 
 from jaxseir.formats import ModelLike, load_model
 from jaxseir.model.parts import Values
 from jaxseir.progress import Progress
+from jaxseir.studies.arguments import Texts, as_texts
 from jaxseir.studies.lifting import resolved
 from jaxseir.studies.local_sensitivity.result import Sensitivity
-from jaxseir.studies.local_sensitivity.study import as_names, as_study
+from jaxseir.studies.local_sensitivity.study import as_study
 
 
 def sensitivity(
@@ -16,15 +16,16 @@ def sensitivity(
     values: Values | None = None,
     *,
     times: Any = None,
-    outputs: str | Iterable[str] | None = None,
-    measures: str | Iterable[str] | None = None,
-    by: str | Iterable[str] | None = None,
+    outputs: Texts = None,
+    measures: Texts = None,
+    by: Texts = None,
     mode: str = "auto",
     at: float | None = None,
     start: float | None = None,
     rtol: float | None = None,
     atol: float | None = None,
     solver: Any = "auto",
+    max_steps: int | None = None,
     progress: Progress = False,
 ) -> Sensitivity:
     """Derivatives and elasticities of outputs over time, of measures, of R0 and of endemic levels.
@@ -37,17 +38,19 @@ def sensitivity(
         values: Parameters and initial values. Leading axes make a batch, and broadcast.
         times: The output times. R0 and endemic levels need none.
         outputs: Compartments, definitions, flows (their incidence) or `"Rt"`, over time.
-        measures: `"R0"`, `"endemic(I)"`, `"peak(I)"`, `"peak_time(I)"`, `"final(R)"`, `"total(onset)"`.
-        by: What to differentiate by. By default every parameter, every initial value, and the plain
-            numbers in changes and pulses, which are named `change1_at`, `pulse1_fraction` and so on.
+        measures: `"R0"`, `"endemic(I)"`, `"peak(I)"`, `"peak_time(I)"`, `"final(R)"` or
+            `"total(onset)"`.
+        by: What to differentiate by. By default every parameter, every initial value, and the
+            plain numbers in changes and pulses, named `change1_at`, `pulse1_fraction` and so on.
         mode: `"forward"`, `"reverse"`, or `"auto"` for reverse where inputs far outnumber results.
         at: For R0 and endemic levels, the time whose rates are held, by default 0.
-        start, rtol, atol, solver, progress: As in `simulate`, but `rtol` is 1e-9 by default.
+        start, rtol, atol, solver, max_steps, progress: As in `simulate`, but `rtol` is 1e-9.
     """
     model = load_model(model)
     options = {"start": start, "rtol": rtol, "atol": atol, "solver": solver}
-    study = as_study(model, values, by, times, at=at, mode=mode, progress=progress, **options)
-    asked = [*as_names(outputs, "outputs"), *as_names(measures, "measures")]
+    options |= {"max_steps": max_steps, "at": at, "mode": mode, "progress": progress}
+    study = as_study(model, values, by, times, **options)
+    asked = [*as_texts("outputs", outputs), *as_texts("measures", measures)]
     answers = study.answer(asked or (["R0"] if times is None else list(model.compartments)))
     point = resolved(study.model, study.batch, study.by)
     return Sensitivity(

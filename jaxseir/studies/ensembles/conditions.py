@@ -1,4 +1,4 @@
-"""Questions such as `"peak(I) > 300"`."""
+"""Whether a member passes a threshold, as in `"peak(I) > 300"`."""
 
 import operator
 import re
@@ -14,13 +14,13 @@ _COMPARISONS = {">": operator.gt, ">=": operator.ge, "<": operator.lt, "<=": ope
 
 
 @dataclass(frozen=True)
-class Threshold:
+class Condition:
     name: str
     comparison: str
     level: float
 
     @classmethod
-    def read(cls, text: Any) -> "Threshold":
+    def read(cls, text: Any) -> "Condition":
         parts = re.fullmatch(r"([^<>]+)([<>]=?)([^<>]+)", text) if isinstance(text, str) else None
         if parts is None:
             raise InputError(f"a threshold is text such as 'peak(I) > 300', not {text!r:.60}")
