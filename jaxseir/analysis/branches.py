@@ -168,17 +168,18 @@ class _Atlas:
         first, last = (samples[end].state[self.system.infected].sum() for end in (0, -1))
         samples = samples[::-1] if last < first else samples
         states = np.array([sample.state for sample in samples])
-        growth = np.array([sample.eigenvalues.real.max(initial=-np.inf) for sample in samples])
+        growth = np.array([np.real(each.eigenvalues).max(initial=-np.inf) for each in samples])
         told = np.abs(growth) > [doubt(curve, sample) for sample in samples]
         words = np.where(told, np.where(growth < 0, "stable", "unstable"), "marginal")
-        kind = "endemic" if states[:, self.system.infected].any() else "disease-free"
+        highest = np.abs(states).max(0)
         return Branch(
-            kind if self.system.model.infected else "equilibrium",
+            self.system.kind(highest),
             np.array([sample.value for sample in samples]),
             self.system.as_values(states),
             words == "stable",
             tuple(words.tolist()),
             growth,
+            self.system.absent(highest),
         )
 
 

@@ -14,6 +14,8 @@ from jaxseir.analysis.system import System, without_dust
 MAX_STEPS = 20_000
 STATE_STEP = 0.15
 """The most that states change in a step, as a share of themselves."""
+SHORTEST_STEP = 1e-7
+CORNER_STEP = 1e-5
 
 
 class Sample(NamedTuple):
@@ -142,7 +144,7 @@ class FaceCurve(Curve):
     def _follow(self, first: Sample, tangent: np.ndarray) -> list[Sample]:
         """Step until the range ends, the branch closes, or it runs off to 0 or to infinity."""
         samples, step, stalled = [first], 0.5, 0
-        while len(samples) < MAX_STEPS and step > 1e-7 and stalled < 12:
+        while len(samples) < MAX_STEPS and step > SHORTEST_STEP and stalled < 12:
             last = samples[-1].place
             guess, normal = last + step * tangent, tangent
             if final := not 0 < guess[-1] < self.axis.length:
@@ -152,16 +154,38 @@ class FaceCurve(Curve):
             found = self.correct(guess, normal)
             if not found or found[1] @ tangent < 0.98 or _far(found[0].place - guess, step):
                 step /= 2
-                continue
+                if step > SHORTEST_STEP or not (found := self._past_corner(last, tangent)):
+                    continue
+                step, final = CORNER_STEP, False
             # Near a boundary the value all but stops, while logarithms run on.
             stalled = stalled + 1 if abs(found[1][-1]) <= min(1e-5, 1.01 * abs(tangent[-1])) else 0
             samples.append(found[0])
             tangent, step = found[1], min(1.5 * step, 1)
             if len(samples) > 8 and distance(samples[-2:], first.place) < 0.05 * step:
                 return [*samples[:-1], first]
-            if final or not 0 < found[0].place[-1] < self.axis.length:
+            if final or not 0 < found[0].place[-1] < self.axis.length or self._vanishes(*found):
                 break
         return samples
+
+    def _vanishes(self, sample: Sample, tangent: np.ndarray) -> bool:
+        """Whether a state is as good as empty, and still falling."""
+        faint = sample.state[self.present] < 1e-30 * self.system.size
+        return bool(np.any(faint & ~self._signed & (tangent[:-1] < 0)))
+
+    @np.errstate(all="ignore")
+    def _past_corner(
+        self, corner: np.ndarray, tangent: np.ndarray
+    ) -> tuple[Sample, np.ndarray] | None:
+        """Where a rate such as min(rI, k) changes its form, the branch turns by any angle."""
+        matrix = self._linearised(corner + CORNER_STEP * tangent)[1]
+        if not np.isfinite(matrix).all():
+            return None
+        line = np.linalg.svd(matrix)[2][-1]
+        for way in (line, -line) if abs(line @ tangent) < 0.98 else ():
+            found = self.correct(guess := corner + CORNER_STEP * way, way)
+            if found and found[1] @ way > 0.995 and not _far(found[0].place - guess, CORNER_STEP):
+                return found
+        return None
 
     def _linearised(self, place: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The equations and their Jacobian by `place`, with each row scaled to 1."""

@@ -4,7 +4,7 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
+from scipy.optimize import root_scalar
 
 from jaxseir.analysis.continuation import Curve, FaceCurve, Sample
 from jaxseir.analysis.equilibria import balance, isolated
@@ -57,15 +57,17 @@ class _Spectrum:
 
     def __init__(self, curve: Curve, samples: list[Sample]) -> None:
         self.curve = curve
-        self.neutral = min(np.sum(np.abs(s.eigenvalues.real) <= doubt(curve, s)) for s in samples)
+        self.neutral = min(
+            np.sum(np.abs(np.real(s.eigenvalues)) <= doubt(curve, s)) for s in samples
+        )
 
     def __call__(self, sample: Sample) -> np.ndarray:
         rates = sample.eigenvalues
-        return np.delete(rates, np.argsort(np.abs(rates.real))[: self.neutral])
+        return np.delete(rates, np.argsort(np.abs(np.real(rates)))[: self.neutral])
 
     def table(self, samples: list[Sample]) -> np.ndarray:
         """The real parts at each sample, with 0 where the sign cannot be told."""
-        parts = np.array([self(sample).real for sample in samples])
+        parts = np.array([np.real(self(sample)) for sample in samples])
         return parts * ([doubt(self.curve, sample) for sample in samples] < np.abs(parts).T).T
 
 
@@ -93,12 +95,14 @@ def _locate(curve: Curve, a: Sample, b: Sample, spectrum: _Spectrum, rank: int) 
         return next((sample for sample in nearby if sample is not None), a if share < 0.5 else b)
 
     def part(share: float) -> float:
-        return spectrum({0: a, 1: b}.get(share) or sample_at(share))[rank].real  # type: ignore
+        return spectrum(a if share == 0 else b if share == 1 else sample_at(share))[rank].real
 
-    point = sample_at(brentq(part, 0, 1, xtol=1e-12, disp=False))  # type: ignore
+    point = sample_at(root_scalar(part, bracket=(0, 1), method="brentq", xtol=1e-12).root)
     rate, rise = spectrum(point)[rank], part(1) - part(0)
     if abs(rate.real) > 1e-3 * abs(rise):
-        return None  # A jump, as where the disease-free state moves to another basin.
+        # A jump. At a corner, the branch turns back if an odd number of eigenvalues change sides.
+        changed = np.sum(np.real(spectrum(a)) * np.real(spectrum(b)) < 0)
+        return Crossing("fold", point) if isinstance(curve, FaceCurve) and changed % 2 else None
     if _infeasible(curve, point, rate):
         return None
     if abs(rate.imag) > max(1e3 * abs(rate.real), 1e3 * doubt(curve, point)):
@@ -134,7 +138,7 @@ def _offshoot(curve: Curve, point: Sample) -> Offshoot | None:
     if not empty.any() or not isolated(system, state, setting):
         return None
     rates, vectors = np.linalg.eig(balance(system, state[None], setting).jacobian[0])
-    way = vectors[:, np.argmin(np.abs(rates))].real
+    way = np.real(vectors[:, np.argmin(np.abs(rates))])
     way *= np.sign(way[empty].sum()) / np.abs(way / np.where(state > 0, state, system.size)).max()
     entering = empty & (way > 1e-12 * np.abs(way).max())
     if not entering.any():

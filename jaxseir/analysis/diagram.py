@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxseir.analysis.stability import describe
+from jaxseir.analysis.stability import describe, title
 from jaxseir.display import Summarised, columns, number
 from jaxseir.records import plain
 
@@ -20,7 +20,7 @@ class Branch:
     """Equilibria of one `kind`, in order along the curve: their `values` and `states`.
 
     `stability` has a word for each, and `stable` is whether that word is `"stable"`. `growth` is
-    the largest real part of an eigenvalue.
+    the largest real part of an eigenvalue. `absent` names the infected that are empty all along.
     """
 
     kind: str
@@ -29,6 +29,7 @@ class Branch:
     stable: np.ndarray
     stability: tuple[str, ...]
     growth: np.ndarray
+    absent: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,8 +66,6 @@ class Diagram(Summarised):
         """A row for each equilibrium, summed over groups. `point` marks the bifurcations."""
         import pandas as pd
 
-        marks = {point.value: point.kind for point in self.points}
-
         def table(place: int, branch: Branch) -> pd.DataFrame:
             count = len(branch.values)
             levels = {
@@ -74,10 +73,12 @@ class Diagram(Summarised):
             }
             value = f"{self.parameter}(0)" if self.parameter in levels else self.parameter
             levels = {value: branch.values} | levels
-            kinds = [
-                marks.get(v, "") if s == "marginal" else ""
-                for v, s in zip(branch.values, branch.stability, strict=True)
-            ]
+            kinds = np.full(count, "", object)
+            for point in self.points:
+                for at in np.flatnonzero(branch.values == point.value):
+                    pairs = ((branch.states[k][at], level) for k, level in point.state.items())
+                    if all(np.array_equal(*pair, equal_nan=True) for pair in pairs):
+                        kinds[at] = point.kind
             about = {
                 "branch": place,
                 "kind": branch.kind,
@@ -108,7 +109,10 @@ class Diagram(Summarised):
 
         name, (low, high) = self.parameter, self.span
         points = [(p.kind, number(p.value, 9), detail(p), describe(p.state)) for p in self.points]
-        branches = [(b.kind, b.values.min(), b.values.max(), course(b)) for b in self.branches]
+        branches = [
+            (title(b.kind, b.absent), b.values.min(), b.values.max(), course(b))
+            for b in self.branches
+        ]
         parts = (
             f"Bifurcations of {self.name}: {name} from {number(low)} to {number(high)}",
             columns(("point", name, "", "state"), points) if points else "There is no bifurcation.",

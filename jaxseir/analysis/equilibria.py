@@ -1,18 +1,11 @@
 """Find equilibria from the vector field alone, by Newton's method from many starts."""
 
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxseir.analysis.region import Region
-from jaxseir.analysis.system import NEUTRAL, System, flat_slope
-from jaxseir.model import dynamics
-from jaxseir.model.model import Model
-from jaxseir.model.next_generation import pack, unpack
-from jaxseir.model.parts import State, Values
+from jaxseir.analysis.system import NEUTRAL, System
 
 ITERATIONS = 70
 TRACE = 1e-13
@@ -111,6 +104,7 @@ def search(system: System, region: Region) -> np.ndarray:
 def distinct(system: System, found: np.ndarray, setting: np.ndarray | None = None) -> np.ndarray:
     """Each equilibrium once. Of a line of them, one with infection is kept, and none without."""
     found = found[np.isfinite(found).all(1)]
+    found = np.where(system.signed & (np.abs(found) < 1e-16 * system.size), 0, found)
     infected = np.abs(found[:, system.infected]).sum(1)
     found = found[(infected == 0) | (infected > TRACE * system.size)]
     chosen: list[np.ndarray] = []
@@ -149,38 +143,4 @@ def _solve(matrices: np.ndarray, sides: np.ndarray, skipped: np.ndarray) -> np.n
         steps = np.linalg.solve(matrices, sides[..., None])
     except np.linalg.LinAlgError:
         steps = np.linalg.pinv(matrices) @ sides[..., None]
-    return np.where(broken[:, None], np.nan, steps[..., 0])
-
-
-class Anchor(NamedTuple):
-    """What `polished_equilibrium` starts from. Its shapes depend on the model alone."""
-
-    state: Any
-    pull: Any
-    moving: Any
-
-
-def anchor(model: Model, values: Values | None, state: Values, at: float = 0.0) -> Anchor:
-    """An equilibrium that `analyze` found, with the totals that are conserved at these values."""
-    system = System(model, values, at)
-    near, size = system.from_values(state), len(model._states) * len(system.groups)
-    pull = np.zeros((size, size))
-    pull[np.ix_(system.kept[system.pivots], system.kept)] = system.pace * system.laws
-    return Anchor(np.bincount(system.kept, near, size), pull, np.isin(range(size), system.kept))
-
-
-def polished_equilibrium(model: Model, values: Values, near: Anchor, t: Any = 0.0) -> State:
-    """The equilibrium by `near`, traceable, with the derivatives of the implicit function.
-
-    Conserved totals follow the initial values. Tallies, which nothing depends on, are 0.
-    """
-    initial = pack(dynamics.initial_state(model, values), model._states)
-    slope = partial(flat_slope, model, values, t)
-
-    def residual(state: jax.Array) -> jax.Array:
-        return jnp.where(near.moving, slope(state) - near.pull @ (state - initial), state)
-
-    def step(_: int, state: jax.Array) -> jax.Array:
-        return state - jnp.linalg.solve(jax.jacfwd(residual)(state), residual(state))
-
-    return unpack(model, jax.lax.fori_loop(0, 4, step, jnp.asarray(near.state)), model._states)
+    return np.where(np.expand_dims(broken, 1), np.nan, steps[..., 0])

@@ -35,7 +35,7 @@ class Sampling(NamedTuple):
 def judge(
     system: System, point: Equilibrium, others: Sequence[Equilibrium], sampling: Sampling
 ) -> Equilibrium:
-    """`point` with its verdict. To attract an endemic state's starts, all infections are present."""
+    """`point` with its verdict. Starts that lack something it holds, such as a strain, don't count."""
 
     def verdict(word: str, reason: str, witness: Any = None) -> Equilibrium:
         return replace(point, global_stability=word, reason=reason, witness=witness)
@@ -52,8 +52,10 @@ def judge(
             witness = _beside(system, system.from_values(other.state), state, others)
             return verdict("refuted", "starts near another stable equilibrium go there", witness)
     for other in rivals:
-        if other.kind != "disease-free" and (point.kind != "endemic" or not other.absent):
-            witness = system.as_values(system.from_values(other.state), 0.0)
+        there = system.from_values(other.state)
+        lacking = np.any((there == 0) & (state != 0) & ~system.signed)
+        if not lacking or (point.kind, other.kind) == ("disease-free", "endemic"):
+            witness = system.as_values(there, 0.0)
             return verdict("refuted", "a start at another equilibrium stays there", witness)
     if point.stable is None and point.jacobian is not None and not isolated(system, state):
         return verdict("refuted", "it is one of a line of equilibria, and starts end at others")
@@ -78,7 +80,8 @@ def _sampled(
     """Run starts from all over the region, for longer and longer, until each has arrived."""
     rates = point.eigenvalues[np.isfinite(point.eigenvalues)]
     fastest = np.abs(rates).max(initial=system.pace)
-    slowest = np.min(-rates.real, where=-rates.real > NEUTRAL * fastest, initial=fastest)
+    decays = -np.real(rates)
+    slowest = np.min(decays, where=decays > NEUTRAL * fastest, initial=fastest)
     stiff = ROUNDS[0] / slowest * fastest / 3 > EXPLICIT_STEPS
     count = min(sampling.starts, STIFF_STARTS) if stiff else sampling.starts
     starts = sampling.region.sample(count, np.random.default_rng(sampling.seed))
@@ -94,10 +97,8 @@ def _sampled(
             span = np.ceil(span / period) * period if np.isfinite(period) else span
             end = advance(system, system.as_values(states, 0.0), span, fastest * stiff, 1e-7)
             before, states, elapsed = states, system.from_values(end.final), elapsed + span
-            # After a vast outbreak the infected can round to none, which the equations never do.
-            lost = system.infected & (target > 0) & (states < 1e-100 * system.size)
             arrived = np.all(np.abs(states - target) <= near, axis=1)
-            if (elsewhere := _rested(system, before, states) & ~arrived & ~lost.any(1)).any():
+            if (elsewhere := _rested(system, before, states) & ~arrived).any():
                 at = np.argmax(elsewhere)
                 reason = f"a start settles at {describe(system.as_values(states[at]))} instead"
                 return "refuted", reason, system.as_values(starts[active[at]], 0.0)
@@ -105,7 +106,7 @@ def _sampled(
             failed += np.sum((end.status != 0) & (end.status != Status.NEGATIVE))
             going = (end.status == 0) & ~arrived
             done(int(np.sum(~going)))
-            states, active = np.where(lost, 1e-100 * system.size, states)[going], active[going]
+            states, active = states[going], active[going]
             if not len(active) or failed > len(starts) / 2:
                 break
     ran = f"{len(starts) - left:,} starts spread over the region"
@@ -151,6 +152,6 @@ def hypotheses(system: System) -> dict[str, Any]:
         flips = np.flatnonzero(np.diff(np.sign(rise[told])))
         second, zeta = len(flips) == 1 and rise[told[0]] > 0, None
         if second:
-            low, high = grid[told[flips[0]]], grid[told[flips[0] + 1]]
+            low, high = grid[told[flips[0] : flips[0] + 2]].tolist()
             zeta = brentq(lambda x: turn(np.full_like(grid, x))[2, 0], low, high, xtol=1e-15 * high)
     return {"hypotheses": {"H1": bool(first), "H2": bool(second)}, "zeta": zeta}

@@ -3,9 +3,10 @@
 from dataclasses import replace
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
-from jaxseir.analysis.structure import held
+from jaxseir.analysis.structure import held, variant
 from jaxseir.analysis.system import System
 from jaxseir.engine import solvers
 from jaxseir.engine.batch import Batch
@@ -13,17 +14,27 @@ from jaxseir.engine.blocks import LANES
 from jaxseir.engine.control import Accuracy
 from jaxseir.engine.member import Plan, Solution, solve_member
 from jaxseir.engine.solve import Task, solve_batch
+from jaxseir.model.dynamics import as_values, initial_state
 from jaxseir.model.next_generation import entry_states
 from jaxseir.model.parts import Flow, Values
 
 EXPLICIT_STEPS = 300_000.0
 PATH_TIMES = 801
+TRICKLE = 1e-280
+"""Flows into each infection that a run starts with. After a vast outbreak it would otherwise round
+to none, which the equations never do."""
 
 
 def _solve_held(plan: Plan, values: Values, times: Any, start: Any, accuracy: Accuracy) -> Solution:
-    return solve_member(
-        replace(plan, model=held(plan.model, values, start)), values, times, start, accuracy
-    )
+    model = held(plan.model, values, start)
+    initial = as_values(model, initial_state(model, values))
+
+    def trickle(name: str) -> Flow:
+        return Flow(None, name, lambda *_: jnp.where(initial[name] > 0, TRICKLE, 0))
+
+    flows = {**model.flows, **{f"trickle into {name}": trickle(name) for name in model.infected}}
+    plan = replace(plan, model=variant(model, flows=flows))
+    return solve_member(plan, values, times, start, accuracy)
 
 
 _HELD = Task("held", _solve_held)
@@ -81,19 +92,21 @@ def paths(system: System, starts: np.ndarray, times: np.ndarray, rtol: float = 1
 def outbreak(system: System, rates: np.ndarray) -> dict[str, Any]:
     """The end of an outbreak from the initial state, and how many it infects, if it does end."""
     model, seed = system.model, system.initial[system.infected].sum()
-    fastest = np.abs(rates).max(initial=system.pace)
+    fastest, people = np.abs(rates).max(initial=system.pace), system.whole_initial.sum()
     state, cases, span = initial_values(system), 0.0, 100 / fastest
     for _ in range(24):
         end = advance(system, state, span, fastest, 1e-11)
-        if end.status[0]:
-            break
         state, span = end.final, 2 * span
         cases += sum(float(moved.sum()) for moved in end.outputs.values())
+        # Where people are infected again and again, it is no single outbreak.
+        if end.status[0] or cases > 2 * people:
+            break
         now = system.from_values(state)[0]
-        if now[system.infected].sum() <= 1e-12 * min(seed, now.sum()):
+        # A trough is not the end, so the uninfected must be at rest too.
+        resting = np.abs(system.local(now[None]).slope).max() * span <= 1e-9 * system.size
+        if resting and now[system.infected].sum() <= 1e-12 * min(seed, now.sum()):
             found = {"final_state": {name: state[name][0] for name in model._states}}
             if end.outputs:
-                people = system.whole_initial.sum()
                 found |= {"final_size": seed + cases, "attack_rate": (seed + cases) / people}
             return found
     return {}

@@ -175,7 +175,10 @@ def _rise(system: System, V: Any, equilibrium: Values) -> Callable[[np.ndarray],
     stars = {name: level for name, level in stars.items() if name not in taken}
     if not isinstance(V, str) and not callable(V):
         raise InputError(f"V must be a function of (y, p), or an expression, not {V!r:.60}")
-    formula = expression(V, model, what="V", extra=tuple(stars)) if isinstance(V, str) else None
+    if isinstance(V, str):
+        formula = expression(V, model, what="V", extra=tuple(stars))
+    else:
+        formula = lambda t, y, p: V(y, p)  # noqa: E731
 
     def one(state: jax.Array, values: Values, stars: Values, t: jax.Array) -> Any:
         def level(state: jax.Array) -> jax.Array:
@@ -186,7 +189,7 @@ def _rise(system: System, V: Any, equilibrium: Values) -> Callable[[np.ndarray],
                 lambda k: stars[k] if k in stars else now.p[k],
                 [*stars],
             )
-            return jnp.sum(jnp.asarray(formula(t, now.y, p) if formula else V(now.y, p), float))
+            return jnp.sum(jnp.asarray(formula(t, now.y, p), float))
 
         def score(state: jax.Array) -> Any:
             height, gradient = jax.value_and_grad(level)(state)

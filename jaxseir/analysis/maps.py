@@ -189,11 +189,11 @@ def _endemic(
         improve(random.permutation(len(best)), random.choice(pool, len(best)))
         advance(len(best) // (2 * _STARTS))
     pairs = [(grid[1:], grid[:-1]), (grid[:, 1:], grid[:, :-1])]
-    pairs = [(a.ravel(), b.ravel()) for pair in pairs for a, b in (pair, pair[::-1])]
-    fresh = best.any(1)
-    while fresh.any():
-        passed = [improve(to[fresh[source]], best[source[fresh[source]]]) for source, to in pairs]
-        fresh = np.any(passed, axis=0)
+    pairs = [np.stack([a.ravel(), b.ravel()]) for pair in pairs for a, b in (pair, pair[::-1])]
+    fresh = np.flatnonzero(best.any(1))
+    while len(fresh):
+        moves = [pair[:, np.isin(pair[0], fresh)] for pair in pairs]
+        fresh = np.flatnonzero(np.any([improve(to, best[source]) for source, to in moves], axis=0))
     advance(len(best))
 
     unstable, there = np.zeros(len(best), bool), np.flatnonzero(best.any(1))

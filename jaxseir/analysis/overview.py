@@ -24,6 +24,8 @@ from jaxseir.model.parts import Values
 from jaxseir.progress import Progress
 
 MAX_STARTS = 1_000_000
+RESOLVED = 1e-11
+"""A multiplier below this share of the largest is lost in the solver's error."""
 
 
 def analyze(
@@ -95,6 +97,12 @@ def _steady(
         state = system.disease_free
         block = jacobians_at(system, state[None])[0][np.ix_(infected, infected)]
         facts["growth_rate"] = float(np.linalg.eigvals(block).real.max())
+        if facts["growth_rate"] > 1e9 * system.pace:
+            facts["growth_rate"] = math.inf
+            notes.append(
+                "The incidence is infinitely steep at no infection, so that state has no Jacobian. "
+                "A vast slope stands in, and only the sign of the first eigenvalue means anything."
+            )
     if system.settled and _at_rest(system, notes):
         state = system.disease_free
         first = [classify(system, state, system.rest.state)]
@@ -109,6 +117,8 @@ def _steady(
         closed = not len(found) and not isolated(system, state)
         if closed and system.initial[infected].any():
             facts |= outbreak(system, first[0].eigenvalues)
+            if "final_size" in facts and (structure(system.model).timed or system.model.pulses):
+                notes.append("The final size assumes the same. For the real course, simulate it.")
     region.widen(found)
     points = [classify(system, state, system.tallies_at(state)) for state in found]
     if points and system.tallies:
@@ -142,7 +152,10 @@ def _periodic(
         return []
     logs = np.zeros(0, complex)
     if model.infected:
-        logs = np.log(np.linalg.eigvals(rest.monodromy).astype(complex)) + rest.log_scale
+        scaled = np.linalg.eigvals(rest.monodromy).astype(complex)
+        if lost := np.sum(faint := np.abs(scaled) < RESOLVED * np.abs(scaled).max()):
+            notes.append(f"Multipliers too small to tell beside the largest are left out: {lost}.")
+        logs = np.log(scaled[~faint]) + rest.log_scale
         facts["growth_rate"] = float(logs.real.max() / rest.period)
     others = [name for name in model._states if name not in infected_states(model)]
     if (kept := among(model, others, system.names)).any():
@@ -154,9 +167,11 @@ def _periodic(
     path = paths(system, state[None], times, 1e-10)
     levels = {name: path[name][1] for name in model.compartments}
     none = np.zeros((PATH_TIMES, *model._group_shape))
-    region.widen(system.from_values(dict.fromkeys(model._states, none) | levels))
+    visited = system.from_values(dict.fromkeys(model._states, none) | levels)
+    system.size = max(system.size, np.abs(visited).sum(1).max())
+    region.widen(visited)
     facts["cycle"] = DiseaseFreeCycle(float(rest.period), system.at + times, levels, np.exp(logs))
-    exponents = logs.real / rest.period + 1j * (logs.imag / rest.period)
+    exponents = np.real(logs) / rest.period + 1j * (np.imag(logs) / rest.period)
     return [labelled(system, state, rest.state, None, exponents, 1e-8 / rest.period)]
 
 

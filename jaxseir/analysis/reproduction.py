@@ -137,7 +137,11 @@ def as_time(at: Any) -> float:
 
 
 def as_count(name: str, count: Any, low: int, high: int) -> int:
-    if not isinstance(count, int | float | np.number) or not low <= count <= high or count % 1:
+    if (
+        not isinstance(count, int | float | np.integer | np.floating)
+        or not low <= count <= high
+        or count % 1
+    ):
         raise InputError(f"{name} must be a whole number from {low} to {high:,}, not {count!r:.40}")
     return int(count)
 

@@ -20,7 +20,8 @@ class Equilibrium(Summarised):
     Attributes:
         kind: `"disease-free"` or `"endemic"`, or `"equilibrium"` if nobody is named as infected.
         state: The compartments, as values to simulate from.
-        absent: The infected compartments that are empty, as where one strain has won.
+        absent: The infected compartments that are empty, as where one strain has won. One that
+            is empty in some groups only is named with them, as in `"I[north]"`.
         jacobian: Over the report's `variables`. For a cycle, None.
         eigenvalues: Largest real part first, without the 0 of each conserved total. For a cycle,
             its Floquet exponents.
@@ -49,7 +50,6 @@ class Equilibrium(Summarised):
     witness: dict[str, np.ndarray] | None = None
 
     def summary(self) -> str:
-        without = f" without {', '.join(self.absent)}" if self.kind == "endemic" else ""
         rates = [value for value in self.eigenvalues if value.imag >= 0]
         shown = ", ".join(number(rate).replace(" + ", " ± ") for rate in rates[:_EIGENVALUES_SHOWN])
         rows = [
@@ -67,12 +67,19 @@ class Equilibrium(Summarised):
         rows.append(("globally", f"{self.global_stability}: {self.reason}"))
         rows += [] if self.witness is None else [("witness", describe(self.witness))]
         table = columns(("", ""), [(f"  {label}", text) for label, text in rows])
-        return f"{self.kind}{without if self.absent else ''}: {self.stability}{table}"
+        return f"{title(self.kind, self.absent)}: {self.stability}{table}"
+
+
+def title(kind: str, absent: tuple[str, ...]) -> str:
+    if kind != "endemic" or not absent:
+        return kind
+    return f"endemic without {', '.join(absent[:4])}{', ...' * (len(absent) > 4)}"
 
 
 def describe(state: dict[str, Any]) -> str:
-    """A state in a line, summed over groups and stages."""
-    return ", ".join(f"{k} {number(float(np.sum(v)))}" for k, v in state.items() if "." not in k)
+    """A state in a line, summed over groups and stages, without what could be anything."""
+    totals = {name: float(np.sum(level)) for name, level in state.items() if "." not in name}
+    return ", ".join(f"{k} {number(v)}" for k, v in totals.items() if not np.isnan(v))
 
 
 def classify(system: System, state: np.ndarray, tallies: np.ndarray) -> Equilibrium:
@@ -81,7 +88,7 @@ def classify(system: System, state: np.ndarray, tallies: np.ndarray) -> Equilibr
     eigenvalues = ordered(np.linalg.eigvals(system.reduced(jacobian)))
     eigenvalues[np.abs(eigenvalues) < 1e-14 * np.abs(eigenvalues).max(initial=0)] = 0
     growth, beside = (
-        rates.real.max(initial=-np.inf if len(rates) else 0)
+        np.real(rates).max(initial=-np.inf if len(rates) else 0)
         for rates in (eigenvalues, np.linalg.eigvals(system.reduced(near)))
     )
     doubt = NEUTRAL * np.abs(eigenvalues).max(initial=system.pace) + 2 * abs(beside - growth)
@@ -103,13 +110,14 @@ def labelled(
     doubt: float,
     **found: Any,
 ) -> Equilibrium:
-    values, infected = system.as_values(state, tallies), system.model.infected
-    absent = tuple(name for name in infected if not np.any(values[name]))
-    kind = "endemic" if len(absent) < len(infected) else "disease-free"
+    kind, values, absent = (
+        system.kind(state),
+        system.as_values(state, tallies),
+        system.absent(state),
+    )
     growth = eigenvalues[0].real if len(eigenvalues) else 0.0
     stable = bool(growth < 0) if abs(growth) > doubt else None
     stability = {True: "stable", False: "unstable", None: "marginal"}[stable]
-    kind = kind if infected else "equilibrium"
     return Equilibrium(kind, values, absent, jacobian, eigenvalues, stability, stable, **found)
 
 

@@ -1,7 +1,7 @@
 """What a model's equations read, and the model held as it is at one time."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -85,17 +85,22 @@ def held(model: Model, values: Values, at: Any) -> Model:
     def still(rate: Any) -> Any:
         return rate if rate is None or model.period is not None else lambda t, y, p: rate(at, y, p)
 
-    return replace(
+    return variant(
         model,
         flows={name: replace(flow, rate=still(flow.rate)) for name, flow in model.flows.items()},
         definitions={name: still(rate) for name, rate in model.definitions.items()},
         new_infections={name: still(rate) for name, rate in model.new_infections.items()},
         equations=still(model.equations),
-        changes=[
-            lasting(c) for c in sorted(model.changes, key=lambda c: not isinstance(c, Course))
-        ],
-        pulses=[aligned(pulse) for pulse in repeating(model)],
+        changes=tuple(map(lasting, sorted(model.changes, key=lambda c: not isinstance(c, Course)))),
+        pulses=tuple(map(aligned, repeating(model))),
     )
+
+
+def variant(model: Model, **changed: Any) -> Model:
+    """Like `replace`, but without a new model's checks, which cannot read traced numbers."""
+    other = object.__new__(Model)
+    vars(other).update({each.name: getattr(model, each.name) for each in fields(model)} | changed)
+    return other
 
 
 def time_notes(model: Model, at: float) -> list[str]:

@@ -14,7 +14,7 @@ import scipy.linalg
 
 from jaxseir.analysis.disease_free import Rest
 from jaxseir.analysis.reproduction import Resting, at_rest
-from jaxseir.analysis.structure import repeating, structure
+from jaxseir.analysis.structure import is_periodic, repeating, structure
 from jaxseir.engine.batch import Batch, as_batch
 from jaxseir.engine.blocks import precision, remembered
 from jaxseir.errors import InputError, SolveError
@@ -69,7 +69,9 @@ class System:
         self.initial = self.whole_initial[self.kept]
         self.rest = Resting(*(array[0] for array in at_rest(model, self.batch, at)))
         self.settled = self.rest.status == Rest.SETTLED and bool(model.infected)
-        self.disease_free = without_dust(self.rest.state[self.kept], self.initial)
+        # A cycle is found by solving, and so to fewer digits.
+        rounding = 1e-9 if is_periodic(model) else 1e-13
+        self.disease_free = without_dust(self.rest.state[self.kept], self.initial, rounding)
         known = [self.initial, *([self.disease_free] if self.settled else [])]
         self.size = max(float(np.abs(state).sum()) for state in known) or 1.0
         self.survey(self.setting[None])
@@ -157,6 +159,19 @@ class System:
         lead = shape[: len(shape) - len(self.model.groups)]
         return np.concatenate([np.reshape(state[s], (*lead, -1)) for s in self.names], axis=-1)
 
+    def absent(self, state: np.ndarray) -> tuple[str, ...]:
+        """The infected compartments that are empty, or the groups in which they are."""
+        levels, found = self.as_values(state), []
+        for name in self.model.infected:
+            empty = list(itertools.compress(self.groups, np.ravel(levels[name]) == 0))
+            found += [name] if empty == self.groups else [f"{name}[{group}]" for group in empty]
+        return tuple(found)
+
+    def kind(self, state: np.ndarray) -> str:
+        if not self.model.infected:
+            return "equilibrium"
+        return "endemic" if state[self.infected].any() else "disease-free"
+
     def tallies_at(self, state: np.ndarray) -> np.ndarray:
         """At an equilibrium a tally is infinite if it grows, and otherwise could be anything."""
         slope = self._table(state[None], None)[0, :, -2]
@@ -195,9 +210,9 @@ class System:
         ]
 
 
-def without_dust(states: np.ndarray, initial: np.ndarray) -> np.ndarray:
+def without_dust(states: np.ndarray, initial: np.ndarray, rounding: float = 1e-13) -> np.ndarray:
     """Settled states, with 0 for what has drained to within rounding of it."""
-    drained = np.abs(states) <= 1e-13 * np.maximum(np.abs(initial), 1e-3 * np.abs(initial).sum())
+    drained = np.abs(states) <= rounding * np.maximum(np.abs(initial), 1e-3 * np.abs(initial).sum())
     return np.where(drained, 0, states)
 
 
@@ -234,7 +249,8 @@ def _conserved(slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     laws = scipy.linalg.null_space(scaled, 1e-12).T
     if not len(laws):
         return laws, np.zeros(0, int)
-    pivots = np.sort(scipy.linalg.qr(laws, pivoting=True)[2][: len(laws)])
+    *_, order = scipy.linalg.qr(laws, pivoting=True)
+    pivots = np.sort(np.asarray(order)[: len(laws)])
     laws = np.linalg.solve(laws[:, pivots], laws)
     laws = np.where(np.abs(laws) > 1e-9, laws, 0) * units[pivots, None] / units
     return np.where(np.abs(np.abs(laws) - 1) < 1e-6, np.sign(laws), laws), pivots

@@ -1,6 +1,7 @@
 """Small matrices in plain arithmetic, which batches, differentiates and lowers for any device."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -67,7 +68,7 @@ def _by_squaring(matrix: jax.Array) -> jax.Array:
 
 
 @_by_squaring.defjvp
-def _derivative(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, ...]:
+def _derivative(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[Any, Any]:
     """dρ = tr(P dK), with P the projector on the Perron vector.
 
     Adding ρ to the diagonal makes that root the only one of its size, even for a cyclic matrix.

@@ -83,6 +83,6 @@ def _horizon(report: Analysis, pace: float) -> float:
         return 10 * report.cycle.period
     stable = [point for point in report.equilibria if point.stable]
     rates = np.concatenate([[0j], *(point.eigenvalues for point in stable or report.equilibria)])
-    slowest = np.abs(rates.real[np.abs(rates.real) > 1e-9 * pace]).min(initial=pace)
-    swings = rates.imag[rates.imag > np.abs(rates.real)]
+    decays, turns = np.abs(np.real(rates)), np.imag(rates)
+    slowest, swings = decays[decays > 1e-9 * pace].min(initial=pace), turns[turns > decays]
     return min((8 if stable else 16) / slowest, 80 / swings.min() if len(swings) else np.inf)
