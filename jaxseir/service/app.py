@@ -20,7 +20,7 @@ from jaxseir import __version__
 from jaxseir.service import schemas
 from jaxseir.service.answers import Refusal
 from jaxseir.service.guards import Guards, refused
-from jaxseir.service.intake import Intake
+from jaxseir.service.intake import Intake, Lingering
 from jaxseir.service.metrics import Measured, Metrics
 from jaxseir.service.pool import Pool
 from jaxseir.service.quick import Quick
@@ -63,7 +63,7 @@ def create_app(settings: Settings) -> ASGIApp:
     _add_operations(app, metrics, pool, runner)
     _add_page(app)
     app.openapi = lambda: schemas.describe(app, needs_token=settings.token is not None)
-    return Measured(Guards(_with_shortcut(app, "/v1/simulate"), settings), metrics)
+    return Lingering(Measured(Guards(_with_shortcut(app, "/v1/simulate"), settings), metrics))
 
 
 def _with_shortcut(app: FastAPI, path: str) -> ASGIApp:

@@ -1,15 +1,17 @@
 """The limits on what the front holds: one request's body, and all requests in progress."""
 
-from asyncio import CancelledError
+import asyncio
 from collections.abc import AsyncIterator, Iterator
-from contextlib import asynccontextmanager, contextmanager
+from contextlib import asynccontextmanager, contextmanager, suppress
 
 from starlette.requests import ClientDisconnect, Request
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from jaxseir.service.answers import Refusal
 from jaxseir.service.settings import Limits
 
 PLACE_BYTES = 2**20
+LINGER_SECONDS = 10
 
 
 class Intake:
@@ -25,7 +27,7 @@ class Intake:
         self.taken += places
         try:
             yield
-        except CancelledError:
+        except asyncio.CancelledError:
             raise Refusal(503, "the server is stopping") from None
         finally:
             self.taken -= places
@@ -48,3 +50,34 @@ class Intake:
     def _check(self, size: int) -> None:
         if size > self.limits.body_bytes:
             raise self.limits.refusal("body_bytes", "it is too large", 413, "body")
+
+
+class Lingering:
+    """ASGI middleware. After an early refusal, it drops the rest of the body for a while.
+
+    A client that sends everything before it listens would else see only a broken connection.
+    """
+
+    def __init__(self, app: ASGIApp) -> None:
+        self.app = app
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        unread = scope.get("method") == "POST"
+
+        async def receive_noting() -> Message:
+            nonlocal unread
+            message = await receive()
+            unread = message.get("more_body", False)
+            return message
+
+        async def send_lingering(message: Message) -> None:
+            if unread and message["type"] == "http.response.body" and not message.get("more_body"):
+                await send({**message, "more_body": True})
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(LINGER_SECONDS):
+                        while unread:
+                            await receive_noting()
+                message = {"type": "http.response.body"}
+            await send(message)
+
+        await self.app(scope, receive_noting, send_lingering)

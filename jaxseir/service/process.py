@@ -150,6 +150,8 @@ class Worker:
             how = f"it was killed by signal {-code}, {signal.strsignal(-code)}"
         self.metrics.workers_lost.labels("crash").inc()
         log.warning("%s worker %d died: %s", self.kind, self._process.pid, how)
+        if not self._ready:
+            return Lost(503, f"a worker process could not start ({how}). See the server's log")
         return Lost(503, f"the worker process died ({how}). It may have run out of memory")
 
 

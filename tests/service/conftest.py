@@ -5,11 +5,16 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 
 import httpx
 import psutil
 import pytest
 
+import jaxseir as js
+
+# Only a test that has already failed waits this long, however slow the machine is.
+PATIENCE = 900
 TOKEN = "a-token-for-tests"
 TIGHT = {
     "body_bytes": 50_000,
@@ -24,9 +29,9 @@ TIGHT = {
 }
 
 
-def eventually(find, seconds=180):
+def eventually(find):
     """The first true value that `find` gives."""
-    deadline = time.monotonic() + seconds
+    deadline = time.monotonic() + PATIENCE
     while not (found := find()):
         assert time.monotonic() < deadline, "it did not happen in time"
         time.sleep(0.1)
@@ -35,7 +40,7 @@ def eventually(find, seconds=180):
 
 class Server:
     def __init__(self, folder, *flags, token=None, **limits):
-        self.folder, self.token = folder, token
+        self.folder, self.token, limits = folder, token, {"quick_seconds": PATIENCE} | limits
         self.flags = [*flags, *(f"--limit={name}={value}" for name, value in limits.items())]
         self.flags += ["--token", token] if token else []
         self._log = folder / f"{time.monotonic_ns()}.log"
@@ -49,13 +54,17 @@ class Server:
         assert self.process.poll() is None, self.log
         self.url = re.search(r"http://127\.0\.0\.1:\d+", self.log)[0]
         headers = {"Authorization": f"Bearer {self.token}"} if self.token else {}
-        self.http = httpx.Client(base_url=self.url, headers=headers, timeout=180, trust_env=False)
+        self.http = httpx.Client(
+            base_url=self.url, headers=headers, timeout=PATIENCE, trust_env=False
+        )
         self.get, self.delete = self.http.get, self.http.delete
+        self.client = js.Client(self.url, self.token, timeout=PATIENCE)
+        self.get("/healthz").raise_for_status()
 
     def stop(self, how=signal.SIGTERM):
         self.http.close()
         self.process.send_signal(how)
-        return self.process.wait(60)
+        return self.process.wait(PATIENCE)
 
     @property
     def log(self):
@@ -90,6 +99,17 @@ class Server:
                 continue
         return found
 
+    @contextmanager
+    def paused(self, kind):
+        workers = self.workers(kind)
+        try:
+            for worker in workers:
+                worker.suspend()
+            yield
+        finally:
+            for worker in workers:
+                worker.resume()
+
     def metric(self, name):
         found = re.search(rf"^jaxseir_{re.escape(name)} (.*)$", self.get("/metrics").text, re.M)
         return float(found[1]) if found else 0.0
@@ -105,9 +125,10 @@ def server(tmp_path_factory, _private_cache):
 
 @pytest.fixture(scope="session")
 def strict(tmp_path_factory, _private_cache):
-    """A server with a token, one job worker and tight limits."""
+    """A server with a token, one job worker, tight limits and a cluster that is not yet there."""
     folder = tmp_path_factory.mktemp("strict")
-    running = Server(folder, "--workers=1", "--allow-host=epi.example", token=TOKEN, **TIGHT)
+    flags = "--workers=1", "--allow-host=epi.example", f"--scheduler={folder / 'scheduler.json'}"
+    running = Server(folder, *flags, token=TOKEN, **TIGHT)
     yield running
     running.stop()
 

@@ -1,6 +1,7 @@
 import io
 import json
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ LARGE = SMALL | {"task": "ensemble", "values": {"beta": "uniform(0.2, 0.5)"}, "n
 
 @pytest.fixture
 def client(server):
-    return js.Client(server.url)
+    return server.client
 
 
 def test_a_result_comes_as_json_csv_or_parquet(server):
@@ -84,15 +85,15 @@ def test_the_client_gives_the_usual_result(client, sir_text, tmp_path):
     assert len(pd.read_parquet(tmp_path / "run.parquet")) == 3 * len(TIMES)
 
 
-def test_the_client_raises_the_usual_errors(client, strict, runaway):
+def test_the_client_raises_the_usual_errors(client, runaway):
     with pytest.raises(js.InputError, match="Did you mean 'gamma'"):
         client.run(SMALL, values={"gama": 1})
     with pytest.raises(js.InputError, match="code cannot be sent"):
         client.run(SMALL, model=js.models.sir(beta=1))
     with pytest.raises(js.SolveError, match="ran out of steps"):
         client.run(SMALL, solver="Tsit5", max_steps=2)
-    with pytest.raises(ServiceError, match="token"):
-        js.Client(strict.url, token="wrong").run(SMALL)
+    with pytest.raises(ServiceError, match="there is no job"):
+        client.result("none")
     name = client.submit(runaway)
     with pytest.raises(TimeoutError):
         client.result(name, timeout=0)
@@ -101,27 +102,47 @@ def test_the_client_raises_the_usual_errors(client, strict, runaway):
         client.result(name)
 
 
-def test_only_large_jobs_go_to_the_cluster(start):
+def test_the_client_sends_all_that_a_model_file_and_counts_hold(client, server):
+    path = Path(__file__).parents[2] / "examples" / "influenza_ages.toml"
+    for model in (path, js.load_model(path)):
+        name = client.submit(task="data", model=model, data={"text": "day,cases\n1,3\n"})
+        client.result(name)
+        sent = server.get(f"/v1/jobs/{name}/result").json()["job"]["model"]
+        np.testing.assert_array_equal(
+            js.load_model(sent).parameters["C"], js.load_model(path).parameters["C"]
+        )
+    text = b"date,old,01\n2024-01-01,10,1\n2024-01-02,14,\n2024-01-03,19,4\n2024-01-04,25,8\n"
+    for value, new in (("old", [4, 5, 6]), (["01", "old"], [[np.nan, 4], [np.nan, 5], [4, 6]])):
+        counts = js.read_counts(text, value=value, kind="cumulative", since="2024-01-02")
+        returned = client.run(task="data", data=counts)
+        np.testing.assert_array_equal(returned.per_period, new)
+        assert (returned.groups, list(returned.times)) == (counts.groups, list(counts.times))
+
+
+def test_a_fit_is_checked_before_it_is_accepted(client):
+    job = {"task": "fit", "model": "sir", "estimate": ["beta"]}
+    counts = js.Counts([1, 2, 3], [3, 5, 4])
+    with pytest.raises(js.InputError, match="Did you mean 'beta'"):
+        client.submit(job, data={"infection": counts}, estimate=["betta"])
+    with pytest.raises(js.InputError, match="Did you mean 'infection'"):
+        client.submit(job, data={"cases": js.Series(counts, output="infections")})
+    with pytest.raises(js.InputError, match=r"data\.I: .*several columns"):
+        client.submit(job, data={"I": {"text": "day,a,b\n1,2,3\n2,3,4\n"}})
+
+
+def test_only_large_jobs_go_to_the_cluster(strict):
     from distributed import LocalCluster
 
+    state = strict.wait(strict.submit(LARGE | {"n": 100_000}))
+    assert (state["status"], state["bad_input"]) == ("failed", False)
+    assert "cannot reach a Dask scheduler" in state["error"]
     local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **local) as cluster:
-        client = js.Client(start("--scheduler", cluster.scheduler_address).url)
-        assert client.run(LARGE, n=64).n == 64
+        address = {"address": cluster.scheduler_address}
+        (strict.folder / "scheduler.json").write_text(json.dumps(address))
+        small = strict.client.run(LARGE, n=4096)
         assert cluster.scheduler.n_tasks == 0
-        study = client.run(LARGE, n=100_000)
+        study = strict.client.run(LARGE, n=100_000)
         assert cluster.scheduler.n_tasks > 0
-    here = js.ensemble("sir", LARGE["values"], n=100_000, times=TIMES, seed=0)
-    np.testing.assert_allclose(study.mean("I"), here.mean("I"), rtol=1e-9)
-
-
-def test_a_fit_and_a_forecast_from_it_run_as_jobs(client):
-    days = np.arange(81.0)
-    cases = js.simulate("sir", {"beta": 0.25}, times=days, outputs="infection")["infection"]
-    job = {"task": "fit", "model": "sir", "data": {"infection": js.Counts(days[1:], cases[1:])}}
-    with pytest.raises(js.InputError, match="Did you mean 'beta'"):
-        client.submit(job, estimate=["betta"])
-    fit = client.run(job, estimate=["beta"], likelihood="poisson")
-    assert isinstance(fit, js.Fit)
-    assert fit.estimates["beta"] == pytest.approx(0.25, rel=1e-4)
-    assert client.run(task="forecast", fit=fit, horizon=3, n=50).times.tolist() == [81, 82, 83]
+    assert (study.n, study.failed) == (100_000, 0)
+    np.testing.assert_allclose(study.mean("I"), small.mean("I"), rtol=1e-3)

@@ -6,7 +6,7 @@ import shutil
 import pytest
 from playwright.sync_api import Error, expect, sync_playwright
 
-PATIENCE = 300_000
+PATIENCE = 900_000
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
 F1 = {"A": "0", "mu": "0", "delta": "0", "S": "550000", "E": "0", "q": "1/1.9", "gamma": "1/4.1"}
 
@@ -70,6 +70,7 @@ def test_explore_follows_a_slider_and_keeps_the_scenario(page, server):
     box.fill("-1")
     box.press("Enter")
     expect(page.locator(".slider", has=box)).to_contain_text("must not be negative")
+    expect(page.locator("#figures")).to_contain_class("stale")
 
 
 def test_the_editor_shows_mistakes_and_names_stay_text(page, server, sir_text):
@@ -85,11 +86,17 @@ def test_the_editor_shows_mistakes_and_names_stay_text(page, server, sir_text):
     expect(page.get_by_label("S", exact=True)).to_have_value("490")
 
     page.get_by_role("tab", name="Fit").click()
-    text = "day,<b>cases</b>\n1,3\n2,5\n3,4\n"
+    text = "day,<b>cases</b>,town\n1,3,a\n2,5,a\n3,4,a\n1,6,b\n2,9,b\n3,7,b\n"
     upload = {"name": f"{markup}.csv", "mimeType": "text/csv", "buffer": text.encode()}
     page.get_by_label("Data file").set_input_files(upload)
+    expect(page.locator("#data-error")).to_contain_text("Select one with “Only rows with”")
+    page.get_by_label("Only rows with").fill("town=b")
+    page.keyboard.press("Enter")
+    expect(page.locator("#data-summary")).to_contain_text("the sum is 22")
     expect(page.locator("#fit-chart .ytitle")).to_have_text("<b>cases</b>")
     assert page.locator("#mine").count() == 0
+    page.get_by_role("button", name="Try a synthetic outbreak").click()
+    expect(page.locator("#data-summary")).to_contain_text("60 rows")
 
 
 def test_a_fit_from_upload_to_estimates(page, server, data):

@@ -33,7 +33,7 @@ def test_lists_make_a_batch_and_a_failed_number_is_null(server):
     assert "1 failed" in answer["warnings"][0]
 
 
-def test_each_caller_of_a_batch_gets_what_it_gets_alone(server):
+def test_each_caller_of_a_batch_gets_what_it_gets_alone(server, eventually):
     odd = [{"beta": -1}, {"bta": 1}, {"beta": None}, {"beta": "x"}, {"beta": True}, {}, 7]
     odd += [{"beta": [0.2, 0.3]}, {"beta": [[0.2], [0.3]], "I": [1, 2, 3]}, {"beta": [0.2, None]}]
     odd += [{"gamma": "1/4"}, {"beta": 1e308}, {"beta": 10**400}, {"beta": float("nan")}]
@@ -47,16 +47,12 @@ def test_each_caller_of_a_batch_gets_what_it_gets_alone(server):
     alone = list(map(send, bodies))
     order = np.random.default_rng(0).permutation(len(bodies))
     batches = server.metric("batch_size_count")
-    # While the worker is stopped, the requests are sure to gather.
-    stopped = min(server.workers("quick"), key=psutil.Process.create_time)
     with ThreadPoolExecutor(len(bodies)) as pool:
-        stopped.suspend()
-        try:
+        with server.paused("quick"):  # So that the requests are sure to gather.
             together = pool.map(send, [bodies[at] for at in order])
-        finally:
-            stopped.resume()
+            eventually(lambda: server.metric("waiting") == len(bodies))
         assert list(together) == [alone[at] for at in order]
-    assert server.metric("batch_size_count") - batches < len(bodies)
+    assert server.metric("batch_size_count") - batches <= 3
     assert [status for status, _ in alone[:4]] == [422] * 4
     assert alone[11][1]["ok"] is False
     for values, (_, answer) in zip(usual[::10], alone[len(odd) :: 10], strict=True):

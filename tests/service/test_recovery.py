@@ -84,7 +84,7 @@ def test_the_quick_routes_outlive_their_workers(strict):
 
 
 def test_runaways_on_a_quick_route_stall_no_other_caller(start, runaway, eventually):
-    server = start("--quick-workers=3", quick_seconds=600)
+    server = start("--quick-workers=3")
     inline = runaway | {"model": 'extends = "sis"\n'}
     with ThreadPoolExecutor(2) as pool:
         stuck = [pool.submit(server.post, "/v1/simulate", job) for job in (runaway, inline)]
@@ -99,3 +99,13 @@ def test_runaways_on_a_quick_route_stall_no_other_caller(start, runaway, eventua
 def test_the_limit_on_a_workers_memory(start, runaway):
     response = start(worker_bytes=1e6).post("/v1/simulate", runaway)
     assert (response.status_code, response.json()["limit"]) == (422, "worker_bytes")
+
+
+def test_a_worker_that_cannot_start_says_so(start, tmp_path, monkeypatch):
+    (tmp_path / "jax.py").write_text("raise ImportError('a broken install')")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    server = start()
+    response = server.post("/v1/simulate", SMALL)
+    assert response.status_code == 503
+    assert "could not start (it exited with code 1)" in response.json()["detail"]
+    assert "a broken install" in server.log

@@ -6,6 +6,9 @@ from concurrent.futures import ThreadPoolExecutor
 import httpx
 import pytest
 
+import jaxseir as js
+from jaxseir.client import ServiceError
+
 SMALL = {"model": "sir", "times": list(range(0, 101, 10))}
 
 
@@ -95,9 +98,8 @@ def test_no_request_reads_a_file_fetches_a_url_or_runs_code(server, sir_text, mo
     models += [sir_text.replace("gamma * I", f"open('{made}', 'w')")]
     jobs = [{"task": "simulate", "model": each} for each in models]
     jobs += [{"task": "simulate", "model": "sir", "values": {"beta": v}} for v in ("k.csv", site)]
-    fields = {"table": "c.csv", "fit": "m.toml", "members": str(made), "checkpoint": str(made)}
     varied = {"task": "ensemble", "model": "sir", "vary": {"beta": "uniform(0, 1)"}}
-    jobs += [varied | {field: path} for field, path in fields.items()]
+    jobs += [varied | {field: str(made)} for field in ("members", "checkpoint")]
     jobs += [{"task": "data", "data": {"file": each}} for each in (str(table), "c.csv", site)]
     for job in jobs:
         for route in (f"/v1/{job['task']}", "/v1/jobs"):
@@ -118,6 +120,8 @@ def test_no_request_reads_a_file_fetches_a_url_or_runs_code(server, sir_text, mo
         ("simulate", {"values": {"beta": [0.3] * 100}}, 422, "quick_numbers"),
         ("simulate", {"times": list(range(1001))}, 422, "quick_numbers"),
         ("simulate", {"stochastic": True, "replicates": 10**9}, 422, "quick_numbers"),
+        ("sensitivity", {"task": "sensitivity", "times": list(range(200))}, 422, "quick_numbers"),
+        ("ensemble", {"task": "ensemble", "vary": {"I": "uniform(1, 9)"}}, 422, "quick_numbers"),
         ("jobs", {"values": {"beta": [[0.3]] * 1000, "I": [1] * 1000}}, 422, "job_numbers"),
         ("jobs", {"task": "ensemble", "n": 2_000_000}, 422, "job_members"),
     ],
@@ -131,6 +135,14 @@ def test_a_refusal_names_its_limit(strict, route, change, status, limit):
 def test_a_body_of_undeclared_length_is_limited_too(strict):
     response = strict.http.post("/v1/simulate", content=iter([b" " * 30_000] * 2))
     assert (response.status_code, response.json()["limit"]) == (413, "body_bytes")
+
+
+def test_a_client_that_sends_all_before_it_listens_hears_why_it_was_refused(strict):
+    job = {"task": "data", "data": {"text": "1\n" * 10**7}}
+    with pytest.raises(js.InputError, match="body_bytes"):
+        strict.client.submit(job)
+    with pytest.raises(ServiceError, match="token"):
+        js.Client(strict.url, token="wrong").submit(job)
 
 
 def test_the_limit_on_a_result(strict):
@@ -151,16 +163,9 @@ def test_the_limit_on_the_queue(strict, runaway):
 
 def test_the_limit_on_requests_in_progress(strict, eventually):
     strict.ask("simulate", **SMALL)
-    workers = strict.workers("quick")
-    with ThreadPoolExecutor(6) as pool:
-        try:
-            for worker in workers:
-                worker.suspend()
-            sent = [pool.submit(strict.post, "/v1/simulate", SMALL) for _ in range(6)]
-            eventually(lambda: sum(each.done() for each in sent) >= 3)
-        finally:
-            for worker in workers:
-                worker.resume()
+    with ThreadPoolExecutor(6) as pool, strict.paused("quick"):
+        sent = [pool.submit(strict.post, "/v1/simulate", SMALL) for _ in range(6)]
+        eventually(lambda: sum(each.done() for each in sent) >= 3)
     answers = sorted(
         (each.result().status_code, each.result().json().get("limit")) for each in sent
     )

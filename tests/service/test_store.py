@@ -1,13 +1,18 @@
+import io
+import json
 import sqlite3
 import time
 from contextlib import closing
+from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import jaxseir as js
 from jaxseir.service import store as stores
-from jaxseir.service.settings import Limits
+from jaxseir.service.settings import Limits, Settings
 from jaxseir.service.store import Admitted, Store
+from jaxseir.service.worker.calls import Calls
 
 JOB = Admitted("simulate", "sir", b"{}", "digest")
 
@@ -53,6 +58,35 @@ def test_two_servers_never_both_hold_a_job(tmp_path, later):
     one.finish(first, b"late")
     other.finish(second, b"right")
     assert one.result(name) == b"right"
+
+
+def test_a_server_that_was_held_up_keeps_its_own_jobs(tmp_path, later):
+    store = Store(tmp_path / "s", Limits())
+    store.add(JOB, None)
+    held = store.claim()
+    later(60)
+    assert store.claim([held]) is None
+    assert store.renew(held, 0.5)
+
+
+def test_a_store_of_schema_version_1_keeps_opening(tmp_path):
+    """The sample was written by the first release. Never change it: add one for each version."""
+    with closing(sqlite3.connect(path := tmp_path / "s")) as db:
+        db.executescript(Path(__file__).with_name("store_v1.sql").read_text("utf-8"))
+    store, calls = Store(path, Limits()), Calls(Settings(path), lambda done, total: None)
+    jobs = {job["status"]: job for job in store.newest(9)}
+    assert store.counts() == dict.fromkeys(jobs, 1)
+    assert "ran out of steps" in jobs["failed"]["error"]
+    table = pd.read_csv(io.BytesIO(calls.table(store.result(jobs["done"]["id"]), "csv")))
+    # SIS is logistic: I = K / (1 + (K / 10 - 1) exp(-0.2 t)), with K = 2000 / 3.
+    assert table["I"].tolist() == pytest.approx([10, 67.428494], rel=1e-6)
+
+    again = calls.admit(b'{"task": "simulate", "model": "sis", "times": [0, 10]}')
+    assert store.add(again, "first") == (jobs["done"], False)
+    for status in ("running", "queued"):
+        claim = store.claim()
+        store.finish(claim, calls.job(claim.description))
+        assert json.loads(store.result(jobs[status]["id"]))["result"]["values"] == [3, 5]
 
 
 def test_a_job_is_not_tried_for_ever(tmp_path, later):

@@ -46,7 +46,7 @@ export function draw(place, traces, { x, y, log = false, ...more }) {
     hoverlabel: { bgcolor: getComputedStyle(place.parentElement).backgroundColor },
     dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom",
     xaxis: axis(x),
-    yaxis: { ...axis(y), type: log ? "log" : "linear", hoverformat: ".4~g" },
+    yaxis: { ...axis(y), type: "linear", hoverformat: ".4~g", ...(log && { type: "log", exponentformat: "power" }) },
     ...more,
   };
   if (y.length <= 2) {
@@ -61,5 +61,6 @@ export function draw(place, traces, { x, y, log = false, ...more }) {
 
 /** A chart that was drawn out of sight has no size until it is shown. */
 export function resize(within) {
+  if (within.hidden) return;
   for (const chart of within.querySelectorAll(".js-plotly-plot")) Plotly.Plots.resize(chart);
 }

@@ -1,6 +1,7 @@
 // Choosing a built-in model, or editing a model file.
 
 import { latest, post } from "./api.js";
+import { resize } from "./charts.js";
 import { $, fillSelect, reporting } from "./dom.js";
 import { scenario } from "./scenario.js";
 
@@ -39,6 +40,7 @@ export function startEditor(models, adopt) {
   fillSelect($("model"), modelChoices(models), draft ? "" : scenario.model);
   $("model-text").value = draft || builtIn().text;
   $("editor").open = Boolean(draft);
+  $("editor").ontoggle = () => resize($("explore"));
   $("model").onchange = ({ target }) => {
     scenario.model = target.value || scenario.model;
     restart(target.value ? "" : scenario.text);

@@ -4,6 +4,7 @@ import { band, colour, draw, line, points } from "./charts.js";
 import { $, fillFigures, fillList, table } from "./dom.js";
 import { downloadButtons } from "./jobs.js";
 import { format, total } from "./numbers.js";
+import { reworded } from "./upload.js";
 
 const DOTS = { color: "#6b7a89", size: 5.5 };
 const BANDS = [[0.025, 0.975], [0.25, 0.75]];
@@ -15,8 +16,9 @@ export function showCounts(counts) {
   $("fit-result").hidden = true;
   $("fit-figures").replaceChildren();
   if (!counts) return Plotly.purge($("fit-chart"));
-  const dots = points(counts.times, counts.values.map(total), counts.name, DOTS);
-  return draw($("fit-chart"), [dots], { x: axisOf(counts.times), y: counts.name });
+  const name = counts.kind === "cumulative" ? `new ${counts.name}` : counts.name;
+  const dots = points(counts.times, counts.per_period.map(total), name, DOTS);
+  return draw($("fit-chart"), [dots], { x: axisOf(counts.times), y: name });
 }
 
 function fitTraces({ times, observed, expected, error }) {
@@ -53,8 +55,9 @@ export function showFit(job, { result: fit, warnings }) {
   const rows = fit.table.map((row) =>
     [row.name, format(row.estimate), `${format(row.low, 3)} to ${format(row.high, 3)}`, row.remark]);
   $("estimates").replaceChildren(table(["Name", "Estimate", `${level} interval`, ""], rows));
-  fillList($("fit-warnings"), [...fit.warnings, ...warnings]);
-  fillList($("data-notes"), fit.notes);
+  fillList($("fit-warnings"), [...fit.warnings, ...warnings].map(reworded));
+  fillList($("data-notes"), fit.notes.map(reworded));
+  fillList($("data-warnings"));
   $("fit-downloads").replaceChildren(...downloadButtons(job, $("fit-error")));
   $("fit-result").hidden = false;
   const traces = [...fitTraces(series), ...(forecast ? forecastTraces(forecast, name) : [])];

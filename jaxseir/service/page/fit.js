@@ -10,7 +10,12 @@ import { dataSource, startUpload } from "./upload.js";
 
 const REPORTING = { value: 1, default: 1, meaning: "the share of the observed output that is reported" };
 
-const EXAMPLE = { model: "seir", values: { beta: 0.45, gamma: 0.2, sigma: 0.25, S: 20000, E: 0, I: 20 }, days: 60 };
+const EXAMPLE = {
+  model: "seir",
+  values: { beta: 0.45, gamma: 0.2, sigma: 0.25, S: 20000, E: 0, I: 20 },
+  days: 60,
+  dispersion: 30,
+};
 
 let source = null;
 let unknowns = [];
@@ -51,10 +56,10 @@ function describeJob() {
   };
 }
 
-/** Daily onsets from a stochastic run, as a file, with the form set to find its transmission rate. */
+/** Daily onsets with noise, as a file, with the form set to find its transmission rate. */
 async function example(models) {
-  const { model, values, days } = EXAMPLE;
-  const { outputs } = await post("simulate", { model, values, until: days, outputs: ["onset"], stochastic: true });
+  const { model, values, days, dispersion } = EXAMPLE;
+  const { outputs } = await post("simulate", { model, values, until: days, outputs: ["onset"] });
   $("fit-model").value = model;
   await chooseModel(models);
   $("observe").value = "onset";
@@ -62,8 +67,10 @@ async function example(models) {
     tick.checked = box.disabled = ["beta", "I"].includes(name);
     box.value = tick.checked ? "" : values[name] ?? "";
   }
-  const rows = outputs.onset[0].map((count, day) => `${day},${count}\n`).slice(1);
-  return new File(["day,onsets\n", ...rows], "synthetic-outbreak.csv");
+  const normal = () => Math.sqrt(-2 * Math.log(1 - Math.random())) * Math.cos(2 * Math.PI * Math.random());
+  const noisy = (mean) => Math.max(0, Math.round(mean + normal() * Math.sqrt(mean + mean ** 2 / dispersion)));
+  const rows = outputs.onset.map((mean, day) => `${day},${noisy(mean)}\n`).slice(1);
+  return new File(["day,onsets\n", ...rows], `synthetic-beta-${values.beta}.csv`);
 }
 
 /** The keyboard's focus moves to whichever of the two buttons can be used. */

@@ -30,7 +30,8 @@ export function drawPhase({ run, report }) {
     return points(states.map((s) => total(s[x])), states.map((s) => total(s[y])), name, marker, { cliponaxis: false });
   };
   const traces = [
-    line(xs, ys, "trajectory", colour(0), { showlegend: false }),
+    // Unseen markers keep the axes a little clear of the line.
+    line(xs, ys, "trajectory", colour(0), { showlegend: false, mode: "lines+markers", marker: { opacity: 0 } }),
     points([xs[0]], [ys[0]], "start", { symbol: "diamond", size: 9, color: colour(0) }),
     marks(true, "stable", "circle"),
     marks(false, "not stable", "circle-open"),

@@ -5,13 +5,38 @@ import { $, el, fillList, fillSelect } from "./dom.js";
 import { format, total } from "./numbers.js";
 
 const AUTOMATIC = ["", "Automatic"];
-const KINDS = [AUTOMATIC, ["incidence", "Counts per period"], ["cumulative", "Cumulative counts"], ["level", "A level"]];
-const LABELS = { value: "Values", time: "Times", kind: "The values are", since: "From", until: "Until", where: "Only rows with" };
-const EXAMPLES = { since: "the first row", until: "the last row", where: "state=Virginia" };
+// The options of reading, each with the choices to offer or an example to show.
+const USUAL = {
+  value: { label: "Values", choices: [AUTOMATIC] },
+  time: { label: "Times", choices: [AUTOMATIC] },
+  kind: {
+    label: "The values are",
+    choices: [AUTOMATIC, ["incidence", "Counts per period"], ["cumulative", "Cumulative counts"], ["level", "A level"]],
+  },
+  where: { label: "Only rows with", example: "column=value" },
+  since: { label: "From", example: "the first row" },
+  until: { label: "Until", example: "the last row" },
+};
+const RARE = {
+  combine: { label: "Rows of one date", choices: [AUTOMATIC, "sum", "mean", "last"] },
+  count_rows: { label: "Each row is one case", choices: [AUTOMATIC, ["true", "Yes"], ["false", "No"]] },
+  date_order: { label: "Order of dates", choices: [AUTOMATIC, "dmy", "mdy", "ymd"] },
+  weeks: { label: "Weeks", choices: [AUTOMATIC, ["iso", "ISO"], ["mmwr", "MMWR"]] },
+  decimal: { label: "Decimal mark", choices: [AUTOMATIC, [".", "Point"], [",", "Comma"]] },
+  period: { label: "A row's period", example: "the usual spacing" },
+  sheet: { label: "Sheet", choices: [AUTOMATIC] },
+  encoding: { label: "Encoding", example: "Automatic" },
+};
+const OPTIONS = { ...USUAL, ...RARE };
+const NUMERIC = ["since", "until", "period"];
+const MENTION = /(\w+) \(--[\w-]+\)/g;
 
+const controls = {};
 let file = null;
-let options = {};
-let choices = {};
+
+/** Messages name an option as Python and the command line do, and here it has a label. */
+export const reworded = (message) =>
+  message.replace(MENTION, (whole, name) => (name in OPTIONS ? `“${OPTIONS[name].label}”` : whole));
 
 function where(text) {
   const pairs = text.split(";").filter((part) => part.trim()).map((part) => part.split(/=(.*)/s, 2));
@@ -25,35 +50,39 @@ export function dataSource() {
   const read = (name, text) => {
     if (name === "where") return where(text);
     if (name === "count_rows") return text === "true";
-    return ["since", "until"].includes(name) && Number.isFinite(Number(text)) ? Number(text) : text;
+    return NUMERIC.includes(name) && Number.isFinite(Number(text)) ? Number(text) : text;
   };
-  const given = Object.entries(options).filter(([, text]) => text.trim());
+  const given = Object.values(controls).map(({ name, value }) => [name, value]).filter(([, text]) => text.trim());
   return { ...file, ...Object.fromEntries(given.map(([name, text]) => [name, read(name, text)])) };
 }
 
-function showOptions(read, doubted) {
-  const focused = document.activeElement?.name;
-  const fields = Object.keys({ ...LABELS, ...choices }).map((name) => {
-    const control = choices[name]
-      ? fillSelect(el("select"), choices[name], options[name] ?? "")
-      : el("input", { value: options[name] ?? "", placeholder: EXAMPLES[name] ?? "" });
-    const onchange = () => {
-      options[name] = control.value;
-      read();
-    };
-    Object.assign(control, { name, onchange, ariaInvalid: name === doubted });
-    return el("label", { className: "field" }, LABELS[name] ?? name.replace("_", " "), control);
-  });
-  $("reading").replaceChildren(...fields);
-  $("reading").hidden = false;
-  fields.find((field) => field.control.name === focused)?.control.focus();
+function buildOptions(onchange) {
+  const field = ([name, { label, choices, example }]) => {
+    const control = choices ? fillSelect(el("select"), choices) : el("input", { placeholder: example });
+    controls[name] = Object.assign(control, { name, onchange });
+    return el("label", { className: "field" }, label, control);
+  };
+  $("usual-options").replaceChildren(...Object.entries(USUAL).map(field));
+  $("rare-options").replaceChildren(...Object.entries(RARE).map(field));
+  $("selections").replaceChildren();
+  controls.where.setAttribute("list", "selections");
 }
 
 function offerColumns(columns, reading) {
   for (const name of ["value", "time"]) {
-    const guess = !options[name] && reading?.[name].join(" + ");
-    choices[name] = [guess ? ["", `Automatic: ${guess}`] : AUTOMATIC, ...columns];
+    const guess = !controls[name].value && reading?.[name].join(" + ");
+    fillSelect(controls[name], [guess ? ["", `Automatic: ${guess}`] : AUTOMATIC, ...columns]);
   }
+}
+
+/** Point to the option that would settle an error, and offer what it could be. */
+function showDoubt(message, { option, candidates = [], columns = [] } = {}) {
+  $("data-error").textContent = reworded(message);
+  $("more-options").open ||= [...message.matchAll(MENTION)].some(([, name]) => name in RARE);
+  for (const control of Object.values(controls)) control.ariaInvalid = control.name === option;
+  if (columns.length) offerColumns(columns);
+  if (option === "where") $("selections").replaceChildren(...candidates.map((each) => new Option(each)));
+  if (option === "sheet") fillSelect(controls.sheet, [AUTOMATIC, ...candidates]);
 }
 
 function summary(counts) {
@@ -81,14 +110,15 @@ export function startUpload(onRead) {
       offerColumns(counts.reading?.columns ?? [], counts.reading);
     } catch (error) {
       problem = error;
-      const { option, candidates, columns } = error.choices ?? {};
-      if (columns?.length) offerColumns(columns);
-      if (candidates?.length && !(option in LABELS)) choices[option] = [AUTOMATIC, ...candidates.map(String)];
     }
-    $("data-error").textContent = problem?.message.replace(/^data[\w.]*: /, "") ?? "";
+    showDoubt(problem?.message.replace(/^data[\w.]*: /, "") ?? "", problem?.choices);
+    const notes = counts?.notes ?? [];
+    // A note that names an option asks for a decision.
+    const doubts = [...notes.filter((note) => note.match(MENTION)), ...(counts?.warnings ?? [])];
     $("data-summary").textContent = counts ? summary(counts) : "The file has not been read.";
-    fillList($("data-notes"), counts?.notes);
-    showOptions(read, problem?.choices?.option);
+    fillList($("data-warnings"), doubts.map(reworded));
+    fillList($("data-notes"), notes.filter((note) => !doubts.includes(note)));
+    $("reading").hidden = false;
     onRead(counts);
   });
 
@@ -96,7 +126,7 @@ export function startUpload(onRead) {
     if (!given) return;
     $("file-name").textContent = given.name;
     file = { name: given.name, base64: await encoded(given) };
-    [options, choices] = [{}, { kind: KINDS }];
+    buildOptions(read);
     read();
   }
 

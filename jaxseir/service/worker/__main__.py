@@ -26,7 +26,9 @@ class Line:
         os.dup2(2, 1)
         self.inbox: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._cancelled, self._reported = False, 0.0
-        threading.Thread(target=self._listen, args=[sys.stdin.buffer], daemon=True).start()
+        # Python aborts as it exits if a thread is reading `sys.stdin` itself.
+        source = os.fdopen(os.dup(0), "rb")
+        threading.Thread(target=self._listen, args=[source], daemon=True).start()
 
     def send(self, message: Any) -> None:
         self._out.write(framed(message))
