@@ -1,6 +1,6 @@
 """The peer: the 1918 influenza fit as an analyst would write it with SciPy alone.
 
-Run as `python fitting_scipy.py COUNTS.csv`, it prints the best log-likelihood.
+Run as `python fitting_scipy.py COUNTS.csv STARTS`, it prints the best log-likelihood.
 """
 
 import sys
@@ -13,7 +13,7 @@ SUSCEPTIBLE, ONSET_RATE, RECOVERY_RATE = 550_000.0, 1 / 1.9, 1 / 4.1
 NAMES = ("beta", "alpha", "I", "reporting", "dispersion")
 
 
-def starting_points(count: int = 16) -> np.ndarray:
+def starting_points(count: int) -> np.ndarray:
     """Scattered over the ranges that someone who knew the scales would choose."""
     low, high = np.log([[5e-7, 1e-13, 1, 0.01, 1], [3e-6, 1e-9, 1000, 0.5, 100]])
     return np.exp(np.random.default_rng(0).uniform(low, high, (count, len(NAMES))))
@@ -52,4 +52,4 @@ def best_log_likelihood(cases: np.ndarray, starts: np.ndarray) -> float:
 
 if __name__ == "__main__":
     counts = np.loadtxt(sys.argv[1], delimiter=",", skiprows=1)[:, 1]
-    print(best_log_likelihood(counts, starting_points()))
+    print(best_log_likelihood(counts, starting_points(int(sys.argv[2]))))

@@ -94,10 +94,9 @@ def west_africa(data: Path | None, country: str) -> js.Fit:
 
 def congo(data: Path | None) -> js.Fit:
     counts = js.read_counts(find(data, "ebola_drc_2014_althaus.csv"), value="Cases")
-    # The first case is the one who is infectious when the run starts, on the first row's date.
+    # The first case is the one who is infectious when the run starts.
     counts = replace(counts, values=[0, *counts.values[1:]])
-    options = {"likelihood": "poisson", "start": counts.times[0]}
-    return js.fit(CONGO, {"onset": counts}, ["beta0", "k", "tau"], **options)
+    return js.fit(CONGO, {"onset": counts}, ["beta0", "k", "tau"], likelihood="poisson")
 
 
 def run(out: Path, data: Path | None) -> None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxseir.display import number
+from jaxseir.engine.blocks import precision
 from jaxseir.inference.objective import Objective
 from jaxseir.inference.observation import START
 from jaxseir.inference.optimiser import Minima
@@ -13,6 +14,7 @@ from jaxseir.inference.optimum import Curvature, Optimum
 from jaxseir.inference.problem import Problem
 from jaxseir.inference.search import AGREE
 from jaxseir.inference.series import Rows
+from jaxseir.model.dynamics import initial_state
 
 NOT_CONVERGED = "the fit has not converged"
 
@@ -58,7 +60,9 @@ def examine(objective: Objective, at: int, optimum: Optimum) -> tuple[dict[str, 
             # About how many standard errors the estimates would move without each row.
             influence = np.abs(family.score(y, mean, spread)) * error
         tables = [array.reshape(rows.y.shape) for array in (y, mean, error, residuals, influence)]
-        warnings += _misfit(rows, tables[3]) + _outliers(problem, rows, tables[1], *tables[3:])
+        warnings += _too_many(problem, z, rows, tables[1]) + _not_counts(rows)
+        warnings += _misfit(rows, tables[3])
+        warnings += _outliers(problem, rows, tables[1], *tables[3:])
         shown = [table if rows.columns else table[:, 0] for table in tables[:4]]
         described = rows.output, family.name, problem.clock.shown(rows.ends)
         fitted[rows.name] = Fitted(*described, *shown, spread, rows.level, rows.columns)
@@ -130,6 +134,32 @@ def _on_bound(problem: Problem, at: int, value: float) -> str:
         f"{label} is on its {side} bound, {number(value)}.{hint} Its interval is from the profile "
         "likelihood, and the other intervals take it as fixed"
     )
+
+
+def _too_many(problem: Problem, z: np.ndarray, rows: Rows, mean: np.ndarray) -> list[str]:
+    """The commonest mistake is to leave the population at the model's default."""
+    whole, known = np.max if rows.level else np.sum, ~np.isnan(rows.y)
+    seen = whole(rows.y[known])
+    if whole(mean[known]) > 0.8 * seen or not problem.model.infected:
+        return []
+    values = {k: a[0] for k, a in problem.members(z).items() if k in problem.model._defaults}
+    with precision():
+        people = sum(float(np.sum(size)) for size in initial_state(problem.model, values).values())
+    if people >= seen:
+        return []
+    return [
+        f"{rows.name} comes to {number(seen)}, but the model starts with {number(people, 4)} "
+        "people in all. Set its population, or estimate it"
+    ]
+
+
+def _not_counts(rows: Rows) -> list[str]:
+    if not rows.family.counts or np.nanmax(rows.y) >= 10 or not np.any(rows.y % 1 > 0):
+        return []
+    return [
+        f"the values of {rows.name} are small fractions, not counts, so the {rows.family.name} "
+        "likelihood misjudges their noise. For shares or rates, use 'lognormal' or 'normal'"
+    ]
 
 
 def _misfit(rows: Rows, residuals: np.ndarray) -> list[str]:

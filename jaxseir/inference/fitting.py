@@ -17,7 +17,7 @@ from jaxseir.inference import derived, diagnostics
 from jaxseir.inference.objective import Objective
 from jaxseir.inference.observation import START
 from jaxseir.inference.optimiser import MEMORY, lbfgs_step
-from jaxseir.inference.optimum import Optimum, normal_quantile, settle, whole_number
+from jaxseir.inference.optimum import Curvature, Optimum, normal_quantile, settle, whole_number
 from jaxseir.inference.problem import Problem, Setup
 from jaxseir.inference.profiles import profiles
 from jaxseir.inference.report import Row
@@ -28,6 +28,8 @@ from jaxseir.model.model import Model
 from jaxseir.progress import Progress, tracking
 
 MAX_FILE_BYTES = 256 * 2**20
+ASKED = ("likelihood", "bounds", "start", "delay", "pieces", "smoothness", "solver", "rtol")
+"""The options that belong to the question, as against the search for its answer."""
 
 
 def fit(
@@ -193,9 +195,7 @@ def _finished(objective: Objective, at: int, found: Found, level: float) -> Fit:
     problem, minima = objective.problems[at], found.minima
     point, curvature = settle(objective, at, best_of(found, problem.model.name), found.frame)
     optimum, x = Optimum(problem, point), problem.scales.value(point.z)
-    ends, bounded = optimum.wald(level), np.flatnonzero(np.isinf(point.z))
-    for column, profile in zip(bounded, profiles(optimum, bounded.tolist(), level), strict=True):
-        ends[:, column] = profile.interval
+    ends, profiled = _intervals(optimum, curvature, level)
     series, misfits = diagnostics.examine(objective, at, optimum)
     said = [
         (each.counts.notes, rows)
@@ -211,10 +211,8 @@ def _finished(objective: Objective, at: int, found: Found, level: float) -> Fit:
     ]
     warnings = [*diagnostics.about_search(minima, problem.labels, curvature.sd), *doubtful]
     warnings += [*diagnostics.about_estimates(optimum, curvature), *misfits]
-    r0 = derived.derive(optimum, derived.R0, level) if derived.has_r0(problem) else None
-    if r0 and (trouble := derived.r0_of(problem, problem.members(point.z[None]))[1]):
-        warnings.append(f"R0: {trouble}")
-    r0 = r0 if r0 and np.isfinite(r0.estimate) else None
+    r0, trouble = _r0(optimum, level)
+    warnings += [f"R0: {trouble}"] if trouble else []
     log_likelihood = float(objective.roughness(point.z[None])[0] - point.loss)
     degrees = float(len(x) - np.sum(point.covariance * problem.penalty))
     low, high = optimum.by_name(ends[0]), optimum.by_name(ends[1])
@@ -223,7 +221,7 @@ def _finished(objective: Objective, at: int, found: Found, level: float) -> Fit:
         estimates=optimum.by_name(x),
         intervals={name: (low[name], high[name]) for name in low},
         level=level,
-        table=_table(optimum, x, ends),
+        table=_table(optimum, x, ends, profiled),
         log_likelihood=log_likelihood,
         aic=2 * degrees - 2 * log_likelihood,
         degrees=degrees,
@@ -240,16 +238,41 @@ def _finished(objective: Objective, at: int, found: Found, level: float) -> Fit:
     )
 
 
+def _intervals(
+    optimum: Optimum, curvature: Curvature, level: float
+) -> tuple[np.ndarray, list[int]]:
+    """Wald's ends, and the entries that have the profile's, since Wald's fail near a bound."""
+    point, ends = optimum.point, optimum.wald(level)
+    loose = (optimum.sd > 2 * point.unit) & (curvature.inflation < 30) & ~curvature.idle
+    loose &= np.diag(optimum.problem.penalty) == 0
+    profiled = np.flatnonzero(np.isinf(point.z) | loose).tolist()
+    for column, profile in zip(profiled, profiles(optimum, profiled, level), strict=True):
+        ends[:, column] = profile.interval
+    return ends, profiled
+
+
+def _r0(optimum: Optimum, level: float) -> tuple[derived.Derived | None, str]:
+    problem = optimum.problem
+    if not derived.has_r0(problem):
+        return None, ""
+    (r0,), trouble = derived.r0_of(problem, problem.members(optimum.point.z[None]))
+    if not np.isfinite(r0):
+        return None, trouble or "it is not finite at these estimates, as when nobody recovers"
+    return derived.derive(optimum, derived.R0, level), trouble
+
+
 def _grave(note: str) -> bool:
     """Whether a note on the data is one that the estimates may hang on."""
     return note.startswith((LOOKS_CUMULATIVE, "the cumulative count falls")) or "negative" in note
 
 
-def _table(optimum: Optimum, x: np.ndarray, ends: np.ndarray) -> tuple[Row, ...]:
+def _table(
+    optimum: Optimum, x: np.ndarray, ends: np.ndarray, profiled: list[int]
+) -> tuple[Row, ...]:
     problem, z, rows = optimum.problem, optimum.point.z, []
     errors = np.where(np.isinf(z), np.nan, optimum.sd * problem.scales.slope(z))
     for at, (label, name, key, place) in enumerate(problem.unknowns):
-        remark = "on its bound" if np.isinf(z[at]) else ""
+        remark = "on its bound" if np.isinf(z[at]) else "by profile" * (at in profiled)
         if key == START and problem.observer.dated:
             remark = f"days from the first row: {problem.clock.words(x[at])}"
         elif name in problem.breaks and place:

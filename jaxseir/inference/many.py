@@ -3,6 +3,7 @@
 import math
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 from jaxseir.display import Summarised, columns, number
@@ -10,7 +11,7 @@ from jaxseir.engine.batch import as_mapping
 from jaxseir.engine.cluster import cluster_map, cluster_threads
 from jaxseir.errors import DataError, InputError, SolveError, unknown_name, warn
 from jaxseir.formats import ModelLike, load_model
-from jaxseir.inference.fitting import as_problem, count_of, fit_together
+from jaxseir.inference.fitting import ASKED, as_problem, count_of, fit_together
 from jaxseir.inference.problem import Problem
 from jaxseir.inference.result import Fit
 from jaxseir.model.model import Model
@@ -22,7 +23,6 @@ if TYPE_CHECKING:
 
 BATCH = 32
 MAX_SETS = 10_000
-_ASKED = ("likelihood", "bounds", "start", "delay", "pieces", "smoothness", "solver", "rtol")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -57,14 +57,16 @@ class Fits(Summarised, Mapping[Any, Fit]):
                 *(float(number(each.estimates[value], 4)) for value in shown),
                 each.r0 and float(number(each.r0, 4)),
                 round(each.log_likelihood, 2),
-                len(each.warnings),
                 "" if each.converged else "not converged",
             )
             for name, each in self.items()
         ]
         lines = [f"Fits of {first.name} to {len(self)} data sets"]
-        lines.append(columns(("", *shown, "R0", "log-likelihood", "warnings", ""), rows[:100]))
+        lines.append(columns(("", *shown, "R0", "log-likelihood", ""), rows[:100]))
         lines += [f"and {len(rows) - 100:,} more"] * (len(rows) > 100)
+        for name, each in islice(self.items(), 100):
+            said = [*each.extras.summaries(), *(f"warning: {text}" for text in each.warnings)]
+            lines += [f"{name}: {text}" for text in said]
         return "\n".join([*lines, *(f"{name} failed: {why}" for name, why in self.failed.items())])
 
     def to_frame(self) -> "pd.DataFrame":
@@ -123,8 +125,8 @@ def fit_many(
             f"data must hold 1 to {MAX_SETS:,} data sets, as in {{'Virginia': {{'onset': counts}}}}"
         )
     for name in options:
-        if name not in _ASKED:
-            raise unknown_name("option", name, _ASKED)
+        if name not in ASKED:
+            raise unknown_name("option", name, ASKED)
     for name in each or ():
         if name not in sets:
             raise unknown_name("data set", name, map(str, sets))

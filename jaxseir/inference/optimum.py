@@ -11,11 +11,17 @@ from scipy import special
 from jaxseir.engine import solvers
 from jaxseir.errors import InputError
 from jaxseir.inference.objective import Objective
-from jaxseir.inference.optimiser import Frame
+from jaxseir.inference.optimiser import Frame, minimise
 from jaxseir.inference.problem import Problem
 
 FARTHEST = 3.0
 """The greatest standard deviation of draws on an unknown's scale, however flat the likelihood."""
+
+AS_GOOD = 5e-5
+"""The log-likelihood that a move of a hundredth of a standard error loses."""
+
+CHAINS = 2000
+JITTER = 0.05
 
 
 @dataclass(frozen=True)
@@ -79,6 +85,22 @@ class Optimum:
     def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Points that are as likely as the data say, with a flat prior on the scales.
 
+        Past `CHAINS` they cost no solve: each is a chain's end, moved a little in a way that keeps
+        the mean and the covariance.
+        """
+        ends = self._chains(min(count, CHAINS), rng)
+        if count <= CHAINS:
+            return ends
+        z, free = ends[np.arange(count) % CHAINS], np.isfinite(self.point.z)
+        middle = ends[:, free].mean(0)
+        root = np.linalg.qr(ends[:, free] - middle, "r") / np.sqrt(CHAINS)
+        noise = rng.normal(size=(count, len(root))) @ root
+        z[:, free] = middle + np.sqrt(1 - JITTER**2) * (z[:, free] - middle) + JITTER * noise
+        return z
+
+    def _chains(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """The ends of chains that start at the optimum.
+
         Draws from the Wald normal alone would leave a curved ridge, and fit the past badly. So each
         is a short Metropolis chain (Crank–Nicolson) whose proposals come from that normal.
         """
@@ -122,7 +144,8 @@ def settle(objective: Objective, at: int, z: np.ndarray, frame: Frame) -> tuple[
     inflation = sd * np.sqrt(np.diag(information))
     curvature = Curvature(sd, inflation, fisher / sd / sd[:, None], idle)
 
-    z, loss = _snapped(objective, at, z, local.loss[0], ~idle & (np.diag(information) < 0.1))
+    faint = ~idle & (np.diag(information) < 0.1) & (np.diag(problem.penalty) == 0)
+    z, loss = _snapped(objective, at, z, local.loss[0], faint, frame)
     free = np.isfinite(z)
     inner = np.ix_(free, free)
     hessian = objective.hessian(z[None], at)[0][inner]
@@ -154,18 +177,19 @@ def generator(seed: Any) -> np.random.Generator:
 
 
 def _snapped(
-    objective: Objective, at: int, z: np.ndarray, loss: float, faint: np.ndarray
+    objective: Objective, at: int, z: np.ndarray, loss: float, faint: np.ndarray, frame: Frame
 ) -> tuple[np.ndarray, float]:
-    """Each `faint` entry goes to its bound, if the likelihood is as good there."""
+    """Each `faint` entry goes to its bound, if the others can make the fit as good there."""
     problem = objective.problems[at]
-    for column in np.flatnonzero(faint & (np.diag(problem.penalty) == 0)):
+    for column in np.flatnonzero(faint):
         trials = np.tile(z, (2, 1))
         trials[:, column] = -np.inf, np.inf
-        bounded = np.isfinite([problem.scales.low[column], problem.scales.high[column]])
-        if bounded.any():
-            losses = objective.values(trials[bounded], at).loss
-            if losses.min() < loss + 1e-6 + 1e-12 * abs(loss):
-                z, loss = trials[bounded][losses.argmin()], losses.min()
+        trials = trials[np.isfinite([problem.scales.low[column], problem.scales.high[column]])]
+        if len(trials) and (near := objective.values(trials, at).loss < loss + 0.5).any():
+            which = np.full(near.sum(), at)
+            found = minimise(objective.local, trials[near], which, np.array(True), frame, rounds=20)
+            if found.loss.min() < loss + AS_GOOD + 1e-12 * abs(loss):
+                z, loss = found.z[found.loss.argmin()], found.loss.min()
     return z, loss
 
 

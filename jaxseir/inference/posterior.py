@@ -16,6 +16,7 @@ from jaxseir.engine.derivatives import solve_for_derivatives
 from jaxseir.errors import InputError, SolveError, import_extra, warn
 from jaxseir.inference.distributions import Distribution, as_distribution
 from jaxseir.inference.optimum import FARTHEST, Optimum, generator, normal_quantile, whole_number
+from jaxseir.inference.problem import Problem
 from jaxseir.inference.samples import Samples, described
 from jaxseir.inference.scales import Scales
 from jaxseir.progress import Progress, tracking
@@ -73,7 +74,6 @@ def posterior(
     chains, draws = whole_number("chains", chains, 2, 64), whole_number("draws", draws, 20, 10**5)
     warmup, _ = whole_number("warmup", warmup, 20, 10**5), normal_quantile(level)
     target = _Target(optimum, priors or {})
-    import_extra("blackjax", "bayes"), _arviz()
     problem = optimum.problem
     shared = problem.fixed | problem.arrays, target.middle, target.root, target.anchor
     members = {"seed": rng.integers(2**31, size=chains).astype(float)}
@@ -95,18 +95,26 @@ def posterior(
     return Posterior(title, **fields, **own, warnings=tuple(found), _fit=fit)
 
 
+def as_priors(problem: Problem, priors: Any) -> dict[int, Distribution]:
+    """By entry of the point. A missing extra is found here too, before any work."""
+    if not isinstance(priors, Mapping):
+        raise InputError("priors must map names to distributions such as 'lognormal(2, 0.5)'")
+    found = {
+        at: as_distribution(spec, name)
+        for name, spec in priors.items()
+        for at in problem.find(name)
+    }
+    import_extra("blackjax", "bayes")
+    _arviz()
+    return found
+
+
 class _Target:
     """The log posterior, in coordinates that the Wald covariance makes nearly white."""
 
     def __init__(self, optimum: Optimum, priors: Mapping[str, Any]) -> None:
-        if not isinstance(priors, Mapping):
-            raise InputError("priors must map names to distributions such as 'lognormal(2, 0.5)'")
         self.optimum, problem = optimum, optimum.problem
-        self.priors: dict[int, Distribution] = {
-            at: as_distribution(spec, name)
-            for name, spec in priors.items()
-            for at in problem.find(name)
-        }
+        self.priors = as_priors(problem, priors)
         low, high = problem.scales.low.copy(), problem.scales.high.copy()
         for at, prior in self.priors.items():
             low[at], high[at] = max(low[at], prior.support[0]), min(high[at], prior.support[1])

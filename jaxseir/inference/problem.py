@@ -208,6 +208,13 @@ class Problem(Observed):
             raise unknown_name("estimated value", name, dict.fromkeys(known))
         return found
 
+    def find_one(self, name: str) -> int:
+        first, *more = self.find(name)
+        if more:
+            example = self.labels[first]
+            raise InputError(f"{name!r} is {len(more) + 1} numbers. Name one, as in {example!r}")
+        return first
+
     def filled(self, x: np.ndarray) -> Arrays:
         """The values that have unknowns in them, for each row of `x`."""
         filled = {key: np.tile(self.fixed[key].ravel(), (len(x), 1)) for key in self.free_keys}
@@ -301,8 +308,9 @@ class Problem(Observed):
 
     def _check_size(self) -> None:
         count, seen = len(self.unknowns), sum(np.isfinite(rows.y).sum() for rows in self.rows)
-        if not count:
-            raise InputError("estimate: name at least one value to estimate")
+        if not (self.setup.estimate or self.breaks):
+            some = ", ".join(list(self.model._defaults)[:12])
+            raise InputError(f"estimate: name at least one value to estimate, such as: {some}")
         if count > MAX_UNKNOWNS:
             raise InputError(f"that is {count:,} unknowns, and the limit is {MAX_UNKNOWNS}")
         if seen < count - sum(map(len, self.breaks.values())):

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxseir.display import Summarised, number
-from jaxseir.errors import InputError, warn
+from jaxseir.errors import warn
 from jaxseir.inference.optimiser import minimise
 from jaxseir.inference.optimum import Optimum, normal_quantile
 from jaxseir.inference.search import AGREE, Search, as_point, best_of
@@ -86,14 +86,6 @@ class LikelihoodRatio(Summarised):
         )
 
 
-def one_column(optimum: Optimum, name: str) -> int:
-    columns = optimum.problem.find(name)
-    if len(columns) > 1:
-        example = optimum.problem.labels[columns[0]]
-        raise InputError(f"{name!r} is {len(columns)} numbers. Name one, as in {example!r}")
-    return columns[0]
-
-
 def profiles(
     optimum: Optimum, columns: Sequence[int], level: float, progress: Progress = False
 ) -> list[Profile]:
@@ -120,7 +112,7 @@ def profiles(
 def likelihood_ratio(
     optimum: Optimum, name: str, value: Any, log_likelihood: float, aic: float
 ) -> LikelihoodRatio:
-    problem, column = optimum.problem, one_column(optimum, name)
+    problem, column = optimum.problem, optimum.problem.find_one(name)
     label = problem.labels[column]
     x = as_point(problem, {label: value}, "value")
     held = float(problem.scales.point(x)[column])

@@ -37,15 +37,12 @@ def summary_of(fit: "Fit") -> str:
     ]
     agreeing = np.sum(fit.starts > fit.starts[0] - AGREE)
     outcome = "Converged" if fit.converged else "NOT CONVERGED"
-    extras = fit.extras
-    more = [*extras.profiles, *extras.derived, *extras.tests]
-    more += filter(None, (extras.bootstrap, extras.posterior, extras.forecast))
     lines = [
         f"Fit of {fit.name} to {series}",
         columns(("", "estimate", f"{100 * fit.level:g}% from", "to", ""), cells),
         f"Log-likelihood {fit.log_likelihood:.4f}, AIC {fit.aic:.2f}. "
         f"{outcome}; {agreeing} of {len(fit.starts)} starts reached this optimum",
-        *(each.summary() for each in more),
+        *fit.extras.summaries(),
         *(f"note: {each}" for each in fit.notes),
         *(f"warning: {each}" for each in fit.warnings),
     ]

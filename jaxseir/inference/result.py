@@ -46,6 +46,10 @@ class Extras:
     forecast: Forecast | None = None
     curves: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
 
+    def summaries(self) -> list[str]:
+        sampled = filter(None, (self.bootstrap, self.posterior, self.forecast))
+        return [each.summary() for each in (*self.profiles, *self.derived, *self.tests, *sampled)]
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Fit(Summarised):
@@ -53,7 +57,7 @@ class Fit(Summarised):
 
     Attributes:
         estimates: Each estimated value. With dates, `start` is in days from the first row.
-        intervals: `(low, high)` at the `level`: Wald's, or the profile's for one on a bound.
+        intervals: `(low, high)` at the `level`: Wald's, or the profile's for one near a bound.
         table: The same, with a `Row` for each single number.
         aic: Counts `degrees` of freedom, which for pieces allow for their penalty.
         r0: R0 at the start of the run, or None if the model has none.
@@ -112,7 +116,7 @@ class Fit(Summarised):
 
     def profile(self, name: str, level: float | None = None, progress: Progress = False) -> Profile:
         """The profile likelihood of one estimate, and its interval."""
-        column = profiles.one_column(self._optimum, name)
+        column = self._optimum.problem.find_one(name)
         return profiles.profiles(self._optimum, [column], level or self.level, progress)[0]
 
     def test(self, name: str, value: Any = 0.0) -> LikelihoodRatio:

@@ -13,6 +13,7 @@ from jaxseir.jobs.data import DataSource, Time
 if TYPE_CHECKING:
     from jaxseir.inference.forecast import Forecast
     from jaxseir.inference.many import Fits
+    from jaxseir.inference.problem import Problem
     from jaxseir.inference.result import Fit
 
 Likelihood = Literal["negbin", "poisson", "normal", "lognormal"]
@@ -95,7 +96,10 @@ class _Fitting(Job):
             return as_numbers({k: v for k, v in values.items() if k not in times}) | times
 
         bounds = {
-            name: [None if end in (None, "") else numbers({name: end})[name] for end in pair]
+            name: [
+                None if end in (None, "", "inf", "-inf") else numbers({name: end})[name]
+                for end in pair
+            ]
             for name, pair in self.bounds.items()
         }
         same = {"estimate", "likelihood", "start", "delay", "pieces", "smoothness", "starts"}
@@ -107,12 +111,25 @@ class _Fitting(Job):
         }
 
     def _fit(self, context: Context) -> "Fit":
-        from jaxseir.inference import fit
+        from jaxseir.inference.fitting import ASKED, as_problem, fit
 
         model = self.load_model(context)
         arguments = self._arguments(model)
         data = {name: source.series(source.read(context)) for name, source in self.data.items()}
+        asked = {name: arguments[name] for name in ("estimate", "values", *ASKED)}
+        self._check_sequel(as_problem(model, data, **asked))
         return fit(model, data, **arguments, progress=context.progress)
+
+    def _check_sequel(self, problem: "Problem") -> None:
+        """Refuse a mistake in what follows the fit, before the wait for the fit."""
+        from jaxseir.inference.posterior import as_priors
+        from jaxseir.inference.prediction import future_ends
+
+        problem.by_key(self.what_if)
+        if self.posterior is not None:
+            as_priors(problem, self.posterior.priors)
+        for rows in problem.rows if self.horizon else ():
+            future_ends(rows, problem.last, self.horizon)
 
     def _posterior(self, fit: "Fit", context: Context) -> Any:
         if self.posterior is None:
@@ -161,6 +178,15 @@ class FitJob(_Fitting):
         from jaxseir.inference.result import Fit
 
         return Fits.from_dict(data) if "fits" in data else Fit.from_dict(data)
+
+    def _check_sequel(self, problem: "Problem") -> None:
+        from jaxseir.engine.batch import as_outputs
+
+        super()._check_sequel(problem)
+        for name in (*self.profile, *self.test):
+            problem.find_one(name)
+        for name in self.curves:
+            as_outputs(problem.model, name)
 
     def _extended(self, fit: "Fit", context: Context) -> "Fit":
         from jaxseir.inference.result import Extras
