@@ -1,6 +1,7 @@
 """`jaxseir data`, and the reading flags that every command with a data file shares."""
 
 import json
+import re
 import sys
 from collections.abc import Mapping
 from pathlib import Path
@@ -145,7 +146,7 @@ def _table(counts: Any) -> str:
         return "" if value != value else str(value).removesuffix(".0")
 
     if counts.values.ndim > 1:
-        return csv_text(counts.to_frame()).rstrip()
+        return re.sub(r"(?m)\.0$", "", csv_text(counts.to_frame())).rstrip()
     rows = zip(counts.times.tolist(), counts.per_period.tolist(), strict=True)
     return "\n".join(["time,value", *(f"{digits(time)},{digits(value)}" for time, value in rows)])
 

@@ -18,7 +18,10 @@ if TYPE_CHECKING:
 Kind = Literal["incidence", "cumulative", "level"]
 KINDS: tuple[str, ...] = get_args(Kind)
 FORMAT = 1
-LOOKS_CUMULATIVE = "the values look cumulative, since they never or hardly ever fall"
+LOOKS_CUMULATIVE = (
+    "the values look cumulative, since they never or hardly ever fall. "
+    f"If they are, give {flag('kind')} as cumulative"
+)
 
 
 class NoValuesError(DataError):
@@ -96,7 +99,7 @@ class Counts(Summarised):
             raise DataError(
                 f"there are {len(times)} times, but the values' shape is {values.shape}"
             )
-        if groups and values.shape[1:] != (len(groups),):
+        if len(groups) and values.shape[1:] != (len(groups),):
             raise DataError(f"{len(groups)} groups do not fit values of shape {values.shape}")
         order = np.argsort(times, kind="stable")
         times, values = times[order], values[order]
@@ -137,26 +140,22 @@ class Counts(Summarised):
         """
         if self.kind == "level":
             raise DataError(f"{self.name!r} is a level, so its rows count no periods")
-        table = self.values.reshape(len(self), -1)
-        known = ~np.isnan(table).all(1)
+        known = self._known
         if not known.any():
             raise DataError(f"every value of {self.name!r} is missing")
-        ends, table = self.times[known], table[known]
+        ends, table = self.times[known], self._table[known]
         begins = ends - (np.timedelta64(int(self.spacing), "D") if self.dated else self.spacing)
         if self.kind == "cumulative":
             begins[1:] = ends[:-1]
-            base, found = (
-                np.zeros(table.shape[1]),
-                falls(self.times, self.values.reshape(len(self), -1)),
-            )
+            base = np.zeros(table.shape[1])
             if self.before is not None:
                 begins[0], base = self.before.times[-1], self.before.values[-1].ravel()
-            amounts, notes = _differenced(ends, table, base, found)
+            amounts, notes = _differenced(ends, table, base, falls(self.times, self._table))
         else:
             amounts, notes = _without_negatives(ends, table)
             notes += self._fit_periods(begins, np.flatnonzero(known))
             if looks_cumulative(table):
-                notes.append(f"{LOOKS_CUMULATIVE}. If they are, give {flag('kind')} as cumulative")
+                notes.append(LOOKS_CUMULATIVE)
         return Periods(begins, ends, amounts.reshape(-1, *self.values.shape[1:]), tuple(notes))
 
     @property
@@ -168,6 +167,16 @@ class Counts(Summarised):
         aligned = np.full(self.values.shape, np.nan)
         aligned[np.searchsorted(self.times, ends)] = amounts
         return aligned
+
+    @property
+    def _table(self) -> np.ndarray:
+        """The values with one column for each group."""
+        return self.values.reshape(len(self), -1)
+
+    @property
+    def _known(self) -> np.ndarray:
+        """Which rows have any value."""
+        return np.isfinite(self._table).sum(1) > 0
 
     def _fit_periods(self, begins: np.ndarray, rows: np.ndarray) -> list[str]:
         """Moves `begins` so that no time is counted twice, and calendar months are whole."""
@@ -191,18 +200,18 @@ class Counts(Summarised):
         ]
 
     def summary(self) -> str:
-        known = ~np.isnan(self.values.reshape(len(self), -1)).all(1)
+        known = self._known
         title = f"{self.name} ({self.kind})" if self.kind else self.name
         span = f"{moment(self.times[0])} to {moment(self.times[-1])}"
         lines = [f"{title}: {counted(known.sum(), 'row')} with a value, {span}"]
         if self.values.ndim > 1:
             lines.append(f"groups: {some(self.groups, 8) or self.values.shape[1:]}")
         if known.any():
-            totals = np.nansum(self.values.reshape(len(self), -1)[known], 1)
+            totals = np.nansum(self._table[known], 1)
             figures = {"largest": totals.max(), "last": totals[-1]}
             figures |= {"sum": totals.sum()} if self.kind in (None, "incidence") else {}
             said = ", ".join(f"{name} {number(value)}" for name, value in figures.items())
-            lines.append(f"period {self.spacing:g}{' d' * self.dated}; {said}")
+            lines.append(f"period {self.spacing:g}{' d' if self.dated else ''}; {said}")
         return "\n".join(lines + [f"note: {note}" for note in self.notes])
 
     def to_dict(self) -> dict[str, Any]:

@@ -42,7 +42,8 @@ _CLOCK = re.compile(
     r"(?:t|,? |_)\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]m)? ?[a-z]{0,4} ?(?:[+-][\d:]+)?$"
 )
 _FILLER = re.compile(
-    r"^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? |x(?=\d))"
+    r"^(?:w/?[ce]|week (?:ending|ended|commencing|beginning|of)) "
+    r"|^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? |x(?=\d))"
     r"|(?<=\d)(?:st|nd|rd|th|er)\b|\b(?:of|de) |\*+$"
 )
 _WEEK = r"(?:w|wk|kw|ew|se?|week|woche|semana) ?"
@@ -61,6 +62,7 @@ _FORMS = [
         (rf"{_WEEK}(\d\d?){_S}+(\d{{4}})", "week", (2, 1)),
         (r"(\d{4})-?w(\d\d)-?([1-7])", "weekday", (1, 2, 3)),
         (rf"([a-z]{{3,}}){_S}*(\d{{4}})", "month", (2, 1)),
+        (r"([a-z]{3,})[-'](\d\d)", "month", (2, 1)),
         (r"(\d{4})[m年](\d\d?)月?", "month", (1, 2)),
         (rf"(\d{{4}}){_S}+([a-z]{{3,}})", "month", (1, 2)),
         (r"((?:1[89]|20)\d\d)[-/_](\d\d?)", "pair", (1, 2)),
@@ -154,8 +156,14 @@ def coded_dates(numbers: np.ndarray, name: str) -> tuple[list[Stamp], str] | Non
         parts = [(n // 10_000, n // 100 % 100, n % 100) for n in numbers.astype(int).tolist()]
         if all(1 <= month <= 12 and 1 <= day <= 31 for _, month, day in parts):
             return [Stamp("date", part) for part in parts], "year, month and day"
-    if 1800_00 < low <= high < 2200_00 and role in ("week", "month"):
-        return [Stamp(role, divmod(int(n), 100)) for n in numbers], f"year and {role}"
+    if 1_00_0000 < low <= high < 32_00_0000 and role == "date":
+        parts = [(n // 10**6, n // 10_000 % 100, n % 10_000) for n in numbers.astype(int).tolist()]
+        if all(1800 < year < 2200 for *_, year in parts):
+            return [Stamp("unordered", part) for part in parts], "dates with the year last"
+    if 1800_00 < low <= high < 2200_00 and (role in ("week", "month") or _are_pairs(numbers, name)):
+        kind = role if role in ("week", "month") else "pair"
+        stamps = [Stamp(kind, divmod(int(n), 100)) for n in numbers]
+        return stamps, f"year and {'week or month' if kind == 'pair' else kind}"
     if (role == "date" and 2200 < low <= high < 80_000) or (role and 35_000 < low <= high < 55_000):
         days, code = numbers + _SERIAL_EPOCH, "a spreadsheet's serial dates"
     elif role in ("date", "day") and (1e8 < low <= high < 5e9 or 1e11 < low <= high < 5e12):
@@ -164,6 +172,17 @@ def coded_dates(numbers: np.ndarray, name: str) -> tuple[list[Stamp], str] | Non
         return None
     dates = [date.fromordinal(_EPOCH + int(day // 1)) for day in days]
     return [Stamp("date", (day.year, day.month, day.day)) for day in dates], code
+
+
+def _are_pairs(numbers: np.ndarray, name: str) -> bool:
+    """Whether numbers such as 202011 are a year and its week or month, though no name says so."""
+    numbers = np.unique(numbers)
+    years, parts = np.divmod(numbers, 100)
+    if not name or name in names.COUNTS or len(parts) < 3 or not 1 <= min(parts) <= max(parts) < 54:
+        return False
+    short_dates = 12 < parts.max() <= 31 and (years % 100 <= 12).all()  # 200331, the 31st of March
+    either = parts.max() <= 12 and years[0] == years[-1]
+    return not (short_dates or either) and np.mean(np.diff(numbers) == 1) >= 0.5
 
 
 def from_stamps(
@@ -190,6 +209,10 @@ def from_stamps(
     else:
         unit, days = "month", {at: _month_end(*parts) for at, parts in months.items()}
         notes.append("dated each month by its last day")
+        # Mar-20 is a month if others come soon after, but Mar-01, Mar-02 are days with no year.
+        near = np.diff(np.unique([*days.values()])) < 100
+        if all(year < 100 for year, _ in months.values()) and 2 * near.sum() <= len(near):
+            days = {}
     values = np.full(len(stamps), np.nan)
     values[list(days)] = list(days.values())
     return Times(values, unit, notes)

@@ -29,11 +29,20 @@ def split_text(text: str, name: str, separator: str | None, max_cells: int) -> G
     text = re.sub(r"\A\s*?```.*|```\s*\Z", "", text) if "```" in text else text
     if declared := re.match(r'"?sep=(.)"?[,;\t]*(?=\n)', text, re.I):
         text, separator = text[declared.end() :], separator or declared[1]
+    if _each_line_is_quoted(text):
+        text = re.sub(r'(?m)^"(.*)"$', lambda line: line[1].replace('""', '"'), text)
     separator = _NAMED.get(separator, separator) if separator else _separator(text, name)
     if (len(separator) > 1 and separator != ALIGNED) or separator in ('"', "\n", "\r"):
         raise DataError(f"separator: give one character, tab or space, not {separator!r:.20}")
     grid = grid_of(name, _rows(_lines(text, name), separator, name), max_cells)
     return replace(grid, separator=separator)
+
+
+def _each_line_is_quoted(text: str) -> bool:
+    """A spreadsheet that took the wrong separator saves each whole row as one field."""
+    lines = text[:100_000].strip().split("\n")[:10]
+    several_names = re.search("[,;]", lines[0]) and not is_number(lines[0].strip('"'))
+    return bool(several_names) and all(re.fullmatch(r'"(?:[^"]|"")*+"', line) for line in lines)
 
 
 def _lines(text: str, name: str) -> Iterator[str]:

@@ -1,7 +1,7 @@
 """A table and the user's choices to series. Columns are parsed once, however many series come."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,8 @@ from jaxseir.data.dates import Calendar, stamp
 from jaxseir.data.grid import Column
 from jaxseir.data.layout import Sheet
 from jaxseir.data.numbers import Numbers, is_missing, is_number, read_numbers
-from jaxseir.data.repeats import Observations, is_total, one_a_time
-from jaxseir.data.selection import fill_down, selected_rows, split_rows, value_column
+from jaxseir.data.repeats import Observations, Policy, is_total, one_a_time
+from jaxseir.data.selection import fill_down, listed, selected_rows, split_rows, value_column
 from jaxseir.data.timeline import find_timeline
 from jaxseir.data.wording import counted, flag, quoted, some
 from jaxseir.errors import DataError
@@ -60,7 +60,13 @@ class Extraction:
         self.may_sum = bool(labels)
         taken = {*labels, *self.timeline.columns}
         self.numbers = self._across() if self.timeline.across else self._down(taken)
-        self.spare = [at for at in range(len(sheet.names)) if at not in taken]
+        several = [name for name, wanted in choices.where.items() if len(listed(wanted)) > 1]
+        self.policy = Policy(
+            choices.combine,
+            self.may_sum,
+            listed=[sheet.find(name, "where") for name in several],
+            spare=[at for at in range(len(sheet.names)) if at not in taken],
+        )
         self.reading = Reading(
             sheet.grid.name,
             tuple(name for name in sheet.names if not stamp(name)),
@@ -69,7 +75,7 @@ class Extraction:
         )
 
     def _read(self, column: Column) -> Numbers:
-        return read_numbers(column, self.sheet.grid, self.choices.decimal, self.choices.missing)
+        return read_numbers(column, self.choices.decimal, self.choices.missing)
 
     def _down(self, taken: set[int]) -> list[Numbers]:
         """The columns of values, of which a list of cases has none."""
@@ -81,9 +87,8 @@ class Extraction:
             found = value_column(sheet, taken, self.timeline.times.values)
             if found is not None:
                 columns, self.may_sum = [found], self.may_sum and sheet.names[found] in names.COUNTS
-                self.notes += [f"took the values from {quoted(sheet.names[found])}"] * (
-                    len(sheet.names) > 2
-                )
+                if len(sheet.names) > 2:
+                    self.notes.append(f"took the values from {quoted(sheet.names[found])}")
             elif choices.count_rows is False:
                 raise DataError(f"value: {sheet.grid.name} has no column of values")
         for column in map(sheet.column, columns):
@@ -104,7 +109,7 @@ class Extraction:
                 f"{sheet.grid.name} has dates as columns: choose rows with {flag('where')}"
             )
         for name in self.choices.value:
-            labels = [at for at in range(len(sheet.names)) if at not in set(dates)]
+            labels = sorted({*range(len(sheet.names))} - {*dates})
             holding = [
                 at for at in labels if name.casefold() in map(str.casefold, sheet.column(at).texts)
             ]
@@ -120,17 +125,12 @@ class Extraction:
         return [self._read(Column.of(name, sheet.codes[:, dates], sheet.lines, sheet.grid))]
 
     def counts(self, rows: np.ndarray, kind: Kind | None) -> Counts:
+        """The series in some of the selected rows."""
         rows, notes = self._timed(rows)
-        parts: dict[str, tuple[np.ndarray, Numbers | None]]
-        if self.choices.groups is None:
-            parts = {n.column.name: (rows, n) for n in self.numbers} or {"cases": (rows, None)}
-        else:
-            column = self.sheet.column(self.sheet.find(self.choices.groups, "groups"))
-            numbers = self.numbers[0] if self.numbers else None
-            parts = {label: (own, numbers) for label, own in split_rows(column, rows).items()}
-            notes += [
-                f"the group {quoted(p)} may be a total of others" for p in parts if is_total(p)
-            ]
+        parts = self._parts(rows)
+        if self.choices.groups is not None:
+            totals = filter(is_total, parts)
+            notes += [f"the group {quoted(label)} may be a total of others" for label in totals]
         series = [self._series(*part) for part in parts.values()]
         notes = self.notes + notes + [note for _, _, own in series for note in own]
 
@@ -144,24 +144,21 @@ class Extraction:
             notes.append(
                 f"counted each of {len(rows):,} rows as one case, and a time with none as 0"
             )
-        if len(times) * len(series) > MAX_VALUES:
-            raise DataError(f"that makes more than {MAX_VALUES:,} values, the limit")
-        table = np.full((len(times), len(series)), np.nan if self.numbers else 0.0)
-        for group, (own, values, _) in enumerate(series):
-            if self.numbers:
-                table[np.searchsorted(times, own), group] = values
-            else:
-                np.add.at(table[:, group], np.searchsorted(times, own), values)
-        grouped = self.choices.groups is not None or len(parts) > 1
-        name = (
-            self.numbers[0].column.name
-            if len(self.numbers) == 1
-            else "cases"
-            if not self.numbers
-            else "value"
-        )
-        counts = Counts(times, table if grouped else table[:, 0], period, kind, notes, name)
-        return replace(counts, groups=tuple(parts) * grouped, reading=self.reading)
+        table = _side_by_side(times, series, absent=np.nan if self.numbers else 0.0)
+        name = next(iter(self.reading.value), "cases") if len(self.numbers) < 2 else "value"
+        if self.choices.groups is None and len(parts) == 1:
+            return Counts(times, table[:, 0], period, kind, notes, name, (), self.reading)
+        return Counts(times, table, period, kind, notes, name, tuple(parts), self.reading)
+
+    def _parts(self, rows: np.ndarray) -> dict[str, tuple[np.ndarray, Numbers | None]]:
+        """The rows and the values of each group."""
+        if self.choices.groups is not None:
+            column = self.sheet.column(self.sheet.find(self.choices.groups, "groups"))
+            numbers = self.numbers[0] if self.numbers else None
+            return {label: (own, numbers) for label, own in split_rows(column, rows).items()}
+        if not self.numbers:
+            return {"cases": (rows, None)}
+        return {numbers.column.name: (rows, numbers) for numbers in self.numbers}
 
     def _timed(self, rows: np.ndarray) -> tuple[np.ndarray, list[str]]:
         """Leaves out totals, footnotes and undated cases, but refuses a value's mistyped date."""
@@ -207,25 +204,31 @@ class Extraction:
             return *np.unique(times, return_counts=True), []
         notes = numbers.check(rows, f"Correct it, or list it in {flag('missing')}")
         seen = Observations(times, numbers.at(rows).ravel(), rows.repeat(len(times) // len(rows)))
-        times, values, more = one_a_time(
-            self.sheet, seen, self.spare, self.choices.combine, self.may_sum
-        )
+        times, values, more = one_a_time(self.sheet, seen, self.policy)
         return times, values, notes + more + self._flags(rows)
 
     def _flags(self, rows: np.ndarray) -> list[str]:
         """A column of True and False often marks rows whose zeros are not real."""
         notes = []
-        for column in map(self.sheet.column, self.spare):
-            if (
-                len(column.texts) == 2
-                and {*map(str.lower, column.texts)} == {"true", "false"}
-                and np.ptp(column.index[rows])
-            ):
+        for column in map(self.sheet.column, self.policy.spare):
+            truths = len(column.texts) == 2 and {*map(str.lower, column.texts)} == {"true", "false"}
+            if truths and np.ptp(column.index[rows]):
                 notes.append(
                     f"{quoted(column.name)} is False in some rows. If they were not observed, "
                     f"select the others with {flag('where')}"
                 )
         return notes
+
+
+def _side_by_side(times: np.ndarray, series: list[Series], absent: float) -> np.ndarray:
+    """A column for each series. A value goes to the first of `times` that is not before its own."""
+    if len(times) * len(series) > MAX_VALUES:
+        raise DataError(f"that makes more than {MAX_VALUES:,} values, the limit")
+    table = np.full((len(times), len(series)), absent)
+    for group, (own, values, _) in enumerate(series):
+        rows = np.searchsorted(times, own)
+        table[rows, group] = np.bincount(rows, values)[rows]
+    return table
 
 
 def _every_period(times: np.ndarray, period: float | None, unit: str | None) -> np.ndarray:

@@ -49,7 +49,7 @@ class Grid:
         return f"{self.name}, {'row' if self.separator is None else 'line'} {line}"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Column:
     """Row i holds `texts[index[i]]`. Columns that are read as one give `index` a second axis."""
 

@@ -2,7 +2,9 @@
 
 import re
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -68,7 +70,20 @@ class Sheet:
         return found[0]
 
 
-def find_table(grid: Grid) -> Sheet:
+def find_tables(grids: Mapping[str, Grid]) -> dict[str, Sheet]:
+    """The table of each sheet that has one. If none has, the largest sheet's error is raised."""
+    tables, errors = {}, []
+    for title, grid in grids.items():
+        try:
+            tables[title] = _find_table(grid)
+        except DataError as error:
+            errors.append((grid.codes.size, error))
+    if not tables:
+        raise max(errors, key=lambda pair: pair[0])[1] if errors else DataError("there is no sheet")
+    return tables
+
+
+def _find_table(grid: Grid) -> Sheet:
     if len(grid.codes) <= grid.headed:
         raise DataError(f"{grid.name} is empty")
     notes = list(grid.notes)
@@ -104,6 +119,8 @@ def find_table(grid: Grid) -> Sheet:
     if end < len(grid.codes):
         below = counted(len(grid.codes) - end, "line")
         notes.append(f"left out {below} below the table: {quoted(tidy(' '.join(grid.row(end))))}")
+    if head is not None:
+        _refuse_second_table(grid, head, slice(first, end - 1), usual)
     header = _lined_up(grid, header, slice(first, end), usual)
     return _sheet(grid, header, slice(first, end), titles, notes)
 
@@ -159,10 +176,20 @@ def _is_units(grid: Grid, at: int) -> bool:
     return all(is_missing(cell) or cell[0] in "([#" for cell in grid.row(at))
 
 
+class _Fit(NamedTuple):
+    """How well a row would do as the names of the columns, the weightiest sign first."""
+
+    not_units: bool
+    mostly_covers: bool
+    names_time: bool
+    columns_named: int
+    wordy: bool
+
+
 def _header_row(grid: Grid, kinds: np.ndarray, usual: np.ndarray, top: int) -> int | None:
     """The row above the data that best names its columns."""
     used = (grid.codes[top : top + 50] > 0).any(0)
-    best, best_score = None, None
+    best, best_fit = None, None
     for at in range(top):
         cells, filled = grid.row(at), grid.codes[at] > 0
         timed = any(names.time_role(cell) for cell in cells[:50] if len(cell) < 40)
@@ -178,20 +205,16 @@ def _header_row(grid: Grid, kinds: np.ndarray, usual: np.ndarray, top: int) -> i
             units = sum(cell[:1] in ("(", "[", "#") for cell in cells) > covered / 2
             beyond = int((filled & ~used).sum()) if grid.separator in (SPACES, ALIGNED) else 0
             plain = not all(re.search(r"\d", cell) for cell in said)
-            fit = (
-                not units,
-                2 * covered >= used.sum(),
-                timed and not beyond,
-                covered - beyond,
-                plain or len(said) > 1,
+            fit = _Fit(
+                not_units=not units,
+                mostly_covers=2 * covered >= used.sum(),
+                names_time=timed and not beyond,
+                columns_named=covered - beyond,
+                wordy=plain or len(said) > 1,
             )
             # Of two rows that fit alike, the upper names groups of columns, unless it has the time.
-            if (
-                best_score is None
-                or fit >= best_score
-                or (at == top - 1 and _spans(grid, best, at))
-            ):
-                best, best_score = at, fit
+            if best_fit is None or fit >= best_fit or (at == top - 1 and _spans(grid, best, at)):
+                best, best_fit = at, fit
     return best
 
 
@@ -228,6 +251,19 @@ def _end(grid: Grid, usual: np.ndarray, top: int) -> int:
     else:
         rows = valued | (brief & follows & np.append(True, valued[:-1]))
     return start + int(np.flatnonzero(rows)[-1]) + 1 if rows.any() else len(grid.codes)
+
+
+def _refuse_second_table(grid: Grid, head: int, body: slice, usual: np.ndarray) -> None:
+    """Names may come again, where downloads were joined, but not other names or another order."""
+    header, rows = grid.codes[head], grid.codes[body]
+    worded = _kinds(grid, header[None])[0] == WORD
+    for at in np.flatnonzero(worded & (usual > BLANK))[:50]:
+        for row in np.flatnonzero(rows[:, at] == header[at])[:ROWS_SEARCHED] + body.start:
+            if [*map(names.words, grid.row(row))] != [*map(names.words, grid.row(head))]:
+                raise DataError(
+                    f"{grid.place(grid.lines[row])} begins another table, with other columns. "
+                    "Save each table as a file of its own"
+                )
 
 
 def _lined_up(grid: Grid, header: list[str], body: slice, usual: np.ndarray) -> list[str]:
@@ -279,8 +315,7 @@ def _sheet(
     total, seen, unique = Counter(header), Counter(), []
     for at, name in enumerate(header, 1):
         seen[name] += 1
-        unique.append(
-            f"column {at}" if not name else f"{name} ({seen[name]})" if total[name] > 1 else name
-        )
+        distinct = f"{name} ({seen[name]})" if total[name] > 1 else name
+        unique.append(distinct if name else f"column {at}")
     codes = codes if len(kept) == codes.shape[1] else codes[:, kept]
     return Sheet(grid, header, unique, codes, grid.lines[body], titles, notes)

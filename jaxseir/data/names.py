@@ -7,7 +7,8 @@ import unicodedata
 def folded(text: str) -> str:
     """Text without its letter case and its accents."""
     if not text.isascii():
-        text = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text))
+        bare = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text))
+        text = unicodedata.normalize("NFC", bare)  # Korean and kana are composed again
     return " ".join(text.casefold().split())
 
 
@@ -29,24 +30,27 @@ class _Names:
 
 _TIMES = {
     "date": _Names(
-        r"date\w* \w*date \w*datum data datahora fecha dt dato timestamp дата \w*日[期付]"
+        r"date\w* \w*date \w*datum data datahora fecha dt dato timestamp дата \w*日[期付] "
+        r"\w*年月日 날짜 \w*일자"
     ),
     "week": _Names(
-        r"\w*weeks? weekn\w+ wk \w*woche kw semana semaine settimana vecka uke uge se sem"
+        r"\w*weeks? weekn\w+ wk \w*woche kw semana semaine settimana vecka uke uge se sem \w*yw "
+        r"yyyyww \w*[週周][別次]? 주차?"
     ),
-    "day": _Names(r"days? t time tage? dias? jours? giorno dag zeit tiempo temps step день"),
-    "month": _Names(r"months? \w*monat mes mois mese maand"),
-    "year": _Names(r"\w*years? yr \w*jahr ano anio anno annee jaar год"),
+    "day": _Names(r"days? t time tage? dias? jours? giorno dag zeit tiempo temps step день 日"),
+    "month": _Names(r"months? \w*monat mes mois mese maand ym yyyymm 月份? 월"),
+    "year": _Names(r"\w*years? yr \w*jahr ano anio anno annee jaar год \w*年[份度]? 연도"),
 }
 COUNTS = _Names(
     r"\w*cases \w*counts? deaths? \w*total\w* values? n new cum\w* incidence confirmed positives? "
     r"admissions casos casi cas \w*falle \w*faelle \w*zahl\w* aantal infected infections reports "
-    r"hospitali[sz]ed recovered tests rate average avg mean per"
+    r"hospitali[sz]ed recovered tests rate average avg mean per \w+[数數]"
 )
 IDENTIFIERS = _Names(
-    r"id \w+\sid geoid uid objectid fid no$ nr$ case\snumber ^case$ code\w* codice cod fips iso\d? "
-    r"zip index unnamed ^row$ lat\w*de lat long lon lng longitude ^pop(ulation)?(\s?data)?\s?\d*$ "
-    r"^age(\s(group|years|in\syears))?$ ^edad$ ^alter$ ^idade$ ^location$ ^region$ ^district$ ^sex$"
+    r"id \w+\sid geoid uid objectid fid no$ nr$ case\snumber ^case$ code\w* \w*code codice cod "
+    r"\w*コード fips iso\d? zip index unnamed ^row$ lat\w*de lat long lon lng longitude "
+    r"^pop(ulation)?(\s?data)?\s?\d*$ ^age(\s(group|years|in\syears))?$ ^edad$ ^alter$ ^idade$ "
+    r"^location$ ^region$ ^district$ ^sex$"
 )
 MEASURES = _Names(
     r"indicator measure metric variable target type series statistic unit status quantile source "
@@ -58,8 +62,13 @@ TOTALS = _Names(
     r"итого всего 合[计計] [总総][计計数] 全国 합계"
 )
 MMWR = _Names(
-    r"mmwr\w* epi epiweeks? epidemiologica cdc ili ilitotal ilinet nrevss total\sspecimens"
+    r"mmwr\w* epi epiweeks? epidemiologica cdc ili ilitotal ilinet nrevss total\sspecimens "
+    r"eweek epidem se"
 )
+BOOKKEEPING = _Names(
+    r"\w*updated? created modified extracted exported retrieved released? downloaded version"
+)
+SEASONS = _Names(r"\w*season saison temporada stagione")
 ISO = _Names(r"iso\w*")
 STARTS = _Names(r"\w*start\w* begin\w* commencing")
 

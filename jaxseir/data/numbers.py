@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxseir.data.grid import Column, Grid
+from jaxseir.data.grid import Column
 from jaxseir.data.wording import AmbiguousDataError, counted, flag, quoted, some
 from jaxseir.errors import DataError
 
@@ -15,7 +15,7 @@ _PLAIN = str.maketrans("．，＋－−–‐’٫", ".,+----'.")
 _SWAPPED = str.maketrans(".,", ",.")
 _GROUPED = r"[1-9]\d{0,2}(?:(?:,\d{3})+|(?:[ ']\d{3})+)|[1-9]\d?(?:,\d\d)+,\d{3}"
 _NUMBER = re.compile(rf"[+-]?(?=\.?\d)(?:{_GROUPED}|\d*)(?:\.\d*)?(?:[eE][+-]?\d+)?")
-_FOOTNOTE = re.compile(r" ?(?:[*†‡§%¹²³⁰-⁹]+|\[\w{1,2}\]|\([a-zA-Z*]\))$")
+_FOOTNOTE = re.compile(r" ?(?:[*†‡§%¹²³⁰-⁹]+|\[\w{1,2}\]|\([a-zA-Z*]\)| [ep])$")
 _CENSORED = re.compile(r"[<>≤≥]=? ?\d+")
 _NO_VALUE = re.compile(
     r"[\W_]*|n[./]? ?[ad]\.?|nan|nat|null|none|x|<na>|#[\w/]+[!?]?|missing", re.I
@@ -85,11 +85,11 @@ class Numbers:
 
 
 def read_numbers(
-    column: Column, grid: Grid, decimal: str | None = None, missing: Sequence[str] = ()
+    column: Column, decimal: str | None = None, missing: Sequence[str] = ()
 ) -> Numbers:
     """Words are missing values, but a cell with digits that is no number is unreadable."""
     texts = column.texts
-    typed = np.array([text in grid.exact for text in texts])
+    typed = np.array([text in column.grid.exact for text in texts])
     point, comma = _both_ways(texts)
     comma[typed] = point[typed]
     marks = {mark.casefold() for mark in missing}
@@ -100,9 +100,8 @@ def read_numbers(
     if decimal is not None:
         values = point if decimal == "." else comma
     else:
-        first, second = (
-            (point, comma) if _mark(column, grid, point, comma) == "." else (comma, point)
-        )
+        usual = _mark(column, point, comma) == "."
+        first, second = (point, comma) if usual else (comma, point)
         values = np.where(np.isnan(first), second, first)
     unreadable = np.isinf(values)
     for at in np.flatnonzero(np.isnan(values) & ~absent):
@@ -129,37 +128,61 @@ def _shown_marks(point: np.ndarray, comma: np.ndarray) -> dict[str, int]:
     return {mark: int(cells.sum()) for mark, cells in only.items() if cells.any()}
 
 
-def _mark(column: Column, grid: Grid, point: np.ndarray, comma: np.ndarray) -> str:
+def _mark(column: Column, point: np.ndarray, comma: np.ndarray) -> str:
     """The decimal mark, which matters only for cells such as 1.234 and 1,234."""
-    doubtful = np.flatnonzero(np.isfinite(point) & np.isfinite(comma) & (point != comma))
-    if not doubtful.size:
+    doubtful = np.isfinite(point) & np.isfinite(comma) & (point != comma)
+    if not doubtful.any():
         return "."
-    example = column.texts[doubtful[0]]
-    as_thousands = "." if "," in example else ","
-    whole = np.abs(point[(point == comma) & (point != 0) & np.isfinite(point)])
-    # 870, 990, 1.120: the column runs on only if the mark separates thousands.
-    smallest = np.maximum(np.abs(point), np.abs(comma))[doubtful].min()
-    runs_on = smallest <= 10 * whole.max(initial=0)
-    # Beside a plain 12, a decimal would not be written 1.200.
-    runs_on |= whole.size > 0 and any(column.texts[at].endswith("0") for at in doubtful)
-
-    shown = _shown_marks(point, comma)
-    if sum(shown.values()) * 5 < doubtful.size or not shown:
-        if not shown:
-            others = [text for text in grid.cells[:20_000] if text not in grid.exact]
-            shown = _shown_marks(*_both_ways(others))
-        if runs_on and (as_thousands == "." or grid.separator != "," or doubtful.size > 2):
-            shown = shown | {as_thousands: 1}
-        elif runs_on or (whole.size and doubtful.size > 2 and not shown and as_thousands == ","):
-            shown = {".": 1, ",": 1}
-    if len(shown) == 1:
-        return next(iter(shown))
-    if not shown and (grid.separator == "," or (as_thousands == "," and grid.separator != ";")):
-        return "."
-    small, large = sorted((point[doubtful[0]], comma[doubtful[0]]), key=math.fabs)
+    marks = _shown_marks(point, comma)
+    if 5 * sum(marks.values()) < doubtful.sum():
+        marks = _likely_marks(column, point, comma, doubtful)
+    if len(marks) == 1:
+        return next(iter(marks))
+    first = int(doubtful.argmax())
+    small, large = sorted((point[first], comma[first]), key=abs)
     raise AmbiguousDataError(
-        f"{column.place_of(doubtful[0])}: {quoted(example)} in {quoted(column.name)} may be "
+        f"{column.place_of(first)}: {quoted(column.texts[first])} in {quoted(column.name)} may be "
         f"{small:.12g} or {large:.12g}. Give the decimal mark with {flag('decimal')}, '.' or ','",
         "decimal",
         ".,",
     )
+
+
+def _likely_marks(
+    column: Column, point: np.ndarray, comma: np.ndarray, doubtful: np.ndarray
+) -> set[str]:
+    """The decimal marks that anything speaks for, where the column's own cells hardly do."""
+    grid, texts = column.grid, [column.texts[at] for at in np.flatnonzero(doubtful)]
+    written, other = (",", ".") if "," in texts[0] else (".", ",")
+    others = [text for text in grid.cells[:20_000] if text not in grid.exact]
+    shown = set(_shown_marks(point, comma) or _shown_marks(*_both_ways(others)))
+
+    runs_on = _runs_on(np.fmax(abs(point), abs(comma))[column.index], doubtful[column.index])
+    always, ever = runs_on.size and runs_on.mean() >= 0.9, runs_on.size and runs_on.mean() > 0.1
+    if written == "." and grid.separator == ",":
+        # Thousands set off by points are so rare among commas that they need every sign.
+        if always and len(texts) > 2:
+            return shown | {","}
+        return shown or ({".", ","} if ever else {"."})
+    # Beside a plain 12, a decimal would not be written 1.200.
+    if always or (ever and any(text.endswith("0") for text in texts)):
+        return shown | {other}
+    if shown:
+        return shown
+    if grid.separator == ",":
+        return {"."} if ever or runs_on.size < 4 else {".", ","}
+    if grid.separator == ";":
+        return {","} if written == "," and runs_on.size > 1 and not ever else {".", ","}
+    return {"."} if written == "." and not ever else {".", ","}
+
+
+def _runs_on(thousands: np.ndarray, doubtful: np.ndarray) -> np.ndarray:
+    """For each doubtful cell beside a plain one, whether it is nearer to that read as thousands.
+
+    So 990 then 1.120 runs on as thousands, and 1 then 1.250 does not.
+    """
+    sizes, doubtful = thousands.ravel(), doubtful.ravel()
+    sizes, doubtful = sizes[sizes > 0], doubtful[sizes > 0]
+    meets = np.flatnonzero(doubtful[1:] != doubtful[:-1])
+    marked, plain = meets + doubtful[meets + 1], meets + doubtful[meets]
+    return sizes[marked] < math.sqrt(1000) * sizes[plain]

@@ -11,7 +11,7 @@ from jaxseir.data.counts import Counts, Kind
 from jaxseir.data.dates import Calendar, given_times, stamp
 from jaxseir.data.extraction import Choices, Extraction
 from jaxseir.data.grid import Grid
-from jaxseir.data.layout import Sheet, find_table
+from jaxseir.data.layout import Sheet, find_tables
 from jaxseir.data.repeats import COMBINE
 from jaxseir.data.selection import listed, split_rows
 from jaxseir.data.sources import MAX_BYTES, read_grids
@@ -131,14 +131,7 @@ def _each(
 
 def _chosen_sheet(grids: Mapping[str, Grid], choices: Choices) -> Sheet:
     """The one sheet that has a table with the named columns and with times."""
-    tables, errors = {}, []
-    for title, grid in grids.items():
-        try:
-            tables[title] = find_table(grid)
-        except DataError as error:
-            errors.append((grid.codes.size, error))
-    if not tables:
-        raise max(errors, key=lambda pair: pair[0])[1] if errors else DataError("there is no sheet")
+    tables = find_tables(grids)
 
     def has_columns(table: Sheet) -> bool:
         return all(map(table.matching, [*choices.value, *choices.where]))
@@ -169,8 +162,8 @@ def _chosen_sheet(grids: Mapping[str, Grid], choices: Choices) -> Sheet:
 def declared(counts: Counts, since: Any, until: Any, label: str = "") -> Counts:
     """Cut to a range of times, with notes on whether the values suit their kind."""
     counts = _between(counts, since, until)
-    table = counts.values.reshape(len(counts), -1)
-    if np.isnan(table).all():
+    table = counts._table
+    if not counts._known.any():
         raise c.NoValuesError(f"every value of {quoted(counts.name)} is missing in the chosen rows")
     notes = list(counts.notes)
     steps = np.round(np.diff(counts.times).astype(float) / counts.spacing)
@@ -182,15 +175,15 @@ def declared(counts: Counts, since: Any, until: Any, label: str = "") -> Counts:
         )
     if counts.kind in ("incidence", "cumulative"):
         notes += counts.periods().notes
-        if notes and notes[-1].startswith(c.LOOKS_CUMULATIVE):
-            warn(f"{label}: {notes[-1]}" if label else notes[-1])
+        if c.LOOKS_CUMULATIVE in notes:
+            warn(f"{label}: {c.LOOKS_CUMULATIVE}" if label else c.LOOKS_CUMULATIVE)
     elif counts.kind is None and c.looks_cumulative(table):
-        falls = c.falls(counts.times, table)
-        notes.append(f"{c.LOOKS_CUMULATIVE}. If they are, give {flag('kind')} as cumulative")
-        notes += [f"they fall {some(falls)}"] * bool(falls)
+        notes.append(c.LOOKS_CUMULATIVE)
+        if falls := c.falls(counts.times, table):
+            notes.append(f"they fall {some(falls)}")
     elif negative := c.negatives(counts.times, table):
         notes.append(f"kept {counted(len(negative), 'negative value')}: {some(negative)}")
-    return replace(counts, notes=tuple(dict.fromkeys(notes)))
+    return replace(counts, notes=notes)
 
 
 def _between(counts: Counts, since: Any, until: Any) -> Counts:
@@ -199,10 +192,9 @@ def _between(counts: Counts, since: Any, until: Any) -> Counts:
             raise DataError(f"{option}: write the date as YYYY-MM-DD, not {quoted(given)}")
         [time] = given_times([given], option)
         if isinstance(time, np.datetime64) != counts.dated:
-            need = (
-                "dates, so give one such as 2020-03-31" if counts.dated else "numbers, so give one"
-            )
-            raise DataError(f"{option}: the times are {need}, not {quoted(given)}")
+            need = "a date such as 2020-03-31" if counts.dated else "a number"
+            unit = "dates" if counts.dated else "numbers"
+            raise DataError(f"{option}: the times are {unit}, so give {need}, not {quoted(given)}")
         return int(np.searchsorted(counts.times, time, side))
 
     first = 0 if since is None else limit(since, "since", "left")
@@ -212,14 +204,12 @@ def _between(counts: Counts, since: Any, until: Any) -> Counts:
     if end <= first:
         span = f"{moment(counts.times[0])} to {moment(counts.times[-1])}"
         raise c.NoValuesError(f"no row lies between since and until. The rows run from {span}")
-    known = np.flatnonzero(~np.isnan(counts.values.reshape(len(counts), -1)[:first]).all(1))[-1:]
+    known = np.flatnonzero(counts._known[:first])[-1:]
+    note = f"left out {counted(len(counts) - end + first, 'row')} outside the range"
     return replace(
         counts,
         times=counts.times[first:end],
         values=counts.values[first:end],
         before=Counts(counts.times[known], counts.values[known]) if known.size else None,
-        notes=(
-            *counts.notes,
-            f"left out {counted(len(counts) - end + first, 'row')} outside the range",
-        ),
+        notes=(*counts.notes, note),
     )

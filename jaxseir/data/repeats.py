@@ -26,41 +26,54 @@ class Observations:
     rows: np.ndarray
 
 
+@dataclass(frozen=True)
+class Policy:
+    """What may be done with several rows for one time.
+
+    Attributes:
+        combine: What the user asked for, if anything.
+        may_sum: Whether the rows are within a selection, so that a sum is likely to be meant.
+        listed: The columns in which the user chose several labels.
+        spare: The columns that have no other use, and so may tell rows apart too.
+    """
+
+    combine: str | None
+    may_sum: bool
+    listed: list[int]
+    spare: list[int]
+
+
 def one_a_time(
-    sheet: Sheet, seen: Observations, spare: list[int], combine: str | None, may_sum: bool
+    sheet: Sheet, seen: Observations, policy: Policy
 ) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    """The distinct times, a value for each, and notes. `spare` columns may tell rows apart."""
+    """The distinct times, a value for each, and notes."""
     times, slot, rows_a_time = np.unique(seen.times, return_inverse=True, return_counts=True)
     last = np.empty(len(times))
     last[slot] = seen.values
     if rows_a_time.max() == 1:
         return times, last, []
-    if combine == "last":
-        return (
-            times,
-            last,
-            [f"kept the last of several rows for {counted((rows_a_time > 1).sum(), 'time')}"],
-        )
+    if policy.combine == "last":
+        repeated = counted((rows_a_time > 1).sum(), "time")
+        return times, last, [f"kept the last of several rows for {repeated}"]
+    if policy.combine is None and _are_copies(sheet, seen, slot, len(times)):
+        copies = counted(len(slot) - len(times), "row")
+        return times, last, [f"left out {copies} that copied another"]
 
-    if combine is None and _are_copies(sheet, seen, slot, len(times)):
-        return (
-            times,
-            last,
-            [f"left out {counted(len(slot) - len(times), 'row')} that copied another"],
-        )
+    listed = [sheet.column(at) for at in policy.listed]
     labels, most = [], rows_a_time.max()
-    for at in spare:
+    for at in policy.spare:
         distinct = len(np.unique(sheet.column(at).index[seen.rows]))
         # A serial number tells rows apart whatever they are. A few recurring numbers are codes.
         serial, coded = most < distinct == len(slot), distinct == most < len(slot) / 1.5
         if distinct > 1 and not serial and (coded or is_label(sheet, at)):
             labels.append(sheet.column(at))
+    labels = listed + sorted(labels, key=lambda column: mostly(is_number, column.sample()))
     key = _key(labels, seen.rows, slot)
-    if combine is None:
-        doubt = _doubt(labels, key, seen, slot)
-        if doubt or not may_sum:
+    if policy.combine is None:
+        doubt = _doubt(labels, key, listed, seen, slot)
+        if doubt or not policy.may_sum:
             raise _refusal(sheet, seen, key, times[rows_a_time.argmax()], doubt)
-    return times, *_combined(seen, slot, key, combine == "mean")
+    return times, *_combined(seen, slot, key, policy.combine == "mean")
 
 
 def _are_copies(sheet: Sheet, seen: Observations, slot: np.ndarray, times: int) -> bool:
@@ -84,21 +97,27 @@ def _identities(columns: list[Column], rows: np.ndarray, start: np.ndarray) -> n
 
 
 def _key(labels: list[Column], rows: np.ndarray, slot: np.ndarray) -> list[Column]:
-    """The fewest columns that tell a time's rows apart, by preference of words. None may do."""
+    """The fewest columns that tell a time's rows apart, the earlier by preference. None may do."""
 
     def tells_apart(columns: list[Column]) -> bool:
         return bool(columns) and _identities(columns, rows, slot).max() + 1 == len(rows)
 
-    key = sorted(labels, key=lambda column: mostly(is_number, column.sample()))
+    key = labels
     if not tells_apart(key):
         return []
     for column in reversed(key):
-        if tells_apart(fewer := [other for other in key if other is not column]):
+        if tells_apart(fewer := [other for other in key if other != column]):
             key = fewer
     return key
 
 
-def _doubt(labels: list[Column], key: list[Column], seen: Observations, slot: np.ndarray) -> str:
+def _doubt(
+    labels: list[Column],
+    key: list[Column],
+    listed: list[Column],
+    seen: Observations,
+    slot: np.ndarray,
+) -> str:
     """Why a sum might count someone twice or mean nothing, if there is any sign of that."""
     if not key:
         return "nothing tells them apart, so they may be parts, revisions or single cases"
@@ -106,7 +125,7 @@ def _doubt(labels: list[Column], key: list[Column], seen: Observations, slot: np
         if column.name in names.MEASURES or holds_dates(column):
             return f"{quoted(column.name)} may tell different measures or revisions apart"
     for column in labels:
-        in_key = any(column is own for own in key)
+        in_key = column in key
         texts = [column.texts[at] for at in np.unique(column.index[seen.rows])[:5000]]
         for text in texts:
             if is_total(text) or (in_key and not text):
@@ -114,7 +133,8 @@ def _doubt(labels: list[Column], key: list[Column], seen: Observations, slot: np
         if in_key and (wide := _overlapping_ages(texts)):
             return f"{quoted(wide)} overlaps another range, so it may be a total of others"
     for column in key:
-        if largest := _holding_the_rest(column, seen, slot):
+        # One of a few labels that the user listed may well be the largest by far.
+        if column not in listed and (largest := _holding_the_rest(column, seen, slot)):
             return f"{quoted(largest)} is large enough to be a total that holds the others"
     if (seen.values % 1 > 0).any():
         return "they are not whole numbers, so they may be rates, which do not add up"
@@ -160,8 +180,9 @@ def _refusal(
         )
     labels = {c.name: [c.texts[at] for at in np.unique(c.index[seen.rows])[:500]] for c in key}
     apart = " and ".join(f"{quoted(n)} ({some(map(quoted, own), 6)})" for n, own in labels.items())
+    why = f", and {doubt}" if doubt else ""
     return AmbiguousDataError(
-        f"{problem}, which differ in {apart}{f', and {doubt}' * bool(doubt)}. Select one with "
+        f"{problem}, which differ in {apart}{why}. Select one with "
         f"{flag('where')}, or add them up with {flag('combine')} as sum",
         "where",
         [f"{name}={label}" for name, own in labels.items() for label in own],
@@ -177,8 +198,9 @@ def _combined(
     counts = reported[part]
     present = np.bincount(slot, counts)
     totals = np.bincount(slot, np.where(counts, seen.values, 0))
-    totals = np.where(present > 0, totals / np.maximum(present, 1) ** mean, np.nan)
-    over = f" over {' and '.join(quoted(column.name) for column in key)}" * bool(key)
+    totals[present == 0] = np.nan
+    totals = totals / np.maximum(present, 1) if mean else totals
+    over = f" over {' and '.join(quoted(column.name) for column in key)}" if key else ""
     notes = [f"{'averaged' if mean else 'summed'} up to {present.max():,.0f} rows a time{over}"]
     if gaps := np.isnan(totals).sum():
         notes.append(f"{counted(gaps, 'time')} left missing, since a part has no value")

@@ -72,8 +72,8 @@ def _matching(column: Column, label: Any) -> list[int]:
     hint = suggestion(wanted, [text[:100] for text in column.texts[:20_000] if text])
     if "," in wanted:
         hint += " For several labels, give a list, or repeat --where."
-    if encoded := [note for note in column.grid.notes if not wanted.isascii()]:
-        hint += f" Note that {encoded[0]}."
+    if column.grid.notes and not wanted.isascii():  # the note on a guessed encoding
+        hint += f" Note that {column.grid.notes[0]}."
     raise DataError(f"where: no row has {quoted(wanted)} in {quoted(column.name)}. {hint}")
 
 
@@ -120,14 +120,13 @@ def value_column(sheet: Sheet, taken: Collection[int], times: np.ndarray) -> int
     if not amounts and rows_a_time.max(initial=0) == 1 and len(numeric) == 1 == len(free):
         return numeric[0]
     uneven = len(set(rows_a_time)) > 1
-    # A column that is named as counts, but is blank or unreadable, makes no list of cases.
-    spoilt = [
-        at
-        for at in free
-        if not mostly(lambda t: not re.search(r"\d", t), sheet.column(at).sample())
-    ]
-    if not amounts and uneven and not any(sheet.names[at] in names.COUNTS for at in spoilt):
-        return None
+    if not amounts:
+        # A column that is named as counts, but is blank or unreadable, makes no list of cases.
+        spoilt = [at for at in free if sheet.names[at] in names.COUNTS and not _is_words(sheet, at)]
+        if uneven and not spoilt:
+            return None
+        if len(spoilt) == 1 and any(map(is_number, sheet.column(spoilt[0]).texts)):
+            return spoilt[0]
     candidates = [sheet.names[at] for at in amounts or numeric]
     shown = some(map(quoted, candidates), 24)
     problem = (
@@ -135,10 +134,15 @@ def value_column(sheet: Sheet, taken: Collection[int], times: np.ndarray) -> int
         if amounts
         else "has no column that is clearly of values. Name it"
     )
-    counting = f", or give {flag('count_rows')} if each row is one case" * (uneven or not amounts)
+    counting = f", or give {flag('count_rows')} if each row is one case"
+    counting = counting if uneven or not amounts else ""
     raise AmbiguousDataError(
         f"{sheet.grid.name} {problem} with {flag('value')}{counting}", "value", candidates
     )
+
+
+def _is_words(sheet: Sheet, at: int) -> bool:
+    return mostly(lambda text: not re.search(r"\d", text), sheet.column(at).sample())
 
 
 def _numbers_the_cases(column: Column) -> bool:

@@ -14,9 +14,9 @@ from typing import Any
 from jaxseir.data.delimited import split_text
 from jaxseir.data.grid import Grid
 from jaxseir.data.text import decode_noting
-from jaxseir.data.wording import some
+from jaxseir.data.wording import no_file, some
 from jaxseir.data.workbooks import read_sheets
-from jaxseir.errors import DataError, suggestion
+from jaxseir.errors import DataError
 
 MAX_BYTES = 512 * 2**20
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
@@ -54,9 +54,8 @@ def read_grids(
         raise DataError(f"{name} is a PDF. Look for the same table as CSV or as a workbook")
     text, note = decode_noting(raw, name, encoding, expected)
     del raw
-    return {
-        "": replace(split_text(text, name, separator, max_cells), notes=(note,) if note else ())
-    }
+    grid = split_text(text, name, separator, max_cells)
+    return {"": replace(grid, notes=(note,) if note else ())}
 
 
 def refuse_address(name: str) -> None:
@@ -94,8 +93,7 @@ def _content(source: Any, max_bytes: int) -> tuple[bytes | str, str]:
         with path.open("rb") as file:
             return file.read((size or max_bytes) + 1), path.name  # a pipe has no size
     except FileNotFoundError:
-        hint = suggestion(path.name, os.listdir(path.parent)) if path.parent.is_dir() else ""
-        raise DataError(f"there is no file {path}. {hint * hint.endswith('?')}".strip()) from None
+        raise DataError(no_file(path)) from None
     except OSError as error:
         raise DataError(f"cannot read {path}: {error.strerror or error}") from None
 

@@ -7,13 +7,13 @@ import numpy as np
 
 from jaxseir.data import names
 from jaxseir.data.grid import Column
-from jaxseir.data.layout import Sheet, find_table
+from jaxseir.data.layout import Sheet, find_tables
 from jaxseir.data.numbers import is_missing, is_number, mostly, number, read_numbers
 from jaxseir.data.sources import read_grids
 from jaxseir.data.wording import AmbiguousDataError, quoted, some
 from jaxseir.errors import DataError
 
-MAX_BYTES = 64 * 2**20
+MAX_BYTES = 50_000_000
 _AGES = re.compile(r"\d+ ?(\+|[-–] ?\d+)|[<>≥]=? ?\d+")
 _TOTALS = ("total", "totals", "sum", "all", "all ages", "grand total", "gesamt", "summe")
 
@@ -45,12 +45,8 @@ def read_table(source: Any) -> Table:
     values = _numbers(sheet, rows, numeric)
     down = None if label_at is None else _labels(columns[label_at], sheet)
     if len(numeric) == 1:
-        if (
-            label_at is None
-            and len(rows) > 3
-            and sheet.grid.codes.shape[1] > 1
-            and _counts_up(columns[numeric[0]])
-        ):
+        alone = label_at is None and len(rows) > 3 and sheet.grid.codes.shape[1] > 1
+        if alone and _counts_up(columns[numeric[0]]):
             raise DataError(f"{sheet.grid.name} numbers its rows, but has no values beside them")
         return Table(values[:, 0], down, None)
     across = _labels([header[at] for at in numeric], sheet)
@@ -62,16 +58,9 @@ def read_table(source: Any) -> Table:
 
 
 def _only_table(source: Any) -> Sheet:
-    sheets, errors = {}, []
-    for title, grid in read_grids(source, max_bytes=MAX_BYTES).items():
-        try:
-            sheets[title] = find_table(grid)
-        except DataError as error:
-            errors.append(error)
+    sheets = find_tables(read_grids(source, max_bytes=MAX_BYTES))
     if len(sheets) > 1:
         raise DataError(f"several sheets hold a table ({some(sheets)}). Save the one as CSV")
-    if not sheets:
-        raise errors[0] if errors else DataError("there is no sheet")
     return next(iter(sheets.values()))
 
 
@@ -125,15 +114,14 @@ def _roles(header: list[str], columns: list[list[str]]) -> tuple[int | None, lis
     for at in (numeric[0], numeric[-1]) if len(numeric) > 1 and height > 1 else ():
         texts, name = columns[at], header[at]
         counting = _counts_up(texts) or _are_ages(texts)
-        said = (any(header) and not name) or (
-            name in names.IDENTIFIERS and "pop" not in name.lower()
-        )
+        said = name in names.IDENTIFIERS and "pop" not in name.lower() if name else any(header)
         # Two rows of two may be a matrix, unless the other column is of people.
         other = columns[numeric[0] + numeric[-1] - at]
         people = height > 2 or all((number(text) or 0) >= 100 for text in other)
-        if (counting and (len(numeric) == height + 1 or (len(numeric) == 2 and people))) or (
-            said and at == numeric[0] and (counting or len(numeric) in (2, height + 1))
-        ):
+        one_too_many, pair = len(numeric) == height + 1, len(numeric) == 2
+        by_content = counting and (one_too_many or (pair and people))
+        by_name = said and at == numeric[0] and (counting or pair or one_too_many)
+        if by_content or by_name:
             numeric.remove(at)
             return at if label is None else label, numeric
     return label, numeric
@@ -143,7 +131,7 @@ def _numbers(sheet: Sheet, rows: np.ndarray, numeric: list[int]) -> np.ndarray:
     codes = sheet.codes[rows][:, numeric]
     column = Column.of("the table", codes, sheet.lines[rows], sheet.grid)
     try:
-        values = read_numbers(column, sheet.grid).at(np.arange(len(rows)))
+        values = read_numbers(column).at(np.arange(len(rows)))
     except AmbiguousDataError as error:
         cause = str(error).rpartition(". Give")[0].replace(" in 'the table'", "")
         raise DataError(

@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
-from jaxseir.data.wording import flag
+from jaxseir.data.wording import counted, flag
 from jaxseir.errors import DataError
 
 _MARKS = (
@@ -73,9 +73,9 @@ def _guessed(raw: bytes, expected: Sequence[str]) -> tuple[str, str]:
         text = _STRAY_BYTE.sub(
             lambda m: bytes([ord(m[0]) - 0xDC00]).decode("cp1252", "replace"), escaped
         )
-        return text, f"read as UTF-8, but for {stray:,} stray byte(s), which were read as cp1252"
+        return text, f"the file was read as UTF-8, and {counted(stray, 'stray byte')} as cp1252"
     # Only fields with a byte above 127 tell code pages apart.
-    fields = re.split(rb"[\n\r,;\t]", raw[: 50 * _SAMPLE])
+    fields = re.split(rb'[\n\r,;\t"#]', raw[: 50 * _SAMPLE])
     sample = b"\n".join(dict.fromkeys(field for field in fields if not field.isascii()))
     encoding = _spelling(sample, expected) or _code_page(
         sample[:_SAMPLE].rpartition(b"\n")[0] if len(sample) > _SAMPLE else sample

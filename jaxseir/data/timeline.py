@@ -23,7 +23,8 @@ from jaxseir.data.numbers import is_number, mostly, read_numbers
 from jaxseir.data.wording import AmbiguousDataError, flag, quoted, some
 from jaxseir.errors import DataError
 
-_FINEST_FIRST = ("day", "week", "month")
+_DAYS_IN = {"day": 1, "week": 7, "month": 31, None: 366}
+_PART_RANGES = {"year": (1000, 2200), "month": (0, 12), "week": (0, 53), "day": (0, 31)}
 
 
 @dataclass(frozen=True)
@@ -48,11 +49,8 @@ def find_timeline(
     if time:
         # With dates as columns, a name can only be that of the row which holds them.
         in_corner = len(time) == 1 and sheet.matching(time[0]) in ([], [0])
-        wide = (
-            in_corner
-            and sum(map(bool, map(stamp, sheet.header))) > 1
-            and not holds_dates(sheet.column(0))
-        )
+        dated = sum(bool(stamp(name)) for name in sheet.header)
+        wide = in_corner and dated > 1 and not holds_dates(sheet.column(0))
         return (finder.across() if wide else None) or finder.named(time)
     free = [at for at in range(len(sheet.names)) if at not in taken]
     found = finder.across() or finder.dates(free) or finder.parts(range(len(sheet.names)))
@@ -61,6 +59,8 @@ def find_timeline(
 
 def holds_dates(column: Column) -> bool:
     sample = column.sample()
+    if column.name in names.SEASONS and not names.time_role(column.name):
+        return False  # 2009-10 is no month
     if mostly(stamp, sample):
         return True
     numbers = np.array([time_number(text) for text in sample], float)
@@ -87,13 +87,14 @@ class _Finder:
             roles = {2: ("year", "week"), 3: ("year", "month", "day")}.get(len(columns))
             if roles is None:
                 raise DataError("time: give one column, or year and week, or year, month and day")
-            return self.parts(columns, every=True) or self._joined(
-                dict(zip(roles, columns, strict=True))
-            )
+            in_order = dict(zip(roles, columns, strict=True))
+            return self.parts(columns, every=True) or self._joined(in_order)
         found = self._single(columns[0])
-        if found.times.unit is None and self._role(columns[0]) in ("week", "month"):
-            years = [at for at in range(len(self.sheet.names)) if self._role(at) == "year"]
-            return self.parts(columns + years) or found
+        if found.times.unit is None and (role := self._role(columns[0])) not in (None, "year"):
+            above = ("year",) if role in ("week", "month") else ("year", "month")
+            others = [at for at in range(len(self.sheet.names)) if self._role(at) in above]
+            whole = self.parts(columns + others)
+            return whole if whole and columns[0] in whole.columns else found
         return found
 
     def across(self) -> Timeline | None:
@@ -114,43 +115,66 @@ class _Finder:
         return _noted(Timeline(times, columns, True), "read the times from the names of columns")
 
     def dates(self, free: Sequence[int]) -> Timeline | None:
-        columns = [at for at in free if holds_dates(self.sheet.column(at))]
-        # A date that never changes says when the file was made.
-        changing = [at for at in columns if len(self.sheet.column(at).texts) > 1]
-        if changing or any(self._role(at) for at in free if at not in columns):
-            columns = changing
-        plain = [at for at in columns if names.words(self.sheet.names[at]) == "date"]
+        dated = [at for at in free if holds_dates(self.sheet.column(at))]
+        # A date that never changes, or is named as an update, says when the file was made.
+        columns = [
+            at
+            for at in dated
+            if len(self.sheet.column(at).texts) > 1
+            and self.sheet.names[at] not in names.BOOKKEEPING
+        ]
+        if not columns:
+            elsewhere = any(self._role(at) for at in free if at not in dated)
+            columns = [at for at in dated if len(self.sheet.column(at).texts) > 1]
+            columns = [] if elsewhere else columns or dated
         if not columns:
             return None
+        plain = [at for at in columns if names.words(self.sheet.names[at]) == "date"]
+        columns = plain if len(plain) == 1 else columns
         try:
-            found = [self._single(at) for at in (plain if len(plain) == 1 else columns)]
+            found = [self._single(at) for at in columns]
         except AmbiguousDataError:
-            if len(columns) > 1 and len(plain) != 1:
+            if len(columns) > 1:
                 raise self._which(columns) from None
-            parts = self.parts(free)
-            if parts is None or parts.times.unit != "day":
-                raise
+            if (parts := self.parts(free)) and parts.times.unit == "day":
+                return parts
+            raise
+        finest = min(found, key=lambda one: _DAYS_IN[one.times.unit])
+        if finest.times.unit != "day" and (parts := self.parts(free)) and parts.times.unit == "day":
             return parts
-        unit = min((one.times.unit or "month" for one in found), key=_FINEST_FIRST.index)
-        found = [one for one in found if (one.times.unit or "month") == unit]
-        if unit != "day" and (parts := self.parts(free)) and parts.times.unit == "day":
-            return parts
-        return self._one_of(found, columns)
+        # A week or a month beside a date adds nothing, if it is that date's own.
+        for one in found:
+            apart = np.abs(_finite(one.times.values - finest.times.values))
+            if (
+                one.times.unit != finest.times.unit
+                and np.median(apart) > 2 * _DAYS_IN[one.times.unit]
+            ):
+                raise self._which(columns)
+        return self._one_of([one for one in found if one.times.unit == finest.times.unit], dated)
 
     def parts(self, columns: Sequence[int], every: bool = False) -> Timeline | None:
-        """A year with a week, or with a month and perhaps a day."""
-        by_role: dict[str | None, list[int]] = {}
+        """A year with a week, or with a month and perhaps a day. `every` column may be needed."""
+        by_role: dict[str, list[int]] = {role: [] for role in _PART_RANGES}
         for at in columns:
-            by_role.setdefault(self._role(at), []).append(at)
-        by_role["year"] = [at for at in by_role.get("year", []) if self._within(at, 1000, 2200)]
-        for role, most in (("month", 12), ("week", 53), ("day", 31)):
-            by_role[role] = [at for at in by_role.get(role, []) if self._within(at, 0, most)]
+            role = "day" if self._role(at) == "date" else self._role(at)
+            if role is not None and self._within(at, *_PART_RANGES[role]):
+                by_role[role].append(at)
         for roles in (("year", "month", "day"), ("year", "week"), ("year", "month")):
-            if all(by_role[role] for role in roles) and not (every and len(roles) < len(columns)):
-                chosen = {role: min(by_role[role], key=self._preference) for role in roles}
-                used = " and ".join(quoted(self.sheet.names[at]) for at in chosen.values())
-                found = self._joined(chosen)
-                return found if every else _noted(found, f"took the times from {used}")
+            if not all(by_role[role] for role in roles) or (every and len(roles) < len(columns)):
+                continue
+            # Where a file numbers its weeks both ways, year and week must be of one kind.
+            system = names.MMWR if self.calendar.weeks == "mmwr" else names.ISO
+            if by_role["week"] and all(
+                self.sheet.names[at] in names.MMWR for at in by_role["week"]
+            ):
+                system = names.MMWR
+            chosen = {
+                role: max(by_role[role], key=lambda at: self.sheet.names[at] in system)
+                for role in roles
+            }
+            used = " and ".join(quoted(self.sheet.names[at]) for at in chosen.values())
+            found = self._joined(chosen)
+            return found if every else _noted(found, f"took the times from {used}")
         return None
 
     def numbers(self, free: Sequence[int], taken: Collection[int]) -> Timeline:
@@ -192,11 +216,6 @@ class _Finder:
     def _tells_time(self, at: int) -> bool:
         return bool(self._role(at)) or holds_dates(self.sheet.column(at))
 
-    def _preference(self, at: int) -> bool:
-        """Where a file numbers its weeks both ways, year and week must be of one kind."""
-        wanted = names.MMWR if self.calendar.weeks == "mmwr" else names.ISO
-        return self.sheet.names[at] not in wanted
-
     def _within(self, at: int, low: int, high: int) -> bool:
         def fits(text: str) -> bool:
             return low <= _part(text) <= high
@@ -207,7 +226,7 @@ class _Finder:
         """The number in each distinct cell."""
         if not mostly(_is_time_number, column.sample()):
             return np.array([time_number(text) for text in column.texts], float)
-        values = read_numbers(column, self.sheet.grid, self.decimal).distinct
+        values = read_numbers(column, self.decimal).distinct
         for at in np.flatnonzero(np.isnan(values)):
             values[at] = np.nan if (found := time_number(column.texts[at])) is None else found
         return np.where(np.isfinite(values), values, np.nan)
@@ -216,10 +235,14 @@ class _Finder:
         column = self.sheet.column(at)
         numbers = self._plain(column)
         times = read_times(column.texts, numbers, column.name, self.calendar, column.place_of)
-        if np.isnan(times.values).all():
+        # Large numbers under the name of a date are dates in some code, not model times.
+        coded = times.unit is None and self._role(at) == "date" and _finite(numbers).min() > 80_000
+        if coded or np.isnan(times.values).all():
             raise unreadable_times(column)
         times = replace(times, values=times.values[column.index])
         if times.unit is None and self._role(at) == "week":
+            if (_finite(numbers) % 1).any() and _finite(numbers).min() > 1800:
+                raise unreadable_times(column, "a week such as 2020-W09")
             times = _running_weeks(times, column.name)
         elif times.unit == "day" and column.name in names.STARTS and self._role(at) != "day":
             times.notes.append(
@@ -269,12 +292,13 @@ class _Finder:
         )
 
 
-def unreadable_times(column: Column) -> DataError:
+def unreadable_times(
+    column: Column, wanted: str = "a day's number, or a date with its year such as 2020-03-31"
+) -> DataError:
     at = next((at for at, text in enumerate(column.texts) if text), 0)
     return DataError(
-        f"{column.place_of(at)}: {quoted(column.texts[at])} in {quoted(column.name)} is not a "
-        f"number, or a date with its year such as 2020-03-31. If the times are in another "
-        f"column, name it with {flag('time')}"
+        f"{column.place_of(at)}: {quoted(column.texts[at])} in {quoted(column.name)} is not "
+        f"{wanted}. If the times are in another column, name it with {flag('time')}"
     )
 
 

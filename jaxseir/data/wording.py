@@ -1,11 +1,13 @@
 """The phrases that notes and errors about data share."""
 
+import os
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxseir.errors import DataError
+from jaxseir.errors import DataError, suggestion
 
 
 class AmbiguousDataError(DataError):
@@ -26,6 +28,13 @@ class AmbiguousDataError(DataError):
 def flag(option: str) -> str:
     """An option by both of its spellings, since one message serves every front."""
     return f"{option} (--{option.replace('_', '-')})"
+
+
+def no_file(path: Path) -> str:
+    """That a file is not there, with a neighbour of nearly its name if there is one."""
+    nearby = [each.name for each in path.parent.glob("*.*")] if os.path.isdir(path.parent) else []
+    hint = suggestion(path.name, nearby)
+    return f"there is no file {path!s:.200}" + (f". {hint}" if hint.endswith("?") else "")
 
 
 def some(things: Iterable[Any], limit: int = 4) -> str:

@@ -55,10 +55,8 @@ class DataSource(Strict):
 
     @model_validator(mode="after")
     def _has_one_source(self) -> Self:
-        if (
-            sum(given is not None for given in (self.file, self.text, self.base64, self.values))
-            != 1
-        ):
+        sources = (self.file, self.text, self.base64, self.values)
+        if sum(given is not None for given in sources) != 1:
             raise ValueError("give one of file, text, base64, or times and values")
         if (self.times is None) != (self.values is None):
             raise ValueError("times and values go together")

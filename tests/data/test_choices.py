@@ -61,6 +61,15 @@ def test_plain_parts_of_a_selection_are_summed():
     assert "summed up to 5 rows a time over 'town'" in counts.notes
 
 
+def test_labels_that_the_user_lists_are_summed_unless_one_is_a_total():
+    text = parts(city=[50, 90, 40], village=[1, 2, 0], other=[7, 7, 7], all=[58, 99, 47])
+    counts = read(text, where={"town": ["city", "village"]})
+    assert counts.values.tolist() == [51, 92, 40]
+    assert "summed up to 2 rows a time over 'town'" in counts.notes
+    with pytest.raises(AmbiguousDataError, match="'all' may be a total"):
+        read(text, where={"town": ["city", "all"]})
+
+
 def test_a_sum_with_a_missing_part_is_missing():
     text = parts(a=[1, "", 3], b=[4, 5, 6], never=["", "", ""])
     np.testing.assert_equal(read(text, combine="sum").values, [5, np.nan, 9])
@@ -158,6 +167,12 @@ def test_a_range_includes_both_ends():
         ("date,n|2021-02-28,5|2021-02-30,7", {}, "line 3: '2021-02-30'.*valid date"),
         ("date,n|13/01/2021,5|01/14/2021,7", {}, "month first, but"),
         ("date,n|1 Mar,5|2 Mar,7", {}, "with its year"),
+        ("day,a,b|1,5,0|2,7,1|3,4,1|day,b,a|4,1,9|5,2,8", {"value": "a"}, "line 5 begins another"),
+        ("date,n|Mar-01,5|Mar-02,7|Mar-03,1", {}, "with its year"),
+        ("date,n|200330,5|200331,7|200401,1", {}, "with its year"),
+        ("week,n|2020.09,5|2020.10,7", {}, "not a week such as 2020-W09"),
+        ("date,cases|2020-03-01,5|2020-03-02,(3)|2020-03-03,2 (1)", {}, "line 3: '.3.'"),
+        ("week,sent,n|202101,2021-06-01,5|202102,2021-06-02,7", {}, "several columns of times"),
         ("week,n|2021-W52,5|2021-W53,7", {}, "valid week"),
         ("day,n|1,900|2,1,200|3,800", {}, "line 3 has 3 fields"),
         ("date,n|2020-01-01,1,5|2020-01-02,2,5", {}, "line 2 has 3 fields"),

@@ -42,6 +42,11 @@ def test_declared_cumulative_counts_are_printed_per_period(cli):
     assert "from 30 to 28.5 at 2020-03-04 (row 4)" in err
 
 
+def test_groups_are_printed_with_their_labels(cli):
+    out = cli("data", "cases.csv", "--groups", "state")[1].splitlines()
+    assert out[:3] == ["time,group,value", "2020-03-01,Virginia,12", "2020-03-01,West Virginia,1"]
+
+
 def test_json_reproduces_the_result(cli):
     record = json.loads(cli(*VIRGINIA, "--since", "2020-03-02", "--json")[1])
     assert record["result"]["values"] == [30, None, 28.5]

@@ -87,11 +87,29 @@ def test_two_falls_are_named_and_the_total_is_kept(data):
     assert any("2022-04-15" in note and "2022-08-04" in note for note in counts.notes)
 
 
-def test_every_state_at_once(data):
-    file = data / "agency/nyt_us_states.csv"
-    states = js.read_counts(file, value="deaths", by="state")
-    expected = {state: rows.deaths.tolist() for state, rows in pd.read_csv(file).groupby("state")}
-    assert {state: counts.values.tolist() for state, counts in states.items()} == expected
+@pytest.mark.parametrize(
+    ("file", "value", "by", "options"),
+    [
+        ("nyt_us_states.csv", "deaths", "state", {}),
+        ("ecdc_2020-04-10.csv", "deaths", "geoId", {"dayfirst": True}),
+        ("flusight_target_hospital_admissions.csv", "weekly_rate", "location_name", {}),
+        (
+            "saopaulo_hospital_semicolon_decimalcomma.csv",
+            "internacoes_7v7",
+            "nome_drs",
+            {"sep": ";", "decimal": ","},
+        ),
+    ],
+)
+def test_every_label_at_once_as_pandas_reads_it(data, file, value, by, options):
+    file = data / "agency" / file
+    options = options | {"keep_default_na": False, "na_values": {value: ["", "NA"]}}
+    frame = pd.read_csv(file, parse_dates=[0], **options)
+    found = js.read_counts(file, value=value, by=by)
+    assert set(found) == set(frame[by])
+    for label, rows in frame.sort_values(frame.columns[0]).groupby(by):
+        np.testing.assert_array_equal(found[label].times, rows.iloc[:, 0].to_numpy("M8[D]"))
+        np.testing.assert_allclose(found[label].values, rows[value], rtol=1e-12)
 
 
 def test_every_numeric_column_of_the_outbreaks(data):

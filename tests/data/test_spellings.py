@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxseir as js
-from jaxseir.data.text import decode
+from jaxseir.data.text import decode_noting
 
 DAYS = [date(2020, 3, 8) + timedelta(day) for day in range(9)]
 CASES = [40, 310, 870, 1120, 2250, 13400, 1800, 0, 95]
@@ -53,6 +53,7 @@ LAYOUTS = {
     "title, no header": table(header="", above="Flu in a town\n\n"),
     "reversed columns": table("{n},{d}", "CASES ,Date"),
     "quoted": table('"{d}", "{n}"'),
+    "whole rows quoted": table('"{d},""{n:,}"""', '"date,cases"'),
     "titles": table(above="Flu, by day\nExported,2024-01-01\nPopulation,5000\n,\n"),
     "comments": table(above="# Source: a, b\n# Rows: 9\n"),
     "units": table(header="date,cases\n(day),(persons)"),
@@ -95,7 +96,17 @@ def test_layout(layout):
     "form",
     [
         *("%d/%m/%Y", "%m/%d/%Y", "%m/%d/%y", "%d.%m.%Y", "%d-%m-%y", "%y-%m-%d", "%Y/%m/%d"),
-        *("%Y%m%d", "%d %b %Y", "%d-%b-%y", "%d%b%Y", "%B %d, %Y", "%A, %d %B %Y", "%G-W%V-%u"),
+        *(
+            "%Y%m%d",
+            "%d%m%Y",
+            "w/e %d/%m/%Y",
+            "%d %b %Y",
+            "%d-%b-%y",
+            "%d%b%Y",
+            "%B %d, %Y",
+            "%A, %d %B %Y",
+            "%G-W%V-%u",
+        ),
         *("%Y-%m-%dT23:30:00-05:00", "%Y/%m/%d 00:00:00+00", "%m/%d/%Y 12:00:00 AM"),
         *("%Y年%m月%d日", "%d. März %Y", "%d de marzo de %Y"),
     ],
@@ -134,10 +145,9 @@ def test_encodings(encoding, place, end):
     check(text.replace("\n", end).encode(encoding), where={"place": place})
 
 
-def test_model_text_is_decoded():
-    for encoding in ("utf-8-sig", "utf-16", "utf-16-le"):
-        assert decode('β = "a − b"\r\nk = 1\r\n'.encode(encoding), "m") == 'β = "a − b"\nk = 1\n'
-    assert decode("γ β µ ".encode() + b"\xe9", "m") == "γ β µ é"
+def test_a_stray_byte_does_not_spoil_utf8():
+    text, note = decode_noting("γ β µ ".encode() + b"\xe9", "m")
+    assert text == "γ β µ é" and "1 stray byte" in note
 
 
 def test_containers(tmp_path):
@@ -250,6 +260,31 @@ def test_missing_is_not_zero(mark, row):
     counts = js.read_counts(text.encode(), missing=-999)
     np.testing.assert_equal(counts.values, expected)
     assert "missing, not zero" in counts.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("separator", "cells", "values"),
+    [
+        (",", "1 1.250 1.562 1.953", [1, 1.25, 1.562, 1.953]),
+        ("\t", "1 1.250 1.562 1.953", [1, 1.25, 1.562, 1.953]),
+        (";", "1 1,250 2 1,953", [1, 1.25, 2, 1.953]),
+        (",", "1.143 3 4.571 120 200.429", [1.143, 3, 4.571, 120, 200.429]),  # means of 7 days
+        (";", "0,143 3 4,571 950 990,429", [0.143, 3, 4.571, 950, 990.429]),
+        (",", "870 1.120 1.562 2.953 990", [870, 1120, 1562, 2953, 990]),
+        (";", "870 1,121 1,562", [870, 1121, 1562]),
+        (",", '2 "1,121" "1,562"', [2, 1121, 1562]),
+        (",", "3 4.571 950 1.143 2.286", None),
+        (";", "1 1.251 1.562", None),
+    ],
+)
+def test_three_decimals_are_not_taken_for_thousands(separator, cells, values):
+    rows = [f"{day}{separator}{cell}" for day, cell in enumerate(cells.split())]
+    raw = "\n".join([f"day{separator}cases", *rows]).encode()
+    if values is None:
+        with pytest.raises(js.AmbiguousDataError, match="--decimal"):
+            js.read_counts(raw)
+    else:
+        assert js.read_counts(raw).values.tolist() == values
 
 
 @settings(derandomize=True, deadline=None, max_examples=150)
