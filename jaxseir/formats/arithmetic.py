@@ -48,36 +48,14 @@ class Node(NamedTuple):
 COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 LOGIC = (*COMPARISONS, "and", "or", "not")
 # These can overflow, or have no value, outside the branch that they were written for.
-FRAGILE = (
-    "acosh",
-    "exp",
-    "expm1",
-    "log",
-    "log1p",
-    "log2",
-    "log10",
-    "asin",
-    "acos",
-    "atanh",
-    "sinh",
-    "cosh",
-)
-ELEMENTWISE = (
-    *FRAGILE,
-    "sin",
-    "cos",
-    "tan",
-    "atan",
-    "asinh",
-    "tanh",
-    "abs",
-    "floor",
-    "ceil",
-    "sign",
-)
+FRAGILE = ("exp", "expm1", "log", "log1p", "log2", "log10")
+FRAGILE += ("asin", "acos", "sinh", "cosh", "acosh", "atanh")
+ELEMENTWISE = (*FRAGILE, "sin", "cos", "tan", "atan", "tanh", "asinh")
+ELEMENTWISE += ("abs", "floor", "ceil", "sign")
 SPECIAL = {"erf": "erf", "logistic": "expit", "lgamma": "gammaln"}
 _ACROSS_GROUPS = ("total", "least", "greatest", "matmul", "transpose", "interp", "steps", "list")
 _ROUNDING = 1e-10
+_VAST = 1e30
 MAX_CELLS = 1_000_000
 
 
@@ -108,7 +86,7 @@ class Evaluator:
         if op == "add":
             return self._add(node, live)
         args = []
-        for arg in node.args:
+        for arg in node.args:  # a comprehension would take a second frame of the stack
             args.append(self.number(arg, live))
         if live is not None and (place := _fragile_operand(node)) is not None:
             args[place] = xp.where(live, args[place], 0.5)
@@ -173,7 +151,10 @@ class Evaluator:
         return self.xp.asarray(base, float) ** node.value
 
     def _pow(self, node: Node, base: Any, power: Any) -> Any:
-        """At 0 a power below 1 has no slope, and is given the slope 0. A dip below 0 is 0."""
+        """A dip below 0 is 0. At 0 a power below 1 has an infinite slope, which would make NaN.
+
+        For the state it is vast instead, so that R0 is. For time and parameters it is 0.
+        """
         xp, sign = self.xp, node.args[0].sign
         if sign == Sign.POSITIVE:
             return xp.power(base, power)
@@ -183,13 +164,17 @@ class Evaluator:
         dip = (nonzero < 0) & fraction
         edge = (base == 0) | (dip if sign else dip & (nonzero > -_ROUNDING))
         safe = xp.where(edge, 1.0, nonzero)
+        of_state = node.args[0].timing == Timing.OTHER
+        root = xp.where(base == 0, _VAST * base, 0.0) if of_state else 0.0
         if fixed:
             inside = xp.sqrt(safe) if power == 0.5 else xp.power(safe, power)
-            return xp.where(edge, 0.0 if power > 0 else math.inf, inside)
+            at_edge = math.inf if power < 0 else root if power < 1 else 0.0
+            return xp.where(edge, at_edge, inside)
         # The size and the sign are kept apart, as the slope by the power takes a logarithm.
         flip = xp.where(fraction, math.nan, xp.where(power % 2 == 0, 1.0, -1.0))
         inside = xp.power(xp.abs(safe), power) * xp.where(safe < 0, flip, 1.0)
-        at_edge = xp.where(power > 0, 0.0, xp.where(power == 0, 1.0, math.inf))
+        at_edge = xp.where(power > 1, 0.0, root)
+        at_edge = xp.where(power > 0, at_edge, xp.where(power == 0, 1.0, math.inf))
         at_edge = xp.where(power == 1, base, xp.where(power == 2, base * base, at_edge))
         return xp.where(edge, at_edge, inside)
 

@@ -11,8 +11,8 @@ from jaxseir.formats import trees
 from jaxseir.formats.arithmetic import Node
 from jaxseir.formats.document import Place
 from jaxseir.formats.entries import FILE_KEYS, Entries, is_file_name, known
-from jaxseir.formats.expressions import FUNCTIONS, Scope
-from jaxseir.formats.syntax import Syntax, is_name, parse
+from jaxseir.formats.expressions import Scope, interpolated
+from jaxseir.formats.syntax import Syntax, as_typed, is_name, parse
 from jaxseir.formats.trees import Blamed, Derived, Formula
 from jaxseir.model.checks import MAX_STAGES
 from jaxseir.model.model import Model
@@ -28,6 +28,7 @@ class Declarations:
         self.entries, self.parts, self.document = entries, parts, entries.document
         self.scope = Scope.of(base) if base else Scope()
         self.scope.shape = tuple(map(len, entries.groups.values()))
+        self.scope.flows.update(entries.table("flows"))
         self.places: dict[str | Node, Place] = {}
         self._size = 0
         for section in ("parameters", "compartments", "define", "tables"):
@@ -60,6 +61,8 @@ class Declarations:
         """Where a flow or a pulse comes from or goes to. Left out, it is the outside world."""
         name = self.entries.get(*place)
         with self.entries.at(*place, within=within):
+            if name in ("None", "none", "null", "outside") and name not in self.scope.names:
+                raise ModelError(f"unknown compartment {name!r}\nFor the outside, leave it out.")
             return None if name in (None, "") else self.compartment(name)
 
     def formula(self, place: Place, within: str) -> Formula:
@@ -96,9 +99,8 @@ class Declarations:
             raise ModelError(f"{name!r} is given twice: it is also in [{self.places[name][0]}]")
         self.places[name] = (section, name)
         kind = "definitions" if section == "define" else section
-        was = next(
-            (k for k in ("compartments", "parameters", "definitions") if name in parts[k]), kind
-        )
+        kinds = ("compartments", "parameters", "definitions")
+        was = next((each for each in kinds if name in parts[each]), kind)
         if was != kind and {was, kind} != {"parameters", "definitions"}:
             raise ModelError(f"{name!r} is among the {was} of the model that this extends")
         if section == "tables":
@@ -154,9 +156,8 @@ class Declarations:
                 parts["stages"][self.compartment(name)] = entries.get(*place)
         for name, place in self._options("meanings", "description"):
             with entries.at(*place):
-                parts["meanings"][known("name", name, self.scope.names)] = entries.typed(
-                    str, *place
-                )
+                meaning = entries.typed(str, *place)
+                parts["meanings"][known("name", name, self.scope.names)] = meaning
 
     def _read_table(self, name: str) -> None:
         place, within = ("tables", name), f"the table {name!r}"
@@ -164,32 +165,25 @@ class Declarations:
         given = {"file": None} if from_file else self.entries.table(*place, keys=_TABLE_KEYS)
         with self.entries.at(*place, within=within):
             if "file" in given:
-                table = self.entries.series(place)
+                points, values = self.entries.series(place)
             elif "at" in given and "values" in given:
-                table = [self.entries.tree(given[key], self.scope) for key in ("at", "values")]
+                points, values = (self.entries.tree(given[k], self.scope) for k in ("at", "values"))
             else:
                 raise ModelError("`at` and `values`, or a `file`, are missing")
-            op = (
-                "steps"
-                if "steps" in given and self.entries.typed(bool, *place, "steps")
-                else "interp"
-            )
-            if table[0].op == table[1].op == "number" and np.shape(table[0].value) != np.shape(
-                table[1].value
-            ):
+            stepped = "steps" in given and self.entries.typed(bool, *place, "steps")
+            op = "steps" if stepped else "interp"
+            constant = points.op == values.op == "number"
+            if constant and np.shape(points.value) != np.shape(values.value):
                 raise ModelError("`at` and `values` differ in length")
-            self._noted(FUNCTIONS[op][2](trees.TIME, *table), place)
-            self.scope.tables[name] = op, table[0], table[1]
+            self._noted(interpolated(op, trees.TIME, points, values), place)
+            self.scope.tables[name] = op, points, values
 
     def _read_definitions(self) -> None:
-        reads = {}
-        if (
-            sum(
-                len(each) for each in self.entries.table("define").values() if isinstance(each, str)
-            )
-            > 200_000
-        ):
+        # They are parsed to find their order before their terms can be counted.
+        texts = [each for each in self.entries.table("define").values() if isinstance(each, str)]
+        if sum(map(len, texts)) > 200_000:
             raise self.document.error(("define",), "this is past the limit of 200,000 characters")
+        reads = {}
         for name, given in self.entries.table("define").items():
             with self.entries.at("define", name, within=f"the definition of {name!r}"):
                 text = isinstance(given, str) and not is_file_name(given)
@@ -214,8 +208,9 @@ class Declarations:
         low, high = self.parts["bounds"].get(name, (0, None))
         with self.entries.at(*place):
             if low is not None and np.min(value) < low:
-                hint = f"\nTo allow that, add {name} = [-inf, inf] under [bounds]." * (low == 0)
-                raise ModelError(f"{name!r} is {np.min(value):g}, below its bound of {low:g}{hint}")
+                problem = f"{name!r} is {np.min(value):g}, below its bound of {low:g}"
+                hint = f"To allow that, add {name} = [-inf, inf] under [bounds]."
+                raise ModelError(f"{problem}\n{hint}" if low == 0 else problem)
             if high is not None and np.max(value) > high:
                 raise ModelError(f"{name!r} is {np.max(value):g}, above its bound of {high:g}")
             shape = self.scope.shape
@@ -226,21 +221,18 @@ class Declarations:
                 )
 
     def _check_chains(self) -> None:
-        named = {
-            **self.parts["parameters"],
-            **self.parts["compartments"],
-            **self.parts["definitions"],
-        }
-        trees.check_chains(
-            {k: f.tree for k, f in named.items() if isinstance(f, Formula | Derived)}
-        )
+        named = self.parts["parameters"] | self.parts["compartments"] | self.parts["definitions"]
+        formulas = {k: f.tree for k, f in named.items() if isinstance(f, Formula | Derived)}
+        trees.check_chains(formulas)
 
     def _tree(self, place: Place) -> Node:
         return self.entries.value(place, self.scope)
 
     def _text(self, place: Place) -> str:
-        text = " ".join(str(self.entries.get(*place)).split())
-        return text if isinstance(self.entries.get(*place), str) else text.replace("'", "")[:200]
+        given = self.entries.get(*place)
+        if isinstance(given, str):
+            return given if is_file_name(given) else as_typed(given)
+        return str(given).replace("'", "")[:200]
 
     def _noted(self, tree: Node, place: Place) -> Node:
         self._size += tree.size

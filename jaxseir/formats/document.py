@@ -24,6 +24,7 @@ _TOKEN = re.compile(
     r"""|(?P<space>[^\S\n]+|\#[^\n]*)|(?P<bare>[^\s=.,\[\]{}"'\#]+'?)|.""",
     re.DOTALL,
 )
+_CLOSING = re.compile(r"(?:\s|#[^\n]*+)*+}")
 
 
 class Located(ModelError):
@@ -60,9 +61,8 @@ class Document:
 
     def error_on(self, line: int, problem: str, hint: str = "") -> Located:
         shown = self.lines[min(line, len(self.lines)) - 1].strip()
-        shown = "".join(c if c.isprintable() else " " for c in shown[:160]) + "..." * (
-            len(shown) > 160
-        )
+        shown = shown[:160] + "..." if len(shown) > 160 else shown
+        shown = "".join(letter if letter.isprintable() else " " for letter in shown)
         return Located(f"{self.name}, line {line}: {problem}\n    {shown}\n{hint}".rstrip())
 
 
@@ -90,7 +90,7 @@ def from_text(text: str, name: str) -> Document:
     text = re.sub(r"(?m)^```\w*$", "", text)  # as copied from a page of Markdown
     document = Document(name, {}, text.split("\n"))
     try:
-        document.tables = tomllib.loads("".join(_Scanner(document).repaired(text)))
+        document.tables = tomllib.loads(_Scanner(document).repaired(text))
     except Located:
         raise
     except ValueError as error:
@@ -104,7 +104,7 @@ def from_text(text: str, name: str) -> Document:
 def _hint(line: str) -> str:
     line = line[:300].partition("#")[0]
     if line.count("{") > line.count("}"):
-        return "A { ... } must close on the line that it opens on."
+        return "Is a } missing, or a comma between two of its entries?"
     if "\\" in line:
         return "Write a path with / in place of \\."
     if re.search(r"=\s*\d+,\d+\s*$", line):
@@ -117,7 +117,8 @@ def _hint(line: str) -> str:
 class _Scanner:
     """Notes the line of each key, and mends what TOML would refuse though its meaning is plain.
 
-    That is keys such as β or S' without quotes, and pasted minus signs, spaces and curly quotes.
+    That is keys such as β or S' without quotes; pasted minus signs, spaces and curly quotes; and
+    a `{ ... }` over several lines or with a last comma, which TOML 1.1 allows.
     """
 
     def __init__(self, document: Document) -> None:
@@ -130,9 +131,22 @@ class _Scanner:
         self.repeats: Counter[Place] = Counter()
         self.assigned: dict[Place, int] = {}
 
-    def repaired(self, text: str) -> Iterator[str]:
+    def repaired(self, text: str) -> str:
+        tokens: list[str] = []
+        lines_joined = 0  # They are given back after the entry, so later lines keep their numbers.
         for match in _TOKEN.finditer(text):
             token, kind = match[0], match.lastgroup
+            if token == "\n" and self.open and self.open[-1][0] == "{":
+                self._check_goes_on(text, match.end())
+                self.line, lines_joined, kind = self.line + 1, lines_joined + 1, "space"
+            elif token == "\n" and not self.open:
+                tokens.append("\n" * lines_joined)
+                lines_joined = 0
+            elif token == "}":
+                while tokens[-1:] == [" "]:
+                    tokens.pop()
+                if tokens[-1:] == [","]:
+                    tokens.pop()
             if kind == "space":
                 token = " "
             elif kind == "curly":
@@ -148,7 +162,13 @@ class _Scanner:
                 problem = f"this is nested past the limit of {MAX_NESTING} levels"
                 raise self.document.error_on(self.line, problem)
             self.line += token.count("\n")
-            yield token
+            tokens.append(token)
+        return "".join(tokens)
+
+    def _check_goes_on(self, text: str, place: int) -> None:
+        """Within `{ ... }`, a line ends before a key is begun, or just before the `}`."""
+        if self.key != [] and not _CLOSING.match(text, place):
+            raise self.document.error_on(self.line, "a } or a comma is missing at the line's end")
 
     def _punctuation(self, mark: str) -> None:
         key = tuple(self.key or ())

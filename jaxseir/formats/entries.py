@@ -9,6 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxseir.data import read_counts
+from jaxseir.data.tables import MAX_BYTES as MAX_TABLE_BYTES
+from jaxseir.data.tables import Table, read_table
+from jaxseir.data.wording import no_file
 from jaxseir.errors import InputError, ModelError, suggestion
 from jaxseir.formats import labelled, trees
 from jaxseir.formats.arithmetic import Node
@@ -19,7 +23,6 @@ from jaxseir.model.checks import as_numbers
 
 MAX_ENTRIES = 2_000
 MAX_GROUPS = 1_000
-MAX_TABLE_BYTES = 50_000_000
 
 _FILE_NAME = re.compile(r".*\.(csv|tsv|txt|dat|xlsx?|ods|parquet|gz)", re.IGNORECASE)
 FILE_KEYS = ("file", "column", "transpose")
@@ -33,13 +36,7 @@ def find_file(name: str, folder: Path | None, limit: int) -> Path:
     if not os.path.isfile(path):
         if os.path.isdir(path):
             raise InputError(f"{path} is a folder, not a file")
-        nearby = (
-            [each.name for each in path.parent.glob("*.*")] if os.path.isdir(path.parent) else []
-        )
-        hint = suggestion(path.name, nearby)
-        raise InputError(
-            f"there is no file {str(path)!r:.200}. {hint * hint.startswith('Did')}".strip()
-        )
+        raise InputError(no_file(path))
     if path.stat().st_size > limit:
         raise InputError(f"{path.name} is past the limit of {limit // 10**6} MB")
     return path
@@ -137,9 +134,8 @@ class Entries:
             numbers = labelled.by_group(self._read(name), name, self.groups, column)
             numbers = numbers.T if self.typed(bool, *place, "transpose") else numbers
             others = {key: entry for key, entry in given.items() if key not in FILE_KEYS}
-            self.inlined[place] = (
-                {**others, "value": numbers.tolist()} if others else numbers.tolist()
-            )
+            plain = numbers.tolist()
+            self.inlined[place] = {**others, "value": plain} if others else plain
         else:
             return self.tree(given, scope)
         return trees.number(numbers)
@@ -152,8 +148,6 @@ class Entries:
         if not isinstance(name, str) or not isinstance(column, str | None):
             raise ModelError("file and column must be text in quotes")
         path = find_file(name.strip(), self.folder, MAX_TABLE_BYTES)
-        from jaxseir.data import read_counts
-
         counts = read_counts(path, value=column)
         if counts.dated or counts.values.ndim > 1:
             raise ModelError(
@@ -201,13 +195,17 @@ class Entries:
             return len(leaves) - 1
 
         def gathered(places: np.ndarray) -> Node:
-            return (
-                trees.make("list", *map(gathered, places)) if places.ndim else leaves[int(places)]
-            )
+            if not places.ndim:
+                return leaves[int(places)]
+            return trees.make("list", *map(gathered, places))
 
         if not self.groups or not given:
             raise ModelError("a table of values needs labels from [groups], or a `value` or `file`")
-        return gathered(as_numbers("this table", numbered(given), self.groups))
+        try:
+            return gathered(as_numbers("", numbered(given), self.groups))
+        except InputError as error:  # The line will say whose table it is.
+            problem = str(error).replace(" in ''. ", "\n").replace("''", "the table")
+            raise ModelError(problem) from None
 
     def _labels(self, given: Any, place: Place) -> list[str]:
         if is_file_name(given):
@@ -219,8 +217,5 @@ class Entries:
             return [str(label) for label in given]
         raise ModelError("groups need a list of labels, their number, or a CSV file with labels")
 
-    def _read(self, name: str) -> Any:
-        path = find_file(name.strip(), self.folder, MAX_TABLE_BYTES)
-        from jaxseir.data.tables import read_table
-
-        return read_table(path)
+    def _read(self, name: str) -> Table:
+        return read_table(find_file(name.strip(), self.folder, MAX_TABLE_BYTES))

@@ -1,6 +1,7 @@
 """What the names and calls in an expression mean. Anything not listed here is refused."""
 
 import math
+import re
 import unicodedata
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -15,6 +16,12 @@ from jaxseir.formats.trees import Formula, make, number
 from jaxseir.model.model import Model
 
 _OURS = {"t": trees.TIME, "pi": number(math.pi), "π": number(math.pi)}
+_ELSEWHERE = {
+    **dict.fromkeys(("ifelse", "if_else", "piecewise"), "Write 'a if condition else b'."),
+    **dict.fromkeys(("dot", "matmul"), "Write C @ x."),
+    **dict.fromkeys(("heaviside", "Heaviside", "H"), "Write (x >= 0), which is 1 or 0."),
+}
+"""Functions that other tools have, and how they are said here."""
 _MANY = 1000
 _MOST_TERMS = 50_000
 _Function = tuple[int, int, Callable[..., Node]]
@@ -28,7 +35,8 @@ def _log(x: Node, base: Node | None = None) -> Node:
     return make("div", make("log", x), make("log", base)) if base else make("log", x)
 
 
-def _table(op: str, x: Node, points: Node, values: Node) -> Node:
+def interpolated(op: str, x: Node, points: Node, values: Node) -> Node:
+    """A table read at `x`, by "interp" or by "steps"."""
     if points.op == "number" and np.ndim(points.value) == 1 and np.any(np.diff(points.value) <= 0):
         raise ModelError("the points of a table must increase")
     return make(op, x, points, values)
@@ -48,24 +56,34 @@ FUNCTIONS: dict[str, _Function] = {
     "sum": _plain("total"),
     "clip": (3, 3, lambda x, low, high: make("min", make("max", x, low), high)),
     "where": _plain("if", 3),
-    "interp": (3, 3, lambda *args: _table("interp", *args)),
-    "steps": (3, 3, lambda *args: _table("steps", *args)),
+    "interp": (3, 3, lambda *args: interpolated("interp", *args)),
+    "steps": (3, 3, lambda *args: interpolated("steps", *args)),
 }
 
 
 @dataclass
 class Scope:
-    """The leaf that each name stands for, the user's tables, and the shape of the groups."""
+    """What an expression may read.
+
+    Attributes:
+        names: The leaf that each name stands for.
+        shape: The shape of the groups.
+        tables: The operation, points and values of each of the user's tables.
+        settable: The parameters and compartments, which have an initial value such as `S(0)`.
+        flows: The flows, which cannot be read but deserve a hint.
+        terms_read: How many terms have been read in this scope, which has a limit.
+    """
 
     names: dict[str, Node] = field(default_factory=dict)
     shape: tuple[int, ...] = ()
     tables: dict[str, tuple[str, Node, Node]] = field(default_factory=dict)
     settable: set[str] = field(default_factory=set)
+    flows: set[str] = field(default_factory=set)
     terms_read: int = 0
 
     @classmethod
     def of(cls, model: Model) -> "Scope":
-        scope = cls(shape=model._group_shape)
+        scope = cls(shape=model._group_shape, flows={*model.flows})
         for name in (*model.parameters, *model.compartments):
             scope.declare(name, name in model.compartments, model._limits[name][0])
         for name, definition in model.definitions.items():
@@ -113,11 +131,23 @@ class Scope:
     def _leaf(self, name: str) -> Node:
         if leaf := self.names.get(name) or _OURS.get(name) or self.names.get(self.spelled(name)):
             return leaf
-        hint = suggestion(name, self.names) if self.names else "Only numbers can be used here."
-        if name in self.tables or (name in FUNCTIONS and not hint.startswith("Did")):
-            hint = f"It is a function: write {name}(...)."
-        hint = {"time": "Time is t.", "e": "Write exp(x) for a power of e."}.get(name, hint)
-        raise ModelError(f"unknown name {name!r:.60}\n{hint}")
+        raise ModelError(f"unknown name {name!r:.60}\n{self._hint(name)}")
+
+    def _hint(self, unknown: str) -> str:
+        if unknown in self.flows:
+            return "It is a flow. Put its rate under [define], and use that in both places."
+        if unknown == "e":
+            return "Write exp(x) for a power of e."
+        if not self.names:
+            return "Only numbers can be used here."
+        if unknown == "time":
+            return "Time is t."
+        if len(unknown) < 6 and all(letter in self.names for letter in unknown):
+            return f"Did you mean {' * '.join(unknown)}?"
+        nearest = nearest_name(unknown, self.names)
+        if unknown in self.tables or (unknown in FUNCTIONS and not nearest.startswith("Did")):
+            return f"It is a function: write {unknown}(...)."
+        return nearest
 
     def _check_callable(self, call: Syntax) -> None:
         name = call.text
@@ -126,7 +156,7 @@ class Scope:
             return
         if name in self.names:
             raise ModelError(f"{name!r} is not a function\nWrite {name} alone, or {name} * (...).")
-        hint = suggestion(name, [*self.tables, *FUNCTIONS])
+        hint = _ELSEWHERE.get(name) or suggestion(name, [*self.tables, *FUNCTIONS])
         raise ModelError(f"unknown function {name!r:.60}\n{hint}")
 
     def _call(self, name: str, args: list[Node]) -> Node:
@@ -161,6 +191,20 @@ def constant(text: str, name: str) -> float:
     if not isinstance(tree.value, float):
         raise InputError(f"the value of {name!r} must be one number, not {text!r:.60}")
     return tree.value
+
+
+def nearest_name(name: str, known: Iterable[str]) -> str:
+    """As `suggestion`, which also finds `beta` for β and β for `beta`."""
+    known = list(known)
+    alike = [each for each in known if _spelt_out(each) == _spelt_out(name)]
+    return f"Did you mean {alike[0]!r}?" if alike else suggestion(name, known)
+
+
+def _spelt_out(name: str) -> str:
+    def letter(greek: re.Match[str]) -> str:
+        return unicodedata.name(greek[0]).split()[-1].lower().replace("lamda", "lambda")
+
+    return re.sub("[α-ω]", letter, _plainly(name))
 
 
 def _read(text: str, scope: Scope, what: str) -> Node:

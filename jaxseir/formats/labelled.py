@@ -2,18 +2,15 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxseir.data.tables import Table
 from jaxseir.errors import ModelError, suggestion
-
-if TYPE_CHECKING:
-    from jaxseir.data.tables import Table
 
 
 def by_group(
-    table: "Table", name: str, groups: Mapping[str, Sequence[str]], column: str | None = None
+    table: Table, name: str, groups: Mapping[str, Sequence[str]], column: str | None = None
 ) -> np.ndarray:
     """A vector or a matrix, matched by label where the file has labels."""
     values, rows, columns = table
@@ -32,15 +29,15 @@ def by_group(
     if height == width:
         rows, columns = rows or columns, columns or rows
     elif len(axes) == 1:
-        pick = (
-            f'Pick one, as in {{ file = "{name}", column = "{columns[-1]}" }}.' if columns else ""
-        )
-        raise ModelError(f"{name} has {height} rows and {width} columns of numbers\n{pick}")
+        problem = f"{name} has {height} rows and {width} columns of numbers"
+        if columns:
+            problem += f'\nPick one, as in {{ file = "{name}", column = "{columns[-1]}" }}.'
+        raise ModelError(problem)
     down = _match(rows, height, axes, f"rows of {name}")[1]
     return values[np.ix_(down, _match(columns, width, axes, f"columns of {name}")[1])]
 
 
-def labels_of(table: "Table") -> list[str]:
+def labels_of(table: Table) -> list[str]:
     """The labels of a file's rows. If it has none, they are numbered from 0."""
     numbered = [str(index) for index in range(len(table.values))]
     return list(table.row_labels or table.column_labels or numbered)
@@ -58,7 +55,7 @@ def _match(
         raise ModelError(f"there are {count} {what}, but {sizes} groups")
     # Bands of age are often given by their lower ends alone.
     lower_ends = all(_key(label).isdigit() for label in labels)
-    for key in (str, _key, *[lambda label: _key(label).partition(" ")[0]] * lower_ends):
+    for key in (str, _key, _lower_end) if lower_ends else (str, _key):
         found = [key(label) for label in labels]
         for axis, groups in enumerate(axes):
             wanted = [key(group) for group in groups]
@@ -67,10 +64,14 @@ def _match(
     groups = max(axes, key=lambda groups: len({*map(_key, groups)} & {*map(_key, labels)}))
     for label in labels:
         if _key(label) not in map(_key, groups):
-            hint = suggestion(label, groups)
+            hint = f"{suggestion(label, groups)} Or name the file in [groups], to take its labels."
             raise ModelError(f"unknown group {label!r:.60} among the {what}\n{hint}")
     missing = [group for group in groups if _key(group) not in map(_key, labels)] or groups
     raise ModelError(f"the group {missing[0]!r} must come once among the {what}")
+
+
+def _lower_end(label: str) -> str:
+    return _key(label).partition(" ")[0]
 
 
 def _key(label: str) -> str:

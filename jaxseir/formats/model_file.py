@@ -5,19 +5,18 @@ from collections.abc import Iterator, Mapping
 from dataclasses import fields, replace
 from typing import Any
 
-from jaxseir.errors import ModelError, suggestion, warn
+from jaxseir.errors import ModelError, warn
 from jaxseir.formats import events, trees
 from jaxseir.formats.arithmetic import Node
 from jaxseir.formats.declarations import Declarations
-from jaxseir.formats.document import Place
 from jaxseir.formats.entries import Entries, known
+from jaxseir.formats.expressions import nearest_name
 from jaxseir.formats.extending import adapted
-from jaxseir.formats.trees import Blamed, Equations, Formula
+from jaxseir.formats.trees import MAX_STATES, Blamed, Equations, Formula
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Flow
 
 FORMAT = 1
-MAX_STATES = 2_000
 
 _ABOUT = ("name", "description", "source")
 _HEADING = ("format", *_ABOUT, "extends", "infected", "period")
@@ -51,13 +50,14 @@ def read_model(entries: Entries, base: Model | None) -> Model:
     try:
         model = Model(**parts)
     except ModelError as error:
-        raise entries.document.error(_place_of(error, names), str(error)) from None
+        raise _located(error, names) from None
     if base:
         _warn_of_misspelling(names, base)
     only_values = set(entries.document.tables) <= {"format", "extends", *_ABOUT, *_VALUES}
     if base and only_values and model._states == base._states and model.flows == base.flows:
         same_bounds = all(model._limits[name] == pair for name, pair in base._limits.items())
-        return model._with_theorems(*base._theorems * same_bounds)
+        if same_bounds:
+            return model._with_theorems(*base._theorems)
     return model
 
 
@@ -191,20 +191,23 @@ def _compartment_keys(names: Declarations, section: str) -> Iterator[tuple[str, 
 def _warn_of_misspelling(names: Declarations, base: Model) -> None:
     """A misspelt override would otherwise be a new parameter that changes nothing."""
     used = {leaf.value for tree in names.places if isinstance(tree, Node) for leaf in tree.walk()}
-    for name in (
-        names.entries.table("parameters").keys() - used - {*base._defaults, *base.definitions}
-    ):
-        if (hint := suggestion(name, base.parameters)).startswith("Did"):
+    new = names.entries.table("parameters").keys() - {*base._defaults, *base.definitions}
+    for name in sorted(new - used):
+        if (hint := nearest_name(name, base.parameters)).startswith("Did"):
             problem = f"{name!r} is new to {base.name!r}, and nothing uses it\n{hint}"
             warn(str(names.document.error(("parameters", name), problem)))
 
 
-def _place_of(error: ModelError, names: Declarations) -> Place:
-    """Where to show a fault that only the whole model reveals."""
+def _located(error: ModelError, names: Declarations) -> ModelError:
+    """A fault that only the whole model reveals, on the line that is most likely its cause."""
+    problem, document = str(error), names.document
     if isinstance(error, Blamed):
-        return names.places.get(error.culprit, ())
-    for name in re.findall(r"'([^']+)'", str(error)):
+        return document.error(names.places.get(error.culprit, ()), problem)
+    arrays = [name for name, value in names.parts["parameters"].items() if isinstance(value, tuple)]
+    if arrays and not names.parts["groups"] and "shape" in problem:
+        problem += f"\n{arrays[0]!r} holds several numbers. Is [groups] missing?"
+    for name in re.findall(r"'([^']+)'", problem):
         for section in ("flows", "equations", "parameters", "compartments", "define"):
             if name in names.entries.table(section):
-                return section, name
-    return ()
+                return document.error((section, name), problem)
+    return document.error((), problem)

@@ -36,13 +36,13 @@ _TOKEN = re.compile(
 _COMPARISONS = {"<": "lt", "<=": "le", ">": "gt", ">=": "ge", "==": "eq", "!=": "ne"}
 _PRODUCTS = {"*": "mul", "/": "div", "//": "floordiv", "%": "mod", "@": "matmul"}
 _HINTS = {
-    ".": "Attribute access is not allowed",
-    "[": "Indexing is not allowed. Brackets for grouping are ( and )",
+    ".": "Attribute access is not allowed. Write exp(x) for np.exp(x), and transpose(C) for C.T",
+    "[": "Indexing is not allowed: sum([1, 0] * x) picks a group. Brackets for grouping are ( )",
     "=": "Write == to compare",
     "&": "Write 'and'",
     "|": "Write 'or', or abs(x)",
     "?": "Write 'a if condition else b'",
-    ",": "The decimal mark is a point",
+    ",": "The decimal mark is a point, and numbers have no commas",
     "(": "Is a * missing?",
     **dict.fromkeys("'\"", "An expression cannot hold text"),
 }
@@ -52,12 +52,17 @@ def is_name(text: str) -> bool:
     return text not in KEYWORDS and re.fullmatch(_NAME, text) is not None
 
 
+def as_typed(text: str) -> str:
+    """An expression with what was pasted from a paper, such as − and ², as a keyboard has it."""
+    text = _SUPERSCRIPT.sub(lambda m: f"^{unicodedata.normalize('NFKC', m[0])} ", text)
+    return " ".join(unicodedata.normalize("NFC", text).translate(_PASTED).split())
+
+
 def parse(text: str) -> Syntax:
     """Python's arithmetic and precedence, with `^` for a power and any word as a name."""
     if len(text) > MAX_LENGTH:
         raise ModelError(f"an expression of {len(text):,} characters is past the limit of 5,000")
-    text = _SUPERSCRIPT.sub(lambda m: f"^{unicodedata.normalize('NFKC', m[0])} ", text)
-    parser = _Parser(_TOKEN.findall(unicodedata.normalize("NFC", text).translate(_PASTED)))
+    parser = _Parser(_TOKEN.findall(as_typed(text)))
     tree = parser.conditional()
     parser.expect("")
     return tree

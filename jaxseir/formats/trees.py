@@ -12,6 +12,7 @@ import numpy as np
 from jaxseir.errors import ModelError
 from jaxseir.formats.arithmetic import LOGIC, Evaluator, Node, Sign, Timing
 
+MAX_STATES = 2_000
 MAX_HEIGHT = 100
 MAX_SIZE = 20_000
 MAX_CHAIN = 300
@@ -121,7 +122,17 @@ class Formula:
         try:
             return Evaluator(jnp, read.__getitem__).number(self.tree)
         except (TypeError, ValueError) as error:
-            raise Blamed(self.tree, f"the shapes do not fit ({str(error).rstrip('.')})") from None
+            raise Blamed(self.tree, _misfit(read, error)) from None
+
+
+def _misfit(read: Mapping[Node, Any], error: Exception) -> str:
+    """Says which of the names that a formula read are arrays, and of what shape."""
+    shapes = [
+        f"{leaf.value!r} has {' x '.join(map(str, np.shape(value)))} values"
+        for leaf, value in read.items()
+        if isinstance(leaf.value, str) and np.ndim(value)
+    ]
+    return f"the shapes do not fit ({str(error).rstrip('.')})\n{', '.join(sorted(shapes))}"
 
 
 @dataclass(frozen=True)
@@ -178,7 +189,7 @@ def _simplified(op: str, args: tuple[Node, ...]) -> Node | None:
     if op in ("mul", "div", "pow") and last == 1:
         return args[0]
     if op == "mul" and first == 1:
-        return args[1]
+        return args[-1]
     if op == "pow" and last is not None and last % 1 == 0 and abs(last) <= _LARGEST_WHOLE_POWER:
         return make("whole_power", args[0], value=int(last))
     return None

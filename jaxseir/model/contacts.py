@@ -37,11 +37,9 @@ def check_contacts(model: "Model", values: Mapping[str, Any] | None = None) -> N
             return
         faults = _faults(model, look, {})
         if values is not None:
-            given = {
-                k: v
-                for member in _members(model, values)
-                for k, v in _faults(model, look, member).items()
-            }
+            given: dict[str, str] = {}
+            for member in _members(model, values):
+                given |= _faults(model, look, member)
             faults = {k: fault for k, fault in given.items() if k in values or k not in faults}
     for fault in faults.values():
         warn(fault)
@@ -57,11 +55,9 @@ def imbalance(matrix: np.ndarray, people: np.ndarray) -> float:
 
 
 def _faults(model: "Model", look: Callable[..., Any], values: Mapping[str, Any]) -> dict[str, str]:
+    defaults = {k: dynamics.USE_FORMULA if callable(d) else d for k, d in model._defaults.items()}
     everything = {
-        name: np.broadcast_to(
-            values.get(name, dynamics.USE_FORMULA if callable(d) else d), model._shapes[name]
-        )
-        for name, d in model._defaults.items()
+        k: np.broadcast_to(values.get(k, d), model._shapes[k]) for k, d in defaults.items()
     }
     mixings, people = jax.tree.map(np.asarray, look(jax.tree.map(np.float64, everything)))
     people = people.reshape(len(people), -1).sum(axis=1)
@@ -98,6 +94,8 @@ def _members(model: "Model", values: Mapping[str, Any]) -> list[dict[str, Any]]:
 
 
 class _ByStructure:
+    """A model as the key of a cache, equal to those that differ in their numbers alone."""
+
     def __init__(self, model: "Model") -> None:
         self.model = model
 
@@ -149,6 +147,7 @@ class _Trace(NamedTuple):
 
 
 def _follow(jaxpr: Any, inputs: Sequence[_Trace]) -> list[_Trace]:
+    """What each output of a jaxpr is made from."""
     known = dict(zip(jaxpr.invars, inputs, strict=True))
 
     def read(atom: Any) -> _Trace:
@@ -162,6 +161,13 @@ def _follow(jaxpr: Any, inputs: Sequence[_Trace]) -> list[_Trace]:
             results = [_combined(equation, operands)] * len(equation.outvars)
         known.update(zip(equation.outvars, results, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
+
+
+def _keeps_matrix(equation: Any) -> bool:
+    """Whether an operation only scales or adds matrices, so that its result is still one."""
+    name = equation.primitive.name
+    by_number = name == "div" and not equation.invars[1].aval.ndim
+    return by_number or name in ("mul", "add", "select_n", "convert_element_type")
 
 
 def _combined(equation: Any, operands: list[_Trace]) -> _Trace:
@@ -179,8 +185,6 @@ def _combined(equation: Any, operands: list[_Trace]) -> _Trace:
             if other.share and not matrix.state and tuple(summed[1 - side]) == (0,):
                 by_rows = tuple(summed[side]) == (0,)
                 mixed |= {(each, turned ^ by_rows) for each, turned in matrix.matrices}
-    elif name not in ("mul", "add", "select_n", "convert_element_type") and not (
-        name == "div" and not equation.invars[1].aval.ndim
-    ):
+    elif not _keeps_matrix(equation):
         matrices = frozenset()
     return _Trace(matrices, any(each.state for each in operands), share, mixed)

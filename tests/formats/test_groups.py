@@ -50,19 +50,19 @@ def test_a_row_holds_the_contacts_of_one_person():
 
 def test_an_empty_group_is_harmless():
     two = TWO.replace("[20000, 80000]", "[10000, 0]").replace("0, old = 800", "10, old = 0")
-    one = """extends = "sir"\nparameters = { q = 0.05, gamma = 0.25, beta = "8 * q" }
-        compartments = { S = 9990, I = 10, R = 0 }"""
+    model = js.load_model(two)
 
-    def peak_and_slope(text):
-        def infected(q):
-            return js.pure.solve(model, {"q": q}, times=[0, 30], outputs=["I"], rtol=1e-10)["I"][1]
+    def new_cases(values):
+        return -model.vector_field(0.0, model.initial_state(values), values)["S"].sum()
 
-        model = js.load_model(text)
-        return np.array(jax.jvp(infected, (0.05,), (1.0,)))
+    cases, slopes = jax.jit(jax.value_and_grad(new_cases))({"q": 0.05, "N": np.array([1e4, 0])})
+    assert (cases, slopes["q"]) == pytest.approx((0.05 * 8 * 9.99, 8 * 9.99), rel=1e-12)
+    assert np.isfinite(slopes["N"]).all()
 
-    found = peak_and_slope(two)
-    np.testing.assert_allclose(found[:, 0], peak_and_slope(one), rtol=1e-7)
-    assert not found[:, 1].any()
+
+def test_arrays_that_do_not_fit_are_named():
+    with pytest.raises(js.ModelError, match=r"(?s)line 10: .*'I' has 2 values, 'N' has 3 values"):
+        js.load_model(TWO.replace("[20000, 80000]", "[1, 2, 3]"))
 
 
 def test_a_plain_number_is_that_much_in_each_group():

@@ -59,6 +59,12 @@ def test_an_error_shows_the_line_and_the_nearest_name(tmp_path):
     [
         ("[flows]", "[flow]", "line 13: unknown key 'flow'.*Did you mean 'flows'"),
         ('to = "R"', 'to = "r"', "line 15: unknown compartment 'r'.*Did you mean 'R'"),
+        ('to = "R"', 'to = "None"', "line 15: .*For the outside, leave it out"),
+        ('/ N" }', '/ N"', "line 14: a } or a comma is missing"),
+        ('"gamma * I"', '"0.1 * infection"', r"line 15: .*It is a flow.*\[define\]"),
+        ("beta * S * I", "β * S * I", "line 14: unknown name 'β'.*Did you mean 'beta'"),
+        ("beta * S * I", "beta * SI", r"line 14: .*Did you mean S \* I"),
+        ("1000", "[1000, 2000]", r"line 6: .*Is \[groups\] missing"),
         ('to = "R"', 'too = "R"', "line 15: unknown key 'too'"),
         ('to = "R"', 'to = "I"', "line 15: .*to itself"),
         (', rate = "gamma * I"', "", "line 15: .*needs a rate"),
@@ -126,7 +132,16 @@ def test_files_as_people_type_and_save_them(tmp_path, encoding):
     )
     model = js.load_model(tmp_path / "sir.toml")
     assert (model.name, list(model.parameters)) == ("sir", ["β₀", "µ", "N"])
-    assert slopes(model) == SLOPES
+    assert slopes(model) == SLOPES and model.formulas["S"] == "N - I"
+
+
+def test_a_flow_may_take_several_lines_and_later_lines_keep_their_numbers():
+    text = SIR.replace('{ from = "S", to = "I",', '{\n from = "S", # who\n\n to = "I",\n')
+    for end in ('/ N",\n}', '/ N"  # no comma\n\t}'):
+        assert slopes(js.load_model(text.replace('/ N" }', end))) == SLOPES
+    for mistake in ("gama", '"'):
+        with pytest.raises(js.ModelError, match="line 19: "):
+            js.load_model(text.replace('"gamma * I', f'"{mistake} * I'))
 
 
 def test_a_guessed_code_page_is_pointed_out_where_it_matters(tmp_path):
@@ -226,9 +241,10 @@ def test_extending_adds_and_replaces(tmp_path):
     assert again._structure == model._structure
 
 
-def test_a_misspelt_override_is_pointed_out():
-    with pytest.warns(js.ResultWarning, match="(?s)line 2: 'gama' is new.*'gamma'"):
-        js.load_model('extends = "sir"\nparameters.gama = 1')
+@pytest.mark.parametrize("name", ["gama", "γ"])
+def test_a_misspelt_override_is_pointed_out(name):
+    with pytest.warns(js.ResultWarning, match=f"(?s)line 2: '{name}' is new.*'gamma'"):
+        js.load_model(f'extends = "sir"\nparameters.{name} = 1')
 
 
 def test_a_file_cannot_extend_itself(tmp_path):

@@ -141,6 +141,21 @@ def test_events_and_a_growing_compartment():
     assert pickle.loads(cloudpickle.dumps(model))._structure == js.load_model(text)._structure
 
 
+@pytest.mark.parametrize("name", ["t", "Rt", "start", "infection", "total", "_known", "if_"])
+def test_an_id_may_be_one_of_our_names(name):
+    law = f"{name} * S * time"
+    assert instant(sbml({"S": 10}, {name: 2}, {"r": ("S", "", law)}), t=3.0).slope["S"] == -60
+    assert instant(sbml({"S": 10, name: 2}, {}, {"r": ("S", "", law)}), t=3.0).slope["S"] == -60
+
+
+@pytest.mark.parametrize(("sign", "at_4"), [(">", 2), (">=", 1)])
+def test_a_species_rule_shows_a_change_from_when_its_trigger_holds(sign, at_4):
+    species = {"A": 1, "shown": 0, "T": {"InitialConcentration": 4, "Constant": True}}
+    events = [(f"time {sign} T", {"k": "1"})]
+    text = sbml(species, {"k": 2}, {"r": ("A", "", "k * A")}, {"shown": "k"}, events)
+    assert [instant(text, t).y["shown"] for t in (4 - 1e-9, 4.0, 4 + 1e-9)] == [2, at_4, 1]
+
+
 @pytest.mark.parametrize(
     "infection",
     [

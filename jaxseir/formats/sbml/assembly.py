@@ -13,12 +13,11 @@ from jaxseir.formats.sbml.reactions import Transfer, infects, transfers
 from jaxseir.formats.sbml.reading import Source
 from jaxseir.formats.sbml.symbols import keep_amounts, read_by, replaced
 from jaxseir.formats.sbml.triggers import NEVER
-from jaxseir.formats.text import as_text
-from jaxseir.formats.trees import Derived, Equations, Formula
+from jaxseir.formats.trees import MAX_STATES, Derived, Equations, Formula
+from jaxseir.formats.unparsing import as_text
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Change, Flow, Reset
 
-MAX_STATES = 2_000
 _LONGEST_TEXT = 70
 
 
@@ -39,9 +38,8 @@ def assemble(source: Source, infected: Sequence[str]) -> Model:
     definitions = {name: leaves.formula(tree) for name, tree in source.rules.items()}
     flows, slopes = _dynamics(source, leaves, infected)
     equations = {name: slopes.get(name, Formula(ZERO, "0")) for name in states if slopes}
-    functions = {
-        k: f for k, f in (values | definitions).items() if isinstance(f, Formula | Derived)
-    }
+    named = values | definitions
+    functions = {name: f for name, f in named.items() if isinstance(f, Formula | Derived)}
     trees.check_chains({name: f.tree for name, f in functions.items()})
     note = f"(left out, as no species depends on them: {', '.join(schedule.left_out)})"
     return Model(
@@ -57,15 +55,7 @@ def assemble(source: Source, infected: Sequence[str]) -> Model:
         meanings={name: text for name, text in source.meanings.items() if name in values},
         formulas={name: f.formula for name, f in functions.items()}
         | {f"{name}'": f.formula for name, f in equations.items()},
-        changes=[
-            Change(
-                name,
-                leaves.fixed(at),
-                None if end == NEVER else leaves.fixed(end),
-                value=leaves.fixed(value),
-            )
-            for name, at, end, value in schedule.changes
-        ],
+        changes=[leaves.change(*change) for change in schedule.changes],
         pulses=[
             Reset((leaves.fixed(at),), {k: leaves.reset(level) for k, level in levels.items()})
             for at, levels in schedule.resets()
@@ -93,6 +83,10 @@ class _Leaves:
     def formula(self, tree: Node) -> Formula:
         tree = replaced(tree, self.now)
         return Formula(tree, as_text(tree))
+
+    def change(self, name: str, at: Node, until: Node, value: Node) -> Change:
+        end = None if until == NEVER else self.fixed(until)
+        return Change(name, self.fixed(at), end, value=self.fixed(value))
 
     def reset(self, tree: Node) -> Formula:
         return self.formula(replaced(tree, {name: self.at_start[name] for name in self.changed}))

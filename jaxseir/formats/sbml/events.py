@@ -3,13 +3,14 @@
 A parameter that stays one can still be fitted and analysed, and is not rounded to whole people.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 from jaxseir.errors import ModelError
 from jaxseir.formats.arithmetic import Node
 from jaxseir.formats.sbml.mathml import ONE, ZERO, symbol
 from jaxseir.formats.sbml.reading import Event, Source
-from jaxseir.formats.sbml.symbols import event_targets, prune, read_by, replaced, written_out
+from jaxseir.formats.sbml.symbols import event_targets, prune, reach, read_by, replaced, written_out
 from jaxseir.formats.sbml.triggers import NEVER, moments
 from jaxseir.formats.trees import TIME, make, number, substitute
 
@@ -26,6 +27,12 @@ class Firing(NamedTuple):
     assignments: dict[str, Node]
     in_turn: bool
 
+    @property
+    def seen_from(self) -> Node:
+        """When output first shows the event: for `time > 4`, not yet at 4."""
+        instant = make("mul", number(1e-11), make("add", self.time, ONE))
+        return make("add", self.time, make("if", self.just_after, instant, ZERO))
+
 
 class Schedule:
     """The events of a model. Making it prunes the source, and `left_out` says of what."""
@@ -37,10 +44,14 @@ class Schedule:
         self.rules = written_out(source) if source.events else {}
         self.states = {*source.species, *source.rates} & source.starts.keys()
         self._find_states(source)
+        reacting = {name for reaction in source.reactions.values() for name in reaction.net}
+        self.varying = reacting | source.rates.keys() | targets
+        # Where a species' rule reads a parameter, output at the very time of a change shows it.
+        self.shown = reach(source, source.species.keys() & source.rules.keys())
         firings = []
         for event in source.events:
             try:
-                firings += [(self._rank(event), each) for each in self._fire(event, targets)]
+                firings += [(self._rank(event), each) for each in self._fire(event)]
             except ModelError as error:
                 fault = f"the event {event.name!r} {error}. Only events on time are supported"
                 faults |= dict.fromkeys(event.assignments, fault)
@@ -59,10 +70,8 @@ class Schedule:
         """Times, and the states that are set then. Events at one time read the same moment."""
         resets: dict[tuple[Node, int], dict[str, Node]] = {}
         for place, firing in enumerate(self.firings):
-            instant = make("mul", number(1e-11), make("add", firing.time, ONE))
-            time = make("add", firing.time, make("if", firing.just_after, instant, ZERO))
             for name in sorted(self.states & firing.assignments.keys()):
-                levels = resets.setdefault((time, place if firing.in_turn else -1), {})
+                levels = resets.setdefault((firing.seen_from, place if firing.in_turn else -1), {})
                 levels[name] = self._value(name, place, frozenset())
         return [(time, levels) for (time, _), levels in resets.items()]
 
@@ -82,9 +91,9 @@ class Schedule:
             raise ModelError("has a priority that is not a number")
         return -priority.value
 
-    def _fire(self, event: Event, targets: set[str]) -> list[Firing]:
+    def _fire(self, event: Event) -> list[Firing]:
         trigger, delay = replaced(event.trigger, self.rules), replaced(event.delay, self.rules)
-        for name in sorted(read_by(trigger, delay) & (self.states | targets)):
+        for name in sorted(read_by(trigger, delay) & self.varying):
             raise ModelError(f"is timed by {name!r}, which varies")
         if any(node.op == "refused" for node in trigger.walk()):
             return []  # Pruning names it, if it matters.
@@ -109,12 +118,16 @@ class Schedule:
         changes = []
         for place, firing in enumerate(self.firings):
             for name in sorted(self.changed & firing.assignments.keys()):
+                *earlier, at = (
+                    each.seen_from if name in self.shown else each.time
+                    for each in self.firings[: place + 1]
+                    if name in each.assignments
+                )
                 # Of two changes in force, the one that is listed later wins.
-                listed_before = [f.time for f in self.firings[:place] if name in f.assignments]
-                later = [make("if", _before(firing.time, t), t, NEVER) for t in listed_before]
+                later = [make("if", _before(at, time), time, NEVER) for time in earlier]
                 later = [time for time in later if time != NEVER] or [NEVER]
                 until = make("min", *later) if later[1:] else later[0]
-                changes.append((name, firing.time, until, self._value(name, place, frozenset())))
+                changes.append((name, at, until, self._value(name, place, frozenset())))
         return changes
 
     def _value(self, name: str, place: int, following: frozenset[int]) -> Node:
@@ -134,12 +147,9 @@ class Schedule:
         for k, firing in enumerate(self.firings):
             if name in firing.assignments and k not in following:
                 ties = reader.in_turn and k < place
-                came = (
-                    make("le", firing.time, reader.valued)
-                    if ties
-                    else _before(firing.time, reader.valued)
-                )
-                setters |= {} if came == ZERO else {k: came}
+                compare = partial(make, "le") if ties else _before
+                if (came := compare(firing.time, reader.valued)) != ZERO:
+                    setters[k] = came
         value, latest = symbol(name), number(-1)
         choices = []
         for k, came in setters.items():

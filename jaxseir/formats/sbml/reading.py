@@ -178,10 +178,10 @@ def _read_rules(model: Any, source: Source, translator: Translator) -> None:
             name = _target(source, rule.getVariable(), "a rule")
             if name in source.rates:
                 raise ModelError(f"{name!r} has two rules")
-            (source.rates if rule.isRate() else source.rules)[name] = translator.tree(
-                rule.getMath()
-            )
-            if not rule.isRate():
+            if rule.isRate():
+                source.rates[name] = translator.tree(rule.getMath())
+            else:
+                source.rules[name] = translator.tree(rule.getMath())
                 del source.starts[name]
 
 

@@ -51,9 +51,8 @@ def keep_amounts(source: Source) -> None:
         if not behind & moving and not any(n.op == "time" for f in formulas for n in f.walk()):
             continue
         for event in source.events:
-            if species.size in event.assignments and (
-                name in event.assignments or name in source.rates
-            ):
+            set_directly = name in event.assignments or name in source.rates
+            if species.size in event.assignments and set_directly:
                 raise ModelError(
                     f"the event {event.name!r} resizes {species.size!r} while the concentration "
                     f"of {name!r} is set directly, which is not supported"
@@ -84,8 +83,8 @@ def prune(source: Source, faults: dict[str, str], optional: Collection[str] = ()
             faults.setdefault(name, f"{what} uses the unknown id {unknown!r}")
         for node in tree.walk():
             if node.op == "refused":
-                problem = f"has {node.value}" if node.value == "no value" else ""
-                problem = problem or f"uses {node.value}, which is not supported"
+                unsupported = f"uses {node.value}, which is not supported"
+                problem = "has no value" if node.value == "no value" else unsupported
                 faults.setdefault(name, f"{what} {problem}")
     needed = {*source.species, *source.rates, *source.reactions}
     while more := {other for name in needed for other in reads.get(name, ())} - needed:

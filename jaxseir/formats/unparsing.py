@@ -28,10 +28,8 @@ def _bare(node: Node) -> tuple[str, int]:
         return {"time": "t", "initial": f"{node.value}(0)"}.get(op, str(node.value)), _ATOM
     if op in _INFIX:
         sign, own = _INFIX[op]
-        parts = [
-            as_text(args[0], own + (op in _SIGNS)),
-            *(as_text(a, own + (op != "mul")) for a in args[1:]),
-        ]
+        first = as_text(args[0], own + (op in _SIGNS))
+        parts = [first, *(as_text(arg, own + (op != "mul")) for arg in args[1:])]
         return sign.join(parts).replace(" + -", " - "), own
     if op == "neg":
         return f"-{as_text(args[0], 6)}", 6
