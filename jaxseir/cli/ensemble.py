@@ -1,5 +1,6 @@
 """`jaxseir ensemble`, `jaxseir compare` and `jaxseir sobol`."""
 
+import inspect
 import re
 from collections.abc import Callable
 from typing import Annotated, Any
@@ -14,8 +15,8 @@ MAX_GRID_POINTS = 10**6
 _SOURCE, _LONG = "Where values come from", "Long runs"
 
 
-def flag(name: str, metavar: str, help: str, panel: str | None = None, **more: Any) -> Any:
-    return Option(*name.split(), metavar=metavar, help=help, rich_help_panel=panel, **more)
+def flag(name: str, metavar: str, help: str, panel: str | None = None) -> Any:
+    return Option(name, metavar=metavar, help=help, rich_help_panel=panel)
 
 
 Many = list[str] | None
@@ -29,11 +30,9 @@ Table = Annotated[str | None, flag("--table", "FILE", "A row of values a member.
 Fit = Annotated[str | None, flag("--fit", "FILE", "A saved fit to draw from.", _SOURCE)]
 Sampling = Annotated[str | None, flag("--sampling", "KIND", "sobol or random.", _SOURCE)]
 Measures = Annotated[
-    Many, flag("--measures --measure", "A,B", "Of peak(I), peak_time(I), final(R), total(onset).")
+    Many, flag("--measures", "A,B", "Of peak(I), peak_time(I), final(R), total(onset).")
 ]
-Thresholds = Annotated[
-    Many, flag("--thresholds --threshold", "A,B", 'Chances to count, as in "peak(I)>300".')
-]
+Thresholds = Annotated[Many, flag("--thresholds", "A,B", 'Chances to count, as in "peak(I)>300".')]
 Quantiles = Annotated[Many, flag("--quantiles", "A,B", "Levels to add to the usual ones.")]
 Members = Annotated[str | None, flag("--members", "FILE", "Stream members to .parquet.", _LONG)]
 Checkpoint = Annotated[
@@ -51,15 +50,13 @@ def _members_command(task: str, help: str) -> Callable[..., None]:
         model: Annotated[
             str | None, Argument(metavar="MODEL", help="A built-in or a file; or leave to --fit.")
         ] = None,
-        scenario: Annotated[
-            Many, flag("--scenario", "NAME:CHANGES", how, hidden=task != "compare")
-        ] = None,
+        scenario: Annotated[Many, flag("--scenario", "NAME:CHANGES", how)] = None,
         vary: Vary = None,
         grid: Grid = None,
         table: Table = None,
         fit: Fit = None,
         settings: o.Set = None,
-        n: Annotated[float | None, flag("-n --n", "N", "Members, as in 1e6.")] = None,
+        n: Annotated[float | None, flag("-n", "N", "Members, as in 1e6.")] = None,
         until: o.Until = None,
         every: o.Every = None,
         start: o.Start = None,
@@ -78,12 +75,13 @@ def _members_command(task: str, help: str) -> Callable[..., None]:
         rtol: o.Rtol = None,
         atol: o.Atol = None,
         solver: o.Solver = None,
+        max_steps: o.MaxSteps = None,
         dtype: o.Dtype = None,
         as_json: o.Json = False,
         out: o.Out = None,
         plot: o.Plot = None,
     ) -> None:
-        job: dict[str, Any] = {"task": "compare" if scenario else task, "model": model}
+        job: dict[str, Any] = {"task": task, "model": model}
         job |= {"values": o.values(settings), "infected": o.names(infected), "n": n}
         job |= {"vary": o.values(vary, "--vary"), "grid": _grid(grid), "table": table, "fit": fit}
         job |= {"scenarios": _scenarios(scenario), "until": until, "every": every, "start": start}
@@ -92,9 +90,13 @@ def _members_command(task: str, help: str) -> Callable[..., None]:
         job |= {"quantiles": o.names(quantiles), "sampling": sampling, "seed": seed}
         job |= {"members": members, "checkpoint": checkpoint, "workers": workers}
         job |= {"chunk_size": chunk_size, "rtol": rtol, "atol": atol, "solver": solver}
-        deliver(job | {"dtype": dtype}, as_json, out, plot, scheduler=scheduler)
+        job |= {"max_steps": max_steps, "dtype": dtype}
+        deliver(job, as_json, out, plot, scheduler=scheduler)
 
     command.__name__, command.__doc__ = task, help
+    whole = inspect.signature(command)
+    flags = [p for name, p in whole.parameters.items() if task == "compare" or name != "scenario"]
+    vars(command)["__signature__"] = whole.replace(parameters=flags)
     return command
 
 
@@ -102,13 +104,13 @@ def sobol(
     model: o.ModelName,
     vary: Vary = None,
     measures: Annotated[
-        Many, flag("--measures --measure", "A,B", "As in peak(I). A bare output goes over time.")
+        Many, flag("--measures", "A,B", "R0, endemic(I), peak(I); or I, over time.")
     ] = None,
     methods: Annotated[
         Many, flag("--methods", "A,B", "Of sobol, prcc and dgsm. By default, the first two.")
     ] = None,
     settings: o.Set = None,
-    n: Annotated[float | None, flag("-n --n", "N", "Points. By default, as needed.")] = None,
+    n: Annotated[float | None, flag("-n", "N", "Points. By default, as needed.")] = None,
     tolerance: Annotated[float | None, Option(help="The intervals' half-width: 0.01.")] = None,
     until: o.Until = None,
     every: o.Every = None,
@@ -119,6 +121,7 @@ def sobol(
     rtol: o.Rtol = None,
     atol: o.Atol = None,
     solver: o.Solver = None,
+    max_steps: o.MaxSteps = None,
     as_json: o.Json = False,
     out: o.Out = None,
     plot: o.Plot = None,
@@ -133,7 +136,7 @@ def sobol(
     }
     job |= {"measures": o.names(measures), "methods": o.names(methods), "n": n}
     job |= {"tolerance": tolerance, "until": until, "every": every, "start": start, "seed": seed}
-    job |= {"rtol": rtol, "atol": atol, "solver": solver}
+    job |= {"rtol": rtol, "atol": atol, "solver": solver, "max_steps": max_steps}
     deliver(job, as_json, out, plot, scheduler=scheduler)
 
 

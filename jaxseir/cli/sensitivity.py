@@ -9,9 +9,7 @@ from jaxseir.cli.deliver import deliver
 from jaxseir.cli.ensemble import Many, Vary, flag
 from jaxseir.errors import InputError
 
-Measures = Annotated[
-    Many, flag("--measures --measure", "A,B", "R0, endemic(I), peak(I) and so on.")
-]
+Measures = Annotated[Many, flag("--measures", "A,B", "R0, endemic(I), peak(I) and so on.")]
 At = Annotated[
     float | None, Option(help="For R0 and endemic levels, the time whose rates are held.")
 ]
@@ -32,6 +30,7 @@ def sensitivity(
     rtol: o.Rtol = None,
     atol: o.Atol = None,
     solver: o.Solver = None,
+    max_steps: o.MaxSteps = None,
     as_json: o.Json = False,
     out: o.Out = None,
     plot: o.Plot = None,
@@ -56,6 +55,7 @@ def identifiability(
     rtol: o.Rtol = None,
     atol: o.Atol = None,
     solver: o.Solver = None,
+    max_steps: o.MaxSteps = None,
     as_json: o.Json = False,
     out: o.Out = None,
     plot: o.Plot = None,
@@ -81,6 +81,7 @@ def threshold(
     rtol: o.Rtol = None,
     atol: o.Atol = None,
     solver: o.Solver = None,
+    max_steps: o.MaxSteps = None,
     as_json: o.Json = False,
     out: o.Out = None,
     plot: o.Plot = None,
@@ -92,10 +93,7 @@ def threshold(
 
 def control(
     model: o.ModelName,
-    controls: Annotated[
-        list[str],
-        Option("--control", "--controls", metavar="NAME=LOW,HIGH", help="A parameter to control."),
-    ],
+    controls: Annotated[list[str], flag("--control", "NAME=LOW,HIGH", "A parameter to control.")],
     cost: Annotated[str, Option(help='The running cost, as in "0.1 * I + u^2".')],
     final_cost: Annotated[str | None, Option(help="A cost that is added at the end.")] = None,
     cap: Annotated[Many, flag("--cap", "OUTPUT=MOST", "A limit at all times.")] = None,
@@ -103,7 +101,7 @@ def control(
     knots: Annotated[int | None, Option(help="How many points make a control's curve.")] = None,
     settings: o.Set = None,
     vary: Vary = None,
-    n: Annotated[float | None, flag("-n --n", "N", "Members to draw. By default, 32.")] = None,
+    n: Annotated[float | None, flag("-n", "N", "Members to draw. By default, 32.")] = None,
     seed: o.Seed = None,
     until: o.Until = None,
     every: o.Every = None,
@@ -113,6 +111,7 @@ def control(
     rtol: o.Rtol = None,
     atol: o.Atol = None,
     solver: o.Solver = None,
+    max_steps: o.MaxSteps = None,
     as_json: o.Json = False,
     out: o.Out = None,
     plot: o.Plot = None,
@@ -129,7 +128,7 @@ def control(
 
 def _job(task: str, flags: dict[str, Any], *own: str) -> dict[str, Any]:
     """The fields that these tasks share, and the flags named in `own` as they stand."""
-    names = ("until", "every", "start", "rtol", "atol", "solver", *own)
+    names = ("until", "every", "start", "rtol", "atol", "solver", "max_steps", *own)
     fields = o.model_fields(flags["model"], flags["settings"], flags["infected"])
     return {"task": task, **fields, **{name: flags[name] for name in names}}
 

@@ -72,9 +72,14 @@ class _MembersJob(DrawingJob):
         if self.model is None and self.fit is None:
             raise InputError("model: give a model, or a fit")
         model = None if self.model is None else self.load_model(context)
-        options |= {"grid": as_numbers(self.axes or {}), "fit": self._fit(context)}
-        options["model"] = model or options["fit"].model
-        return options | self.drawing(context) | {"client": context.client}
+        fit = self._fit(context)
+        options |= {"grid": as_numbers(self.axes or {}), "fit": fit, "model": model or fit.model}
+        options["client"] = context.client
+        if fit is None or self.start is not None:
+            return options | self.drawing(context)
+        from jaxseir.studies.ensembles.fits import fitted_start
+
+        return options | self.model_copy(update={"start": fitted_start(fit)}).drawing(context)
 
     def _fit(self, context: Context) -> Any:
         if self.fit is None:

@@ -21,11 +21,8 @@ def plot_ensembles(studies: Sequence[Ensemble], names: Sequence[str] = ()) -> Fi
     base, alone = studies[0], len(studies) == 1
     flat = [name for name, mean in base.means.items() if np.ndim(mean) <= 1]
     names = [n if np.ndim(base.mean(n)) <= 1 else f"sum({n})" for n in names] or flat[:PANELS]
-    across = 1 if len(names) == 1 else 2 if len(names) <= 4 else 3
-    figure, axes = panels(math.ceil(len(names) / across), across)
-    for panel in axes[len(names) :]:
-        panel.remove()
-    for place, (panel, name) in enumerate(zip(axes, names, strict=False)):
+    figure, axes = wrapped_panels(len(names))
+    for place, (panel, name) in enumerate(zip(axes, names, strict=True)):
         for at, study in enumerate(studies):
             draw = _fan if np.ndim(study.mean(name)) else _distribution
             draw(panel, study, name, colour(place if alone else at), alone)
@@ -38,6 +35,15 @@ def plot_ensembles(studies: Sequence[Ensemble], names: Sequence[str] = ()) -> Fi
         labels = [literal(study.name) for study in studies]
         figure.legend(lines, labels, frameon=False, loc="outside lower center", ncols=4)
     return figure
+
+
+def wrapped_panels(count: int) -> tuple[Figure, list[Axes]]:
+    """Up to three across."""
+    across = 1 if count == 1 else 2 if count in (2, 4) else 3
+    figure, axes = panels(math.ceil(count / across), across)
+    for unused in axes[count:]:
+        unused.remove()
+    return figure, axes[:count]
 
 
 def _fan(axes: Axes, study: Ensemble, name: str, shade: str, alone: bool) -> None:

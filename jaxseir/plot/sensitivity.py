@@ -1,6 +1,5 @@
 """Tornadoes and curves of elasticities, thresholds, and what data could determine."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,6 +8,7 @@ from matplotlib.figure import Figure
 
 from jaxseir.display import number
 from jaxseir.errors import SolveError
+from jaxseir.plot.ensemble import wrapped_panels
 from jaxseir.plot.style import COLOURS, INK, colour, fan, literal, panels
 from jaxseir.studies.identifiability import ROUGHLY, WELL, Identifiability
 from jaxseir.studies.local_sensitivity import Sensitivity
@@ -23,29 +23,34 @@ BANDS = (0.05, 0.5, 0.95)
 def plot_sensitivity(result: Sensitivity, names: Sequence[str]) -> Figure:
     """A batch is drawn as its median and the middle 90% of its members."""
     names = names[:PANELS_DRAWN]
-    across = 1 if len(names) == 1 else 2 if len(names) in (2, 4) else 3
-    figure, axes = panels(math.ceil(len(names) / across), across)
-    for panel, name in zip(axes, names, strict=False):
+    figure, axes = wrapped_panels(len(names))
+    for panel, name in zip(axes, names, strict=True):
         level, changes = result._overall(name)
         good = np.isfinite(level).all(1)
         if not good.any():
             raise SolveError("every member failed, so there is nothing to draw")
-        level, changes = level[good], {by: change[good] for by, change in changes.items()}
+        level = level[good]
+        changes = {"initial " * (by in result.initial) + by: c[good] for by, c in changes.items()}
         if level.shape[1] == 1:
             _tornado(panel, name, level[:, 0], changes)
         else:
             _curves(panel, name, np.asarray(result.times), changes)
-    for panel in axes[len(names) :]:
-        panel.set_visible(False)
     members = ": median and 90% of members" if np.ndim(result.status) else ""
     figure.suptitle(literal(f"Sensitivity of {result.name}{members}"), x=0.01, ha="left")
     return figure
 
 
+def _strongest(spread: dict[str, np.ndarray], count: int) -> list[str]:
+    """From the largest effect down. Those with none are left out, unless that is all of them."""
+    sizes = {by: np.nan_to_num(np.abs(bands)).max() for by, bands in spread.items()}
+    order = sorted(spread, key=lambda by: -np.abs(spread[by][1]).max())
+    return ([by for by in order if sizes[by] > 1e-9 * max(sizes.values())] or order)[:count]
+
+
 def _tornado(axes: Axes, name: str, level: np.ndarray, changes: dict[str, np.ndarray]) -> None:
     size = np.where(level == 0, np.inf, level)
     spread = {by: np.quantile(change[:, 0] / size, BANDS) for by, change in changes.items()}
-    order = sorted(spread, key=lambda by: abs(spread[by][1]))[-BARS_DRAWN:]
+    order = _strongest(spread, BARS_DRAWN)[::-1]
     low, middle, high = np.transpose([spread[by] for by in order])
     whiskers = (middle - low, high - middle) if len(level) > 1 else None
     shades = [COLOURS[2] if value > 0 else COLOURS[0] for value in middle]
@@ -62,8 +67,7 @@ def _tornado(axes: Axes, name: str, level: np.ndarray, changes: dict[str, np.nda
 def _curves(axes: Axes, name: str, times: np.ndarray, changes: dict[str, np.ndarray]) -> None:
     """In the output's own units, since an elasticity is largest where the output is negligible."""
     spread = {by: np.quantile(change / 100, BANDS, axis=0) for by, change in changes.items()}
-    largest = sorted(spread, key=lambda by: -np.abs(spread[by][1]).max())[:CURVES_DRAWN]
-    for by in largest:
+    for by in _strongest(spread, CURVES_DRAWN):
         place = list(spread).index(by)
         fan(axes, times, spread[by], colour(place), literal(by))
         axes.lines[-1].set_linestyle(("-", "--", ":")[place // len(COLOURS) % 3])

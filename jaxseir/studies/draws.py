@@ -119,7 +119,10 @@ def fixed_members(
     """What `split_values` gave, as the one member into which draws are put."""
     fixed = as_batch(model, plain, drawn=[each.name for each in drawn])
     if fixed.size > 1:
-        raise InputError("values must be single numbers or distributions here, not a batch")
+        raise InputError(
+            "values must be single numbers or distributions here, not a batch. Write a range as "
+            "'uniform(0.2, 0.5)'"
+        )
     return fixed.members
 
 

@@ -95,18 +95,18 @@ def measuring_plan(
     reverse: bool = False,
 ) -> Plan:
     """A plan that gives `outputs` and all that `measures` need. Its model has the same values."""
-    needed, peaks, integrals = list(outputs), [], {}
+    needed, peaks, integrated = list(outputs), [], []
     for measure in measures:
         name = measure.output
         if measure.kind in ("peak", "peak_time"):
             peaks.append(name)
         elif measure.kind == "total" and name not in model._flow_names:
-            integrals[_integral_name(name)] = _integral(name, math.prod(model._group_shape))
+            integrated.append(name)
         elif name not in model.compartments:
             needed.append(name)
-    if integrals:
-        model = replace(model, flows={**model.flows, **integrals})
-    outputs = tuple(dict.fromkeys([*needed, *integrals]))
+    if integrated:
+        model = _with_integrals(model, tuple(integrated))
+    outputs = tuple(dict.fromkeys([*needed, *map(_integral_name, integrated)]))
     return Plan(model, outputs, solver, tuple(dict.fromkeys(peaks)), reverse)
 
 
@@ -114,7 +114,14 @@ def _integral_name(name: str) -> str:
     return f"integral_of_{name}_"
 
 
-@lru_cache(maxsize=1024)
+@lru_cache(maxsize=8)  # A new model is checked by tracing it, which is too slow for each chunk.
+def _with_integrals(model: Model, names: tuple[str, ...]) -> Model:
+    groups = math.prod(model._group_shape)
+    integrals = {_integral_name(name): _integral(name, groups) for name in names}
+    return replace(model, flows={**model.flows, **integrals})
+
+
+@lru_cache(maxsize=1024)  # Programs are cached by the identity of a model's functions.
 def _integral(name: str, groups: int) -> Flow:
     # A flow is counted in every group, so each counts an equal share of the sum.
     return Flow(None, None, lambda t, y, p: jnp.sum(y[name]) / groups)

@@ -53,7 +53,7 @@ def test_bands_without_members_are_within_one_percent(job, study, sketched):
         <= large.chance("peak(I) > 400")
         <= study.chance("peak(I) > 396")
     )
-    with pytest.raises(js.InputError, match="members.parquet"):
+    with pytest.raises(js.InputError, match=r"members\.parquet"):
         large["peak(I)"]
 
 
@@ -103,6 +103,12 @@ def test_grids_tables_and_batches_list_the_same_members(job, tmp_path):
     ):
         study = js.ensemble(**job | source)
         np.testing.assert_allclose(study["peak(I)"], sir_peak(rows.beta, rows.gamma), rtol=1e-6)
+
+
+def test_a_comma_that_may_mark_thousands_is_not_read_as_a_decimal(job, tmp_path):
+    (tmp_path / "rows.tsv").write_text("beta\tS\n0.3\t1,000\n0.4\t2,000\n")
+    with pytest.raises(js.InputError, match="'S' must be a number"):
+        js.ensemble(**job | {"n": None, "values": {}, "table": tmp_path / "rows.tsv"})
 
 
 def test_each_point_of_a_grid_gets_a_full_spread_of_draws(job):
@@ -176,7 +182,7 @@ def test_a_member_that_fails_in_one_scenario_is_left_out_of_all(job):
     with pytest.warns(js.ResultWarning, match="1,500 failed: in 'odd', 'I'"):
         comparison = js.compare(**job | {"n": 3000}, scenarios={"odd": {"I": "uniform(-1, 1)"}})
     assert comparison["baseline"].failed == 1500
-    with pytest.raises(js.InputError, match="in the scenario 'odd'.*Did you mean 'beta'"):
+    with pytest.raises(js.InputError, match=r"in the scenario 'odd'.*Did you mean 'beta'"):
         js.compare(**job, scenarios={"odd": {"bta": 1}})
 
 

@@ -12,7 +12,7 @@ MEASURES = "--measures", "peak(I),peak_time(I),final(R),total(infection)"
 
 
 def test_the_command_gives_what_python_gives(cli, study, tmp_path):
-    asked = "ensemble", "sir", *VARY, *WEEKLY, *MEASURES, "--threshold", "peak(I)>300", "-n", "3e3"
+    asked = "ensemble", "sir", *VARY, *WEEKLY, *MEASURES, "--thresholds", "peak(I)>300", "-n", "3e3"
     code, out, _ = cli(*asked, "--json", "--out", "bands.csv", "--plot", "fan.png")
     record = json.loads(out)
     assert code == 0 and record["result"] == study.to_dict()

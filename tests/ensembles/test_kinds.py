@@ -10,7 +10,7 @@ import jaxseir as js
 def test_groups_stages_switches_and_pulses(sketched):
     model = js.Model(
         compartments={"X": 100.0, "Y": 0.0, "Z": 0.0},
-        parameters={"k": [0.1, 0.2], "tau": 3.0},
+        parameters={"k": [0.1, 0.2]},
         flows={
             "leave": js.Flow("X", "Y", lambda t, y, p: p.k * y.X),
             "go_on": js.Flow("Y", "Z", lambda t, y, p: y.Y),
@@ -19,8 +19,8 @@ def test_groups_stages_switches_and_pulses(sketched):
         groups={"age": ["young", "old"]},
         stages={"Y": 2},
     )
-    model = model.with_change("k", at="tau", factor=0).with_pulse("X", "Z", fraction=0.5, at=8)
-    values = {"k": {"old": "uniform(0.3, 0.4)", "young": 0.1}, "tau": "uniform(1, 5)"}
+    model = model.with_change("k", at=3, factor=0).with_pulse("X", "Z", fraction=0.5, at=8)
+    values = {"k": {"old": "uniform(0.3, 0.4)", "young": 0.1}, "change1_at": "uniform(1, 5)"}
     study = js.ensemble(
         model,
         values | {"X": "uniform(90, 110)"},
@@ -30,7 +30,7 @@ def test_groups_stages_switches_and_pulses(sketched):
         measures=["total(X)", "total(everyone)", "total(leave)", "final(everyone)"],
         thresholds=["sum(X) > 200"],
     )
-    assert list(study.varied) == ["k[old]", "tau", "X"]
+    assert list(study.varied) == ["k[old]", "change1_at", "X"]
     grid = (np.arange(400) + 0.5) / 400
     tau, k = 1 + 4 * grid[:, None, None], np.stack([0 * grid + 0.1, 0.3 + 0.1 * grid], -1)
     left = 100 * np.exp(-k * tau)
@@ -89,5 +89,5 @@ def test_members_from_a_fit(cli):
     refits = fit.bootstrap(20)
     assert set(js.ensemble(refits, times=[20])["r"]) == set(refits["r"])
     fit.save("fit.json")
-    code, out, _ = cli("ensemble", "--fit", "fit.json", "--start", 4, "--until", 20, "--every", 16)
-    assert code == 0 and "r: listed" in out
+    code, out, _ = cli("ensemble", "--fit", "fit.json", "--until", 20, "--every", 16)
+    assert code == 0 and "2 times from 4 to 20" in out

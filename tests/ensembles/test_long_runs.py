@@ -116,7 +116,7 @@ def test_a_checkpoint_refuses_another_job(job, tmp_path):
     ]:
         with pytest.raises(js.InputError, match=f"different job, which differs in {part}"):
             js.ensemble(**job | change)
-    with pytest.raises(js.InputError, match="rows .* are missing"):
+    with pytest.raises(js.InputError, match=r"rows .* are missing"):
         js.ensemble(**job, members=tmp_path / "late.parquet")
     assert job["checkpoint"].read_bytes() == before
 

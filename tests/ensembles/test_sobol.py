@@ -86,6 +86,30 @@ def test_derivatives_bound_the_total_indices(epidemic):
     assert peak.dgsm["beta"] == pytest.approx(np.mean(slope**2), rel=0.02)
 
 
+def test_r0_and_an_endemic_level_that_is_0_where_the_infection_dies_out():
+    def closed_forms(beta, gamma):
+        return {"R0": beta / gamma, "endemic(I)": 1000 * np.maximum(1 - gamma / beta, 0)}
+
+    values = {"beta": "uniform(0.1, 0.4)", "gamma": "uniform(0.1, 0.2)"}
+    study = js.sobol("sis", values, ["R0", "endemic(I)"], n=256)
+    exact = js.sobol(closed_forms, values, n=256)
+    assert study.failed == 0
+    pd.testing.assert_frame_equal(study.to_frame(), exact.to_frame(), rtol=1e-7)
+
+
+def test_derivatives_by_draws_for_one_group_and_for_all():
+    model = js.Model(
+        compartments={"X": 1.0},
+        parameters={"k": [1.0, 1.0]},
+        groups={"age": ["young", "old"]},
+        flows={"arrive": js.Flow(None, "X", lambda t, y, p: p.k)},
+    )
+    values = {"X": "uniform(0, 1)", "k": {"young": 1, "old": "uniform(0, 1)"}}
+    study = js.sobol(model, values, "X", times=[0, 3], methods="dgsm", n=64)
+    assert list(study.dgsm) == ["k[old]", "X"]
+    np.testing.assert_allclose(array(study.dgsm), [[0, 9], [4, 4]])
+
+
 def test_the_bounds_are_sharp_where_theory_says_so():
     values = {"x": "uniform(0, 2)", "z": "normal(5, 3)", "w": "lognormal(1, 0.5)"}
     study = js.sobol(

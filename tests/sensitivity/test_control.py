@@ -26,6 +26,7 @@ compartments = { X = 0 }
 equations = { X = "a - u" }
 bounds = { X = [-inf, inf] }
 """
+SCALED = js.models.sir().with_parameters(u=0).with_change("beta", at=0, factor=lambda p: 1 - p.u)
 TEN_DAYS = np.arange(11.0)
 
 
@@ -149,6 +150,7 @@ def test_the_command_and_its_record(cli, tmp_path):
         ({"controls": {"beta": (-1, 1)}}, "negative"),
         ({"controls": ["beta"]}, "must map parameters"),
         ({"cost": "I + gama"}, "in the cost.*Did you mean 'gamma'"),
+        ({"model": SCALED, "controls": {"u": (0, 1)}}, "reads 'u' once"),
         ({"cost": 3}, "an expression or a function"),
         ({"cap": 100}, "must map outputs"),
         ({"cap": {"I": -1}}, "above 0"),

@@ -20,6 +20,9 @@ AIM = 1e-7
 CONSTRAINED_AIM = 1e-4
 CONVERGED = 1e-3
 FEASIBLE = 2e-4
+MET = 1e-3
+"""A constraint is met if it is passed by no more than this share of its limit."""
+
 MAX_PENALTY = 1e6
 ROUNDS = 100
 ROUND_ITERATIONS = 100
@@ -99,8 +102,10 @@ class Search:
             change = abs(point.cost - before.cost) / self.weights.scale / self._size(point)
             spent = self.iterations >= self.max_iterations
             settled = change <= goal and aim <= goal and not spent and self.gap(point) <= 0.05
-            self.converged = broken <= FEASIBLE and (self.gap(point) <= CONVERGED or settled)
-            hopeless = penalty >= MAX_PENALTY and broken > max(0.9 * previous, FEASIBLE)
+            # Constraints that are nearly one and the same can hold the last digit up for ever.
+            allowed = FEASIBLE if penalty < MAX_PENALTY else MET
+            self.converged = broken <= allowed and (self.gap(point) <= CONVERGED or settled)
+            hopeless = penalty >= MAX_PENALTY and broken > max(0.9 * previous, MET)
             self.rounds += 1
             if self.converged or hopeless or spent or self.rounds >= ROUNDS:
                 return point

@@ -18,9 +18,6 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-MET = 1e-3
-"""A constraint is met if it is passed by no more than this share of its limit."""
-
 
 @dataclass(frozen=True)
 class Constraint:

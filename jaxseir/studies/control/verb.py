@@ -9,13 +9,14 @@ from jaxseir.engine.batch import Batch, as_batch, as_mapping
 from jaxseir.errors import InputError, SolveError, unknown_name, warn
 from jaxseir.formats import ModelLike, load_model
 from jaxseir.model.checks import as_numbers, check_bounds
+from jaxseir.model.dynamics import parameters
 from jaxseir.model.model import Model
-from jaxseir.model.parts import Course, Rate, Values
+from jaxseir.model.parts import Course, Rate, Values, measure
 from jaxseir.progress import Progress, tracking
 from jaxseir.studies.arguments import as_count, as_seed
-from jaxseir.studies.control.optimiser import Point, Search
+from jaxseir.studies.control.optimiser import MET, Point, Search
 from jaxseir.studies.control.problem import Levels, Outcome, Problem
-from jaxseir.studies.control.result import MET, Constraint, ControlPlan
+from jaxseir.studies.control.result import Constraint, ControlPlan
 from jaxseir.studies.draws import drawn_batch, split_values
 from jaxseir.studies.lifting import resolved
 from jaxseir.studies.solving import Solving
@@ -82,7 +83,7 @@ def optimal_control(
     nothing = _doing_nothing(model, batch, bounds, len(knots))
     baseline = problem.outcome(nothing, "doing nothing")
 
-    with tracking(progress, "optimising", max_iterations) as advance:
+    with tracking(progress, "optimising, iterations used", max_iterations) as advance:
         noise = solving.accuracy.rtol
         search = Search(problem.evaluate, problem.limits.shape, noise, max_iterations, advance)
         point, levels, outcome = _optimise(problem, search, nothing)
@@ -174,6 +175,7 @@ def _bounds(model: Model, controls: Any) -> dict[str, tuple[np.ndarray, np.ndarr
             raise unknown_name("parameter to control", name, model.parameters)
         if any(isinstance(change, Course) and change.name == name for change in model.changes):
             raise InputError(f"{name!r} already follows a course in time in this model")
+        _check_not_read_by_changes(model, name)
         try:
             low, high = (
                 np.broadcast_to(as_numbers(name, end, model.groups), model._shapes[name])
@@ -188,6 +190,18 @@ def _bounds(model: Model, controls: Any) -> dict[str, tuple[np.ndarray, np.ndarr
         check_bounds(model, name, np.array([low, high]))
         bounds[name] = low, high
     return bounds
+
+
+def _check_not_read_by_changes(model: Model, name: str) -> None:
+    """A change reads its numbers once, so it would pass over the control in silence."""
+    p = parameters(model, {name: np.nan})
+    for change in model.changes:
+        numbers = change.at, change.until, change.factor, change.value
+        if any(each is not None and np.isnan(measure(each, p)).any() for each in numbers):
+            raise InputError(
+                f"the change of {change.name!r} reads {name!r} once, at the start, so it cannot "
+                f"follow a control. Write {name!r} into a rate, or control {change.name!r} itself"
+            )
 
 
 def _named(budget: Any, model: Model, controls: Mapping[str, Any]) -> Any:

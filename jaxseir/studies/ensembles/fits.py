@@ -12,8 +12,13 @@ def is_fit(thing: Any) -> bool:
     return type(thing).__module__.startswith("jaxseir.inference.")
 
 
+def fitted_start(fit: Any) -> float:
+    """When the fitted run starts, in the model's time. With dates, that is 0."""
+    return 0.0 if np.asarray(fit.start).dtype.kind == "M" else float(fit.start)
+
+
 class FitSource:
-    """`start` is when the fitted run starts, in the model's time."""
+    """What was fitted, and draws of what was estimated."""
 
     def __init__(self, fitted: Any) -> None:
         from jaxseir.inference import Fit
@@ -25,7 +30,7 @@ class FitSource:
         fit = fitted if isinstance(fitted, Fit) else fitted._source
         self._fit, self._samples = fit, None if isinstance(fitted, Fit) else fitted.samples
         self.model, self.values, self._estimated = fit.model, fit.values, list(fit.estimates)
-        self.start = 0.0 if np.asarray(fit.start).dtype.kind == "M" else float(fit.start)
+        self.start = fitted_start(fit)
         if "start" in fit.estimates and "start" not in self.model._defaults:
             warn("all members start at the estimated start, so its uncertainty is not in the bands")
 

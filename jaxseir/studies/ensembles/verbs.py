@@ -21,6 +21,7 @@ from jaxseir.studies.ensembles.result import LEVELS, Ensemble, as_levels
 from jaxseir.studies.ensembles.running import Placement, run
 from jaxseir.studies.ensembles.sources import Source
 from jaxseir.studies.ensembles.work import Item, Scenario, Work, curve_shapes
+from jaxseir.studies.lifting import lifted
 from jaxseir.studies.measures import Measure, as_measures, is_measure, measuring_plan
 from jaxseir.studies.solving import Solving
 
@@ -136,8 +137,10 @@ def _prepare(asked: SimpleNamespace, scenarios: Mapping[str, Any]) -> tuple[Work
     model = fit.model if fit and is_fit(asked.model) else load_model(asked.model)
     cases = {BASELINE if scenarios else model.name: (model, {})}
     cases |= {name: _as_case(model, scenario) for name, scenario in scenarios.items()}
-    models, seed = [each for each, _ in cases.values()], as_seed(asked.seed)
-    values = None if is_fit(asked.values) else asked.values
+    values, seed = None if is_fit(asked.values) else asked.values, as_seed(asked.seed)
+    given = [*as_mapping(values), *as_mapping(asked.grid)]
+    cases = {k: (lifted(each, [*given, *own]), own) for k, (each, own) in cases.items()}
+    models = [each for each, _ in cases.values()]
     source = Source(models, values, asked.grid, asked.table, fit, seed)
     options = asked.rtol, asked.atol, asked.solver, asked.max_steps, asked.dtype
     start = fit.start if fit and asked.start is None else asked.start

@@ -55,7 +55,8 @@ class Indices(Summarised):
             for kind in kinds:
                 low, high = np.reshape(getattr(self, f"{kind}_interval")[name], (2, -1))[:, at]
                 value = np.ravel(getattr(self, kind)[name])[at]
-                yield f"{round(value, 3) + 0:6.3f} ± {max(high - value, value - low):.3f}"
+                reach = np.ceil(1000 * np.maximum(high - value, value - low)) / 1000
+                yield f"{round(value, 3) + 0:6.3f} ± {reach:.3f}"
 
         rows = [(name, *cells(name)) for name in self._ranking()]
         spread = f"mean {number(np.ravel(self.mean)[at])}, sd {number(np.ravel(self.sd)[at])}"

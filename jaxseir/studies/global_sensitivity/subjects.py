@@ -2,23 +2,21 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxseir.engine.batch import Batch, as_outputs
+from jaxseir.engine.batch import Batch
 from jaxseir.engine.blocks import precision
-from jaxseir.engine.derivatives import solve_for_derivatives
-from jaxseir.engine.member import Plan, Solution
-from jaxseir.engine.solve import Task
-from jaxseir.engine.status import outcomes
 from jaxseir.errors import InputError
 from jaxseir.inference.distributions import Distribution, as_distribution, is_distribution
 from jaxseir.model.model import Model
 from jaxseir.studies.draws import fixed_members, split_values, with_draws
-from jaxseir.studies.measures import Measure, as_measure, is_measure, measuring_plan
+from jaxseir.studies.jacobian import Found
+from jaxseir.studies.lifting import lifted
+from jaxseir.studies.local_sensitivity.long_run import DIES_OUT
+from jaxseir.studies.local_sensitivity.study import Study
 from jaxseir.studies.solving import Solving
 from jaxseir.studies.streaming import Place
 
@@ -55,57 +53,56 @@ class Subject:
         return dict(zip(self.shapes, map(slice, [0, *ends], ends), strict=False))
 
 
-class _Slopes(NamedTuple):
-    numbers: jax.Array
-    status: jax.Array
-    culprit: jax.Array
-
-
 class ModelSubject(Subject):
-    def __init__(self, model: Model, values: Any, wanted: Sequence[str], solving: Solving) -> None:
+    """Any result that `js.sensitivity` offers, summed over groups."""
+
+    def __init__(
+        self, model: Model, values: Any, wanted: Sequence[str], solving: Solving | None
+    ) -> None:
+        model = lifted(model, values)
         plain, self._drawn = split_values(model, values)
-        self._fixed = fixed_members(model, plain, self._drawn)
-        asked = [as_measure(model, w) if is_measure(w) else as_outputs(model, w)[0] for w in wanted]
-        self._wanted = tuple(dict.fromkeys(asked))
-        measures = [each for each in self._wanted if isinstance(each, Measure)]
-        curves = [each for each in self._wanted if isinstance(each, str)]
-        self._plan = measuring_plan(model, measures, curves, solving.solver)
-        self._solving = solving if curves else solving.for_measures()
-        self.name, self.times = model.name, solving.times
+        fixed = Batch((), fixed_members(model, plain, self._drawn))
+        self._study = study = Study(model, fixed, (), solving)
+        self._asked, self.name, self.times = study.sort(wanted), model.name, study.times
         self.inputs = {each.label: each.distribution for each in self._drawn}
-        self.shapes = {str(w): (len(self.times),) * isinstance(w, str) for w in self._wanted}
-        self.noise = solving.accuracy.rtol
+        curves = dict.fromkeys(self._asked.outputs, solving.times.shape) if solving else {}
+        self.shapes = {name: curves.get(name, ()) for name in map(study.spelled, wanted)}
+        solved = self._asked.outputs or self._asked.measures
+        self.noise = solving.accuracy.rtol if solving and solved else 1e-10
 
     def values(self, x: np.ndarray, place: Place) -> Runs:
-        solution = self._solving.solve(self._plan, self._batch(x), **place.options).result
-        return self._runs(np.concatenate(_cells(self._wanted, solution), axis=1), solution)
+        found = self._find(x, (), place)
+        return _checked(self._cells(found.results), found.status)
 
     def gradients(self, x: np.ndarray, spreads: np.ndarray, place: Place) -> Runs:
-        wanted, places = self._wanted, [(each.name, each.where) for each in self._drawn]
+        found = self._find(x, tuple(dict.fromkeys(each.name for each in self._drawn)), place)
+        rows = [found.results]
+        for each in self._drawn:
+            slopes = {of: found.slopes[of][each.name] for of in self.shapes}
+            rows.append({of: slope[..., each.where] for of, slope in slopes.items()})
+        return _checked(np.array([self._cells(row) for row in rows]), found.status)
 
-        def compute(plan: Plan, values: Any, *rest: Any) -> _Slopes:
-            def shifted(shifts: jax.Array) -> tuple[jax.Array, Any]:
-                moved = dict(values)
-                for (name, where), shift in zip(places, shifts, strict=True):
-                    moved[name] = moved[name] + jnp.where(where, shift, 0)
-                solution = solve_for_derivatives(plan, moved, *rest)
-                numbers = jnp.concatenate(_cells(wanted, solution))
-                return numbers, (numbers, solution.status, solution.culprit)
+    def _find(self, x: np.ndarray, by: tuple[str, ...], place: Place) -> Found:
+        batch = Batch(x.shape[1:], with_draws(self._study.batch.members, self._drawn, list(x)))
+        found = replace(self._study, batch=batch, by=by, placement=place.options).find(self._asked)
+        # Over a range of values, an infection that dies out has the level 0. It has not failed.
+        infected = {f"endemic({name})" for name in self._study.model.infected}
+        if self._asked.endemic and infected.issuperset(self._asked.endemic):
+            gone = found.status == DIES_OUT
+            found.status[gone] = "ok"
+            for name in self._asked.endemic:
+                for array in (found.results[name], *found.slopes[name].values()):
+                    array[gone] = 0
+        return found
 
-            slopes, (numbers, *end) = jax.jacfwd(shifted, has_aux=True)(jnp.zeros(len(places)))
-            return _Slopes(jnp.column_stack([numbers, slopes]), *end)
-
-        key = "global slopes", wanted, tuple((name, where.tobytes()) for name, where in places)
-        task = Task(key, compute)
-        slopes = self._solving.solve(self._plan, self._batch(x), task, **place.options).result
-        return self._runs(slopes.numbers, slopes)
-
-    def _batch(self, x: np.ndarray) -> Batch:
-        return Batch(x.shape[1:], with_draws(self._fixed, self._drawn, list(x)))
-
-    def _runs(self, numbers: np.ndarray, ended: Any) -> Runs:
-        places, messages = outcomes(self._plan.model, ended.status, ended.culprit)
-        return _checked(numbers.T, np.array(messages, object)[places])
+    def _cells(self, arrays: Mapping[str, np.ndarray]) -> np.ndarray:
+        """A row for each cell, and a column for each run."""
+        return np.concatenate(
+            [
+                arrays[name].reshape(len(arrays[name]), math.prod(shape), -1).sum(-1).T
+                for name, shape in self.shapes.items()
+            ]
+        )
 
 
 class FunctionSubject(Subject):
@@ -144,17 +141,6 @@ class FunctionSubject(Subject):
         if not arrays or any(a.shape[:1] != x.shape[1:] or a.ndim > 2 for a in arrays.values()):
             raise InputError("the function must give a number, or a row of them, for each member")
         return {name: arrays[name] for name in self._wanted or arrays}
-
-
-def _cells(wanted: Sequence[Measure | str], solution: Solution) -> list[Any]:
-    """For each measure or output, its numbers along a last axis. Groups are summed."""
-    batch = solution.status.shape
-    return [
-        each.value(solution)[..., None]
-        if isinstance(each, Measure)
-        else (curve := solution.outputs[each]).reshape(*curve.shape[: len(batch) + 1], -1).sum(-1)
-        for each in wanted
-    ]
 
 
 def _checked(numbers: np.ndarray, why: np.ndarray) -> Runs:

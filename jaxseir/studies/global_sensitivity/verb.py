@@ -51,8 +51,10 @@ def sobol(
     Args:
         model: A `Model`, anything that `load_model` takes, or a vectorised function of `values`.
         values: Independent distributions for what is uncertain, and numbers for what is fixed.
-        measures: Measures such as `"peak(I)"`. A bare output, such as `"I"`, is studied over time.
-        times: The output times. This and the options not listed here are those of `ensemble`.
+        measures: `"R0"`, `"endemic(I)"`, or measures of a run such as `"peak(I)"`. A bare output,
+            such as `"I"`, is studied over time.
+        times: The output times, which R0 and endemic levels do not need. Options not listed here
+            are those of `ensemble`.
         methods: `"sobol"` for first-order and total indices, `"prcc"` for partial rank
             correlations, and `"dgsm"` for derivative-based bounds on the total indices.
         n: Points in the design, rounded up to a power of 2. For the indices, each takes two runs
@@ -65,10 +67,11 @@ def sobol(
         check_cluster_options(device, workers)
     if callable(model):
         subject, workers = FunctionSubject(model, values, wanted), workers or 1
-    elif times is None or not wanted:
-        raise InputError("give a measure and the times, as in 'peak(I)', times=range(366)")
+    elif not wanted:
+        raise InputError("say what to study, such as 'R0', or 'peak(I)' with times")
     else:
-        solving = Solving.checked(times, start, rtol, atol, solver, max_steps)
+        options = start, rtol, atol, solver, max_steps
+        solving = None if times is None else Solving.checked(times, *options)
         subject = ModelSubject(load_model(model), values, wanted, solving)
     _check(subject, methods, tolerance)
     fewest = max(64, 4 * len(subject.inputs))

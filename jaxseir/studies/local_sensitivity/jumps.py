@@ -47,9 +47,8 @@ def check_for_jumps(study: "Study", asked: "Sorted", found: Found) -> None:
     accuracy = study.solving.accuracy
     solving = replace(study.solving, accuracy=accuracy._replace(rtol=min(accuracy.rtol, 1e-9)))
     nearby = Batch((len(runs) * len(chosen),), moved)
-    results = (
-        replace(study, batch=nearby, by=(), solving=solving, progress=False).find(asked).results
-    )
+    plain = replace(study, batch=nearby, by=(), solving=solving, progress=False)
+    results = plain.find(asked).results
     wrong = {}
     for of, array in results.items():
         middle, *others = array.reshape(len(runs), len(chosen), -1)

@@ -1,5 +1,6 @@
 """R0 and the endemic equilibrium, with their derivatives. Neither needs a run."""
 
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -22,16 +23,19 @@ from jaxseir.studies import jacobian
 from jaxseir.studies.jacobian import Ending, Found
 
 _ELSEWHERE = "If `analyze` finds an endemic equilibrium, start from its state"
+DIES_OUT = f"the infection dies out from these initial values. {_ELSEWHERE}"
 _ENDEMIC_TROUBLES = (
     "ok",
     "a value is NaN or out of bounds",
-    f"the infection dies out from these initial values. {_ELSEWHERE}",
+    DIES_OUT,
     f"the model does not settle from these initial values. {_ELSEWHERE}",
     "an endemic level was asked of a compartment that only counts, and so grows for ever",
 )
 
 
-def r0(model: Model, batch: Batch, by: tuple[str, ...], at: float | None) -> Found:
+def r0(
+    model: Model, batch: Batch, by: tuple[str, ...], at: float | None, placement: Mapping[str, Any]
+) -> Found:
     check_infections(model)
     if at is None and structure(model).seasonal and model.period is None:
         warn(f"{model.name} looks seasonal but states no `period`, so R0 is taken at t = 0")
@@ -40,7 +44,7 @@ def r0(model: Model, batch: Batch, by: tuple[str, ...], at: float | None) -> Fou
         number, status = reproduction._r0_and_status(model, values, t, derivatives=bool(by))
         return {"R0": number}, Ending(status)
 
-    results, slopes, codes = _differentiated("R0", numbers, model, batch, by, at)
+    results, slopes, codes = _differentiated("R0", numbers, model, batch, by, at, placement)
     for code in np.unique(codes[(codes > Rest.SETTLED) & (codes < Rest.RESTLESS)]):
         warn(reproduction.TROUBLES[code])
     status = np.full(batch.size, "ok", object)
@@ -50,7 +54,12 @@ def r0(model: Model, batch: Batch, by: tuple[str, ...], at: float | None) -> Fou
 
 
 def endemic(
-    model: Model, batch: Batch, by: tuple[str, ...], at: float | None, names: tuple[str, ...]
+    model: Model,
+    batch: Batch,
+    by: tuple[str, ...],
+    at: float | None,
+    placement: Mapping[str, Any],
+    names: tuple[str, ...],
 ) -> Found:
     """Where each member settles from its initial state. `names` are as in `endemic(I)`."""
     if is_periodic(model):
@@ -59,12 +68,18 @@ def endemic(
             "Ask for a measure of a long run, such as total(I)"
         )
     numbers = partial(_endemic, model, names)
-    results, slopes, codes = _differentiated(names, numbers, model, batch, by, at)
+    results, slopes, codes = _differentiated(names, numbers, model, batch, by, at, placement)
     return Found(results, slopes, np.array(_ENDEMIC_TROUBLES, object)[codes])
 
 
 def _differentiated(
-    key: Any, numbers: Any, model: Model, batch: Batch, by: tuple[str, ...], at: float | None
+    key: Any,
+    numbers: Any,
+    model: Model,
+    batch: Batch,
+    by: tuple[str, ...],
+    at: float | None,
+    placement: Mapping[str, Any],
 ) -> tuple[Any, Any, np.ndarray]:
     shapes = {name: model._shapes[name] for name in by}
     count = max(jacobian.width(shapes), 1)
@@ -73,7 +88,7 @@ def _differentiated(
         lambda values, t: jacobian.one_slice(partial(numbers, t), by, False, values),
         jacobian.seeded(batch, count).members,
         reproduction.as_time(at),
-        lanes=1,
+        **{**placement, "lanes": 1},
     )
     whole = jacobian.assembled(slices, count, shapes, reverse=False)
     return whole.results, whole.slopes, whole.status

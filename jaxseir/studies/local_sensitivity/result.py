@@ -33,6 +33,7 @@ class Sensitivity(Summarised):
         mode: `"forward"` or `"reverse"`: how the run was differentiated.
         groups: The labels of each axis of groups.
         over_time: Which results have a time axis.
+        initial: Which of `values` are initial values.
     """
 
     name: str
@@ -44,6 +45,7 @@ class Sensitivity(Summarised):
     mode: str
     groups: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     over_time: tuple[str, ...] = ()
+    initial: tuple[str, ...] = ()
     _study: Study | None = None
     _later: dict[str, Answers] = field(default_factory=dict)
 

@@ -2,8 +2,8 @@
 
 import math
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -65,6 +65,7 @@ class Study:
     at: float | None = None
     mode: str = "auto"
     progress: Progress = False
+    placement: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def times(self) -> np.ndarray | None:
@@ -126,9 +127,10 @@ class Study:
         model, batch = jacobian.nudgeable(self.model, self.batch, self.by)
         parts = []
         if asked.r0:
-            parts.append(long_run.r0(model, batch, self.by, self.at))
+            parts.append(long_run.r0(model, batch, self.by, self.at, self.placement))
         if asked.endemic:
-            parts.append(long_run.endemic(model, batch, self.by, self.at, asked.endemic))
+            where = self.at, self.placement
+            parts.append(long_run.endemic(model, batch, self.by, *where, asked.endemic))
         if asked.outputs or asked.measures:
             parts.append(self._solved(model, batch, asked))
         found, *others = parts
@@ -160,7 +162,8 @@ class Study:
         machine.check_memory(8.0 * batch.size * count * each, "so many derivatives")
         task = Task(("sensitivity", asked.outputs, asked.measures, by), compute)
         with tracking(self.progress, "differentiating", batch.size * count) as advance:
-            solved = solving.solve(plan, jacobian.seeded(batch, count), task, on_progress=advance)
+            placement = {"on_progress": advance, **self.placement}
+            solved = solving.solve(plan, jacobian.seeded(batch, count), task, **placement)
         whole = jacobian.assembled(solved.result, count, {k: model._shapes[k] for k in by}, reverse)
         ended = Solution(whole.results, whole.extra, whole.slopes, {}, *whole[2:4], whole.status)
         flag_lost_infections(model, batch, solving.times[-1], ended)

@@ -63,5 +63,6 @@ def sensitivity(
         mode=answers.mode,
         groups={axis: tuple(labels) for axis, labels in model.groups.items()},
         over_time=answers.over_time,
+        initial=tuple(name for name in study.by if name in model._states),
         _study=study,
     )
