@@ -76,13 +76,14 @@ class _Atlas:
     def __init__(self, system: System, axis: Axis, region: Any, notes: list[str]) -> None:
         self.system, self.axis, self.given, self.notes = system, axis, region, notes
         self.region = Region(system, region)
+        elsewhere = map(self._region_at, np.linspace(0, axis.length, 9))
+        self.region_moves = any(each.describe() != self.region.describe() for each in elsewhere)
         self.curves: list[tuple[Curve, list[Sample]]] = []
         self.found: list[Crossing] = []
 
     def explore(self, advance: Callable[[int], None]) -> None:
         system, axis = self.system, self.axis
-        inset = np.linspace(0.002, 0.998, SEARCHES) * axis.length
-        seeds = list(self._seeds(inset, advance))
+        seeds = list(self._seeds(advance))
         resting = DiseaseFreeCurve(system, axis)
         resting.whole_totals = any(state[system.infected].any() for state, _ in seeds)
         if system.model.infected:
@@ -91,8 +92,9 @@ class _Atlas:
             if not self.curves:
                 self.notes.append("There is no disease-free equilibrium in this span.")
         for state, along in seeds:
-            known = resting.at(np.array([along]))[0] if not state[system.infected].any() else None
-            if self.curves and known and np.allclose(known.state, state, 1e-6, 1e-9 * system.size):
+            free = system.kind(state) == "disease-free"
+            known = resting.at(np.array([along]))[0] if free else None
+            if known and np.allclose(known.state, state, 1e-6, 1e-9 * system.size):
                 continue
             face = FaceCurve(system, axis, state != 0)
             place = face.place(state, along)
@@ -123,18 +125,22 @@ class _Atlas:
             for kind, sample, frequency, direction, _ in kept
         ]
 
-    def _seeds(self, places: np.ndarray, advance: Any) -> Iterator[tuple[np.ndarray, float]]:
-        system = self.system
-        for seed, along in enumerate(places):
-            setting = self.axis.settings(system, along[None])
-            starts = draw_starts(system, self.region, start_count(system) // 2, seed)
-            found = newton(system, starts, setting.repeat(len(starts), 0))
-            for state in distinct(system, found, setting):
-                if isolated(system, state, setting):
-                    yield state, along
-                else:
-                    self.notes.append("Equilibria that lie on a line of others are left out.")
-            advance(1)
+    def _seeds(self, advance: Callable[[int], None]) -> Iterator[tuple[np.ndarray, float]]:
+        """Equilibria from searches all along the span, of which several make a batch."""
+        system, count = self.system, start_count(self.system) // 2
+        places = np.linspace(0.002, 0.998, SEARCHES) * self.axis.length
+        for seed, batch in enumerate(np.array_split(places, 2 if len(system.kept) < 32 else 16)):
+            settings = self.axis.settings(system, batch)
+            starts = draw_starts(system, self.region, count * len(batch), seed)
+            owner = np.arange(len(starts)) * len(batch) // len(starts)
+            found = newton(system, starts, settings[owner])
+            for at, along in enumerate(batch):
+                for state in distinct(system, found[owner == at], settings[[at]]):
+                    if isolated(system, state, settings[[at]]):
+                        yield state, along
+                    else:
+                        self.notes.append("Equilibria that lie on a line of others are left out.")
+            advance(len(batch))
 
     def _add(self, curve: Curve, samples: list[Sample]) -> None:
         if len(samples) >= continuation.MAX_STEPS:
@@ -159,10 +165,12 @@ class _Atlas:
         return close and abs(a.place[-1] - b.place[-1]) < 10 * tolerance
 
     def _allowed(self, sample: Sample) -> bool:
-        if not self.region.stated:
-            return True
-        there = self.system.under(self.axis.settings(self.system, sample.place[-1:])[0])
-        return bool(Region(there, self.given).allows(sample.state[None])[0])
+        region = self._region_at(sample.place[-1]) if self.region_moves else self.region
+        return bool(region.allows(sample.state[None])[0])
+
+    def _region_at(self, along: float) -> Region:
+        setting = self.axis.settings(self.system, np.array([along]))[0]
+        return Region(self.system.under(setting), self.given)
 
     def _branch(self, curve: Curve, samples: list[Sample]) -> Branch:
         first, last = (samples[end].state[self.system.infected].sum() for end in (0, -1))

@@ -35,7 +35,7 @@ class Sampling(NamedTuple):
 def judge(
     system: System, point: Equilibrium, others: Sequence[Equilibrium], sampling: Sampling
 ) -> Equilibrium:
-    """`point` with its verdict. Starts that lack something it holds, such as a strain, don't count."""
+    """`point` with its verdict. A start that lacks one of its strains need not reach it."""
 
     def verdict(word: str, reason: str, witness: Any = None) -> Equilibrium:
         return replace(point, global_stability=word, reason=reason, witness=witness)
@@ -94,7 +94,7 @@ def _sampled(
         for length in ROUNDS:
             span, period = length / slowest, system.rest.period
             span = span if stiff else min(span, 3 * EXPLICIT_STEPS / fastest)
-            span = np.ceil(span / period) * period if np.isfinite(period) else span
+            span = np.ceil(span / period) * period if period else span
             end = advance(system, system.as_values(states, 0.0), span, fastest * stiff, 1e-7)
             before, states, elapsed = states, system.from_values(end.final), elapsed + span
             arrived = np.all(np.abs(states - target) <= near, axis=1)

@@ -67,7 +67,7 @@ class LyapunovCheck(Summarised):
         import pandas as pd
 
         state = {k: np.sum(v) for k, v in (self.counterexample or {}).items() if "." not in k}
-        return pd.DataFrame([state | {"dV/dt": self.derivative}]).head(bool(state))
+        return pd.DataFrame([state | {"dV/dt": self.derivative}]).head(1 if state else 0)
 
     def plot(self) -> "Figure":
         """dV/dt against V, in the states that were tried."""
@@ -209,7 +209,7 @@ def _rise(system: System, V: Any, equilibrium: Values) -> Callable[[np.ndarray],
             raise
         except (TypeError, ValueError) as error:
             raise InputError(
-                f"V must be a pure JAX function of (y, p), with jax.numpy in place of numpy: {error}"
+                f"V must be pure JAX, with jax.numpy in place of numpy: {error}"
             ) from error
     # Keyed on what V computes, since it may read numbers that have changed since the last call.
     key = (

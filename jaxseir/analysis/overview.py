@@ -24,7 +24,7 @@ from jaxseir.model.parts import Values
 from jaxseir.progress import Progress
 
 MAX_STARTS = 1_000_000
-RESOLVED = 1e-11
+RESOLVED = 1e-9
 """A multiplier below this share of the largest is lost in the solver's error."""
 
 
@@ -43,7 +43,7 @@ def analyze(
     Args:
         model: A `Model`, or anything that `load_model` takes.
         values: One set of parameters and initial values.
-        at: The time whose rates are used, by default 0. For a periodic model, where its cycle begins.
+        at: The time whose rates are used, by default 0, or at which a cycle begins.
         region: In place of the model's: a limit or `(low, high)` for a compartment, a sum such as
             `"S + I"`, or `"total"`.
         starts: How many starts are run where no theorem or witness decides global stability. With
@@ -176,9 +176,8 @@ def _periodic(
 
 
 def _sum(system: System, law: np.ndarray) -> str:
-    terms = [
-        f"{'+' if weight > 0 else '-'} {'' if abs(weight) == 1 else f'{number(abs(weight))} '}{name}"
-        for weight, name in zip(law, system.labels, strict=True)
-        if weight
-    ]
-    return " ".join(terms).removeprefix("+ ")
+    def term(weight: float, name: str) -> str:
+        factor = "" if abs(weight) == 1 else f"{number(abs(weight))} "
+        return f"{'+' if weight > 0 else '-'} {factor}{name}"
+
+    return " ".join(term(law[at], system.labels[at]) for at in law.nonzero()[0]).removeprefix("+ ")

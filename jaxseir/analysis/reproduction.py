@@ -1,5 +1,6 @@
 """R0: for a batch, and as a function that JAX can transform."""
 
+import math
 from collections.abc import Mapping
 from functools import partial
 from typing import Any, NamedTuple
@@ -58,10 +59,10 @@ class Resting(NamedTuple):
     r0: Any
     status: Any
     state: Any
-    period: Any
-    jacobian: Any
-    monodromy: Any
-    log_scale: Any
+    period: Any = None
+    jacobian: Any = None
+    monodromy: Any = None
+    log_scale: Any = None
 
 
 def r0(
@@ -118,7 +119,8 @@ def r0_member(model: Model, values: Values, t: Any = 0.0) -> jax.Array:
 
 def r0_batch(model: Model, batch: Batch, at: float, **placement: Any) -> tuple[np.ndarray, ...]:
     """Each member's R0, and how the search for its disease-free state ended."""
-    if is_periodic(model):
+    # Where the state is small enough to carry along, one program serves `analyze` too.
+    if is_periodic(model) or len(model._states) * math.prod(model._group_shape) <= 16:
         return at_rest(model, batch, at, **placement)[:2]
     key, member = ("r0", model._structure), partial(_r0_and_status, model)
     return map_members(key, member, batch.members, at, lanes=_lanes(model), **placement)
@@ -170,7 +172,7 @@ def _resting(model: Model, values: Values, t: Any, derivatives: bool = False) ->
     state, jacobian, status = (
         cycle.disease_free(derivatives) if cycle else disease_free(model, values, t, derivatives)
     )
-    number, period, monodromy, scale = jnp.zeros(()), jnp.nan, jnp.zeros(1), 0.0
+    number, monodromy, scale = jnp.zeros(()), jnp.zeros(1), 0.0
     if cycle and model.infected:
         number, monodromy, scale = cycle.threshold(state)
     elif entry_states(model):
@@ -179,7 +181,9 @@ def _resting(model: Model, values: Values, t: Any, derivatives: bool = False) ->
     status = jnp.where(jnp.isnan(number) & (status < Rest.RESTLESS), Rest.UNSOLVED.value, status)
     # A product, so that the derivatives of a failed member are NaN too.
     number *= jnp.where(status < Rest.RESTLESS, 1, jnp.nan)
-    if cycle:
-        period = cycle.period
-    jacobian = jacobian if cycle and jacobian.size else jnp.zeros(1)
-    return Resting(number, status, pack(state, model._states), period, jacobian, monodromy, scale)
+    found = number, status, pack(state, model._states)
+    if not cycle:
+        return Resting(*found)
+    return Resting(
+        *found, cycle.period, jacobian if jacobian.size else jnp.zeros(1), monodromy, scale
+    )

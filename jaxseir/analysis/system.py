@@ -67,7 +67,7 @@ class System:
         self._program = remembered(("field", model._structure), lambda: _compiled(model))
         self.whole_initial = self._table(np.ones((1, len(self.kept))), None)[0, :, -1]
         self.initial = self.whole_initial[self.kept]
-        self.rest = Resting(*(array[0] for array in at_rest(model, self.batch, at)))
+        self.rest: Resting = jax.tree.map(lambda array: array[0], at_rest(model, self.batch, at))
         self.settled = self.rest.status == Rest.SETTLED and bool(model.infected)
         # A cycle is found by solving, and so to fewer digits.
         rounding = 1e-9 if is_periodic(model) else 1e-13

@@ -57,13 +57,13 @@ def treatment():
 @pytest.fixture(scope="session")
 def vector():
     new = {
-        "I": lambda t, y, p: (1 - y.I) * (p.a * y.V + p.direct * y.I),
+        "I": lambda t, y, p: (1 - y.I) * p.a * y.V,
         "V": lambda t, y, p: p.b * (1 - y.V) * y.I,
     }
     return js.Model.from_vector_field(
         lambda t, y, p: [new["I"](t, y, p) - 0.15 * y.I, new["V"](t, y, p) - 0.1 * y.V],
         {"I": 0.01, "V": 0.0},
-        {"a": 0.5, "b": 0.3, "direct": 0.0},
+        {"a": 0.5, "b": 0.3},
         ["I", "V"],
         new_infections=new,
     )

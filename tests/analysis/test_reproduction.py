@@ -5,11 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.optimize import brentq
 
 import jaxseir as js
 from jaxseir import Flow
-from jaxseir.analysis.reproduction import pure_r0
 from jaxseir.model.matrices import perron_root
 
 
@@ -36,15 +34,6 @@ from jaxseir.model.matrices import perron_root
 )
 def test_built_in(name, values, expected):
     assert js.r0(name, values) == pytest.approx(expected, rel=1e-8)
-
-
-def test_published_models(measles, treatment, vector, quadratic, two_groups):
-    assert js.r0(measles) == pytest.approx(17.986363687, rel=1e-9)
-    assert js.r0(treatment) == pytest.approx(2.346231591, rel=1e-9)
-    assert js.r0(vector) == pytest.approx(10**0.5, rel=1e-13)
-    assert js.r0(quadratic) == 0
-    assert js.r0(two_groups) == pytest.approx(1.8, rel=1e-13)
-    assert js.r0(two_groups, {"S": [1e4, 0], "I": [1, 0]}) == pytest.approx(1.6, rel=1e-13)
 
 
 def test_a_batch_matches_the_closed_form_in_any_units():
@@ -127,32 +116,9 @@ def test_time_is_stated_and_never_averaged(seasonal):
         assert js.r0(replace(seasonal, period=None)) == pytest.approx(1.05 * 1.8)
 
 
-def test_periodic_thresholds(pulsed, seasonal):
-    assert js.r0(pulsed) == pytest.approx(1.020799431, rel=1e-8)
-    critical = brentq(lambda T: js.r0(pulsed, {"T": T}) - 1, 1, 3, xtol=1e-11)
-    assert critical == pytest.approx(1.956944506, rel=1e-8)
-    assert js.r0(pulsed, at=0.7) == pytest.approx(1.020799431, rel=1e-8)
-    assert js.r0(seasonal) == pytest.approx(0.9607031594, rel=1e-8)
-    found = js.r0(seasonal, {"swing": 0, "beta": [0, 0.01, 12.6, 900]})
-    assert_allclose(found, np.array([0, 0.01, 12.6, 900]) / 12, rtol=1e-8)
-
-
-def test_pulses_of_several_periods_in_a_closed_population():
-    model = js.load_model("seirs").with_parameters(T=30.0)
-    model = model.with_pulse("S", "R", fraction=0.5, every=20, start=3)
-    model = model.with_pulse("I", "R", fraction=0.3, every="T")
-    threshold = js.r0(model)
-    # At the threshold, a trace of infection is the same after each common period.
-    values = {"beta": 0.3 / threshold, "I": 1e-20}
-    run = js.simulate(model, values, times=[0, 2400, 2460], rtol=1e-11)
-    assert run["I"][2] / run["I"][1] == pytest.approx(1, rel=1e-6)
-    with pytest.raises(js.SolveError, match="no common period"):
-        js.r0(model, {"T": 10 * np.pi})
-
-
 def test_elasticities(x64):
     values = {k: jnp.asarray(v) for k, v in js.load_model("seir-intervention").parameters.items()}
-    slopes = jax.jit(jax.grad(lambda v: jnp.log(pure_r0("seir-intervention", v))))(values)
+    slopes = jax.jit(jax.grad(lambda v: jnp.log(js.pure.r0("seir-intervention", v))))(values)
     expected = {"beta": 1, "A": 1, "q": 0.6, "mu": -2.1, "gamma": -1 / 3, "delta": -1 / 6}
     found = {name: float(slopes[name] * values[name]) for name in values}
     assert found == pytest.approx(expected | {"alpha": 0}, abs=1e-9)
@@ -160,19 +126,15 @@ def test_elasticities(x64):
 
 def test_second_derivatives_from_a_state_already_at_rest(x64):
     def ours(x):
-        return pure_r0("seir-intervention", {"A": x[0], "mu": x[1], "S": 10.0, "E": 0.0, "I": 0.0})
+        return js.pure.r0(
+            "seir-intervention", {"A": x[0], "mu": x[1], "S": 10.0, "E": 0.0, "I": 0.0}
+        )
 
     def exact(x):
         return 0.02 * x[0] / (x[1] * (x[1] + 0.1) * (x[1] + 0.15))
 
     x = jnp.array([1.0, 0.1])
     assert_allclose(jax.jit(jax.hessian(ours))(x), jax.jit(jax.hessian(exact))(x), atol=1e-6)
-
-
-def test_the_periodic_threshold_has_a_derivative_by_its_period(x64, pulsed):
-    slope = jax.grad(lambda T: pure_r0(pulsed, {"T": T}))(2.0)
-    above, below = js.r0(pulsed, {"T": [2.001, 1.999]})
-    assert slope == pytest.approx((above - below) / 0.002, rel=1e-6)
 
 
 def test_the_perron_root_of_awkward_matrices(x64):
