@@ -40,6 +40,9 @@ Solver = Annotated[
     str | None,
     Option(help="auto, implicit, or a diffrax solver's name.", rich_help_panel=_SOLVING),
 ]
+MaxSteps = Annotated[
+    int | None, Option(help="The steps that a member may take.", rich_help_panel=_SOLVING)
+]
 Dtype = Annotated[str | None, Option(help="float64 or float32.", rich_help_panel=_SOLVING)]
 Scheduler = Annotated[
     str | None,

@@ -25,6 +25,7 @@ def simulate(
     rtol: o.Rtol = None,
     atol: o.Atol = None,
     solver: o.Solver = None,
+    max_steps: o.MaxSteps = None,
     dtype: o.Dtype = None,
     as_json: o.Json = False,
     out: o.Out = None,
@@ -34,7 +35,7 @@ def simulate(
     job = {"task": "simulate", **o.model_fields(model, settings, infected)}
     job |= {"until": until, "every": every, "start": start, "outputs": o.names(outputs)}
     job |= {"stochastic": stochastic, "replicates": replicates, "seed": seed, "step": step}
-    job |= {"rtol": rtol, "atol": atol, "solver": solver, "dtype": dtype}
+    job |= {"rtol": rtol, "atol": atol, "solver": solver, "max_steps": max_steps, "dtype": dtype}
     deliver(job, as_json, out, plot, text=_table if out is None else repr)
 
 

@@ -66,11 +66,17 @@ def refine(
         levels, rises = _curve(timeline, t, y, field(t, y), summit.modes)
         return levels[name], rises[name]
 
-    # One Newton step on the slope. Its derivative is that of the implicit function theorem.
-    (height, rise), (_, bend) = jax.jvp(curve, (t, y), (jnp.ones_like(t), field(t, y)))
-    smooth = (summit.ahead > 0) & (jnp.abs(rise) < -bend * 1e-2 * stepper.span)
-    shift = jnp.where(smooth, -rise / jnp.where(smooth, bend, 1), 0)
-    height = height + jnp.where(smooth, rise * shift / 2, 0)
+    def newton_step(t: jax.Array, y: State) -> tuple[jax.Array, jax.Array]:
+        """The height of the top, and how far ahead it is."""
+        (height, rise), (_, bend) = jax.jvp(curve, (t, y), (jnp.ones_like(t), field(t, y)))
+        smooth = (summit.ahead > 0) & (jnp.abs(rise) < -bend * 1e-2 * stepper.span)
+        shift = jnp.where(smooth, -rise / jnp.where(smooth, bend, 1), 0)
+        return height + jnp.where(smooth, rise * shift / 2, 0), shift
+
+    # From the top itself, a Newton step's derivative is that of the implicit function theorem.
+    nearer = lax.stop_gradient(newton_step(*lax.stop_gradient((t, y)))[1])
+    t, y = t + nearer, jax.tree.map(lambda level, rate: level + nearer * rate, y, field(t, y))
+    height, shift = newton_step(t, y)
     # A pulse at the very end comes after the last step.
     final = timeline.evaluate(end.t, end.y, modes)[1][name]
     return choose(final > height, (final, end.t), (height, t + shift))

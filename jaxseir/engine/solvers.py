@@ -12,6 +12,7 @@ import optimistix
 from jax.flatten_util import ravel_pytree
 
 from jaxseir.engine.fusion import kept
+from jaxseir.engine.implicit import implicit_step
 from jaxseir.errors import InputError, unknown_name
 from jaxseir.model.parts import State
 
@@ -75,6 +76,8 @@ def attempt(
     tableau = getattr(solver, "tableau", None)
     if plain_runge_kutta and isinstance(tableau, diffrax.ButcherTableau) and not tableau.implicit:
         return _unrolled(tableau, field, t0, t1, y, slope)
+    if isinstance(solver, diffrax.AbstractESDIRK) and type(solver).step is diffrax.Kvaerno5.step:
+        return _implicit(solver.tableau, field, t0, t1, y, slope, tolerances)
     return _stepped(solver, field, t0, t1, y, tolerances)
 
 
@@ -113,6 +116,26 @@ def _unrolled(
         return Attempt(y1, increment(tableau.b_error), slopes[-1])
     y1 = jax.tree.map(jnp.add, y0, increment(tableau.b_sol))
     return Attempt(y1, increment(tableau.b_error), field(t1, y1))
+
+
+def _implicit(
+    tableau: Any,
+    field: Field,
+    t0: jax.Array,
+    t1: jax.Array,
+    y: State,
+    slope: State,
+    tolerances: tuple[Any, Any],
+) -> Attempt:
+    flat, unravel = ravel_pytree(y)
+
+    def flat_field(t: jax.Array, flat: jax.Array) -> jax.Array:
+        return ravel_pytree(field(t, unravel(flat)))[0]
+
+    rates = ravel_pytree(slope)[0]
+    flat, error = implicit_step(tableau, flat_field, t0, t1, flat, rates, tolerances)
+    error = jnp.where(jnp.isnan(flat), jnp.nan, error)
+    return Attempt(unravel(flat), unravel(error), field(t1, unravel(flat)))
 
 
 def _stepped(

@@ -18,6 +18,7 @@ class Status(IntEnum):
     TOO_MANY_STEPS = 6
     BAD_RATE = 7
     UNDERFLOW = 8
+    TOO_FAST = 9
 
 
 MAYBE_STIFF = (Status.STEP_TOO_SMALL, Status.TOO_MANY_STEPS)
@@ -52,6 +53,10 @@ _MESSAGES = {
     Status.UNDERFLOW: (
         "the infection sank below the smallest float, and by the end it would be growing again. "
         "Add a small import of cases, or shorten the run"
+    ),
+    Status.TOO_FAST: (
+        "a flow is too fast for stochastic steps over so long a run. Give a `step`, raise "
+        "max_steps, or shorten the run"
     ),
 }
 

@@ -47,6 +47,10 @@ def sample_batch(
         raise InputError("a stochastic run needs flows: equations do not say who moves where")
     if step is not None and not (isinstance(step, int | float | np.number) and 0 < step < np.inf):
         raise InputError(f"step must be a positive number, not {step!r:.40}")
+    if step is not None and (times[-1] - start) / step > accuracy.head_start:
+        raise InputError(
+            f"step={step:g} would take more than max_steps ({accuracy.head_start:,.0f}) steps"
+        )
     if seed is not None and not (isinstance(seed, int | np.integer) and seed >= 0):
         raise InputError(f"seed must be a whole number of at least 0, not {seed!r:.40}")
     if placement["dtype"] != np.float64:
@@ -95,7 +99,11 @@ class _RandomStepper(Stepper):
         # Just inside the step, so that a switch at its start has already happened.
         inside = walk.t + jnp.minimum(remaining / 2, 1e-9 * self.span)
         moves = Instant(self.model, inside, walk.y, self.values).moves
-        dt = jnp.minimum(TURNOVER / _pace(moves, walk.y), self.span / FEWEST_STEPS)
+        emptying, filling = _paces(moves, walk.y)
+        dt = jnp.minimum(TURNOVER / jnp.maximum(emptying, filling), self.span / FEWEST_STEPS)
+        # Filling slows as a compartment grows, but a fast exit stays fast, so give up at once.
+        needed = emptying * self.span / TURNOVER
+        hopeless = (self.fixed == 0) & (needed > 100 * self.accuracy.head_start)
         dt = jnp.where(self.fixed > 0, self.fixed, dt)
         landing = dt * (1 + 1e-9) >= remaining
         h = jnp.where(landing, remaining, dt)
@@ -110,7 +118,7 @@ class _RandomStepper(Stepper):
         status = first_that_holds(
             (~sound, Status.BAD_RATE.value),
             (landing, Status.OK.value),
-            (self.out_of_steps(walk.t, walk.steps), Status.TOO_MANY_STEPS.value),
+            (hopeless | self.out_of_steps(walk.t, walk.steps), Status.TOO_FAST.value),
         )
         t = choose(sound, jnp.where(landing, target, walk.t + h), walk.t)
         return walk._replace(t=t, y=y, steps=walk.steps + 1, status=status)
@@ -137,14 +145,14 @@ class _RandomStepper(Stepper):
         return (jax.random.fold_in(key, draw) for draw in itertools.count())
 
 
-def _pace(moves: list[Move], y: State) -> jax.Array:
-    """The fastest rate a head at which any compartment fills or empties."""
-    paces = []
+def _paces(moves: list[Move], y: State) -> tuple[jax.Array, jax.Array]:
+    """The fastest rates a head at which any compartment empties, and at which any fills."""
+    emptying, filling = [], []
     for name, level in y.items():
-        leaving = sum(move.rate for move in moves if move.source == name)
-        arriving = sum(move.rate for move in moves if move.target == name)
-        paces.append(jnp.maximum(leaving * (level > 0), arriving) / jnp.maximum(level, 1))
-    return greatest(paces)
+        heads = jnp.maximum(level, 1)
+        emptying.append(sum(m.rate for m in moves if m.source == name) * (level > 0) / heads)
+        filling.append(sum(m.rate for m in moves if m.target == name) / heads)
+    return greatest(emptying), greatest(filling)
 
 
 def _drawn(

@@ -4,6 +4,7 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optimistix
 import pytest
 from numpy.testing import assert_allclose
 
@@ -26,6 +27,22 @@ def test_the_unrolled_step_is_diffraxs_own(x64, name):
     assert_allclose(ours.slope["x"], field(t1, ours.y)["x"], rtol=1e-14)
 
 
+@pytest.mark.parametrize("name", ["Kvaerno3", "Kvaerno5"])
+def test_the_implicit_step_is_diffraxs_own(x64, name):
+    y, t0, t1 = {"x": jnp.array(1.0)}, jnp.array(0.3), jnp.array(0.35)
+    solver = getattr(diffrax, name)(root_finder=optimistix.Chord(1e-13, 1e-13))
+    term = diffrax.ODETerm(lambda t, y, _: field(t, y))
+    theirs = solver.step(term, t0, t1, y, None, solver.init(term, t0, t1, y, None), False)
+    ours = solvers.attempt(solver, field, t0, t1, y, field(t0, y), (1e-13, 1e-13))
+    assert_allclose([ours.y["x"], ours.error["x"]], [theirs[0]["x"], theirs[1]["x"]], atol=1e-13)
+
+
+def test_a_very_fast_rate_allows_a_tight_tolerance():
+    model = js.Model.from_vector_field(lambda t, y, p: [y.x, 1e6 * (y.x - y.z)], {"x": 1, "z": 1})
+    run = js.simulate(model, times=[0, 5], solver="implicit", rtol=1e-11, max_steps=1000)
+    assert run["z"][-1] == pytest.approx(np.exp(5) / (1 + 1e-6), rel=1e-9)
+
+
 def test_the_error_follows_the_tolerance():
     for rtol in (1e-4, 1e-6, 1e-8):
         run = js.simulate("sir", {"S": 0.999, "I": 0.001}, times=[0, 1000], rtol=rtol)
@@ -44,7 +61,7 @@ def test_results_survive_a_refusal_of_the_hints(monkeypatch):
         return js.simulate("sis", {"beta": [0.2, 0.3]}, times=[0, 50])["I"]
 
     hinted = solved()
-    monkeypatch.setattr(fusion, "WIDE_VECTORS", {"xla_cpu_no_such_option": 1})
+    monkeypatch.setattr(fusion, "OPTIONS", {"xla_cpu_no_such_option": 1})
     assert_allclose(solved(), hinted, rtol=1e-12)
 
 
