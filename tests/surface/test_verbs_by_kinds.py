@@ -1,0 +1,222 @@
+"""Every verb on every kind of model. Each kind is an SIS epidemic, so all have closed forms."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxseir as js
+
+TIMES = np.arange(0.0, 25, 3)
+EVENT, END, GAMMA = 10, TIMES[-1], 0.1
+
+EQUATIONS = """
+infected = ["I"]
+parameters = { beta = 0.3, gamma = 0.1 }
+compartments = { S = 990, I = 10 }
+define.incidence = "beta * S * I / (S + I)"
+equations = { S = "gamma * I - incidence", I = "incidence - gamma * I" }
+new_infections.I = "incidence"
+"""
+GROUPED = """
+infected = ["I"]
+groups.age = ["young", "old"]
+parameters = { beta = 0.3, gamma = 0.1, C = [[0.3, 0.7], [0.3, 0.7]] }
+compartments = { S = [297, 693], I = [3, 7] }
+flows.infection = { from = "S", to = "I", rate = "beta * S * (C @ (I / (S + I)))" }
+flows.recovery = { from = "I", to = "S", rate = "gamma * I" }
+"""
+STIFF = """
+extends = "sis"
+compartments.signal = 10
+flows.infection.rate = "beta * S * I / (S + I)"
+flows.rise = { to = "signal", rate = "1e6 * I" }
+flows.fade = { from = "signal", rate = "1e6 * signal" }
+"""
+
+
+@dataclass
+class Kind:
+    """At the time `EVENT`, β is scaled by `factor`; every `EVENT` days a share is `cured`."""
+
+    load: object
+    factor: float = 1
+    cured: float = 0
+    traced_solver: str = "auto"
+
+    @cached_property
+    def model(self):
+        return self.load()
+
+    def infected(self, beta=0.3, times=TIMES, gamma=GAMMA):
+        """The logistic solution, from event to event. The last axis is time."""
+
+        def grown(I, beta, days):
+            rate = beta - gamma
+            return I / (np.exp(-rate * days) - I * beta / 1000 * np.expm1(-rate * days) / rate)
+
+        def at(t):
+            I, now = 10.0, beta
+            for _ in range(int(t // EVENT)):
+                I, now = grown(I, now, EVENT) * (1 - self.cured), beta * self.factor
+            return grown(I, now, t % EVENT)
+
+        return np.stack([at(t) for t in times], axis=-1)
+
+    def slope(self):
+        """The derivative by β, from a complex step."""
+        return self.infected(0.3 + 1e-20j).imag * 1e20
+
+    @property
+    def removal(self):
+        return GAMMA - np.log1p(-self.cured) / EVENT
+
+    def summed(self, array):
+        return np.sum(array, -1) if self.model.groups else array
+
+
+KINDS = {
+    "built-in": Kind(lambda: js.load_model("sis")),
+    "equations": Kind(lambda: js.load_model(EQUATIONS)),
+    "switched": Kind(
+        lambda: js.load_model("sis").with_change("beta", at=EVENT, factor=0.8), factor=0.8
+    ),
+    "pulsed": Kind(
+        lambda: js.load_model("sis").with_pulse("I", "S", fraction=0.2, every=EVENT), cured=0.2
+    ),
+    "grouped": Kind(lambda: js.load_model(GROUPED)),
+    "stiff": Kind(lambda: js.load_model(STIFF), traced_solver="implicit"),
+    "SBML": Kind(lambda: js.load_model(Path(__file__).with_name("sis.xml"), infected=["I"])),
+}
+
+
+def simulate(kind):
+    betas = np.array([0.2, 0.3, 0.4])
+    run = js.simulate(kind.model, {"beta": betas}, times=TIMES)
+    assert_allclose(run.sum_groups()["I"], kind.infected(betas), rtol=1e-5)
+
+
+def stochastic(kind):
+    large = {name: 1000 * level for name, level in kind.model.initial_state().items()}
+    run = js.simulate(kind.model, large, times=TIMES, stochastic=True, replicates=32, seed=0)
+    assert_allclose(run.sum_groups()["I"].mean(0), 1000 * kind.infected(), rtol=0.02)
+
+
+def gradient(kind):
+    def last(beta):
+        solved = js.pure.solve(kind.model, {"beta": beta}, times=TIMES, solver=kind.traced_solver)
+        return solved["I"][-1].sum()
+
+    with jax.enable_x64(True):
+        assert_allclose(jax.grad(last)(0.3), kind.slope()[-1], rtol=1e-5)
+
+
+def r0(kind):
+    betas = np.array([0.05, 0.3, 0.4])
+    assert_allclose(js.r0(kind.model, {"beta": betas}), betas / kind.removal, rtol=1e-7)
+
+
+def analyze(kind):
+    report = js.analyze(kind.model, starts=64)
+    assert_allclose(report.r0, 0.3 / kind.removal, rtol=1e-7)
+    assert report.equilibria[0].stable is False
+    if not kind.cured:
+        (endemic,) = report.equilibria[1:]
+        assert_allclose(np.sum(endemic.state["I"]), 2000 / 3, rtol=1e-8)
+        assert endemic.global_stability in ("proved", "supported")
+
+
+def lyapunov(kind):
+    rising = js.check_lyapunov(kind.model, lambda y, p: y.I.sum(), starts=64).counterexample
+    S, I = rising["S"], rising["I"]
+    mixing = np.array([0.3, 0.7]) if kind.model.groups else 1
+    assert 0.3 * np.sum(S) * np.sum(mixing * I / (S + I)) > GAMMA * np.sum(I)
+
+
+def bifurcation(kind):
+    (point,) = js.bifurcation(kind.model, "beta", (0.05, 0.5)).points
+    assert (point.kind, point.value) == ("transcritical", pytest.approx(GAMMA, rel=1e-6))
+
+
+def parameter_map(kind):
+    found = js.parameter_map(kind.model, {"beta": (0.1, 0.3), "gamma": (0.1, 0.2)}, points=3)
+    beta, gamma = np.ix_([0.1, 0.2, 0.3], [0.1, 0.15, 0.2])
+    assert_allclose(found.values, beta / (gamma + kind.removal - GAMMA), rtol=1e-7)
+
+
+def fit_and_forecast(kind):
+    levels = js.Counts(TIMES[1:], kind.infected(0.25)[1:])
+    fit = js.fit(kind.model, {"I": levels}, "beta", {"sd": 0.01}, likelihood="normal", starts=2)
+    assert_allclose(fit.estimates["beta"], 0.25, rtol=1e-5)
+    ahead = fit.forecast(3, n=64).quantile("I", 0.5)
+    assert_allclose(ahead, kind.infected(0.25, [END + 3]), rtol=1e-3)
+
+
+def ensemble_and_compare(kind):
+    values, scenarios = {"beta": "uniform(0.2, 0.4)"}, {"treated": {"gamma": 0.15}}
+    both = js.compare(
+        kind.model, values, scenarios=scenarios, times=TIMES, n=256, measures="final(I)"
+    )
+    betas = np.linspace(0.2, 0.4, 2001)[1::2]
+    for name, gamma in (("baseline", GAMMA), ("treated", 0.15)):
+        expected = kind.infected(betas, [END], gamma).mean()
+        assert_allclose(both[name].mean("final(I)"), expected, rtol=1e-3)
+
+
+def sensitivity(kind):
+    study = js.sensitivity(kind.model, times=TIMES, outputs="I", by="beta")
+    assert_allclose(kind.summed(study.derivative("I", "beta")), kind.slope(), rtol=1e-6)
+
+
+def sobol(kind):
+    values = {"beta": "uniform(0.2, 0.4)", "gamma": "uniform(0.05, 0.15)"}
+    study = js.sobol(kind.model, values, "final(I)", times=TIMES, methods=["sobol"], n=1024)
+    beta, gamma = np.ix_(np.linspace(0.2, 0.4, 401)[1::2], np.linspace(0.05, 0.15, 401)[1::2])
+    final = kind.infected(beta, [END], gamma)[..., 0]
+    assert_allclose(study.first["beta"], final.mean(1).var() / final.var(), atol=0.02)
+
+
+def identifiability(kind):
+    planned = {"observe": "I", "estimate": "beta", "likelihood": "poisson", "times": TIMES}
+    error = js.identifiability(kind.model, **planned).standard_errors["beta"]
+    assert_allclose(error, np.sum(kind.slope() ** 2 / kind.infected()) ** -0.5, rtol=1e-5)
+
+
+def threshold(kind):
+    target = kind.infected(0.25)[-1]
+    found = js.threshold(kind.model, "beta", "final(I)", target, times=TIMES, span=(0.2, 0.4))
+    assert_allclose(found.value, 0.25, rtol=1e-6)
+
+
+def control(kind):
+    plan = js.optimal_control(kind.model, {"beta": (0.2, 0.3)}, cost="sum(I)", times=TIMES, knots=2)
+    midpoints = np.linspace(0, END, 4801)[1::2]
+    assert_allclose(plan.cost, END * kind.infected(0.2, midpoints).mean(), rtol=1e-4)
+
+
+VERBS = [
+    *(simulate, stochastic, gradient, r0, analyze, lyapunov, bifurcation, parameter_map),
+    *(fit_and_forecast, ensemble_and_compare, sensitivity, sobol, identifiability, threshold),
+    control,
+]
+# docs/reference.md has the same table.
+REFUSED = {
+    ("equations", stochastic): "flows",
+    ("stiff", stochastic): "too fast",
+    ("pulsed", lyapunov): "is periodic",
+    ("pulsed", bifurcation): "is periodic",
+}
+
+
+@pytest.mark.parametrize("verb", VERBS, ids=lambda verb: verb.__name__)
+@pytest.mark.parametrize("name", KINDS)
+def test_a_right_answer_or_a_clear_refusal(name, verb):
+    if (name, verb) in REFUSED:
+        with pytest.raises((js.InputError, js.ResultWarning), match=REFUSED[name, verb]):
+            verb(KINDS[name])
+    else:
+        verb(KINDS[name])
