@@ -42,6 +42,7 @@ class Server:
     def __init__(self, folder, *flags, token=None, **limits):
         self.folder, self.token, limits = folder, token, {"quick_seconds": PATIENCE} | limits
         self.flags = [*flags, *(f"--limit={name}={value}" for name, value in limits.items())]
+        self.flags += ["--quick-workers=3"]  # The fewest, since each has to import JAX.
         self.flags += ["--token", token] if token else []
         self._log = folder / f"{time.monotonic_ns()}.log"
         self.start()
@@ -117,8 +118,8 @@ class Server:
 
 @pytest.fixture(scope="session")
 def server(tmp_path_factory, _private_cache):
-    """A server with the default settings."""
-    running = Server(tmp_path_factory.mktemp("server"))
+    """A server with the default limits."""
+    running = Server(tmp_path_factory.mktemp("server"), "--workers=1")
     yield running
     running.stop()
 

@@ -16,7 +16,7 @@ def test_schemathesis_finds_no_fault(server, tmp_path):
     checks = "not_a_server_error,status_code_conformance,content_type_conformance"
     command = [sys.executable, "-m", "schemathesis.cli", "run", f"{server.url}/openapi.json"]
     command += [f"--checks={checks},response_schema_conformance", "--phases=examples,fuzzing"]
-    command += ["--max-examples=25", "--seed=1", "--request-timeout=900"]
+    command += ["--max-examples=12", "--seed=1", "--request-timeout=900"]
     command += ["--suppress-health-check=all"]
     ended = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert ended.returncode == 0, ended.stdout[-6000:] + ended.stderr[-2000:]

@@ -6,7 +6,7 @@ import shutil
 import pytest
 from playwright.sync_api import Error, expect, sync_playwright
 
-PATIENCE = 900_000
+PATIENCE = 300_000
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
 F1 = {"A": "0", "mu": "0", "delta": "0", "S": "550000", "E": "0", "q": "1/1.9", "gamma": "1/4.1"}
 
@@ -17,7 +17,9 @@ def browser():
     with sync_playwright() as playwright:
         path = shutil.which("chromium") or shutil.which("chromium-browser")
         try:
-            chromium = playwright.chromium.launch(executable_path=path, args=QUIET)
+            chromium = playwright.chromium.launch(
+                executable_path=path, args=[*QUIET, "--disable-gpu"]
+            )
         except Error as error:
             reason = f"no Chromium, on PATH or from `playwright install`: {error.message:.200}"
             (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
@@ -28,7 +30,8 @@ def browser():
 @pytest.fixture
 def page(browser):
     """Fails the test on a script's error, or a request to another host."""
-    page, faults = browser.new_page(viewport={"width": 1360, "height": 900}), []
+    page = browser.new_page(viewport={"width": 1360, "height": 900}, reduced_motion="reduce")
+    faults = []
     page.set_default_timeout(PATIENCE)
     page.on("pageerror", faults.append)
     page.on("request", lambda sent: "//127.0.0.1:" in sent.url or faults.append(sent.url))
@@ -48,7 +51,7 @@ def traces(page, chart):
 def test_explore_follows_a_slider_and_keeps_the_scenario(page, server):
     page.goto(f"{server.url}/#model=sir")
     expect(figure(page, "R₀")).to_have_text("3")
-    expect(figure(page, "Highest I")).to_have_text("303.8")
+    expect(figure(page, "Highest I")).to_have_text("304")
     page.get_by_label("beta slider").fill("0.499")
     page.get_by_label("beta slider").press("ArrowRight")
     expect(figure(page, "R₀")).to_have_text("5")

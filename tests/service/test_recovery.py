@@ -84,7 +84,7 @@ def test_the_quick_routes_outlive_their_workers(strict):
 
 
 def test_runaways_on_a_quick_route_stall_no_other_caller(start, runaway, eventually):
-    server = start("--quick-workers=3")
+    server = start()
     inline = runaway | {"model": 'extends = "sis"\n'}
     with ThreadPoolExecutor(2) as pool:
         stuck = [pool.submit(server.post, "/v1/simulate", job) for job in (runaway, inline)]

@@ -51,7 +51,7 @@ CASES = {
     "fit": (FIT, lambda fit: fit.estimates["beta"], near(0.25, 1e-4)),
     "forecast": (
         FIT | {"horizon": 8, "n": 200},
-        lambda ahead: ahead.quantile(0.5),
+        lambda ahead: ahead.quantile("I", 0.5),
         near(infected(np.array([44, 48]), 0.25), 0.02),
     ),
     "ensemble": (GRID, lambda study: study.mean("I"), near(MEAN)),
@@ -125,7 +125,7 @@ def test_a_saved_fit_is_sent_inline(server, saved, tmp_path):
     (path := tmp_path / "fit.json").write_text(json.dumps(saved))
     client = server.client
     ahead = client.run(task="forecast", fit=path, horizon=8, n=200)
-    assert ahead.quantile(0.5) == CASES["forecast"][2]
+    assert ahead.quantile("I", 0.5) == CASES["forecast"][2]
     study = client.run(task="ensemble", fit=js.load_fit(path), n=64, outputs=["I"], times=TIMES)
     assert study.quantile("I", 0.5) == near(infected(TIMES, 0.25), 0.02)
 

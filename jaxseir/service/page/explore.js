@@ -10,7 +10,7 @@ import { modelSource, save, scenario } from "./scenario.js";
 import { slider } from "./sliders.js";
 
 // Every run has as many times, so a new length needs no new program.
-const STEPS = 200;
+const STEPS = 400;
 const MEMBERS = 256;
 const MEMBERS_WITH_GROUPS = 64;
 const SHOWN = ["figures", "curves", "phase", "equilibria"];

@@ -11,7 +11,7 @@ export function showFindings({ run, report }) {
   fillFigures($("figures"), [
     ["R₀", format(r0), r0 == null ? "" : r0 > 1 ? "above 1: it can invade" : "at most 1: it cannot invade"],
     ["Doubling time", format(report?.doubling_time), "of a new outbreak"],
-    [`Highest ${name}`, format(peak), `near time ${format(run.times[curve.indexOf(peak)], 3)}`],
+    [`Highest ${name}`, format(peak, 3), `near time ${format(run.times[curve.indexOf(peak)], 3)}`],
     [`Last ${name}`, format(curve.at(-1)), `at time ${format(run.times.at(-1))}`],
   ]);
   fillList($("analysis-warnings"), report?.warnings);
