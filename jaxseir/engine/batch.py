@@ -57,7 +57,7 @@ def as_batch(model: Model, values: Values | None, *, drawn: Iterable[str] = ()) 
     arrays = {name: _as_array(model, name, value, name in drawn) for name, value in given.items()}
     leading = {name: a.shape[: a.ndim - len(model._shapes[name])] for name, a in arrays.items()}
     try:
-        shape = np.broadcast_shapes(*leading.values())
+        shape = np.broadcast_shapes(*set(leading.values()))
     except ValueError:
         listed = ", ".join(f"{name} {axes}" for name, axes in leading.items() if axes)
         raise InputError(
@@ -165,7 +165,15 @@ def with_declared_shape(model: Model, name: str, shape: tuple[int, ...]) -> tupl
 
 
 def _as_array(model: Model, name: str, value: Any, drawn: bool) -> np.ndarray:
-    array, declared = as_numbers(name, value, model.groups), model._shapes[name]
+    declared, (low, high) = model._shapes[name], model._limits[name]
+    # On a plain number, NumPy's checks would cost more than a small solve does.
+    if (
+        isinstance(value, float | int)
+        and not declared
+        and max(low, -1e300) <= value <= min(high, 1e300)
+    ):
+        return np.array(value, float)
+    array = as_numbers(name, value, model.groups)
     if isinstance(value, Mapping) and not declared:
         raise InputError(
             f"{name!r} is one number for all groups. To give it by group, declare it so: "

@@ -209,7 +209,9 @@ class _Program:
 
         if device.platform == "cpu":
             # The hints are not a stable interface, and the same program works without them.
-            for fused in (True, False) if self.fusable else (False,):
+            if self.fusable:
                 with suppress(jax.errors.JaxRuntimeError):
-                    return compiled(fused, **fusion.OPTIONS)
+                    return compiled(True, **fusion.ONE_FUNCTION_OPTIONS)
+            with suppress(jax.errors.JaxRuntimeError):
+                return compiled(False, **fusion.OPTIONS)
         return compiled(False)

@@ -13,6 +13,8 @@ Tree = TypeVar("Tree")
 
 # Higher levels of optimisation take up to twice as long to compile, and run no faster.
 OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 1}
+# Otherwise XLA hands long sums to a library, and then refuses to make one function of the block.
+ONE_FUNCTION_OPTIONS = OPTIONS | {"xla_cpu_experimental_ynn_fusion_type": ""}
 
 # XLA refuses, or even aborts on, a single function that calls a library, so we list what is safe.
 _PLAIN_ARITHMETIC = frozenset(

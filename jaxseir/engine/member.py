@@ -38,7 +38,8 @@ class Plan:
     @property
     def key(self) -> Hashable:
         """Equal for plans that compile alike, if the program is given every value."""
-        return self.model._structure, self.outputs, self.solver, self.peaks, self.reverse
+        solver = None if self.solver is solvers.EXPLICIT else self.solver  # Slow to hash.
+        return self.model._structure, self.outputs, solver, self.peaks, self.reverse
 
 
 class Solution(NamedTuple):

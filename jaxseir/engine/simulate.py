@@ -15,6 +15,7 @@ from jaxseir.engine.status import outcomes
 from jaxseir.engine.stochastic import sample_batch
 from jaxseir.errors import InputError, SolveError, warn
 from jaxseir.formats import ModelLike, load_model
+from jaxseir.model.checks import as_count
 from jaxseir.model.parts import Values
 from jaxseir.progress import Progress, tracking
 
@@ -68,7 +69,9 @@ def simulate(
     accuracy = control.accuracy(rtol, atol, max_steps, single_precision=dtype == np.float32)
     batch = as_batch(model, values)
     if stochastic:
-        batch = batch.repeated(_replicates(replicates))
+        batch = batch.repeated(
+            1 if replicates is None else as_count("replicates", replicates, 1, 2**32)
+        )
     elif (replicates, seed, step) != (None, None, None):
         raise InputError("replicates, seed and step need stochastic=True")
     numbers = len(times) * len(plan.outputs) * math.prod(model._group_shape)
@@ -107,11 +110,3 @@ def as_run(
         flows=tuple(name for name in plan.outputs if name in model._flow_names),
         stochastic=stochastic,
     )
-
-
-def _replicates(count: Any) -> int:
-    if count is None:
-        return 1
-    if not isinstance(count, int | float | np.number) or not count >= 1 or count % 1:
-        raise InputError(f"replicates must be a whole number of at least 1, not {count!r:.40}")
-    return int(count)

@@ -20,6 +20,7 @@ from jaxseir.engine.solvers import Field
 from jaxseir.engine.status import Status
 from jaxseir.engine.step import Stepper, Walk, choose, first_that_holds
 from jaxseir.errors import InputError, warn
+from jaxseir.model.checks import as_count
 from jaxseir.model.dynamics import Instant, Move, as_values, initial_state
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Pulse, Reset, State, Values
@@ -51,8 +52,7 @@ def sample_batch(
         raise InputError(
             f"step={step:g} would take more than max_steps ({accuracy.head_start:,.0f}) steps"
         )
-    if seed is not None and not (isinstance(seed, int | np.integer) and seed >= 0):
-        raise InputError(f"seed must be a whole number of at least 0, not {seed!r:.40}")
+    seed = secrets.randbits(64) if seed is None else as_count("seed", seed, 0, 2**64)
     if placement["dtype"] != np.float64:
         raise InputError("a stochastic run needs float64, to count large populations exactly")
 
@@ -63,7 +63,7 @@ def sample_batch(
         stepper = functools.partial(_RandomStepper, model=model, values=values, key=key, fixed=step)
         return solve_member(plan, values, times, start, accuracy, stepper)
 
-    words = np.random.SeedSequence(secrets.randbits(64) if seed is None else seed).generate_state(2)
+    words = np.random.SeedSequence(seed).generate_state(2)
     members = batch.members | _whole_people(model, batch) | {_INDEX: np.arange(batch.size)}
     shared = words, times, start, float(step or 0), accuracy
     solution = map_members(("stochastic", plan.key), member, members, shared, **placement)

@@ -17,6 +17,8 @@ _FINAL = "final."
 
 def flag_lost_infections(model: Model, batch: Batch, end: float, solution: Solution) -> None:
     """Fail, in place, members in which something that decayed to exactly 0 would now be growing."""
+    if all(level.all() for level in solution.final.values()):
+        return
     emptied = [[p.source] if isinstance(p, Pulse) else p.levels for p in model.pulses]
     names = [n for n in model.infected or model.compartments if not any(n in e for e in emptied)]
     vanished = np.zeros(batch.size, bool)

@@ -59,6 +59,16 @@ def as_numbers(name: str, value: Any, groups: Mapping[str, Sequence[str]]) -> np
         ) from None
 
 
+def as_count(name: str, value: Any, low: int, high: float) -> int:
+    """A whole number, which may be written as a float such as 1e6."""
+    real = isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
+    if not real or not low <= value <= high or value % 1:
+        raise InputError(
+            f"{name} must be a whole number from {low:,} to {high:,.0f}, not {value!r:.40}"
+        )
+    return int(value)
+
+
 def check_bounds(model: "Model", name: str, value: Any) -> None:
     low, high = model._limits[name]
     outside = (value < low) | (value > high)

@@ -61,7 +61,8 @@ def test_results_survive_a_refusal_of_the_hints(monkeypatch):
         return js.simulate("sis", {"beta": [0.2, 0.3]}, times=[0, 50])["I"]
 
     hinted = solved()
-    monkeypatch.setattr(fusion, "OPTIONS", {"xla_cpu_no_such_option": 1})
+    for options in ("OPTIONS", "ONE_FUNCTION_OPTIONS"):
+        monkeypatch.setattr(fusion, options, {"xla_cpu_no_such_option": 1})
     assert_allclose(solved(), hinted, rtol=1e-12)
 
 
