@@ -1,5 +1,14 @@
 from . import models as models
 from . import pure as pure
+from .analysis import analyze as analyze
+from .analysis import bifurcation as bifurcation
+from .analysis import check_lyapunov as check_lyapunov
+from .analysis import parameter_map as parameter_map
+from .analysis import r0 as r0
+from .client import Client as Client
+from .data import AmbiguousDataError as AmbiguousDataError
+from .data import Counts as Counts
+from .data import read_counts as read_counts
 from .engine.run import Run as Run
 from .engine.simulate import simulate as simulate
 from .errors import DataError as DataError
@@ -10,25 +19,15 @@ from .errors import ModelError as ModelError
 from .errors import ResultWarning as ResultWarning
 from .errors import SolveError as SolveError
 from .formats import load_model as load_model
-from .model.model import Model as Model
-from .model.parts import Flow as Flow
-from .model.parts import share as share
-
-__version__: str
-from .analysis import analyze as analyze
-from .analysis import bifurcation as bifurcation
-from .analysis import check_lyapunov as check_lyapunov
-from .analysis import parameter_map as parameter_map
-from .analysis import r0 as r0
-from .client import Client as Client
-from .data import AmbiguousDataError as AmbiguousDataError
-from .data import Counts as Counts
-from .data import read_counts as read_counts
 from .inference import Fit as Fit
 from .inference import Series as Series
 from .inference import fit as fit
 from .inference import fit_many as fit_many
 from .inference import load_fit as load_fit
+from .jobs.files import load_result as load_result
+from .model.model import Model as Model
+from .model.parts import Flow as Flow
+from .model.parts import share as share
 from .studies.control import optimal_control as optimal_control
 from .studies.ensembles import compare as compare
 from .studies.ensembles import ensemble as ensemble
@@ -36,3 +35,5 @@ from .studies.global_sensitivity import sobol as sobol
 from .studies.identifiability import identifiability as identifiability
 from .studies.local_sensitivity import sensitivity as sensitivity
 from .studies.thresholds import threshold as threshold
+
+__version__: str

@@ -7,12 +7,12 @@ from typing import Any
 from pydantic import ValidationError
 
 from jaxseir import __version__
-from jaxseir.errors import InputError, suggestion
+from jaxseir.errors import InputError, suggestion, warn
 from jaxseir.jobs import analysis, data, ensemble, inference, sensitivity
 from jaxseir.jobs.base import Context, Job, Result
 from jaxseir.jobs.simulate import SimulateJob
 
-__all__ = ["TASKS", "Context", "Job", "Result", "parse_job", "record", "versions"]
+__all__ = ["TASKS", "Context", "Job", "Result", "parse_job", "record", "restore", "versions"]
 
 RECORD_FORMAT = 1
 
@@ -50,6 +50,14 @@ def record(job: Job, result: Result, warnings: Iterable[str] = ()) -> dict[str, 
         "warnings": list(warnings),
         "result": result.to_dict(),
     }
+
+
+def restore(stored: Mapping[str, Any], context: Context) -> Result:
+    """The result that `record` stored. Its warnings are given again."""
+    result = parse_job(stored["job"]).restore(stored["result"], context)
+    for message in stored["warnings"]:
+        warn(message)
+    return result
 
 
 def versions() -> dict[str, str]:

@@ -1,6 +1,7 @@
-"""Job files."""
+"""Job files and saved results."""
 
 import json
+import os
 import tomllib
 from datetime import date
 from pathlib import Path
@@ -8,29 +9,61 @@ from typing import Any
 
 from jaxseir.data.text import decode
 from jaxseir.errors import InputError
+from jaxseir.jobs import RECORD_FORMAT, Context, restore
 
 MAX_BYTES = 256 * 2**20
 
 
 def read_job(path: Path) -> dict[str, Any]:
     """The description in a TOML or JSON file. A saved result gives the job that made it."""
+    content = _read(path)
+    return content["job"] if _is_record(content) else content
+
+
+def load_result(path: str | os.PathLike[str]) -> Any:
+    """Open what `--out FILE.json`, `--json` or the service wrote, as the verb's usual result.
+
+    Nothing is run again, and the run's warnings are given again. A model file that the job names
+    is looked for beside `path`, and only if the result needs it.
+    """
+    file = Path(path).expanduser()
+    content = _read(file)
+    if not _is_record(content):
+        raise InputError(f"{file} is not a saved result. What `fit.save` wrote needs js.load_fit")
+    if content.get("format") != RECORD_FORMAT:
+        raise InputError(
+            f"{file}: this release reads results of format {RECORD_FORMAT}. "
+            "A later format needs a later jaxseir"
+        )
+    try:
+        return restore(content, Context(file.parent))
+    except InputError:
+        raise
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
+        raise InputError(f"{file} is a damaged result") from error
+
+
+def _is_record(content: dict[str, Any]) -> bool:
+    return "result" in content and isinstance(content.get("job"), dict)
+
+
+def _read(path: Path) -> dict[str, Any]:
     try:
         with path.open("rb") as file:
             raw = file.read(MAX_BYTES + 1)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
     if len(raw) > MAX_BYTES:
-        raise InputError(f"{path} is over the limit of {MAX_BYTES >> 20} MiB for a job file")
+        raise InputError(f"{path} is over the limit of {MAX_BYTES >> 20} MiB")
     text = decode(raw, path.name)
     try:
-        description = json.loads(text) if text.lstrip().startswith("{") else tomllib.loads(text)
-        description = _dates_as_text(description)
+        if text.lstrip().startswith("{"):
+            return json.loads(text)
+        return _dates_as_text(tomllib.loads(text))
     except RecursionError:
         raise InputError(f"{path} is nested too deeply to be a job") from None
     except ValueError as error:
         raise InputError(f"{path} is not valid TOML or JSON: {error}") from error
-    saved = "result" in description and isinstance(description.get("job"), dict)
-    return description["job"] if saved else description
 
 
 def _dates_as_text(thing: Any) -> Any:

@@ -46,7 +46,7 @@ def test_a_saved_result_runs_again_and_so_does_a_job_file(cli, tmp_path):
     (tmp_path / "job.toml").write_text(job, encoding="utf-16")
     for name in ("run.json", "job.toml"):
         assert json.loads(cli("run", name, "--json")[1])["result"] == saved["result"]
-    assert js.Run.from_dict(saved["result"]).to_dict() == saved["result"]
+    assert js.load_result("run.json").to_dict() == saved["result"]
 
 
 @pytest.mark.parametrize(
@@ -102,6 +102,19 @@ def test_models_lists_and_describes(cli):
     assert "E' = infection - onset - death_E" in described
     assert "10.4236/jamp.2019.78117" in described
     assert json.loads(cli("models", "sir", "--json")[1])["parameters"]["beta"]["default"] == 0.3
+
+
+def test_the_demo_finds_its_truth_and_saves_a_figure(cli, tmp_path):
+    code, printed, errors = cli("demo", "--json", "--out", "cases.csv")
+    demo = json.loads(printed)
+    assert (code, demo["ensemble"]["n"], demo["ensemble"]["failed"]) == (0, 100_000, 0)
+    for name, true in demo["truth"].items():
+        low, high = demo["fit"]["intervals"][name]
+        assert low < true < high
+    assert [point["stable"] for point in demo["analysis"]["equilibria"]] == [False, True]
+    assert "members a second" in errors
+    assert len(js.read_counts("cases.csv").values) == 49
+    assert (tmp_path / "jaxseir-demo.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_an_interrupted_write_leaves_the_old_file(tmp_path):
