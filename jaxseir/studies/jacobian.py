@@ -130,6 +130,11 @@ def assembled(
     return Slice(results, slopes, *jax.tree.map(lambda array: array[::count], slices[2:]))
 
 
+def slow_to_reverse(model: Model) -> bool:
+    """Events nest one checkpointed loop in another, which can take a minute to compile."""
+    return bool(model.changes or model.pulses)
+
+
 def width(shapes: dict[str, tuple[int, ...]]) -> int:
     return sum(map(math.prod, shapes.values()))
 

@@ -3,7 +3,7 @@
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from typing import Any
 
@@ -44,6 +44,8 @@ class Crew:
         # An accelerator gets two, so that one reduces while the other solves.
         usual = max(machine.cores(), len(self.devices)) if self.on_cpu else 2 * len(self.devices)
         self.threads = usual if workers is None else as_count("workers", workers, 1, 1024)
+        # Kept between maps, since the allocator holds on to memory for each thread that has run.
+        self._pool = ThreadPoolExecutor(self.threads)
 
     @classmethod
     def of_task(cls, device: Any) -> "Crew":
@@ -64,6 +66,10 @@ class Crew:
         on_result: Callable[[int, Any], None],
     ) -> None:
         """Like `cluster_map`: `items` is read a little ahead, and results come in order."""
+        if self.threads == 1:
+            for index, item in enumerate(items):
+                on_result(index, function(item, Place(self.devices[index % len(self.devices)])))
+            return
         waiting: deque[tuple[int, Future[Any]]] = deque()
         called_off = threading.Event()
 
@@ -73,16 +79,16 @@ class Crew:
 
         def collect(until: int) -> None:
             while len(waiting) > until:
-                index, future = waiting.popleft()
+                index, future = waiting[0]
                 on_result(index, future.result())
+                waiting.popleft()
 
-        pool = ThreadPoolExecutor(self.threads)
         try:
             for index, item in enumerate(items):
                 place = Place(self.devices[index % len(self.devices)], check)
-                waiting.append((index, pool.submit(function, item, place)))
+                waiting.append((index, self._pool.submit(function, item, place)))
                 collect(2 * self.threads)
             collect(0)
         finally:
             called_off.set()
-            pool.shutdown(cancel_futures=True)
+            wait([future for _, future in waiting if not future.cancel()])

@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +26,19 @@ def stop_after(members):
             raise Enough
 
     return progress
+
+
+def test_memory_does_not_grow_with_the_members(job, study, sketched):
+    def most_bytes(n):
+        tracemalloc.start()
+        try:
+            js.ensemble(**job | {"n": n}, workers=1, chunk_size=1024)
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    # One number kept for each member would add 1 MB.
+    assert most_bytes(2**17) < most_bytes(2**13) + 2**19
 
 
 def test_members_stream_to_parquet(job, study, sketched, tmp_path):
@@ -130,6 +144,12 @@ def test_a_checkpoint_refuses_another_job(job, tmp_path):
         js.ensemble(**job)
 
 
+@pytest.fixture
+def light_job(job):
+    """Every device and worker compiles for itself, and peaks are slow to compile."""
+    return job | {"measures": ["total(infection)"], "thresholds": ["final(R) > 900"]}
+
+
 SEVERAL_DEVICES = """
 import json, sys, jax, jaxseir as js
 from jaxseir.studies.ensembles.work import Work
@@ -141,17 +161,17 @@ json.dump([sorted(used), study.to_dict()], sys.stdout)
 """
 
 
-def test_several_devices_give_the_same_answer(job, study):
+def test_several_devices_give_the_same_answer(light_job):
     finished = subprocess.run(
         [sys.executable, "-c", SEVERAL_DEVICES],
-        input=json.dumps(job, default=list),
+        input=json.dumps(light_job, default=list),
         env=os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"},
         capture_output=True,
         text=True,
         timeout=600,
     )
     assert finished.returncode == 0, finished.stderr
-    assert json.loads(finished.stdout) == [[0, 1, 2], study.to_dict()]
+    assert json.loads(finished.stdout) == [[0, 1, 2], js.ensemble(**light_job).to_dict()]
 
 
 @pytest.fixture(scope="module")
@@ -166,8 +186,8 @@ def client():
         yield client
 
 
-def test_a_worker_killed_mid_run_changes_nothing(job, client, sketched, tmp_path):
-    job = job | {"n": 20_000, "values": job["values"] | {"I": np.arange(1.0, 21)}}
+def test_a_worker_killed_mid_run_changes_nothing(light_job, client, sketched, tmp_path):
+    job = light_job | {"n": 20_000, "values": light_job["values"] | {"I": np.arange(1.0, 21)}}
     victims, busy = [next(iter(client.run(os.getpid).values()))], []
 
     def kill(done, total):
@@ -185,8 +205,10 @@ def test_a_worker_killed_mid_run_changes_nothing(job, client, sketched, tmp_path
 
 def test_sobol_and_the_command_line_use_a_scheduler(client, cli):
     asked = "sobol", "sir", "--vary", "beta=uniform(0.2,0.5)", "--vary", "gamma=uniform(0.1,0.2)"
-    asked += "--measures", "peak(I)", "-n", 256, "--json"
+    asked += "--measures", "final(R)", "-n", 256, "--json"
     code, out, _ = cli(*asked, "--scheduler", client.scheduler.address)
     assert code == 0 and out == cli(*asked)[1]
+    client.write_scheduler_file("scheduler.json")
+    assert cli(*asked, "--scheduler", "scheduler.json")[1] == out
     code, _, error = cli(*asked, "--scheduler", Path("missing.json"))
     assert code == 2 and "cannot reach a Dask scheduler" in error

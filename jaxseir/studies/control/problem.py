@@ -28,8 +28,8 @@ from jaxseir.studies.jacobian import Ending, Slice
 from jaxseir.studies.lifting import extended
 from jaxseir.studies.solving import Solving
 
-FORWARD_COLUMNS = 450
-"""Up to here forward mode is about as fast as reverse, and compiles several times sooner."""
+FORWARD_COLUMNS = 4000
+"""Past this many columns, reverse mode earns back its longer compilation within a search."""
 
 # No name in a model file has a space, so these cannot clash with its own.
 _KNOTS, _FINAL, _COST = "the knots", "the final cost", "the cost"
@@ -95,7 +95,9 @@ class Problem:
         self.checks = _halved(knots) if cap else knots
         limits = [*np.repeat([*cap.values()], len(self.checks)), *budget.values()]
         self.limits = np.tile(limits, (batch.size, 1))
-        reverse = self.size * batch.size * math.prod(model._group_shape) > FORWARD_COLUMNS
+        # A cap takes about ten times as many iterations.
+        columns = self.size * batch.size * math.prod(model._group_shape) * (10 if cap else 1)
+        reverse = columns > FORWARD_COLUMNS * (5 if jacobian.slow_to_reverse(model) else 1)
         self.plan = Plan(working, tuple(needed), solving.solver, reverse=reverse)
 
     def levels(self, shares: np.ndarray) -> Levels:

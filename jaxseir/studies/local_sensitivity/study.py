@@ -32,6 +32,8 @@ RTOL = 1e-9
 MODES = ("auto", "forward", "reverse")
 # A row in reverse costs about as much as this many columns, and takes longer to compile.
 ROW_COST = 32
+# With events, this many columns in all are solved in the time that reverse mode takes to compile.
+EVENTFUL_COLUMNS = 20_000
 _ENDEMIC = re.compile(r"\s*endemic\s*\(([^()]*)\)\s*")
 
 
@@ -179,8 +181,10 @@ class Study:
 
     def _reverse(self, asked: Sorted) -> bool:
         rows, columns = self._size(asked)
-        wanted = self.mode == "reverse" or (self.mode == "auto" and columns > ROW_COST * (rows + 1))
-        return wanted and rows > 0 and columns > 0
+        pays = columns > ROW_COST * (rows + 1)
+        if jacobian.slow_to_reverse(self.model):
+            pays &= columns * self.batch.size > EVENTFUL_COLUMNS
+        return (self.mode == "reverse" or (self.mode == "auto" and pays)) and rows * columns > 0
 
     def _finite(self, asked: Sorted, found: Found) -> Found:
         """One infinite derivative makes NaN of the others, as 0 * inf. So take those singly."""
