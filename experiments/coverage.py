@@ -1,4 +1,4 @@
-"""Do 95% intervals cover the truth 95% of the time? 200 synthetic outbreaks, fitted as one batch."""
+"""Do 95% intervals cover the truth 95% of the time? 200 synthetic outbreaks say."""
 
 from pathlib import Path
 

@@ -24,7 +24,6 @@ def fit_2020(data: Path | None) -> js.Fit:
 def run(out: Path, data: Path | None) -> None:
     fit = fit_2020(data)
     print("Italy, 2020 (data: Dipartimento della Protezione Civile)", fit, sep="\n")
-    print(
-        "\nRt, with its 95% band", fit.curve("Rt")[6::14].round(2).to_string(index=False), sep="\n"
-    )
-    fit.plot(28, curves=["Rt"]).savefig(out / "italy_2020.png", dpi=120)
+    print("\nRt, with its 95% band")
+    print(fit.curve("Rt")[6::14].to_string(index=False, float_format="%.2f"))
+    fit.plot(28, curves=["Rt"]).savefig(out / "italy_2020.png", dpi=100)

@@ -151,8 +151,8 @@ def _keep(source: Path | str, out: Path | None) -> None:
 def _series(observed: list[str] | None, source: dict[str, Any]) -> dict[str, Any]:
     if not observed:
         raise InputError(
-            "--observe: say what the values count, as in --observe onset. New cases are a flow, and "
-            "people in a state are a compartment. `jaxseir models NAME` lists both"
+            "--observe: say what the values count, as in --observe onset. New cases are a flow, "
+            "and people in a state are a compartment. `jaxseir models NAME` lists both"
         )
     if len(observed) == 1:
         return {observed[0]: source}

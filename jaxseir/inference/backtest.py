@@ -8,11 +8,12 @@ import numpy as np
 
 from jaxseir.display import Summarised, columns, number
 from jaxseir.errors import InputError, warn
-from jaxseir.inference.optimum import Optimum, generator, settle, whole_number
+from jaxseir.inference.optimum import Optimum, generator, settle
 from jaxseir.inference.prediction import LEVELS, future_ends, predict
 from jaxseir.inference.problem import Problem
 from jaxseir.inference.search import Search, best_of
 from jaxseir.inference.series import Rows
+from jaxseir.model.checks import as_count
 from jaxseir.progress import Progress, tracking
 from jaxseir.records import plain
 
@@ -87,7 +88,7 @@ def weighted_interval_score(quantiles: np.ndarray, levels: np.ndarray, y: np.nda
 def backtest(
     optimum: Optimum, horizon: float, origins: Any, n: int, seed: int | None, progress: Progress
 ) -> Backtest:
-    problem, rng, n = optimum.problem, generator(seed), whole_number("n", n, 20, 100_000)
+    problem, rng, n = optimum.problem, generator(seed), as_count("n", n, 20, 100_000)
     future_ends(problem.rows[0], problem.last, horizon)
     cuts = _as_origins(problem, horizon, origins)
     earlier = [_until(problem, cut) for cut in cuts]
@@ -117,7 +118,7 @@ def backtest(
 
 def _as_origins(problem: Problem, horizon: float, origins: Any) -> np.ndarray:
     if isinstance(origins, str) or not hasattr(origins, "__len__"):
-        count = whole_number("origins", origins, 1, MAX_ORIGINS)
+        count = as_count("origins", origins, 1, MAX_ORIGINS)
         # A horizon apart if they fit in the later two thirds of the data, and else closer.
         latest = problem.last - horizon
         earliest = problem.first + (problem.last - problem.first) / 3
@@ -133,13 +134,14 @@ def _as_origins(problem: Problem, horizon: float, origins: Any) -> np.ndarray:
 
 
 def _until(problem: Problem, cut: float) -> Problem:
-    ys = [np.where(rows.ends[:, None] <= cut, rows.y, np.nan) for rows in problem.rows]
+    earlier = problem.until(cut)
+    ys = [rows.y for rows in earlier.rows]
     needed = len(problem.unknowns) - sum(map(len, problem.breaks.values()))
     if sum(np.isfinite(y).sum() for y in ys) <= needed or not all(
         np.any(np.abs(y) > 0) for y in ys
     ):
         raise InputError(f"there are too few rows up to {problem.clock.words(cut)} to fit")
-    return problem.with_data(ys)
+    return earlier
 
 
 def _scored(

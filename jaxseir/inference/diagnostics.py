@@ -63,9 +63,10 @@ def examine(objective: Objective, at: int, optimum: Optimum) -> tuple[dict[str, 
         warnings += _too_many(problem, z, rows, tables[1]) + _not_counts(rows)
         warnings += _misfit(rows, tables[3])
         warnings += _outliers(problem, rows, tables[1], *tables[3:])
-        shown = [table if rows.columns else table[:, 0] for table in tables[:4]]
+        y, mean, error, residuals = (t if rows.columns else t[:, 0] for t in tables[:4])
         described = rows.output, family.name, problem.clock.shown(rows.ends)
-        fitted[rows.name] = Fitted(*described, *shown, spread, rows.level, rows.columns)
+        shown = y, mean, error, residuals, spread
+        fitted[rows.name] = Fitted(*described, *shown, rows.level, rows.columns)
     return fitted, warnings
 
 
@@ -98,7 +99,7 @@ def about_estimates(optimum: Optimum, curvature: Curvature) -> Iterator[str]:
     if curvature.idle.any():
         idle = _listed(labels[curvature.idle])
         yield f"the fit does not depend on {idle}, so the data say nothing there"
-    for at in np.flatnonzero(np.isinf(z)):
+    for at in np.flatnonzero(np.isinf(z)).tolist():
         yield _on_bound(problem, at, x[at])
 
     timed = (optimum.point.unit < 1) | [each.key == START for each in problem.unknowns]
@@ -201,7 +202,7 @@ def _outliers(
     words = [
         f"{problem.clock.words(rows.ends[row])}{groups[column]}"
         f" ({number(rows.y[row, column])} seen, {number(mean[row, column], 3)} expected)"
-        for row, column in places[:3]
+        for row, column in places[:3].tolist()
     ]
     if not words:
         return []

@@ -17,13 +17,14 @@ from jaxseir.inference import derived, diagnostics
 from jaxseir.inference.objective import Objective
 from jaxseir.inference.observation import START
 from jaxseir.inference.optimiser import MEMORY, lbfgs_step
-from jaxseir.inference.optimum import Curvature, Optimum, normal_quantile, settle, whole_number
+from jaxseir.inference.optimum import Curvature, Optimum, normal_quantile, settle
 from jaxseir.inference.problem import Problem, Setup
 from jaxseir.inference.profiles import profiles
 from jaxseir.inference.report import Row
 from jaxseir.inference.result import Fit
 from jaxseir.inference.search import Found, Search, as_starts, best_of
 from jaxseir.inference.series import as_series
+from jaxseir.model.checks import as_count
 from jaxseir.model.model import Model
 from jaxseir.progress import Progress, tracking
 
@@ -167,7 +168,7 @@ def fit_together(
     """Fit problems of one signature as one batch."""
     normal_quantile(level)
     objective, results = Objective(problems), []
-    seed = whole_number("seed", seed, 0, 2**63)
+    seed = as_count("seed", seed, 0, 2**63)
     search = Search(objective, as_mapping(guess), seed, advance=advance)
     with ThreadPoolExecutor(1) as beside:
         beside.submit(_compile_the_rest, objective)
@@ -206,6 +207,7 @@ def _finished(objective: Objective, at: int, found: Found, level: float) -> Fit:
         for read, rows in said
         for note in dict.fromkeys((*read, *rows.notes))
     ]
+    notes += _about_the_start(problem)
     doubtful = [
         f"{rows.name}: {note}" for rows in problem.rows for note in rows.notes if _grave(note)
     ]
@@ -243,7 +245,7 @@ def _intervals(
 ) -> tuple[np.ndarray, list[int]]:
     """Wald's ends, and the entries that have the profile's, since Wald's fail near a bound."""
     point, ends = optimum.point, optimum.wald(level)
-    loose = (optimum.sd > 2 * point.unit) & (curvature.inflation < 30) & ~curvature.idle
+    loose = (optimum.sd > point.unit) & (curvature.inflation < 30) & ~curvature.idle
     loose &= np.diag(optimum.problem.penalty) == 0
     profiled = np.flatnonzero(np.isinf(point.z) | loose).tolist()
     for column, profile in zip(profiled, profiles(optimum, profiled, level), strict=True):
@@ -259,6 +261,17 @@ def _r0(optimum: Optimum, level: float) -> tuple[derived.Derived | None, str]:
     if not np.isfinite(r0):
         return None, trouble or "it is not finite at these estimates, as when nobody recovers"
     return derived.derive(optimum, derived.R0, level), trouble
+
+
+def _about_the_start(problem: Problem) -> list[str]:
+    """Blank rows at the top could be taken to move the start, so say that they do not."""
+    clock, setup = problem.clock, problem.setup
+    chosen = setup.start is not None or START in (*problem.by_key(setup.values), *problem.free_keys)
+    top = min(clock.numbers(each.counts.times[0]) for each in setup.series.values())
+    if chosen or top >= min(rows.ends[0] for rows in problem.rows):
+        return []
+    start = clock.words(float(problem.fixed[START]))
+    return [f"the first rows are blank, so the run starts at {start}. Give start to change that"]
 
 
 def _grave(note: str) -> bool:
@@ -277,5 +290,6 @@ def _table(
             remark = f"days from the first row: {problem.clock.words(x[at])}"
         elif name in problem.breaks and place:
             remark = f"after {problem.clock.words(problem.breaks[name][place - 1])}"
-        rows.append(Row(label, *map(float, (x[at], *ends[:, at], errors[at])), remark))
+        low, high = ends[:, at].tolist()
+        rows.append(Row(label, float(x[at]), low, high, float(errors[at]), remark))
     return tuple(rows)

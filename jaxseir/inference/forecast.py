@@ -13,10 +13,11 @@ from jaxseir.engine.machine import check_memory
 from jaxseir.errors import InputError, unknown_name
 from jaxseir.inference.backtest import Backtest
 from jaxseir.inference.diagnostics import Fitted
-from jaxseir.inference.optimum import Optimum, generator, normal_quantile, whole_number
+from jaxseir.inference.optimum import Optimum, generator, normal_quantile
 from jaxseir.inference.prediction import LEVELS, future_ends, predict
 from jaxseir.inference.projection import project, solved_members
 from jaxseir.inference.series import Clock
+from jaxseir.model.checks import as_count
 from jaxseir.records import plain
 
 if TYPE_CHECKING:
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from jaxseir.inference.result import Fit
 
 MAX_DRAWS = 100_000
+ROWS_SHOWN = 21
 
 
 @dataclass(frozen=True)
@@ -81,11 +83,14 @@ class Forecast(Summarised):
         """Those of the first series."""
         return next(iter(self.series.values())).times
 
-    def quantile(self, level: float, series: str | None = None) -> np.ndarray:
-        """One quantile of each row of a series, by default the first."""
-        if not (found := np.isclose(self.levels, level)).any():
-            raise InputError(f"there is no quantile at {level}. Ask for it in `levels`")
-        return self[series or next(iter(self.series))].quantiles[found.argmax()]
+    def quantile(self, name: str, q: float | Sequence[float]) -> np.ndarray:
+        """A quantile of each row of a series. Several `q` add an axis in front."""
+        quantiles = self[name].quantiles
+        _as_levels(q)
+        found = np.isclose(np.asarray(q, float)[..., None], self.levels)
+        if not found.any(-1).all():
+            raise InputError(f"the forecast has no quantile at {q}. Ask for it in `quantiles`")
+        return quantiles[found.argmax(-1)]
 
     def to_hubverse(
         self, location: str | None = None, target: str | None = None, reference_date: Any = None
@@ -96,7 +101,7 @@ class Forecast(Summarised):
         """
         import pandas as pd
 
-        clock = Clock(self.origin[()] if self.origin.dtype.kind == "M" else None)
+        clock = Clock(np.datetime64(str(self.origin)) if self.origin.dtype.kind == "M" else None)
         given, target = reference_date or self.reference_date, target or self.target
         reference = clock.read(self.origin[()] if given is None else given, "reference_date")
         tables = []
@@ -141,7 +146,7 @@ class Forecast(Summarised):
         wanted = (0.025, 0.25, 0.5, 0.75, 0.975)
         levels = np.unique([np.abs(self.levels - level).argmin() for level in wanted])
         for name, ahead in self.series.items():
-            rows = np.unique(np.linspace(0, len(ahead.times) - 1, 14).round().astype(int))
+            rows = np.arange(len(ahead.times))[:: -math.ceil(len(ahead.times) / ROWS_SHOWN)][::-1]
             table = ahead.quantiles.reshape(*ahead.quantiles.shape[:2], -1)[levels]
             cells = [
                 (
@@ -163,24 +168,24 @@ def forecast(
     horizon: float,
     values: Mapping[str, Any] | None = None,
     *,
-    levels: Sequence[float] = LEVELS,
+    quantiles: Sequence[float] = LEVELS,
     n: int = 1000,
     seed: int | None = 0,
     points: np.ndarray | None = None,
 ) -> Forecast:
     optimum, changed = fit._optimum, as_mapping(values)
-    problem, rng, n = optimum.problem, generator(seed), whole_number("n", n, 20, MAX_DRAWS)
-    shares = _as_levels(levels)
+    problem, rng, n = optimum.problem, generator(seed), as_count("n", n, 20, MAX_DRAWS)
+    shares = _as_levels(quantiles)
     future = [rows.at(future_ends(rows, problem.last, horizon)) for rows in problem.rows]
     problem.by_key(changed)
     z = optimum.sample(n, rng) if points is None else rng.permutation(points)[:n]
     series = {}
-    for rows, (quantiles, mean) in zip(
-        future, predict(optimum, z, future, shares, rng, changed), strict=True
-    ):
-        tables = (array if rows.columns else array[..., 0] for array in (quantiles, mean))
+    predicted = predict(optimum, z, future, shares, rng, changed)
+    for rows, (table, mean) in zip(future, predicted, strict=True):
+        if not rows.columns:
+            table, mean = table[..., 0], mean[..., 0]
         series[rows.name] = Ahead(
-            problem.clock.shown(rows.ends), *tables, rows.spacing, rows.columns
+            problem.clock.shown(rows.ends), table, mean, rows.spacing, rows.columns
         )
     origin = problem.clock.shown(problem.last)
     return Forecast(fit.name, origin, shares, series, plain(changed), fit.series, fit.warnings)
@@ -188,7 +193,7 @@ def forecast(
 
 def curve(optimum: Optimum, output: str, level: float, n: int, seed: int | None) -> dict[str, Any]:
     """An output at the data's times, summed over groups: the estimate, and a band."""
-    problem, n = optimum.problem, whole_number("n", n, 20, MAX_DRAWS)
+    problem, n = optimum.problem, as_count("n", n, 20, MAX_DRAWS)
     (output,), _ = as_outputs(problem.model, output), normal_quantile(level)
     count = math.floor((problem.last - problem.first) / problem.spacing + 1e-9)
     ends = problem.last - problem.spacing * np.arange(count + 1)[::-1]
@@ -206,7 +211,7 @@ def _as_levels(levels: Any) -> np.ndarray:
     except (TypeError, ValueError):
         shares = np.zeros(0)
     if not (0 < shares.size <= 1000 and shares[0] > 0 and shares[-1] < 1):
-        raise InputError(f"levels must be up to 1,000 numbers between 0 and 1, not {levels!r:.60}")
+        raise InputError(f"quantiles must be 1 to 1,000 numbers between 0 and 1: {levels!r:.60}")
     return shares
 
 

@@ -87,8 +87,11 @@ def _compare(observer: Observer, times: int, known: dict[str, jax.Array], _: Non
 
 
 def _unknowns(known: dict[str, jax.Array]) -> dict[str, Jet]:
+    def along(way: str, key: str) -> jax.Array:
+        return known[f"/{way}/{key}"].reshape(known[key].shape)
+
     return {
-        key: Jet(x, *(known[f"/{way}/{key}"].reshape(x.shape) for way in "uv"), jnp.zeros_like(x))
+        key: Jet(x, along("u", key), along("v", key), jnp.zeros_like(x))
         for key, x in known.items()
         if f"/u/{key}" in known
     }

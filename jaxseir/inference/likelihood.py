@@ -42,7 +42,7 @@ def log_likelihood(
     observed = Observed(model, as_series(data, likelihood, delay))
     given = observed.by_key(as_mapping(values))
     start = given.pop(START, start)
-    own = {f"{rows.name}.reporting": 1.0 for rows in observed.rows}
+    own: dict[str, Any] = {f"{rows.name}.reporting": 1.0 for rows in observed.rows}
     own[START] = start if isinstance(start, jax.Array) else observed.checked_start(start)
     for key in [key for key in given if key not in model._defaults]:
         value = given.pop(key)

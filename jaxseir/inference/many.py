@@ -65,7 +65,7 @@ class Fits(Summarised, Mapping[Any, Fit]):
         lines.append(columns(("", *shown, "R0", "log-likelihood", ""), rows[:100]))
         lines += [f"and {len(rows) - 100:,} more"] * (len(rows) > 100)
         for name, each in islice(self.items(), 100):
-            said = [*each.extras.summaries(), *(f"warning: {text}" for text in each.warnings)]
+            said = [*each.extras._summaries(), *(f"warning: {text}" for text in each.warnings)]
             lines += [f"{name}: {text}" for text in said]
         return "\n".join([*lines, *(f"{name} failed: {why}" for name, why in self.failed.items())])
 
@@ -118,6 +118,9 @@ def fit_many(
         data: For each name, or in a list, what `fit` takes as its data.
         each: For a data set's name, values of its own, such as its population.
         client: A Dask client, whose workers share the batches.
+
+    Returns:
+        A mapping from each name to its `Fit`, with `to_frame()`, `plot()` and `failed`.
     """
     model, sets = load_model(model), data if isinstance(data, Mapping) else dict(enumerate(data))
     if not 0 < len(sets) <= MAX_SETS or not all(isinstance(one, Mapping) for one in sets.values()):

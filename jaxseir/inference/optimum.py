@@ -13,6 +13,7 @@ from jaxseir.errors import InputError
 from jaxseir.inference.objective import Objective
 from jaxseir.inference.optimiser import Frame, minimise
 from jaxseir.inference.problem import Problem
+from jaxseir.model.checks import as_count
 
 FARTHEST = 3.0
 """The greatest standard deviation of draws on an unknown's scale, however flat the likelihood."""
@@ -25,7 +26,7 @@ JITTER = 0.05
 
 
 @dataclass(frozen=True)
-class Point:
+class BestPoint:
     """An optimum on the unconstrained scales, where a bound is infinite. This is what is stored."""
 
     labels: tuple[str, ...]
@@ -40,7 +41,7 @@ class Point:
 @dataclass(frozen=True)
 class Optimum:
     problem: Problem
-    point: Point
+    point: BestPoint
 
     @cached_property
     def objective(self) -> Objective:
@@ -133,7 +134,9 @@ class Curvature(NamedTuple):
     idle: np.ndarray
 
 
-def settle(objective: Objective, at: int, z: np.ndarray, frame: Frame) -> tuple[Point, Curvature]:
+def settle(
+    objective: Objective, at: int, z: np.ndarray, frame: Frame
+) -> tuple[BestPoint, Curvature]:
     """Put estimates on the bounds that they were heading for, and find the covariance."""
     problem = objective.problems[at]
     local = objective.local(z[None], at)
@@ -156,7 +159,7 @@ def settle(objective: Objective, at: int, z: np.ndarray, frame: Frame) -> tuple[
         hessian if _positive(hessian) and not ridge else information[inner]
     )
     implicit = solvers.is_implicit(objective.plan.solver)
-    return Point(tuple(problem.labels), z, covariance, float(loss), *frame, implicit), curvature
+    return BestPoint(tuple(problem.labels), z, covariance, float(loss), *frame, implicit), curvature
 
 
 def normal_quantile(level: Any) -> float:
@@ -166,14 +169,8 @@ def normal_quantile(level: Any) -> float:
     return float(special.ndtri(0.5 + level / 2))
 
 
-def whole_number(name: str, count: Any, least: int, most: int) -> int:
-    if not isinstance(count, int | float | np.number) or not least <= count <= most or count % 1:
-        raise InputError(f"{name} must be a whole number, {least} to {most:,}, not {count!r:.40}")
-    return int(count)
-
-
 def generator(seed: Any) -> np.random.Generator:
-    return np.random.default_rng(None if seed is None else whole_number("seed", seed, 0, 2**63))
+    return np.random.default_rng(None if seed is None else as_count("seed", seed, 0, 2**63))
 
 
 def _snapped(

@@ -15,10 +15,14 @@ from jaxseir.model.parts import Steps
 MAX_PIECES = 200
 
 
+def is_length(given: Any) -> bool:
+    return isinstance(given, int | float | np.number)
+
+
 def breaks(name: str, given: Any, clock: Clock, first: float, last: float) -> np.ndarray:
     """Where new pieces begin, from a piece's length or from a list of times."""
     what = f"the pieces of {name!r}"
-    if isinstance(given, int | float | np.number):
+    if is_length(given):
         if not 0 < given < last - first or (last - first) / given > MAX_PIECES:
             raise InputError(
                 f"{what} must be shorter than the data ({last - first:g}) and number at most "

@@ -15,10 +15,11 @@ from jaxseir.engine.blocks import map_members
 from jaxseir.engine.derivatives import solve_for_derivatives
 from jaxseir.errors import InputError, SolveError, import_extra, warn
 from jaxseir.inference.distributions import Distribution, as_distribution
-from jaxseir.inference.optimum import FARTHEST, Optimum, generator, normal_quantile, whole_number
+from jaxseir.inference.optimum import FARTHEST, Optimum, generator, normal_quantile
 from jaxseir.inference.problem import Problem
 from jaxseir.inference.samples import Samples, described
 from jaxseir.inference.scales import Scales
+from jaxseir.model.checks import as_count
 from jaxseir.progress import Progress, tracking
 
 if TYPE_CHECKING:
@@ -71,8 +72,8 @@ def posterior(
     progress: Progress,
 ) -> Posterior:
     optimum, rng = fit._optimum, generator(seed)
-    chains, draws = whole_number("chains", chains, 2, 64), whole_number("draws", draws, 20, 10**5)
-    warmup, _ = whole_number("warmup", warmup, 20, 10**5), normal_quantile(level)
+    chains, draws = as_count("chains", chains, 2, 64), as_count("draws", draws, 20, 10**5)
+    warmup, _ = as_count("warmup", warmup, 20, 10**5), normal_quantile(level)
     target = _Target(optimum, priors or {})
     problem = optimum.problem
     shared = problem.fixed | problem.arrays, target.middle, target.root, target.anchor

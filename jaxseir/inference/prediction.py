@@ -50,7 +50,8 @@ def predict(
         members[key] = problem.own_value(key, changed.pop(key))[None]
     width = len(arrays["/grid"]) * math.prod(problem.model._group_shape) * len(series)
     check_memory(32.0 * len(z) * width, "the forecast's draws")
-    outputs = project(optimum, members, arrays["/grid"], problem.observer.outputs, changed)
+    drifts = {name: _drift(optimum, name, len(z), rng) for name in problem.lengths}
+    outputs = project(optimum, members, arrays["/grid"], problem.observer.outputs, changed, drifts)
     good = np.flatnonzero(np.broadcast_to(solved_members(outputs), len(z)))
     own = {key: array for key, array in members.items() if key not in problem.model._defaults}
     draws = [arrays | {key: a[at % len(a)] for key, a in own.items()} for at in good]
@@ -74,3 +75,10 @@ def predict(
         ]
         found.append((np.stack(quantiles, axis=1), means.mean(0)))
     return found
+
+
+def _drift(optimum: Optimum, name: str, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Random walks of the pieces to come, on their scale, with steps as large as the past's."""
+    changes = np.diff(optimum.point.z[optimum.problem.pieces_seen(name)])
+    size = np.sqrt(np.sum(changes**2) / max(len(changes), 1))
+    return rng.normal(0, size, (count, len(optimum.problem.breaks[name]))).cumsum(1)

@@ -150,6 +150,7 @@ class Problem(Observed):
         unknowns: The numbers to estimate, in the order of a point's entries.
         penalty: Half of `z @ penalty @ z` is the cost of roughness in pieces.
         breaks: For each parameter in pieces, when each piece but the first begins.
+        lengths: A piece's length, for those that were given one and not a list of times.
     """
 
     def __init__(self, model: Model, setup: Setup) -> None:
@@ -166,6 +167,7 @@ class Problem(Observed):
             name: pieces.breaks(name, spec, self.clock, self.first, self.last)
             for name, spec in setup.pieces.items()
         }
+        self.lengths = {name: float(x) for name, x in setup.pieces.items() if pieces.is_length(x)}
         wanted = self._wanted(given)
         start = self.checked_start(given.get(START))
         for name, times in self.breaks.items():
@@ -235,6 +237,22 @@ class Problem(Observed):
             other.arrays[f"{rows.name}/y"] = np.full_like(self.arrays[f"{rows.name}/y"], np.nan)
             other.arrays[f"{rows.name}/y"][: len(rows.y)] = rows.y
         return other
+
+    def until(self, cut: float) -> "Problem":
+        """The same question as it stood at `cut`, with the same signature."""
+        other = self.with_data([np.where(r.ends[:, None] <= cut, r.y, np.nan) for r in self.rows])
+        other.last, other.breaks, other.fixed = cut, dict(self.breaks), dict(self.fixed)
+        for name, times in self.breaks.items():
+            # Pieces that would not have been there are put off until after every row.
+            unborn = (times >= cut) | (times > cut - self.lengths.get(name, 0) / 2)
+            wait = 2 * (self.last - self.first) * unborn
+            other.breaks[name] = times + wait
+            other.fixed[f"{name}_times"] = self.fixed[f"{name}_times"] + wait
+        return other
+
+    def pieces_seen(self, name: str) -> list[int]:
+        """The entries of a point for the pieces that begin before the last row."""
+        return self.columns(f"{name}_pieces")[: 1 + np.sum(self.breaks[name] < self.last)]
 
     def _wanted(self, given: Mapping[str, Any]) -> dict[str, list[str] | None]:
         """The keys to estimate, each with the labels of some entries, or None for all."""

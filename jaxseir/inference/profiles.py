@@ -106,7 +106,7 @@ def profiles(
                 side.add(point, loss)
             advance(1)
         advance(ROUNDS)
-    return [_joined(optimum, *sides[at : at + 2], level) for at in range(0, len(sides), 2)]
+    return [_joined(optimum, *pair, level) for pair in zip(sides[::2], sides[1::2], strict=True)]
 
 
 def likelihood_ratio(

@@ -26,20 +26,24 @@ def project(
     grid: np.ndarray,
     outputs: tuple[str, ...],
     changed: Mapping[str, Any] | None = None,
+    drifts: Arrays | None = None,
 ) -> Arrays:
-    """Each member's outputs on the data's clock. `changed` values hold after the last row."""
+    """Each member's outputs on the data's clock.
+
+    After the last row, `changed` values hold, and parameters in pieces move by their `drifts`.
+    """
     problem = optimum.problem
     plan = Plan(problem.model, outputs, optimum.solver)
     times, start = model_times(grid, members[START][:, None], problem.observer.dated)
     start = np.broadcast_to(start, (len(times), 1))[:, 0]
-    if not changed:
+    if not changed and not drifts:
         return _solved(plan, problem, members, times, start)[0]
     # One run up to the last row, and another from where it ends.
     now = model_times(problem.last, members[START], problem.observer.dated)[0]
     before, state = _solved(plan, problem, members, np.minimum(times, now[:, None]), start)
     # A hair later, so that a pulse on the last row does not come twice.
     later = now + 1e-12 * (np.abs(now) + np.abs(times[:, -1]))
-    values = _continued(problem, members, state, changed, now)
+    values = _continued(problem, members, state, changed or {}, drifts or {}, now)
     after, _ = _solved(plan, problem, values, np.maximum(times, later[:, None]), later)
     joined = {}
     for name in outputs:
@@ -83,17 +87,22 @@ def _member(plan: Plan, known: dict[str, jax.Array], accuracy: jax.Array) -> Any
 
 
 def _continued(
-    problem: Problem, members: Arrays, state: Arrays, changed: Mapping[str, Any], now: np.ndarray
+    problem: Problem,
+    members: Arrays,
+    state: Arrays,
+    changed: Mapping[str, Any],
+    drifts: Arrays,
+    now: np.ndarray,
 ) -> Arrays:
     """The values of the second run."""
     model, members = problem.model, dict(members)
     for name in problem.breaks:
-        members[name] = members[f"{name}_pieces"][:, -1]
+        members[name] = members[f"{name}_pieces"][:, len(problem.pieces_seen(name)) - 1]
     new = {}
     for name, value in changed.items():
         if any(
             c.name == name and c.value is not None and not isinstance(c, Course)
-            for c in model.changes
+            for c in problem.plain_model.changes
         ):
             warn(f"{name} has a change to a set value, which still holds while it is in force")
         if isinstance(value, str):
@@ -108,11 +117,25 @@ def _continued(
     for name in problem.breaks:
         level = new.pop(name, members[name])
         members[name] = problem.fixed[name][None]
-        if name in changed:
+        if name in drifts and isinstance(changed.get(name, ""), str):
+            new |= _drifting(problem, name, level, drifts[name], now)
+        elif name in changed:
             new[f"{name}_pieces"] = np.outer(level, np.ones(len(problem.breaks[name]) + 1))
     seeds = {name: level for name, level in new.items() if name in state}
     members |= {name: value for name, value in new.items() if name not in state}
     return members | state | _tied_to_the_start(problem, members, state) | seeds
+
+
+def _drifting(
+    problem: Problem, name: str, level: np.ndarray, drift: np.ndarray, now: np.ndarray
+) -> Arrays:
+    """Pieces that carry on from `level`, the first of them from `now`."""
+    scale, level = problem.scales.take(problem.pieces_seen(name)[-1]), level[:, None]
+    moved = scale.value(scale.point(level) + np.pad(drift, [(0, 0), (1, 0)]))
+    # A level that was changed to one past the fit's bounds has no place on their scale.
+    pieces = np.where(np.isnan(moved), level, moved)
+    times = now[:, None] + problem.lengths[name] * np.arange(drift.shape[1])
+    return {f"{name}_pieces": pieces, f"{name}_times": times}
 
 
 def _tied_to_the_start(problem: Problem, members: Arrays, state: Arrays) -> Arrays:

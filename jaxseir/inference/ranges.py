@@ -115,8 +115,8 @@ class _Sweeper:
         """The range, and a value at which this one will not hide the effects of others."""
 
         def where(chosen: np.ndarray) -> Range | None:
-            at = np.flatnonzero(chosen)
-            return Range(sweep[at[0]], sweep[min(at[-1] + 1, len(sweep) - 1)]) if at.size else None
+            at = np.flatnonzero(chosen).tolist()
+            return Range(sweep[at[0]], sweep[min(at[-1] + 1, len(sweep) - 1)]) if at else None
 
         others, infected = ((x - x[0])[:, 0, 0, 0] for x in (probe.others, probe.infected))
         if others[-1] > 1e-6 * max(abs(infected[-1]), self.total):

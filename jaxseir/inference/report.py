@@ -42,7 +42,7 @@ def summary_of(fit: "Fit") -> str:
         columns(("", "estimate", f"{100 * fit.level:g}% from", "to", ""), cells),
         f"Log-likelihood {fit.log_likelihood:.4f}, AIC {fit.aic:.2f}. "
         f"{outcome}; {agreeing} of {len(fit.starts)} starts reached this optimum",
-        *fit.extras.summaries(),
+        *fit.extras._summaries(),
         *(f"note: {each}" for each in fit.notes),
         *(f"warning: {each}" for each in fit.warnings),
     ]

@@ -17,12 +17,13 @@ from jaxseir.inference.backtest import Backtest
 from jaxseir.inference.derived import Derived
 from jaxseir.inference.diagnostics import Fitted
 from jaxseir.inference.forecast import Forecast
-from jaxseir.inference.optimum import Optimum, Point, generator, whole_number
+from jaxseir.inference.optimum import BestPoint, Optimum, generator
 from jaxseir.inference.posterior import Posterior
 from jaxseir.inference.prediction import LEVELS
 from jaxseir.inference.profiles import LikelihoodRatio, Profile
 from jaxseir.inference.report import Row, summary_of
 from jaxseir.inference.samples import Samples
+from jaxseir.model.checks import as_count
 from jaxseir.model.model import Model
 from jaxseir.progress import Progress
 from jaxseir.records import plain, revive
@@ -46,7 +47,7 @@ class Extras:
     forecast: Forecast | None = None
     curves: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
 
-    def summaries(self) -> list[str]:
+    def _summaries(self) -> list[str]:
         sampled = filter(None, (self.bootstrap, self.posterior, self.forecast))
         return [each.summary() for each in (*self.profiles, *self.derived, *self.tests, *sampled)]
 
@@ -85,7 +86,7 @@ class Fit(Summarised):
     start: np.ndarray
     series: dict[str, Fitted]
     starts: np.ndarray
-    point: Point
+    point: BestPoint
     extras: Extras = field(default_factory=Extras)
     # The problem itself, or its stored form until that is needed.
     _asked: Any = None
@@ -105,7 +106,7 @@ class Fit(Summarised):
 
     def draws(self, n: int = 1000, seed: int | None = 0) -> dict[str, np.ndarray]:
         """Likely sets of the model's estimated values, as a batch to lay over `values`."""
-        z = self._optimum.sample(whole_number("n", n, 1, 10**7), generator(seed))
+        z = self._optimum.sample(as_count("n", n, 1, 10**7), generator(seed))
         problem = self._optimum.problem
         filled = problem.filled(problem.scales.value(z))
         return {name: drawn for name, drawn in filled.items() if name in self.model._defaults}
@@ -144,7 +145,13 @@ class Fit(Summarised):
         level: float | None = None,
         progress: Progress = False,
     ) -> Posterior:
-        """Sample the posterior with NUTS, `draws` a chain. Needs the `bayes` extra."""
+        """Sample the posterior with NUTS. Needs the `bayes` extra.
+
+        Args:
+            priors: A distribution for each estimate, as in `{"beta": "lognormal(2, 0.5)"}`. One
+                that has none gets a wide one round its estimate, with a warning.
+            draws: How many to keep from each of the `chains`, after `warmup` steps of tuning.
+        """
         sizes = {"chains": chains, "draws": draws, "warmup": warmup}
         level = level or self.level
         return posterior.posterior(self, priors, **sizes, seed=seed, level=level, progress=progress)
@@ -154,15 +161,19 @@ class Fit(Summarised):
         horizon: float,
         values: Mapping[str, Any] | None = None,
         *,
-        levels: Sequence[float] = LEVELS,
+        quantiles: Sequence[float] = LEVELS,
         n: int = 1000,
         seed: int | None = 0,
     ) -> Forecast:
-        """Quantiles of the rows up to `horizon` after the last, from `n` draws of the estimates.
+        """Quantiles of the rows to come, with the noise of both the estimates and the counts.
 
-        `values` hold from the last row on. Each is a number, or an expression like `"0.7 * beta"`.
+        Args:
+            horizon: A length of time after the last row, in days if the data have dates.
+            values: What holds from the last row on: numbers, or expressions like `"0.7 * beta"`.
+            quantiles: Their levels, by default the 23 that forecast hubs ask for.
+            n: How many draws of the estimates to solve.
         """
-        return forecast.forecast(self, horizon, values, levels=levels, n=n, seed=seed)
+        return forecast.forecast(self, horizon, values, quantiles=quantiles, n=n, seed=seed)
 
     def backtest(
         self,

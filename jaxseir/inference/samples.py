@@ -10,7 +10,8 @@ from jaxseir.display import Summarised, columns, number
 from jaxseir.errors import InputError, SolveError, unknown_name, warn
 from jaxseir.inference import derived
 from jaxseir.inference.optimiser import minimise
-from jaxseir.inference.optimum import Optimum, generator, normal_quantile, whole_number
+from jaxseir.inference.optimum import Optimum, generator, normal_quantile
+from jaxseir.model.checks import as_count
 from jaxseir.progress import Progress, tracking
 from jaxseir.records import plain
 
@@ -73,7 +74,7 @@ class Samples(Summarised):
         return plain(self)
 
     def to_frame(self) -> "pd.DataFrame":
-        """A row for each draw."""
+        """A row for each draw, and a column for each number."""
         import pandas as pd
 
         table = {}
@@ -122,7 +123,7 @@ def described(optimum: Optimum, x: np.ndarray, level: float) -> dict[str, Any]:
 
 def bootstrap(fit: "Fit", n: int, seed: int | None, level: float, progress: Progress) -> Samples:
     """Refit, as one batch, `n` sets of data that are drawn from the fit."""
-    n, rng, optimum = whole_number("n", n, 10, MAX_REPLICATES), generator(seed), fit._optimum
+    n, rng, optimum = as_count("n", n, 10, MAX_REPLICATES), generator(seed), fit._optimum
     normal_quantile(level)
 
     def drawn() -> list[np.ndarray]:

@@ -33,7 +33,7 @@ def written(problem: Problem) -> dict[str, Any]:
     }
     named = setup.solver if isinstance(setup.solver, str) else None
     solver = named or type(solvers.as_solver(setup.solver)).__name__
-    pieces = {name: problem.breaks[name] for name in setup.pieces}
+    pieces = problem.breaks | problem.lengths
     asked = plain(replace(setup, series={}, values=values, solver=solver, pieces=pieces))
     return asked | {"series": series, **plain(_source(model))}
 

@@ -234,9 +234,8 @@ class Search:
             for at in (at for at in columns if self.free[at]):
                 y = objective.y[which, part]
                 with np.errstate(all="ignore"):
-                    spread = family.first_spread(
-                        np.where(np.isnan(y).all(1)[:, None], 1, y), means[:, part]
-                    )
+                    y = np.where(np.isnan(y).all(1, keepdims=True), 1, y)
+                    spread = family.first_spread(y, means[:, part])
                 z[:, at] = objective.scales.take((which, at)).inside(spread)
         return z
 
@@ -268,10 +267,10 @@ def best_of(found: Found, model_name: str) -> np.ndarray:
 def as_starts(starts: Any) -> int | list[Mapping[str, Any]]:
     if isinstance(starts, int | np.integer) and 1 <= starts <= MAX_STARTS:
         return int(starts)
-    listed = isinstance(starts, Sequence) and all(isinstance(each, Mapping) for each in starts)
-    if not listed or not 1 <= len(starts) <= MAX_STARTS:
+    listed = list(starts) if isinstance(starts, Sequence) else []
+    if not 1 <= len(listed) <= MAX_STARTS or not all(isinstance(one, Mapping) for one in listed):
         raise InputError(f"starts must be a count from 1 to {MAX_STARTS}, or a list of mappings")
-    return list(starts)
+    return listed
 
 
 def _sorted(minima: Minima) -> Minima:

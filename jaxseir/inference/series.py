@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from datetime import date
+from itertools import product
 from typing import Any, NamedTuple
 
 import jax
@@ -169,9 +170,7 @@ def as_rows(model: Model, name: str, series: Series, clock: Clock) -> Rows:
 
 def group_labels(model: Model) -> list[str]:
     """A label for each entry of a flattened compartment."""
-    axes = list(model.groups.values())
-    places = np.ndindex(*model._group_shape)
-    return [",".join(axis[at] for axis, at in zip(axes, place, strict=True)) for place in places]
+    return [",".join(labels) for labels in product(*model.groups.values())]
 
 
 def _as_counts(given: Any, name: str) -> Counts:

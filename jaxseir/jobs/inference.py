@@ -200,7 +200,7 @@ class FitJob(_Fitting):
             tests=tuple(fit.test(name, value) for name, value in self.test.items()),
             derived=tuple(fit.derived(text) for text in self.derived),
             curves={
-                name: {part: column.to_numpy() for part, column in fit.curve(name).items()}
+                name: {str(part): column.to_numpy() for part, column in fit.curve(name).items()}
                 for name in self.curves
             },
             bootstrap=fit.bootstrap(self.bootstrap, self.seed, progress=progress)
@@ -219,7 +219,7 @@ class ForecastJob(_Fitting):
     model: str | dict[str, JsonValue] = ""
     fit: str | dict[str, JsonValue] | None = Field(None, description="A saved fit, or its path")
     horizon: Positive = Field(description="How far to forecast; days, with dates")  # pyright: ignore
-    levels: list[Share] | None = Field(None, max_length=200, description="By default the hubs' 23")
+    quantiles: list[Share] | None = Field(None, max_length=200, description="The hubs' 23")
     n: int = Field(1000, ge=20, le=20_000, description="Draws of the estimates")
     backtest: Annotated[int, Field(ge=1, le=100)] | list[Time] | None = Field(
         None, description="Score forecasts from this many earlier origins, or from these"
@@ -249,7 +249,7 @@ class ForecastJob(_Fitting):
             fit = self._fit(context) if self.fit is None else reopen(self.fit, "fit")
         for message in fit.warnings:
             warn(message)
-        options = self.model_dump(include={"levels", "n", "seed"}, exclude_none=True)
+        options = self.model_dump(include={"quantiles", "n", "seed"}, exclude_none=True)
         ahead = (self._posterior(fit, context) or fit).forecast(
             self.horizon, self.what_if, **options
         )

@@ -81,7 +81,8 @@ def plot_backtest(backtest: "Backtest") -> Figure:
             panel.plot(time, median, ".-", color=colour(at), markersize=3)
         panel.plot(rows["time"][own], rows["observed"][own], "o", color=INK, markersize=3)
         panel.set_ylabel(literal(name))
-    title = f"Earlier forecasts and their 95% bands: {backtest.relative_wis:.2f} of the baseline's score"
+    score = f"{backtest.relative_wis:.2f} of the baseline's score"
+    title = f"Earlier forecasts and their 95% bands: {score}"
     axes[0].set_title(title, loc="left", fontsize=11)
     _time_axis(axes[-1], rows["time"])
     return figure
@@ -116,11 +117,12 @@ def _small_multiples(shown: list[_Column], forecast: "Forecast | None") -> Figur
 def _draw_series(axes: Axes, seen: Fitted, column: int) -> None:
     observed, mean, error = (_one(a, column) for a in (seen.observed, seen.expected, seen.error))
     family, rng = as_family(seen.likelihood), np.random.default_rng(0)
+    draws = np.clip(600_000 // len(mean), 200, 20_000)
     if family.signed:
-        means = rng.normal(mean, error, (2000, len(mean)))
+        means = rng.normal(mean, error, (draws, len(mean)))
     else:
         relative = np.nan_to_num(error / mean).clip(0, 2)
-        means = mean * np.exp(relative * rng.normal(size=(2000, 1))) + FLOOR
+        means = mean * np.exp(relative * rng.normal(size=(draws, 1))) + FLOOR
     wide = np.quantile(family.sample(rng, means, seen.spread), [0.025, 0.975], axis=0)
     narrow = np.quantile(means, [0.025, 0.975], axis=0)
     axes.fill_between(seen.times, *wide, color=FIT, alpha=0.13, lw=0, label="95% of observations")

@@ -23,14 +23,16 @@ def test_with_certain_estimates_the_quantiles_are_the_noises(exact):
     assert (ahead.times == SATURDAY + np.arange(1, 6)).all()
     for level in (0.05, 0.5, 0.975):
         known = stats.lognorm.ppf(level, 0.2, scale=infections()[36:41])
-        assert ahead.quantile(level) == approx(known, rel=0.015)
+        assert ahead.quantile("infection", level) == approx(known, rel=0.015)
 
 
 def test_uncertain_estimates_widen_the_quantiles(fit_sir):
     fit = fit_sir(noisy(infections(DAYS[:12])), values={"dispersion": 20})
     ahead = fit.forecast(7)
     noise = stats.nbinom.interval(0.9, 20, 20 / (20 + ahead["infection"].mean[-1]))
-    assert ahead.quantile(0.95)[-1] - ahead.quantile(0.05)[-1] > 1.2 * np.ptp(noise)
+    assert ahead.quantile("infection", 0.95)[-1] - ahead.quantile("infection", 0.05)[
+        -1
+    ] > 1.2 * np.ptp(noise)
 
 
 @pytest.mark.parametrize("changed", [0.2, "0.4 * beta"])
@@ -69,7 +71,7 @@ def test_a_backtest_of_the_true_model(fit, fit_sir, cases):
 def test_a_backtest_does_not_see_the_future(fit_sir, cases):
     tripled = fit_sir(np.where(DAYS > 30, 3, 1) * cases, "reporting").backtest(5, [30])
     then = fit_sir(cases[:30], "reporting").forecast(5)
-    assert tripled.rows["median"] == approx(then.quantile(0.5), rel=0.03)
+    assert tripled.rows["median"] == approx(then.quantile("infection", 0.5), rel=0.03)
 
 
 def test_the_figure_has_the_forecast_and_the_residuals(fit):

@@ -67,7 +67,7 @@ def test_from_a_file_to_a_hubverse_table(cli, fit):
     table = pd.read_csv("f.csv", dtype={"location": str}).query("output_type_id == 0.5")
     assert table.target_end_date.iloc[-1] == "2024-02-26" and set(table.location) == {"06"}
     assert table.value.to_numpy() == approx(
-        fit.forecast(7, {"beta": "beta / 2"}).quantile(0.5), abs=1
+        fit.forecast(7, {"beta": "beta / 2"}).quantile("infection", 0.5), abs=1
     )
 
 

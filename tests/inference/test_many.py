@@ -39,9 +39,8 @@ def test_one_bad_data_set_harms_no_other(fits):
 def test_fits_over_dask(fits):
     distributed = pytest.importorskip("distributed")
     local = {"n_workers": 1, "threads_per_worker": 2, "dashboard_address": None}
-    with distributed.LocalCluster(host="127.0.0.1", **local) as cluster:
-        with distributed.Client(cluster) as client:
-            spread = js.fit_many("sir", DATA, ["beta", "I"], FIXED, each=EACH, client=client)
+    with distributed.Client(host="127.0.0.1", **local) as client:
+        spread = js.fit_many("sir", DATA, ["beta", "I"], FIXED, each=EACH, client=client)
     for name, fit in fits.items():
         assert spread[name].estimates == approx(fit.estimates, rel=1e-6)
     assert spread["b"].values["S"] == 2e4

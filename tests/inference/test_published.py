@@ -38,34 +38,12 @@ def test_san_francisco_needs_alpha(influenza):
 
 
 def test_san_francisco_from_the_command_line(data, cli, tmp_path):
-    code, out, _ = cli(
-        *("fit", "seir-intervention", data / "outbreaks/flu_sanfrancisco_1918.csv"),
-        *[
-            "--value",
-            "cases",
-            "--observe",
-            "onset",
-            "--set",
-            "A=0",
-            "--set",
-            "mu=0",
-            "--set",
-            "delta=0",
-            "--set",
-            "S=550000",
-        ],
-        *[
-            "--set",
-            "E=0",
-            "--set",
-            "q=1/1.9",
-            "--set",
-            "gamma=1/4.1",
-            "--estimate",
-            "beta,alpha,I,reporting",
-        ],
-        *("--plot", "fit.png", "--json"),
+    flags = (
+        "--value cases --observe onset --set A=0 --set mu=0 --set delta=0 --set S=550000 --set E=0 "
+        "--set q=1/1.9 --set gamma=1/4.1 --estimate beta,alpha,I,reporting --plot fit.png --json"
     )
+    file = data / "outbreaks/flu_sanfrancisco_1918.csv"
+    code, out, _ = cli("fit", "seir-intervention", file, *flags.split())
     assert code == 0
     assert json.loads(out)["result"]["log_likelihood"] == approx(-332.91396, abs=1e-4)
     assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")

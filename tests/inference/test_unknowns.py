@@ -27,6 +27,11 @@ def test_a_bound_that_does_not_bind_changes_nothing(fit_sir, cases, fit):
     assert bounded.estimates == approx(fit.estimates, rel=1e-4)
 
 
+def test_blank_rows_at_the_top_do_not_move_the_start_unsaid(fit_sir, cases):
+    fit = fit_sir(np.where(DAYS < 4, np.nan, cases), "reporting")
+    assert fit.start == 3 and any("starts at t = 3" in note for note in fit.notes)
+
+
 def test_given_starts(fit_sir, cases, fit):
     own = fit_sir(cases, "reporting", starts=[{"beta": 0.3, "I": 1}, {"beta": 1.0}])
     assert own.starts == approx([fit.log_likelihood] * 2, abs=1e-5)
@@ -61,6 +66,24 @@ def test_beta_by_pieces():
     assert ((rt.low < rt.estimate) & (rt.estimate < rt.high)).all()
     stiff = js.fit("sir", data, ["I"], FIXED, smoothness=1e-4, **options)
     assert np.ptp(np.log(stiff.estimates["beta"])) < 0.01 and stiff.degrees < 2.1
+
+
+def test_pieces_of_one_length_go_on_changing_in_forecasts_and_backtests():
+    y = noisy(infections(DAYS, lambda t: 0.4 if t < 17 else 0.25 if t < 34 else 0.35), 200)
+    fit = js.fit("sir", {"infection": y}, ["I"], FIXED, pieces={"beta": 17})
+    last, step = (
+        fit.estimates["beta"][-1],
+        np.sqrt(np.mean(np.diff(np.log(fit.estimates["beta"])) ** 2)),
+    )
+    drifting = fit.forecast(3, n=4000).quantile("infection", [0.1, 0.5, 0.9])[:, -1]
+    held = [fit.forecast(3, {"beta": last * np.exp(z * step)}) for z in (-1.2816, 0, 1.2816)]
+    assert drifting == approx([each["infection"].mean[-1] for each in held], rel=0.06)
+    assert js.Fit.from_dict(fit.to_dict()).forecast(3).to_frame().equals(fit.forecast(3).to_frame())
+
+    scored = fit.backtest(3, [38], n=4000).rows
+    then = js.fit("sir", {"infection": y[:38]}, ["I"], FIXED, pieces={"beta": 17})
+    bands = then.forecast(3, n=4000).quantile("infection", [0.025, 0.975])
+    assert np.array([scored["low"], scored["high"]]) == approx(bands, rel=0.1)
 
 
 AGES = """
