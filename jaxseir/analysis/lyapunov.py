@@ -11,7 +11,7 @@ import numpy as np
 from jaxseir.analysis.overview import MAX_STARTS, analyze
 from jaxseir.analysis.region import Region
 from jaxseir.analysis.report import describe_region
-from jaxseir.analysis.reproduction import as_count, as_time
+from jaxseir.analysis.reproduction import as_time
 from jaxseir.analysis.stability import describe
 from jaxseir.analysis.structure import is_periodic, time_notes
 from jaxseir.analysis.system import System, flat_slope
@@ -19,6 +19,7 @@ from jaxseir.display import Summarised, number
 from jaxseir.engine.blocks import precision, remembered
 from jaxseir.errors import Error, InputError
 from jaxseir.formats import ModelLike, expression, load_model
+from jaxseir.model.checks import as_count
 from jaxseir.model.dynamics import Instant
 from jaxseir.model.names import Names
 from jaxseir.model.next_generation import unpack

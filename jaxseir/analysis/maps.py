@@ -9,7 +9,7 @@ import numpy as np
 from jaxseir.analysis.branches import as_span
 from jaxseir.analysis.equilibria import TRACE, draw_starts, newton
 from jaxseir.analysis.region import Region
-from jaxseir.analysis.reproduction import TROUBLES, as_count, as_time, r0_batch
+from jaxseir.analysis.reproduction import TROUBLES, as_time, r0_batch
 from jaxseir.analysis.stability import jacobians_at
 from jaxseir.analysis.structure import is_periodic, time_notes
 from jaxseir.analysis.system import NEUTRAL, System
@@ -17,7 +17,7 @@ from jaxseir.display import Summarised, number
 from jaxseir.engine.batch import Batch, as_batch, as_mapping
 from jaxseir.errors import InputError, unknown_name
 from jaxseir.formats import ModelLike, load_model
-from jaxseir.model.checks import as_numbers
+from jaxseir.model.checks import as_count, as_numbers
 from jaxseir.model.model import Model
 from jaxseir.model.next_generation import check_infections, entry_states
 from jaxseir.model.parts import Values

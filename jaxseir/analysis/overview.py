@@ -12,13 +12,14 @@ from jaxseir.analysis.global_stability import Sampling, hypotheses, judge
 from jaxseir.analysis.long_run import PATH_TIMES, outbreak, paths
 from jaxseir.analysis.region import Region
 from jaxseir.analysis.report import Analysis, DiseaseFreeCycle
-from jaxseir.analysis.reproduction import TROUBLES, as_count, as_time
+from jaxseir.analysis.reproduction import TROUBLES, as_time
 from jaxseir.analysis.stability import Equilibrium, classify, core, jacobians_at, labelled, ordered
 from jaxseir.analysis.structure import is_periodic, structure, time_notes
 from jaxseir.analysis.system import NEUTRAL, System
 from jaxseir.display import number
 from jaxseir.errors import InputError, SolveError
 from jaxseir.formats import ModelLike, load_model
+from jaxseir.model.checks import as_count
 from jaxseir.model.next_generation import among, check_infections, infected_states
 from jaxseir.model.parts import Values
 from jaxseir.progress import Progress

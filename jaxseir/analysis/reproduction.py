@@ -138,16 +138,6 @@ def as_time(at: Any) -> float:
     return float(time)
 
 
-def as_count(name: str, count: Any, low: int, high: int) -> int:
-    if (
-        not isinstance(count, int | float | np.integer | np.floating)
-        or not low <= count <= high
-        or count % 1
-    ):
-        raise InputError(f"{name} must be a whole number from {low} to {high:,}, not {count!r:.40}")
-    return int(count)
-
-
 def in_bounds(model: Model, values: Values) -> jax.Array:
     known = dynamics.initial_state(model, values)
     known |= zip(model.parameters, dynamics.parameters(model, values), strict=True)

@@ -71,5 +71,5 @@ def _textbook(
         flows={"infection": _infection(tuple(compartments)), **flows},
         name=name,
         description=f"The textbook {name.upper()} model, with {trait}",
-        source="Keeling and Rohani, Modeling Infectious Diseases in Humans and Animals (2008), ch. 2",
+        source="Keeling and Rohani, Modeling Infectious Diseases in Humans and Animals (2008)",
     )

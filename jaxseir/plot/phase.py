@@ -25,9 +25,8 @@ def plot_analysis(report: Analysis, region: Region, names: Sequence[str] = ()) -
             raise unknown_name("compartment", name, known)
     if len(names) not in (0, 2, 3):
         raise InputError("a phase portrait needs two or three compartments")
-    times = _horizon(report, system.pace) * np.linspace(0, 1, PATH_TIMES) ** (
-        1 if report.cycle else 2
-    )
+    spacing = np.linspace(0, 1, PATH_TIMES) ** (1 if report.cycle else 2)
+    times = _horizon(report, system.pace) * spacing
     solved = paths(system, _spread(region), times)
     curves = {k: solved[k].reshape(len(solved[k]), len(times), -1).sum(-1) for k in known}
     title = report.name + ("" if report.r0 is None else f", R0 = {number(report.r0, 4)}")
@@ -38,8 +37,12 @@ def plot_analysis(report: Analysis, region: Region, names: Sequence[str] = ()) -
     else:
         figure, axes = panels(1, 1 if names or len(known) < 2 else 2)
     if not names:
+        shown = len(times)
+        if report.final_state:
+            infected = np.sum([curves[name][0] for name in system.model.infected], axis=0)
+            shown = np.flatnonzero(infected > 1e-3 * infected.max()).max(initial=0) + 2
         for name in (name for name in known if name not in system.tallies or report.final_state):
-            axes[0].plot(system.at + times, curves[name][0], label=literal(name))
+            axes[0].plot(system.at + times[:shown], curves[name][0, :shown], label=literal(name))
         axes[0].set(xlabel="time", ylabel="level, from the initial state")
         axes[0].legend(frameon=False, ncols=1 + len(known) // 8)
         last = (system.model.infected or known)[-1]
@@ -85,4 +88,7 @@ def _horizon(report: Analysis, pace: float) -> float:
     rates = np.concatenate([[0j], *(point.eigenvalues for point in stable or report.equilibria)])
     decays, turns = np.abs(np.real(rates)), np.imag(rates)
     slowest, swings = decays[decays > 1e-9 * pace].min(initial=pace), turns[turns > decays]
-    return min((8 if stable else 16) / slowest, 80 / swings.min() if len(swings) else np.inf)
+    return min(
+        (8 if stable else 50 if report.final_state else 16) / slowest,
+        80 / swings.min() if len(swings) else np.inf,
+    )

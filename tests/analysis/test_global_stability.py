@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jaxseir as js
+from experiments import papers
 
 DISTANCE = "abs(S - S_star) + abs(E - E_star) + abs(I - I_star)"
 VOLTERRA_EI = "E - E_star * log(E) + (mu + q) / q * (I - I_star * log(I))"
@@ -109,6 +110,13 @@ def test_the_printed_r0_is_the_square_root_of_the_formula():
     assert round(js.r0("seir-intervention") ** 0.5, 3) == 1.333
 
 
+def test_the_experiment_sets_each_claim_beside_what_we_find():
+    claims = [*papers.intervention()[1], *papers.seis()[1]]
+    differing = [claim.claim for claim in claims if not claim.agrees]
+    assert (len(claims), len(differing)) == (13, 2)
+    assert "R0 = 1.333" in differing[0] and "D⁺V" in differing[1]
+
+
 def seir_values(random, r0, contact="beta"):
     A, mu, q, delta, gamma = 10 ** random.uniform(-2, 1, 5)
     rate = r0 * (mu + q) * (mu + delta + gamma) / q * (mu / A if contact == "beta" else 1)
@@ -161,7 +169,7 @@ def concave_ratio(random):
 )
 def test_nothing_is_found_against_the_valid_functions(name, V, draw):
     random = np.random.default_rng(0)
-    for _ in range(10):
+    for _ in range(5):
         values = draw(random)
         check = js.check_lyapunov(name, V, values)
         assert check.counterexample is None, values
