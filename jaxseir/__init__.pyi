@@ -6,6 +6,7 @@ from .analysis import check_lyapunov as check_lyapunov
 from .analysis import parameter_map as parameter_map
 from .analysis import r0 as r0
 from .client import Client as Client
+from .client import ServiceError as ServiceError
 from .data import AmbiguousDataError as AmbiguousDataError
 from .data import Counts as Counts
 from .data import read_counts as read_counts
