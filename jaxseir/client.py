@@ -16,7 +16,7 @@ from urllib.parse import quote, urlsplit
 from urllib.request import ProxyHandler, Request, build_opener
 
 from jaxseir.display import Summarised
-from jaxseir.errors import Error, InputError, SolveError, warn
+from jaxseir.errors import Error, InputError, SolveError
 from jaxseir.files import check_writable, written_whole
 from jaxseir.progress import Progress, tracking
 from jaxseir.records import plain
@@ -103,13 +103,10 @@ class Client:
             TimeoutError: It had not ended after `timeout` seconds. It goes on.
             ServiceError: The server has no such job, or cannot be reached.
         """
-        from jaxseir.jobs import Context, parse_job
+        from jaxseir.jobs import Context, restore
 
         self._wait(id, timeout, progress)
-        record = json.loads(self._request("GET", f"{_route(id)}/result"))
-        for message in record["warnings"]:
-            warn(message)
-        return parse_job(record["job"]).restore(record["result"], Context())
+        return restore(json.loads(self._request("GET", f"{_route(id)}/result")), Context())
 
     def download(self, id: str, path: str | os.PathLike[str]) -> None:
         """Wait for a job, and write its result as CSV, Parquet or JSON, by the path's suffix."""
@@ -182,9 +179,9 @@ def _inline(thing: Any, field: str = "job") -> Any:
         return _model(thing)
     if isinstance(thing, Counts):
         return _counts(thing)
-    if isinstance(getattr(thing, "counts", None), Counts):  # A `Series`
+    if isinstance(counts := getattr(thing, "counts", None), Counts):  # A `Series`
         own = {name: given for name, given in vars(thing).items() if name != "counts"}
-        return _counts(thing.counts) | _inline(own)
+        return _counts(counts) | _inline(own)
     if isinstance(thing, Summarised):
         return cast(Any, thing).to_dict()
     if isinstance(thing, Path):

@@ -124,6 +124,8 @@ def test_a_fit_is_checked_before_it_is_accepted(client):
     counts = js.Counts([1, 2, 3], [3, 5, 4])
     with pytest.raises(js.InputError, match="Did you mean 'beta'"):
         client.submit(job, data={"infection": counts}, estimate=["betta"])
+    with pytest.raises(js.InputError, match="horizon"):
+        client.submit(job, data={"infection": counts}, horizon=1e12)
     with pytest.raises(js.InputError, match="Did you mean 'infection'"):
         client.submit(job, data={"cases": js.Series(counts, output="infections")})
     with pytest.raises(js.InputError, match=r"data\.I: .*several columns"):

@@ -8,7 +8,7 @@ from pydantic import BaseModel
 from pydantic_core import to_json
 
 from jaxseir.formats import model_from_job
-from jaxseir.inference.fitting import as_problem, reopen
+from jaxseir.inference.fitting import ASKED, as_problem, reopen
 from jaxseir.jobs import Context, Job, parse_job
 from jaxseir.jobs.data import DataJob, DataSource
 from jaxseir.jobs.ensemble import CompareJob, Scenario
@@ -81,10 +81,9 @@ def check_data(job: Job) -> None:
     if isinstance(job, FitJob | ForecastJob) and job.model and not by:
         model = job.load_model(NO_FILES)
         data = {name: source.series(read[f"data.{name}"]) for name, source in job.data.items()}
-        searching = ("guess", "starts", "level", "seed")
-        as_problem(
-            model, data, **{k: v for k, v in job._arguments(model).items() if k not in searching}
-        )
+        arguments = job._arguments(model)
+        asked = {name: arguments[name] for name in ("estimate", "values", *ASKED)}
+        job._check_sequel(as_problem(model, data, **asked))
 
 
 def _scenario_model(job: Job, scenario: Scenario) -> Any:
