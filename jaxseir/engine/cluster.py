@@ -1,14 +1,16 @@
 """Map a function over Dask's long-lived workers."""
 
+import ctypes
 import dataclasses
 import io
 import logging
+import os
 import pickle
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any
 
 from jaxseir import __version__
@@ -92,8 +94,23 @@ def cluster_map(
 def _run(version: str, payload: bytes, item: Any) -> Any:
     if version != __version__:
         raise InputError(f"a Dask worker has jaxseir {__version__}, but this is {version}")
+    _reuse_freed_memory()
     function, shared = _loads(payload)
     return function(item, shared)
+
+
+@cache
+def _reuse_freed_memory() -> None:
+    """By default Dask has glibc hand back every freed array, and faulting them in again is slow.
+
+    This sets the limits that glibc reaches by itself. A threshold that the user chose is kept.
+    """
+    trim_threshold, mmap_threshold = -1, -3
+    if os.environ.get("MALLOC_TRIM_THRESHOLD_") == "65536":
+        with suppress(OSError, AttributeError, TypeError):  # Not glibc.
+            mallopt = ctypes.CDLL(None).mallopt
+            mallopt(trim_threshold, 2**26)
+            mallopt(mmap_threshold, 2**25)
 
 
 def _dumps(thing: Any) -> bytes:

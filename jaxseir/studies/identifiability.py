@@ -263,8 +263,7 @@ def _combinations(root: np.ndarray, known: dict[str, float]) -> tuple[Combinatio
 
 def _series(model: Model, observe: Any, likelihood: str, given: dict[str, Any]) -> list[_Series]:
     """Takes what belongs to the likelihoods out of `given`."""
-    names = list(observe) if isinstance(observe, Mapping) else observe
-    outputs, used = as_outputs(model, as_texts("observe", names, at_least_one=True)), set()
+    outputs, used = as_outputs(model, as_texts("observe", observe, at_least_one=True)), set()
 
     def setting(output: str, word: str) -> float:
         name = f"{output}.{word}"

@@ -9,7 +9,7 @@ from typing import Any
 
 from jaxseir.engine import blocks, machine
 from jaxseir.errors import InputError
-from jaxseir.studies.arguments import as_count
+from jaxseir.model.checks import as_count
 
 CPU_CHUNK_BYTES = 2**23
 CPU_CHUNK = 4096

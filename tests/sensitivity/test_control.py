@@ -106,15 +106,19 @@ def test_an_ensemble_minimises_the_mean_cost():
 def test_each_group_gets_its_own_control_in_a_model_with_a_change():
     model = js.Model.from_vector_field(
         lambda t, y, p: [p.a - p.u],
-        {"X": 0.0},
+        {"X": 100.0},
         {"a": [1.0, 2.0], "u": [0.0, 0.0]},
         groups={"age": ["young", "old"]},
     ).with_change("a", at=4.5, factor=2)
-    costs = {"cost": lambda t, y, p: p.u**2, "final_cost": "X^2"}
-    plan = js.optimal_control(model, {"u": (0, [2, 2.5])}, times=[0, 10], knots=3, **costs)
+    costs = {"cost": lambda t, y, p: p.u**2, "final_cost": "(X - X(0))^2"}
+    asked = {"controls": {"u": (0, [2, 2.5])}, "times": [0, 10], "knots": 3, **costs}
+    plan = js.optimal_control(model, **asked)
     # Each group would drain 1/11 of its 15.5 a arrivals a day, but the old reach their bound.
     assert_allclose(plan.controls["u"], [[15.5 / 11, 2.5]] * 2, rtol=1e-5)
     assert list(plan.to_frame()) == ["time", "u[young]", "u[old]", "X"]
+    # From an empty queue, that plan would go below zero.
+    with pytest.warns(js.ResultWarning, match="better plans nearby cannot be solved"):
+        assert not js.optimal_control(model, values={"X": 0}, **asked).converged
 
 
 def test_a_plan_that_falls_short_says_so():

@@ -55,6 +55,7 @@ class Search:
     """Keeps the multipliers and the curvature from one `minimise` to the next.
 
     `noise` is the relative error of a merit, below which only slopes can be trusted.
+    `blocked` says that the last step met plans that could not be solved.
     """
 
     def __init__(
@@ -68,7 +69,7 @@ class Search:
         self.evaluate, self.noise, self.advance = evaluate, noise, advance
         self.weights = Weights(1.0, 30.0, np.zeros(constraints))
         self.max_iterations, self.iterations = max_iterations, 0
-        self.rounds, self.converged = 0, False
+        self.rounds, self.converged, self.blocked = 0, False, False
         self.history: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=MEMORY)
 
     def begin(self, guesses: Sequence[np.ndarray]) -> Point:
@@ -146,11 +147,13 @@ class Search:
         free = np.where(gradient > 0, shares > 0, shares < 1)
         direction = -_preconditioned(gradient, free, self.history)
         short, long, step, found = 0.0, np.inf, min(1.0, 1 / np.abs(direction).max()), None
+        self.blocked = False
         for _ in range(20):
             move = np.clip(shares + step * direction, 0, 1) - shares
             fall = gradient @ move
             if fall < 0:
                 new = self.evaluate(np.clip(shares + move, 0, 1), self.weights)
+                self.blocked |= not np.isfinite(new.merit)
                 rise, new_fall = new.merit - point.merit, new.gradient @ move
                 lost_in_noise = rise <= self.noise * self._size(point) and new_fall <= -0.8 * fall
                 if rise <= 1e-4 * fall or lost_in_noise:

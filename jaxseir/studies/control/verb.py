@@ -8,12 +8,12 @@ import numpy as np
 from jaxseir.engine.batch import Batch, as_batch, as_mapping
 from jaxseir.errors import InputError, SolveError, unknown_name, warn
 from jaxseir.formats import ModelLike, load_model
-from jaxseir.model.checks import as_numbers, check_bounds
+from jaxseir.model.checks import as_count, as_numbers, check_bounds
 from jaxseir.model.dynamics import parameters
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Course, Rate, Values, measure
 from jaxseir.progress import Progress, tracking
-from jaxseir.studies.arguments import as_count, as_seed
+from jaxseir.studies.arguments import as_seed
 from jaxseir.studies.control.optimiser import MET, Point, Search
 from jaxseir.studies.control.problem import Levels, Outcome, Problem
 from jaxseir.studies.control.result import Constraint, ControlPlan
@@ -116,7 +116,7 @@ def optimal_control(
         groups={axis: tuple(labels) for axis, labels in model.groups.items()},
         _model=with_shared_values(model, values),
     )
-    _warn_of_shortfalls(plan)
+    _warn_of_shortfalls(plan, search.blocked)
     return plan
 
 
@@ -152,17 +152,22 @@ def _optimise(problem: Problem, search: Search, nothing: Levels) -> tuple[Point,
         problem.limits, tightenings = problem.limits / np.maximum(over, 1), tightenings + 1
 
 
-def _warn_of_shortfalls(plan: ControlPlan) -> None:
+def _warn_of_shortfalls(plan: ControlPlan, blocked: bool) -> None:
     for broken in (constraint for constraint in plan.constraints if not constraint.met):
         warn(
             f"the plan does not meet the {broken.kind} on {broken.name}: it reaches "
             f"{broken.reached:.6g}, against {broken.limit:g}. It may be that no plan within the "
             "bounds can. Widen them, or raise the limit"
         )
-    if plan.feasible and not plan.converged:
+    if blocked and not plan.converged:
         warn(
-            f"the plan had not converged after {plan.iterations} iterations: up to {plan.gap:.2%} "
-            "of its cost might still be saved. Try a larger max_iterations, or fewer knots"
+            "the search stopped short, because the better plans nearby cannot be solved. If they "
+            "take a compartment below zero, make the controlled outflow vanish as it empties"
+        )
+    elif plan.feasible and not plan.converged:
+        warn(
+            f"the plan had not converged after {plan.iterations} iterations: its gap is "
+            f"{plan.gap:.1g}. Try a larger max_iterations, or fewer knots"
         )
 
 

@@ -14,9 +14,8 @@ import numpy as np
 from jaxseir.data.text import decode
 from jaxseir.engine.batch import Batch, as_batch, as_mapping
 from jaxseir.errors import DataError, InputError
-from jaxseir.model.checks import as_numbers, check_bounds, check_value_names
+from jaxseir.model.checks import as_count, as_numbers, check_bounds, check_value_names
 from jaxseir.model.model import Model
-from jaxseir.studies.arguments import as_count
 from jaxseir.studies.draws import Drawn, fixed_members, split_values, with_draws
 from jaxseir.studies.ensembles.fits import FitSource
 

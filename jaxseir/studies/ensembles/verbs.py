@@ -8,9 +8,10 @@ from typing import Any
 from jaxseir.engine.batch import as_mapping, as_outputs, check_float32
 from jaxseir.errors import InputError, unknown_name
 from jaxseir.formats import load_model
+from jaxseir.model.checks import as_count
 from jaxseir.model.model import Model
 from jaxseir.progress import Progress
-from jaxseir.studies.arguments import Texts, as_count, as_seed, as_texts
+from jaxseir.studies.arguments import Texts, as_seed, as_texts
 from jaxseir.studies.ensembles.checkpoints import Checkpoint
 from jaxseir.studies.ensembles.comparison import Comparison
 from jaxseir.studies.ensembles.conditions import Condition

@@ -12,8 +12,9 @@ from jaxseir.engine.cluster import cluster_map
 from jaxseir.engine.machine import check_memory
 from jaxseir.errors import InputError, SolveError, unknown_name, warn
 from jaxseir.formats import load_model
+from jaxseir.model.checks import as_count
 from jaxseir.progress import Progress, tracking
-from jaxseir.studies.arguments import Texts, as_count, as_seed, as_texts
+from jaxseir.studies.arguments import Texts, as_seed, as_texts
 from jaxseir.studies.draws import UnitPoints
 from jaxseir.studies.global_sensitivity.estimators import REPLICATES, Design, Part
 from jaxseir.studies.global_sensitivity.result import Indices, Sobol
