@@ -142,5 +142,8 @@ def _solve(matrices: np.ndarray, sides: np.ndarray, skipped: np.ndarray) -> np.n
     try:
         steps = np.linalg.solve(matrices, sides[..., None])
     except np.linalg.LinAlgError:
-        steps = np.linalg.pinv(matrices) @ sides[..., None]
+        singular = np.linalg.slogdet(matrices).sign == 0
+        steps = np.empty((*sides.shape, 1))
+        steps[singular] = np.linalg.pinv(matrices[singular]) @ sides[singular, :, None]
+        steps[~singular] = np.linalg.solve(matrices[~singular], sides[~singular, :, None])
     return np.where(np.expand_dims(broken, 1), np.nan, steps[..., 0])

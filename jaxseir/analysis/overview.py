@@ -62,13 +62,14 @@ def analyze(
     if facts.get("growth_rate", 0) > NEUTRAL * system.pace:
         facts["doubling_time"] = math.log(2) / facts["growth_rate"]
     sampling = Sampling(where, starts, seed, progress)
+    laws = sorted(system.laws, key=lambda law: law.nonzero()[0][0])
     return Analysis(
         model.name,
         [judge(system, point, points, sampling) for point in points],
         tuple(system.labels),
         tuple(np.array(system.labels)[core(system)].tolist()),
         where.describe(),
-        {_sum(system, law): float(law @ system.initial) for law in system.laws},
+        {_sum(system, law): float(law @ system.initial) for law in laws},
         at=time if structure(model).timed or model.pulses else None,
         notes=tuple(notes),
         **facts | hypotheses(system),

@@ -122,7 +122,9 @@ def labelled(
 
 
 def ordered(eigenvalues: np.ndarray) -> np.ndarray:
-    return np.sort(eigenvalues.astype(complex))[::-1]
+    """Largest real part first. A repeated eigenvalue that rounding split into a pair is real."""
+    real = np.abs(np.imag(eigenvalues)) < 1e-8 * np.abs(np.real(eigenvalues))
+    return np.sort(np.where(real, np.real(eigenvalues), eigenvalues).astype(complex))[::-1]
 
 
 def core(system: System) -> np.ndarray:
