@@ -26,4 +26,4 @@ def run(out: Path, data: Path | None) -> None:
     print("Italy, 2020 (data: Dipartimento della Protezione Civile)", fit, sep="\n")
     print("\nRt, with its 95% band")
     print(fit.curve("Rt")[6::14].to_string(index=False, float_format="%.2f"))
-    fit.plot(28, curves=["Rt"]).savefig(out / "italy_2020.png", dpi=100)
+    fit.plot(curves=["Rt"]).savefig(out / "italy_2020.png", dpi=100)

@@ -12,7 +12,7 @@ import jaxseir as js
 INFLUENZA = {"A": 0, "mu": 0, "delta": 0, "E": 0, "q": 1 / 1.9, "gamma": 1 / 4.1}
 
 # Althaus (2014). C and D are the running totals that the WHO reported.
-WEST_AFRICA = """
+WEST_AFRICA = js.load_model("""
 name = "ebola-west-africa"
 infected = ["E", "I"]
 [parameters]
@@ -34,10 +34,10 @@ onset = { from = "E", to = "I", rate = "sigma * E" }
 recovery = { from = "I", to = "R", rate = "(1 - f) * gamma * I" }
 death = { from = "I", to = "D", rate = "f * gamma * I" }
 tally = { to = "C", rate = "sigma * E" }
-"""
+""")
 
 # Althaus (2015).
-CONGO = """
+CONGO = js.load_model("""
 name = "ebola-congo"
 infected = ["E", "I"]
 [parameters]
@@ -58,7 +58,7 @@ beta = "beta0 if t < tau else beta0 * exp(-k * (t - tau))"
 infection = { from = "S", to = "E", rate = "beta * S * I / N" }
 onset = { from = "E", to = "I", rate = "sigma * E" }
 removal = { from = "I", to = "R", rate = "gamma * I" }
-"""
+""")
 
 COUNTRIES = {
     "Guinea": {"estimate": ["beta0", "k", "f"], "start": "2013-12-02"},

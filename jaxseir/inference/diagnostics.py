@@ -149,7 +149,7 @@ def _too_many(problem: Problem, z: np.ndarray, rows: Rows, mean: np.ndarray) -> 
     if people >= seen:
         return []
     return [
-        f"{rows.name} comes to {number(seen)}, but the model starts with {number(people, 4)} "
+        f"{rows.name} comes to {seen:,.0f}, but the model starts with {people:,.0f} "
         "people in all. Set its population, or estimate it"
     ]
 

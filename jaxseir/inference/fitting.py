@@ -109,6 +109,8 @@ def reopen(stored: Any, what: str, model: Model | None = None) -> Fit:
     """A fit from its `to_dict()`, or from a job's record of it."""
     try:
         stored = stored.get("result", stored)
+        if "fits" in stored:
+            raise InputError(f"{what} holds many fits. To forecast each, give their job a horizon")
         if "asked" not in stored and stored.get("format", 1) == 1:
             raise KeyError("asked")
         result = Fit.from_dict(stored, model)

@@ -158,7 +158,7 @@ def as_rows(model: Model, name: str, series: Series, clock: Clock) -> Rows:
     else:
         begins, ends, y, notes = counts.periods()
         begins, ends = clock.numbers(begins), clock.numbers(ends)
-    if counts.kind == "cumulative":
+    if counts.kind == "cumulative" and counts.before is None:
         begins[0] = -np.inf
     y = y.reshape(len(y), -1)
     _check_values(name, family, y, ends, clock)

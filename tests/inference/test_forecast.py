@@ -27,8 +27,8 @@ def test_with_certain_estimates_the_quantiles_are_the_noises(exact):
 
 
 def test_uncertain_estimates_widen_the_quantiles(fit_sir):
-    fit = fit_sir(noisy(infections(DAYS[:12])), values={"dispersion": 20})
-    ahead = fit.forecast(7)
+    fit = fit_sir(noisy(infections(DAYS[:34], 0.3, 2)), values={"dispersion": 20})
+    ahead = fit.forecast(16)
     noise = stats.nbinom.interval(0.9, 20, 20 / (20 + ahead["infection"].mean[-1]))
     assert ahead.quantile("infection", 0.95)[-1] - ahead.quantile("infection", 0.05)[
         -1
@@ -69,8 +69,8 @@ def test_a_backtest_of_the_true_model(fit, fit_sir, cases):
 
 
 def test_a_backtest_does_not_see_the_future(fit_sir, cases):
-    tripled = fit_sir(np.where(DAYS > 30, 3, 1) * cases, "reporting").backtest(5, [30])
-    then = fit_sir(cases[:30], "reporting").forecast(5)
+    tripled = fit_sir(np.where(DAYS > 35, 3, 1) * cases, "reporting").backtest(5, [35])
+    then = fit_sir(cases[:35], "reporting").forecast(5)
     assert tripled.rows["median"] == approx(then.quantile("infection", 0.5), rel=0.03)
 
 

@@ -84,6 +84,8 @@ def test_a_job_file_fits_each_town(cli, tmp_path, fit):
     """)
     code, out, err = cli("run", "job.toml", "--json")
     assert code == 0, err
+    (tmp_path / "fits.json").write_text(out)
+    assert "holds many fits" in cli("forecast", "fits.json")[2]
     fits = json.loads(out)["result"]["fits"]
     assert fits["A"]["estimates"] == approx(fit.estimates, rel=1e-4)
     assert fits["B"]["estimates"]["reporting"] == approx(2 * fit.estimates["reporting"], rel=0.02)

@@ -4,7 +4,14 @@ from pytest import approx
 
 import jaxseir as js
 from experiments.coverage import coverage
-from tests.inference.reference import DAYS, FIXED, infections, noisy
+from tests.inference.reference import (
+    DAYS,
+    FIXED,
+    assert_is_the_optimum,
+    infections,
+    log_likelihood,
+    noisy,
+)
 
 TOWNS = {"a": (0.5, 1e5, 50), "b": (0.35, 2e4, 45), "c": (0.7, 3e6, 36)}
 DATA = {
@@ -27,6 +34,14 @@ def test_a_batch_equals_its_members(fits, fit_sir):
         assert fits[name].estimates["beta"] == approx(beta, rel=0.05)
     assert fits.to_frame().query("name == 'beta'").data.tolist() == list(TOWNS)
     assert [axes.get_ylabel() for axes in fits.plot().axes] == list(TOWNS)
+
+
+def test_a_short_series_beside_a_long_one():
+    y = DATA["c"]["infection"][:25]
+    short = js.fit_many("sir", [DATA["c"], {"infection": y}], ["beta", "I"], FIXED | EACH["c"])[1]
+    assert_is_the_optimum(
+        short, lambda b, I, k: log_likelihood("negbin", y, infections(DAYS[:25], b, I, 3e6), k)
+    )
 
 
 def test_one_bad_data_set_harms_no_other(fits):

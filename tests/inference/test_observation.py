@@ -91,6 +91,15 @@ def test_cumulative_counts_are_differenced_over_their_gaps(fit_sir):
     )
 
 
+def test_a_cumulative_count_that_is_cut_short_starts_from_the_row_before(fit_sir):
+    y = noisy(infections())
+    table = pd.DataFrame({"day": DAYS, "total": y.cumsum()})
+    fit = fit_sir(js.read_counts(table, value="total", kind="cumulative", since=11), start=0)
+    assert_is_the_optimum(
+        fit, lambda b, I, k: log_likelihood("negbin", y[10:], infections(DAYS, b, I)[10:], k)
+    )
+
+
 def test_two_series_with_times_and_likelihoods_of_their_own():
     cases, surveys = noisy(0.3 * infections()), np.array([9.5, 20, 26.25, 33, 41])
     ill = 0.5 * sir(surveys)[1] * [1.1, 0.9, 1.05, 0.8, 1.2]
