@@ -37,12 +37,12 @@ def test_a_scenario_extends_the_model_with_values_of_its_own():
     masks = {"parameters": {"cut": 0.5}, "changes": [{"name": "beta", "at": 0, "factor": "cut"}]}
     job = {"task": "compare", "model": "sir", "vary": {"cut": "uniform(0.5, 0.6)"}, "n": 32}
     job |= {"scenarios": {"masks": masks, "none": {"values": {"beta": 0}}}, "outputs": []}
-    job |= {"measures": ["peak(I)"], "times": [0, 300]}
+    job |= {"measures": ["final(R)"], "times": [0, 300]}
     masked = jobs.parse_job(job).run(jobs.Context())["masks"]
     plain = js.ensemble(
-        "sir", {"beta": 0.3 * masked["cut"]}, times=[0, 300], outputs=[], measures="peak(I)"
+        "sir", {"beta": 0.3 * masked["cut"]}, times=[0, 300], outputs=[], measures="final(R)"
     )
-    assert masked["peak(I)"] == pytest.approx(plain["peak(I)"], rel=1e-6)
+    assert masked["final(R)"] == pytest.approx(plain["final(R)"], rel=1e-6)
 
 
 @pytest.mark.parametrize("field", ["table", "fit", "members", "checkpoint"])

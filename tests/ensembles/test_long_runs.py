@@ -208,7 +208,7 @@ def test_sobol_and_the_command_line_use_a_scheduler(client, cli):
     asked += "--measures", "final(R)", "-n", 256, "--json"
     code, out, _ = cli(*asked, "--scheduler", client.scheduler.address)
     assert code == 0 and out == cli(*asked)[1]
-    client.write_scheduler_file("scheduler.json")
+    Path("scheduler.json").write_text(json.dumps({"address": client.scheduler.address}))
     assert cli(*asked, "--scheduler", "scheduler.json")[1] == out
     code, _, error = cli(*asked, "--scheduler", Path("missing.json"))
     assert code == 2 and "cannot reach a Dask scheduler" in error
