@@ -44,6 +44,9 @@ class Client:
         url: Where the server is.
         token: The server's token, by default that in `JAXSEIR_TOKEN`.
         timeout: The seconds to wait for one answer, and for a server that is restarting.
+
+    Bad input raises `InputError`, a failed or cancelled job `SolveError`, and a server that cannot
+    be reached or refuses for another reason `ServiceError`.
     """
 
     def __init__(

@@ -8,7 +8,6 @@ import pandas as pd
 import pytest
 
 import jaxseir as js
-from jaxseir.client import ServiceError
 
 TIMES = np.arange(0.0, 101, 10)
 SMALL = {"task": "simulate", "model": "sir", "times": TIMES.tolist()}
@@ -92,7 +91,7 @@ def test_the_client_raises_the_usual_errors(client, runaway):
         client.run(SMALL, model=js.models.sir(beta=1))
     with pytest.raises(js.SolveError, match="ran out of steps"):
         client.run(SMALL, solver="Tsit5", max_steps=2)
-    with pytest.raises(ServiceError, match="there is no job"):
+    with pytest.raises(js.ServiceError, match="there is no job"):
         client.result("none")
     name = client.submit(runaway)
     with pytest.raises(TimeoutError):

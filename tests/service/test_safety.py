@@ -7,7 +7,6 @@ import httpx
 import pytest
 
 import jaxseir as js
-from jaxseir.client import ServiceError
 
 SMALL = {"model": "sir", "times": list(range(0, 101, 10))}
 
@@ -141,7 +140,7 @@ def test_a_client_that_sends_all_before_it_listens_hears_why_it_was_refused(stri
     job = {"task": "data", "data": {"text": "1\n" * 10**7}}
     with pytest.raises(js.InputError, match="body_bytes"):
         strict.client.submit(job)
-    with pytest.raises(ServiceError, match="token"):
+    with pytest.raises(js.ServiceError, match="token"):
         js.Client(strict.url, token="wrong").submit(job)
 
 
