@@ -200,7 +200,7 @@ def _outliers(
     places = np.argwhere(far)[np.argsort(-size[far])]
     groups = [f" in {label}" for label in rows.columns] or [""]
     words = [
-        f"{problem.clock.words(rows.ends[row])}{groups[column]}"
+        f"{problem.clock.words(float(rows.ends[row]))}{groups[column]}"
         f" ({number(rows.y[row, column])} seen, {number(mean[row, column], 3)} expected)"
         for row, column in places[:3].tolist()
     ]

@@ -20,15 +20,13 @@ if TYPE_CHECKING:
     from jaxseir.inference.result import Fit
 
 PANELS_DRAWN = 24
-FIT, AHEAD = colour(0), colour(2)
+FIT, AHEAD, CURVE = colour(0), colour(2), colour(3)
 
 
 def plot_fit(fit: "Fit", forecast: "Forecast | None", curves: Mapping[str, Any]) -> Figure:
     """A panel for each series with its residuals below, then one for each curve."""
     if len(shown := _columns(fit.series)) > 3:
-        figure = _small_multiples(shown, forecast)
-        figure.suptitle(literal(_title(fit)), x=0.01, ha="left")
-        return figure
+        return _plot_wide_fit(fit, shown, forecast, curves)
     heights = [3, 1.1] * len(shown) + [1.8] * len(curves)
     figure = new_figure(8.5, 1 + 1.05 * sum(heights))
     axes = [
@@ -37,16 +35,10 @@ def plot_fit(fit: "Fit", forecast: "Forecast | None", curves: Mapping[str, Any])
     for at, (label, name, seen, column) in enumerate(shown):
         _draw_series(axes[2 * at], seen, column)
         _draw_forecast(axes[2 * at], forecast, name, column)
-        _draw_residuals(axes[2 * at + 1], seen, column)
+        _draw_residuals(axes[2 * at + 1], [(seen, column)])
         axes[2 * at].set_ylabel(literal(label))
     for panel, (name, curve) in zip(axes[2 * len(shown) :], curves.items(), strict=True):
-        panel.fill_between(
-            curve["time"], curve["low"], curve["high"], color=colour(3), alpha=0.25, lw=0
-        )
-        panel.plot(curve["time"], curve["estimate"], color=colour(3))
-        panel.set_ylabel(literal(name))
-        if name == "Rt":
-            panel.axhline(1, color="grey", linestyle=":")
+        _draw_curve(panel, name, curve)
     axes[0].set_title(literal(_title(fit)), loc="left")
     axes[0].legend(frameon=False, fontsize=9)
     _time_axis(axes[-1], shown[0][2].times)
@@ -100,16 +92,34 @@ def _columns(series: Mapping[str, Fitted]) -> list[_Column]:
     ]
 
 
-def _small_multiples(shown: list[_Column], forecast: "Forecast | None") -> Figure:
+def _plot_wide_fit(
+    fit: "Fit", shown: list[_Column], forecast: "Forecast | None", curves: Mapping[str, Any]
+) -> Figure:
+    """Many series side by side, then all their residuals in one panel, then the curves."""
+    figure = _small_multiples(shown, forecast, spare=1 + len(curves))
+    residuals, *rest = [axes for axes in figure.axes if not axes.lines and axes.get_visible()]
+    _draw_residuals(residuals, [(seen, column) for _, _, seen, column in shown])
+    for panel, (name, curve) in zip(rest, curves.items(), strict=True):
+        _draw_curve(panel, name, curve)
+    for panel in (residuals, *rest):
+        _time_axis(panel, shown[0][2].times)
+    figure.axes[0].legend(frameon=False, fontsize=8)
+    figure.suptitle(literal(_title(fit)), x=0.01, ha="left")
+    return figure
+
+
+def _small_multiples(shown: list[_Column], forecast: "Forecast | None", spare: int = 0) -> Figure:
+    """A panel for each column, and `spare` empty ones."""
     shown = shown[:PANELS_DRAWN]
-    across = 1 if len(shown) < 4 else 2 if len(shown) < 7 else 4
-    figure, axes = panels(math.ceil(len(shown) / across), across)
+    count = len(shown) + spare
+    across = 1 if count < 4 else 2 if count < 7 else 4
+    figure, axes = panels(math.ceil(count / across), across)
     for panel, (label, name, seen, column) in zip(axes, shown, strict=False):
         _draw_series(panel, seen, column)
         _draw_forecast(panel, forecast, name, column)
         _time_axis(panel, seen.times)
         panel.set_ylabel(literal(label))
-    for panel in axes[len(shown) :]:
+    for panel in axes[count:]:
         panel.set_visible(False)
     return figure
 
@@ -152,11 +162,20 @@ def _draw_forecast(axes: Axes, forecast: "Forecast | None", name: str, column: i
     )
 
 
-def _draw_residuals(axes: Axes, seen: Fitted, column: int) -> None:
+def _draw_residuals(axes: Axes, columns: list[tuple[Fitted, int]]) -> None:
     axes.axhspan(-1.96, 1.96, color=FIT, alpha=0.08, lw=0)
     axes.axhline(0, color=FIT, linewidth=1)
-    axes.plot(seen.times, _one(seen.residuals, column), "o", color=INK, markersize=2)
+    for seen, column in columns:
+        axes.plot(seen.times, _one(seen.residuals, column), "o", color=INK, markersize=2)
     axes.set_ylabel("residual")
+
+
+def _draw_curve(axes: Axes, name: str, curve: Mapping[str, Any]) -> None:
+    axes.fill_between(curve["time"], curve["low"], curve["high"], color=CURVE, alpha=0.25, lw=0)
+    axes.plot(curve["time"], curve["estimate"], color=CURVE)
+    axes.set_ylabel(literal(name))
+    if name == "Rt":
+        axes.axhline(1, color="grey", linestyle=":")
 
 
 def _one(table: np.ndarray, column: int) -> np.ndarray:

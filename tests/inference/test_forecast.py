@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -78,6 +80,12 @@ def test_the_figure_has_the_forecast_and_the_residuals(fit):
     top, below = fit.plot(7).axes
     assert max(line.get_xdata().max() for line in top.lines) == 57
     assert below.lines[-1].get_ydata() == approx(fit.series["infection"].residuals)
+
+
+def test_a_figure_of_many_series_keeps_the_residuals_and_the_curves(fit):
+    wide = replace(fit, series=dict.fromkeys("abcd", fit.series["infection"]))
+    labels = [axes.get_ylabel() for axes in wide.plot(curves="infection").axes]
+    assert labels == [*"abcd", "residual", "infection"]
 
 
 @pytest.mark.parametrize(
