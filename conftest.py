@@ -1,6 +1,7 @@
 """Fixtures for every test, and the collection of the docs' snippets as tests."""
 
 import contextlib
+import gc
 import os
 import shutil
 import tempfile
@@ -13,6 +14,8 @@ from sybil.parsers.markdown import PythonCodeBlockParser, SkipParser
 
 ROOT = Path(__file__).parent
 DATA = ROOT.parent / "shared" / "data"
+
+gc.set_threshold(100_000)  # As the command line does. Tracing is a quarter faster.
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -12,7 +12,10 @@ from jax.interpreters import ad, batching, mlir
 Tree = TypeVar("Tree")
 
 # Higher levels of optimisation take up to twice as long to compile, and run no faster.
-OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 1}
+OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 1}
+if jax.__version_info__ < (0, 11):
+    # The older emitters compile three times as fast. Later releases have dropped them.
+    OPTIONS["xla_cpu_use_fusion_emitters"] = False
 # Otherwise XLA hands long sums to a library, and then refuses to make one function of the block.
 ONE_FUNCTION_OPTIONS = OPTIONS | {"xla_cpu_experimental_ynn_fusion_type": ""}
 

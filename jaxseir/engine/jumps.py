@@ -55,4 +55,4 @@ def _with_derivative_of(y: State, extra: State) -> State:
 
 @_with_derivative_of.defjvp
 def _sum_of_tangents(primals: tuple[State, State], tangents: tuple[State, State]) -> tuple:
-    return primals[0], jax.tree.map(jnp.add, *tangents)
+    return _with_derivative_of(*primals), jax.tree.map(jnp.add, *tangents)

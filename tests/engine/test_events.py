@@ -7,6 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxseir as js
+from jaxseir.engine.control import Accuracy
+from jaxseir.engine.member import Plan, solve_member
 
 TIGHT = {"rtol": 1e-10}
 
@@ -170,6 +172,17 @@ def test_a_rule_of_the_state_has_the_derivative_of_its_moving_jump(x64, reverse)
 
     found, expected = (jax.tree.leaves(jax.grad(f)(values)) for f in (solved, exact))
     assert_allclose(found, expected, rtol=1e-6)
+    if not reverse:  # A fit takes its gradient from within a second derivative.
+        plan = Plan(model, ("I",))
+
+        def inner(limit):
+            def last(fast):
+                changed = values | {"limit": limit, "fast": fast}
+                return solve_member(plan, changed, [20], 0, Accuracy(1e-10)).outputs["I"][0]
+
+            return jax.jvp(last, (0.4,), (1.0,))[0]
+
+        assert_allclose(jax.jacfwd(inner)(100.0), jax.grad(exact)(values)["limit"], rtol=1e-6)
 
 
 def test_a_mere_bend_in_the_state_adds_nothing_to_the_derivative(x64):
