@@ -1,6 +1,7 @@
 """Cells to times: dates in any usual spelling, ISO and MMWR weeks, months, and plain numbers."""
 
 import re
+from calendar import monthrange
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from datetime import date
@@ -227,7 +228,10 @@ def _day(year: int, *rest: int, make: Callable[..., date] = date) -> float:
 
 
 def _month_end(year: int, month: int) -> float:
-    return _day(year + month // 12, month % 12 + 1, 1) - 1 if 1 <= month <= 12 else np.nan
+    def end(year: int, month: int) -> date:
+        return date(year, month, monthrange(year, month)[1])
+
+    return _day(year, month, make=end)
 
 
 def _days(

@@ -91,9 +91,18 @@ def read_counts(  # pyright: ignore[reportInconsistentOverload]
     if groups is not None and len(values) > 1:
         raise DataError("groups: give a column of groups or several value columns, not both")
     choices = Choices(
-        values, times, dict(where or {}), by, groups, combine, count_rows, decimal, marks,
-        Calendar(date_order, weeks), period,
-    )  # fmt: skip
+        value=values,
+        time=times,
+        where=dict(where or {}),
+        by=by,
+        groups=groups,
+        combine=combine,
+        count_rows=count_rows,
+        decimal=decimal,
+        missing=marks,
+        calendar=Calendar(date_order, weeks),
+        period=period,
+    )
     labels = [label for wanted in choices.where.values() for label in listed(wanted)]
     words = list(map(str, (*values, *times, *choices.where, *labels)))
     table = _chosen_sheet(read_grids(source, sheet, separator, encoding, max_bytes, words), choices)

@@ -308,3 +308,16 @@ def test_any_numbers_read_rightly_or_are_called_ambiguous(numbers, style, places
         assert js.read_counts(raw).values.tolist() == values
     except js.DataError as error:
         assert error.option == "decimal" and places == 0
+
+
+@pytest.mark.parametrize(
+    ("months", "ends"),
+    [
+        (["Nov-99", "Dec-99", "Jan-00"], ["1999-11-30", "1999-12-31", "2000-01-31"]),
+        (["Oct-68", "Nov-68", "Dec-68"], ["2068-10-31", "2068-11-30", "2068-12-31"]),
+    ],
+)
+def test_december_stays_in_its_year_of_two_digits(months, ends):
+    counts = js.read_counts({"month": months, "cases": [5, 3, 4]})
+    assert counts.times.astype(str).tolist() == ends
+    assert counts.values.tolist() == [5, 3, 4]
