@@ -48,7 +48,8 @@ def run(quick: bool) -> list[Finding]:
     uniform = np.random.default_rng(0).uniform
     members = {name: uniform(*ends, batch) for name, ends in RANGES.items()}
     runners = {"many": partial(ensemble, n=many), "some": partial(ensemble, n=some)}
-    taken = race(runners | {"simulate": partial(js.simulate, model, members, **SOLVING)}, rounds)
+    runners["simulate"] = partial(js.simulate, model, members, **SOLVING)
+    taken = race(runners, rounds, ready=["many", "some"])
     each, work = taken["many"] / many, f"{many:,} members, weekly bands"
     detail = f"{1e6 * np.median(each):.2g} µs a member"
     return [
@@ -83,7 +84,7 @@ def _on_dask(ensemble: partial, rounds: int) -> Finding:
         for core, worker in zip(cores, client.nthreads(), strict=False):
             client.run(_pin, [core], workers=[worker])
         runners = {"here": partial(ensemble, workers=2), "dask": partial(ensemble, client=client)}
-        taken = race(runners, rounds)
+        taken = race(runners, rounds, ready=["here"])
     share = ratio(taken["here"], taken["dask"])
     detail = f"{ensemble.keywords['n']:,} members"
     return Finding(

@@ -33,7 +33,7 @@ def run(quick: bool) -> list[Finding]:
     def scipy() -> None:
         reached["scipy"] = peer.best_log_likelihood(cases, starts)
 
-    warm = race({"ours": ours, "scipy": scipy}, rounds=1 if quick else 3)
+    warm = race({"ours": ours, "scipy": scipy}, rounds=1 if quick else 3, ready=["scipy"])
     cold = _first_commands(cases, len(starts), quick)
     work, lost = f"{work}, {len(starts)} starts", max(reached["scipy"] - reached["ours"], 0)
     return [
@@ -69,7 +69,7 @@ def _first_commands(cases: np.ndarray, starts: int, quick: bool) -> dict[str, np
             "ours": lambda: python(*command),
             "scipy": lambda: python(peer.__file__, "cases.csv", str(starts)),
         }
-        return race(runners, rounds=1 if quick else 3)
+        return race(runners, rounds=1 if quick else 5, ready=runners)
 
 
 def _against_scipy(work: str, measure: str, seconds: dict[str, np.ndarray], target: int) -> Finding:

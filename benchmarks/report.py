@@ -9,7 +9,16 @@ from matplotlib.figure import Figure
 from benchmarks.timing import Finding
 
 DOCS = Path(__file__).parent.parent / "docs"
-_TABLE = re.compile(r"(<!-- findings -->\n).*?(<!-- end of findings -->)", re.DOTALL)
+_SECTION = re.compile(r"(<!-- findings -->\n).*?(<!-- end of findings -->)", re.DOTALL)
+# What the README repeats: the start of a finding's work and of its measure, and the peer's name.
+_HEADLINES = (
+    ("final output", "times plain", "`jit(vmap(diffeqsolve))`"),
+    ("daily output", "times plain", "`jit(vmap(diffeqsolve))`"),
+    ("gradient", "times", "`vmap(grad)` over diffrax"),
+    ("R0", "times", "a NumPy loop over `eigvals`"),
+    ("fit", "times as fast as SciPy", "SciPy's `odeint` under L-BFGS-B"),
+    ("Sobol", "times", "SALib over `odeint`"),
+)
 
 
 def table(findings: Sequence[Finding]) -> str:
@@ -28,11 +37,24 @@ def table(findings: Sequence[Finding]) -> str:
 
 
 def publish(findings: Sequence[Finding], setting: str) -> None:
-    page = DOCS / "performance.md"
-    section = f"{setting}\n\n{table(findings)}\n"
-    text = _TABLE.sub(lambda found: found[1] + section + found[2], page.read_text("utf-8"))
-    page.write_text(text, "utf-8")
+    _rewrite(DOCS / "performance.md", f"{setting}\n\n{table(findings)}\n")
+    _rewrite(DOCS.parent / "README.md", _headlines(findings))
     _chart(findings).savefig(DOCS / "images" / "speed.png", dpi=110)
+
+
+def _rewrite(page: Path, section: str) -> None:
+    text = _SECTION.sub(lambda found: found[1] + section + found[2], page.read_text("utf-8"))
+    page.write_text(text, "utf-8")
+
+
+def _headlines(findings: Sequence[Finding]) -> str:
+    lines = ["| work | times as fast | as |", "|---|---|---|"]
+    for work, measure, peer in _HEADLINES:
+        found = next(
+            f for f in findings if f.work.startswith(work) and f.measure.startswith(measure)
+        )
+        lines.append(f"| {found.work} | {found.value:.0f} | {peer} |")
+    return "\n".join(lines) + "\n"
 
 
 def _chart(findings: Sequence[Finding]) -> Figure:

@@ -25,7 +25,7 @@ def run(quick: bool) -> list[Finding]:
     def peer() -> None:
         found["peer"] = _salib(points)
 
-    taken = race({"ours": ours, "peer": peer}, 1 if quick else 3)
+    taken = race({"ours": ours, "peer": peer}, 1 if quick else 3, ready=["peer"])
     gaps = [
         (abs(getattr(indices, kind)[name] - theirs[key][at]), theirs[f"{key}_conf"][at])
         for indices, theirs in zip(found["ours"].measures.values(), found["peer"], strict=True)

@@ -1,7 +1,7 @@
 """Time runners side by side, and state the results as ratios."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,15 +26,22 @@ class Finding:
         return self.value <= self.target if self.at_most else self.value >= self.target
 
 
-def race(runners: Mapping[str, Callable[[], object]], rounds: int = 7) -> dict[str, np.ndarray]:
-    """Each runner's seconds in each round, after a warm-up. They take turns, to share the noise."""
-    seconds = {name: np.empty(rounds + 1) for name in runners}
-    for turn in range(rounds + 1):
+def race(
+    runners: Mapping[str, Callable[[], object]], rounds: int = 7, ready: Collection[str] = ()
+) -> dict[str, np.ndarray]:
+    """Each runner's seconds in each round. They take turns, to share the noise.
+
+    All but those that are `ready` have a run first that is not timed.
+    """
+    for name in runners.keys() - ready:
+        runners[name]()
+    seconds = {name: np.empty(rounds) for name in runners}
+    for turn in range(rounds):
         for name, run in runners.items():
             began = time.perf_counter()
             run()
             seconds[name][turn] = time.perf_counter() - began
-    return {name: taken[1:] for name, taken in seconds.items()}
+    return seconds
 
 
 def ratio(above: np.ndarray, below: np.ndarray) -> tuple[float, float]:
