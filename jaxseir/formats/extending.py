@@ -1,4 +1,4 @@
-"""A file may turn a parameter of the model that it extends into a definition, or the reverse."""
+"""Keep what a file inherits in step with the names that it moves and adds."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -6,7 +6,8 @@ from typing import Any
 from jaxseir.formats.trees import Equations
 from jaxseir.model.model import Model
 from jaxseir.model.names import Names
-from jaxseir.model.parts import Rate
+from jaxseir.model.parts import Flow, Rate
+from jaxseir.models import textbook
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class _Either:
 
 
 def adapted(base: Model, parts: dict[str, Any]) -> dict[str, Any]:
-    """The functions of `base`, made to read each name from where `parts` now has it."""
+    """The functions of `base`, for a file that made a parameter a definition, or the reverse."""
     moved = frozenset(
         (base.parameters.keys() & parts["definitions"])
         | (base.definitions.keys() & parts["parameters"])
@@ -56,3 +57,22 @@ def adapted(base: Model, parts: dict[str, Any]) -> dict[str, Any]:
         slopes = tuple((name, redirected(f)) for name, f in base.equations.slopes)
         return {**changed, "equations": Equations(slopes)}
     return changed
+
+
+def sums_everyone(flow: Flow) -> bool:
+    """Whether its rate is the textbook one, whose N takes in the compartments that are added."""
+    rate = flow.rate
+    while isinstance(rate, _Redirected):
+        rate = rate.rate
+    return rate is textbook.incidence
+
+
+def with_true_totals(parts: dict[str, Any]) -> dict[str, Flow]:
+    """The flows, with formulas that show what their N now sums."""
+    formula = textbook.incidence_formula(parts["compartments"])
+    return {
+        name: replace(flow, formula=formula)
+        if sums_everyone(flow) and flow.formula != formula
+        else flow
+        for name, flow in parts["flows"].items()
+    }

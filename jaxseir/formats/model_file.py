@@ -11,10 +11,10 @@ from jaxseir.formats.arithmetic import Node
 from jaxseir.formats.declarations import Declarations
 from jaxseir.formats.entries import Entries, known
 from jaxseir.formats.expressions import nearest_name
-from jaxseir.formats.extending import adapted
+from jaxseir.formats.extending import adapted, sums_everyone, with_true_totals
 from jaxseir.formats.trees import MAX_STATES, Blamed, Equations, Formula
 from jaxseir.model.model import Model
-from jaxseir.model.parts import Flow
+from jaxseir.model.parts import Flow, Pulse
 
 FORMAT = 1
 
@@ -41,6 +41,7 @@ def read_model(entries: Entries, base: Model | None) -> Model:
         parts |= adapted(base, parts)
     names.read()
     _read_flows(names)
+    parts["flows"] = with_true_totals(parts)
     _read_equations(names)
     _read_analysis(names)
     parts["changes"] = (*parts["changes"], *events.changes(names))
@@ -53,6 +54,7 @@ def read_model(entries: Entries, base: Model | None) -> Model:
         raise _located(error, names) from None
     if base:
         _warn_of_misspelling(names, base)
+        _warn_of_counters(names, model, base)
     only_values = set(entries.document.tables) <= {"format", "extends", *_ABOUT, *_VALUES}
     if base and only_values and model._states == base._states and model.flows == base.flows:
         same_bounds = all(model._limits[name] == pair for name, pair in base._limits.items())
@@ -196,6 +198,22 @@ def _warn_of_misspelling(names: Declarations, base: Model) -> None:
         if (hint := nearest_name(name, base.parameters)).startswith("Did"):
             problem = f"{name!r} is new to {base.name!r}, and nothing uses it\n{hint}"
             warn(str(names.document.error(("parameters", name), problem)))
+
+
+def _warn_of_counters(names: Declarations, model: Model, base: Model) -> None:
+    """A compartment that only counts would swell an inherited N, and so slow the outbreak."""
+    if not any(map(sums_everyone, model.flows.values())):
+        return
+    moves = [*model.flows.values(), *(pulse for pulse in model.pulses if isinstance(pulse, Pulse))]
+    counters = {move.target for move in moves if move.source is None}
+    counters -= {move.source for move in moves} | {move.target for move in moves if move.source}
+    for name in model.compartments:
+        if name in counters and name not in base.compartments:
+            problem = (
+                f"{name!r} looks like a counter, but the N of {base.name!r} sums every compartment"
+                "\nAsk for a flow as an output instead, or give the infection a rate of your own."
+            )
+            warn(str(names.document.error(("compartments", name), problem)))
 
 
 def _located(error: ModelError, names: Declarations) -> ModelError:

@@ -1,6 +1,6 @@
 """The textbook models, in a closed population with the incidence βSI/N."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cache
 from typing import Any
 
@@ -48,14 +48,18 @@ def seirs(**defaults: Any) -> Model:
     return _textbook("seirs", steps, defaults, "a latent period and waning immunity")
 
 
+def incidence(t: Any, y: Any, p: Any) -> Any:
+    """βSI/N, where N sums every compartment, and so also those that a model file adds."""
+    return p.beta * y.S * share(y.I, sum(y))
+
+
+def incidence_formula(compartments: Iterable[str]) -> str:
+    return f"beta * S * I / ({' + '.join(compartments)})"
+
+
 @cache
 def _infection(compartments: tuple[str, ...]) -> Flow:
-    return Flow(
-        "S",
-        compartments[1],
-        lambda t, y, p: p.beta * y.S * share(y.I, sum(y)),
-        formula=f"beta * S * I / ({' + '.join(compartments)})",
-    )
+    return Flow("S", compartments[1], incidence, formula=incidence_formula(compartments))
 
 
 def _textbook(

@@ -247,6 +247,23 @@ def test_a_misspelt_override_is_pointed_out(name):
         js.load_model(f'extends = "sir"\nparameters.{name} = 1')
 
 
+@pytest.mark.parametrize("moved", ["", 'define.gamma = "0.1"'])
+def test_an_inherited_total_is_printed_as_it_is_summed(moved, x64):
+    model = js.load_model(f'extends = "sir"\ncompartments.V = 1000\n{moved}')
+    assert model.flows["infection"].formula == "beta * S * I / (S + I + R + V)"
+    slope = model.vector_field(0.0, model.initial_state())
+    assert slope["S"] == pytest.approx(-0.3 * 990 * 10 / 2000, rel=1e-12)
+
+
+def test_a_counter_in_an_inherited_total_is_pointed_out():
+    text = 'extends = "sir"\ncompartments.C = 0\nflows.count = { to = "C", rate = "gamma * I" }\n'
+    with pytest.warns(js.ResultWarning, match="line 2: 'C' looks like a counter"):
+        js.load_model(text)
+    with warnings.catch_warnings(action="error"):
+        js.load_model(text + 'flows.infection.rate = "beta * S * I / (S + I + R)"')
+        js.load_model(text + 'flows.waning = { from = "C", to = "S", rate = "0.1 * C" }')
+
+
 def test_a_file_cannot_extend_itself(tmp_path):
     (tmp_path / "a.toml").write_text('extends = "b.toml"')
     (tmp_path / "b.toml").write_text('extends = "a.toml"')
