@@ -7,19 +7,17 @@ from typing import Any
 import numpy as np
 
 from jaxseir.analysis import continuation
+from jaxseir.analysis.arguments import as_span, as_time
 from jaxseir.analysis.continuation import Axis, Curve, DiseaseFreeCurve, FaceCurve, Sample, distance
 from jaxseir.analysis.crossings import Crossing, crossings, doubt
 from jaxseir.analysis.diagram import Branch, Diagram, Point
 from jaxseir.analysis.equilibria import distinct, draw_starts, isolated, newton, start_count
 from jaxseir.analysis.region import Region
-from jaxseir.analysis.reproduction import as_time
 from jaxseir.analysis.structure import is_periodic, time_notes
 from jaxseir.analysis.system import System
 from jaxseir.engine.batch import as_mapping
 from jaxseir.errors import InputError
 from jaxseir.formats import ModelLike, load_model
-from jaxseir.model.checks import as_numbers, check_bounds, check_value_names
-from jaxseir.model.model import Model
 from jaxseir.model.parts import Values
 from jaxseir.progress import Progress, tracking
 
@@ -54,20 +52,15 @@ def bifurcation(
     atlas = _Atlas(system, axis, region, time_notes(model, time))
     with tracking(progress, "following branches", SEARCHES) as advance:
         atlas.explore(advance)
-    span = axis.low, axis.high
-    found = atlas.branches(), atlas.points(), tuple(dict.fromkeys(atlas.notes))
-    return Diagram(model.name, parameter, span, tuple(model.infected), *found)
-
-
-def as_span(model: Model, name: str, span: Any) -> tuple[float, float]:
-    check_value_names(model, [name])
-    ends = as_numbers(f"the span of {name}", span, {})
-    if ends.shape != (2,) or not np.isfinite(ends).all() or not ends[0] < ends[1]:
-        raise InputError(
-            f"the span of {name!r} must be (low, high), finite and rising: {span!r:.60}"
-        )
-    check_bounds(model, name, ends)
-    return float(ends[0]), float(ends[1])
+    return Diagram(
+        name=model.name,
+        parameter=parameter,
+        span=(axis.low, axis.high),
+        infected=tuple(model.infected),
+        branches=atlas.branches(),
+        points=atlas.points(),
+        notes=tuple(dict.fromkeys(atlas.notes)),
+    )
 
 
 class _Atlas:

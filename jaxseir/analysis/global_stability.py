@@ -4,20 +4,15 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from scipy.optimize import brentq
 
 from jaxseir.analysis.equilibria import isolated
 from jaxseir.analysis.long_run import EXPLICIT_STEPS, advance
 from jaxseir.analysis.region import Region
 from jaxseir.analysis.stability import Equilibrium, describe
 from jaxseir.analysis.system import NEUTRAL, System
-from jaxseir.engine.blocks import precision, remembered
 from jaxseir.engine.status import Status
-from jaxseir.model.dynamics import parameters
-from jaxseir.models.theorems import Inhibition, Theorem
+from jaxseir.models.theorems import Theorem
 from jaxseir.progress import Progress, tracking
 
 ROUNDS = (4, 4, 8, 16, 32, 64)
@@ -25,15 +20,17 @@ ROUNDS = (4, 4, 8, 16, 32, 64)
 STIFF_STARTS = 64
 
 
-class Sampling(NamedTuple):
+class Starts(NamedTuple):
+    """The runs that test a state where no theorem or witness decides."""
+
     region: Region
-    starts: int
+    wanted: int
     seed: int
     progress: Progress
 
 
 def judge(
-    system: System, point: Equilibrium, others: Sequence[Equilibrium], sampling: Sampling
+    system: System, point: Equilibrium, others: Sequence[Equilibrium], trials: Starts
 ) -> Equilibrium:
     """`point` with its verdict. A start that lacks one of its strains need not reach it."""
 
@@ -59,9 +56,9 @@ def judge(
             return verdict("refuted", "a start at another equilibrium stays there", witness)
     if point.stable is None and point.jacobian is not None and not isolated(system, state):
         return verdict("refuted", "it is one of a line of equilibria, and starts end at others")
-    if not sampling.starts:
+    if not trials.wanted:
         return verdict("unknown", "no theorem applies, and no starts were run")
-    return verdict(*_sampled(system, point, state, sampling))
+    return verdict(*_sampled(system, point, state, trials))
 
 
 def _beside(
@@ -75,7 +72,7 @@ def _beside(
 
 
 def _sampled(
-    system: System, point: Equilibrium, target: np.ndarray, sampling: Sampling
+    system: System, point: Equilibrium, target: np.ndarray, trials: Starts
 ) -> tuple[Any, ...]:
     """Run starts from all over the region, for longer and longer, until each has arrived."""
     rates = point.eigenvalues[np.isfinite(point.eigenvalues)]
@@ -83,14 +80,14 @@ def _sampled(
     decays = -np.real(rates)
     slowest = np.min(decays, where=decays > NEUTRAL * fastest, initial=fastest)
     stiff = ROUNDS[0] / slowest * fastest / 3 > EXPLICIT_STEPS
-    count = min(sampling.starts, STIFF_STARTS) if stiff else sampling.starts
-    starts = sampling.region.sample(count, np.random.default_rng(sampling.seed))
+    count = min(trials.wanted, STIFF_STARTS) if stiff else trials.wanted
+    starts = trials.region.sample(count, np.random.default_rng(trials.seed))
     # The disease-free state of equations can have fewer people than the initial state.
     starts = system.onto_totals(starts, system.laws @ target)
     states, active, left, failed, elapsed = starts, np.arange(len(starts)), 0, 0, 0.0
     near = np.where(target == 0, 1e-7 * system.size, 1e-3 * np.abs(target) + 1e-12 * system.size)
     near = np.where(system.signed, np.maximum(near, 1e-7 * system.size), near)
-    with tracking(sampling.progress, "running starts", len(starts)) as done:
+    with tracking(trials.progress, "running starts", len(starts)) as done:
         for length in ROUNDS:
             span, period = length / slowest, system.rest.period
             span = span if stiff else min(span, 3 * EXPLICIT_STEPS / fastest)
@@ -121,37 +118,3 @@ def _sampled(
 def _rested(system: System, before: np.ndarray, after: np.ndarray) -> np.ndarray:
     vanishing = (after <= before) & (np.abs(before) < 1e-12 * system.size)
     return np.all(vanishing | (np.abs(after - before) <= 1e-6 * np.abs(before)), axis=1)
-
-
-def hypotheses(system: System) -> dict[str, Any]:
-    """H1 and H2 for a model with the incidence βSI/f(I), checked on a grid, and the ζ of H2."""
-    model = system.model
-    found = [each for each in model._theorems if isinstance(each, Inhibition)]
-    if not found or model.groups:
-        return {}
-
-    def curve(levels: jax.Array, values: Any) -> Any:
-        def f(level: jax.Array) -> jax.Array:
-            return jnp.asarray(found[0].f(level, parameters(model, values)), float)
-
-        return jax.vmap(jax.value_and_grad(f))(levels)
-
-    program = remembered(("inhibition", found[0], model._structure), lambda: jax.jit(curve))
-
-    def turn(levels: np.ndarray) -> np.ndarray:
-        """f − I f', which has the sign of (I/f)', as a share of f."""
-        f, slope = map(np.asarray, program(levels, system.values))
-        return np.stack([f, slope, 1 - levels * slope / f])
-
-    grid = system.size * np.append(0, np.geomspace(1e-12, 1e12, 2401))
-    with precision(), np.errstate(all="ignore"):
-        f, slope, rise = turn(grid)
-        inside = (grid > 1e-9 * system.size) & (grid <= system.size) & np.isfinite(f)
-        first = f[0] > 0 and np.all(slope[inside] > 0) and not np.any(slope[1:] < 0)
-        told = np.flatnonzero(np.abs(rise) > 1e-10)
-        flips = np.flatnonzero(np.diff(np.sign(rise[told])))
-        second, zeta = len(flips) == 1 and rise[told[0]] > 0, None
-        if second:
-            low, high = grid[told[flips[0] : flips[0] + 2]].tolist()
-            zeta = brentq(lambda x: turn(np.full_like(grid, x))[2, 0], low, high, xtol=1e-15 * high)
-    return {"hypotheses": {"H1": bool(first), "H2": bool(second)}, "zeta": zeta}

@@ -2,17 +2,17 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxseir.analysis.overview import MAX_STARTS, analyze
+from jaxseir.analysis.arguments import MAX_STARTS, as_seed, as_time
+from jaxseir.analysis.overview import analyze
 from jaxseir.analysis.region import Region
 from jaxseir.analysis.report import describe_region
-from jaxseir.analysis.reproduction import as_time
-from jaxseir.analysis.stability import describe
+from jaxseir.analysis.stability import describe, totals
 from jaxseir.analysis.structure import is_periodic, time_notes
 from jaxseir.analysis.system import System, flat_slope
 from jaxseir.display import Summarised, number
@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 
 CLIMBERS = 256
 CLIMBS = 120
+STATES_KEPT = 1024
 SIGNIFICANT = 1e-8
 """A rise below this share of the terms that cancel in it may be rounding."""
 
@@ -67,7 +68,7 @@ class LyapunovCheck(Summarised):
         """The counterexample as a row, summed over groups, or no row."""
         import pandas as pd
 
-        state = {k: np.sum(v) for k, v in (self.counterexample or {}).items() if "." not in k}
+        state = totals(self.counterexample or {})
         return pd.DataFrame([state | {"dV/dt": self.derivative}]).head(1 if state else 0)
 
     def plot(self) -> "Figure":
@@ -89,6 +90,16 @@ class LyapunovCheck(Summarised):
         return "\n".join([head, verdict, *self.notes])
 
 
+class _Tried(NamedTuple):
+    """For many states: V, dV/dt, that as a share of its terms, and the gradient of the share."""
+
+    states: np.ndarray
+    levels: np.ndarray
+    derivatives: np.ndarray
+    scores: np.ndarray
+    uphill: np.ndarray
+
+
 def check_lyapunov(
     model: ModelLike,
     V: Callable[[Any, Any], Any] | str,
@@ -106,7 +117,7 @@ def check_lyapunov(
     The other arguments are those of `analyze`.
     """
     model, time = load_model(model), as_time(at)
-    starts, seed = as_count("starts", starts, 1, MAX_STARTS), as_count("seed", seed, 0, 2**63)
+    starts, seed = as_count("starts", starts, 1, MAX_STARTS), as_seed(seed)
     if is_periodic(model) and at is None:
         raise InputError(f"{model.name} is periodic. Give `at` to check V under one time's rates")
     system = System(model, values, time, whole=True)
@@ -117,35 +128,33 @@ def check_lyapunov(
     chosen = max(points, key=lambda p: (p.stable is True, p.kind == "endemic"), default=None)
     rise = _rise(system, V, chosen.state if chosen else {})
 
-    states = where.sample(starts, np.random.default_rng(seed))
-    levels, slopes, scores, _ = rise(states)
-    if not np.isfinite(scores).any():
+    drawn = rise(where.sample(starts, np.random.default_rng(seed)))
+    if not np.isfinite(drawn.scores).any():
         raise InputError("V or its derivative is NaN or infinite all over the region")
     notes = time_notes(model, time)
-    if missed := np.sum(~np.isfinite(scores)):
+    if missed := np.sum(~np.isfinite(drawn.scores)):
         notes.append(f"V or its derivative is not finite in {missed:,} of the states.")
-    climbed = _climb(where, rise, states[np.argsort(-scores)[:CLIMBERS]])
-    _, more_slopes, more_scores, _ = rise(climbed)
+    climbed = rise(_climb(where, rise, drawn.states[np.argsort(-drawn.scores)[:CLIMBERS]]))
     # A plain sample makes a more telling example than the corner that a climb ends in.
-    tried = (states, slopes, scores)
-    if scores.max() <= SIGNIFICANT:
-        tried = (climbed, more_slopes, more_scores)
-    rising = tried[2] > SIGNIFICANT
-    worst = np.argmax(np.where(rising, tried[1], -np.inf)) if rising.any() else None
+    tried = drawn if drawn.scores.max() > SIGNIFICANT else climbed
+    counterexample, derivative = None, np.nanmax([*drawn.derivatives, *climbed.derivatives])
+    if (rising := tried.scores > SIGNIFICANT).any():
+        worst = np.argmax(np.where(rising, tried.derivatives, -np.inf))
+        counterexample, derivative = system.as_values(tried.states[worst]), tried.derivatives[worst]
     return LyapunovCheck(
-        model.name,
-        None if worst is None else system.as_values(tried[0][worst]),
-        float(np.nanmax([*slopes, *more_slopes]) if worst is None else tried[1][worst]),
-        len(states),
-        where.describe(),
-        levels[:1024],
-        slopes[:1024],
-        tuple(notes),
+        name=model.name,
+        counterexample=counterexample,
+        derivative=float(derivative),
+        starts=len(drawn.states),
+        region=where.describe(),
+        levels=drawn.levels[:STATES_KEPT],
+        derivatives=drawn.derivatives[:STATES_KEPT],
+        notes=tuple(notes),
     )
 
 
 @np.errstate(all="ignore")
-def _climb(region: Region, rise: Callable[[np.ndarray], Any], states: np.ndarray) -> np.ndarray:
+def _climb(region: Region, rise: Callable[[np.ndarray], _Tried], states: np.ndarray) -> np.ndarray:
     """Gradient ascent in the logarithms of the states, each with a step size of its own."""
     system, steps = region.system, np.full((len(states), 1), 0.3)
     *_, scores, gradients = rise(states)
@@ -168,8 +177,7 @@ def _climb(region: Region, rise: Callable[[np.ndarray], Any], states: np.ndarray
     return states
 
 
-def _rise(system: System, V: Any, equilibrium: Values) -> Callable[[np.ndarray], Any]:
-    """For many states: V, dV/dt, that as a share of its terms, and the gradient of the share."""
+def _rise(system: System, V: Any, equilibrium: Values) -> Callable[[np.ndarray], _Tried]:
     model = system.model
     taken = {*model._defaults, *model.definitions, *model.flows}
     stars = {f"{name}_star": equilibrium.get(name, np.nan) for name in model.compartments}
@@ -222,10 +230,11 @@ def _rise(system: System, V: Any, equilibrium: Values) -> Callable[[np.ndarray],
     )
     program = remembered(key, lambda: jax.jit(jax.vmap(one, (0, None, None, None))))
 
-    def rise(states: np.ndarray) -> list[np.ndarray]:
+    def rise(states: np.ndarray) -> _Tried:
         blocks = np.resize(states, (-(-len(states) // CLIMBERS), CLIMBERS, states.shape[1]))
         with precision():
             parts = [program(block, *shared) for block in blocks]
-        return [np.concatenate(part)[: len(states)] for part in zip(*parts, strict=True)]
+        found = (np.concatenate(part)[: len(states)] for part in zip(*parts, strict=True))
+        return _Tried(states, *found)
 
     return rise

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxseir.analysis.branches import as_span
+from jaxseir.analysis.arguments import as_span, as_time
 from jaxseir.analysis.equilibria import TRACE, draw_starts, newton
 from jaxseir.analysis.region import Region
-from jaxseir.analysis.reproduction import TROUBLES, as_time, r0_batch
+from jaxseir.analysis.reproduction import TROUBLES, r0_batch
 from jaxseir.analysis.stability import jacobians_at
 from jaxseir.analysis.structure import is_periodic, time_notes
 from jaxseir.analysis.system import NEUTRAL, System
@@ -120,6 +120,8 @@ def parameter_map(
     model, time = load_model(model), as_time(at)
     if not isinstance(axes, Mapping) or len(axes) != 2:
         raise InputError("axes must name two values, as in {'beta': (0, 1), 'gamma': (0.1, 0.5)}")
+    if output == "R0" and output not in model.compartments:  # As the studies spell it.
+        output = "r0"
     if output not in (known := ["r0", "endemic", *model.compartments]):
         raise unknown_name("output", output, known)
     if output == "r0" or not model.infected:

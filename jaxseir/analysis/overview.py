@@ -6,13 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from jaxseir.analysis.arguments import MAX_STARTS, as_seed, as_time
 from jaxseir.analysis.disease_free import Rest
 from jaxseir.analysis.equilibria import isolated, search
-from jaxseir.analysis.global_stability import Sampling, hypotheses, judge
+from jaxseir.analysis.global_stability import Starts, judge
+from jaxseir.analysis.hypotheses import hypotheses
 from jaxseir.analysis.long_run import PATH_TIMES, outbreak, paths
 from jaxseir.analysis.region import Region
 from jaxseir.analysis.report import Analysis, DiseaseFreeCycle
-from jaxseir.analysis.reproduction import TROUBLES, as_time
+from jaxseir.analysis.reproduction import TROUBLES
 from jaxseir.analysis.stability import Equilibrium, classify, core, jacobians_at, labelled, ordered
 from jaxseir.analysis.structure import is_periodic, structure, time_notes
 from jaxseir.analysis.system import NEUTRAL, System
@@ -24,7 +26,6 @@ from jaxseir.model.next_generation import among, check_infections, infected_stat
 from jaxseir.model.parts import Values
 from jaxseir.progress import Progress
 
-MAX_STARTS = 1_000_000
 RESOLVED = 1e-9
 """A multiplier below this share of the largest is lost in the solver's error."""
 
@@ -53,7 +54,7 @@ def analyze(
         progress: True for a bar, or a function of `(done, total)`.
     """
     model, time = load_model(model), as_time(at)
-    starts, seed = as_count("starts", starts, 0, MAX_STARTS), as_count("seed", seed, 0, 2**63)
+    starts, seed = as_count("starts", starts, 0, MAX_STARTS), as_seed(seed)
     system = System(model, values, time)
     where = Region(system, region)
     notes = time_notes(model, time)
@@ -61,11 +62,11 @@ def analyze(
     points = (_periodic if is_periodic(model) else _steady)(system, where, facts, notes)
     if facts.get("growth_rate", 0) > NEUTRAL * system.pace:
         facts["doubling_time"] = math.log(2) / facts["growth_rate"]
-    sampling = Sampling(where, starts, seed, progress)
+    trials = Starts(where, starts, seed, progress)
     laws = sorted(system.laws, key=lambda law: law.nonzero()[0][0])
     return Analysis(
         model.name,
-        [judge(system, point, points, sampling) for point in points],
+        [judge(system, point, points, trials) for point in points],
         tuple(system.labels),
         tuple(np.array(system.labels)[core(system)].tolist()),
         where.describe(),

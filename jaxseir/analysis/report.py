@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxseir.analysis.region import Region
-from jaxseir.analysis.stability import Equilibrium, describe
+from jaxseir.analysis.stability import Equilibrium, describe, totals
 from jaxseir.display import Summarised, columns, number
 from jaxseir.records import plain
 
@@ -87,7 +87,7 @@ class Analysis(Summarised):
             about = {"kind": point.kind, "stability": point.stability}
             about |= {"global_stability": point.global_stability, "r0": self.r0}
             about |= {"leading_real": leading.real, "leading_imag": leading.imag}
-            levels = {k: np.sum(v) for k, v in point.state.items() if "." not in k}
+            levels = totals(point.state)
             return {f"{k}_" if k in levels else k: v for k, v in about.items()} | levels
 
         return pd.DataFrame(map(row, self.equilibria))

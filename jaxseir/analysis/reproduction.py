@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxseir.analysis.arguments import as_time
 from jaxseir.analysis.disease_free import Rest, disease_free
 from jaxseir.analysis.periodic import Cycle
 from jaxseir.analysis.structure import LONGEST_CYCLE, is_periodic, structure
@@ -16,10 +17,9 @@ from jaxseir.engine.batch import Batch, as_batch
 from jaxseir.engine.blocks import LANES, map_members, remembered
 from jaxseir.engine.derivatives import transposable
 from jaxseir.engine.traced import traceable_values
-from jaxseir.errors import InputError, SolveError, warn
+from jaxseir.errors import SolveError, warn
 from jaxseir.formats import ModelLike, load_model
 from jaxseir.model import dynamics
-from jaxseir.model.checks import as_numbers
 from jaxseir.model.model import Model
 from jaxseir.model.next_generation import check_infections, entry_states, pack, reproduction_number
 from jaxseir.model.parts import Values
@@ -82,11 +82,7 @@ def r0(
     model = load_model(model)
     check_infections(model)
     time, batch = as_time(at), as_batch(model, values)
-    if at is None and structure(model).seasonal and model.period is None:
-        warn(
-            f"{model.name} looks seasonal but states no `period`, so this is R0 under the rates at "
-            "t = 0. State the period for the periodic threshold, or give the time as `at`"
-        )
+    warn_of_unstated_period(model, at)
     with tracking(progress, "R0", batch.size) as advance:
         numbers, status = r0_batch(model, batch, time, device=device, on_progress=advance)
     if not batch.shape and np.isnan(numbers[0]):
@@ -111,8 +107,8 @@ def r0_member(model: Model, values: Values, t: Any = 0.0) -> jax.Array:
     check_infections(model)
     inputs = jax.tree.map(lambda x: jnp.asarray(x, float), (dict(values), t))
     number = transposable(
-        lambda inputs: _r0_and_status(model, *inputs)[0],
-        lambda inputs: _r0_and_status(model, *inputs, derivatives=True)[0],
+        lambda inputs: r0_and_status(model, *inputs)[0],
+        lambda inputs: r0_and_status(model, *inputs, derivatives=True)[0],
     )
     return number(inputs)
 
@@ -122,7 +118,7 @@ def r0_batch(model: Model, batch: Batch, at: float, **placement: Any) -> tuple[n
     # Where the state is small enough to carry along, one program serves `analyze` too.
     if is_periodic(model) or len(model._states) * math.prod(model._group_shape) <= 16:
         return at_rest(model, batch, at, **placement)[:2]
-    key, member = ("r0", model._structure), partial(_r0_and_status, model)
+    key, member = ("r0", model._structure), partial(r0_and_status, model)
     return map_members(key, member, batch.members, at, lanes=_lanes(model), **placement)
 
 
@@ -131,11 +127,12 @@ def at_rest(model: Model, batch: Batch, at: float, **placement: Any) -> Resting:
     return map_members(key, member, batch.members, at, lanes=_lanes(model), **placement)
 
 
-def as_time(at: Any) -> float:
-    time = as_numbers("at", 0.0 if at is None else at, {})
-    if time.ndim or not np.isfinite(time):
-        raise InputError(f"at must be one finite time, not {at!r:.40}")
-    return float(time)
+def warn_of_unstated_period(model: Model, at: float | None) -> None:
+    if at is None and structure(model).seasonal and model.period is None:
+        warn(
+            f"{model.name} looks seasonal but states no `period`, so this is R0 under the rates at "
+            "t = 0. State the period for the periodic threshold, or give the time as `at`"
+        )
 
 
 def in_bounds(model: Model, values: Values) -> jax.Array:
@@ -151,7 +148,7 @@ def _lanes(model: Model) -> int:
     return 1 if is_periodic(model) or model.groups else LANES
 
 
-def _r0_and_status(
+def r0_and_status(
     model: Model, values: Values, t: Any, derivatives: bool = False
 ) -> tuple[jax.Array, jax.Array]:
     return _resting(model, values, t, derivatives)[:2]

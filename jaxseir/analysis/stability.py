@@ -76,10 +76,14 @@ def title(kind: str, absent: tuple[str, ...]) -> str:
     return f"endemic without {', '.join(absent[:4])}{', ...' * (len(absent) > 4)}"
 
 
+def totals(state: dict[str, Any]) -> dict[str, float]:
+    """Each compartment over all groups. In values, `E` already holds the later stages, `E.2`."""
+    return {name: float(np.sum(level)) for name, level in state.items() if "." not in name}
+
+
 def describe(state: dict[str, Any]) -> str:
     """A state in a line, summed over groups and stages, without what could be anything."""
-    totals = {name: float(np.sum(level)) for name, level in state.items() if "." not in name}
-    return ", ".join(f"{k} {number(v)}" for k, v in totals.items() if not np.isnan(v))
+    return ", ".join(f"{k} {number(v)}" for k, v in totals(state).items() if not np.isnan(v))
 
 
 def classify(system: System, state: np.ndarray, tallies: np.ndarray) -> Equilibrium:

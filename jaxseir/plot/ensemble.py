@@ -13,14 +13,14 @@ from jaxseir.studies.ensembles import Ensemble
 
 BANDS = (0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975)
 OVERLAID_BANDS = (0.05, 0.5, 0.95)
-PANELS = 12
+PANELS_DRAWN = 12
 
 
 def plot_ensembles(studies: Sequence[Ensemble], names: Sequence[str] = ()) -> Figure:
     """A panel for each output or measure, in which each study has its colour."""
     base, alone = studies[0], len(studies) == 1
     flat = [name for name, mean in base.means.items() if np.ndim(mean) <= 1]
-    names = [n if np.ndim(base.mean(n)) <= 1 else f"sum({n})" for n in names] or flat[:PANELS]
+    names = [n if np.ndim(base.mean(n)) <= 1 else f"sum({n})" for n in names] or flat[:PANELS_DRAWN]
     figure, axes = wrapped_panels(len(names))
     for place, (panel, name) in enumerate(zip(axes, names, strict=True)):
         for at, study in enumerate(studies):

@@ -8,14 +8,13 @@ from matplotlib.figure import Figure
 
 from jaxseir.display import number
 from jaxseir.errors import SolveError
-from jaxseir.plot.ensemble import wrapped_panels
+from jaxseir.plot.ensemble import PANELS_DRAWN, wrapped_panels
 from jaxseir.plot.style import COLOURS, INK, colour, fan, literal, panels
 from jaxseir.studies.identifiability import ROUGHLY, WELL, Identifiability
 from jaxseir.studies.local_sensitivity import Sensitivity
 from jaxseir.studies.thresholds import Threshold
 
 BARS_DRAWN = 12
-PANELS_DRAWN = 12
 CURVES_DRAWN = 6
 BANDS = (0.05, 0.5, 0.95)
 

@@ -1,17 +1,12 @@
-"""Checks of the seed and the lists of names that every study takes."""
+"""The check of the lists of names that every study takes."""
 
 from collections.abc import Iterable
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 from jaxseir.errors import InputError
-from jaxseir.model.checks import as_count
 
 Texts: TypeAlias = str | Iterable[str] | None
 """One name, or several."""
-
-
-def as_seed(seed: Any) -> int:
-    return 0 if seed is None else as_count("seed", seed, 0, 2**64)
 
 
 def as_texts(name: str, given: Texts, *, at_least_one: bool = False) -> tuple[str, ...]:

@@ -18,7 +18,7 @@ from jaxseir.records import plain, revive
 from jaxseir.studies.arguments import Texts, as_texts
 from jaxseir.studies.labels import entry_labels
 from jaxseir.studies.lifting import resolved
-from jaxseir.studies.local_sensitivity.study import as_study
+from jaxseir.studies.local_sensitivity.study import as_study, precise_solving
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -163,16 +163,13 @@ def identifiability(
     model, given = load_model(model), as_mapping(values)
     series = _series(model, observe, likelihood, given)
     by, shares = _split(model, as_texts("estimate", estimate, at_least_one=True), series)
-    options = {"start": start, "rtol": rtol, "atol": atol, "solver": solver}
-    options |= {"max_steps": max_steps}
-    study = as_study(model, given, by or next(iter(model.compartments)), times, **options)
-    if study.solving is None:
+    solving = precise_solving(times, start, rtol, atol, solver, max_steps)
+    if solving is None:
         raise InputError("times must say when the series would be observed")
+    study = as_study(model, given, by or next(iter(model.compartments)), solving)
     if study.batch.shape:
         raise InputError("identifiability takes one set of values, not a batch")
-    wanted = [study.spelled(name) for name in as_texts("measures", measures)]
-    if curves := study.sort(wanted).outputs:
-        raise InputError(f"{curves[0]} is a curve. Name one number, such as peak({curves[0]})")
+    wanted = [study.one_number(name) for name in as_texts("measures", measures)]
     answers = study.answer([*(each.output for each in series), *wanted])
     point = {name: array[0] for name, array in resolved(study.model, study.batch, by).items()}
     known = {
@@ -197,7 +194,7 @@ def identifiability(
             block[:, list(known).index(each.label)] = level
         seen = (mean > 0) | each.family.signed
         if each.output in model._flow_names:
-            seen &= study.solving.times > study.solving.start
+            seen &= solving.times > solving.start
         # With the mean in place of the observation, this is the expected information.
         weight = each.family.information(mean[seen], mean[seen], each.spread)[0]
         blocks.append(block[seen] * np.sqrt(weight)[:, None])

@@ -65,8 +65,7 @@ def as_measure(model: Model, text: str | Measure) -> Measure:
     if call[1] not in KINDS:
         raise unknown_name("measure", call[1], KINDS)
     (output,) = as_outputs(model, call[2].strip())
-    own = output in (*model.compartments, *model._flow_names, *model.definitions)
-    if not own and call[1] != "final":
+    if output not in own_outputs(model) and call[1] != "final":
         raise InputError(
             f"{call[1]}({output}) is not offered: {output} is known at output times only"
         )
@@ -75,6 +74,11 @@ def as_measure(model: Model, text: str | Measure) -> Measure:
 
 def as_measures(model: Model, texts: Iterable[str]) -> tuple[Measure, ...]:
     return tuple(dict.fromkeys(as_measure(model, text) for text in texts))
+
+
+def own_outputs(model: Model) -> tuple[str, ...]:
+    """The outputs that a solve follows between output times too, unlike `Rt`."""
+    return (*model.compartments, *model._flow_names, *model.definitions)
 
 
 def output_shape(model: Model, name: str) -> tuple[int, ...]:

@@ -18,7 +18,7 @@ _NONE_LOW, _NONE_HIGH = np.iinfo(np.int64).max, -1
 
 
 class Moments(NamedTuple):
-    """Of the `size` members from `first` on, `count` are summed. `squares` is about their mean."""
+    """Of the `size` members from `first` on, `counted` are summed. `squares` is about the mean."""
 
     first: int
     size: int

@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxseir.analysis.arguments import as_finite, as_span
 from jaxseir.display import Summarised, columns, number
 from jaxseir.engine.batch import Batch
 from jaxseir.errors import InputError, SolveError, warn
 from jaxseir.formats import ModelLike, load_model
-from jaxseir.model.checks import as_numbers, check_bounds
 from jaxseir.model.parts import Values
 from jaxseir.records import plain, revive
 from jaxseir.studies.lifting import event_numbers, resolved
-from jaxseir.studies.local_sensitivity.study import Study, as_study
+from jaxseir.studies.local_sensitivity.study import Study, as_study, precise_solving
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -139,19 +139,16 @@ def threshold(
     model = load_model(model)
     if not isinstance(parameter, str) or not isinstance(measure, str):
         raise InputError("name a value, then a measure: threshold(model, 'beta', 'R0', 1, values)")
-    options = {"at": at, "start": start, "rtol": rtol, "atol": atol, "solver": solver}
-    options |= {"max_steps": max_steps}
-    study = replace(as_study(model, values, parameter, times, **options), by=())
-    measure, batch = study.spelled(measure), study.batch
-    if study.sort([measure]).outputs:
-        raise InputError(f"{measure} is a curve. Name one number, such as peak({measure})")
+    solving = precise_solving(times, start, rtol, atol, solver, max_steps)
+    study = replace(as_study(model, values, parameter, solving, at=at), by=())
+    measure, batch = study.one_number(measure), study.batch
     target = _target(target, measure)
     given = resolved(study.model, batch, (parameter,))[parameter]
     factor = given.ndim > 1
     present = np.ones(batch.size) if factor else given
     event = event_numbers(model).get(parameter)
     if span is not None:
-        span = _span(study, parameter, span, factor)
+        span = as_span(study.model, parameter, span, of_factors=factor)
     elif event and event.field in ("at", "until", "start") and study.solving and not factor:
         span = study.solving.start, float(study.solving.times[-1])
     measured = _measuring(study, parameter, measure, given)
@@ -267,16 +264,4 @@ def _why(measure: str, scanned: np.ndarray, results: np.ndarray, target: float) 
 def _target(target: Any, measure: str) -> float:
     if target is None and measure != "R0":
         raise InputError(f"give the target that {measure} should be brought to")
-    wanted = as_numbers("target", 1.0 if target is None else target, {})
-    if wanted.ndim or not np.isfinite(wanted):
-        raise InputError(f"target must be one finite number, not {target!r:.40}")
-    return float(wanted)
-
-
-def _span(study: Study, parameter: str, span: Any, factor: bool) -> tuple[float, float]:
-    ends = as_numbers("span", span, {})
-    if ends.shape != (2,) or not np.isfinite(ends).all() or not ends[0] < ends[1]:
-        raise InputError(f"span must be two finite numbers, (low, high), not {span!r:.60}")
-    if not factor:
-        check_bounds(study.model, parameter, ends)
-    return float(ends[0]), float(ends[1])
+    return 1.0 if target is None else as_finite("target", target)

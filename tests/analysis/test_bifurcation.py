@@ -99,6 +99,8 @@ def test_a_map_of_r0():
     beta, gamma = np.meshgrid(np.linspace(0, 1, 11), axes["gamma"], indexing="ij")
     assert_allclose(found.values, beta * 0.2 / (0.15 * 0.25 * (0.2 + gamma)), rtol=1e-12)
     assert_allclose(found.to_frame().r0, found.values.ravel())
+    capital = js.parameter_map("seir-intervention", axes, {"A": 2}, output="R0", points=11)
+    assert capital.to_dict() == found.to_dict()
 
 
 def test_a_map_of_the_endemic_level():

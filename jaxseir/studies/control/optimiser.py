@@ -38,7 +38,7 @@ class Weights(NamedTuple):
     multipliers: np.ndarray
 
 
-class Point(NamedTuple):
+class Trial(NamedTuple):
     """A plan, as `shares` of each control's range. A plan that cannot be solved has the merit inf.
 
     `excess` is above 0 where a constraint is broken, as a share of its limit.
@@ -60,7 +60,7 @@ class Search:
 
     def __init__(
         self,
-        evaluate: Callable[[np.ndarray, Weights], Point],
+        evaluate: Callable[[np.ndarray, Weights], Trial],
         constraints: tuple[int, int],
         noise: float,
         max_iterations: int,
@@ -72,78 +72,78 @@ class Search:
         self.rounds, self.converged, self.blocked = 0, False, False
         self.history: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=MEMORY)
 
-    def begin(self, guesses: Sequence[np.ndarray]) -> Point:
+    def begin(self, guesses: Sequence[np.ndarray]) -> Trial:
         """The best of these plans. Their costs set the scale."""
         costs = np.abs([self.evaluate(shares, self.weights).cost for shares in guesses])
         costs = costs[costs > 0]
         self.weights = self.weights._replace(scale=float(costs.min()) if costs.size else 1.0)
-        points = (self.evaluate(shares, self.weights) for shares in guesses)
-        best = min(points, key=lambda point: point.merit)
+        trials = (self.evaluate(shares, self.weights) for shares in guesses)
+        best = min(trials, key=lambda trial: trial.merit)
         if abs(best.cost) > self.weights.scale:
             self.weights = self.weights._replace(scale=abs(best.cost))
         return best
 
-    def gap(self, point: Point) -> float:
+    def gap(self, trial: Trial) -> float:
         """The share of the cost that could still be saved within the box, to first order."""
-        room = np.where(point.gradient > 0, point.shares, 1 - point.shares)
-        return float(np.sum(np.abs(point.gradient) * room)) / self._size(point)
+        room = np.where(trial.gradient > 0, trial.shares, 1 - trial.shares)
+        return float(np.sum(np.abs(trial.gradient) * room)) / self._size(trial)
 
-    def minimise(self, point: Point) -> Point:
+    def minimise(self, trial: Trial) -> Trial:
         """Descend, move the multipliers, and go round again. Sets `converged`."""
         broken = 10 * FEASIBLE if self.rounds else 1.0
-        goal = CONSTRAINED_AIM if point.excess.size else AIM
+        goal = CONSTRAINED_AIM if trial.excess.size else AIM
         while True:
-            aim = float(np.clip(0.3 * broken, goal, 0.01)) if point.excess.size else AIM
-            before, point = point, self._descend(point.shares, aim)
+            aim = float(np.clip(0.3 * broken, goal, 0.01)) if trial.excess.size else AIM
+            before, trial = trial, self._descend(trial.shares, aim)
             _, penalty, multipliers = self.weights
             # Counts a constraint that pushes while it is slack, as well as one that is broken.
-            moved = np.maximum(point.excess, -multipliers / penalty)
+            moved = np.maximum(trial.excess, -multipliers / penalty)
             previous, broken = broken, float(np.abs(moved).max(initial=0))
             # Along a cap the gap overstates what is left, so a cost that has stopped moving counts.
-            change = abs(point.cost - before.cost) / self.weights.scale / self._size(point)
+            change = abs(trial.cost - before.cost) / self.weights.scale / self._size(trial)
             spent = self.iterations >= self.max_iterations
-            settled = change <= goal and aim <= goal and not spent and self.gap(point) <= 0.05
+            settled = change <= goal and aim <= goal and not spent and self.gap(trial) <= 0.05
             # Constraints that are nearly one and the same can hold the last digit up for ever.
             allowed = FEASIBLE if penalty < MAX_PENALTY else MET
-            self.converged = broken <= allowed and (self.gap(point) <= CONVERGED or settled)
+            self.converged = broken <= allowed and (self.gap(trial) <= CONVERGED or settled)
             hopeless = penalty >= MAX_PENALTY and broken > max(0.9 * previous, MET)
             self.rounds += 1
             if self.converged or hopeless or spent or self.rounds >= ROUNDS:
-                return point
+                return trial
             slow = broken > max(0.6 * previous, FEASIBLE)
             self.weights = self.weights._replace(
                 penalty=min(3 * penalty, MAX_PENALTY) if slow else penalty,
                 multipliers=multipliers + penalty * moved,
             )
 
-    def _size(self, point: Point) -> float:
+    def _size(self, trial: Trial) -> float:
         """The cost on the merit's scale, but not so small that a cost of 0 is out of reach."""
-        return max(abs(point.cost) / self.weights.scale, 1e-3)
+        return max(abs(trial.cost) / self.weights.scale, 1e-3)
 
-    def _descend(self, shares: np.ndarray, aim: float) -> Point:
+    def _descend(self, shares: np.ndarray, aim: float) -> Trial:
         """Projected L-BFGS: shares that press on a bound stay there, and the rest take its step."""
-        point = self.evaluate(shares, self.weights)
-        merits = [point.merit]
+        trial = self.evaluate(shares, self.weights)
+        merits = [trial.merit]
         for _ in range(min(ROUND_ITERATIONS, self.max_iterations - self.iterations)):
             gain = merits[-STALL] - merits[-1] if len(merits) > STALL else np.inf
-            if not self.gap(point) > aim or gain < 1e-5 * aim * self._size(point):
+            if not self.gap(trial) > aim or gain < 1e-5 * aim * self._size(trial):
                 break
-            new = self._step(point)
+            new = self._step(trial)
             if new is None and self.history:
                 self.history.clear()
-                new = self._step(point)
+                new = self._step(trial)
             if new is None:
                 break
-            self.history.append((new.shares - point.shares, new.gradient - point.gradient))
-            point = new
-            merits.append(point.merit)
+            self.history.append((new.shares - trial.shares, new.gradient - trial.gradient))
+            trial = new
+            merits.append(trial.merit)
             self.iterations += 1
             self.advance(1)
-        return point
+        return trial
 
-    def _step(self, point: Point) -> Point | None:
+    def _step(self, trial: Trial) -> Trial | None:
         """A step along the projected path that lowers the merit, and goes far enough to bend it."""
-        shares, gradient = point.shares, point.gradient
+        shares, gradient = trial.shares, trial.gradient
         free = np.where(gradient > 0, shares > 0, shares < 1)
         direction = -_preconditioned(gradient, free, self.history)
         short, long, step, found = 0.0, np.inf, min(1.0, 1 / np.abs(direction).max()), None
@@ -154,8 +154,8 @@ class Search:
             if fall < 0:
                 new = self.evaluate(np.clip(shares + move, 0, 1), self.weights)
                 self.blocked |= not np.isfinite(new.merit)
-                rise, new_fall = new.merit - point.merit, new.gradient @ move
-                lost_in_noise = rise <= self.noise * self._size(point) and new_fall <= -0.8 * fall
+                rise, new_fall = new.merit - trial.merit, new.gradient @ move
+                lost_in_noise = rise <= self.noise * self._size(trial) and new_fall <= -0.8 * fall
                 if rise <= 1e-4 * fall or lost_in_noise:
                     same = found is not None and np.array_equal(found.shares, new.shares)
                     if new_fall >= 0.9 * fall or same or long < np.inf:

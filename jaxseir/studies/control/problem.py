@@ -23,7 +23,7 @@ from jaxseir.model.model import Model
 from jaxseir.model.parts import Flow, Rate, State, Values
 from jaxseir.studies import jacobian
 from jaxseir.studies.control.course import EvenTrialRamps, TrialRamps
-from jaxseir.studies.control.optimiser import Point, Weights
+from jaxseir.studies.control.optimiser import Trial, Weights
 from jaxseir.studies.jacobian import Ending, Slice
 from jaxseir.studies.lifting import extended
 from jaxseir.studies.solving import Solving
@@ -115,7 +115,7 @@ class Problem:
         ]
         return np.clip(np.concatenate([part.ravel() for part in parts]), 0, 1)
 
-    def evaluate(self, shares: np.ndarray, weights: Weights) -> Point:
+    def evaluate(self, shares: np.ndarray, weights: Weights) -> Trial:
         """The merit, as a mean over members, and its gradient by the shares."""
         given = np.array([weights.scale]), np.array([weights.penalty]), weights.multipliers
         batch = self._with(self.levels(shares), zip(_WEIGHTS, (*given, self.limits), strict=True))
@@ -129,9 +129,9 @@ class Problem:
         gradient = np.concatenate([(g.mean(0) * (high - low)).ravel() for g, (low, high) in slopes])
         cost, excess = judged.extra
         if judged.status.any() or not np.isfinite(gradient).all():
-            return Point(shares, np.inf, np.zeros(self.size), np.nan, excess)
+            return Trial(shares, np.inf, np.zeros(self.size), np.nan, excess)
         merit = float(judged.results["merit"].mean())
-        return Point(shares, merit, gradient, float(cost.mean()), excess)
+        return Trial(shares, merit, gradient, float(cost.mean()), excess)
 
     def outcome(self, levels: Levels, what: str) -> Outcome:
         """Solve once more, for the true peaks and the trajectories."""

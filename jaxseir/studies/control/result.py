@@ -79,7 +79,10 @@ class ControlPlan(Summarised):
 
     @cached_property
     def model(self) -> Model:
-        """The model that follows the plan, with the values that all members share as defaults."""
+        """The model that follows the plan, with the values that all members share as defaults.
+
+        A later Erlang stage, such as `E.2`, has no default. Give it again to simulate the plan.
+        """
         if self._model is None:
             raise InputError("this plan was read without its model")
         return following(self._model, self.knots, self.levels)
@@ -101,9 +104,9 @@ class ControlPlan(Summarised):
             name: curves.reshape(-1, len(self.times)).mean(0)
             for name, curves in self.trajectories.items()
         }
-        table = means | self._entries(self.controls)
-        ordered = {name: table[name] for name in (*self._entries(self.controls), *means)}
-        return pd.DataFrame({"time_" if "time" in ordered else "time": self.times, **ordered})
+        table = self._entries(self.controls)
+        table |= {name: curve for name, curve in means.items() if name not in table}
+        return pd.DataFrame({"time_" if "time" in table else "time": self.times, **table})
 
     def plot(self, *outputs: str) -> "Figure":
         """The controls, over the trajectories with and without them."""

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxseir.analysis.arguments import as_seed
 from jaxseir.engine.batch import Batch, as_batch, as_mapping
 from jaxseir.errors import InputError, SolveError, unknown_name, warn
 from jaxseir.formats import ModelLike, load_model
@@ -13,8 +14,7 @@ from jaxseir.model.dynamics import parameters
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Course, Rate, Values, measure
 from jaxseir.progress import Progress, tracking
-from jaxseir.studies.arguments import as_seed
-from jaxseir.studies.control.optimiser import MET, Point, Search
+from jaxseir.studies.control.optimiser import MET, Search, Trial
 from jaxseir.studies.control.problem import Levels, Outcome, Problem
 from jaxseir.studies.control.result import Constraint, ControlPlan
 from jaxseir.studies.draws import drawn_batch, split_values
@@ -86,7 +86,7 @@ def optimal_control(
     with tracking(progress, "optimising, iterations used", max_iterations) as advance:
         noise = solving.accuracy.rtol
         search = Search(problem.evaluate, problem.limits.shape, noise, max_iterations, advance)
-        point, levels, outcome = _optimise(problem, search, nothing)
+        trial, levels, outcome = _optimise(problem, search, nothing)
 
     named = [*(("cap", name) for name in cap), *(("budget", name) for name in budget)]
     limits = [*cap.values(), *budget.values()]
@@ -101,7 +101,7 @@ def optimal_control(
         cost=float(outcome.cost.mean()),
         baseline_cost=float(baseline.cost.mean()),
         converged=bool(search.converged),
-        gap=search.gap(point),
+        gap=search.gap(trial),
         iterations=search.iterations,
         constraints=tuple(
             Constraint(*what, float(limit), float(now), float(idle), bool(now <= limit * (1 + MET)))
@@ -131,24 +131,24 @@ def with_shared_values(model: Model, values: Values | None) -> Model:
     )
 
 
-def _optimise(problem: Problem, search: Search, nothing: Levels) -> tuple[Point, Levels, Outcome]:
+def _optimise(problem: Problem, search: Search, nothing: Levels) -> tuple[Trial, Levels, Outcome]:
     constant = [np.full(problem.size, share) for share in (0.5, 0.1, 0.3, 0.7, 0.9)]
-    point = search.begin([*constant, problem.shares(nothing)])
-    if not np.isfinite(point.merit):
-        problem.outcome(problem.levels(point.shares), "every first guess at a plan")
+    trial = search.begin([*constant, problem.shares(nothing)])
+    if not np.isfinite(trial.merit):
+        problem.outcome(problem.levels(trial.shares), "every first guess at a plan")
         raise SolveError(
             "the cost has no finite gradient. Look for a root, a power or a logarithm of zero"
         )
     limits, tightenings = problem.limits.copy(), 0
     while True:
-        point = search.minimise(point)
-        levels = problem.levels(point.shares)
+        trial = search.minimise(trial)
+        levels = problem.levels(trial.shares)
         outcome = problem.outcome(levels, "the plan")
         # The search sees a cap at some times alone. Lower it where the curve slips past them.
         over = outcome.near_checks / limits
         hopeless = not search.converged or tightenings == TIGHTENINGS
         if over.max(initial=0) <= 1 + MET or hopeless:
-            return point, levels, outcome
+            return trial, levels, outcome
         problem.limits, tightenings = problem.limits / np.maximum(over, 1), tightenings + 1
 
 

@@ -18,6 +18,7 @@ from jaxseir.model.dynamics import Instant, initial_state, parameters
 from jaxseir.model.parts import measure
 from jaxseir.studies.ensembles.sources import Source
 from jaxseir.studies.ensembles.work import Piece, Scenario, Work
+from jaxseir.studies.measures import own_outputs
 from jaxseir.studies.summaries import Moments, MomentTree
 
 FORMAT = 1
@@ -108,7 +109,7 @@ def _digest(thing: Any) -> str:
 def _equations(scenario: Scenario) -> str:
     """The model as a program, since a Python function has no lasting name for what it computes."""
     model, plan = scenario.plan.model, scenario.plan
-    known = {*model.compartments, *model.definitions, *model._flow_names}
+    known = own_outputs(model)
 
     def everything(t: Any, state: Any, values: Any) -> Any:
         now, p = Instant(model, t, state, values), parameters(model, values)

@@ -35,6 +35,7 @@ def member_table(
             table[f"{key.name}(t)" if curve else key.name] = numbers if curve else numbers[:, 0]
     failures, which = np.unique(block[-1], return_inverse=True)
     status = np.array([work.explain(failure) for failure in failures], object)[which]
+    # These come first, and are known by their places, as a model may have taken their names.
     ours = {"member": first + np.arange(block.shape[1]), "ok": block[-1] == 0, "status": status}
     return {name + "_" * (name in table): column for name, column in ours.items()} | table
 

@@ -5,13 +5,14 @@ from collections.abc import Iterable, Mapping
 from types import SimpleNamespace
 from typing import Any
 
+from jaxseir.analysis.arguments import as_seed
 from jaxseir.engine.batch import as_mapping, as_outputs, check_float32
 from jaxseir.errors import InputError, unknown_name
 from jaxseir.formats import load_model
 from jaxseir.model.checks import as_count
 from jaxseir.model.model import Model
 from jaxseir.progress import Progress
-from jaxseir.studies.arguments import Texts, as_seed, as_texts
+from jaxseir.studies.arguments import Texts, as_texts
 from jaxseir.studies.ensembles.checkpoints import Checkpoint
 from jaxseir.studies.ensembles.comparison import Comparison
 from jaxseir.studies.ensembles.conditions import Condition
@@ -105,10 +106,10 @@ def compare(
             "{'masks': {'beta': 0.2}}"
         )
     defaults = ensemble.__kwdefaults__ or {}
-    for name in options.keys() - defaults:
-        raise unknown_name("option", name, defaults)
+    if unknown := options.keys() - defaults:
+        raise unknown_name("option", min(unknown), defaults)
     named = {str(name): scenario for name, scenario in scenarios.items()}
-    names = list({BASELINE: 0, **named})
+    names = list(dict.fromkeys([BASELINE, *named]))
     if len(names) == 1:
         raise InputError("scenarios needs one beside the baseline")
     asked = SimpleNamespace(model=model, values=values, times=times, **defaults | options)
@@ -180,8 +181,8 @@ def _wanted(
     curves = [name for name in names if not is_measure(name)]
     outputs = as_outputs(model, curves) if curves or not measures else ()
     known = [*curve_shapes(model, outputs, 1), *map(str, measures)]
-    for name in {threshold.name for threshold in thresholds}.difference(known):
-        raise unknown_name("output or measure", name, known)
+    if unknown := {threshold.name for threshold in thresholds}.difference(known):
+        raise unknown_name("output or measure", min(unknown), known)
     return outputs, measures, thresholds
 
 

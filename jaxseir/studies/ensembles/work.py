@@ -92,7 +92,7 @@ class Work:
     ) -> None:
         self.scenarios, self.outputs, self.measures = scenarios, outputs, measures
         self.solving, self.n, self.seed, self.sampling = solving, n, seed, sampling
-        self.labels = list({d.label: 0 for each in scenarios for d in each.inputs.drawn})
+        self.labels = list(dict.fromkeys(d.label for each in scenarios for d in each.inputs.drawn))
         self.points = UnitPoints(len(self.labels), n, seed, sampling)
         self.shapes = curve_shapes(scenarios[0].plan.model, outputs, len(solving.times))
         self.views = [(at, False) for at in range(len(scenarios))]
@@ -119,6 +119,7 @@ class Work:
             keys = [Key(at, name, difference) for at, difference in self.views for name in names]
             return {key: math.prod(self.shape(key.name)) for key in keys}
 
+        # Each section ends on the row where the next begins.
         curves = section({k: math.prod(self.shape(t.name)) for k, t in self.thresholds.items()})
         measures = section(in_each_view(list(self.shapes)))
         self.summed = section(in_each_view([str(measure) for measure in self.measures]))

@@ -136,8 +136,8 @@ class FunctionSubject(Subject):
             given = self._function(**self._fixed, **dict(zip(self.inputs, x.copy(), strict=True)))
         named = given if isinstance(given, Mapping) else {self.name: given}
         arrays = {str(name): np.asarray(array, float) for name, array in named.items()}
-        for name in set(self._wanted).difference(arrays):
-            raise InputError(f"the function gives {', '.join(arrays)}, not {name!r}")
+        if unknown := set(self._wanted).difference(arrays):
+            raise InputError(f"the function gives {', '.join(arrays)}, not {min(unknown)!r}")
         if not arrays or any(a.shape[:1] != x.shape[1:] or a.ndim > 2 for a in arrays.values()):
             raise InputError("the function must give a number, or a row of them, for each member")
         return {name: arrays[name] for name in self._wanted or arrays}

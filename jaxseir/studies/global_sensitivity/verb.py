@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxseir.analysis.arguments import as_seed
 from jaxseir.engine.batch import as_mapping
 from jaxseir.engine.cluster import cluster_map
 from jaxseir.engine.machine import check_memory
@@ -14,7 +15,7 @@ from jaxseir.errors import InputError, SolveError, unknown_name, warn
 from jaxseir.formats import load_model
 from jaxseir.model.checks import as_count
 from jaxseir.progress import Progress, tracking
-from jaxseir.studies.arguments import Texts, as_seed, as_texts
+from jaxseir.studies.arguments import Texts, as_texts
 from jaxseir.studies.draws import UnitPoints
 from jaxseir.studies.global_sensitivity.estimators import REPLICATES, Design, Part
 from jaxseir.studies.global_sensitivity.result import Indices, Sobol
@@ -79,15 +80,15 @@ def sobol(
     points = None if n is None else 2 ** (as_count("n", n, fewest, 2**30) - 1).bit_length()
     crew = Crew(device if client is None else "cpu", workers)
     cluster = None if client is None else (client, device)
-    study = _Study(subject, points, as_seed(seed), crew, cluster)
-    most = sum(study.most_runs(method) for method in methods)
+    runner = _Runner(subject, points, as_seed(seed), crew, cluster)
+    most = sum(runner.most_runs(method) for method in methods)
     found: dict[str, np.ndarray] = {}
-    with tracking(progress, "sensitivity", most) as study.advance, np.errstate(all="ignore"):
-        found |= study.bounds() if "dgsm" in methods else {}
-        found |= study.correlations() if "prcc" in methods else {}
-        found |= study.indices(tolerance) if "sobol" in methods else {}
-        study.advance(most)
-    return study.result(found)
+    with tracking(progress, "sensitivity", most) as runner.advance, np.errstate(all="ignore"):
+        found |= runner.bounds() if "dgsm" in methods else {}
+        found |= runner.correlations() if "prcc" in methods else {}
+        found |= runner.indices(tolerance) if "sobol" in methods else {}
+        runner.advance(most)
+    return runner.result(found)
 
 
 def _check(subject: Subject, methods: Sequence[str], tolerance: Any) -> None:
@@ -103,7 +104,7 @@ def _check(subject: Subject, methods: Sequence[str], tolerance: Any) -> None:
             raise InputError(f"dgsm needs continuous distributions, and that of {name!r} is not")
 
 
-class _Study:
+class _Runner:
     """Runs the design for each method, and keeps count of the runs and of their failures.
 
     `cluster` is a Dask client with the kind of device that its workers should use, or None.

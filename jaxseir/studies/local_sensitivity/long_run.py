@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 
 from jaxseir.analysis import reproduction
+from jaxseir.analysis.arguments import as_time
 from jaxseir.analysis.disease_free import Rest, settle
 from jaxseir.analysis.structure import is_periodic, structure
 from jaxseir.engine.batch import Batch
@@ -37,11 +38,10 @@ def r0(
     model: Model, batch: Batch, by: tuple[str, ...], at: float | None, placement: Mapping[str, Any]
 ) -> Found:
     check_infections(model)
-    if at is None and structure(model).seasonal and model.period is None:
-        warn(f"{model.name} looks seasonal but states no `period`, so R0 is taken at t = 0")
+    reproduction.warn_of_unstated_period(model, at)
 
     def numbers(t: Any, values: Values) -> tuple[State, Ending]:
-        number, status = reproduction._r0_and_status(model, values, t, derivatives=bool(by))
+        number, status = reproduction.r0_and_status(model, values, t, derivatives=bool(by))
         return {"R0": number}, Ending(status)
 
     results, slopes, codes = _differentiated("R0", numbers, model, batch, by, at, placement)
@@ -87,7 +87,7 @@ def _differentiated(
         ("long run", key, model._structure, by),
         lambda values, t: jacobian.one_slice(partial(numbers, t), by, False, values),
         jacobian.seeded(batch, count).members,
-        reproduction.as_time(at),
+        as_time(at),
         **{**placement, "lanes": 1},
     )
     whole = jacobian.assembled(slices, count, shapes, reverse=False)

@@ -25,7 +25,13 @@ from jaxseir.studies.jacobian import Ending, Found, Slice
 from jaxseir.studies.lifting import event_numbers, lifted
 from jaxseir.studies.local_sensitivity import long_run
 from jaxseir.studies.local_sensitivity.jumps import check_for_jumps
-from jaxseir.studies.measures import as_measure, is_measure, measuring_plan, output_shape
+from jaxseir.studies.measures import (
+    as_measure,
+    is_measure,
+    measuring_plan,
+    output_shape,
+    own_outputs,
+)
 from jaxseir.studies.solving import Solving
 
 RTOL = 1e-9
@@ -101,21 +107,27 @@ class Study:
 
     def spelled(self, name: str) -> str:
         """The one spelling of a result's name, which is checked."""
-        model = self.model
-        if name in (*model.compartments, *model._flow_names, *model.definitions):
+        model, known = self.model, own_outputs(self.model)
+        if name in known:
             return name
         if name in ("R0", "r0"):
             return "R0"
         if endemic := _ENDEMIC.fullmatch(name):
-            known = [*model.compartments, *model.definitions, *model._flow_names]
             if endemic[1].strip() not in known:
                 raise unknown_name("output", endemic[1].strip(), known)
             return f"endemic({endemic[1].strip()})"
         return str(as_measure(model, name)) if is_measure(name) else as_outputs(model, name)[0]
 
+    def one_number(self, name: str) -> str:
+        """The spelling of a result that must not be a curve."""
+        name = self.spelled(name)
+        if self.sort([name]).outputs:
+            raise InputError(f"{name} is a curve. Name one number, such as peak({name})")
+        return name
+
     def sort(self, names: Sequence[str]) -> Sorted:
         kinds: dict[str, list[str]] = {kind: [] for kind in Sorted._fields}
-        own = (*self.model.compartments, *self.model._flow_names, *self.model.definitions, "Rt")
+        own = (*own_outputs(self.model), "Rt")
         for name in dict.fromkeys(map(self.spelled, names)):
             long_run_kind = "r0" if name == "R0" else "endemic" if _ENDEMIC.match(name) else None
             kind = "outputs" if name in own else long_run_kind or "measures"
@@ -207,19 +219,31 @@ class Study:
         return found
 
 
+def precise_solving(
+    times: Any,
+    start: float | None,
+    rtol: float | None,
+    atol: float | None,
+    solver: Any,
+    max_steps: int | None,
+) -> Solving | None:
+    """By default to the tolerance that derivatives need. With no `times` there is no run."""
+    if times is None:
+        return None
+    return Solving.checked(times, start, RTOL if rtol is None else rtol, atol, solver, max_steps)
+
+
 def as_study(
     model: Model,
     values: Values | None,
     by: Texts,
-    times: Any,
+    solving: Solving | None,
     *,
-    rtol: float | None = None,
     at: float | None = None,
     mode: str = "auto",
     progress: Progress = False,
-    **options: Any,
 ) -> Study:
-    """Check a question. With `by` None, it is asked by everything. `options` are `Solving`'s."""
+    """Check a question. With `by` None, it is asked by everything."""
     if mode not in MODES:
         raise unknown_name("mode", mode, MODES)
     given, events = as_mapping(values), event_numbers(model)
@@ -229,6 +253,4 @@ def as_study(
         if name not in everything and name not in model._defaults:
             raise unknown_name("parameter or initial value", name, everything)
     model = lifted(model, [*names, *given])
-    rtol = RTOL if rtol is None else rtol
-    solving = None if times is None else Solving.checked(times, rtol=rtol, **options)
     return Study(model, as_batch(model, given), names, solving, at, mode, progress)

@@ -8,7 +8,7 @@ from jaxseir.progress import Progress
 from jaxseir.studies.arguments import Texts, as_texts
 from jaxseir.studies.lifting import resolved
 from jaxseir.studies.local_sensitivity.result import Sensitivity
-from jaxseir.studies.local_sensitivity.study import as_study
+from jaxseir.studies.local_sensitivity.study import as_study, precise_solving
 
 
 def sensitivity(
@@ -47,9 +47,8 @@ def sensitivity(
         start, rtol, atol, solver, max_steps, progress: As in `simulate`, but `rtol` is 1e-9.
     """
     model = load_model(model)
-    options = {"start": start, "rtol": rtol, "atol": atol, "solver": solver}
-    options |= {"max_steps": max_steps, "at": at, "mode": mode, "progress": progress}
-    study = as_study(model, values, by, times, **options)
+    solving = precise_solving(times, start, rtol, atol, solver, max_steps)
+    study = as_study(model, values, by, solving, at=at, mode=mode, progress=progress)
     asked = [*as_texts("outputs", outputs), *as_texts("measures", measures)]
     answers = study.answer(asked or (["R0"] if times is None else list(model.compartments)))
     point = resolved(study.model, study.batch, study.by)
