@@ -23,7 +23,7 @@ Levels = Annotated[list[Finite | str], Field(min_length=2, max_length=MAX_POINTS
 class _AtOneTime(Job):
     at: Finite | None = Field(None, description="The time whose rates are used, by default 0")
 
-    def options(self, **changed: Any) -> dict[str, Any]:
+    def keywords(self, **changed: Any) -> dict[str, Any]:
         """`values` and the task's own fields, as the keywords of its verb."""
         own = type(self).model_fields.keys() - Job.model_fields.keys() - {"task"}
         return {"values": self.numbers(), **self.model_dump(include=own), **changed}
@@ -45,14 +45,14 @@ class AnalyzeJob(_InRegion):
     def run(self, context: Context) -> "Analysis":
         from jaxseir.analysis import analyze
 
-        return analyze(self.load_model(context), progress=context.progress, **self.options())
+        return analyze(self.load_model(context), progress=context.progress, **self.keywords())
 
     def restore(self, data: Mapping[str, Any], context: Context) -> "Analysis":
         from jaxseir.analysis import analyze
         from jaxseir.analysis.report import Analysis
 
         def region() -> Any:
-            return analyze(self.load_model(context), **self.options(starts=0))._region()
+            return analyze(self.load_model(context), **self.keywords(starts=0))._region()
 
         return revive(Analysis, data, _region=region)
 
@@ -68,7 +68,7 @@ class LyapunovJob(_InRegion):
     def run(self, context: Context) -> "LyapunovCheck":
         from jaxseir.analysis import check_lyapunov
 
-        return check_lyapunov(self.load_model(context), **self.options())
+        return check_lyapunov(self.load_model(context), **self.keywords())
 
     def restore(self, data: Mapping[str, Any], context: Context) -> "LyapunovCheck":
         from jaxseir.analysis.lyapunov import LyapunovCheck
@@ -86,7 +86,7 @@ class BifurcationJob(_InRegion):
     def run(self, context: Context) -> "Diagram":
         from jaxseir.analysis import bifurcation
 
-        options = self.options(**as_numbers({"span": self.span}))
+        options = self.keywords(**as_numbers({"span": self.span}))
         return bifurcation(self.load_model(context), progress=context.progress, **options)
 
     def restore(self, data: Mapping[str, Any], context: Context) -> "Diagram":
@@ -106,7 +106,7 @@ class MapJob(_AtOneTime):
     def run(self, context: Context) -> "ParameterMap":
         from jaxseir.analysis import parameter_map
 
-        options = self.options(axes=as_numbers(self.axes))
+        options = self.keywords(axes=as_numbers(self.axes))
         return parameter_map(self.load_model(context), progress=context.progress, **options)
 
     def restore(self, data: Mapping[str, Any], context: Context) -> "ParameterMap":

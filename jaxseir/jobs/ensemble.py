@@ -63,7 +63,7 @@ class _MembersJob(DrawingJob):
     workers: int | None = Field(None, ge=1, le=256)
     chunk_size: int | None = Field(None, ge=1, le=2**22)
 
-    def arguments(self, context: Context) -> dict[str, Any]:
+    def keywords(self, context: Context) -> dict[str, Any]:
         own = {"n", "outputs", "measures", "thresholds", "quantiles", "sampling", "dtype"}
         options = self.model_dump(include=own | {"table", "workers", "chunk_size"})
         for field in ("table", "members", "checkpoint"):
@@ -99,7 +99,7 @@ class EnsembleJob(_MembersJob):
     def run(self, context: Context) -> "Ensemble":
         from jaxseir.studies.ensembles import ensemble
 
-        return ensemble(**self.arguments(context))
+        return ensemble(**self.keywords(context))
 
     def restore(self, data: Mapping[str, Any], context: Context) -> "Ensemble":
         from jaxseir.studies.ensembles import Ensemble
@@ -127,16 +127,16 @@ class CompareJob(_MembersJob):
         from jaxseir.formats import model_from_job
         from jaxseir.studies.ensembles import compare
 
-        arguments, scenarios = self.arguments(context), {}
+        keywords, scenarios = self.keywords(context), {}
         for name, scenario in self.scenarios.items():
             added = scenario.model_dump(exclude={"values", "model"}, exclude_none=True)
-            source = scenario.model or (self.model if added else arguments["model"])
+            source = scenario.model or (self.model if added else keywords["model"])
             if source is None:
                 raise InputError(f"scenarios.{name}: to extend the model, name it in `model`")
             source = {"extends": source, **added} if added else source
             model = model_from_job(source, folder=context.folder, infected=self.infected)
             scenarios[name] = model, scenario.values
-        return compare(scenarios=scenarios, **arguments)
+        return compare(scenarios=scenarios, **keywords)
 
     def restore(self, data: Mapping[str, Any], context: Context) -> "Comparison":
         from jaxseir.studies.ensembles import Comparison

@@ -18,7 +18,7 @@ Names = Annotated[list[str], Field(min_length=1, max_length=1000)]
 Limits = Annotated[dict[str, Positive], Field(max_length=32)]
 
 
-class _Study(StudyJob):
+class _KeywordJob(StudyJob):
     """A job whose own fields are keywords of its verb."""
 
     def keywords(self) -> dict[str, Any]:
@@ -26,7 +26,7 @@ class _Study(StudyJob):
         return self.solving() | self.model_dump(include=own)
 
 
-class SensitivityJob(_Study):
+class SensitivityJob(_KeywordJob):
     """Derivatives and elasticities. The fields are the arguments of `js.sensitivity`."""
 
     task: Literal["sensitivity"] = "sensitivity"
@@ -48,7 +48,7 @@ class SensitivityJob(_Study):
         return Sensitivity.from_dict(data)
 
 
-class IdentifiabilityJob(_Study):
+class IdentifiabilityJob(_KeywordJob):
     """What planned data could determine. The fields are the arguments of `js.identifiability`."""
 
     task: Literal["identifiability"] = "identifiability"
@@ -68,7 +68,7 @@ class IdentifiabilityJob(_Study):
         return Identifiability.from_dict(data)
 
 
-class ThresholdJob(_Study):
+class ThresholdJob(_KeywordJob):
     """The value that brings a measure to a target. The fields are those of `js.threshold`."""
 
     task: Literal["threshold"] = "threshold"
@@ -89,7 +89,7 @@ class ThresholdJob(_Study):
         return Threshold.from_dict(data)
 
 
-class ControlJob(DrawingJob, _Study):
+class ControlJob(DrawingJob, _KeywordJob):
     """An optimal plan. The fields are the arguments of `js.optimal_control`."""
 
     task: Literal["control"] = "control"
