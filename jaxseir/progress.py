@@ -53,7 +53,9 @@ class _Bar:
             self.bar.start()
         elif done < total and waited > 10 * QUIET_SECONDS:
             self.shown = time.monotonic()
-            print(f"{self.label}: {done / total:.0%}", file=sys.stderr)
+            print(
+                f"{self.label}: {done / total:.0%}" if done else f"{self.label}...", file=sys.stderr
+            )
 
     def close(self) -> None:
         if self.bar is not None:

@@ -17,7 +17,8 @@ def plain(thing: Any) -> Any:
     """Dicts, lists, text and finite numbers. NaN becomes None, and infinity the text `"inf"`."""
     if isinstance(thing, np.ndarray | np.generic):
         if thing.dtype.kind == "M":
-            return np.datetime_as_string(thing, unit="auto").tolist()
+            dates: Any = thing
+            return np.datetime_as_string(dates, unit="auto").tolist()
         ordinary = thing.dtype.kind in "biu" or (
             thing.dtype.kind == "f" and np.isfinite(thing).all()
         )

@@ -137,7 +137,7 @@ def _at_rest(system: System, notes: list[str]) -> bool:
     state = system.disease_free
     slope, jacobian = system.local(state[None]).slope[0], jacobians_at(system, state[None])[0]
     if np.any(np.abs(slope) > 1e-7 * (np.abs(jacobian) @ (np.abs(state) + 1e-6 * system.size))):
-        notes.append("The stated disease-free state is not an equilibrium, and serves only for R0.")
+        notes.append("The disease-free state is not an equilibrium, and serves only for R0.")
         return False
     return True
 

@@ -120,8 +120,7 @@ def data(
     # `deliver` prepares JAX, which reading does not need.
     d.check_destination(out, "--out", d.TABLES)
     d.check_destination(plot, "--plot", d.FIGURES)
-    if out is not None and out.exists() and Path(file).exists() and out.samefile(file):
-        raise InputError(f"--out {out}: that would replace the data file. Choose another name")
+    d.keep_input(file, out)
     job = jobs.parse_job({"task": "data", "data": fields})
     with d.noting_warnings() as warned:
         counts: Any = job.run(jobs.Context(Path()))

@@ -59,6 +59,11 @@ def check_destination(path: Path | None, flag: str, suffixes: tuple[str, ...]) -
         check_writable(path)
 
 
+def keep_input(source: Path | str, out: Path | None) -> None:
+    if out is not None and out.exists() and Path(source).exists() and out.samefile(source):
+        raise InputError(f"--out {out}: that would replace the input. Choose another name")
+
+
 def write_table(path: Path, frame: Callable[[], Any], record: Callable[[], str]) -> None:
     suffix = path.suffix.lower()
     with written_whole(path) as draft:

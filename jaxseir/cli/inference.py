@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 from jaxseir.cli import data as d
 from jaxseir.cli import options as o
-from jaxseir.cli.deliver import deliver
+from jaxseir.cli.deliver import deliver, keep_input
 from jaxseir.errors import InputError
 
 
@@ -103,7 +103,7 @@ def fit(
 ) -> None:
     """Estimate a model's values from a data file. --out fit.json saves the fit for `forecast`."""
     source = d.source_fields(locals())
-    _keep(file, out)
+    keep_input(file, out)
     job = {"task": "fit", **o.model_fields(model, settings, infected)}
     job |= {"data": _series(o.names(observe), source), "estimate": o.names(estimate)}
     job |= {"likelihood": likelihood, "guess": o.values(guess, "--guess"), "start": start}
@@ -137,15 +137,10 @@ def forecast(
     plot: o.Plot = None,
 ) -> None:
     """Forecast from a saved fit. --out writes a CSV or Parquet table in the hubverse format."""
-    _keep(fit, out)
+    keep_input(fit, out)
     job = {"task": "forecast", "fit": str(fit), "horizon": horizon, **_ahead(what_if, prior)}
     job |= {"backtest": backtest, "location": location, "target": target, "n": n, "seed": seed}
     deliver(job | {"reference_date": _number(reference_date)}, as_json, out, plot, text=_quiet)
-
-
-def _keep(source: Path | str, out: Path | None) -> None:
-    if out is not None and out.exists() and Path(source).exists() and out.samefile(source):
-        raise InputError(f"--out {out}: that would replace the input. Choose another name")
 
 
 def _series(observed: list[str] | None, source: dict[str, Any]) -> dict[str, Any]:

@@ -79,6 +79,9 @@ def values(pairs: list[str] | None, flag: str = "--set") -> dict[str, Any]:
     for name, text in found.items():
         if text.startswith("[") and text.endswith("]"):
             found[name] = names([text[1:-1]])
+        elif re.fullmatch(r"[1-9]\d{0,2}(,\d{3})+", text):
+            plain = text.replace(",", "")
+            raise InputError(f"{flag} {name}={text}: leave out the commas, as in {name}={plain}")
         elif re.fullmatch(r"[-+\d.e]+(,\s*[-+\d.e]+)+", text):
             raise InputError(
                 f"{flag} {name}={text}: write decimals with a point, and a list as {name}=[{text}]"

@@ -94,7 +94,13 @@ def as_mapping(values: Any) -> dict[str, Any]:
 
 def as_times(times: Any, start: Any = None) -> tuple[np.ndarray, float]:
     """The output times and the start of the run."""
-    times = np.atleast_1d(as_numbers("times", times, {})).copy()
+    times = as_numbers("times", times, {})
+    if times.ndim == 0 and start is None:
+        raise InputError(
+            "the run starts at the first of the times, so it would end at once. "
+            f"Give them as a list, such as [0, {times:g}]"
+        )
+    times = np.atleast_1d(times).copy()
     if times.ndim != 1 or times.size == 0:
         raise InputError(f"times must be a list of at least one number, not of shape {times.shape}")
     if not np.isfinite(times).all():

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.core import Tracer
 
 from jaxseir.errors import InputError
 from jaxseir.model.model import Model
@@ -166,7 +167,7 @@ def first_true(flags: list[jax.Array]) -> jax.Array:
 def _within(name: str, value: Any, default: float, low: float, high: float) -> Any:
     if value is None:
         return float(default)
-    if isinstance(value, jax.core.Tracer):
+    if isinstance(value, Tracer):
         return value
     try:
         if low <= float(value) <= high:

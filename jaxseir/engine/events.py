@@ -28,7 +28,7 @@ class Upcoming(NamedTuple):
     """The next event: its time, its place among all of them, and the modes if all switched."""
 
     time: jax.Array
-    index: jax.Array
+    place: jax.Array
     modes: Modes
 
 
@@ -112,12 +112,12 @@ class Timeline:
         modes, place = [], 0
         for old, new in zip(phase.modes, event.modes, strict=True):
             places = place + jnp.arange(old.size).reshape(old.shape)
-            modes.append(jnp.where(places == event.index, new, old))
+            modes.append(jnp.where(places == event.place, new, old))
             place += old.size
         y, counts = walk.y, []
         now = Instant(self.model, event.time, y, self.values)
         for pulse, count in zip(self.model.pulses, phase.counts, strict=True):
-            comes = event.index == place + len(counts)
+            comes = event.place == place + len(counts)
             y = choose(comes, stepper.after(now, pulse, walk), y)
             counts.append(count + comes)
         return y, Phase(tuple(modes), tuple(counts))

@@ -56,7 +56,10 @@ def as_one_function(function: Callable[..., Tree], *inputs: Any) -> tuple[Tree, 
         receipt = sum(leaf.ravel()[0].astype(float) for leaf in jax.tree.leaves(inputs))
         return function(*inputs), jnp.asarray(receipt)
 
-    return set_xla_metadata(with_receipt(*inputs), xla_cpu_small_call="true", inlineable="false")
+    hinted: Any = set_xla_metadata(
+        with_receipt(*inputs), xla_cpu_small_call="true", inlineable="false"
+    )
+    return hinted
 
 
 def kept(tree: Tree) -> Tree:

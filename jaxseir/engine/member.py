@@ -112,10 +112,12 @@ def solve_member(
         {name: height for name, (height, _) in tops.items()},
         {name: time for name, (_, time) in tops.items()},
     )
-    at_end = jax.tree.map(lambda number: jnp.where(walk.status == 0, number, jnp.nan), at_end)
+    final, heights, when = jax.tree.map(
+        lambda number: jnp.where(walk.status == 0, number, jnp.nan), at_end
+    )
     bad_value = walk.status == Status.BAD_VALUE.value
     culprit = jnp.where(bad_value, first_true(bad), tolerance.deepest(walk.y))
-    return Solution(outputs, *at_end, walk.status, culprit, walk.t)
+    return Solution(outputs, final, heights, when, walk.status, culprit, walk.t)
 
 
 _checkpointed = partial(equinox.internal.while_loop, kind="checkpointed", checkpoints=16)

@@ -67,7 +67,7 @@ def solve_batch(
             (task.key, plan.key), member, batch.members, shared, **placement | changes
         )
 
-    result: Solution = run(plan, batch, accuracy.impatient() if auto else accuracy)
+    result: Any = run(plan, batch, accuracy.impatient() if auto else accuracy)
     stiff = auto & ((result.status == MAYBE_STIFF[0]) | (result.status == MAYBE_STIFF[1]))
     if stiff.any():
         index = np.flatnonzero(stiff)
@@ -79,11 +79,3 @@ def solve_batch(
     if isinstance(result, Solution):
         flag_lost_infections(plan.model, batch, times[-1], result)
     return Solved(result, stiff)
-
-
-def suited_solver(
-    plan: Plan, batch: Batch, times: np.ndarray, start: float, accuracy: Accuracy
-) -> solvers.Solver:
-    """What `"auto"` means for a traced solve near these values, which cannot try twice."""
-    stiff = solve_batch(plan, batch, times, start, accuracy).stiff
-    return solvers.IMPLICIT if stiff.any() else solvers.EXPLICIT

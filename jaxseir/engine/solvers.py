@@ -148,7 +148,9 @@ def _stepped(
     flat, unravel = ravel_pytree(y)
     # A NaN inside a linear solve's derivative raises for the whole batch, so it is kept out of the
     # solver, and put back in the error.
-    term = diffrax.ODETerm(lambda t, flat, _: _tame(ravel_pytree(field(t, unravel(flat)))[0]))
+    term = diffrax.ODETerm(
+        lambda t, flat, _: _tame(ravel_pytree(field(jnp.asarray(t), unravel(flat)))[0])
+    )
     begin, end, flat = _tame(t0), _tame(t1), _tame(flat)
     memory = solver.init(term, begin, end, flat, None)
     flat, error, _, _, result = solver.step(term, begin, end, flat, None, memory, False)

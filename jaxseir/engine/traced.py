@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.core import Tracer
 
 from jaxseir.engine import control, solvers
 from jaxseir.engine.batch import as_mapping, as_outputs, as_times, with_declared_shape
@@ -82,7 +83,7 @@ def single_precision() -> bool:
 
 
 def _is_traced(value: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(value))
 
 
 @cache

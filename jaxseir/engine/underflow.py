@@ -23,11 +23,11 @@ def flag_lost_infections(model: Model, batch: Batch, end: float, solution: Solut
     names = [n for n in model.infected or model.compartments if not any(n in e for e in emptied)]
     vanished = np.zeros(batch.size, bool)
     for name in names:
-        vanished |= _empty(solution.final[name]) & ~_empty(batch.members[name])
+        vanished |= _empty(np.asarray(solution.final[name])) & ~_empty(batch.members[name])
     if not vanished.any():
         return
     index = np.flatnonzero(vanished)
-    final = {_FINAL + name: level[index] for name, level in solution.final.items()}
+    final = {_FINAL + name: np.asarray(level)[index] for name, level in solution.final.items()}
 
     def coupling(values: Values, end: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The Jacobian among the compartments that are empty now, and which began occupied."""

@@ -31,7 +31,10 @@ FILE_KEYS = ("file", "column", "transpose")
 def find_file(name: str, folder: Path | None, limit: int) -> Path:
     """The one way from a model to a file."""
     if folder is None:
-        raise InputError(f"a request cannot name a file ({name!r:.60}). Send its content inline")
+        raise InputError(
+            f"a request cannot name a file ({name!r:.60}). Send its content inline, "
+            "as js.Client does for a pathlib.Path"
+        )
     path = folder / os.path.expanduser(name)
     if not os.path.isfile(path):
         if os.path.isdir(path):

@@ -72,6 +72,8 @@ def _load(
     if isinstance(source, str) and not exists and not re.search(r"[./\\]", name):
         raise ModelError(f"unknown model {name!r:.60}. {suggestion(name, models.NAMES)}")
     path = find_file(name, folder, MAX_BYTES)
+    if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".xls", ".parquet"):
+        raise ModelError(f"{path.name} is data, not a model. The model comes first")
     if path.resolve() in chain:
         raise ModelError(f"{path.name} extends itself")
     return _from_text(_read(path), path.name, path.parent, infected, (*chain, path.resolve()))

@@ -5,16 +5,15 @@ from collections.abc import Iterator, Mapping
 from dataclasses import fields, replace
 from typing import Any
 
-from jaxseir.errors import ModelError, warn
+from jaxseir.errors import ModelError
 from jaxseir.formats import events, trees
-from jaxseir.formats.arithmetic import Node
 from jaxseir.formats.declarations import Declarations
 from jaxseir.formats.entries import Entries, known
-from jaxseir.formats.expressions import nearest_name
-from jaxseir.formats.extending import adapted, sums_everyone, with_true_totals
+from jaxseir.formats.extending import adapted, with_true_totals
+from jaxseir.formats.slips import warn_of_slips
 from jaxseir.formats.trees import MAX_STATES, Blamed, Equations, Formula
 from jaxseir.model.model import Model
-from jaxseir.model.parts import Flow, Pulse
+from jaxseir.model.parts import Flow
 
 FORMAT = 1
 
@@ -52,9 +51,7 @@ def read_model(entries: Entries, base: Model | None) -> Model:
         model = Model(**parts)
     except ModelError as error:
         raise _located(error, names) from None
-    if base:
-        _warn_of_misspelling(names, base)
-        _warn_of_counters(names, model, base)
+    warn_of_slips(names, model, base)
     only_values = set(entries.document.tables) <= {"format", "extends", *_ABOUT, *_VALUES}
     if base and only_values and model._states == base._states and model.flows == base.flows:
         same_bounds = all(model._limits[name] == pair for name, pair in base._limits.items())
@@ -64,6 +61,8 @@ def read_model(entries: Entries, base: Model | None) -> Model:
 
 
 def _check_heading(entries: Entries) -> None:
+    if "task" in entries.document.tables:
+        raise entries.document.error(("task",), "this is a job, not a model\nUse `jaxseir run`.")
     version = entries.typed(int, "format")
     if version not in (None, FORMAT):
         problem = f"format {version} is not known\nThis version of jaxseir reads format {FORMAT}."
@@ -188,32 +187,6 @@ def _compartment_keys(names: Declarations, section: str) -> Iterator[tuple[str, 
                 raise ModelError(f"{name!r} is given twice")
         seen.add(name)
         yield key, name
-
-
-def _warn_of_misspelling(names: Declarations, base: Model) -> None:
-    """A misspelt override would otherwise be a new parameter that changes nothing."""
-    used = {leaf.value for tree in names.places if isinstance(tree, Node) for leaf in tree.walk()}
-    new = names.entries.table("parameters").keys() - {*base._defaults, *base.definitions}
-    for name in sorted(new - used):
-        if (hint := nearest_name(name, base.parameters)).startswith("Did"):
-            problem = f"{name!r} is new to {base.name!r}, and nothing uses it\n{hint}"
-            warn(str(names.document.error(("parameters", name), problem)))
-
-
-def _warn_of_counters(names: Declarations, model: Model, base: Model) -> None:
-    """A compartment that only counts would swell an inherited N, and so slow the outbreak."""
-    if not any(map(sums_everyone, model.flows.values())):
-        return
-    moves = [*model.flows.values(), *(pulse for pulse in model.pulses if isinstance(pulse, Pulse))]
-    counters = {move.target for move in moves if move.source is None}
-    counters -= {move.source for move in moves} | {move.target for move in moves if move.source}
-    for name in model.compartments:
-        if name in counters and name not in base.compartments:
-            problem = (
-                f"{name!r} looks like a counter, but the N of {base.name!r} sums every compartment"
-                "\nAsk for a flow as an output instead, or give the infection a rate of your own."
-            )
-            warn(str(names.document.error(("compartments", name), problem)))
 
 
 def _located(error: ModelError, names: Declarations) -> ModelError:

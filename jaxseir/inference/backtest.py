@@ -59,11 +59,12 @@ class Backtest(Summarised):
                 ("flat baseline", self.baseline_wis, self.baseline_coverage),
             )
         ]
+        narrow = bool(list(self.coverage.values())[-1] < 0.75)
         return (
             f"Backtest of {len(self.series)} rows, from {len(self.origins)} origins and up to "
             f"{self.horizon:g} ahead. The model's score is {self.relative_wis:.2f} times the "
             f"baseline's\n{columns(('', 'interval score', 'in 50%', 'in 95%'), table)}"
-        )
+        ) + "\nwarning: the 95% bands missed too often, so they are too narrow" * narrow
 
     def to_dict(self) -> dict[str, Any]:
         return plain(self)

@@ -29,6 +29,8 @@ from jaxseir.model.model import Model
 from jaxseir.progress import Progress, tracking
 
 MAX_FILE_BYTES = 256 * 2**20
+LOOSE = 0.4
+"""The standard error, on a log or logit scale, past which a likelihood is seldom a parabola."""
 ASKED = ("likelihood", "bounds", "start", "delay", "pieces", "smoothness", "solver", "rtol")
 """The options that belong to the question, as against the search for its answer."""
 
@@ -215,6 +217,7 @@ def _finished(objective: Objective, at: int, found: Found, level: float) -> Fit:
     ]
     warnings = [*diagnostics.about_search(minima, problem.labels, curvature.sd), *doubtful]
     warnings += [*diagnostics.about_estimates(optimum, curvature), *misfits]
+    warnings += _without_end(problem, x, ends, warnings)
     r0, trouble = _r0(optimum, level)
     warnings += [f"R0: {trouble}"] if trouble else []
     log_likelihood = float(objective.roughness(point.z[None])[0] - point.loss)
@@ -245,14 +248,24 @@ def _finished(objective: Objective, at: int, found: Found, level: float) -> Fit:
 def _intervals(
     optimum: Optimum, curvature: Curvature, level: float
 ) -> tuple[np.ndarray, list[int]]:
-    """Wald's ends, and the entries that have the profile's, since Wald's fail near a bound."""
+    """The ends of the intervals, and which are the profile's: those on a bound, or loose."""
     point, ends = optimum.point, optimum.wald(level)
-    loose = (optimum.sd > point.unit) & (curvature.inflation < 30) & ~curvature.idle
+    loose = (optimum.sd > LOOSE * point.unit) & (curvature.inflation < 30) & ~curvature.idle
     loose &= np.diag(optimum.problem.penalty) == 0
     profiled = np.flatnonzero(np.isinf(point.z) | loose).tolist()
     for column, profile in zip(profiled, profiles(optimum, profiled, level), strict=True):
         ends[:, column] = profile.interval
     return ends, profiled
+
+
+def _without_end(problem: Problem, x: np.ndarray, ends: np.ndarray, said: list[str]) -> list[str]:
+    """A dispersion may well be unbounded: that is Poisson noise."""
+    return [
+        f"the data set no {'upper' if np.isinf(high) else 'lower'} limit to {each.label}"
+        for each, value, low, high in zip(problem.unknowns, x, *ends, strict=True)
+        if np.isfinite(value) and np.isinf([low, high]).any()
+        if not each.key.endswith(".dispersion") and not any("determined" in text for text in said)
+    ]
 
 
 def _r0(optimum: Optimum, level: float) -> tuple[derived.Derived | None, str]:

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from jaxseir.inference.result import Fit
 
 MAX_DRAWS = 100_000
-ROWS_SHOWN = 21
+ROWS_SHOWN = 31
 
 
 @dataclass(frozen=True)
@@ -159,6 +159,8 @@ class Forecast(Summarised):
             ]
             shares = [f"{100 * level:g}%" for level in self.levels[levels]]
             lines.append(columns((name, *["group"] * bool(ahead.groups), *shares), cells))
+            if len(rows) < len(ahead.times) and not ahead.groups:
+                lines.append(f"That is {len(rows)} of its {len(ahead.times)} rows")
         lines += [self.backtest.summary()] if self.backtest else []
         return "\n".join([*lines, *(f"warning: {each}" for each in self.warnings)])
 

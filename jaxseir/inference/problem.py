@@ -17,7 +17,7 @@ from jaxseir.inference import pieces
 from jaxseir.inference.observation import START, WEEKDAYS, Arrays, Observer, lay_out, spread_key
 from jaxseir.inference.scales import Scales
 from jaxseir.inference.series import Rows, Series, as_rows, clock_of, group_labels
-from jaxseir.model.checks import as_numbers, check_value_names
+from jaxseir.model.checks import as_numbers, check_value_names, unknown_value
 from jaxseir.model.dynamics import initial_state
 from jaxseir.model.model import Model
 
@@ -82,7 +82,7 @@ class Observed:
             raise InputError(f"the {families} likelihood has no {name!r}")
         if name in self.model.definitions or name in self.model.flows:
             check_value_names(self.model, [name])
-        raise unknown_name("name", name, [*self.model._defaults, *self._own_names])
+        raise unknown_value(self.model, "name", name, [*self.model._defaults, *self._own_names])
 
     def name_of(self, key: str) -> str:
         """The shortest name for one value."""

@@ -25,8 +25,7 @@ class _AtOneTime(Job):
 
     def keywords(self, **changed: Any) -> dict[str, Any]:
         """`values` and the task's own fields, as the keywords of its verb."""
-        own = type(self).model_fields.keys() - Job.model_fields.keys() - {"task"}
-        return {"values": self.numbers(), **self.model_dump(include=own), **changed}
+        return {"values": self.numbers(), **self.fields_beyond(Job), **changed}
 
 
 class _InRegion(_AtOneTime):

@@ -49,7 +49,10 @@ class Context:
     def path(self, name: str, field: str) -> Path:
         """The one way from a job to a file."""
         if self.folder is None:
-            raise InputError(f"{field}: a request cannot name a file. Send its content inline")
+            raise InputError(
+                f"{field}: a request cannot name a file. Send its content inline, "
+                "as js.Client does for a pathlib.Path"
+            )
         return self.folder / Path(name).expanduser()
 
 
@@ -85,6 +88,11 @@ class Job(Strict):
         """`values` as the verbs take them."""
         return as_numbers(self.values)
 
+    def fields_beyond(self, parent: type["Job"]) -> dict[str, Any]:
+        """What the task adds to `parent`, which is named as the keywords of its verb."""
+        own = type(self).model_fields.keys() - parent.model_fields.keys() - {"task"}
+        return self.model_dump(include=own)
+
 
 class TimedJob(Job):
     """A job with output times, given as `times` or as `until` and `every`."""
@@ -96,6 +104,7 @@ class TimedJob(Job):
     rtol: Positive | None = None
     atol: Finite | None = None
     solver: str = "auto"
+    max_steps: int | None = Field(None, ge=1)
 
     def grid(self) -> np.ndarray:
         if self.times is not None:
@@ -113,8 +122,8 @@ class TimedJob(Job):
 
     def solving(self) -> dict[str, Any]:
         """The keywords that every verb with output times takes."""
-        options = {"start": self.start, "rtol": self.rtol, "atol": self.atol}
-        return {"times": self.grid(), "solver": self.solver, **options}
+        options = self.model_dump(include={"start", "rtol", "atol", "solver", "max_steps"})
+        return {"times": self.grid(), **options}
 
 
 def as_numbers(values: Mapping[str, Any]) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-from pydantic import ConfigDict, Field, JsonValue
+from pydantic import ConfigDict, Field, JsonValue, model_validator
 
 from jaxseir.errors import InputError
 from jaxseir.jobs.base import Context, Strict, TimedJob, as_numbers
@@ -16,14 +16,7 @@ Tables = dict[str, JsonValue]
 Texts = Annotated[list[Annotated[str, Field(max_length=500)]], Field(max_length=200)]
 
 
-class StudyJob(TimedJob):
-    max_steps: int | None = Field(None, ge=1)
-
-    def solving(self) -> dict[str, Any]:
-        return super().solving() | {"max_steps": self.max_steps}
-
-
-class DrawingJob(StudyJob):
+class DrawingJob(TimedJob):
     vary: Tables = Field(
         default_factory=dict, description='Distributions, such as "uniform(0.2, 0.5)", by name'
     )
@@ -115,6 +108,13 @@ class Scenario(Strict):
     parameters: Tables | None = None
     changes: list[Tables] | None = None
     pulses: list[Tables] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _values_alone(cls, given: Any) -> Any:
+        """As in `js.compare`, a scenario may be just the values that differ."""
+        bare = isinstance(given, dict) and not given.keys() & cls.model_fields.keys()
+        return {"values": given} if bare else given
 
 
 class CompareJob(_MembersJob):

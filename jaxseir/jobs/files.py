@@ -17,6 +17,8 @@ MAX_BYTES = 256 * 2**20
 def read_job(path: Path) -> dict[str, Any]:
     """The description in a TOML or JSON file. A saved result gives the job that made it."""
     content = _read(path)
+    if "task" not in content and content.keys() & {"compartments", "extends"}:
+        raise InputError(f"{path} is a model, not a job. Try: jaxseir simulate {path}")
     return content["job"] if _is_record(content) else content
 
 

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import Field
 
-from jaxseir.jobs.base import Context, Finite, Positive
-from jaxseir.jobs.ensemble import DrawingJob, StudyJob
+from jaxseir.jobs.base import Context, Finite, Positive, TimedJob
+from jaxseir.jobs.ensemble import DrawingJob
 
 if TYPE_CHECKING:
     from jaxseir.studies.control import ControlPlan
@@ -18,12 +18,11 @@ Names = Annotated[list[str], Field(min_length=1, max_length=1000)]
 Limits = Annotated[dict[str, Positive], Field(max_length=32)]
 
 
-class _KeywordJob(StudyJob):
+class _KeywordJob(TimedJob):
     """A job whose own fields are keywords of its verb."""
 
     def keywords(self) -> dict[str, Any]:
-        own = type(self).model_fields.keys() - DrawingJob.model_fields.keys() - {"task"}
-        return self.solving() | self.model_dump(include=own)
+        return self.solving() | self.fields_beyond(DrawingJob)
 
 
 class SensitivityJob(_KeywordJob):

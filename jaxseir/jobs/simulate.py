@@ -16,7 +16,6 @@ class SimulateJob(TimedJob):
 
     task: Literal["simulate"] = "simulate"
     outputs: list[str] | None = None
-    max_steps: int | None = Field(None, ge=1)
     stochastic: bool = False
     replicates: int | None = Field(None, ge=1)
     seed: int | None = Field(None, ge=0)
@@ -26,8 +25,7 @@ class SimulateJob(TimedJob):
     def run(self, context: Context) -> "Run":
         from jaxseir.engine.simulate import simulate
 
-        own = SimulateJob.model_fields.keys() - TimedJob.model_fields.keys() - {"task"}
-        options = self.solving() | self.model_dump(include=own)
+        options = self.solving() | self.fields_beyond(TimedJob)
         if self.stochastic:  # A job must give the same answer each time that it is run.
             options["seed"] = self.seed or 0
         return simulate(

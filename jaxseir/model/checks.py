@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxseir.errors import Error, InputError, ModelError, suggestion, unknown_name
+from jaxseir.errors import Error, InputError, ModelError, UnknownNameError, suggestion, unknown_name
 from jaxseir.model import dynamics
 from jaxseir.model.parts import Change, Course, Flow, Pulse, Quantity, Reset, Steps, measure
 
@@ -44,7 +44,7 @@ def as_numbers(name: str, value: Any, groups: Mapping[str, Sequence[str]]) -> np
         return _by_label(name, value, groups)
     try:
         if isinstance(value, np.ma.MaskedArray):
-            value = value.astype(float).filled(np.nan)
+            value = np.ma.filled(value.astype(float), np.nan)
         if value is None or np.asarray(value).dtype.kind not in "biufO":
             raise TypeError
         return np.asarray(value, dtype=np.float64)
@@ -86,7 +86,18 @@ def check_value_names(model: "Model", names: Iterable[str]) -> None:
                 f"Set one of: {', '.join(model._defaults)}"
             )
         if name not in model._defaults:
-            raise unknown_name("parameter or compartment", name, model._defaults)
+            raise unknown_value(model, "parameter or compartment", name, model._defaults)
+
+
+def unknown_value(model: "Model", kind: str, name: str, known: Iterable[str]) -> UnknownNameError:
+    """As `unknown_name`, but for R0 and N the nearest name, such as R, would only mislead."""
+    if name in ("R0", "r0"):
+        advice = f"It follows from the parameters, so use those: {', '.join(model.parameters)}"
+    elif name == "N" and "S" in model.compartments:
+        advice = "The population is the sum of the compartments, so set S"
+    else:
+        return unknown_name(kind, name, known)
+    return UnknownNameError(f"{model.name} has no value {name!r}. {advice}")
 
 
 def tidy_fields(model: "Model") -> dict[str, Any]:

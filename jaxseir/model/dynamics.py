@@ -248,7 +248,9 @@ def _given_or_default(model: "Model", values: Values, name: str, p: Names) -> ja
     given = jnp.asarray(values[name], float)
     if given.ndim < len(model._shapes[name]):
         given = jnp.broadcast_to(given, model._shapes[name])
-    return jnp.where(given == USE_FORMULA, default(p), given) if callable(default) else given
+    return (
+        jnp.where(given == USE_FORMULA, measure(default, p), given) if callable(default) else given
+    )
 
 
 def _changed(model: "Model", values: Values, name: str, value: jax.Array, t: Any) -> jax.Array:

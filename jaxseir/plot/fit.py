@@ -135,11 +135,19 @@ def _draw_series(axes: Axes, seen: Fitted, column: int) -> None:
         means = mean * np.exp(relative * rng.normal(size=(draws, 1))) + FLOOR
     wide = np.quantile(family.sample(rng, means, seen.spread), [0.025, 0.975], axis=0)
     narrow = np.quantile(means, [0.025, 0.975], axis=0)
-    axes.fill_between(seen.times, *wide, color=FIT, alpha=0.13, lw=0, label="95% of observations")
-    axes.fill_between(seen.times, *narrow, color=FIT, alpha=0.28, lw=0)
-    axes.plot(seen.times, mean, color=FIT, label="fit, with its 95% band")
+    times, (line, *bands) = _broken_at_gaps(seen.times, np.vstack([mean, wide, narrow]))
+    axes.fill_between(times, *bands[:2], color=FIT, alpha=0.13, lw=0, label="95% of observations")
+    axes.fill_between(times, *bands[2:], color=FIT, alpha=0.28, lw=0)
+    axes.plot(times, line, color=FIT, label="fit, with its 95% band")
     size = 3.5 if len(mean) < 150 else 2
     axes.plot(seen.times, observed, "o", color=INK, markersize=size, label="data")
+
+
+def _broken_at_gaps(times: np.ndarray, curves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The fit is known at the rows alone, so no line may cross a long gap between them."""
+    gaps = np.diff(times).astype(float)
+    after = 1 + np.flatnonzero(gaps > max(4 * np.median([*gaps, 0]), gaps.sum() / 10))
+    return np.insert(times, after, times[after]), np.insert(curves, after, np.nan, axis=1)
 
 
 def _draw_forecast(axes: Axes, forecast: "Forecast | None", name: str, column: int) -> None:

@@ -11,11 +11,12 @@ from jaxseir.errors import SolveError
 from jaxseir.plot.style import colour, fan, literal, panels
 
 LINES_DRAWN = 12
+FLAT = 0.03
 BANDS = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
 def plot_run(run: Run, outputs: Sequence[str] = ()) -> Figure:
-    """Levels, incidences and Rt each get a panel, since their scales differ."""
+    """Levels, incidences and Rt each get panels of their own, since their scales differ."""
     if not run.ok.any():
         raise SolveError("every member failed, so there is nothing to draw")
     names = list(outputs or run.outputs)
@@ -25,8 +26,9 @@ def plot_run(run: Run, outputs: Sequence[str] = ()) -> Figure:
             "moved since the last time" if name in run.flows else "Rt" if name == "Rt" else "level"
         )
         kinds.setdefault(kind, []).append(name)
-    figure, axes = panels(len(kinds), sharex=True)
-    for panel, (kind, members) in zip(axes, kinds.items(), strict=True):
+    shown = [(kind, part) for kind, alike in kinds.items() for part in _by_size(run, alike)]
+    figure, axes = panels(len(shown), sharex=True)
+    for panel, (kind, members) in zip(axes, shown, strict=True):
         for name in members:
             _draw(panel, run, name, colour(names.index(name)))
         if kind == "Rt":
@@ -36,6 +38,13 @@ def plot_run(run: Run, outputs: Sequence[str] = ()) -> Figure:
     axes[0].set_title(literal(_title(run)), loc="left")
     axes[-1].set_xlabel("time")
     return figure
+
+
+def _by_size(run: Run, names: list[str]) -> list[list[str]]:
+    """Those that would lie flat on the axis beside the largest go in a part of their own."""
+    tops = {name: np.abs(run[name][run.ok]).max() for name in names}
+    small = [name for name in names if 0 < tops[name] < FLAT * max(tops.values())]
+    return [part for part in ([name for name in names if name not in small], small) if part]
 
 
 def _draw(axes: Axes, run: Run, name: str, shade: str) -> None:

@@ -40,6 +40,7 @@ def styled(axes: Axes) -> Axes:
     axes.set_prop_cycle(color=COLOURS)
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(color="#E6E6E6", linewidth=0.6)
+    axes.ticklabel_format(useOffset=False)
     axes.set_axisbelow(True)
     axes.tick_params(colors=INK, labelsize=9)
     return axes

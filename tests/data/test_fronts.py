@@ -68,7 +68,7 @@ def test_files_are_written_and_read_back(cli):
         ((), "--where"),
         (("--where", "Virginia"), "COLUMN=LABEL"),
         (("--kind", "daily"), "'incidence', 'cumulative' or 'level'"),
-        (("--combine", "sum", "--out", "cases.csv"), "replace the data file"),
+        (("--combine", "sum", "--out", "cases.csv"), "replace the input"),
     ],
 )
 def test_mistakes_exit_with_2(cli, flags, message):

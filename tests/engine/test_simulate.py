@@ -200,6 +200,7 @@ def test_the_callers_precision_is_left_alone():
         ({"values": {"beta": [1, 2], "I": [1, 2, 3]}}, r"do not broadcast: beta \(2,\), I \(3,\)"),
         ({"values": {"beta": np.ones((10**6, 1)), "I": np.ones(10**6)}}, "GB of memory"),
         ({"values": {"beta": np.ones(10**6)}, "times": np.arange(10**6)}, "GB of memory"),
+        ({"times": 100}, r"such as \[0, 100\]"),
         ({"times": [0, 2, 1]}, "times must be increasing, but 1 follows 2"),
         ({"start": 1}, "no later than the first time"),
         ({"outputs": ["recovry"]}, "Did you mean 'recovery'"),

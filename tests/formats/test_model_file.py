@@ -264,6 +264,23 @@ def test_a_counter_in_an_inherited_total_is_pointed_out():
         js.load_model(text + 'flows.waning = { from = "C", to = "S", rate = "0.1 * C" }')
 
 
+def test_a_rate_a_head_is_pointed_out():
+    text = 'extends = "sir"\nflows.recovery.rate = '
+    with pytest.warns(js.ResultWarning, match="line 2: the rate of 'recovery' does not depend"):
+        js.load_model(text + '"gamma"')
+    with warnings.catch_warnings(action="error"):
+        js.load_model(text + '"gamma if I > 0 else 0"')
+        js.load_model(text + '"cured"\ndefine.cured = "gamma * I"')
+
+
+def test_a_job_or_a_table_is_no_model(tmp_path):
+    (tmp_path / "cases.csv").write_text("day,cases\n1,2\n")
+    with pytest.raises(js.ModelError, match="data, not a model"):
+        js.load_model(tmp_path / "cases.csv")
+    with pytest.raises(js.ModelError, match="jaxseir run"):
+        js.load_model('task = "simulate"\nmodel = "sir"')
+
+
 def test_a_file_cannot_extend_itself(tmp_path):
     (tmp_path / "a.toml").write_text('extends = "b.toml"')
     (tmp_path / "b.toml").write_text('extends = "a.toml"')

@@ -55,6 +55,9 @@ def test_a_saved_result_runs_again_and_so_does_a_job_file(cli, tmp_path):
         (["simulate", "sirr"], "Did you mean 'sir'"),
         (["simulate", "sir", "--set", "beta"], "NAME=VALUE"),
         (["simulate", "sir", "--set", "beta=0,3"], "decimals with a point"),
+        (["simulate", "sir", "--set", "S=1,000,000"], "as in S=1000000"),
+        (["simulate", "sir", "--set", "R0=2"], "use those: beta, gamma"),
+        (["simulate", "sir", "--set", "N=1e6"], "so set S"),
         (["simulate", "sir", "--set", "beta=-1"], "must not be negative"),
         (["simulate", "sir", "--set", "beta=1", "--set", "beta=2"], "twice"),
         (["simulate", "sir", "--every", "0"], "every: input should be greater than 0"),
@@ -76,10 +79,11 @@ def test_bad_input_exits_with_2_and_one_message(cli, arguments, message):
         ('task = "simulate"\nmodel = "sir"\nuntill = 3', "Did you mean 'until'"),
         ('task = "simulat"', "Did you mean 'simulate'"),
         ('task = "simulate"\nmodel = "sir"\nformat = 2', "needs a later jaxseir"),
+        ('extends = "sir"', "is a model, not a job"),
         ("task = ", "not valid TOML"),
         ('{"a":' * 100_000, "nested too deeply"),
     ],
-    ids=["field", "task", "format", "syntax", "depth"],
+    ids=["field", "task", "format", "model", "syntax", "depth"],
 )
 def test_a_bad_job_file_is_named(cli, tmp_path, job, message):
     (tmp_path / "job.toml").write_text(job)

@@ -54,3 +54,12 @@ def test_derived_values(fit):
     assert fit.derived(lambda v: 1 / v["reporting"]).estimate == approx(1 / reporting)
     with pytest.raises(js.InputError, match="gama"):
         fit.derived("1 / gama")
+
+
+def test_a_loose_estimate_gets_the_profiles_interval(fit_sir, cases):
+    fit = fit_sir(
+        js.Counts(DAYS[15::8], cases[15::8], period=1), values={"reporting": 0.3, "dispersion": 6}
+    )
+    (seed,) = (row for row in fit.table if row.name == "I")
+    assert 0.4 < seed.error / seed.estimate < 1
+    assert (seed.low, seed.high) == approx(fit.profile("I").interval, rel=1e-3)

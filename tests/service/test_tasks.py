@@ -56,7 +56,7 @@ CASES = {
     ),
     "ensemble": (GRID, lambda study: study.mean("I"), near(MEAN)),
     "compare": (
-        GRID | {"scenarios": {"=care": {"values": {"gamma": 0.15}}}},
+        GRID | {"scenarios": {"=care": {"gamma": 0.15}}},
         lambda both: both.difference("=care").mean("I")[1:],
         near((SLOWER - MEAN)[1:]),
     ),

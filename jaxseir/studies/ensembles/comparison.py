@@ -34,7 +34,7 @@ class Comparison(Summarised):
         return iter(self.scenarios)
 
     def difference(self, name: str) -> Ensemble:
-        """A scenario less the baseline, member by member."""
+        """A scenario less the baseline, member by member. Any scenario may be named `baseline`."""
         if name not in self.differences:
             raise unknown_name("scenario", name, self.differences)
         return self.differences[name]
@@ -84,7 +84,7 @@ class Comparison(Summarised):
                 lower = difference.chances.get(f"{label} < 0")
                 share = None if lower is None else f"{number(100 * lower, 4)}%"
                 rows.append(("", name, means[name][label][0], change, low, high, share))
-        header = ("", "scenario", "mean", "mean change", "5%", "95%", "lower in")
+        header = ("", "scenario", "mean", "mean change", "90% from", "to", "lower in")
         lines.append(columns(header, rows))
         for name, study in self.scenarios.items():
             lines += [f"{name}: {line}" for line in study._chance_lines()]
