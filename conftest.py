@@ -12,10 +12,15 @@ import pytest
 from sybil import Sybil
 from sybil.parsers.markdown import PythonCodeBlockParser, SkipParser
 
+from jaxseir.engine.fusion import OPTIONS
+
 ROOT = Path(__file__).parent
 DATA = ROOT.parent / "shared" / "data"
 
-gc.set_threshold(100_000)  # As the command line does. Tracing is a quarter faster.
+# Compiling is most of the suite's time. The tests' own `jit`s get the engine's quicker options, and
+# the collector is set as on the command line.
+os.environ.setdefault("XLA_FLAGS", " ".join(f"--{k}={str(v).lower()}" for k, v in OPTIONS.items()))
+gc.set_threshold(100_000)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -9,11 +9,10 @@ import numpy as np
 
 import jaxseir as js
 from benchmarks.timing import Finding, race, ratio
-from benchmarks.workload import FIXED, GRIDS, INITIAL, TOLERANCE, draw, slopes
+from benchmarks.workload import CHECKED, FIXED, GRIDS, INITIAL, TOLERANCE, draw, slopes
 
 TIMES = GRIDS["weekly"]
 BY = ("beta", "alpha")
-CHECKED = 32
 # A synthetic outbreak, as the data of the loss: half the sum of squares of I less these.
 OBSERVED = 2e4 * np.exp(-(((TIMES - 120) / 40) ** 2))
 

@@ -19,8 +19,6 @@ Members = dict[str, np.ndarray]
 
 Y0 = np.array(list(INITIAL.values()))
 HEYOKA_LANES = 16
-# heyoka's tolerance is relative to the largest state. This one gives about the others' error.
-HEYOKA_TOLERANCE = 1e-9
 
 
 def plain_diffrax(
@@ -63,7 +61,7 @@ def scipy_odeint(members: Members, times: np.ndarray) -> Runner:
     )
 
 
-def heyoka(members: Members, times: np.ndarray) -> Runner:
+def heyoka(members: Members, times: np.ndarray, tolerance: float) -> Runner:
     """Taylor steps compiled by LLVM, in SIMD batches, on every core."""
     import heyoka as hy
 
@@ -72,7 +70,7 @@ def heyoka(members: Members, times: np.ndarray) -> Runner:
     state = np.tile(Y0[:, None], HEYOKA_LANES)
     batches = np.array(list(members.values())).reshape(len(members), -1, HEYOKA_LANES)
     template = hy.taylor_adaptive_batch(
-        list(zip(variables, rates, strict=True)), state, tol=HEYOKA_TOLERANCE, fast_math=True
+        list(zip(variables, rates, strict=True)), state, tol=tolerance, fast_math=True
     )
     integrators = [copy.deepcopy(template) for _ in range(psutil.cpu_count() or 1)]
     grid = np.tile(times[:, None], HEYOKA_LANES)

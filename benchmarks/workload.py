@@ -1,5 +1,6 @@
 """The work that is timed: `seir-intervention` for a million people over a year."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ from scipy.integrate import solve_ivp
 
 TOLERANCE = 1e-6
 ALLOWED_ERROR = 5e-6
+CHECKED = 32
 PEOPLE = 1e6
 FIXED = {"mu": 1 / (70 * 365), "A": PEOPLE / (70 * 365), "delta": 1e-3}
 INITIAL = {"S": PEOPLE - 10, "E": 0.0, "I": 10.0, "R": 0.0}
@@ -39,21 +41,22 @@ def slopes(y: Any, beta: Any, q: Any, gamma: Any, alpha: Any) -> list[Any]:
     ]
 
 
-def worst_error(solved: np.ndarray, members: dict[str, np.ndarray], times: np.ndarray) -> float:
-    """The largest gap from DOP853 at 1e-12 in the first 32 members, over each state's peak.
+def error_measure(
+    members: dict[str, np.ndarray], times: np.ndarray
+) -> Callable[[np.ndarray], float]:
+    """The largest gap from DOP853 at 1e-12 in the first members, over each state's peak.
 
-    `solved` has the axes member, time and state.
+    The measure takes an array with the axes member, time and state.
     """
-    gaps = []
-    for ours, row in zip(solved[:32], zip(*members.values(), strict=True), strict=False):
-        reference = solve_ivp(
-            lambda t, y, row=row: slopes(y, *row),
-            (0, 365),
-            list(INITIAL.values()),
-            method="DOP853",
-            t_eval=GRIDS["daily"],
-            rtol=1e-12,
-            atol=1e-12,
-        ).y.T
-        gaps.append(np.abs(ours - reference[times.astype(int)]) / reference.max(axis=0))
-    return float(np.max(gaps))
+    exactly = {"method": "DOP853", "t_eval": GRIDS["daily"], "rtol": 1e-12, "atol": 1e-12}
+    rows = np.column_stack(list(members.values()))[:CHECKED]
+    exact = np.array(
+        [
+            solve_ivp(
+                lambda t, y, row=row: slopes(y, *row), (0, 365), [*INITIAL.values()], **exactly
+            ).y.T
+            for row in rows
+        ]
+    )
+    wanted, peaks = exact[:, times.astype(int)], exact.max(axis=1, keepdims=True)
+    return lambda solved: float(np.max(np.abs(solved[:CHECKED] - wanted) / peaks))

@@ -182,12 +182,14 @@ class Counts(Summarised):
         """Moves `begins` so that no time is counted twice, and calendar months are whole."""
         ends = self.times[rows]
         if self.period is None and self.dated and 28 <= self.spacing <= 31:
-            months = ends.astype("M8[M]")
-            if ((ends + 1).astype("M8[M]") > months).all():
-                begins[:] = months.astype("M8[D]") - 1
+            months, one_day = ends.astype("M8[M]"), np.timedelta64(1, "D")
+            if ((ends + one_day).astype("M8[M]") > months).all():
+                begins[:] = months.astype("M8[D]") - one_day
                 return []
             if ((day := ends - months) == day[0]).all():
-                begins[:] = np.minimum(months - 1 + day, months.astype("M8[D]") - 1)
+                begins[:] = np.minimum(
+                    months - np.timedelta64(1, "M") + day, months.astype("M8[D]") - one_day
+                )
                 return []
         before = np.append(begins[:1], self.times[rows[1:] - 1])
         overlap = (before - begins).astype(float) > 1e-6 * self.spacing

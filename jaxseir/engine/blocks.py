@@ -23,9 +23,9 @@ from jaxseir.engine import fusion, machine
 MemberFunction = Callable[[dict[str, jax.Array], Any], Any]
 """Takes one member's arrays by name and what all members share. Gives a pytree of arrays."""
 
-LANES = 32
+LANES = 64
 CHUNK_BYTES = 2**21
-CHUNK_BLOCKS = 32
+CHUNK_BLOCKS = 16
 PROGRAMS_KEPT = 48
 
 _programs: OrderedDict[Hashable, Any] = OrderedDict()

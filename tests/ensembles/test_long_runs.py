@@ -37,6 +37,7 @@ def test_memory_does_not_grow_with_the_members(job, study, sketched):
         finally:
             tracemalloc.stop()
 
+    most_bytes(2**11)  # Tracing takes memory too, and other tests may have evicted the program.
     # One number kept for each member would add 1 MB.
     assert most_bytes(2**17) < most_bytes(2**13) + 2**19
 

@@ -63,7 +63,7 @@ def test_delays(fit_sir, delay, chances):
 
 
 def test_weekdays_and_a_background(fit_sir):
-    dates = MONDAY + 2 + np.arange(len(DAYS))
+    dates = MONDAY + (2 + np.arange(len(DAYS))).astype("m8[D]")
 
     def mean(beta, seed, background, *effects):
         week = np.array([*effects]) / np.mean(effects)

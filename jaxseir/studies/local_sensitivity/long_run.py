@@ -121,7 +121,7 @@ def _endemic(model: Model, names: tuple[str, ...], t: Any, values: Values) -> tu
     troubles = (
         ~reproduction.in_bounds(model, values),
         bool(model.infected) & (infected <= 1e-11 * jnp.sum(jnp.abs(y))),
-        rested.status != Rest.SETTLED,
+        (rested.status != Rest.SETTLED) | jnp.any(jnp.isnan(y)),
         jnp.any(jnp.array([False, *counting])),
     )
     status = jnp.select(troubles, list(range(1, 5)), 0)
@@ -144,7 +144,8 @@ def _implicit(
     rows = jnp.where(rows > 0, rows, 1)
     left, singular, _ = jnp.linalg.svd(block * size / rows[:, None])
     totals = left.T * (singular < 1e-11 * singular[0])[:, None] / rows
-    totals /= jnp.maximum(jnp.max(jnp.abs(totals * size), axis=1, keepdims=True), 1e-300)
+    largest = jnp.max(jnp.abs(totals * size), axis=1, keepdims=True)
+    totals /= jnp.where(largest > 0, largest, 1)
     system = jnp.concatenate([block / rows[:, None], totals]) * size
     sides = jnp.concatenate([-field(y)[moving] / rows, totals @ (first - y)[moving]])
     move = size * (jnp.linalg.pinv(system) @ sides)
