@@ -89,7 +89,10 @@ def _on_grid(grid: str, count: int, rounds: int) -> list[Finding]:
 
 def _model_file(count: int, rounds: int) -> Finding:
     values = FIXED | INITIAL | draw(count)
-    models = {"built-in": "seir-intervention", "file": Path(__file__).with_name("workload.toml")}
+    models = {
+        "built-in": "seir-intervention",
+        "file": js.load_model(Path(__file__).with_name("workload.toml")),
+    }
     seconds = race(
         {k: _simulate(m, values, GRIDS["weekly"]) for k, m in models.items()}, 7 * rounds
     )

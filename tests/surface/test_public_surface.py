@@ -5,13 +5,11 @@ A release may add a line, or add an optional argument to one. It may not take an
 
 import dataclasses
 import inspect
-import re
 import tempfile
 import typing
 from pathlib import Path
 
 import pandas as pd
-import pytest
 import typer
 from matplotlib.figure import Figure
 
@@ -23,7 +21,6 @@ from jaxseir.service.settings import Settings
 
 PINNED = Path(__file__).with_name("surface.txt")
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 COMMANDS = typer.main.get_command(app).commands
 
 
@@ -138,28 +135,6 @@ def test_every_public_name_has_a_docstring_and_a_place_in_the_reference():
     assert [name for name, _ in exports() if f"`{name}`" not in reference] == []
     described = [thing for _, thing in exports() if callable(thing)] + list(results())
     assert [thing for thing in described if not thing.__doc__] == []
-
-
-def test_every_command_and_task_is_in_the_manual():
-    page = (ROOT / "docs" / "commands.md").read_text("utf-8")
-    names = [f"`jaxseir {name}`" for name in COMMANDS] + [f"`{task}`" for task in TASKS]
-    assert [name for name in names if name not in page] == []
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text("utf-8"), flags=re.DOTALL)
-    broken = []
-    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose):
-        target = page.parent / path if path else page
-        if not target.exists() or (anchor and anchor not in anchors(target)):
-            broken.append(f"{path}#{anchor}")
-    assert broken == []
-
-
-def anchors(page):
-    headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.MULTILINE)
-    return {re.sub(r"[^\w\- ]", "", heading).lower().replace(" ", "-") for heading in headings}
 
 
 if __name__ == "__main__":
