@@ -90,7 +90,9 @@ KINDS = {
     ),
     "grouped": Kind(lambda: js.load_model(GROUPED)),
     "stiff": Kind(lambda: js.load_model(STIFF), traced_solver="implicit"),
-    "SBML": Kind(lambda: js.load_model(Path(__file__).parents[2] / "examples/sis.xml", infected=["I"])),
+    "SBML": Kind(
+        lambda: js.load_model(Path(__file__).parents[2] / "examples/sis.xml", infected=["I"])
+    ),
 }
 
 

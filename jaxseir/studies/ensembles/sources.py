@@ -21,7 +21,7 @@ from jaxseir.studies.ensembles.fits import FitSource
 
 DEFAULT_MEMBERS = 1024
 MAX_MEMBERS = 4e9
-FIT_BLOCK = 2**14
+FIT_BLOCK = 2**16
 
 Rows = dict[str, np.ndarray]
 
