@@ -25,10 +25,10 @@ $(BIN)/pip:
 
 .venv/core: pyproject.toml | $(BIN)/pip
 	@echo "Installing into .venv, which takes a minute or two"
-	$(BIN)/pip install -q --no-compile -e .
+	$(BIN)/pip install -q -e .
 	@touch $@
 
 .venv/dev: pyproject.toml | $(BIN)/pip
 	@echo "Installing into .venv, which takes a minute or two"
-	$(BIN)/pip install -q --no-compile --only-binary heyoka -e ".[dev]"
+	$(BIN)/pip install -q --only-binary heyoka -e ".[dev]"
 	@touch $@ .venv/core
