@@ -1,5 +1,6 @@
 """One member's solve, from its values to its outputs. Traceable, and made to be vmapped."""
 
+import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import partial
@@ -40,6 +41,11 @@ class Plan:
         """Equal for plans that compile alike, if the program is given every value."""
         solver = None if self.solver is solvers.EXPLICIT else self.solver  # Slow to hash.
         return self.model._structure, self.outputs, solver, self.peaks, self.reverse
+
+    @property
+    def one_at_a_time(self) -> bool:
+        """Groups fill the vector lanes by themselves, and linear solves gain nothing in a block."""
+        return math.prod(self.model._group_shape) >= 4 or solvers.is_implicit(self.solver)
 
 
 class Solution(NamedTuple):

@@ -1,6 +1,5 @@
 """Solve a batch, and solve again with an implicit solver the members that prove stiff."""
 
-import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -60,8 +59,7 @@ def solve_batch(
             return task.compute(plan, values, times, settings[0], Accuracy(*settings[1:]))
 
         shared = times, np.array([start, *accuracy], float)
-        # Groups fill the vector lanes by themselves, and linear solves gain nothing from a block.
-        if math.prod(plan.model._group_shape) >= 4 or solvers.is_implicit(plan.solver):
+        if plan.one_at_a_time:
             changes["lanes"] = 1
         return map_members(
             (task.key, plan.key), member, batch.members, shared, **placement | changes

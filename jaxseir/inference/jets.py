@@ -8,7 +8,6 @@ The solve is much the slower to compile. It is kept apart, so that it serves any
 description of reporting. Among the members, a value `key` has the directions `/u/key` and `/v/key`.
 """
 
-import math
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,7 +16,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxseir.engine import solvers
 from jaxseir.engine.blocks import map_members
 from jaxseir.engine.control import Accuracy
 from jaxseir.engine.derivatives import solve_for_derivatives
@@ -44,9 +42,9 @@ def solve(
         own |= {"/grid": own["/grid"] - own[START][:, None], START: np.zeros(1)}
     # With nothing of the model's to estimate, there must still be a result for each member.
     own[START] = np.broadcast_to(own[START], max(map(len, members.values())))
-    wide = math.prod(model._group_shape) >= 4 or solvers.is_implicit(plan.solver)
+    lanes = 1 if plan.one_at_a_time else LANES
     key, member = ("fit", plan.key, dated), partial(_solve, plan, dated)
-    return map_members(key, member, own, np.array(accuracy, float), lanes=1 if wide else LANES)
+    return map_members(key, member, own, np.array(accuracy, float), lanes=lanes)
 
 
 def compare(observer: Observer, members: Arrays, outputs: Arrays) -> dict[str, Any]:

@@ -207,6 +207,7 @@ def test_the_callers_precision_is_left_alone():
         ({"solver": "tsit"}, "Did you mean 'tsit5'"),
         ({"rtol": -1}, "rtol must be"),
         ({"device": "tpu"}, "no 'tpu' device"),
+        ({"stochastic": True, "step": 1e-9}, "more than max_steps"),
         ({"replicates": 5}, "stochastic=True"),
     ],
 )
