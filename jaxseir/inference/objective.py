@@ -11,10 +11,11 @@ import numpy as np
 
 from jaxseir.engine import solvers
 from jaxseir.engine.member import Plan
-from jaxseir.inference import jets
+from jaxseir.inference import programs
 from jaxseir.inference.families import Family
-from jaxseir.inference.observation import Arrays, padded, spread_key
+from jaxseir.inference.observation import START, Arrays, padded, spread_key
 from jaxseir.inference.problem import Problem
+from jaxseir.inference.programs import Comparison
 from jaxseir.inference.scales import Scales
 
 CALL_BYTES = 2**27
@@ -35,6 +36,15 @@ class Values(NamedTuple):
 
     loss: np.ndarray
     means: np.ndarray
+    status: np.ndarray
+    culprit: np.ndarray
+
+
+class _Done(NamedTuple):
+    """At each point: the comparison, its tangent along each direction, and how the solve ended."""
+
+    value: Comparison
+    tangents: Comparison
     status: np.ndarray
     culprit: np.ndarray
 
@@ -61,6 +71,8 @@ class Objective:
         # Flat, so that the engine never takes one data set for a constant of the program.
         self.known |= {f"{r.name}/y": y for r, y in zip(self.first.rows, ys, strict=True)}
         self.offset = np.concatenate([_smallest(y) for y in ys], axis=1)
+        solved = {*self.first.model._defaults, START}
+        self._moves_the_solve = np.array([each.key in solved for each in self.first.unknowns])
 
     def use(self, solver: solvers.Solver) -> None:
         self.plan = replace(self.plan, solver=solver)
@@ -68,28 +80,20 @@ class Objective:
     def compile_comparison(self) -> None:
         """Compile the program that follows the solve, which need not wait for the solve's."""
         z = np.zeros((2, len(self.first.unknowns)))
-        members = self._members(z, np.zeros(2, int), np.zeros((2, 2), int))
-        size = 4 * self.known["/grid"].shape[1]
+        members = self._members(z, np.zeros(2, int), np.zeros(1, int))
+        size = 2 * self.known["/grid"].shape[1]
         outputs = {r.output: np.ones((2, size * r.mix.shape[1])) for r in self.first.rows}
-        jets.compare(self.first.observer, members, outputs)
+        programs.compare(self.first.observer, members, outputs)
 
     def values(self, z: np.ndarray, which: Any = 0) -> Values:
-        which = np.broadcast_to(which, len(z))
-        done = self._run(z, which, np.zeros((1, 2), int))
-        loss = self._loss(z, done)
-        return Values(loss, done["value"][1][:, 0], *(part[:, 0] for part in done["ended"]))
+        done = self._run(z, which, np.zeros(1, int))
+        return Values(self._loss(z, done), done.value.means, done.status, done.culprit)
 
-    def slopes(self, z: np.ndarray, which: Any = 0) -> tuple[np.ndarray, ...]:
-        """The loss and its gradient, and the expected rows and their Jacobian."""
-        count = z.shape[1]
-        pairs = np.minimum(np.arange(count + count % 2), count - 1).reshape(-1, 2)
-        done = self._run(z, np.broadcast_to(which, len(z)), pairs)
-        gradient, jacobian = (
-            np.stack([u, v], axis=2).reshape(len(z), -1, *u.shape[2:])[:, :count]
-            for u, v in zip(done["u"], done["v"], strict=True)
-        )
-        gradient = self._pull(z) - gradient
-        return self._loss(z, done), gradient, done["value"][1][:, 0], jacobian
+    def slopes(self, z: np.ndarray, which: Any = 0, means: bool = True) -> tuple[Any, ...]:
+        """The loss and its gradient, and if wanted the expected rows and their Jacobian."""
+        done = self._run(z, which, np.arange(z.shape[1]), means)
+        gradient = self._pull(z) - done.tangents.log_likelihood
+        return self._loss(z, done), gradient, done.value.means, done.tangents.means
 
     def local(self, z: np.ndarray, which: Any = 0) -> Local:
         """With the Fisher information as the curvature."""
@@ -126,16 +130,6 @@ class Objective:
         misses = np.arcsinh(means / offset) - np.arcsinh(y / offset)
         return np.where(np.isnan(y), 0, misses) / ROUGH_SCATTER
 
-    def hessian(self, z: np.ndarray, which: Any = 0) -> np.ndarray:
-        """The exact second derivatives of the loss."""
-        which, count = np.broadcast_to(which, len(z)), z.shape[1]
-        rows, columns = np.triu_indices(count)
-        done = self._run(z, which, np.stack([rows, columns], axis=1), means=False)
-        hessian = np.empty((len(z), count, count))
-        hessian[:, rows, columns] = hessian[:, columns, rows] = -done["uv"]
-        bent = done["u"][0][:, rows == columns] * self.scales.take(which).bend(z)
-        return hessian - bent[:, None] * np.eye(count) + self.first.penalty
-
     def roughness(self, z: np.ndarray) -> np.ndarray:
         return 0.5 * np.sum(self._pull(z) * np.where(np.isfinite(z), z, 0), 1)
 
@@ -153,37 +147,49 @@ class Objective:
     def _pull(self, z: np.ndarray) -> np.ndarray:
         return np.where(np.isfinite(z), z, 0) @ self.first.penalty
 
-    def _loss(self, z: np.ndarray, done: dict[str, Any]) -> np.ndarray:
-        loss = self.roughness(z) - done["value"][0][:, 0]
-        return np.where(np.isfinite(loss) & (done["ended"][0][:, 0] == 0), loss, np.inf)
+    def _loss(self, z: np.ndarray, done: _Done) -> np.ndarray:
+        loss = self.roughness(z) - done.value.log_likelihood
+        return np.where(np.isfinite(loss) & (done.status == 0), loss, np.inf)
 
-    def _run(self, z: np.ndarray, which: np.ndarray, pairs: np.ndarray, means: bool = True) -> Any:
-        """The program's results, by point and then by pair of directions."""
+    def _run(self, z: np.ndarray, which: Any, along: np.ndarray, means: bool = True) -> _Done:
+        """Both programs at each point, `along` each of these unknowns."""
+        which = np.broadcast_to(which, len(z))
         own = sum(array[0].size for array in self.known.values() if len(array) > 1)
-        size = max(CALL_BYTES // (8 * (own + 4 * self.y.shape[1])), jets.LANES)
-        total, parts = len(z) * len(pairs), []
-        for first in range(0, total, size):
-            point, pair = np.divmod(np.arange(first, min(first + size, total)), len(pairs))
-            done = self._call(z[point], which[point], pairs[pair])
-            parts.append(done if means else {"uv": done["uv"], "u": done["u"][:1]})
-        return jax.tree.map(
-            lambda *some: np.concatenate(some).reshape(len(z), len(pairs), *some[0].shape[1:]),
-            *parts,
+        size = max(CALL_BYTES // (8 * (own + 4 * self.y.shape[1]) * len(along)), 1)
+        parts = []
+        for first in range(0, len(z), size):
+            done = self._call(z[first : first + size], which[first : first + size], along)
+            bare = (part._replace(means=None) for part in (done.value, done.tangents))
+            parts.append(done if means else _Done(*bare, done.status, done.culprit))
+        return jax.tree.map(lambda *some: np.concatenate(some), *parts)
+
+    def _call(self, z: np.ndarray, which: np.ndarray, along: np.ndarray) -> _Done:
+        # Reporting and spread leave the outputs alone, so they need no solve of their own.
+        solved = np.flatnonzero(self._moves_the_solve[along]).tolist() or [0]
+        count, observer = len(z), self.first.observer
+        if count * len(solved) == 1:  # The engine would take a lone member's arrays for constants.
+            return jax.tree.map(
+                lambda array: array[:1], self._call(z[[0, 0]], which[[0, 0]], along)
+            )
+        members = self._members(z, which, along[solved])
+        outputs, ended = programs.solve(self.plan, observer, members, self.accuracy)
+        if len(solved) < len(along):
+            members = self._members(z, which, along)
+            outputs = {name: _spread_over(len(along), solved, a) for name, a in outputs.items()}
+        value, tangents = programs.compare(observer, members, outputs)
+        return _Done(
+            Comparison(*(array[:: len(along)] for array in value)),
+            Comparison(*(array.reshape(count, len(along), *array.shape[1:]) for array in tangents)),
+            *(array[:: len(solved)] for array in ended),
         )
 
-    def _call(self, z: np.ndarray, which: np.ndarray, pairs: np.ndarray) -> dict[str, Any]:
-        if len(z) == 1:  # The engine would take a lone member's arrays for constants.
-            both = self._call(z[[0, 0]], which[[0, 0]], pairs[[0, 0]])
-            return jax.tree.map(lambda array: array[:1], both)
-        members = self._members(z, which, pairs)
-        outputs, ended = jets.solve(self.plan, self.first.observer, members, self.accuracy)
-        return jets.compare(self.first.observer, members, outputs) | {"ended": ended}
-
-    def _members(self, z: np.ndarray, which: np.ndarray, pairs: np.ndarray) -> Arrays:
-        """Every value and array, and for those with unknowns the two directions."""
-        count, problem = len(z), self.first
+    def _members(self, z: np.ndarray, which: np.ndarray, along: np.ndarray) -> Arrays:
+        """A member for each point and direction, with every value and array."""
         scales = self.scales.take(which)
-        x, slope = scales.value(z), scales.slope(z)
+        x, slope, which = (
+            a.repeat(len(along), 0) for a in (scales.value(z), scales.slope(z), which)
+        )
+        count, chosen, problem = len(x), np.tile(along, len(z))[:, None], self.first
         members = {key: a if len(a) == 1 else a[which] for key, a in self.known.items()}
         for key in problem.free_keys:
             columns = problem.columns(key)
@@ -191,10 +197,17 @@ class Objective:
             shape = (count, *members[key].shape[1:])
             members[key] = np.broadcast_to(members[key], shape).copy()
             members[key].reshape(count, -1)[:, places] = x[:, columns]
-            for letter, chosen in zip("uv", pairs.T, strict=True):
-                members[f"/{letter}/{key}"] = direction = np.zeros((count, math.prod(shape[1:])))
-                direction[:, places] = np.where(chosen[:, None] == columns, slope[:, columns], 0)
+            members[programs.ALONG + key] = direction = np.zeros((count, math.prod(shape[1:])))
+            direction[:, places] = np.where(chosen == columns, slope[:, columns], 0)
         return members
+
+
+def _spread_over(directions: int, solved: list[int], outputs: np.ndarray) -> np.ndarray:
+    """Outputs for all directions, from those of the `solved`. The others' tangents are 0."""
+    given = outputs.reshape(-1, len(solved), 2, outputs.shape[1] // 2)
+    whole = np.zeros((len(given), directions, *given.shape[2:]))
+    whole[:, :, 0], whole[:, solved, 1] = given[:, :1, 0], given[:, :, 1]
+    return whole.reshape(-1, outputs.shape[1])
 
 
 def _sound(loss: np.ndarray, gradient: np.ndarray, curvature: np.ndarray) -> Local:

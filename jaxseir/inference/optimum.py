@@ -10,6 +10,7 @@ from scipy import special
 
 from jaxseir.engine import solvers
 from jaxseir.errors import InputError
+from jaxseir.inference.hessian import hessian_at
 from jaxseir.inference.objective import Objective
 from jaxseir.inference.optimiser import Frame, minimise
 from jaxseir.inference.problem import Problem
@@ -151,7 +152,7 @@ def settle(
     z, loss = _snapped(objective, at, z, local.loss[0], faint, frame)
     free = np.isfinite(z)
     inner = np.ix_(free, free)
-    hessian = objective.hessian(z[None], at)[0][inner]
+    hessian = hessian_at(objective, at, z)[inner]
     # On a flat ridge the least slope bends the Hessian, and would make up a precision.
     ridge = np.any(free & (inflation > 1e3) & (sd > 10))
     covariance = np.zeros_like(fisher)

@@ -44,10 +44,6 @@ class Scales(NamedTuple):
         with np.errstate(all="ignore"):
             return np.exp(self.log_slope(z))
 
-    def bend(self, z: np.ndarray) -> np.ndarray:
-        """The second derivative of x over the first."""
-        return np.select(self._kinds(), [-np.tanh(z / 2), 1.0, -1.0], np.tanh(z))
-
     def point(self, x: Any) -> np.ndarray:
         """z, which is NaN out of bounds."""
         with np.errstate(all="ignore"):

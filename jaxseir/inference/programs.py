@@ -1,14 +1,13 @@
 """The two compiled programs of a fit: the solve, and its comparison with the data.
 
-A member of either is a point and two directions, u and v. Forward mode, applied twice, gives a jet:
-the value, the derivative along each direction, and the second derivative across them. So a gradient
-of k unknowns is k / 2 members, and the Hessian is k (k + 1) / 2, with nothing more to compile.
+A member of either is a point and one direction, and forward mode gives its value and its tangent.
+So a gradient of k unknowns is k members, and the programs do not grow with k.
 
 The solve is much the slower to compile. It is kept apart, so that it serves any likelihood and any
-description of reporting. Among the members, a value `key` has the directions `/u/key` and `/v/key`.
+description of reporting. Among the members, a value `key` has the direction `/along/key`.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -23,20 +22,21 @@ from jaxseir.engine.member import Plan
 from jaxseir.inference.observation import START, Arrays, Observer, model_times
 
 LANES = 16
+ALONG = "/along/"
 
 
-class Jet(NamedTuple):
-    value: Any
-    u: Any
-    v: Any
-    uv: Any
+class Comparison(NamedTuple):
+    """The log-likelihood and the expected rows, or their derivatives."""
+
+    log_likelihood: Any
+    means: Any
 
 
 def solve(
     plan: Plan, observer: Observer, members: Arrays, accuracy: Accuracy
 ) -> tuple[Arrays, tuple[np.ndarray, np.ndarray]]:
-    """Each output's jet as one flat row a member, and each member's status and culprit."""
-    model, dated = plan.model, observer.dated and f"/u/{START}" in members
+    """Each output and then its tangent, flat, and each member's status and culprit."""
+    model, dated = plan.model, observer.dated and ALONG + START in members
     own = _with_directions(members, [*model._defaults, START]) | {"/grid": members["/grid"]}
     if observer.dated and not dated:  # A known start only shifts the times.
         own |= {"/grid": own["/grid"] - own[START][:, None], START: np.zeros(1)}
@@ -47,18 +47,18 @@ def solve(
     return map_members(key, member, own, np.array(accuracy, float), lanes=lanes)
 
 
-def compare(observer: Observer, members: Arrays, outputs: Arrays) -> dict[str, Any]:
-    """The jet of the log-likelihood and of the expected rows. `uv` is the first's alone."""
+def compare(observer: Observer, members: Arrays, outputs: Arrays) -> tuple[Comparison, Comparison]:
+    """The comparison of each member's `outputs`, as `solve` gives them, and its tangent."""
     prefixes = tuple(name + mark for name, _, _ in observer.series for mark in "./")
     own = _with_directions(members, [key for key in members if key.startswith(prefixes)])
-    own |= {f"/{name}": jet for name, jet in outputs.items()}
+    own |= {f"/{name}": both for name, both in outputs.items()}
     times = members["/grid"].shape[1]
     key, member = ("compare", observer.series, times), partial(_compare, observer, times)
     return map_members(key, member, own, lanes=LANES)
 
 
 def _with_directions(members: Arrays, keys: Iterable[str]) -> Arrays:
-    wanted = (mark + key for key in keys for mark in ("", "/u/", "/v/"))
+    wanted = (mark + key for key in keys for mark in ("", ALONG))
     return {key: members[key] for key in wanted if key in members}
 
 
@@ -70,38 +70,23 @@ def _solve(plan: Plan, dated: bool, known: dict[str, jax.Array], settings: Any) 
         end = solve_for_derivatives(plan, values, times, start, Accuracy(*settings))
         return end.outputs, (end.status, end.culprit)
 
-    jet, ended = _pushed(solved, _unknowns(known))
-    return {name: jnp.stack([part[name] for part in jet]).ravel() for name in plan.outputs}, ended
+    point, direction = _unknowns(known)
+    outputs, tangents, ended = jax.jvp(solved, (point,), (direction,), has_aux=True)
+    return {name: jnp.stack([outputs[name], tangents[name]]).ravel() for name in outputs}, ended
 
 
 def _compare(observer: Observer, times: int, known: dict[str, jax.Array], _: None) -> Any:
-    def compared(free: dict[str, jax.Array]) -> Any:
+    def compared(free: dict[str, jax.Array]) -> Comparison:
         outputs = {name: free[f"/{name}"] for name in observer.outputs}
-        return observer.compare(outputs, known | free), None
+        return Comparison(*observer.compare(outputs, known | free))
 
-    outputs = {f"/{name}": known[f"/{name}"].reshape(4, times, -1) for name in observer.outputs}
-    jet, _ = _pushed(compared, _unknowns(known) | {k: Jet(*a) for k, a in outputs.items()})
-    return jet._replace(uv=jet.uv[0])._asdict()
-
-
-def _unknowns(known: dict[str, jax.Array]) -> dict[str, Jet]:
-    def along(way: str, key: str) -> jax.Array:
-        return known[f"/{way}/{key}"].reshape(known[key].shape)
-
-    return {
-        key: Jet(x, along("u", key), along("v", key), jnp.zeros_like(x))
-        for key, x in known.items()
-        if f"/u/{key}" in known
-    }
+    point, direction = _unknowns(known)
+    for key in (f"/{name}" for name in observer.outputs):
+        point[key], direction[key] = known[key].reshape(2, times, -1)
+    return jax.jvp(compared, (point,), (direction,))
 
 
-def _pushed(function: Callable[[Any], Any], inputs: dict[str, Jet]) -> tuple[Jet, Any]:
-    """The jet of `function`'s first result, and its second as it is."""
-
-    def along_u(point: Any, u: Any) -> Any:
-        value, slope, aside = jax.jvp(function, (point,), (u,), has_aux=True)
-        return (value, slope), aside
-
-    point, u, v, uv = ({key: jet[part] for key, jet in inputs.items()} for part in range(4))
-    (value, u), (v, uv), aside = jax.jvp(along_u, (point, u), (v, uv), has_aux=True)
-    return Jet(value, u, v, uv), aside
+def _unknowns(known: dict[str, jax.Array]) -> tuple[dict[str, jax.Array], dict[str, jax.Array]]:
+    """The values that have a direction, and those directions."""
+    point = {key: value for key, value in known.items() if ALONG + key in known}
+    return point, {key: known[ALONG + key].reshape(value.shape) for key, value in point.items()}
