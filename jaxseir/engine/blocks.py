@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import jaxpr_as_fun
 
 from jaxseir.engine import fusion, machine
 
@@ -146,15 +147,15 @@ class _Program:
             self.columns[name] = slice(self.width, self.width + math.prod(shape))
             self.width += math.prod(shape)
 
-        @jax.jit  # Traced once, here, however often it is lowered.
         def member(row: jax.Array, arguments: Any) -> Any:
             common, shared = arguments
             own = {name: row[self.columns[name]].reshape(shape) for name, shape in layout}
             return function(common | own, shared)
 
-        self.member = member
         row = jax.ShapeDtypeStruct((self.width,), dtype)
         jaxpr, shapes = jax.make_jaxpr(member, return_shape=True)(row, arguments)
+        # From here on it is the jaxpr that runs, since `jit` would trace again for each device.
+        self.member = jaxpr_as_fun(jaxpr)
         self.fusable = fusion.can_be_one_function(jaxpr, vmapped=lanes > 1)
         self.shapes, self.tree = jax.tree.flatten(shapes)
         self.member_bytes = max(sum(s.size * s.dtype.itemsize for s in self.shapes), 1)
@@ -183,9 +184,12 @@ class _Program:
         return [np.asarray(result)[:count] for result in results]
 
     def _block(self, rows: jax.Array, arguments: Any) -> list[jax.Array]:
+        def solved(row: jax.Array) -> list[jax.Array]:
+            return self.member(row, *jax.tree.leaves(arguments))
+
         if self.lanes == 1:
-            return [leaf[None] for leaf in jax.tree.leaves(self.member(rows[:, 0], arguments))]
-        return jax.tree.leaves(jax.vmap(self.member, (1, None))(rows, arguments))
+            return [leaf[None] for leaf in solved(rows[:, 0])]
+        return jax.vmap(solved, 1)(rows)
 
     def _chunk(self, fused: bool, rows: jax.Array, blocks: jax.Array, arguments: Any) -> Any:
         def fill(block: jax.Array, carry: tuple[list[jax.Array], jax.Array]) -> Any:

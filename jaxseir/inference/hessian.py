@@ -12,7 +12,7 @@ from jaxseir.inference.objective import Objective
 
 RTOL = 1e-10
 STEP = 5e-4
-"""The share by which a step moves the expected rows: the cube root of `RTOL`, for the least error."""
+"""The share by which a step moves the expected rows. The cube root of `RTOL` errs least."""
 
 MISMATCH = 0.02
 """How far the differences on the two sides may disagree. Where the loss is smooth it is `STEP`."""

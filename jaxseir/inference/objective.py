@@ -168,9 +168,8 @@ class Objective:
         solved = np.flatnonzero(self._moves_the_solve[along]).tolist() or [0]
         count, observer = len(z), self.first.observer
         if count * len(solved) == 1:  # The engine would take a lone member's arrays for constants.
-            return jax.tree.map(
-                lambda array: array[:1], self._call(z[[0, 0]], which[[0, 0]], along)
-            )
+            twice = self._call(z[[0, 0]], which[[0, 0]], along)
+            return jax.tree.map(lambda array: array[:1], twice)
         members = self._members(z, which, along[solved])
         outputs, ended = programs.solve(self.plan, observer, members, self.accuracy)
         if len(solved) < len(along):
@@ -185,10 +184,8 @@ class Objective:
 
     def _members(self, z: np.ndarray, which: np.ndarray, along: np.ndarray) -> Arrays:
         """A member for each point and direction, with every value and array."""
-        scales = self.scales.take(which)
-        x, slope, which = (
-            a.repeat(len(along), 0) for a in (scales.value(z), scales.slope(z), which)
-        )
+        scales, which = self.scales.take(which), which.repeat(len(along))
+        x, slope = (each.repeat(len(along), 0) for each in (scales.value(z), scales.slope(z)))
         count, chosen, problem = len(x), np.tile(along, len(z))[:, None], self.first
         members = {key: a if len(a) == 1 else a[which] for key, a in self.known.items()}
         for key in problem.free_keys:
