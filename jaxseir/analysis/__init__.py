@@ -1,9 +1,6 @@
 """R0, equilibria, stability, continuation and periodic thresholds, for any model."""
 
-from jaxseir.analysis.branches import bifurcation
-from jaxseir.analysis.lyapunov import check_lyapunov
-from jaxseir.analysis.maps import parameter_map
-from jaxseir.analysis.overview import analyze
-from jaxseir.analysis.reproduction import r0
+import lazy_loader as _lazy
 
-__all__ = ["analyze", "bifurcation", "check_lyapunov", "parameter_map", "r0"]
+# Loaded on use, since a fit needs R0 alone and the rest is slow to import.
+__getattr__, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)

@@ -1,5 +1,6 @@
 """The `jaxseir` command: a thin front over `jobs`. Nothing here imports JAX until work starts."""
 
+import atexit
 import gc
 import os
 import sys
@@ -57,6 +58,7 @@ def main(arguments: list[str] | None = None) -> None:
     """Exits with 2 for bad input and 1 for a failed computation, each with one message."""
     # Importing and tracing make many objects that last, which the collector would scan in vain.
     gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     try:
         app(arguments, prog_name="jaxseir")
     except (Error, MemoryError) as error:

@@ -5,10 +5,13 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
+from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from jaxseir.cli.cache import keep_compiled_programs
+from jaxseir.engine.meanwhile import while_compiling
 from jaxseir.errors import InputError, ResultWarning
 from jaxseir.files import check_writable, csv_text, written_whole
 
@@ -34,7 +37,8 @@ def deliver(
     check_destination(plot, "--plot", FIGURES)
     job = jobs.parse_job({k: v for k, v in description.items() if v is not None})
     keep_compiled_programs()
-    with noting_warnings() as noted, _cluster(scheduler) as client:
+    imports = [] if plot is None else [partial(import_module, "jaxseir.plot.style")]
+    with noting_warnings() as noted, _cluster(scheduler) as client, while_compiling(*imports):
         result = job.run(jobs.Context(folder, progress=True, client=client))
 
     def record() -> str:

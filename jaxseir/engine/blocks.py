@@ -20,6 +20,7 @@ from jax import lax
 from jax.extend.core import jaxpr_as_fun
 
 from jaxseir.engine import fusion, machine
+from jaxseir.engine.meanwhile import start_waiting_tasks
 
 MemberFunction = Callable[[dict[str, jax.Array], Any], Any]
 """Takes one member's arrays by name and what all members share. Gives a pytree of arrays."""
@@ -28,6 +29,8 @@ LANES = 64
 CHUNK_BYTES = 2**21
 CHUNK_BLOCKS = 16
 PROGRAMS_KEPT = 48
+LARGE = 500
+"""A program of this many operations takes XLA some tenths of a second."""
 
 _programs: OrderedDict[Hashable, Any] = OrderedDict()
 _programs_lock = threading.Lock()
@@ -99,6 +102,9 @@ def map_members(
     threads = workers or (machine.cores() if devices[0].platform == "cpu" else len(devices))
     threads = max(threads, len(devices))
     size = min(program.chunk, math.ceil(count / threads / program.lanes) * program.lanes) or 1
+    chunks = math.ceil(count / size)
+    for used in devices[:chunks]:
+        program.compile_for(used, arguments)
 
     def work(number: int) -> None:
         part = slice(number * size, min(number * size + size, count))
@@ -109,7 +115,7 @@ def map_members(
         if on_progress:
             on_progress(part.stop - part.start)
 
-    _each(work, range(math.ceil(count / size)), threads)
+    _each(work, range(chunks), threads)
     return jax.tree.unflatten(program.tree, results)
 
 
@@ -157,6 +163,7 @@ class _Program:
         # From here on it is the jaxpr that runs, since `jit` would trace again for each device.
         self.member = jaxpr_as_fun(jaxpr)
         self.fusable = fusion.can_be_one_function(jaxpr, vmapped=lanes > 1)
+        self.large = sum(1 for _ in fusion.equations(jaxpr)) >= LARGE
         self.shapes, self.tree = jax.tree.flatten(shapes)
         self.member_bytes = max(sum(s.size * s.dtype.itemsize for s in self.shapes), 1)
         room = max(machine.block_memory(device) // self.member_bytes, 1)
@@ -167,6 +174,13 @@ class _Program:
         self._compiled: dict[Any, Any] = {}
         self._compiling = threading.Lock()
 
+    def compile_for(self, device: Any, arguments: Any) -> None:
+        with self._compiling:
+            if device not in self._compiled:
+                rows = jax.ShapeDtypeStruct((self.width, self.chunk), self.dtype)
+                with precision(self.dtype):
+                    self._compiled[device] = self._compile((rows, np.int32(0), arguments), device)
+
     def run(
         self, members: Mapping[str, np.ndarray], part: slice, arguments: Any, device: Any
     ) -> list[np.ndarray]:
@@ -176,11 +190,8 @@ class _Program:
             chosen = array if len(array) == 1 else array[part]
             rows[self.columns[name], :count] = chosen.reshape(len(chosen), -1).T
         rows[:, count:] = rows[:, count - 1 : count]
-        inputs = rows, np.int32(math.ceil(count / self.lanes)), arguments
-        with self._compiling:
-            if device not in self._compiled:
-                self._compiled[device] = self._compile(inputs, device)
-        results, _ = self._compiled[device](*inputs)
+        blocks = np.int32(math.ceil(count / self.lanes))
+        results, _ = self._compiled[device](rows, blocks, arguments)
         return [np.asarray(result)[:count] for result in results]
 
     def _block(self, rows: jax.Array, arguments: Any) -> list[jax.Array]:
@@ -209,7 +220,10 @@ class _Program:
         def compiled(fused: bool, **options: Any) -> Any:
             program = jax.jit(lambda *inputs: self._chunk(fused, *inputs))
             with jax.default_device(device):
-                return program.lower(*inputs).compile(options or None)
+                lowered = program.lower(*inputs)
+                if self.large:
+                    start_waiting_tasks()
+                return lowered.compile(options or None)
 
         if device.platform == "cpu":
             # The hints are not a stable interface, and the same program works without them.

@@ -41,7 +41,7 @@ def can_be_one_function(jaxpr: Any, vmapped: bool) -> bool:
             return not vmapped and equation.outvars[0].aval.ndim <= 1
         return equation.primitive.name in _PLAIN_ARITHMETIC
 
-    return all(aval.size for aval in jaxpr.in_avals) and all(map(safe, _equations(jaxpr)))
+    return all(aval.size for aval in jaxpr.in_avals) and all(map(safe, equations(jaxpr)))
 
 
 def as_one_function(function: Callable[..., Tree], *inputs: Any) -> tuple[Tree, jax.Array]:
@@ -67,11 +67,12 @@ def kept(tree: Tree) -> Tree:
     return jax.tree.map(_keep.bind, tree)
 
 
-def _equations(jaxpr: Any) -> Iterator[Any]:
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """All of them, with those inside loops and calls."""
     for equation in jaxpr.eqns:
         yield equation
         for inner in jaxprs_in_params(equation.params):
-            yield from _equations(inner)
+            yield from equations(inner)
 
 
 def _stored(x: jax.Array) -> jax.Array:

@@ -3,7 +3,7 @@
 import json
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxseir.data.counts import LOOKS_CUMULATIVE
 from jaxseir.engine.batch import as_mapping
+from jaxseir.engine.meanwhile import while_compiling
 from jaxseir.errors import InputError, SolveError, warn
 from jaxseir.formats import ModelLike, load_model
 from jaxseir.inference import derived, diagnostics
@@ -174,8 +175,7 @@ def fit_together(
     objective, results = Objective(problems), []
     seed = as_count("seed", seed, 0, 2**63)
     search = Search(objective, as_mapping(guess), seed, advance=advance)
-    with ThreadPoolExecutor(1) as beside:
-        beside.submit(_compile_the_rest, objective)
+    with while_compiling(partial(_compile_the_rest, objective)):
         searched = search.run(as_starts(starts))
     for at, found in enumerate(searched):
         try:
