@@ -4,13 +4,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from jaxseir.display import number
 from jaxseir.engine.blocks import precision
 from jaxseir.inference.objective import Objective
-from jaxseir.inference.observation import START
+from jaxseir.inference.observation import START, spread_key
 from jaxseir.inference.optimiser import Minima
-from jaxseir.inference.optimum import Curvature, Optimum
+from jaxseir.inference.optimum import Curvature, Optimum, normal_quantile
 from jaxseir.inference.problem import Problem
 from jaxseir.inference.search import AGREE
 from jaxseir.inference.series import Rows
@@ -120,6 +121,22 @@ def about_estimates(optimum: Optimum, curvature: Curvature) -> Iterator[str]:
     if (vague := vague & (vagueness > 1.5) & np.isfinite(z) & ~np.array(spread)).any():
         verb = "is" if vague.sum() == 1 else "are"
         yield f"{_listed(labels[vague])} {verb} poorly determined by these data. See the profile"
+
+
+def about_few_rows(optimum: Optimum, degrees: float, level: float) -> Iterator[str]:
+    """Estimates absorb some of the noise. Student's t says how much wider that makes intervals."""
+    problem = optimum.problem
+    columns = [problem.columns(spread_key(rows.name, rows.family)) for rows in problem.rows]
+    if not np.isfinite(optimum.point.z[[at for own in columns for at in own]]).any():
+        return
+    count = sum(np.isfinite(rows.y).sum() for rows in problem.rows)
+    spare = max(count - degrees + sum(map(len, columns)), 1)
+    reach = special.stdtrit(spare, 0.5 + level / 2) * np.sqrt(count / spare)
+    if (wider := reach / normal_quantile(level)) > 1.15:
+        yield (
+            f"{count} values are few to judge the noise by, so the intervals should be about "
+            f"{wider:.1f} times as wide"
+        )
 
 
 def _on_bound(problem: Problem, at: int, value: float) -> str:

@@ -222,6 +222,7 @@ def _finished(objective: Objective, at: int, found: Found, level: float) -> Fit:
     warnings += [f"R0: {trouble}"] if trouble else []
     log_likelihood = float(objective.roughness(point.z[None])[0] - point.loss)
     degrees = float(len(x) - np.sum(point.covariance * problem.penalty))
+    notes += diagnostics.about_few_rows(optimum, degrees, level)
     low, high = optimum.by_name(ends[0]), optimum.by_name(ends[1])
     return Fit(
         name=problem.model.name,
