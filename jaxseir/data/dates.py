@@ -2,7 +2,7 @@
 
 import re
 from calendar import monthrange
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from datetime import date
 from typing import Any, Literal, NamedTuple
@@ -40,14 +40,15 @@ MONTHS = {
     if name[:length] != "jui"
 }
 _CLOCK = re.compile(
-    r"(?:t|,? |_)\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]m)? ?[a-z]{0,4} ?(?:[+-][\d:]+)?$"
+    r"(?:t|,? |_|(?<=[a-z]\d{4}):)\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?"
+    r" ?(?:[ap]m)? ?[a-z]{0,4} ?(?:[+-][\d:]+)?$"
 )
 _FILLER = re.compile(
-    r"^(?:w/?[ce]|week (?:ending|ended|commencing|beginning|of)) "
+    r"^(?:w/?[ce]|week (?:ending|ended|commencing|beginning|of)|year|vuosi) "
     r"|^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? |x(?=\d))"
     r"|(?<=\d)(?:st|nd|rd|th|er)\b|\b(?:of|de) |\*+$"
 )
-_WEEK = r"(?:w|wk|kw|ew|se?|week|woche|semana) ?"
+_WEEK = r"(?:w|wk|kw|ew|se?|week|woche|semana|semaine|vecka|viikko) ?"
 _S = r"[-/._ ,]"
 # Each form gives the kind of its cells, and the places of year, month or week, and day.
 _FORMS = [
@@ -61,6 +62,7 @@ _FORMS = [
         (rf"(\d{{4}}){_S}*([a-z]{{3,}}){_S}*(\d\d?)", "date", (1, 2, 3)),
         (rf"(\d{{4}}){_S}*{_WEEK}-?(\d\d?)", "week", (1, 2)),
         (rf"{_WEEK}(\d\d?){_S}+(\d{{4}})", "week", (2, 1)),
+        (r"(\d{4}) ?[年년] ?第?(\d\d?)[週周주]", "week", (1, 2)),
         (r"(\d{4})-?w(\d\d)-?([1-7])", "weekday", (1, 2, 3)),
         (rf"([a-z]{{3,}}){_S}*(\d{{4}})", "month", (2, 1)),
         (r"([a-z]{3,})[-'](\d\d)", "month", (2, 1)),
@@ -71,7 +73,10 @@ _FORMS = [
     )
 ]
 _SPAN = re.compile(r"(.{8,}?)(?: to | bis | - | ?[–~] ?|/(?=\d{4}-))(.{8,})")
-_COUNTED = re.compile(r"(?:day|d|week|wk|w|kw|tag|dia|jour|semana|t)[ _.=]?(-?\d+)")
+_COUNTED = re.compile(
+    r"(?:day|d|tag|dia|jour|t|week|wk|w|kw|ew|se|semana|semaine|woche|vecka|viikko)[ _.=]?(-?\d+)"
+)
+_SEASON = re.compile(r"((?:19|20)\d\d)[-/_](?:19|20)?(\d\d)")
 _ORDERS = {"dmy": (2, 1, 0), "mdy": (2, 0, 1), "ymd": (0, 1, 2)}
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
@@ -116,10 +121,22 @@ def stamp(text: str) -> Stamp | None:
     return None
 
 
+def are_seasons(texts: Iterable[str]) -> bool:
+    """Whether cells such as 2009-10 and 2010-11 each span two years, and so are no months."""
+    found = [span for text in set(texts) if (span := _SEASON.fullmatch(text))]
+    return len(found) > 1 and all((int(span[1]) + 1) % 100 == int(span[2]) for span in found)
+
+
 def time_number(text: str) -> float | None:
     """A number, also as in `Day 3`."""
     counted = _COUNTED.fullmatch(names.folded(text[:20]))
     return float(counted[1]) if counted else number(text)
+
+
+def is_week_number(text: str) -> bool:
+    """Whether a cell is such as `Week 3`."""
+    weekly = re.fullmatch(rf"{_WEEK}[_.]?\d\d?", names.folded(text))
+    return bool(weekly) and time_number(text) is not None
 
 
 def read_times(

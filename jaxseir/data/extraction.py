@@ -1,19 +1,28 @@
 """A table and the user's choices to series. Columns are parsed once, however many series come."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from jaxseir.data import names
 from jaxseir.data.counts import Counts, Kind, NoValuesError, Reading
+from jaxseir.data.crossed import find_crossing, unfolded
 from jaxseir.data.dates import Calendar, stamp
 from jaxseir.data.grid import Column
 from jaxseir.data.layout import Sheet
 from jaxseir.data.numbers import Numbers, is_missing, is_number, read_numbers
 from jaxseir.data.repeats import Observations, Policy, is_total, one_a_time
-from jaxseir.data.selection import fill_down, listed, selected_rows, split_rows, value_column
+from jaxseir.data.selection import (
+    fill_down,
+    fill_years,
+    listed,
+    rows_labelled,
+    selected_rows,
+    split_rows,
+    value_column,
+)
 from jaxseir.data.timeline import find_timeline
 from jaxseir.data.wording import counted, flag, quoted, some
 from jaxseir.errors import DataError
@@ -44,11 +53,13 @@ class Extraction:
     """Settles the times, the values and the selected `rows`. `counts` then makes a series."""
 
     def __init__(self, sheet: Sheet, choices: Choices) -> None:
+        sheet, choices = _uncrossed(sheet, choices)
         self.sheet, self.choices, self.notes = sheet, choices, list(sheet.notes)
         splits = {"by": choices.by, "groups": choices.groups}
         labels = [sheet.find(name, option) for option, name in splits.items() if name is not None]
         labels += [sheet.find(name, "where") for name in choices.where]
         named = [at for name in choices.value for at in sheet.matching(name)]
+        self.notes += fill_years(sheet)
         self.timeline = find_timeline(
             sheet, choices.time, labels + named, choices.calendar, choices.decimal
         )
@@ -110,18 +121,10 @@ class Extraction:
             )
         for name in self.choices.value:
             labels = sorted({*range(len(sheet.names))} - {*dates})
-            holding = [
-                at for at in labels if name.casefold() in map(str.casefold, sheet.column(at).texts)
-            ]
-            if len(holding) > 1:
-                raise DataError(f"value: several columns have {quoted(name)}. Use {flag('where')}")
-            if holding:
-                where = self.choices.where | {sheet.names[holding[0]]: name}
-                self.rows, self.may_sum = selected_rows(sheet, where), True
+            if labelled := rows_labelled(sheet, labels, name):
+                self.rows, self.may_sum = selected_rows(sheet, self.choices.where | labelled), True
             else:
-                self.notes.append(
-                    f"no row is labelled {quoted(name)}, so that only names the values"
-                )
+                self.notes.append(_only_a_name(name))
         return [self._read(Column.of(name, sheet.codes[:, dates], sheet.lines, sheet.grid))]
 
     def counts(self, rows: np.ndarray, kind: Kind | None) -> Counts:
@@ -203,7 +206,8 @@ class Extraction:
         if numbers is None:
             return *np.unique(times, return_counts=True), []
         notes = numbers.check(rows, f"Correct it, or list it in {flag('missing')}")
-        seen = Observations(times, numbers.at(rows).ravel(), rows.repeat(len(times) // len(rows)))
+        of_row = rows.repeat(len(times) // len(rows))
+        seen = Observations(numbers.column.name, times, numbers.at(rows).ravel(), of_row)
         times, values, more = one_a_time(self.sheet, seen, self.policy)
         return times, values, notes + more + self._flags(rows)
 
@@ -218,6 +222,27 @@ class Extraction:
                     f"select the others with {flag('where')}"
                 )
         return notes
+
+
+def _uncrossed(sheet: Sheet, choices: Choices) -> tuple[Sheet, Choices]:
+    """A table of years by months is one series, unless the user names a column as the values."""
+    crossing = find_crossing(sheet)
+    if crossing is None or choices.count_rows or any(map(sheet.matching, choices.value)):
+        return sheet, choices
+    if len(choices.value) > 1 or any(sheet.matching(at) != [crossing.down] for at in choices.time):
+        return sheet, choices
+    sheet = unfolded(sheet, crossing, next(iter(choices.value), "value"))
+    *labels, down, across, value = sheet.names
+    labelled = rows_labelled(sheet, range(len(labels)), value) if choices.value else {}
+    if choices.value and not labelled:
+        sheet.notes.append(_only_a_name(value))
+    return sheet, replace(
+        choices, value=[value], time=[down, across], where=choices.where | labelled
+    )
+
+
+def _only_a_name(value: str) -> str:
+    return f"no row is labelled {quoted(value)}, so that only names the values"
 
 
 def _side_by_side(times: np.ndarray, series: list[Series], absent: float) -> np.ndarray:

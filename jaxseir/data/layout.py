@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxseir.data import names
-from jaxseir.data.dates import stamp, time_number
+from jaxseir.data.dates import is_week_number, stamp, time_number
 from jaxseir.data.delimited import ALIGNED, SPACES
 from jaxseir.data.grid import Column, Grid, tidy
 from jaxseir.data.numbers import is_missing, is_number
@@ -95,6 +95,8 @@ def _find_table(grid: Grid) -> Sheet:
     head = int(data.argmax())
     numbered = data.sum() > 1 and _names_by_number(grid.row(head), usual)
     data[head] &= not numbered
+    if numbered and (kinds[head + 1, usual == NUMBER] == DATE).sum() > len(usual) / 2:
+        head += 1  # week numbers, over the dates that they stand for
     if not data.any():
         start = quoted(" ".join(grid.row(0)))
         raise DataError(f"{grid.name} has no rows of numbers or dates. It begins {start}")
@@ -158,7 +160,10 @@ def _names_by_number(cells: list[str], usual: np.ndarray) -> bool:
         return True
     numbered = [cell for cell in cells[1:] if time_number(cell) is not None]
     steps = np.array([time_number(cell) for cell in numbered], float)
-    if len(steps) < 3 or (np.diff(steps) != 1).any():
+    if len(numbered) > 2 and all(map(is_week_number, numbered)):
+        return True
+    fewest = 2 if names.time_role(cells[0]) == "month" else 3
+    if len(steps) < fewest or (np.diff(steps) != 1).any():
         return False
     return 1500 < steps[0] < 2200 or not is_number(numbered[0]) or len(steps) > 6
 
@@ -231,6 +236,8 @@ def _header(grid: Grid, at: int) -> list[str]:
         seen, group = Counter(header), ""
         for column, upper in enumerate(grid.row(at - 1)):
             group, own = upper or group, header[column]
+            if not own and grid.separator in (SPACES, ALIGNED):
+                break  # the rest of a longer title
             header[column] = f"{group} {own}".strip() if own and seen[own] > 1 else own or upper
     return header
 
@@ -283,8 +290,11 @@ def _lined_up(grid: Grid, header: list[str], body: slice, usual: np.ndarray) -> 
         named, header = common, [""] * len(header)
     for row in np.flatnonzero(reach != named if spaced else reach > named)[:ROWS_SEARCHED]:
         own = _kinds(grid, grid.codes[body][row : row + 1])
+        # What stands well apart from the table is a remark in the margin.
         spilt = spaced or (
-            (own[0, named - 1 : named + 1] == NUMBER).any() and own[0, named] != WORD
+            (own[0, named - 1 : named + 1] == NUMBER).any()
+            and own[0, named] != WORD
+            and filled[row, named : named + 2].any()
         )
         if spilt and _is_data(own, usual)[0]:
             remedy = (

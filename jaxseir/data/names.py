@@ -34,21 +34,24 @@ _TIMES = {
         r"\w*年月日 날짜 \w*일자"
     ),
     "week": _Names(
-        r"\w*weeks? weekn\w+ wk \w*woche kw semana semaine settimana vecka uke uge se sem \w*yw "
-        r"yyyyww \w*[週周][別次]? 주차?"
+        r"\w*weeks? weekn\w+ wk \w*woche kw semana semanas\sepi\w* semaine settimana vecka "
+        r"veckonummer viikko uke uge ew se sem \w*yw yyyyww \w*[週周][別次]? 주차?"
     ),
     "day": _Names(r"days? t time tage? dias? jours? giorno dag zeit tiempo temps step день 日"),
     "month": _Names(r"months? \w*monat mes mois mese maand ym yyyymm 月份? 월"),
-    "year": _Names(r"\w*years? yr \w*jahr ano anio anno annee jaar год \w*年[份度]? 연도"),
+    "year": _Names(
+        r"\w*years? yr \w*jahr ano anio anno annee jaar ^ar$ vuosi год \w*年[份度]? 연도"
+    ),
 }
 COUNTS = _Names(
     r"\w*cases \w*counts? deaths? \w*total\w* values? n new cum\w* incidence confirmed positives? "
     r"admissions casos casi cas \w*falle \w*faelle \w*zahl\w* aantal infected infections reports "
-    r"hospitali[sz]ed recovered tests rate average avg mean per \w+[数數]"
+    r"hospitali[sz]ed recovered tests rate average avg mean per \w+[数數] \w*人次"
 )
 IDENTIFIERS = _Names(
     r"id \w+\sid geoid uid objectid fid no$ nr$ case\snumber ^case$ code\w* \w*code codice cod "
-    r"\w*コード fips iso\d? zip index unnamed ^row$ lat\w*de lat long lon lng longitude "
+    r"codigo \w*コード \w*代[碼码] fips iso\d? zip index unnamed ^row$ "
+    r"lat\w*de lat long lon lng longitude "
     r"^pop(ulation)?(\s?data)?\s?\d*$ ^age(\s(group|years|in\syears))?$ ^edad$ ^alter$ ^idade$ "
     r"^location$ ^region$ ^district$ ^sex$"
 )
@@ -56,27 +59,34 @@ MEASURES = _Names(
     r"indicator measure metric variable target type series statistic unit status quantile source "
     r"version scenario model level"
 )
+DISEASES = _Names(r"diseases? condition erkrankung krankheit enfermedad evento maladie agravo")
+RATES = _Names(
+    r"rates? per\s?10+k?(\s000)? percent\w* pct \w*inzidenz\w* incidenza taux tasa taxa tasso"
+)
 TOTALS = _Names(
     r"\w*totals? totale[sn]? totaal sum summe suma all alle overall \w*gesamt\w* both ^persons$ "
     r"todos todas tous toutes tutti ensemble national nacional nationwide statewide world global "
-    r"итого всего 合[计計] [总総][计計数] 全国 합계"
+    r"bundesweit итого всего 合[计計] [总総][计計数] 全国 합계"
 )
 MMWR = _Names(
-    r"mmwr\w* epi epiweeks? epidemiologica cdc ili ilitotal ilinet nrevss total\sspecimens "
-    r"eweek epidem se"
+    r"mmwr\w* epi epiweeks? epidemiologicas? cdc ili ilitotal ilinet nrevss total\sspecimens "
+    r"eweek epidem ew se"
 )
 BOOKKEEPING = _Names(
-    r"\w*updated? created modified extracted exported retrieved released? downloaded version"
+    r"\w*updated? created modified extracted exported retrieved released? downloaded version versao"
 )
 SEASONS = _Names(r"\w*season saison temporada stagione")
+QUARTERS = _Names(r"quarters? qtr quartal trimestre kwartaal")
 ISO = _Names(r"iso\w*")
-STARTS = _Names(r"\w*start\w* begin\w* commencing")
+STARTS = _Names(r"\w*start\w* begin\w* commencing inise")
 
 
 def time_role(name: str) -> str | None:
     """Whether a column's name says date, week, day, month or year."""
     said = words(name)
     if re.search(r"day ?of ?(the )?week|weekday|\d ?(day|tag|week)|(day|week)s? ?\d", said):
+        return None
+    if re.search(r"\b\d\d? ?(yrs?|years?|months?|anos?)$", said):  # an age band
         return None
     if name in COUNTS and " since " not in said:
         return None

@@ -79,6 +79,9 @@ class Numbers:
                 f"{counted(absent.sum(), 'value')} of {quoted(self.column.name)} left missing, "
                 f"not zero ({marks})"
             )
+            dashes = "-" in texts and (index == texts.index("-")).sum() > 1
+            if dashes and not (self.distinct == 0).any():
+                notes.append("no value is 0, so '-' may stand for it. If so, write 0 in its place")
         if marked := [texts[at] for at in np.unique(index[~absent]) if _FOOTNOTE.search(texts[at])]:
             notes.append(f"left out the marks after numbers such as {quoted(marked[0])}")
         return notes

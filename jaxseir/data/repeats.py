@@ -11,7 +11,7 @@ from jaxseir.data.grid import Column
 from jaxseir.data.layout import Sheet
 from jaxseir.data.numbers import is_number, mostly
 from jaxseir.data.selection import is_label
-from jaxseir.data.timeline import holds_dates
+from jaxseir.data.timeline import holds_dates, holds_seasons
 from jaxseir.data.wording import AmbiguousDataError, counted, flag, moment, quoted, some
 
 COMBINE = ("sum", "mean", "last")
@@ -19,8 +19,9 @@ COMBINE = ("sum", "mean", "last")
 
 @dataclass(frozen=True)
 class Observations:
-    """Values, each with its time and the row of the sheet that it is in."""
+    """A column's values, each with its time and the row of the sheet that it is in."""
 
+    name: str
     times: np.ndarray
     values: np.ndarray
     rows: np.ndarray
@@ -124,6 +125,8 @@ def _doubt(
     for column in key:
         if column.name in names.MEASURES or holds_dates(column):
             return f"{quoted(column.name)} may tell different measures or revisions apart"
+        if column not in listed and (column.name in names.DISEASES or holds_seasons(column)):
+            return f"{quoted(column.name)} may tell different diseases or seasons apart"
     for column in labels:
         in_key = column in key
         texts = [column.texts[at] for at in np.unique(column.index[seen.rows])[:5000]]
@@ -138,6 +141,8 @@ def _doubt(
             return f"{quoted(largest)} is large enough to be a total that holds the others"
     if (seen.values % 1 > 0).any():
         return "they are not whole numbers, so they may be rates, which do not add up"
+    if seen.name in names.RATES:
+        return f"{quoted(seen.name)} is named as a rate, and rates do not add up"
     return ""
 
 
@@ -171,19 +176,23 @@ def _refusal(
     rows = seen.rows[seen.times == time]
     lines = some(sheet.lines[rows], 3)
     problem = f"{sheet.grid.name} has {len(rows):,} rows for {moment(time)} (lines {lines})"
+    cases = f", or give {flag('count_rows')} if each row is one case"
     if not key:
+        yearly = isinstance(time, float) and 1800 < time < 2200
+        weeks = f". If a column holds weeks, give {flag('time')} its name after the year's"
         return AmbiguousDataError(
             f"{problem}, and {doubt}. Select rows with {flag('where')}, give {flag('combine')} as "
-            f"sum, mean or last, or give {flag('count_rows')} if each row is one case",
+            f"sum, mean or last{cases}{weeks if yearly else ''}",
             "combine",
             COMBINE,
         )
     labels = {c.name: [c.texts[at] for at in np.unique(c.index[seen.rows])[:500]] for c in key}
     apart = " and ".join(f"{quoted(n)} ({some(map(quoted, own), 6)})" for n, own in labels.items())
     why = f", and {doubt}" if doubt else ""
+    counts = seen.name in names.COUNTS or seen.name in names.RATES
     return AmbiguousDataError(
         f"{problem}, which differ in {apart}{why}. Select one with "
-        f"{flag('where')}, or add them up with {flag('combine')} as sum",
+        f"{flag('where')}, or add them up with {flag('combine')} as sum{'' if counts else cases}",
         "where",
         [f"{name}={label}" for name, own in labels.items() for label in own],
     )

@@ -1,7 +1,8 @@
 """Which rows are wanted, and which column holds the values."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,22 @@ def fill_down(sheet: Sheet, at: int, time_columns: list[int]) -> list[str]:
     once_each = codes[0] and len(set(codes[given].tolist())) == len(given) <= len(codes) / 2
     if not (once_each and at < min(time_columns, default=0)):
         return []
+    return _filled(sheet, at)
+
+
+def fill_years(sheet: Sheet) -> list[str]:
+    """A printed table gives each year once, to the left of its first week or month."""
+    for at, roles in enumerate(pairwise(map(names.time_role, sheet.header))):
+        codes = sheet.codes[:, at]
+        beside = roles[0] == "year" and roles[1] in ("week", "month")
+        if beside and codes[0] and np.count_nonzero(codes) <= len(codes) / 2:
+            return _filled(sheet, at)
+    return []
+
+
+def _filled(sheet: Sheet, at: int) -> list[str]:
+    codes = sheet.codes[:, at]
+    given = np.flatnonzero(codes)
     sheet.replace_column(at, codes[given].repeat(np.diff(given, append=len(codes))))
     return [f"gave each label of {quoted(sheet.names[at])} to the blank cells below it"]
 
@@ -48,6 +65,16 @@ def selected_rows(sheet: Sheet, where: Mapping[Any, Any]) -> np.ndarray:
                 f"{quoted(column.name)} is {some(map(quoted, left), 12)}"
             )
     return np.flatnonzero(kept)
+
+
+def rows_labelled(sheet: Sheet, columns: Iterable[int], label: str) -> dict[str, str]:
+    """The condition for the rows that have this label in one of the columns, if any has it."""
+    holding = [
+        at for at in columns if label.casefold() in map(str.casefold, sheet.column(at).texts)
+    ]
+    if len(holding) > 1:
+        raise DataError(f"value: several columns have {quoted(label)}. Use {flag('where')}")
+    return {sheet.names[at]: label for at in holding}
 
 
 def _bare(label: str) -> str:

@@ -11,8 +11,10 @@ from jaxseir.data.dates import (
     Calendar,
     Stamp,
     Times,
+    are_seasons,
     coded_dates,
     from_stamps,
+    is_week_number,
     read_times,
     stamp,
     time_number,
@@ -57,10 +59,15 @@ def find_timeline(
     return found or finder.numbers(free, taken)
 
 
+def holds_seasons(column: Column) -> bool:
+    named = column.name in names.SEASONS and not names.time_role(column.name)
+    return named or are_seasons(column.texts)
+
+
 def holds_dates(column: Column) -> bool:
     sample = column.sample()
-    if column.name in names.SEASONS and not names.time_role(column.name):
-        return False  # 2009-10 is no month
+    if holds_seasons(column):
+        return False
     if mostly(stamp, sample):
         return True
     numbers = np.array([time_number(text) for text in sample], float)
@@ -87,8 +94,11 @@ class _Finder:
             roles = {2: ("year", "week"), 3: ("year", "month", "day")}.get(len(columns))
             if roles is None:
                 raise DataError("time: give one column, or year and week, or year, month and day")
-            in_order = dict(zip(roles, columns, strict=True))
-            return self.parts(columns, every=True) or self._joined(in_order)
+            if found := self.parts(columns, every=True):
+                return found
+            if len(columns) == 2:
+                roles = ("year", self._part_of_year(*columns))
+            return self._joined(dict(zip(roles, columns, strict=True)))
         found = self._single(columns[0])
         if found.times.unit is None and (role := self._role(columns[0])) not in (None, "year"):
             above = ("year",) if role in ("week", "month") else ("year", "month")
@@ -101,7 +111,7 @@ class _Finder:
         """Dates as the names of columns."""
         header = self.sheet.header
         columns = [at for at, name in enumerate(header) if stamp(name)]
-        if len(columns) < 2:
+        if len(columns) < 2 or are_seasons(header):
             columns = [at for at, name in enumerate(header) if time_number(name) is not None]
             labels = set(range(len(header))) - set(columns)
             if len(columns) < 3 or any(self._tells_time(at) for at in labels):
@@ -112,6 +122,8 @@ class _Finder:
         if np.isnan(times.values).any():
             bad = texts[np.isnan(times.values).argmax()]
             raise DataError(f"{self.sheet.grid.name}: the column {quoted(bad)} is not a valid date")
+        if times.unit is None and all(map(is_week_number, texts)):
+            times = _running_weeks(times, f"the columns from {quoted(texts[0])}")
         return _noted(Timeline(times, columns, True), "read the times from the names of columns")
 
     def dates(self, free: Sequence[int]) -> Timeline | None:
@@ -213,6 +225,22 @@ class _Finder:
     def _role(self, at: int) -> str | None:
         return names.time_role(self.sheet.header[at])
 
+    def _part_of_year(self, year: int, part: int) -> str:
+        """What a column counts if its name does not say: weeks, unless each year ends sooner."""
+        column = self.sheet.column(part)
+        last = max(map(_part, column.texts))
+        years = sum(_part(text) > 0 for text in self.sheet.column(year).texts)
+        if self._role(part) == "week":
+            return "week"
+        if column.name in names.QUARTERS or (years > 1 and last == 4):
+            raise DataError(
+                f"time: {quoted(column.name)} seems to hold quarters, which are not read. "
+                "Save each quarter's last day in a column"
+            )
+        spelt = mostly(lambda text: names.words(text) in MONTHS, column.sample())
+        monthly = spelt or self._role(part) == "month" or (years > 1 and last == 12)
+        return "month" if monthly else "week"
+
     def _tells_time(self, at: int) -> bool:
         return bool(self._role(at)) or holds_dates(self.sheet.column(at))
 
@@ -237,13 +265,13 @@ class _Finder:
         times = read_times(column.texts, numbers, column.name, self.calendar, column.place_of)
         # Large numbers under the name of a date are dates in some code, not model times.
         coded = times.unit is None and self._role(at) == "date" and _finite(numbers).min() > 80_000
-        if coded or np.isnan(times.values).all():
+        if coded or np.isnan(times.values).all() or are_seasons(column.texts):
             raise unreadable_times(column)
         times = replace(times, values=times.values[column.index])
         if times.unit is None and self._role(at) == "week":
             if (_finite(numbers) % 1).any() and _finite(numbers).min() > 1800:
                 raise unreadable_times(column, "a week such as 2020-W09")
-            times = _running_weeks(times, column.name)
+            times = _running_weeks(times, quoted(column.name))
         elif times.unit == "day" and column.name in names.STARTS and self._role(at) != "day":
             times.notes.append(
                 f"the dates of {quoted(column.name)} are kept as written, though a row is taken "
@@ -267,16 +295,12 @@ class _Finder:
         return Timeline(replace(times, values=times.values[index.ravel()]), list(roles.values()))
 
     def _one_of(self, found: list[Timeline], columns: Sequence[int]) -> Timeline:
-        """Columns that differ only as a week's start and end do are one, and the later is used."""
-        if any(np.ptp(_finite(one.times.values - found[0].times.values)) for one in found):
-            raise self._which([one.columns[0] for one in found])
+        """Columns that differ only as a period's start and end do are one. The later is used."""
         best = found[0]
-        if best.times.unit and len(found) > 1:
-            ends = [np.nanmax(one.times.values) for one in found]
-            gaps = np.diff(np.unique(_finite(best.times.values)))
-            if np.ptp(ends) >= gaps.min(initial=32):
-                raise self._which([one.columns[0] for one in found])
-            best = found[np.argmax(ends)]
+        if len(found) > 1 and not _same_periods([one.times for one in found]):
+            raise self._which([one.columns[0] for one in found])
+        if best.times.unit:
+            best = max(found, key=lambda one: np.nanmax(one.times.values))
         if others := [self.sheet.names[at] for at in columns if at != best.columns[0]]:
             used = quoted(self.sheet.names[best.columns[0]])
             return _noted(best, f"took the times from {used}, not {some(map(quoted, others))}")
@@ -308,7 +332,7 @@ def _is_time_number(text: str) -> bool:
 
 def _part(text: str) -> int:
     """A year, month, week or day as a whole number, or -1."""
-    found = time_number(text)
+    found = time_number(text.strip("第年月週周日년월주일*"))
     if found is None:
         return MONTHS.get(names.words(text), -1)
     return int(found) if 0 <= found < 10_000 and found % 1 == 0 else -1
@@ -316,6 +340,19 @@ def _part(text: str) -> int:
 
 def _finite(values: np.ndarray) -> np.ndarray:
     return values[np.isfinite(values)] if np.isfinite(values).any() else np.arange(2)
+
+
+def _same_periods(columns: list[Times]) -> bool:
+    """Whether columns are in step, and if they are dates, within one period of each other."""
+    table = np.array([times.values for times in columns])
+    if not any(np.ptp(_finite(row - table[0])) for row in table):
+        gaps = np.diff(np.unique(_finite(table[0])))
+        return not columns[0].unit or np.ptp(np.nanmax(table, 1)) < gaps.min(initial=32)
+    # Months differ in length, so their first and last days are not in step.
+    days = np.sort(table[:, np.isfinite(table).all(0)], 0).astype(int).astype("M8[D]")
+    months = days[0].astype("M8[M]")
+    whole = (days[0] == months) & (days[-1] + 1 == months + 1)
+    return columns[0].unit == "day" and len(table) == 2 and whole.size > 0 and bool(whole.all())
 
 
 def _is_even(values: np.ndarray) -> bool:
@@ -328,9 +365,9 @@ def _is_ordered(values: np.ndarray) -> bool:
     return bool((gaps > 0).all() or (gaps < 0).all())
 
 
-def _running_weeks(times: Times, name: str) -> Times:
+def _running_weeks(times: Times, source: str) -> Times:
     """Week numbers with no year are model times. Those of a season count on past the new year."""
-    notes = [f"the times are the week numbers of {quoted(name)}, so a model's rates are per week"]
+    notes = [f"the times are the week numbers of {source}, so a model's rates are per week"]
     weeks, first = np.unique(_finite(times.values), return_index=True)
     if len(weeks) > 1 and weeks[0] in (1, 2) and weeks[-1] in (51, 52, 53):
         gaps, drops = np.diff(weeks), np.flatnonzero(np.diff(first) < 0)

@@ -123,6 +123,95 @@ LAYOUTS = {
     ),
     "months as a spreadsheet shows them": ("month,cases\nNov-20,5\nDec-20,9\nJan-21,4", {}, MONTHS),
     "months as numbers": ("date,cases\n202011,5\n202012,9\n202101,4", {}, MONTHS),
+    "months as their first and last days": (
+        """from,to,cases
+        2020-11-01,2020-11-30,5
+        2020-12-01,2020-12-31,9
+        2021-01-01,2021-01-31,4""",
+        {},
+        MONTHS,
+    ),
+    "months by number, under a name that is not known": (
+        "rok,miesiac,n\n2020,11,5\n2020,12,9\n2021,1,4",
+        {"time": "rok,miesiac"},
+        MONTHS,
+    ),
+    "months by name, under a name that is not known": (
+        "a,b,n\n2020,Jan,5\n2020,Feb,9\n2020,Mar,4",
+        {"time": "a,b"},
+        ["2020-01-31", "2020-02-29", "2020-03-31"],
+    ),
+    "a year given once, beside its first week": (
+        "year,week,town,cases\n2023,51,a,5\n,52,a,9\n,52,b,1\n2024,1,a,4\n,1,b,2",
+        {"where": {"town": "a"}},
+        SUNDAYS,
+    ),
+    "SAS: dates with a time": (
+        "date,cases\n30MAR2020:00:00:00,5\n31MAR2020:00:00:00,9\n01APR2020:00:00:00,4",
+        {},
+        DAYS,
+    ),
+    "Sweden: year and week": ("år,veckonummer,antal\n2023,51,5\n2023,52,9\n2024,1,4", {}, SUNDAYS),
+    "Finland: weeks in words": (
+        "Aika;val\nVuosi 2023 Viikko 51;5\nVuosi 2023 Viikko 52;9\nVuosi 2024 Viikko 01;4",
+        {},
+        SUNDAYS,
+    ),
+    "China: weeks in one cell": (
+        "周次,病例数\n2023年第51周,5\n2023年第52周,9\n2024年第1周,4",
+        {},
+        SUNDAYS,
+    ),
+    "PAHO: year and EW": ("Year,EW,Cases\n2023,51,5\n2023,52,9\n2024,1,4", {}, SATURDAYS),
+    "ONS: week numbers over their dates": (
+        """Week number,51,52,1
+        Week ended,2023-12-24,2023-12-31,2024-01-07
+        Deaths,5,9,4
+        Births,7,7,8""",
+        {"value": "deaths"},
+        SUNDAYS,
+    ),
+    "an age band is no year": (
+        "day,under 5 years\n2020-03-30,5\n2020-03-31,9\n2020-04-01,4",
+        {},
+        DAYS,
+    ),
+    "a remark in the margin": (
+        "date,cases,,,\n2020-03-30,5,,,\n2020-03-31,9,,,2020\n2020-04-01,4,,,",
+        {"value": "cases"},
+        DAYS,
+    ),
+    "a row a year, a column a month": (
+        "Cases by month\nYear,Jan,Feb,Nov,Dec,Total\n2020,,,5,9,14\n2021*,4,,,,4\nTotal,4,,5,9,18",
+        {},
+        MONTHS,
+    ),
+    "a row a year and a place, a column a month": (
+        "UF;Ano;Jan;Nov;Dez\nSP;2020;;5;9\nSP;2021;4;;\nRJ;2020;1;2;3",
+        {"where": {"uf": "SP"}, "value": "casos"},
+        MONTHS,
+    ),
+    "a row a year and a measure, a column a month": (
+        "year,what,Jan,Nov,Dec\n2020,cases,,5,9\n2020,deaths,0,1,1\n2021,cases,4,,",
+        {"value": "Cases"},
+        MONTHS,
+    ),
+    "a row a year, a column a week": (
+        "Year,Week 1,Week 51,Week 52,Week 53\n2023,,5,9,\n2024,4,,,",
+        {},
+        SUNDAYS,
+    ),
+    "a row an MMWR year, a column a numbered week": (
+        f"MMWR year,{','.join(map(str, range(1, 53)))}\n2023{',' * 51}5,9\n2024,4{',' * 51}",
+        {},
+        SATURDAYS,
+    ),
+    "a row a month, a column a year": (
+        "Month,2020,2021\nJanuary,,4\nNovember,5,\nDecember,9,",
+        {},
+        MONTHS,
+    ),
+    "the same with a blank corner": (",Jan,Nov,Dec\n2020,,5,9\n2021,4,,", {}, MONTHS),
 }
 
 

@@ -86,12 +86,19 @@ def test_a_sum_with_a_missing_part_is_missing():
         parts(**TOWNS, f=[0.5, 1, 1]),
         "id,day,country,cases|" + "|".join(f"{n},{n // 5},x,{n % 3 + 5}" for n in range(15)),
         parts("indicator", **TOWNS),
+        parts("disease", **TOWNS),
+        parts(**{f"{2010 + n}-{11 + n}": own for n, own in enumerate(TOWNS.values())}),
         parts(**dict(zip(["0-4", "5-14", "0-14", "15-64", "65+"], TOWNS.values(), strict=True))),
     ],
 )
 def test_parts_that_may_hold_a_total_are_not_summed_unasked(text):
     with pytest.raises(AmbiguousDataError, match="--combine"):
         read(text, where={"country": "x"})
+
+
+def test_whole_numbers_that_are_named_as_rates_are_not_summed():
+    with pytest.raises(AmbiguousDataError, match="rates do not add up"):
+        read(parts(**TOWNS).replace("cases", "rate"), where={"country": "x"})
 
 
 def test_labels():
@@ -114,6 +121,11 @@ def test_a_pivot_tables_labels_reach_the_rows_below():
 
 def test_years_side_by_side():
     assert read("week,2019,2020,2021|1,4,5,6|2,7,1,2", value="2020").values.tolist() == [5, 1]
+
+
+def test_one_month_of_each_year():
+    counts = read("year,Jan,Feb,Mar|2019,4,5,6|2020,7,1,2", value="feb")
+    assert (counts.times.tolist(), counts.values.tolist()) == ([2019, 2020], [5, 1])
 
 
 def test_a_case_number_is_no_value():
@@ -170,6 +182,13 @@ def test_a_range_includes_both_ends():
         ("day,a,b|1,5,0|2,7,1|3,4,1|day,b,a|4,1,9|5,2,8", {"value": "a"}, "line 5 begins another"),
         ("date,n|Mar-01,5|Mar-02,7|Mar-03,1", {}, "with its year"),
         ("date,n|200330,5|200331,7|200401,1", {}, "with its year"),
+        ("when,n|2009-10,5|2010-11,7|2011-12,1", {"time": "when"}, "with its year"),
+        ("year,quarter,n|2020,1,5|2020,2,7", {"time": "year,quarter"}, "hold quarters"),
+        ("year,q,n|2020,3,5|2020,4,7|2021,1,1", {"time": "year,q"}, "hold quarters"),
+        ("year,S1,S2,S3|2020,5,9,4|2021,1,2,3", {}, "several columns that could be the values"),
+        ("year,Nov,Dec,Jan|2020,5,9,4|2021,1,2,3", {}, "begin with 'Nov'"),
+        ("month,2020,2021|Nov,5,1|Dec,9,2|Jan,4,3", {}, "begin with 'Nov'"),
+        ("year,Jan,Feb,Mar|2020,5,9,4|2021,1,about 2,3", {}, "line 3: 'about 2'"),
         ("week,n|2020.09,5|2020.10,7", {}, "not a week such as 2020-W09"),
         ("date,cases|2020-03-01,5|2020-03-02,(3)|2020-03-03,2 (1)", {}, "line 3: '.3.'"),
         ("week,sent,n|202101,2021-06-01,5|202102,2021-06-02,7", {}, "several columns of times"),
@@ -257,6 +276,7 @@ CELLS += [
     "2020-01-02",
     "1/2/20",
     "2020-W01",
+    "Jan",
 ]
 
 

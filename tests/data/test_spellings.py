@@ -237,6 +237,7 @@ def test_weeks_are_dated_by_their_last_day(text, options, ends):
         ("week,n\n51,5\n52,9\n1,4", [51, 52, 53]),
         ("country,2018,2019,2020\nhere,5,9,4", [2018, 2019, 2020]),
         ("place,day 1,day 2,day 3\nhere,5,9,4", [1, 2, 3]),
+        ("place,week 51,week 52,week 1\nhere,5,9,4", [51, 52, 53]),
         ("week,2020\n1,5\n2,9\n3,4", [1, 2, 3]),
         ("cases\n5,0\n9,0\n4,0", [1, 2, 3]),
         ("cases\n5\n9\n\n4", [1, 2, 4]),
@@ -321,3 +322,10 @@ def test_december_stays_in_its_year_of_two_digits(months, ends):
     counts = js.read_counts({"month": months, "cases": [5, 3, 4]})
     assert counts.times.astype(str).tolist() == ends
     assert counts.values.tolist() == [5, 3, 4]
+
+
+@pytest.mark.parametrize(("last", "noted"), [(4, True), (0, False)])
+def test_a_dash_that_may_be_zero_is_noted(last, noted):
+    counts = js.read_counts(f"day,n\n1,5\n2,-\n3,-\n4,{last}".encode())
+    np.testing.assert_equal(counts.values, [5, np.nan, np.nan, last])
+    assert any("'-' may stand for it" in note for note in counts.notes) == noted
