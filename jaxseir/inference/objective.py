@@ -159,8 +159,10 @@ class Objective:
         parts = []
         for first in range(0, len(z), size):
             done = self._call(z[first : first + size], which[first : first + size], along)
-            bare = (part._replace(means=None) for part in (done.value, done.tangents))
-            parts.append(done if means else _Done(*bare, done.status, done.culprit))
+            if not means:
+                value, tangents = (part._replace(means=None) for part in done[:2])
+                done = done._replace(value=value, tangents=tangents)
+            parts.append(done)
         return jax.tree.map(lambda *some: np.concatenate(some), *parts)
 
     def _call(self, z: np.ndarray, which: np.ndarray, along: np.ndarray) -> _Done:
