@@ -7,6 +7,7 @@ import platform
 from concurrent.futures import ProcessPoolExecutor
 from importlib.metadata import version
 
+import numpy as np
 import psutil
 
 from benchmarks import report
@@ -39,7 +40,10 @@ def _measure(name: str, quick: bool) -> list[Finding]:
 
 def _setting() -> str:
     libraries = ", ".join(f"{name} {version(name)}" for name in ("jax", "diffrax", "scipy"))
-    machine = f"{psutil.cpu_count()} {platform.machine()} cores"
+    # The engine fills vectors with members, so their width moves its ratios.
+    vectors = np.show_config("dicts")["SIMD Extensions"].get("found", [])
+    level = f" (up to {vectors[-1]})" if vectors else ""
+    machine = f"{psutil.cpu_count()} {platform.machine()} cores{level}"
     return f"Measured on {machine}, with Python {platform.python_version()}, {libraries}."
 
 
