@@ -260,7 +260,8 @@ def _every_period(times: np.ndarray, period: float | None, unit: str | None) -> 
     """The ends of the periods that cover a list of cases. The last ends with the last case."""
     if unit == "month" and period is None:
         first, last = times[[0, -1]].astype("M8[M]")
-        return (np.arange(first, last + 1) + 1).astype("M8[D]") - 1
+        month, day = np.timedelta64(1, "M"), np.timedelta64(1, "D")
+        return (np.arange(first, last + month, month) + month).astype("M8[D]") - day
     step: Any = np.timedelta64(max(int(period or 1), 1), "D") if unit else period or 1.0
     steps = int((times[-1] - times[0]) // step)
     if steps > MAX_VALUES // 20:

@@ -351,7 +351,8 @@ def _same_periods(columns: list[Times]) -> bool:
     # Months differ in length, so their first and last days are not in step.
     days = np.sort(table[:, np.isfinite(table).all(0)], 0).astype(int).astype("M8[D]")
     months = days[0].astype("M8[M]")
-    whole = (days[0] == months) & (days[-1] + 1 == months + 1)
+    next_day, next_month = days[-1] + np.timedelta64(1, "D"), months + np.timedelta64(1, "M")
+    whole = (days[0] == months) & (next_day == next_month)
     return columns[0].unit == "day" and len(table) == 2 and whole.size > 0 and bool(whole.all())
 
 
