@@ -12,7 +12,7 @@ import pytest
 from sybil import Sybil
 from sybil.parsers.markdown import PythonCodeBlockParser, SkipParser
 
-from jaxseir.engine.fusion import OPTIONS
+from jaxseir.runtime.backends.xla_hints import OPTIONS
 
 ROOT = Path(__file__).parent
 DATA = ROOT.parent / "shared" / "data"

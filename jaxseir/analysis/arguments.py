@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxseir.errors import InputError
+from jaxseir.core.errors import InputError
 from jaxseir.model.checks import as_count, as_numbers, check_bounds, check_value_names
 from jaxseir.model.model import Model
 

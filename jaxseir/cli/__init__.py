@@ -14,7 +14,7 @@ from jaxseir.cli.demo import demo
 from jaxseir.cli.models import models
 from jaxseir.cli.run import run
 from jaxseir.cli.simulate import simulate
-from jaxseir.errors import Error, SolveError
+from jaxseir.core.errors import Error, SolveError
 
 app = typer.Typer(
     no_args_is_help=True,

@@ -6,7 +6,7 @@ from typer import Argument, Option
 
 from jaxseir.cli import options as o
 from jaxseir.cli.deliver import deliver
-from jaxseir.errors import InputError
+from jaxseir.core.errors import InputError
 
 _MAP = "A map of two parameters"
 

@@ -11,8 +11,8 @@ from typer import Argument, Option
 
 from jaxseir.cli import deliver as d
 from jaxseir.cli import options as o
-from jaxseir.errors import InputError
-from jaxseir.files import csv_text
+from jaxseir.core.errors import InputError
+from jaxseir.core.files import csv_text
 
 
 def _choosing(text: str, metavar: str | None = None) -> Any:
@@ -66,7 +66,7 @@ def source_fields(flags: Mapping[str, Any]) -> dict[str, Any]:
     if flags["file"] == "-":
         from base64 import b64encode
 
-        from jaxseir.data.sources import MAX_BYTES
+        from jaxseir.data.io.sources import MAX_BYTES
 
         content = b64encode(sys.stdin.buffer.read(MAX_BYTES + 1)).decode()
         fields |= {"base64": content, "name": "standard input"}

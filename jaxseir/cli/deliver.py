@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from jaxseir.cli.cache import keep_compiled_programs
-from jaxseir.engine.meanwhile import while_compiling
-from jaxseir.errors import InputError, ResultWarning
-from jaxseir.files import check_writable, csv_text, written_whole
+from jaxseir.core.errors import InputError, ResultWarning
+from jaxseir.core.files import check_writable, csv_text, written_whole
+from jaxseir.runtime.background import while_compiling
 
 TABLES = (".csv", ".parquet", ".json")
 FIGURES = (".png", ".svg", ".pdf")
@@ -105,6 +105,6 @@ def noting_warnings() -> Iterator[list[str]]:
 def _cluster(scheduler: str | None) -> Any:
     if scheduler is None:
         return nullcontext()
-    from jaxseir.engine.cluster import connect
+    from jaxseir.runtime.clusters import connect
 
     return connect(scheduler)

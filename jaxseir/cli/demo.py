@@ -99,7 +99,7 @@ def _with_noise(expected: "np.ndarray", seed: int) -> "np.ndarray":
 
 
 def _beside_the_truth(fit: Any) -> str:
-    from jaxseir.display import columns, number
+    from jaxseir.core.display import columns, number
 
     rows = {name: (true, fit.estimates[name], *fit.intervals[name]) for name, true in TRUTH.items()}
     rows["R0"] = js.r0(MODEL, KNOWN | TRUTH), fit.r0, *fit.r0_interval
@@ -109,7 +109,7 @@ def _beside_the_truth(fit: Any) -> str:
 
 
 def _stability(report: Any) -> str:
-    from jaxseir.display import columns
+    from jaxseir.core.display import columns
 
     rows = [
         (point.kind, round(float(point.state["I"]), 1), point.stability, point.global_stability)

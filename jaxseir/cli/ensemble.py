@@ -9,7 +9,7 @@ from typer import Argument, Option
 
 from jaxseir.cli import options as o
 from jaxseir.cli.deliver import deliver
-from jaxseir.errors import InputError
+from jaxseir.core.errors import InputError
 
 MAX_GRID_POINTS = 10**6
 _SOURCE, _LONG = "Where values come from", "Long runs"

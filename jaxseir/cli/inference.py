@@ -9,7 +9,7 @@ from typer import Argument, Option
 from jaxseir.cli import data as d
 from jaxseir.cli import options as o
 from jaxseir.cli.deliver import deliver, keep_input
-from jaxseir.errors import InputError
+from jaxseir.core.errors import InputError
 
 
 def _fitting(text: str, metavar: str | None = None) -> Any:

@@ -17,7 +17,7 @@ def models(
     as_json: o.Json = False,
 ) -> None:
     """List the built-in models, or check one model and print its equations."""
-    from jaxseir.display import columns
+    from jaxseir.core.display import columns
     from jaxseir.formats import load_model
     from jaxseir.model.printing import as_dict
     from jaxseir.models import NAMES

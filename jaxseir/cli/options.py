@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from jaxseir.errors import InputError
+from jaxseir.core.errors import InputError
 
 _SOLVING, _RESULT = "Solving", "Result"
 

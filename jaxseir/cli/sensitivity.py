@@ -7,7 +7,7 @@ from typer import Argument, Option
 from jaxseir.cli import options as o
 from jaxseir.cli.deliver import deliver
 from jaxseir.cli.ensemble import Many, Vary, flag
-from jaxseir.errors import InputError
+from jaxseir.core.errors import InputError
 
 Measures = Annotated[Many, flag("--measures", "A,B", "R0, endemic(I), peak(I) and so on.")]
 At = Annotated[

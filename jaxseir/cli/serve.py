@@ -8,7 +8,7 @@ from typer import Option
 
 from jaxseir.cli import options as o
 from jaxseir.cli.cache import keep_compiled_programs
-from jaxseir.errors import import_extra
+from jaxseir.core.errors import import_extra
 
 
 def serve(

@@ -40,7 +40,7 @@ def simulate(
 
 
 def _table(run: Any) -> str:
-    from jaxseir.display import columns
+    from jaxseir.core.display import columns
 
     if run.ok.ndim or len(run.times) > ROWS_SHOWN:
         return f"{run.summary()}\n\nFor every number, use --out or --json."

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxseir.data import names
-from jaxseir.data.grid import Column
-from jaxseir.data.layout import Sheet, find_tables
-from jaxseir.data.numbers import is_missing, is_number, mostly, number, read_numbers
-from jaxseir.data.sources import read_grids
-from jaxseir.data.wording import AmbiguousDataError, quoted, some
-from jaxseir.errors import DataError
+from jaxseir.core.errors import DataError
+from jaxseir.data.io.sources import read_grids
+from jaxseir.data.messages import AmbiguousDataError, quoted, some
+from jaxseir.data.parse import names
+from jaxseir.data.parse.grid import Column
+from jaxseir.data.parse.numbers import is_missing, is_number, mostly, number, read_numbers
+from jaxseir.data.series.layout import Sheet, find_tables
 
 MAX_BYTES = 50_000_000
 _AGES = re.compile(r"\d+ ?(\+|[-–] ?\d+)|[<>≥]=? ?\d+")

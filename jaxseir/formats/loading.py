@@ -10,11 +10,12 @@ from typing import Any, TypeAlias
 from weakref import WeakKeyDictionary
 
 from jaxseir import models
-from jaxseir.data.text import decode_noting
-from jaxseir.errors import InputError, ModelError, suggestion, warn
-from jaxseir.formats import document, sbml
-from jaxseir.formats.entries import Entries, find_file
-from jaxseir.formats.model_file import read_model
+from jaxseir.core.errors import InputError, ModelError, suggestion, warn
+from jaxseir.data.io.text import decode_noting
+from jaxseir.formats import sbml
+from jaxseir.formats.toml import document
+from jaxseir.formats.toml.entries import Entries, find_file
+from jaxseir.formats.toml.model_file import read_model
 from jaxseir.model.model import Model
 
 ModelLike: TypeAlias = Model | str | os.PathLike[str] | Mapping[str, Any]

@@ -9,25 +9,25 @@ from typing import Any
 
 import numpy as np
 
-from jaxseir.data.counts import LOOKS_CUMULATIVE
-from jaxseir.engine.batch import as_mapping
-from jaxseir.engine.meanwhile import while_compiling
-from jaxseir.errors import InputError, SolveError, warn
+from jaxseir.core.errors import InputError, SolveError, warn
+from jaxseir.core.progress import Progress, tracking
+from jaxseir.data.series.counts import LOOKS_CUMULATIVE
 from jaxseir.formats import ModelLike, load_model
-from jaxseir.inference import derived, diagnostics
-from jaxseir.inference.objective import Objective
-from jaxseir.inference.observation import START
-from jaxseir.inference.optimiser import MEMORY, lbfgs_step
-from jaxseir.inference.optimum import Curvature, Optimum, normal_quantile, settle
-from jaxseir.inference.problem import Problem, Setup
-from jaxseir.inference.profiles import profiles
+from jaxseir.inference.observation.expected import START
+from jaxseir.inference.observation.series import as_series
+from jaxseir.inference.optimise.optimiser import MEMORY, lbfgs_step
+from jaxseir.inference.optimise.search import Found, Search, as_starts, best_of
+from jaxseir.inference.problem.objective import Objective
+from jaxseir.inference.problem.problem import Problem, Setup
 from jaxseir.inference.report import Row
 from jaxseir.inference.result import Fit
-from jaxseir.inference.search import Found, Search, as_starts, best_of
-from jaxseir.inference.series import as_series
+from jaxseir.inference.uncertainty import derived, diagnostics
+from jaxseir.inference.uncertainty.optimum import Curvature, Optimum, normal_quantile, settle
+from jaxseir.inference.uncertainty.profiles import profiles
 from jaxseir.model.checks import as_count
 from jaxseir.model.model import Model
-from jaxseir.progress import Progress, tracking
+from jaxseir.runtime.background import while_compiling
+from jaxseir.runtime.batches import as_mapping
 
 MAX_FILE_BYTES = 256 * 2**20
 LOOSE = 0.4

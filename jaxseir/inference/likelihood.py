@@ -7,18 +7,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxseir.engine import control, solvers
-from jaxseir.engine.batch import as_mapping
-from jaxseir.engine.blocks import remembered
-from jaxseir.engine.derivatives import solve_outputs
-from jaxseir.engine.member import Plan
-from jaxseir.engine.traced import single_precision, traceable_values
-from jaxseir.errors import InputError
+from jaxseir.core.errors import InputError
 from jaxseir.formats import ModelLike, load_model
-from jaxseir.inference.observation import START, Observer, spread_key
-from jaxseir.inference.problem import RTOL, Observed
-from jaxseir.inference.series import as_series
+from jaxseir.inference.observation.expected import START, Observer, spread_key
+from jaxseir.inference.observation.series import as_series
+from jaxseir.inference.problem.problem import RTOL, Observed
+from jaxseir.integrate import controller as control
+from jaxseir.integrate import solvers
+from jaxseir.integrate.derivatives import solve_outputs
+from jaxseir.integrate.member import Plan
 from jaxseir.model.parts import Values
+from jaxseir.runtime.batches import as_mapping
+from jaxseir.runtime.mapping import remembered
+from jaxseir.simulation.traceable import single_precision, traceable_values
 
 
 def log_likelihood(

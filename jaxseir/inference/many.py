@@ -6,16 +6,16 @@ from dataclasses import dataclass, replace
 from itertools import islice
 from typing import TYPE_CHECKING, Any
 
-from jaxseir.display import Summarised, columns, number
-from jaxseir.engine.batch import as_mapping
-from jaxseir.engine.cluster import cluster_map, cluster_threads
-from jaxseir.errors import DataError, InputError, SolveError, unknown_name, warn
+from jaxseir.core.display import Summarised, columns, number
+from jaxseir.core.errors import DataError, InputError, SolveError, unknown_name, warn
+from jaxseir.core.progress import Progress, tracking
 from jaxseir.formats import ModelLike, load_model
 from jaxseir.inference.fitting import ASKED, as_problem, count_of, fit_together
-from jaxseir.inference.problem import Problem
+from jaxseir.inference.problem.problem import Problem
 from jaxseir.inference.result import Fit
 from jaxseir.model.model import Model
-from jaxseir.progress import Progress, tracking
+from jaxseir.runtime.batches import as_mapping
+from jaxseir.runtime.clusters import cluster_map, cluster_threads
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxseir.display import columns, number
-from jaxseir.inference.search import AGREE
+from jaxseir.core.display import columns, number
+from jaxseir.inference.optimise.search import AGREE
 
 if TYPE_CHECKING:
     from jaxseir.inference.result import Fit

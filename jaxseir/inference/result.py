@@ -9,24 +9,26 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxseir.display import Summarised
-from jaxseir.errors import InputError
-from jaxseir.files import written_whole
-from jaxseir.inference import backtest, derived, forecast, posterior, profiles, samples, saved
-from jaxseir.inference.backtest import Backtest
-from jaxseir.inference.derived import Derived
-from jaxseir.inference.diagnostics import Fitted
-from jaxseir.inference.forecast import Forecast
-from jaxseir.inference.optimum import BestPoint, Optimum, generator
-from jaxseir.inference.posterior import Posterior
-from jaxseir.inference.prediction import LEVELS
-from jaxseir.inference.profiles import LikelihoodRatio, Profile
+from jaxseir.core.display import Summarised
+from jaxseir.core.errors import InputError
+from jaxseir.core.files import written_whole
+from jaxseir.core.progress import Progress
+from jaxseir.core.records import plain, revive
+from jaxseir.inference.forecast import backtest, forecast
+from jaxseir.inference.forecast.backtest import Backtest
+from jaxseir.inference.forecast.forecast import Forecast
+from jaxseir.inference.forecast.prediction import LEVELS
+from jaxseir.inference.problem import saved
 from jaxseir.inference.report import Row, summary_of
-from jaxseir.inference.samples import Samples
+from jaxseir.inference.uncertainty import derived, posterior, profiles, samples
+from jaxseir.inference.uncertainty.derived import Derived
+from jaxseir.inference.uncertainty.diagnostics import Fitted
+from jaxseir.inference.uncertainty.optimum import BestPoint, Optimum, generator
+from jaxseir.inference.uncertainty.posterior import Posterior
+from jaxseir.inference.uncertainty.profiles import LikelihoodRatio, Profile
+from jaxseir.inference.uncertainty.samples import Samples
 from jaxseir.model.checks import as_count
 from jaxseir.model.model import Model
-from jaxseir.progress import Progress
-from jaxseir.records import plain, revive
 
 if TYPE_CHECKING:
     import pandas as pd

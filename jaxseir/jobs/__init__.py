@@ -7,7 +7,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from jaxseir import __version__
-from jaxseir.errors import InputError, suggestion, warn
+from jaxseir.core.errors import InputError, suggestion, warn
 from jaxseir.jobs import analysis, data, ensemble, inference, sensitivity
 from jaxseir.jobs.base import Context, Job, Result
 from jaxseir.jobs.simulate import SimulateJob

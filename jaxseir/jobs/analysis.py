@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import Field, JsonValue
 
+from jaxseir.core.records import revive
 from jaxseir.jobs.base import Context, Finite, Job, as_numbers
-from jaxseir.records import revive
 
 if TYPE_CHECKING:
-    from jaxseir.analysis.diagram import Diagram
-    from jaxseir.analysis.lyapunov import LyapunovCheck
-    from jaxseir.analysis.maps import ParameterMap
-    from jaxseir.analysis.report import Analysis
+    from jaxseir.analysis.continuation.diagram import Diagram
+    from jaxseir.analysis.continuation.maps import ParameterMap
+    from jaxseir.analysis.stability.lyapunov import LyapunovCheck
+    from jaxseir.analysis.stability.report import Analysis
 
 MAX_STARTS = 100_000
 MAX_POINTS = 500
@@ -42,13 +42,13 @@ class AnalyzeJob(_InRegion):
     seed: int = Field(0, ge=0)
 
     def run(self, context: Context) -> "Analysis":
-        from jaxseir.analysis import analyze
+        from jaxseir.analysis.stability.analyze import analyze
 
         return analyze(self.load_model(context), progress=context.progress, **self.keywords())
 
     def restore(self, data: Mapping[str, Any], context: Context) -> "Analysis":
-        from jaxseir.analysis import analyze
-        from jaxseir.analysis.report import Analysis
+        from jaxseir.analysis.stability.analyze import analyze
+        from jaxseir.analysis.stability.report import Analysis
 
         def region() -> Any:
             return analyze(self.load_model(context), **self.keywords(starts=0))._region()
@@ -65,12 +65,12 @@ class LyapunovJob(_InRegion):
     seed: int = Field(0, ge=0)
 
     def run(self, context: Context) -> "LyapunovCheck":
-        from jaxseir.analysis import check_lyapunov
+        from jaxseir.analysis.stability.lyapunov import check_lyapunov
 
         return check_lyapunov(self.load_model(context), **self.keywords())
 
     def restore(self, data: Mapping[str, Any], context: Context) -> "LyapunovCheck":
-        from jaxseir.analysis.lyapunov import LyapunovCheck
+        from jaxseir.analysis.stability.lyapunov import LyapunovCheck
 
         return revive(LyapunovCheck, data)
 
@@ -83,13 +83,13 @@ class BifurcationJob(_InRegion):
     span: list[Finite | str] = Field(min_length=2, max_length=2, description="[low, high]")
 
     def run(self, context: Context) -> "Diagram":
-        from jaxseir.analysis import bifurcation
+        from jaxseir.analysis.continuation.branches import bifurcation
 
         options = self.keywords(**as_numbers({"span": self.span}))
         return bifurcation(self.load_model(context), progress=context.progress, **options)
 
     def restore(self, data: Mapping[str, Any], context: Context) -> "Diagram":
-        from jaxseir.analysis.diagram import Diagram
+        from jaxseir.analysis.continuation.diagram import Diagram
 
         return revive(Diagram, data)
 
@@ -103,13 +103,13 @@ class MapJob(_AtOneTime):
     points: int = Field(61, ge=2, le=MAX_POINTS)
 
     def run(self, context: Context) -> "ParameterMap":
-        from jaxseir.analysis import parameter_map
+        from jaxseir.analysis.continuation.maps import parameter_map
 
         options = self.keywords(axes=as_numbers(self.axes))
         return parameter_map(self.load_model(context), progress=context.progress, **options)
 
     def restore(self, data: Mapping[str, Any], context: Context) -> "ParameterMap":
-        from jaxseir.analysis.maps import ParameterMap
+        from jaxseir.analysis.continuation.maps import ParameterMap
 
         return revive(ParameterMap, data)
 

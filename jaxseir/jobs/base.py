@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Protocol
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, JsonValue
 
-from jaxseir.errors import InputError
-from jaxseir.progress import Progress
+from jaxseir.core.errors import InputError
+from jaxseir.core.progress import Progress
 
 if TYPE_CHECKING:
     import pandas as pd

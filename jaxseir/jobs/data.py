@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, JsonValue, model_validator
 
-from jaxseir.errors import DataError
+from jaxseir.core.errors import DataError
+from jaxseir.core.records import plain
 from jaxseir.jobs.base import Context, Finite, Job, Positive, Strict
-from jaxseir.records import plain
 
 if TYPE_CHECKING:
     from jaxseir.data import Counts
@@ -67,7 +67,7 @@ class DataSource(Strict):
 
     def read(self, context: Context) -> "Counts":
         from jaxseir.data import Counts, read_counts
-        from jaxseir.data.reader import declared
+        from jaxseir.data.series.reader import declared
 
         if self.values is None:
             return read_counts(self._source(context), by=None, **self._options(), **_limit(context))
@@ -88,7 +88,7 @@ class DataSource(Strict):
 
     def _source(self, context: Context) -> Any:
         if self.file is not None:
-            from jaxseir.data.sources import refuse_address
+            from jaxseir.data.io.sources import refuse_address
 
             refuse_address(self.file)
             return context.path(self.file, "file")

@@ -5,12 +5,13 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import ConfigDict, Field, JsonValue, model_validator
 
-from jaxseir.errors import InputError
+from jaxseir.core.errors import InputError
 from jaxseir.jobs.base import Context, Strict, TimedJob, as_numbers
 
 if TYPE_CHECKING:
-    from jaxseir.studies.ensembles import Comparison, Ensemble
-    from jaxseir.studies.global_sensitivity import Sobol
+    from jaxseir.studies.ensembles.comparison import Comparison
+    from jaxseir.studies.ensembles.result import Ensemble
+    from jaxseir.studies.global_sensitivity.result import Sobol
 
 Tables = dict[str, JsonValue]
 Texts = Annotated[list[Annotated[str, Field(max_length=500)]], Field(max_length=200)]
@@ -90,12 +91,12 @@ class EnsembleJob(_MembersJob):
     task: Literal["ensemble"] = "ensemble"
 
     def run(self, context: Context) -> "Ensemble":
-        from jaxseir.studies.ensembles import ensemble
+        from jaxseir.studies.ensembles.verbs import ensemble
 
         return ensemble(**self.keywords(context))
 
     def restore(self, data: Mapping[str, Any], context: Context) -> "Ensemble":
-        from jaxseir.studies.ensembles import Ensemble
+        from jaxseir.studies.ensembles.result import Ensemble
 
         return Ensemble.from_dict(data)
 
@@ -125,7 +126,7 @@ class CompareJob(_MembersJob):
 
     def run(self, context: Context) -> "Comparison":
         from jaxseir.formats import model_from_job
-        from jaxseir.studies.ensembles import compare
+        from jaxseir.studies.ensembles.verbs import compare
 
         keywords, scenarios = self.keywords(context), {}
         for name, scenario in self.scenarios.items():
@@ -139,7 +140,7 @@ class CompareJob(_MembersJob):
         return compare(scenarios=scenarios, **keywords)
 
     def restore(self, data: Mapping[str, Any], context: Context) -> "Comparison":
-        from jaxseir.studies.ensembles import Comparison
+        from jaxseir.studies.ensembles.comparison import Comparison
 
         return Comparison.from_dict(data)
 
@@ -154,14 +155,14 @@ class SobolJob(DrawingJob):
     tolerance: float = Field(0.01, gt=0, le=1)
 
     def run(self, context: Context) -> "Sobol":
-        from jaxseir.studies.global_sensitivity import sobol
+        from jaxseir.studies.global_sensitivity.verb import sobol
 
         options = self.model_dump(include={"measures", "methods", "n", "tolerance"})
         options |= self.drawing(context)
         return sobol(self.load_model(context), client=context.client, **options)
 
     def restore(self, data: Mapping[str, Any], context: Context) -> "Sobol":
-        from jaxseir.studies.global_sensitivity import Sobol
+        from jaxseir.studies.global_sensitivity.result import Sobol
 
         return Sobol.from_dict(data)
 

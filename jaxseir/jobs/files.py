@@ -7,8 +7,8 @@ from datetime import date
 from pathlib import Path
 from typing import Any
 
-from jaxseir.data.text import decode
-from jaxseir.errors import InputError
+from jaxseir.core.errors import InputError
+from jaxseir.data.io.text import decode
 from jaxseir.jobs import RECORD_FORMAT, Context, restore
 
 MAX_BYTES = 256 * 2**20

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import Field, JsonValue, model_validator
 
-from jaxseir.errors import InputError, warn
+from jaxseir.core.errors import InputError, warn
 from jaxseir.jobs.base import Context, Finite, Job, Positive, Strict, as_numbers
 from jaxseir.jobs.data import DataSource, Time
 
 if TYPE_CHECKING:
-    from jaxseir.inference.forecast import Forecast
+    from jaxseir.inference.forecast.forecast import Forecast
     from jaxseir.inference.many import Fits
-    from jaxseir.inference.problem import Problem
+    from jaxseir.inference.problem.problem import Problem
     from jaxseir.inference.result import Fit
 
 Likelihood = Literal["negbin", "poisson", "normal", "lognormal"]
@@ -32,7 +32,7 @@ class SeriesSource(DataSource):
     group: str | Names | None = Field(None, description="The model's groups that were observed")
 
     def series(self, counts: Any) -> Any:
-        from jaxseir.inference import Series
+        from jaxseir.inference.observation.series import Series
 
         return Series(counts, **self.model_dump(include=_OWN))
 
@@ -122,8 +122,8 @@ class _Fitting(Job):
 
     def _check_sequel(self, problem: "Problem") -> None:
         """Refuse a mistake in what follows the fit, before the wait for the fit."""
-        from jaxseir.inference.posterior import as_priors
-        from jaxseir.inference.prediction import future_ends
+        from jaxseir.inference.forecast.prediction import future_ends
+        from jaxseir.inference.uncertainty.posterior import as_priors
 
         problem.by_key(self.what_if)
         if self.posterior is not None:
@@ -161,7 +161,7 @@ class FitJob(_Fitting):
             for message in fit.warnings:
                 warn(message)
             return self._extended(fit, context)
-        from jaxseir.inference import fit_many
+        from jaxseir.inference.many import fit_many
 
         model = self.load_model(context)
         arguments, sets = self._arguments(model), {}
@@ -180,7 +180,7 @@ class FitJob(_Fitting):
         return Fits.from_dict(data) if "fits" in data else Fit.from_dict(data)
 
     def _check_sequel(self, problem: "Problem") -> None:
-        from jaxseir.engine.batch import as_outputs
+        from jaxseir.runtime.batches import as_outputs
 
         super()._check_sequel(problem)
         for name in (*self.profile, *self.test):
@@ -263,8 +263,8 @@ class ForecastJob(_Fitting):
         return replace(ahead, backtest=scores)
 
     def restore(self, data: Mapping[str, Any], context: Context) -> "Forecast":
-        from jaxseir.inference.forecast import Forecast
-        from jaxseir.records import revive
+        from jaxseir.core.records import revive
+        from jaxseir.inference.forecast.forecast import Forecast
 
         return revive(Forecast, data)
 

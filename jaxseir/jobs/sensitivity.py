@@ -9,9 +9,9 @@ from jaxseir.jobs.base import Context, Finite, Positive, TimedJob
 from jaxseir.jobs.ensemble import DrawingJob
 
 if TYPE_CHECKING:
-    from jaxseir.studies.control import ControlPlan
+    from jaxseir.studies.control.result import ControlPlan
     from jaxseir.studies.identifiability import Identifiability
-    from jaxseir.studies.local_sensitivity import Sensitivity
+    from jaxseir.studies.local_sensitivity.result import Sensitivity
     from jaxseir.studies.thresholds import Threshold
 
 Names = Annotated[list[str], Field(min_length=1, max_length=1000)]
@@ -36,13 +36,13 @@ class SensitivityJob(_KeywordJob):
     at: Finite | None = None
 
     def run(self, context: Context) -> "Sensitivity":
-        from jaxseir.studies.local_sensitivity import sensitivity
+        from jaxseir.studies.local_sensitivity.verb import sensitivity
 
         model, options = self.load_model(context), self.keywords()
         return sensitivity(model, self.numbers(), progress=context.progress, **options)
 
     def restore(self, data: Mapping[str, Any], context: Context) -> "Sensitivity":
-        from jaxseir.studies.local_sensitivity import Sensitivity
+        from jaxseir.studies.local_sensitivity.result import Sensitivity
 
         return Sensitivity.from_dict(data)
 
@@ -102,12 +102,12 @@ class ControlJob(DrawingJob, _KeywordJob):
     max_iterations: int = Field(3000, ge=1, le=100_000)
 
     def run(self, context: Context) -> "ControlPlan":
-        from jaxseir.studies.control import optimal_control
+        from jaxseir.studies.control.verb import optimal_control
 
         return optimal_control(self.load_model(context), **self.keywords() | self.drawing(context))
 
     def restore(self, data: Mapping[str, Any], context: Context) -> "ControlPlan":
-        from jaxseir.studies.control import ControlPlan
+        from jaxseir.studies.control.result import ControlPlan
         from jaxseir.studies.control.verb import with_shared_values
 
         model = with_shared_values(self.load_model(context), self.uncertain_values())

@@ -8,7 +8,7 @@ from pydantic import Field
 from jaxseir.jobs.base import Context, Positive, TimedJob
 
 if TYPE_CHECKING:
-    from jaxseir.engine.run import Run
+    from jaxseir.simulation.run import Run
 
 
 class SimulateJob(TimedJob):
@@ -23,7 +23,7 @@ class SimulateJob(TimedJob):
     dtype: Literal["float64", "float32"] = "float64"
 
     def run(self, context: Context) -> "Run":
-        from jaxseir.engine.simulate import simulate
+        from jaxseir.simulation.simulate import simulate
 
         options = self.solving() | self.fields_beyond(TimedJob)
         if self.stochastic:  # A job must give the same answer each time that it is run.
@@ -33,6 +33,6 @@ class SimulateJob(TimedJob):
         )
 
     def restore(self, data: Mapping[str, Any], context: Context) -> "Run":
-        from jaxseir.engine.run import Run
+        from jaxseir.simulation.run import Run
 
         return Run.from_dict(data)

@@ -8,7 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxseir.errors import Error, InputError, ModelError, UnknownNameError, suggestion, unknown_name
+from jaxseir.core.errors import (
+    Error,
+    InputError,
+    ModelError,
+    UnknownNameError,
+    suggestion,
+    unknown_name,
+)
 from jaxseir.model import dynamics
 from jaxseir.model.parts import Change, Course, Flow, Pulse, Quantity, Reset, Steps, measure
 

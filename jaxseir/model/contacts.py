@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
-from jaxseir.errors import warn
+from jaxseir.core.errors import warn
 from jaxseir.model import dynamics
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxseir.errors import ModelError, unknown_name
+from jaxseir.core.errors import ModelError, unknown_name
 from jaxseir.model.names import Names
 from jaxseir.model.parts import Course, Flow, Pulse, Reset, State, Values, measure
 

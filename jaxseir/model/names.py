@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxseir.errors import ModelError, unknown_name
+from jaxseir.core.errors import ModelError, unknown_name
 
 
 class Names:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxseir.errors import InputError
+from jaxseir.core.errors import InputError
 from jaxseir.model.dynamics import Instant, is_infection
 from jaxseir.model.matrices import eliminate, perron_root, product
 from jaxseir.model.parts import State, Values

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxseir.display import columns, number
+from jaxseir.core.display import columns, number
+from jaxseir.core.records import plain
 from jaxseir.model.parts import Change, Course, Pulse, Quantity, Reset
-from jaxseir.records import plain
 
 if TYPE_CHECKING:
     from jaxseir.model.model import Model

@@ -2,7 +2,7 @@
 
 from functools import cache as _cache
 
-from jaxseir.errors import unknown_name as _unknown_name
+from jaxseir.core.errors import unknown_name as _unknown_name
 from jaxseir.model.model import Model as _Model
 from jaxseir.models.intervention import seir_intervention
 from jaxseir.models.ratio import seir_ratio

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
-from jaxseir.errors import unknown_name
+from jaxseir.core.errors import unknown_name
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Flow
 

@@ -4,8 +4,8 @@ import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from jaxseir.analysis.lyapunov import LyapunovCheck
-from jaxseir.analysis.maps import ParameterMap
+from jaxseir.analysis.continuation.maps import ParameterMap
+from jaxseir.analysis.stability.lyapunov import LyapunovCheck
 from jaxseir.plot.style import INK, colour, literal, panels
 
 

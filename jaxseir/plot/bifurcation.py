@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxseir.analysis.diagram import Diagram
-from jaxseir.display import number
-from jaxseir.errors import SolveError, unknown_name
+from jaxseir.analysis.continuation.diagram import Diagram
+from jaxseir.core.display import number
+from jaxseir.core.errors import SolveError, unknown_name
 from jaxseir.plot.style import INK, colour, literal, panels
 
 POINTS_NAMED = 8

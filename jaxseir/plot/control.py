@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxseir.display import number
-from jaxseir.errors import unknown_name
+from jaxseir.core.display import number
+from jaxseir.core.errors import unknown_name
 from jaxseir.plot.style import COLOURS, INK, colour, fan, literal, panels
-from jaxseir.studies.control import ControlPlan
+from jaxseir.studies.control.result import ControlPlan
 
 OUTPUTS_DRAWN = 4
 _BESIDE = {"frameon": False, "loc": "upper left", "bbox_to_anchor": (1, 1)}

@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxseir.inference import Fit
+from jaxseir.inference.result import Fit
 from jaxseir.plot.style import INK, colour, fan, new_figure, styled
-from jaxseir.studies.ensembles import Ensemble
+from jaxseir.studies.ensembles.result import Ensemble
 
 FITTED, TRUE = colour(0), colour(2)
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from jaxseir.plot.style import colour, fan, literal, panels
-from jaxseir.studies.ensembles import Ensemble
+from jaxseir.studies.ensembles.result import Ensemble
 
 BANDS = (0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975)
 OVERLAID_BANDS = (0.05, 0.5, 0.95)

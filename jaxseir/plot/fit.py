@@ -9,13 +9,13 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
-from jaxseir.inference.diagnostics import Fitted
-from jaxseir.inference.families import FLOOR, as_family
+from jaxseir.inference.uncertainty.diagnostics import Fitted
 from jaxseir.plot.style import INK, colour, literal, new_figure, panels, styled
+from jaxseir.stats.families import FLOOR, as_family
 
 if TYPE_CHECKING:
-    from jaxseir.inference.backtest import Backtest
-    from jaxseir.inference.forecast import Forecast
+    from jaxseir.inference.forecast.backtest import Backtest
+    from jaxseir.inference.forecast.forecast import Forecast
     from jaxseir.inference.many import Fits
     from jaxseir.inference.result import Fit
 

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxseir.inference.optimum import normal_quantile
+from jaxseir.inference.uncertainty.optimum import normal_quantile
 from jaxseir.plot.style import colour, literal, new_figure, panels, styled
 
 if TYPE_CHECKING:
-    from jaxseir.inference.profiles import Profile
-    from jaxseir.inference.samples import Samples
+    from jaxseir.inference.uncertainty.profiles import Profile
+    from jaxseir.inference.uncertainty.samples import Samples
 
 PANELS_DRAWN = 16
 

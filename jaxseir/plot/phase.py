@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxseir.analysis.long_run import PATH_TIMES, paths
-from jaxseir.analysis.region import Region
-from jaxseir.analysis.report import Analysis
-from jaxseir.display import number
-from jaxseir.errors import InputError, unknown_name
+from jaxseir.analysis.equilibria.long_run import PATH_TIMES, paths
+from jaxseir.analysis.equilibria.region import Region
+from jaxseir.analysis.stability.report import Analysis
+from jaxseir.core.display import number
+from jaxseir.core.errors import InputError, unknown_name
 from jaxseir.plot.style import INK, colour, literal, new_figure, panels
 
 STARTS_DRAWN = 14

@@ -6,12 +6,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxseir.display import number
-from jaxseir.errors import SolveError
+from jaxseir.core.display import number
+from jaxseir.core.errors import SolveError
 from jaxseir.plot.ensemble import PANELS_DRAWN, wrapped_panels
 from jaxseir.plot.style import COLOURS, INK, colour, fan, literal, panels
 from jaxseir.studies.identifiability import ROUGHLY, WELL, Identifiability
-from jaxseir.studies.local_sensitivity import Sensitivity
+from jaxseir.studies.local_sensitivity.result import Sensitivity
 from jaxseir.studies.thresholds import Threshold
 
 BARS_DRAWN = 12

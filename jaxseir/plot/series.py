@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxseir.engine.run import Run
-from jaxseir.errors import SolveError
+from jaxseir.core.errors import SolveError
 from jaxseir.plot.style import colour, fan, literal, panels
+from jaxseir.simulation.run import Run
 
 LINES_DRAWN = 12
 FLAT = 0.03

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxseir.plot.style import INK, colour, literal, panels
-from jaxseir.studies.global_sensitivity import Indices, Sobol
+from jaxseir.studies.global_sensitivity.result import Indices, Sobol
 
 INPUTS_DRAWN = 16
 _LABELS = {

@@ -7,7 +7,7 @@ import socket
 
 import uvicorn
 
-from jaxseir.errors import InputError
+from jaxseir.core.errors import InputError
 from jaxseir.service.app import create_app
 from jaxseir.service.settings import Settings
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
-from jaxseir.errors import InputError, unknown_name
+from jaxseir.core.errors import InputError, unknown_name
 from jaxseir.service.answers import Refusal
 
 

@@ -15,7 +15,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxseir.errors import InputError
+from jaxseir.core.errors import InputError
 from jaxseir.service.answers import Refusal
 from jaxseir.service.settings import Limits
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import TypeAlias
 
-from jaxseir.errors import InputError
+from jaxseir.core.errors import InputError
 
 Texts: TypeAlias = str | Iterable[str] | None
 """One name, or several."""

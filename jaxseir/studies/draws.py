@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxseir.engine.batch import Batch, as_batch, with_declared_shape
-from jaxseir.errors import InputError, unknown_name
+from jaxseir.core.errors import InputError, unknown_name
 from jaxseir.formats import constant
-from jaxseir.inference.distributions import Distribution, as_distribution, is_distribution
+from jaxseir.formats.distributions import Distribution, as_distribution, is_distribution
 from jaxseir.model.checks import as_numbers, check_value_names
 from jaxseir.model.model import Model
+from jaxseir.runtime.batches import Batch, as_batch, with_declared_shape
 from jaxseir.studies.labels import part_label
 
 SAMPLINGS = ("sobol", "random")

@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxseir.display import Summarised, columns, number
-from jaxseir.engine.batch import as_mapping, as_outputs
-from jaxseir.errors import InputError
+from jaxseir.core.display import Summarised, columns, number
+from jaxseir.core.errors import InputError
+from jaxseir.core.records import plain, revive
 from jaxseir.formats import ModelLike, load_model
-from jaxseir.inference.families import Family, as_family
 from jaxseir.model.checks import as_numbers
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Values
-from jaxseir.records import plain, revive
+from jaxseir.runtime.batches import as_mapping, as_outputs
+from jaxseir.stats.families import Family, as_family
 from jaxseir.studies.arguments import Texts, as_texts
 from jaxseir.studies.labels import entry_labels
 from jaxseir.studies.lifting import resolved

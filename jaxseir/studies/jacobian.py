@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxseir.engine.batch import Batch
 from jaxseir.model.model import Model
 from jaxseir.model.parts import State, Values
+from jaxseir.runtime.batches import Batch
 from jaxseir.studies.lifting import extended
 
 SEED = "the seed"

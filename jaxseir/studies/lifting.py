@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxseir.engine.batch import Batch
-from jaxseir.engine.blocks import map_members
 from jaxseir.model.checks import as_numbers
 from jaxseir.model.dynamics import as_values, initial_state, parameters
 from jaxseir.model.model import Model
 from jaxseir.model.names import Names
 from jaxseir.model.parts import Course, Quantity, Rate, Values
+from jaxseir.runtime.batches import Batch
+from jaxseir.runtime.mapping import map_members
 
 _ANY = (None, None)
 _BOUNDS = {"fraction": (0, 1), "amount": (0, None), "every": (0, None)}

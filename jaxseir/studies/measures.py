@@ -10,13 +10,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxseir.engine import solvers
-from jaxseir.engine.batch import as_outputs
-from jaxseir.engine.member import Plan, Solution
-from jaxseir.errors import InputError, unknown_name
+from jaxseir.core.errors import InputError, unknown_name
+from jaxseir.integrate import solvers
+from jaxseir.integrate.member import Plan, Solution
 from jaxseir.model.dynamics import Instant, initial_state
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Flow
+from jaxseir.runtime.batches import as_outputs
 
 KINDS = ("peak", "peak_time", "final", "total")
 _CALL = re.compile(r"\s*(\w+)\s*\(([^()]*)\)\s*")

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxseir.engine import control, solvers
-from jaxseir.engine.batch import Batch, as_dtype, as_times
-from jaxseir.engine.member import Plan
-from jaxseir.engine.solve import TRAJECTORY, Solved, Task, solve_batch
+from jaxseir.integrate import controller as control
+from jaxseir.integrate import solvers
+from jaxseir.integrate.member import Plan
+from jaxseir.runtime.batches import Batch, as_dtype, as_times
+from jaxseir.simulation.solve import TRAJECTORY, Solved, Task, solve_batch
 
 
 @dataclass(frozen=True, eq=False)

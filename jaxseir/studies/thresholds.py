@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxseir.analysis.arguments import as_finite, as_span
-from jaxseir.display import Summarised, columns, number
-from jaxseir.engine.batch import Batch
-from jaxseir.errors import InputError, SolveError, warn
+from jaxseir.core.display import Summarised, columns, number
+from jaxseir.core.errors import InputError, SolveError, warn
+from jaxseir.core.records import plain, revive
 from jaxseir.formats import ModelLike, load_model
 from jaxseir.model.parts import Values
-from jaxseir.records import plain, revive
+from jaxseir.runtime.batches import Batch
 from jaxseir.studies.lifting import event_numbers, resolved
 from jaxseir.studies.local_sensitivity.study import Study, as_study, precise_solving
 

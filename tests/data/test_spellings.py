@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxseir as js
-from jaxseir.data.text import decode_noting
+from jaxseir.data.io.text import decode_noting
 
 DAYS = [date(2020, 3, 8) + timedelta(day) for day in range(9)]
 CASES = [40, 310, 870, 1120, 2250, 13400, 1800, 0, 95]

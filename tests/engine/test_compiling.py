@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxseir.engine import blocks
-from jaxseir.engine.meanwhile import while_compiling
+from jaxseir.runtime import mapping as blocks
+from jaxseir.runtime.background import while_compiling
 
 
 def test_a_program_is_traced_once_for_batches_of_any_size():

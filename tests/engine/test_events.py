@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxseir as js
-from jaxseir.engine.control import Accuracy
-from jaxseir.engine.member import Plan, solve_member
+from jaxseir.integrate.controller import Accuracy
+from jaxseir.integrate.member import Plan, solve_member
 
 TIGHT = {"rtol": 1e-10}
 

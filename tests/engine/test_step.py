@@ -9,8 +9,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxseir as js
-from jaxseir.engine import blocks, control, fusion, solvers
-from jaxseir.engine.member import Plan, solve_member
+from jaxseir.integrate import controller as control
+from jaxseir.integrate import solvers
+from jaxseir.integrate.member import Plan, solve_member
+from jaxseir.runtime import mapping as blocks
+from jaxseir.runtime.backends import xla_hints as fusion
 
 
 def field(t, y):

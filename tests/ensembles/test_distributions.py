@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxseir as js
-from jaxseir.inference.distributions import as_distribution, is_distribution
+from jaxseir.formats.distributions import as_distribution, is_distribution
 
 PEERS = {
     "uniform(0.2, 1/2)": stats.uniform(0.2, 0.3),

@@ -7,7 +7,8 @@ from scipy import stats
 from scipy.integrate import solve_ivp
 
 import jaxseir as js
-from jaxseir.studies.ensembles import Comparison, Ensemble
+from jaxseir.studies.ensembles.comparison import Comparison
+from jaxseir.studies.ensembles.result import Ensemble
 
 
 def sir_peak(beta, gamma, s=990, i=10):

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxseir as js
-from jaxseir.studies.global_sensitivity import Sobol
+from jaxseir.studies.global_sensitivity.result import Sobol
 
 CUBE = dict.fromkeys("abc", f"uniform({-np.pi}, {np.pi})")
 FIRST, TOTAL = [0.31390519, 0.44241114, 0], [0.55758886, 0.44241114, 0.24368366]

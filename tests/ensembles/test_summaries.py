@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.stats import qmc
 
+from jaxseir.stats.summaries import Moments, MomentTree, Sketch
 from jaxseir.studies.draws import UnitPoints, _directions
-from jaxseir.studies.summaries import Moments, MomentTree, Sketch
 
 COUNT = 3000
 

@@ -10,7 +10,7 @@ import pytest
 
 import jaxseir as js
 from jaxseir.cli.cache import trim
-from jaxseir.files import csv_text, written_whole
+from jaxseir.core.files import csv_text, written_whole
 
 SIMULATE = ("simulate", "sir", "--set", "gamma=1/4", "--until", "20", "--every", "8")
 

@@ -105,6 +105,6 @@ def test_a_job_file_fits_each_town(cli, tmp_path, fit):
     ],
 )
 def test_mistakes_are_refused_before_the_fit(cli, monkeypatch, more, message):
-    monkeypatch.delattr("jaxseir.inference.search.Search.run")
+    monkeypatch.delattr("jaxseir.inference.optimise.search.Search.run")
     code, _, err = cli(*COMMAND, *more.split())
     assert code == 2 and message in err

@@ -8,8 +8,8 @@ from scipy import integrate
 
 import jaxseir as js
 from jaxseir.inference.fitting import as_problem
-from jaxseir.inference.hessian import hessian_at
-from jaxseir.inference.objective import Objective
+from jaxseir.inference.optimise.hessian import hessian_at
+from jaxseir.inference.problem.objective import Objective
 from tests.inference.reference import DAYS, curvature, log_likelihood, noisy
 
 UNKNOWNS = ["beta", "alarm", "tau"]

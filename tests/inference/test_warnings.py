@@ -75,7 +75,7 @@ def test_shares_are_not_counts(fit_sir, cases):
 
 
 def test_a_fit_that_is_stopped_early_says_so(fit_sir, cases, monkeypatch):
-    from jaxseir.inference.optimiser import minimise
+    from jaxseir.inference.optimise.optimiser import minimise
 
     monkeypatch.setitem(minimise.__kwdefaults__, "rounds", 1)
     with pytest.warns(js.ResultWarning, match="has not converged"):

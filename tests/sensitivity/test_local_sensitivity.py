@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 import jaxseir as js
-from jaxseir.studies.local_sensitivity import Sensitivity
+from jaxseir.studies.local_sensitivity.result import Sensitivity
 
 TIMES = [0.0, 25.0, 50.0]
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxseir as js
-from jaxseir.files import csv_text
+from jaxseir.core.files import csv_text
 from jaxseir.jobs import TASKS
 
 TIMES = np.arange(0.0, 41, 4)
@@ -90,7 +90,7 @@ def job(task, **changes):
     return {"task": task, "model": "sis"} | CASES[task][0] | changes
 
 
-@pytest.mark.filterwarnings("ignore::jaxseir.errors.ResultWarning")
+@pytest.mark.filterwarnings("ignore::jaxseir.ResultWarning")
 @pytest.mark.parametrize("task", TASKS)
 def test_a_task_gives_its_usual_result_in_each_format(server, task):
     _, read, expected = CASES[task]

@@ -15,7 +15,7 @@ from jaxseir.jobs import TASKS
 
 STORED = Path(__file__).parent / "stored" / "1"
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxseir.errors.ResultWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::jaxseir.ResultWarning")
 
 
 def holds_all_of(new, old):

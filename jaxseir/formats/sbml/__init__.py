@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from jaxseir.errors import ModelError
+from jaxseir.core.errors import ModelError
 from jaxseir.formats.sbml.assembly import assemble
 from jaxseir.formats.sbml.reading import read_source
 from jaxseir.model.model import Model

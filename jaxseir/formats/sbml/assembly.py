@@ -4,17 +4,17 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from jaxseir.errors import ModelError, suggestion
-from jaxseir.formats import trees
-from jaxseir.formats.arithmetic import Node, Sign
+from jaxseir.core.errors import ModelError, suggestion
+from jaxseir.formats.expressions import trees
+from jaxseir.formats.expressions.arithmetic import Node, Sign
+from jaxseir.formats.expressions.trees import MAX_STATES, Derived, Equations, Formula
+from jaxseir.formats.expressions.unparsing import as_text
 from jaxseir.formats.sbml.events import Schedule
 from jaxseir.formats.sbml.mathml import ZERO
 from jaxseir.formats.sbml.reactions import Transfer, infects, transfers
 from jaxseir.formats.sbml.reading import Source
 from jaxseir.formats.sbml.symbols import keep_amounts, read_by, replaced
 from jaxseir.formats.sbml.triggers import NEVER
-from jaxseir.formats.trees import MAX_STATES, Derived, Equations, Formula
-from jaxseir.formats.unparsing import as_text
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Change, Flow, Reset
 

@@ -6,13 +6,13 @@ A parameter that stays one can still be fitted and analysed, and is not rounded 
 from functools import partial
 from typing import NamedTuple
 
-from jaxseir.errors import ModelError
-from jaxseir.formats.arithmetic import Node
+from jaxseir.core.errors import ModelError
+from jaxseir.formats.expressions.arithmetic import Node
+from jaxseir.formats.expressions.trees import TIME, make, number, substitute
 from jaxseir.formats.sbml.mathml import ONE, ZERO, symbol
 from jaxseir.formats.sbml.reading import Event, Source
 from jaxseir.formats.sbml.symbols import event_targets, prune, reach, read_by, replaced, written_out
 from jaxseir.formats.sbml.triggers import NEVER, moments
-from jaxseir.formats.trees import TIME, make, number, substitute
 
 MAX_FIRINGS = 500
 _LONGEST_HISTORY = 20

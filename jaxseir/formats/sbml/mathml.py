@@ -6,9 +6,9 @@ from collections.abc import Callable, Mapping
 from itertools import pairwise
 from typing import Any
 
-from jaxseir.errors import ModelError
-from jaxseir.formats.arithmetic import Node, Timing
-from jaxseir.formats.trees import MAX_HEIGHT, TIME, make, number, substitute
+from jaxseir.core.errors import ModelError
+from jaxseir.formats.expressions.arithmetic import Node, Timing
+from jaxseir.formats.expressions.trees import MAX_HEIGHT, TIME, make, number, substitute
 
 ONE, ZERO = number(1), number(0)
 _MOST_OPERATIONS = 200_000

@@ -3,11 +3,11 @@
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
-from jaxseir.formats.arithmetic import Node
+from jaxseir.formats.expressions.arithmetic import Node
+from jaxseir.formats.expressions.trees import make, number
 from jaxseir.formats.sbml.mathml import ONE, symbol
 from jaxseir.formats.sbml.reading import Reaction, Source
 from jaxseir.formats.sbml.symbols import reach, read_by
-from jaxseir.formats.trees import make, number
 
 
 class Transfer(NamedTuple):

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 from xml.parsers import expat
 
-from jaxseir.errors import ModelError, import_extra, warn
-from jaxseir.formats.arithmetic import Node
+from jaxseir.core.errors import ModelError, import_extra, warn
+from jaxseir.formats.expressions.arithmetic import Node
+from jaxseir.formats.expressions.trees import make, number
 from jaxseir.formats.sbml.mathml import ONE, ZERO, Translator, refused, symbol
-from jaxseir.formats.trees import make, number
 
 MAX_NESTING = 1_000
 MAX_ELEMENTS = 300_000

@@ -2,11 +2,11 @@
 
 from collections.abc import Collection, Iterable, Iterator
 
-from jaxseir.errors import ModelError
-from jaxseir.formats.arithmetic import Node
+from jaxseir.core.errors import ModelError
+from jaxseir.formats.expressions.arithmetic import Node
+from jaxseir.formats.expressions.trees import check_chains, in_order, make, substitute
 from jaxseir.formats.sbml.mathml import symbol
 from jaxseir.formats.sbml.reading import Source
-from jaxseir.formats.trees import check_chains, in_order, make, substitute
 
 
 def read_by(*trees: Node) -> set[str]:

@@ -3,10 +3,10 @@
 import math
 from typing import NamedTuple
 
-from jaxseir.errors import ModelError
-from jaxseir.formats.arithmetic import COMPARISONS, Node
+from jaxseir.core.errors import ModelError
+from jaxseir.formats.expressions.arithmetic import COMPARISONS, Node
+from jaxseir.formats.expressions.trees import TIME, make, number, substitute
 from jaxseir.formats.sbml.mathml import ONE, ZERO
-from jaxseir.formats.trees import TIME, make, number, substitute
 
 NEVER = number(math.inf)
 MAX_COMPARISONS = 40

@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from jaxseir.errors import Error, InputError, ResultWarning
+from jaxseir.core.errors import Error, InputError, ResultWarning
+from jaxseir.core.records import plain
 from jaxseir.jobs import Job
-from jaxseir.records import plain
 from jaxseir.service.answers import Refusal
 
 _LEADING_FIELD = re.compile(r"([\w.\-]+):")

@@ -10,13 +10,13 @@ from typing import Any, cast
 from pydantic_core import from_json, to_json
 
 from jaxseir import jobs, models
-from jaxseir.engine.batch import as_batch
-from jaxseir.engine.cluster import connect
-from jaxseir.errors import InputError
-from jaxseir.files import csv_text
+from jaxseir.core.errors import InputError
+from jaxseir.core.files import csv_text
 from jaxseir.formats import load_model
 from jaxseir.jobs.inference import FitJob
 from jaxseir.jobs.simulate import SimulateJob
+from jaxseir.runtime.batches import as_batch
+from jaxseir.runtime.clusters import connect
 from jaxseir.service.answers import Answer, Refusal, read_object
 from jaxseir.service.settings import Settings
 from jaxseir.service.store import Admitted

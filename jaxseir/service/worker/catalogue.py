@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxseir.engine.batch import as_batch
-from jaxseir.engine.blocks import precision
+from jaxseir.core.records import plain
 from jaxseir.model import dynamics, printing
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Values
-from jaxseir.records import plain
+from jaxseir.runtime.batches import as_batch
+from jaxseir.runtime.mapping import precision
 
 
 def describe(model: Model, values: Values | None = None) -> dict[str, Any]:

@@ -3,7 +3,6 @@
 import math
 from typing import Any, NamedTuple
 
-from jaxseir.engine.batch import as_batch, as_outputs, as_times
 from jaxseir.jobs import Job
 from jaxseir.jobs.analysis import MapJob
 from jaxseir.jobs.base import TimedJob, as_numbers
@@ -11,6 +10,7 @@ from jaxseir.jobs.ensemble import CompareJob, EnsembleJob, SobolJob
 from jaxseir.jobs.sensitivity import SensitivityJob
 from jaxseir.jobs.simulate import SimulateJob
 from jaxseir.model.model import Model
+from jaxseir.runtime.batches import as_batch, as_outputs, as_times
 from jaxseir.service.worker.blame import blaming
 from jaxseir.studies.draws import split_values
 from jaxseir.studies.ensembles.sources import DEFAULT_MEMBERS

@@ -15,19 +15,20 @@ import jax
 import numpy as np
 from pydantic_core import to_json
 
-from jaxseir.engine import control, solvers
-from jaxseir.engine.batch import Batch, as_batch, as_outputs, as_times
-from jaxseir.engine.member import Plan
-from jaxseir.engine.run import Run
-from jaxseir.engine.simulate import as_run
-from jaxseir.engine.solve import solve_batch
-from jaxseir.errors import InputError
+from jaxseir.core.errors import InputError
+from jaxseir.integrate import controller as control
+from jaxseir.integrate import solvers
+from jaxseir.integrate.member import Plan
 from jaxseir.jobs import Job
 from jaxseir.jobs.simulate import SimulateJob
 from jaxseir.model.model import Model
+from jaxseir.runtime.batches import Batch, as_batch, as_outputs, as_times
 from jaxseir.service.answers import Answer, read_object
 from jaxseir.service.worker.blame import as_refusal, blaming, noting_warnings
 from jaxseir.service.worker.checks import read_job
+from jaxseir.simulation.run import Run
+from jaxseir.simulation.simulate import as_run
+from jaxseir.simulation.solve import solve_batch
 
 SMALL_MEMBERS = 32
 SMALL_NUMBERS = 50_000

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxseir.engine.fusion import kept
 from jaxseir.model.model import Model
 from jaxseir.model.names import Names
 from jaxseir.model.parts import Course, measure
+from jaxseir.runtime.backends.xla_hints import kept
 
 
 class Ramps(Course):

@@ -10,17 +10,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxseir.engine import solvers
-from jaxseir.engine.batch import Batch
-from jaxseir.engine.control import Accuracy
-from jaxseir.engine.derivatives import solve_for_derivatives
-from jaxseir.engine.member import Plan
-from jaxseir.engine.solve import Task
-from jaxseir.engine.status import explain
-from jaxseir.errors import InputError, SolveError
+from jaxseir.core.errors import InputError, SolveError
 from jaxseir.formats import expression
+from jaxseir.integrate import solvers
+from jaxseir.integrate.controller import Accuracy
+from jaxseir.integrate.derivatives import solve_for_derivatives
+from jaxseir.integrate.member import Plan
+from jaxseir.integrate.status import explain
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Flow, Rate, State, Values
+from jaxseir.runtime.batches import Batch
+from jaxseir.simulation.solve import Task
 from jaxseir.studies import jacobian
 from jaxseir.studies.control.course import EvenTrialRamps, TrialRamps
 from jaxseir.studies.control.optimiser import Trial, Weights

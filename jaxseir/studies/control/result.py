@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxseir.display import Summarised, columns, number
-from jaxseir.errors import InputError
+from jaxseir.core.display import Summarised, columns, number
+from jaxseir.core.errors import InputError
+from jaxseir.core.records import plain, revive
 from jaxseir.model.model import Model
-from jaxseir.records import plain, revive
 from jaxseir.studies.control.course import following
 from jaxseir.studies.labels import entry_labels
 

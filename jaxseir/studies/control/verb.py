@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from jaxseir.analysis.arguments import as_seed
-from jaxseir.engine.batch import Batch, as_batch, as_mapping
-from jaxseir.errors import InputError, SolveError, unknown_name, warn
+from jaxseir.core.errors import InputError, SolveError, unknown_name, warn
+from jaxseir.core.progress import Progress, tracking
 from jaxseir.formats import ModelLike, load_model
 from jaxseir.model.checks import as_count, as_numbers, check_bounds
 from jaxseir.model.dynamics import parameters
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Course, Rate, Values, measure
-from jaxseir.progress import Progress, tracking
+from jaxseir.runtime.batches import Batch, as_batch, as_mapping
 from jaxseir.studies.control.optimiser import MET, Search, Trial
 from jaxseir.studies.control.problem import Levels, Outcome, Problem
 from jaxseir.studies.control.result import Constraint, ControlPlan

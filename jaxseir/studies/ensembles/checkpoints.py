@@ -11,15 +11,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxseir.engine.blocks import precision
-from jaxseir.errors import InputError
-from jaxseir.files import check_writable, written_whole
+from jaxseir.core.errors import InputError
+from jaxseir.core.files import check_writable, written_whole
 from jaxseir.model.dynamics import Instant, initial_state, parameters
 from jaxseir.model.parts import measure
+from jaxseir.runtime.mapping import precision
+from jaxseir.stats.summaries import Moments, MomentTree
 from jaxseir.studies.ensembles.sources import Source
 from jaxseir.studies.ensembles.work import Piece, Scenario, Work
 from jaxseir.studies.measures import own_outputs
-from jaxseir.studies.summaries import Moments, MomentTree
 
 FORMAT = 1
 

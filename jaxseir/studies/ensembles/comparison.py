@@ -4,8 +4,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from jaxseir.display import Summarised, columns, number
-from jaxseir.errors import unknown_name
+from jaxseir.core.display import Summarised, columns, number
+from jaxseir.core.errors import unknown_name
 from jaxseir.studies.ensembles.result import Ensemble
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxseir.errors import InputError
+from jaxseir.core.errors import InputError
 from jaxseir.formats import constant
 
 _COMPARISONS = {">": operator.gt, ">=": operator.ge, "<": operator.lt, "<=": operator.le}

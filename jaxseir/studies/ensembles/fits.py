@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxseir.errors import InputError, warn
+from jaxseir.core.errors import InputError, warn
 
 
 def is_fit(thing: Any) -> bool:
@@ -21,8 +21,8 @@ class FitSource:
     """What was fitted, and draws of what was estimated."""
 
     def __init__(self, fitted: Any) -> None:
-        from jaxseir.inference import Fit
-        from jaxseir.inference.samples import Samples
+        from jaxseir.inference.result import Fit
+        from jaxseir.inference.uncertainty.samples import Samples
 
         if not isinstance(fitted, Fit | Samples):
             kind = type(fitted).__name__

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from jaxseir.errors import SolveError, warn
+from jaxseir.core.errors import SolveError, warn
 from jaxseir.studies.ensembles.members import member_table
 from jaxseir.studies.ensembles.result import Ensemble, interpolated
 from jaxseir.studies.ensembles.work import Key, Piece, Work

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxseir.errors import InputError
-from jaxseir.files import check_writable, written_whole
+from jaxseir.core.errors import InputError
+from jaxseir.core.files import check_writable, written_whole
 from jaxseir.studies.ensembles.checkpoints import Checkpoint
 from jaxseir.studies.ensembles.work import Work
 

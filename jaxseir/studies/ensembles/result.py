@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxseir.display import Summarised, columns, number
-from jaxseir.errors import InputError, unknown_name
+from jaxseir.core.display import Summarised, columns, number
+from jaxseir.core.errors import InputError, unknown_name
+from jaxseir.core.records import plain, revive
 from jaxseir.model.checks import as_numbers
-from jaxseir.records import plain, revive
 from jaxseir.studies.ensembles.conditions import Condition
 
 if TYPE_CHECKING:

@@ -10,14 +10,14 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
-from jaxseir.engine.cluster import cluster_map, cluster_threads
-from jaxseir.engine.machine import check_memory
-from jaxseir.progress import Progress, tracking
+from jaxseir.core.progress import Progress, tracking
+from jaxseir.runtime.clusters import cluster_map, cluster_threads
+from jaxseir.runtime.devices import check_memory
+from jaxseir.runtime.streaming import Crew, Place, check_cluster_options
 from jaxseir.studies.ensembles.checkpoints import Checkpoint
 from jaxseir.studies.ensembles.members import MemberFile
 from jaxseir.studies.ensembles.sources import Source
 from jaxseir.studies.ensembles.work import Item, Piece, Work
-from jaxseir.studies.streaming import Crew, Place, check_cluster_options
 
 CHECKPOINT_SECONDS = 10.0
 TASK_NUMBERS = 2**24

@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxseir.data.text import decode
-from jaxseir.engine.batch import Batch, as_batch, as_mapping
-from jaxseir.errors import DataError, InputError
+from jaxseir.core.errors import DataError, InputError
+from jaxseir.data.io.text import decode
 from jaxseir.model.checks import as_count, as_numbers, check_bounds, check_value_names
 from jaxseir.model.model import Model
+from jaxseir.runtime.batches import Batch, as_batch, as_mapping
 from jaxseir.studies.draws import Drawn, fixed_members, split_values, with_draws
 from jaxseir.studies.ensembles.fits import FitSource
 

@@ -6,12 +6,12 @@ from types import SimpleNamespace
 from typing import Any
 
 from jaxseir.analysis.arguments import as_seed
-from jaxseir.engine.batch import as_mapping, as_outputs, check_float32
-from jaxseir.errors import InputError, unknown_name
+from jaxseir.core.errors import InputError, unknown_name
+from jaxseir.core.progress import Progress
 from jaxseir.formats import load_model
 from jaxseir.model.checks import as_count
 from jaxseir.model.model import Model
-from jaxseir.progress import Progress
+from jaxseir.runtime.batches import as_mapping, as_outputs, check_float32
 from jaxseir.studies.arguments import Texts, as_texts
 from jaxseir.studies.ensembles.checkpoints import Checkpoint
 from jaxseir.studies.ensembles.comparison import Comparison

@@ -8,18 +8,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxseir.engine.batch import Batch
-from jaxseir.engine.member import Plan, Solution
-from jaxseir.engine.solve import Solved
-from jaxseir.engine.status import explain
+from jaxseir.integrate.member import Plan, Solution
+from jaxseir.integrate.status import explain
 from jaxseir.model.model import Model
+from jaxseir.runtime.batches import Batch
+from jaxseir.runtime.streaming import Place
+from jaxseir.simulation.solve import Solved
+from jaxseir.stats.summaries import Moments, MomentTree, Sketch
 from jaxseir.studies.draws import UnitPoints
 from jaxseir.studies.ensembles.conditions import Condition
 from jaxseir.studies.ensembles.sources import Inputs, Rows
 from jaxseir.studies.measures import Measure, output_shape
 from jaxseir.studies.solving import Solving
-from jaxseir.studies.streaming import Place
-from jaxseir.studies.summaries import Moments, MomentTree, Sketch
 
 KEPT_MEMBERS = 2**20
 KEPT_CURVE_BYTES = 2**26

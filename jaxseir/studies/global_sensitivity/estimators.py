@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from jaxseir.runtime.streaming import Place
 from jaxseir.studies.draws import UnitPoints
 from jaxseir.studies.global_sensitivity.subjects import Runs, Subject
-from jaxseir.studies.streaming import Place
 
 REPLICATES = 16
 _T, _Z = special.stdtrit(REPLICATES - 1, 0.975), special.ndtri(0.975)

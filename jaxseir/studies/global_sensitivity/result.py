@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxseir.display import Summarised, columns, number
-from jaxseir.errors import UnknownNameError, unknown_name
-from jaxseir.records import plain, revive
+from jaxseir.core.display import Summarised, columns, number
+from jaxseir.core.errors import UnknownNameError, unknown_name
+from jaxseir.core.records import plain, revive
 
 if TYPE_CHECKING:
     import pandas as pd

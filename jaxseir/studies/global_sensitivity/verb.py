@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 
 from jaxseir.analysis.arguments import as_seed
-from jaxseir.engine.batch import as_mapping
-from jaxseir.engine.cluster import cluster_map
-from jaxseir.engine.machine import check_memory
-from jaxseir.errors import InputError, SolveError, unknown_name, warn
+from jaxseir.core.errors import InputError, SolveError, unknown_name, warn
+from jaxseir.core.progress import Progress, tracking
 from jaxseir.formats import load_model
 from jaxseir.model.checks import as_count
-from jaxseir.progress import Progress, tracking
+from jaxseir.runtime.batches import as_mapping
+from jaxseir.runtime.clusters import cluster_map
+from jaxseir.runtime.devices import check_memory
+from jaxseir.runtime.streaming import Crew, Place, check_cluster_options
 from jaxseir.studies.arguments import Texts, as_texts
 from jaxseir.studies.draws import UnitPoints
 from jaxseir.studies.global_sensitivity.estimators import REPLICATES, Design, Part
 from jaxseir.studies.global_sensitivity.result import Indices, Sobol
 from jaxseir.studies.global_sensitivity.subjects import FunctionSubject, ModelSubject, Subject
 from jaxseir.studies.solving import Solving
-from jaxseir.studies.streaming import Crew, Place, check_cluster_options
 
 METHODS = ("sobol", "prcc", "dgsm")
 FIRST_POINTS, MOST_POINTS = 2**12, 2**19

@@ -11,11 +11,11 @@ import jax
 import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 
-from jaxseir.engine.batch import Batch
-from jaxseir.engine.blocks import precision, remembered
-from jaxseir.errors import warn
+from jaxseir.core.errors import warn
 from jaxseir.model.dynamics import Instant, initial_state
 from jaxseir.model.model import Model
+from jaxseir.runtime.batches import Batch
+from jaxseir.runtime.mapping import precision, remembered
 from jaxseir.studies.jacobian import Found
 from jaxseir.studies.lifting import resolved
 

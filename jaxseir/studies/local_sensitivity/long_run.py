@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxseir.analysis import reproduction
 from jaxseir.analysis.arguments import as_time
-from jaxseir.analysis.disease_free import Rest, settle
+from jaxseir.analysis.reproduction import r0 as reproduction
+from jaxseir.analysis.reproduction.disease_free import Rest, settle
 from jaxseir.analysis.structure import is_periodic, structure
-from jaxseir.engine.batch import Batch
-from jaxseir.engine.blocks import map_members
-from jaxseir.errors import InputError, warn
+from jaxseir.core.errors import InputError, warn
 from jaxseir.model.dynamics import Instant, initial_state
 from jaxseir.model.model import Model
 from jaxseir.model.next_generation import check_infections, infected_states, pack, unpack
 from jaxseir.model.parts import State, Values
+from jaxseir.runtime.batches import Batch
+from jaxseir.runtime.mapping import map_members
 from jaxseir.studies import jacobian
 from jaxseir.studies.jacobian import Ending, Found
 

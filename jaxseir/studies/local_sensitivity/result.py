@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxseir.display import Summarised, columns, number
-from jaxseir.errors import unknown_name
-from jaxseir.records import plain, revive
+from jaxseir.core.display import Summarised, columns, number
+from jaxseir.core.errors import unknown_name
+from jaxseir.core.records import plain, revive
 from jaxseir.studies.labels import entry_labels
 from jaxseir.studies.local_sensitivity.study import Answers, Study
 

@@ -8,17 +8,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxseir.engine import machine
-from jaxseir.engine.batch import Batch, as_batch, as_mapping, as_outputs
-from jaxseir.engine.derivatives import solve_for_derivatives
-from jaxseir.engine.member import Plan, Solution, solve_member
-from jaxseir.engine.solve import Task
-from jaxseir.engine.status import outcomes
-from jaxseir.engine.underflow import flag_lost_infections
-from jaxseir.errors import InputError, SolveError, unknown_name, warn
+from jaxseir.core.errors import InputError, SolveError, unknown_name, warn
+from jaxseir.core.progress import Progress, tracking
+from jaxseir.integrate.derivatives import solve_for_derivatives
+from jaxseir.integrate.member import Plan, Solution, solve_member
+from jaxseir.integrate.status import outcomes
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Values
-from jaxseir.progress import Progress, tracking
+from jaxseir.runtime import devices as machine
+from jaxseir.runtime.batches import Batch, as_batch, as_mapping, as_outputs
+from jaxseir.simulation.solve import Task
+from jaxseir.simulation.underflow import flag_lost_infections
 from jaxseir.studies import jacobian
 from jaxseir.studies.arguments import Texts, as_texts
 from jaxseir.studies.jacobian import Ending, Found, Slice

@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from jaxseir.core.progress import Progress
 from jaxseir.formats import ModelLike, load_model
 from jaxseir.model.parts import Values
-from jaxseir.progress import Progress
 from jaxseir.studies.arguments import Texts, as_texts
 from jaxseir.studies.lifting import resolved
 from jaxseir.studies.local_sensitivity.result import Sensitivity

@@ -1,0 +1,210 @@
+"""`js.parameter_map`: R0 or the endemic level over a grid of two values."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxseir.analysis.arguments import as_span, as_time
+from jaxseir.analysis.equilibria.region import Region
+from jaxseir.analysis.equilibria.search import TRACE, draw_starts, newton
+from jaxseir.analysis.equilibria.system import NEUTRAL, System
+from jaxseir.analysis.reproduction.r0 import TROUBLES, r0_batch
+from jaxseir.analysis.stability.local import jacobians_at
+from jaxseir.analysis.structure import is_periodic, time_notes
+from jaxseir.core.display import Summarised, number
+from jaxseir.core.errors import InputError, unknown_name
+from jaxseir.core.progress import Progress, tracking
+from jaxseir.core.records import plain
+from jaxseir.formats import ModelLike, load_model
+from jaxseir.model.checks import as_count, as_numbers
+from jaxseir.model.model import Model
+from jaxseir.model.next_generation import check_infections, entry_states
+from jaxseir.model.parts import Values
+from jaxseir.runtime.batches import Batch, as_batch, as_mapping
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+MAX_POINTS = 1000
+_STARTS = 4
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ParameterMap(Summarised):
+    """A quantity over a grid. Each array has an axis for each of `axes`, in their order.
+
+    Attributes:
+        name: The model's name.
+        output: What is mapped.
+        axes: The two values that vary, and their levels.
+        values: The output in each cell. With no endemic equilibrium, the infected are 0 and
+            other compartments NaN.
+        r0: R0 in each cell, if the model has one.
+        unstable: Where the endemic equilibrium is unstable, if that is what is mapped.
+        notes: What to know in reading the rest.
+    """
+
+    name: str
+    output: str
+    axes: dict[str, np.ndarray]
+    values: np.ndarray
+    r0: np.ndarray | None
+    unstable: np.ndarray | None
+    notes: tuple[str, ...] = ()
+
+    def to_dict(self) -> dict[str, Any]:
+        return plain(self)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each cell."""
+        import pandas as pd
+
+        table = dict(zip(self.axes, np.meshgrid(*self.axes.values(), indexing="ij"), strict=True))
+        found = {self.output: self.values, "r0": self.r0, "unstable": self.unstable}
+        table |= {f"{k}_" if k in table else k: v for k, v in found.items() if v is not None}
+        return pd.DataFrame({name: column.ravel() for name, column in table.items()})
+
+    def plot(self) -> "Figure":
+        """A heat map, with the line on which R0 is 1."""
+        from jaxseir.plot.analysis import plot_map
+
+        return plot_map(self)
+
+    @property
+    def _label(self) -> str:
+        return {"r0": "R0", "endemic": "endemic infected"}.get(
+            self.output, f"endemic {self.output}"
+        )
+
+    def summary(self) -> str:
+        lines = [f"Map of {self._label} for {self.name}"]
+        for name, grid in self.axes.items():
+            lines.append(
+                f"  {name}: {len(grid)} values from {number(grid[0])} to {number(grid[-1])}"
+            )
+        if len(known := self.values[~np.isnan(self.values)]):
+            lines.append(f"  {self._label} is from {number(known.min())} to {number(known.max())}")
+        if self.r0 is not None:
+            lines.append(f"  R0 is above 1 in {np.mean(self.r0 > 1):.1%} of the cells")
+        if self.unstable is not None and self.unstable.any():
+            lines.append(
+                f"  the equilibrium is unstable in {self.unstable.mean():.1%} of the cells"
+            )
+        return "\n".join([*lines, *self.notes])
+
+
+def parameter_map(
+    model: ModelLike,
+    axes: Mapping[str, Any],
+    values: Values | None = None,
+    *,
+    output: str = "r0",
+    points: int = 61,
+    at: float | None = None,
+    progress: Progress = False,
+) -> ParameterMap:
+    """R0, or the most infected endemic equilibrium, as two values vary.
+
+    Args:
+        model: A `Model`, or anything that `load_model` takes.
+        axes: Two names, each with `(low, high)`, or with three or more rising levels.
+        values: The other parameters and initial values.
+        output: `"r0"`, `"endemic"` for all the infected at equilibrium, or a compartment there.
+        points: The levels of an axis that is given as `(low, high)`.
+        at: The time whose rates are used, by default 0.
+        progress: True for a bar, or a function of `(done, total)`.
+    """
+    model, time = load_model(model), as_time(at)
+    if not isinstance(axes, Mapping) or len(axes) != 2:
+        raise InputError("axes must name two values, as in {'beta': (0, 1), 'gamma': (0.1, 0.5)}")
+    if output == "R0" and output not in model.compartments:  # As the studies spell it.
+        output = "r0"
+    if output not in (known := ["r0", "endemic", *model.compartments]):
+        raise unknown_name("output", output, known)
+    if output == "r0" or not model.infected:
+        check_infections(model, "a map")
+    if output != "r0" and is_periodic(model):
+        raise InputError(f"{model.name} is periodic, so it has no endemic equilibrium. Map 'r0'")
+    points = as_count("points", points, 2, MAX_POINTS)
+    grids = {name: _levels(model, name, given, points) for name, given in axes.items()}
+    mesh = np.meshgrid(*grids.values(), indexing="ij")
+    cells, shape = dict(zip(grids, map(np.ravel, mesh), strict=True)), mesh[0].shape
+    middle = as_mapping(values) | {name: grid[len(grid) // 2] for name, grid in grids.items()}
+    notes, r0, unstable = time_notes(model, time), None, None
+    with tracking(progress, "mapping", mesh[0].size) as advance:
+        if entry_states(model):
+            batch = _batch(model, middle, cells)
+            r0, status = r0_batch(
+                model, batch, time, on_progress=advance if output == "r0" else None
+            )
+            r0 = r0.reshape(shape)
+            for code in np.unique(status[status > 0]):
+                notes.append(f"In {np.sum(status == code):,} cells, {TROUBLES[code]}.")
+        level: Any = r0
+        if output != "r0":
+            level, unstable = _endemic(System(model, middle, time), cells, shape, output, advance)
+    return ParameterMap(model.name, output, grids, level, r0, unstable, tuple(notes))
+
+
+def _levels(model: Model, name: str, given: Any, points: int) -> np.ndarray:
+    levels = as_numbers(f"the axis {name}", given, {})
+    if levels.ndim != 1 or len(levels) <= 2:
+        return np.linspace(*as_span(model, name, given), points)
+    if len(levels) > MAX_POINTS or not np.all(np.diff(levels) > 0):
+        raise InputError(f"the levels of {name!r} must rise, and number at most {MAX_POINTS:,}")
+    as_span(model, name, levels[[0, -1]])
+    return levels
+
+
+def _batch(model: Model, values: Values, cells: Mapping[str, np.ndarray]) -> Batch:
+    if as_batch(model, values).size > 1:
+        raise InputError("the other values of a map must be one set, not a batch")
+    spread = {k: v.reshape(-1, *(1,) * len(model._shapes[k])) for k, v in cells.items()}
+    return as_batch(model, {**values, **spread}, drawn=cells)
+
+
+def _endemic(
+    system: System, cells: dict[str, np.ndarray], shape: tuple[int, ...], output: str, advance: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """Search each cell from a few starts, then from its neighbours' answers until none improves."""
+    settings, size = system.settings(cells), len(system.kept)
+    system.survey(settings[np.random.default_rng(0).integers(len(settings), size=64)])
+    pool = draw_starts(system, Region(system), 512)
+    pool = pool[pool[:, system.infected].any(1)]
+    best, chunk = np.zeros((len(settings), size)), max(2**21 // size**2, 1)
+
+    def improve(places: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        improved = np.zeros(len(best), bool)
+        for at in range(0, len(places), chunk):
+            part = places[at : at + chunk]
+            found = newton(system, starts[at : at + chunk], settings[part])
+            held = np.maximum(best[part][:, system.infected].sum(1), TRACE * system.size)
+            better = found[:, system.infected].sum(1) > held * (1 + 1e-6)
+            best[part[better]], improved[part[better]] = found[better], True
+        return improved
+
+    random, grid = np.random.default_rng(0), np.arange(len(best)).reshape(shape)
+    for _ in range(_STARTS):
+        improve(random.permutation(len(best)), random.choice(pool, len(best)))
+        advance(len(best) // (2 * _STARTS))
+    pairs = [(grid[1:], grid[:-1]), (grid[:, 1:], grid[:, :-1])]
+    pairs = [np.stack([a.ravel(), b.ravel()]) for pair in pairs for a, b in (pair, pair[::-1])]
+    fresh = np.flatnonzero(best.any(1))
+    while len(fresh):
+        moves = [pair[:, np.isin(pair[0], fresh)] for pair in pairs]
+        fresh = np.flatnonzero(np.any([improve(to, best[source]) for source, to in moves], axis=0))
+    advance(len(best))
+
+    unstable, there = np.zeros(len(best), bool), np.flatnonzero(best.any(1))
+    for at in range(0, len(there), chunk):
+        part = there[at : at + chunk]
+        rates = np.linalg.eigvals(system.reduced(jacobians_at(system, best[part], settings[part])))
+        unstable[part] = rates.real.max(1) > NEUTRAL * np.abs(rates).max(1, initial=system.pace)
+    levels = system.as_values(best)
+    names = system.model.infected if output == "endemic" else [output]
+    total = np.sum([levels[name].reshape(*shape, -1).sum(-1) for name in names], axis=0)
+    free = ~best.any(1).reshape(shape) & (output not in ("endemic", *system.model.infected))
+    return np.where(free, np.nan, total), unstable.reshape(shape)

@@ -1,0 +1,1 @@
+"""Equilibria, and where runs end."""

@@ -1,0 +1,183 @@
+"""Where a model settles without the infection. Traceable, with forward derivatives."""
+
+from collections.abc import Callable
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxseir.analysis.structure import structure
+from jaxseir.integrate.step import choose
+from jaxseir.model import dynamics
+from jaxseir.model.matrices import eliminate
+from jaxseir.model.model import Model
+from jaxseir.model.next_generation import (
+    among,
+    infected_states,
+    nearly_none,
+    pack,
+    unpack,
+    without_infection,
+)
+from jaxseir.model.parts import State, Values, measure
+
+MAX_STEPS = 2000
+
+
+class Rest(IntEnum):
+    """How the search for a disease-free state ended."""
+
+    SEARCHING = -1
+    SETTLED = 0
+    GROWS = 1
+    IMPORTED = 2
+    RESTLESS = 3
+    NO_PERIOD = 4
+    UNSOLVED = 5
+
+
+class Settled(NamedTuple):
+    state: State
+    jacobian: jax.Array
+    status: jax.Array
+
+
+class _Search(NamedTuple):
+    u: jax.Array
+    slope: jax.Array
+    jacobian: jax.Array
+    size: jax.Array
+    h: jax.Array
+    boost: jax.Array
+    error: jax.Array
+    steps: jax.Array
+    status: jax.Array
+
+
+def uninfected_start(model: Model, values: Values) -> State:
+    """The initial state without its infected, and with whatever the model states."""
+    state = without_infection(model, dynamics.initial_state(model, values))
+    p = dynamics.parameters(model, values)
+    for name, level in (model.disease_free or {}).items():
+        first, *later = model._stage_names[name]
+        state[first] = jnp.broadcast_to(measure(level, p), model._group_shape)
+        state |= dict.fromkeys(later, jnp.zeros(model._group_shape))
+    return state
+
+
+def disease_free(model: Model, values: Values, t: Any, derivatives: bool = False) -> Settled:
+    """The disease-free state under the rates in force at `t`."""
+    start, infected = uninfected_start(model, values), infected_states(model)
+    stated = model.disease_free or {}
+    names = [s for s in model._states if s not in infected and s.split(".")[0] not in stated]
+    trace = nearly_none(model, t, start, values) if model.equations else 0.0
+
+    def slope(state: State) -> State:
+        now = dynamics.Instant(model, t, state | {s: state[s] + trace for s in infected}, values)
+        if model.equations:
+            return now.slope
+        net = dict.fromkeys(names, jnp.zeros(model._group_shape))
+        for _, source, target, rate in now.moves:
+            if source not in infected and target not in infected:
+                net |= {source: net[source] - rate} if source in net else {}
+                net |= {target: net[target] + rate} if target in net else {}
+        return net
+
+    eps = float(jnp.finfo(start[model._states[0]].dtype).eps)
+    found = settle(model, slope, start, names, 64 * eps, derivatives, negligible=trace**0.6)
+    arriving = pack(dynamics.Instant(model, t, found.state, values).slope, infected)
+    imported = (found.status == Rest.SETTLED) & jnp.any(arriving > 0)
+    return found._replace(status=jnp.where(imported, Rest.IMPORTED.value, found.status))
+
+
+def settle(
+    model: Model,
+    slope: Callable[[State], State],
+    start: State,
+    names: list[str],
+    tolerance: float,
+    derivatives: bool,
+    negligible: Any = 0.0,
+    max_steps: int = MAX_STEPS,
+) -> Settled:
+    """Follow `slope` in the states `names` until they rest, by linearly implicit Euler steps.
+
+    Such steps keep conserved totals, and may be as long as the field is linear, so a few are
+    usually enough. They stay shorter than any growth, which keeps them off unstable states.
+    """
+    first = pack(start, names)
+    if not names:
+        return Settled(start, jnp.zeros((0, 0)), jnp.int32(Rest.SETTLED))
+    eps, identity = float(jnp.finfo(first.dtype).eps), jnp.eye(len(first), dtype=first.dtype)
+    watched = ~among(model, names, structure(model).tallies)
+    signed = among(model, names, [name for name in names if model._limits[name][0] < 0])
+
+    def field(u: jax.Array) -> jax.Array:
+        return pack(slope(start | unpack(model, u, names)), names)
+
+    def errors(g: jax.Array, jacobian: jax.Array, size: jax.Array) -> jax.Array:
+        allowed = tolerance * jnp.sum(jnp.abs(jacobian) * size, 1) + negligible
+        return jnp.where(g == 0, 0, jnp.abs(g) / allowed)
+
+    def step(now: _Search) -> _Search:
+        inverse, pivots = eliminate(identity / now.h - now.jacobian, identity)
+        move = jnp.sum(inverse * now.slope, 1)
+        u = now.u + move
+        jacobian, g = jax.jacfwd(lambda u: (field(u),) * 2, has_aux=True)(u)
+        size = jnp.maximum(now.size, jnp.abs(u))
+        bend = jnp.sum(inverse * (g - now.slope - jnp.sum(now.jacobian * move, 1)), 1)
+        good = (jnp.abs(bend) <= 0.1 * size) & (signed | (u >= -(eps**0.5) * size)) | ~watched
+        good &= (pivots > 0) | ((now.u == 0) & (now.slope == 0))
+        good = jnp.all(good) | (now.steps == 0)
+
+        error = jnp.max(jnp.where(watched, errors(g, jacobian, size), 0))
+        # Longer steps magnify rounding along a conserved total, so lengthen only if slow.
+        h = jnp.where(error < now.error / 100, now.h, now.h * now.boost)
+        pace = jnp.max(jnp.maximum(jnp.abs(jnp.diag(jacobian)), jnp.where(u > 0, g / u, 0)))
+        h = jnp.where(now.steps > 0, h, eps**-0.25 / jnp.where(pace > negligible, pace, 1))
+        boost = jnp.minimum(now.boost**2, 100)
+        ahead = _Search(u, g, jacobian, size, h, boost, error, now.steps, now.status)
+        back = now._replace(h=now.h / 4, boost=jnp.full_like(now.boost, 1.4))
+        new = choose(good, ahead, back)
+        vast = jnp.max(jnp.where(watched, new.size, 0)) > eps**-2 * (1 + jnp.max(jnp.abs(first)))
+        status = jnp.where(vast, Rest.GROWS.value, Rest.SEARCHING.value)
+        status = jnp.where(
+            (now.steps >= max_steps) | jnp.isnan(new.error), Rest.RESTLESS.value, status
+        )
+        status = jnp.where(new.error <= 1, Rest.SETTLED.value, status).astype(jnp.int32)
+        return new._replace(h=lax.stop_gradient(new.h), steps=now.steps + 1, status=status)
+
+    zero, one = jnp.zeros_like(first), jnp.ones((), first.dtype)
+    begun = _Search(first, zero, 0 * identity, zero, one, 100 * one, one, *jnp.int32([0, -1]))
+    end = lax.while_loop(lambda now: now.status < 0, step, begun)
+    u = end.u
+    if derivatives:
+        rested = end.status == Rest.SETTLED
+        reach = jnp.where(rested, (eps * tolerance) ** -0.25, 0)
+        u = _with_settled_derivatives(field, u, lax.stop_gradient(end.jacobian), reach, negligible)
+    counting = ~watched & (errors(end.slope, end.jacobian, end.size) > 1e3)
+    u = jnp.where(counting, first, jnp.where(~signed & (u < 0), u - lax.stop_gradient(u), u))
+    u = jnp.where(end.status == Rest.RESTLESS, np.nan, u)
+    return Settled(start | unpack(model, u, names), end.jacobian, end.status)
+
+
+def _with_settled_derivatives(
+    field: Callable[[jax.Array], jax.Array],
+    u: jax.Array,
+    jacobian: jax.Array,
+    reach: jax.Array,
+    negligible: Any,
+) -> jax.Array:
+    """A state can be at rest before its derivatives are, so take more steps for their sake."""
+    pace, identity = jnp.max(jnp.abs(jnp.diag(jacobian))), jnp.eye(len(u), dtype=u.dtype)
+    h = jnp.where(pace > negligible, reach / pace, 0)
+    inverse = eliminate(identity - h * jacobian, h * identity)[0]
+
+    def step(_: int, moved: jax.Array) -> jax.Array:
+        move = jnp.sum(inverse * field(moved), 1)
+        return moved + (move - lax.stop_gradient(move))
+
+    return lax.fori_loop(0, 6, step, u)

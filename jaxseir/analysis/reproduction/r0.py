@@ -1,0 +1,176 @@
+"""R0: for a batch, and as a function that JAX can transform."""
+
+import math
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxseir.analysis.arguments import as_time
+from jaxseir.analysis.reproduction.disease_free import Rest, disease_free
+from jaxseir.analysis.reproduction.periodic import Cycle
+from jaxseir.analysis.structure import LONGEST_CYCLE, is_periodic, structure
+from jaxseir.core.errors import SolveError, warn
+from jaxseir.core.progress import Progress, tracking
+from jaxseir.formats import ModelLike, load_model
+from jaxseir.integrate.derivatives import transposable
+from jaxseir.model import dynamics
+from jaxseir.model.model import Model
+from jaxseir.model.next_generation import check_infections, entry_states, pack, reproduction_number
+from jaxseir.model.parts import Values
+from jaxseir.runtime.batches import Batch, as_batch
+from jaxseir.runtime.mapping import LANES, map_members, remembered
+from jaxseir.simulation.traceable import traceable_values
+
+TROUBLES: Mapping[int, str] = {
+    Rest.GROWS: (
+        "without the infection the population grows for ever, so there is no disease-free "
+        "equilibrium, and R0 is its limit"
+    ),
+    Rest.IMPORTED: (
+        "infection arises even with nobody infected, so no state is free of disease, and R0 "
+        "counts only the cases that cases cause"
+    ),
+    Rest.RESTLESS: (
+        "without the infection the model does not settle, or its rates are not finite. State its "
+        "disease-free state as `disease_free`"
+    ),
+    Rest.NO_PERIOD: (
+        "the seasons and pulses have no common period. Each must be above 0, and all must repeat "
+        f"within {LONGEST_CYCLE} of the longest"
+    ),
+    Rest.UNSOLVED: (
+        "a value or a pulse is NaN or out of bounds, or the rates near the disease-free state "
+        "are not finite"
+    ),
+}
+
+
+class Resting(NamedTuple):
+    """R0, how the search for the disease-free state ended, and that state as a vector.
+
+    A periodic model also has its period, the Jacobian of what a period adds to the uninfected, and
+    the matrix that it multiplies the infected by, which is `monodromy * exp(log_scale)`.
+    """
+
+    r0: Any
+    status: Any
+    state: Any
+    period: Any = None
+    jacobian: Any = None
+    monodromy: Any = None
+    log_scale: Any = None
+
+
+def r0(
+    model: ModelLike,
+    values: Values | None = None,
+    *,
+    at: float | None = None,
+    device: Any = None,
+    progress: Progress = False,
+) -> Any:
+    """The basic reproduction number, by the next-generation matrix. Batched like `simulate`.
+
+    With repeating pulses or a stated `period` it is the periodic threshold. Any other model that
+    depends on time is taken as it is at the time `at`, by default 0. A member of a batch that has
+    no R0 is NaN, with a warning. A single one raises.
+    """
+    model = load_model(model)
+    check_infections(model)
+    time, batch = as_time(at), as_batch(model, values)
+    warn_of_unstated_period(model, at)
+    with tracking(progress, "R0", batch.size) as advance:
+        numbers, status = r0_batch(model, batch, time, device=device, on_progress=advance)
+    if not batch.shape and np.isnan(numbers[0]):
+        raise SolveError(f"{model.name} has no R0: {TROUBLES[status[0]]}")
+    if status.any():
+        found = zip(*np.unique(status[status > 0], return_counts=True), strict=True)
+        among = f"for {{:,}} of {batch.size:,} members, " if batch.shape else ""
+        warn("; ".join(among.format(count) + TROUBLES[code] for code, count in found))
+    return batch.unflatten(numbers)[()]
+
+
+def pure_r0(model: ModelLike, values: Values | None = None, *, at: Any = 0.0) -> jax.Array:
+    """One member's R0, or NaN. `jit`, `vmap`, `grad`, `jacfwd` and `hessian` work round it."""
+    model = load_model(model)
+    check_infections(model)
+    program = remembered(("pure r0", model._structure), lambda: jax.jit(partial(r0_member, model)))
+    return program(traceable_values(model, values), at)
+
+
+def r0_member(model: Model, values: Values, t: Any = 0.0) -> jax.Array:
+    """R0 at the time `t`, or the periodic threshold. Traceable, with every kind of derivative."""
+    check_infections(model)
+    inputs = jax.tree.map(lambda x: jnp.asarray(x, float), (dict(values), t))
+    number = transposable(
+        lambda inputs: r0_and_status(model, *inputs)[0],
+        lambda inputs: r0_and_status(model, *inputs, derivatives=True)[0],
+    )
+    return number(inputs)
+
+
+def r0_batch(model: Model, batch: Batch, at: float, **placement: Any) -> tuple[np.ndarray, ...]:
+    """Each member's R0, and how the search for its disease-free state ended."""
+    # Where the state is small enough to carry along, one program serves `analyze` too.
+    if is_periodic(model) or len(model._states) * math.prod(model._group_shape) <= 16:
+        return at_rest(model, batch, at, **placement)[:2]
+    key, member = ("r0", model._structure), partial(r0_and_status, model)
+    return map_members(key, member, batch.members, at, lanes=_lanes(model), **placement)
+
+
+def at_rest(model: Model, batch: Batch, at: float, **placement: Any) -> Resting:
+    key, member = ("at rest", model._structure), partial(_resting, model)
+    return map_members(key, member, batch.members, at, lanes=_lanes(model), **placement)
+
+
+def warn_of_unstated_period(model: Model, at: float | None) -> None:
+    if at is None and structure(model).seasonal and model.period is None:
+        warn(
+            f"{model.name} looks seasonal but states no `period`, so this is R0 under the rates at "
+            "t = 0. State the period for the periodic threshold, or give the time as `at`"
+        )
+
+
+def in_bounds(model: Model, values: Values) -> jax.Array:
+    known = dynamics.initial_state(model, values)
+    known |= zip(model.parameters, dynamics.parameters(model, values), strict=True)
+    good = jnp.array(True)
+    for name, (low, high) in model._limits.items():
+        good &= jnp.all(jnp.isfinite(known[name]) & (known[name] >= low) & (known[name] <= high))
+    return good
+
+
+def _lanes(model: Model) -> int:
+    return 1 if is_periodic(model) or model.groups else LANES
+
+
+def r0_and_status(
+    model: Model, values: Values, t: Any, derivatives: bool = False
+) -> tuple[jax.Array, jax.Array]:
+    return _resting(model, values, t, derivatives)[:2]
+
+
+def _resting(model: Model, values: Values, t: Any, derivatives: bool = False) -> Resting:
+    cycle = Cycle(model, values, t) if is_periodic(model) else None
+    state, jacobian, status = (
+        cycle.disease_free(derivatives) if cycle else disease_free(model, values, t, derivatives)
+    )
+    number, monodromy, scale = jnp.zeros(()), jnp.zeros(1), 0.0
+    if cycle and model.infected:
+        number, monodromy, scale = cycle.threshold(state)
+    elif entry_states(model):
+        number = reproduction_number(model, t, state, values)
+    status = jnp.where(in_bounds(model, values), status, Rest.UNSOLVED.value)
+    status = jnp.where(jnp.isnan(number) & (status < Rest.RESTLESS), Rest.UNSOLVED.value, status)
+    # A product, so that the derivatives of a failed member are NaN too.
+    number *= jnp.where(status < Rest.RESTLESS, 1, jnp.nan)
+    found = number, status, pack(state, model._states)
+    if not cycle:
+        return Resting(*found)
+    return Resting(
+        *found, cycle.period, jacobian if jacobian.size else jnp.zeros(1), monodromy, scale
+    )

@@ -1,0 +1,120 @@
+"""Global stability, as one of four words with its reason. Sampling is never called proof."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxseir.analysis.equilibria.long_run import EXPLICIT_STEPS, advance
+from jaxseir.analysis.equilibria.region import Region
+from jaxseir.analysis.equilibria.search import isolated
+from jaxseir.analysis.equilibria.system import NEUTRAL, System
+from jaxseir.analysis.stability.local import Equilibrium, describe
+from jaxseir.core.progress import Progress, tracking
+from jaxseir.integrate.status import Status
+from jaxseir.models.theorems import Theorem
+
+ROUNDS = (4, 4, 8, 16, 32, 64)
+"""The lengths of the runs, in units of the slowest time of decay."""
+STIFF_STARTS = 64
+
+
+class Starts(NamedTuple):
+    """The runs that test a state where no theorem or witness decides."""
+
+    region: Region
+    wanted: int
+    seed: int
+    progress: Progress
+
+
+def judge(
+    system: System, point: Equilibrium, others: Sequence[Equilibrium], trials: Starts
+) -> Equilibrium:
+    """`point` with its verdict. A start that lacks one of its strains need not reach it."""
+
+    def verdict(word: str, reason: str, witness: Any = None) -> Equilibrium:
+        return replace(point, global_stability=word, reason=reason, witness=witness)
+
+    if point.stable is False:
+        return verdict("refuted", "it is unstable")
+    for theorem in system.model._theorems:
+        applies = isinstance(theorem, Theorem) and theorem.kind == point.kind
+        if applies and not system.model.groups and theorem.holds(system.numbers):
+            return verdict("proved", theorem.reason)
+    state, rivals = system.from_values(point.state), [o for o in others if o is not point]
+    for other in rivals:
+        if other.stable:
+            witness = _beside(system, system.from_values(other.state), state, others)
+            return verdict("refuted", "starts near another stable equilibrium go there", witness)
+    for other in rivals:
+        there = system.from_values(other.state)
+        lacking = np.any((there == 0) & (state != 0) & ~system.signed)
+        if not lacking or (point.kind, other.kind) == ("disease-free", "endemic"):
+            witness = system.as_values(there, 0.0)
+            return verdict("refuted", "a start at another equilibrium stays there", witness)
+    if point.stable is None and point.jacobian is not None and not isolated(system, state):
+        return verdict("refuted", "it is one of a line of equilibria, and starts end at others")
+    if not trials.wanted:
+        return verdict("unknown", "no theorem applies, and no starts were run")
+    return verdict(*_sampled(system, point, state, trials))
+
+
+def _beside(
+    system: System, state: np.ndarray, towards: np.ndarray, points: Sequence[Equilibrium]
+) -> dict[str, Any]:
+    """A start much nearer to `state` than any other equilibrium is, a little `towards` another."""
+    way = towards - state
+    gaps = np.array([system.from_values(point.state) - state for point in points])
+    shares = np.abs(gaps[:, way != 0] / way[way != 0])
+    return system.as_values(state + 1e-3 * shares[shares > 1e-9].min() * way, 0.0)
+
+
+def _sampled(
+    system: System, point: Equilibrium, target: np.ndarray, trials: Starts
+) -> tuple[Any, ...]:
+    """Run starts from all over the region, for longer and longer, until each has arrived."""
+    rates = point.eigenvalues[np.isfinite(point.eigenvalues)]
+    fastest = np.abs(rates).max(initial=system.pace)
+    decays = -np.real(rates)
+    slowest = np.min(decays, where=decays > NEUTRAL * fastest, initial=fastest)
+    stiff = ROUNDS[0] / slowest * fastest / 3 > EXPLICIT_STEPS
+    count = min(trials.wanted, STIFF_STARTS) if stiff else trials.wanted
+    starts = trials.region.sample(count, np.random.default_rng(trials.seed))
+    # The disease-free state of equations can have fewer people than the initial state.
+    starts = system.onto_totals(starts, system.laws @ target)
+    states, active, left, failed, elapsed = starts, np.arange(len(starts)), 0, 0, 0.0
+    near = np.where(target == 0, 1e-7 * system.size, 1e-3 * np.abs(target) + 1e-12 * system.size)
+    near = np.where(system.signed, np.maximum(near, 1e-7 * system.size), near)
+    with tracking(trials.progress, "running starts", len(starts)) as done:
+        for length in ROUNDS:
+            span, period = length / slowest, system.rest.period
+            span = span if stiff else min(span, 3 * EXPLICIT_STEPS / fastest)
+            span = np.ceil(span / period) * period if period else span
+            end = advance(system, system.as_values(states, 0.0), span, fastest * stiff, 1e-7)
+            before, states, elapsed = states, system.from_values(end.final), elapsed + span
+            arrived = np.all(np.abs(states - target) <= near, axis=1)
+            if (elsewhere := _rested(system, before, states) & ~arrived).any():
+                at = np.argmax(elsewhere)
+                reason = f"a start settles at {describe(system.as_values(states[at]))} instead"
+                return "refuted", reason, system.as_values(starts[active[at]], 0.0)
+            left += np.sum(end.status == Status.NEGATIVE)
+            failed += np.sum((end.status != 0) & (end.status != Status.NEGATIVE))
+            going = (end.status == 0) & ~arrived
+            done(int(np.sum(~going)))
+            states, active = states[going], active[going]
+            if not len(active) or failed > len(starts) / 2:
+                break
+    ran = f"{len(starts) - left:,} starts spread over the region"
+    dropped = f" ({left:,} more were not feasible, and went below zero)" if left else ""
+    if failed or left > 0.9 * len(starts):
+        return "unknown", f"{failed or left:,} of {len(starts):,} starts could not be solved"
+    if len(active):
+        return "unknown", f"{len(active):,} of {ran} had not settled by t = {elapsed:.3g}"
+    return "supported", f"all {ran} converged to it{dropped}. That is evidence, not proof"
+
+
+def _rested(system: System, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    vanishing = (after <= before) & (np.abs(before) < 1e-12 * system.size)
+    return np.all(vanishing | (np.abs(after - before) <= 1e-6 * np.abs(before)), axis=1)

@@ -1,0 +1,169 @@
+"""An equilibrium and its local stability."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxseir.analysis.equilibria.search import balance
+from jaxseir.analysis.equilibria.system import NEUTRAL, System
+from jaxseir.core.display import Summarised, columns, number
+
+HURWITZ_STATES = 12
+_EIGENVALUES_SHOWN = 8
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Equilibrium(Summarised):
+    """A state in which nothing changes, or the disease-free cycle of a periodic model.
+
+    Attributes:
+        kind: `"disease-free"` or `"endemic"`, or `"equilibrium"` if nobody is named as infected.
+        state: The compartments, as values to simulate from.
+        absent: The infected compartments that are empty, as where one strain has won. One that
+            is empty in some groups only is named with them, as in `"I[north]"`.
+        jacobian: Over the report's `variables`. For a cycle, None.
+        eigenvalues: Largest real part first, without the 0 of each conserved total. For a cycle,
+            its Floquet exponents.
+        stability: `"stable"`, `"unstable"`, or `"marginal"` if the sign cannot be told.
+        stable: The same as True, False or None.
+        routh_hurwitz: c₁, c₂, ... of the characteristic polynomial λⁿ + c₁λⁿ⁻¹ + ...
+        hurwitz: Its Hurwitz determinants, which are all positive if the state is stable.
+        core_routh_hurwitz: The coefficients for the report's `core` alone, as papers give them.
+        global_stability: `"proved"`, `"refuted"`, `"supported"` or `"unknown"`.
+        reason: Why that word.
+        witness: For `"refuted"`, a start that goes elsewhere, if that is the reason.
+    """
+
+    kind: str
+    state: dict[str, np.ndarray]
+    absent: tuple[str, ...]
+    jacobian: np.ndarray | None
+    eigenvalues: np.ndarray
+    stability: str
+    stable: bool | None
+    routh_hurwitz: np.ndarray | None = None
+    hurwitz: np.ndarray | None = None
+    core_routh_hurwitz: np.ndarray | None = None
+    global_stability: str = "unknown"
+    reason: str = ""
+    witness: dict[str, np.ndarray] | None = None
+
+    def summary(self) -> str:
+        rates = [value for value in self.eigenvalues if value.imag >= 0]
+        shown = ", ".join(number(rate).replace(" + ", " ± ") for rate in rates[:_EIGENVALUES_SHOWN])
+        rows = [
+            ("state", describe(self.state)),
+            (
+                "exponents" if self.jacobian is None else "eigenvalues",
+                shown + ", ..." * (len(rates) > _EIGENVALUES_SHOWN),
+            ),
+        ]
+        for label, coefficients in (
+            ("Routh–Hurwitz", self.routh_hurwitz),
+            ("  of the core", self.core_routh_hurwitz),
+        ):
+            rows += [] if coefficients is None else [(label, ", ".join(map(number, coefficients)))]
+        rows.append(("globally", f"{self.global_stability}: {self.reason}"))
+        rows += [] if self.witness is None else [("witness", describe(self.witness))]
+        table = columns(("", ""), [(f"  {label}", text) for label, text in rows])
+        return f"{title(self.kind, self.absent)}: {self.stability}{table}"
+
+
+def title(kind: str, absent: tuple[str, ...]) -> str:
+    if kind != "endemic" or not absent:
+        return kind
+    return f"endemic without {', '.join(absent[:4])}{', ...' * (len(absent) > 4)}"
+
+
+def totals(state: dict[str, Any]) -> dict[str, float]:
+    """Each compartment over all groups. In values, `E` already holds the later stages, `E.2`."""
+    return {name: float(np.sum(level)) for name, level in state.items() if "." not in name}
+
+
+def describe(state: dict[str, Any]) -> str:
+    """A state in a line, summed over groups and stages, without what could be anything."""
+    return ", ".join(f"{k} {number(v)}" for k, v in totals(state).items() if not np.isnan(v))
+
+
+def classify(system: System, state: np.ndarray, tallies: np.ndarray) -> Equilibrium:
+    """An equilibrium with all that its Jacobian tells."""
+    jacobian, near = _jacobians(system, state)
+    eigenvalues = ordered(np.linalg.eigvals(system.reduced(jacobian)))
+    eigenvalues[np.abs(eigenvalues) < 1e-14 * np.abs(eigenvalues).max(initial=0)] = 0
+    growth, beside = (
+        np.real(rates).max(initial=-np.inf if len(rates) else 0)
+        for rates in (eigenvalues, np.linalg.eigvals(system.reduced(near)))
+    )
+    doubt = NEUTRAL * np.abs(eigenvalues).max(initial=system.pace) + 2 * abs(beside - growth)
+    found: dict[str, Any] = {}
+    if 0 < len(eigenvalues) <= HURWITZ_STATES:
+        found["routh_hurwitz"] = np.poly(eigenvalues).real[1:]
+        found["hurwitz"] = _hurwitz(found["routh_hurwitz"])
+    if 0 < (inner := core(system)).sum() < min(len(eigenvalues), HURWITZ_STATES + 1):
+        found["core_routh_hurwitz"] = np.poly(jacobian[np.ix_(inner, inner)]).real[1:]
+    return labelled(system, state, tallies, jacobian, eigenvalues, doubt, **found)
+
+
+def labelled(
+    system: System,
+    state: np.ndarray,
+    tallies: np.ndarray,
+    jacobian: np.ndarray | None,
+    eigenvalues: np.ndarray,
+    doubt: float,
+    **found: Any,
+) -> Equilibrium:
+    kind, values, absent = (
+        system.kind(state),
+        system.as_values(state, tallies),
+        system.absent(state),
+    )
+    growth = eigenvalues[0].real if len(eigenvalues) else 0.0
+    stable = bool(growth < 0) if abs(growth) > doubt else None
+    stability = {True: "stable", False: "unstable", None: "marginal"}[stable]
+    return Equilibrium(kind, values, absent, jacobian, eigenvalues, stability, stable, **found)
+
+
+def ordered(eigenvalues: np.ndarray) -> np.ndarray:
+    """Largest real part first. A repeated eigenvalue that rounding split into a pair is real."""
+    real = np.abs(np.imag(eigenvalues)) < 1e-8 * np.abs(np.real(eigenvalues))
+    return np.sort(np.where(real, np.real(eigenvalues), eigenvalues).astype(complex))[::-1]
+
+
+def core(system: System) -> np.ndarray:
+    """The states that bear on the infected. A conserved total ties all states together."""
+    inner = system.infected | bool(len(system.laws))
+    for _ in inner:
+        inner = inner | system.coupled[inner].any(0)
+    return inner
+
+
+def jacobians_at(system: System, states: np.ndarray, settings: Any = None) -> np.ndarray:
+    """Jacobians, taken just inside the boundary if a term like I^0.5 makes them NaN on it."""
+    jacobians = system.local(states, settings).jacobian
+    if not np.isfinite(jacobians).all():
+        inside = system.local(np.where(states == 0, 1e-120, states), settings).jacobian
+        jacobians = np.where(np.isfinite(jacobians), jacobians, np.nan_to_num(inside))
+    return jacobians
+
+
+@np.errstate(all="ignore")
+def _jacobians(system: System, state: np.ndarray) -> np.ndarray:
+    """The Jacobian here, and as far away as rounding leaves the state in doubt."""
+    residual, matrix, gross = (part[0] for part in balance(system, state[None]))
+    error, here = np.zeros_like(state), state != 0
+    if state[system.infected].any() or not system.infected.any():
+        scaled = (matrix * state / gross[:, None])[np.ix_(here, here)]
+        slack = (np.abs(residual / gross) + 1e-15)[here]
+        if here.any() and np.isfinite(scaled).all() and np.isfinite(slack).all():
+            _, sizes, directions = np.linalg.svd(scaled)
+            error[here] = directions[-1] * min(slack.max() / sizes[-1], 1e-6)
+    return jacobians_at(system, np.stack([state, state * (1 + error)]))
+
+
+def _hurwitz(coefficients: np.ndarray) -> np.ndarray:
+    size = len(coefficients)
+    padded = np.concatenate([np.zeros(size), [1], coefficients, np.zeros(size)])
+    matrix = padded[size + 1 + 2 * np.arange(size) - np.arange(size)[:, None]]
+    return np.array([np.linalg.det(matrix[:k, :k]) for k in range(1, size + 1)])

@@ -1,0 +1,240 @@
+"""`js.check_lyapunov`: look for a state in which a function rises along the flow."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxseir.analysis.arguments import MAX_STARTS, as_seed, as_time
+from jaxseir.analysis.equilibria.region import Region
+from jaxseir.analysis.equilibria.system import System, flat_slope
+from jaxseir.analysis.stability.analyze import analyze
+from jaxseir.analysis.stability.local import describe, totals
+from jaxseir.analysis.stability.report import describe_region
+from jaxseir.analysis.structure import is_periodic, time_notes
+from jaxseir.core.display import Summarised, number
+from jaxseir.core.errors import Error, InputError
+from jaxseir.core.records import plain
+from jaxseir.formats import ModelLike, expression, load_model
+from jaxseir.model.checks import as_count
+from jaxseir.model.dynamics import Instant
+from jaxseir.model.names import Names
+from jaxseir.model.next_generation import unpack
+from jaxseir.model.parts import Values
+from jaxseir.runtime.mapping import precision, remembered
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+CLIMBERS = 256
+CLIMBS = 120
+STATES_KEPT = 1024
+SIGNIFICANT = 1e-8
+"""A rise below this share of the terms that cancel in it may be rounding."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LyapunovCheck(Summarised):
+    """What the search found.
+
+    Attributes:
+        name: The model's name.
+        counterexample: A state in which V rises, or None.
+        derivative: dV/dt there, or else the highest that was seen.
+        starts: How many states were drawn.
+        region: The limits that the search kept to.
+        levels: V in some of the states that were tried.
+        derivatives: dV/dt in the same states.
+        notes: What to know in reading the rest.
+    """
+
+    name: str
+    counterexample: dict[str, np.ndarray] | None
+    derivative: float
+    starts: int
+    region: dict[str, tuple[float, float]]
+    levels: np.ndarray
+    derivatives: np.ndarray
+    notes: tuple[str, ...] = ()
+
+    def to_dict(self) -> dict[str, Any]:
+        return plain(self)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The counterexample as a row, summed over groups, or no row."""
+        import pandas as pd
+
+        state = totals(self.counterexample or {})
+        return pd.DataFrame([state | {"dV/dt": self.derivative}]).head(1 if state else 0)
+
+    def plot(self) -> "Figure":
+        """dV/dt against V, in the states that were tried."""
+        from jaxseir.plot.analysis import plot_lyapunov
+
+        return plot_lyapunov(self)
+
+    def summary(self) -> str:
+        if self.counterexample is None:
+            verdict = (
+                f"V was not seen to rise in {self.starts:,} states, or by climbing from the worst "
+                "of them. That is evidence, not proof."
+            )
+        else:
+            where = describe(self.counterexample)
+            verdict = f"V is not a Lyapunov function: dV/dt = +{number(self.derivative)} at {where}"
+        head = f"Lyapunov check of {self.name}, in {describe_region(self.region)}"
+        return "\n".join([head, verdict, *self.notes])
+
+
+class _Tried(NamedTuple):
+    """For many states: V, dV/dt, that as a share of its terms, and the gradient of the share."""
+
+    states: np.ndarray
+    levels: np.ndarray
+    derivatives: np.ndarray
+    scores: np.ndarray
+    uphill: np.ndarray
+
+
+def check_lyapunov(
+    model: ModelLike,
+    V: Callable[[Any, Any], Any] | str,
+    values: Values | None = None,
+    *,
+    at: float | None = None,
+    region: Mapping[str, Any] | None = None,
+    starts: int = 4096,
+    seed: int = 0,
+) -> LyapunovCheck:
+    """Search the region for a state in which `V` rises along the flow.
+
+    `V` is a pure JAX function of `(y, p)`, or an expression. Either may use `S_star` and the like,
+    which in Python are in `p`, for the stable endemic equilibrium or else the disease-free one.
+    The other arguments are those of `analyze`.
+    """
+    model, time = load_model(model), as_time(at)
+    starts, seed = as_count("starts", starts, 1, MAX_STARTS), as_seed(seed)
+    if is_periodic(model) and at is None:
+        raise InputError(f"{model.name} is periodic. Give `at` to check V under one time's rates")
+    system = System(model, values, time, whole=True)
+    where = Region(system, region)
+    points = analyze(model, values, at=at, region=region, starts=0).equilibria
+    known = np.reshape([system.from_values(p.state) for p in points], (-1, len(system.kept)))
+    where.widen(np.nan_to_num(known, posinf=0, neginf=0))
+    chosen = max(points, key=lambda p: (p.stable is True, p.kind == "endemic"), default=None)
+    rise = _rise(system, V, chosen.state if chosen else {})
+
+    drawn = rise(where.sample(starts, np.random.default_rng(seed)))
+    if not np.isfinite(drawn.scores).any():
+        raise InputError("V or its derivative is NaN or infinite all over the region")
+    notes = time_notes(model, time)
+    if missed := np.sum(~np.isfinite(drawn.scores)):
+        notes.append(f"V or its derivative is not finite in {missed:,} of the states.")
+    climbed = rise(_climb(where, rise, drawn.states[np.argsort(-drawn.scores)[:CLIMBERS]]))
+    # A plain sample makes a more telling example than the corner that a climb ends in.
+    tried = drawn if drawn.scores.max() > SIGNIFICANT else climbed
+    counterexample, derivative = None, np.nanmax([*drawn.derivatives, *climbed.derivatives])
+    if (rising := tried.scores > SIGNIFICANT).any():
+        worst = np.argmax(np.where(rising, tried.derivatives, -np.inf))
+        counterexample, derivative = system.as_values(tried.states[worst]), tried.derivatives[worst]
+    return LyapunovCheck(
+        name=model.name,
+        counterexample=counterexample,
+        derivative=float(derivative),
+        starts=len(drawn.states),
+        region=where.describe(),
+        levels=drawn.levels[:STATES_KEPT],
+        derivatives=drawn.derivatives[:STATES_KEPT],
+        notes=tuple(notes),
+    )
+
+
+@np.errstate(all="ignore")
+def _climb(region: Region, rise: Callable[[np.ndarray], _Tried], states: np.ndarray) -> np.ndarray:
+    """Gradient ascent in the logarithms of the states, each with a step size of its own."""
+    system, steps = region.system, np.full((len(states), 1), 0.3)
+    *_, scores, gradients = rise(states)
+    for _ in range(CLIMBS):
+        units = np.where(system.signed, system.size, states)
+        ways = np.nan_to_num(gradients * units)
+        ways *= steps / (np.abs(ways).max(1, keepdims=True) + 1e-300)
+        moved = region.pull(np.where(system.signed, states + units * ways, states * np.exp(ways)))
+        *_, new_scores, new_gradients = rise(moved)
+        floor = system.signed | (moved >= np.minimum(states, 1e-12 * system.size))
+        better = ((new_scores > scores) & floor.all(1))[:, None]
+        states, gradients = (
+            np.where(better, moved, states),
+            np.where(better, new_gradients, gradients),
+        )
+        scores = np.where(better[:, 0], new_scores, scores)
+        steps = np.where(better, np.minimum(1.5 * steps, 3), steps / 2)
+        if steps.max() < 1e-9:
+            break
+    return states
+
+
+def _rise(system: System, V: Any, equilibrium: Values) -> Callable[[np.ndarray], _Tried]:
+    model = system.model
+    taken = {*model._defaults, *model.definitions, *model.flows}
+    stars = {f"{name}_star": equilibrium.get(name, np.nan) for name in model.compartments}
+    stars = {name: level for name, level in stars.items() if name not in taken}
+    if not isinstance(V, str) and not callable(V):
+        raise InputError(f"V must be a function of (y, p), or an expression, not {V!r:.60}")
+    if isinstance(V, str):
+        formula = expression(V, model, what="V", extra=tuple(stars))
+    else:
+        formula = lambda t, y, p: V(y, p)  # noqa: E731
+
+    def one(state: jax.Array, values: Values, stars: Values, t: jax.Array) -> Any:
+        def level(state: jax.Array) -> jax.Array:
+            now = Instant(model, t, unpack(model, state, model._states), values)
+            p = Names(
+                "parameter",
+                [*model.parameters],
+                lambda k: stars[k] if k in stars else now.p[k],
+                [*stars],
+            )
+            return jnp.sum(jnp.asarray(formula(t, now.y, p), float))
+
+        def score(state: jax.Array) -> Any:
+            height, gradient = jax.value_and_grad(level)(state)
+            slope = flat_slope(model, values, t, state)
+            jacobian = jax.jacfwd(lambda state: flat_slope(model, values, t, state))(state)
+            terms = jnp.abs(gradient) @ (jnp.abs(jacobian) @ jnp.abs(state) + jnp.abs(slope))
+            return gradient @ slope / jnp.where(terms > 0, terms, 1), (height, gradient @ slope)
+
+        (share, (height, rate)), uphill = jax.value_and_grad(score, has_aux=True)(state)
+        return height, rate, jnp.where(jnp.isfinite(share + height), share, -jnp.inf), uphill
+
+    shared = system.values, stars, system.at
+    with precision():
+        try:
+            traced = jax.make_jaxpr(one)(system.initial, *shared)
+        except Error:
+            raise
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"V must be pure JAX, with jax.numpy in place of numpy: {error}"
+            ) from error
+    # Keyed on what V computes, since it may read numbers that have changed since the last call.
+    key = (
+        "lyapunov",
+        V,
+        model._structure,
+        str(traced),
+        *(np.asarray(c).tobytes() for c in traced.consts),
+    )
+    program = remembered(key, lambda: jax.jit(jax.vmap(one, (0, None, None, None))))
+
+    def rise(states: np.ndarray) -> _Tried:
+        blocks = np.resize(states, (-(-len(states) // CLIMBERS), CLIMBERS, states.shape[1]))
+        with precision():
+            parts = [program(block, *shared) for block in blocks]
+        found = (np.concatenate(part)[: len(states)] for part in zip(*parts, strict=True))
+        return _Tried(states, *found)
+
+    return rise

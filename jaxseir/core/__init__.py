@@ -1,0 +1,1 @@
+"""What every package shares: errors, options, results, files and progress. No JAX."""

@@ -1,0 +1,80 @@
+"""What jaxseir raises and warns, and the wording that its messages share."""
+
+import difflib
+import importlib
+import os
+import warnings
+from collections.abc import Iterable
+from inspect import currentframe
+from types import ModuleType
+
+
+class Error(Exception):
+    """The base of every error that jaxseir raises."""
+
+
+class InputError(Error, ValueError):
+    """A value, an option or a file that cannot be used. No work was done."""
+
+
+class ModelError(InputError):
+    """A model, or a model file, that does not make sense."""
+
+
+class DataError(InputError):
+    """Data that cannot be read, or that can be read in more than one way."""
+
+
+class SolveError(Error, RuntimeError):
+    """A computation that was started and failed."""
+
+
+class MissingExtraError(Error, ImportError):
+    """A feature whose optional dependency is not installed."""
+
+
+class ResultWarning(UserWarning):
+    """A result was given, but there is something to know before trusting it."""
+
+
+class UnknownNameError(InputError, KeyError, AttributeError):
+    """A failed look-up, catchable in the ways that Python's own are."""
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
+def suggestion(name: object, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or else lists some."""
+    choices = list(known)
+    by_case = {choice.casefold(): choice for choice in choices}
+    nearest = difflib.get_close_matches(str(name)[:100].casefold(), by_case, n=1)
+    if nearest:
+        return f"Did you mean {by_case[nearest[0]]!r}?"
+    if not choices:
+        return "There are none."
+    return f"Choose from {', '.join(choices[:24])}{', ...' if len(choices) > 24 else '.'}"
+
+
+def unknown_name(kind: str, name: object, known: Iterable[str]) -> UnknownNameError:
+    return UnknownNameError(f"unknown {kind} {name!r}. {suggestion(name, known)}")
+
+
+def warn(message: str) -> None:
+    """Warn at the caller's line, however deep in the package we are."""
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    frame, level = currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ResultWarning, stacklevel=level)
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        raise MissingExtraError(
+            f"this needs {module}, from the {extra!r} extra. "
+            f'In the jaxseir checkout, run: pip install ".[{extra}]"'
+        ) from error

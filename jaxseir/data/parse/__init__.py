@@ -1,0 +1,1 @@
+"""Cells as text, and the numbers, dates and names that they hold."""

@@ -1,0 +1,191 @@
+"""Cells to numbers, whatever their decimal mark and thousands separator."""
+
+import math
+import re
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxseir.core.errors import DataError
+from jaxseir.data.messages import AmbiguousDataError, counted, flag, quoted, some
+from jaxseir.data.parse.grid import Column
+
+_PLAIN = str.maketrans("．，＋－−–‐’٫", ".,+----'.")
+_SWAPPED = str.maketrans(".,", ",.")
+_GROUPED = r"[1-9]\d{0,2}(?:(?:,\d{3})+|(?:[ ']\d{3})+)|[1-9]\d?(?:,\d\d)+,\d{3}"
+_NUMBER = re.compile(rf"[+-]?(?=\.?\d)(?:{_GROUPED}|\d*)(?:\.\d*)?(?:[eE][+-]?\d+)?")
+_FOOTNOTE = re.compile(r" ?(?:[*†‡§%¹²³⁰-⁹]+|\[\w{1,2}\]|\([a-zA-Z*]\)| [ep])$")
+_CENSORED = re.compile(r"[<>≤≥]=? ?\d+")
+_NO_VALUE = re.compile(
+    r"[\W_]*|n[./]? ?[ad]\.?|nan|nat|null|none|x|<na>|#[\w/]+[!?]?|missing", re.I
+)
+_INFINITE = re.compile(r"[+-]?(inf|infinity|∞)", re.I)
+
+
+def number(text: str, mark: str = ".") -> float | None:
+    """The number that a cell holds, if it holds one with this decimal mark."""
+    if len(text) > 60:
+        return None
+    if text.isdecimal():
+        return float(text)
+    text = _FOOTNOTE.sub("", text).translate(_PLAIN)
+    if mark == ",":
+        text = text.translate(_SWAPPED)
+    return float(re.sub("[, ']", "", text)) if _NUMBER.fullmatch(text) else None
+
+
+def is_number(text: str) -> bool:
+    return number(text) is not None or number(text, ",") is not None
+
+
+def is_missing(text: str) -> bool:
+    """Whether a cell is blank, or a usual mark for no value."""
+    return "∞" not in text and bool(_NO_VALUE.fullmatch(text) or _CENSORED.fullmatch(text))
+
+
+def mostly(test: Callable[[str], object], texts: Iterable[str]) -> bool:
+    """Whether at least half of the cells that hold anything pass a test."""
+    passed = [bool(test(text)) for text in texts if not is_missing(text)]
+    return 2 * sum(passed) >= len(passed) > 0
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """A column, and the number for each of its distinct texts. NaN is missing or unreadable."""
+
+    column: Column
+    distinct: np.ndarray
+    unreadable: np.ndarray
+    notes: list[str]
+
+    def at(self, rows: np.ndarray) -> np.ndarray:
+        return self.distinct[self.column.index[rows]]
+
+    def check(self, rows: np.ndarray, remedy: str) -> list[str]:
+        """Refuses an unreadable cell among `rows`. Gives notes on the rest."""
+        index, texts = self.column.index[rows], self.column.texts
+        if (bad := np.argwhere(self.unreadable[index])).size:
+            raise DataError(
+                f"{self.column.place(rows[bad[0, 0]])}: {quoted(texts[index[tuple(bad[0])]])} in "
+                f"{quoted(self.column.name)} is not a finite number. {remedy}"
+            )
+        notes, absent = list(self.notes), np.isnan(self.distinct[index])
+        if absent.any():
+            marks = some(
+                quoted(texts[at]) if texts[at] else "blank" for at in np.unique(index[absent])
+            )
+            notes.append(
+                f"{counted(absent.sum(), 'value')} of {quoted(self.column.name)} left missing, "
+                f"not zero ({marks})"
+            )
+            dashes = "-" in texts and (index == texts.index("-")).sum() > 1
+            if dashes and not (self.distinct == 0).any():
+                notes.append("no value is 0, so '-' may stand for it. If so, write 0 in its place")
+        if marked := [texts[at] for at in np.unique(index[~absent]) if _FOOTNOTE.search(texts[at])]:
+            notes.append(f"left out the marks after numbers such as {quoted(marked[0])}")
+        return notes
+
+
+def read_numbers(
+    column: Column, decimal: str | None = None, missing: Sequence[str] = ()
+) -> Numbers:
+    """Words are missing values, but a cell with digits that is no number is unreadable."""
+    texts = column.texts
+    typed = np.array([text in column.grid.exact for text in texts])
+    point, comma = _both_ways(texts)
+    comma[typed] = point[typed]
+    marks = {mark.casefold() for mark in missing}
+    absent = np.array([text.casefold() in marks for text in texts])
+    absent |= np.isin(point, [n for mark in marks if (n := number(mark)) is not None])
+    point[absent] = comma[absent] = np.nan
+
+    if decimal is not None:
+        values = point if decimal == "." else comma
+    else:
+        usual = _mark(column, point, comma) == "."
+        first, second = (point, comma) if usual else (comma, point)
+        values = np.where(np.isnan(first), second, first)
+    unreadable = np.isinf(values)
+    for at in np.flatnonzero(np.isnan(values) & ~absent):
+        suspect = re.search(r"\d", texts[at]) or _INFINITE.fullmatch(texts[at])
+        unreadable[at] = bool(suspect) and not is_missing(texts[at])
+    notes = []
+    punctuated = np.flatnonzero(np.isfinite(values) & (point != comma))
+    example = next((at for at in punctuated if "," in texts[at] or values[at] != point[at]), None)
+    if example is None and punctuated.size and not _shown_marks(point, comma):
+        example = punctuated[0]
+    if example is not None and decimal is None:
+        notes.append(f"read numbers such as {quoted(texts[example])} as {values[example]:.12g}")
+    return Numbers(column, np.where(unreadable, np.nan, values), unreadable, notes)
+
+
+def _both_ways(texts: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+    point, comma = (np.array([number(text, mark) for text in texts], float) for mark in ".,")
+    return point, comma
+
+
+def _shown_marks(point: np.ndarray, comma: np.ndarray) -> dict[str, int]:
+    """How many cells can be read with only the one decimal mark."""
+    only = {".": np.isnan(comma) & ~np.isnan(point), ",": np.isnan(point) & ~np.isnan(comma)}
+    return {mark: int(cells.sum()) for mark, cells in only.items() if cells.any()}
+
+
+def _mark(column: Column, point: np.ndarray, comma: np.ndarray) -> str:
+    """The decimal mark, which matters only for cells such as 1.234 and 1,234."""
+    doubtful = np.isfinite(point) & np.isfinite(comma) & (point != comma)
+    if not doubtful.any():
+        return "."
+    marks = _shown_marks(point, comma)
+    if 5 * sum(marks.values()) < doubtful.sum():
+        marks = _likely_marks(column, point, comma, doubtful)
+    if len(marks) == 1:
+        return next(iter(marks))
+    first = int(doubtful.argmax())
+    small, large = sorted((point[first], comma[first]), key=abs)
+    raise AmbiguousDataError(
+        f"{column.place_of(first)}: {quoted(column.texts[first])} in {quoted(column.name)} may be "
+        f"{small:.12g} or {large:.12g}. Give the decimal mark with {flag('decimal')}, '.' or ','",
+        "decimal",
+        ".,",
+    )
+
+
+def _likely_marks(
+    column: Column, point: np.ndarray, comma: np.ndarray, doubtful: np.ndarray
+) -> set[str]:
+    """The decimal marks that anything speaks for, where the column's own cells hardly do."""
+    grid, texts = column.grid, [column.texts[at] for at in np.flatnonzero(doubtful)]
+    written, other = (",", ".") if "," in texts[0] else (".", ",")
+    others = [text for text in grid.cells[:20_000] if text not in grid.exact]
+    shown = set(_shown_marks(point, comma) or _shown_marks(*_both_ways(others)))
+
+    runs_on = _runs_on(np.fmax(abs(point), abs(comma))[column.index], doubtful[column.index])
+    always, ever = runs_on.size and runs_on.mean() >= 0.9, runs_on.size and runs_on.mean() > 0.1
+    if written == "." and grid.separator == ",":
+        # Thousands set off by points are so rare among commas that they need every sign.
+        if always and len(texts) > 2:
+            return shown | {","}
+        return shown or ({".", ","} if ever else {"."})
+    # Beside a plain 12, a decimal would not be written 1.200.
+    if always or (ever and any(text.endswith("0") for text in texts)):
+        return shown | {other}
+    if shown:
+        return shown
+    if grid.separator == ",":
+        return {"."} if ever or runs_on.size < 4 else {".", ","}
+    if grid.separator == ";":
+        return {","} if written == "," and runs_on.size > 1 and not ever else {".", ","}
+    return {"."} if written == "." and not ever else {".", ","}
+
+
+def _runs_on(thousands: np.ndarray, doubtful: np.ndarray) -> np.ndarray:
+    """For each doubtful cell beside a plain one, whether it is nearer to that read as thousands.
+
+    So 990 then 1.120 runs on as thousands, and 1 then 1.250 does not.
+    """
+    sizes, doubtful = thousands.ravel(), doubtful.ravel()
+    sizes, doubtful = sizes[sizes > 0], doubtful[sizes > 0]
+    meets = np.flatnonzero(doubtful[1:] != doubtful[:-1])
+    marked, plain = meets + doubtful[meets + 1], meets + doubtful[meets]
+    return sizes[marked] < math.sqrt(1000) * sizes[plain]

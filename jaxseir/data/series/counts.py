@@ -1,0 +1,360 @@
+"""A series of observations, and what its rows mean."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, get_args
+
+import numpy as np
+
+from jaxseir.core.display import Summarised, number
+from jaxseir.core.errors import DataError, suggestion
+from jaxseir.core.records import plain, revive
+from jaxseir.data.messages import amount, counted, flag, moment, some
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+Kind = Literal["incidence", "cumulative", "level"]
+KINDS: tuple[str, ...] = get_args(Kind)
+FORMAT = 1
+LOOKS_CUMULATIVE = (
+    "the values look cumulative, since they never or hardly ever fall. "
+    f"If they are, give {flag('kind')} as cumulative"
+)
+
+
+class NoValuesError(DataError):
+    """The chosen rows hold no value."""
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How a file was read.
+
+    Attributes:
+        file: Its name.
+        columns: The columns that it has, but for those that are headed by dates.
+        time: The columns that gave the times.
+        value: The columns that gave the values. There are none if rows were counted.
+    """
+
+    file: str
+    columns: tuple[str, ...]
+    time: tuple[str, ...]
+    value: tuple[str, ...]
+
+
+class Periods(NamedTuple):
+    """`amounts[i]` happened after `begins[i]` and up to `ends[i]`."""
+
+    begins: np.ndarray
+    ends: np.ndarray
+    amounts: np.ndarray
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True, repr=False, eq=False, init=False)
+class Counts(Summarised):
+    """Observations in time order.
+
+    Attributes:
+        times: Model times (float64) or dates (datetime64[D]), rising.
+        values: One row for each time, with any further axes for groups. NaN is missing.
+        period: The length of time that a row counts, in days if the times are dates.
+            With None, it is the usual spacing of the rows.
+        kind: "incidence" (counts per period), "cumulative", "level", or None if undeclared.
+        notes: Whatever was guessed, dropped, summed or repaired.
+        name: What the values are called.
+        groups: The labels of the second axis, if it has any.
+        reading: How the file was read, if the counts came from one.
+        before: The row before the first, if a range cut it off. Cumulative counts start from it.
+    """
+
+    times: np.ndarray
+    values: np.ndarray
+    period: float | None
+    kind: Kind | None
+    notes: tuple[str, ...]
+    name: str
+    groups: tuple[str, ...]
+    reading: Reading | None
+    before: "Counts | None"
+
+    def __init__(
+        self,
+        times: Any,
+        values: Any,
+        period: float | None = None,
+        kind: Kind | None = None,
+        notes: Sequence[str] = (),
+        name: str = "value",
+        groups: Sequence[str] = (),
+        reading: Reading | None = None,
+        before: "Counts | None" = None,
+    ) -> None:
+        times, values, period = as_times(times), _as_values(values), check_period(period)
+        check_kind(kind)
+        if values.shape[:1] != times.shape:
+            raise DataError(
+                f"there are {len(times)} times, but the values' shape is {values.shape}"
+            )
+        if len(groups) and values.shape[1:] != (len(groups),):
+            raise DataError(f"{len(groups)} groups do not fit values of shape {values.shape}")
+        order = np.argsort(times, kind="stable")
+        times, values = times[order], values[order]
+        if (twice := times[1:][times[1:] == times[:-1]]).size:
+            raise DataError(f"times: {moment(twice[0])} comes more than once")
+        if period is not None and times.dtype.kind == "M" and period % 1:
+            raise DataError(f"period: with dates it is a whole number of days, not {period:g}")
+        times.flags.writeable = values.flags.writeable = False
+        vars(self).update(times=times, values=values, period=period, kind=kind, name=name)
+        vars(self).update(notes=tuple(dict.fromkeys(notes)), groups=tuple(groups))
+        vars(self).update(reading=reading, before=before)
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    @property
+    def dated(self) -> bool:
+        """Whether the times are dates."""
+        return self.times.dtype.kind == "M"
+
+    @property
+    def spacing(self) -> float:
+        """`period`, or else the commonest gap between rows (the shortest, if several tie)."""
+        if self.period is not None or len(self) < 2:
+            return self.period or 1.0
+        gaps = np.diff(self.times).astype(float)
+        # Rounding, since 0.3 - 0.2 and 0.2 - 0.1 are the same gap.
+        _, first, seen = np.unique(np.round(gaps / gaps.max(), 9), True, return_counts=True)
+        return float(gaps[first[seen.argmax()]])
+
+    def periods(self) -> Periods:
+        """What happened in each row's period. Rows with no value are left out.
+
+        A row of incidence counts the `spacing` that ends with it. Cumulative values are
+        differenced over whatever gaps they have, the first from `before` or else from 0.
+        Amounts are never negative.
+        With groups, a row's amount is NaN for a group in which it is not known.
+        """
+        if self.kind == "level":
+            raise DataError(f"{self.name!r} is a level, so its rows count no periods")
+        known = self._known
+        if not known.any():
+            raise DataError(f"every value of {self.name!r} is missing")
+        ends, table = self.times[known], self._table[known]
+        begins = ends - (np.timedelta64(int(self.spacing), "D") if self.dated else self.spacing)
+        if self.kind == "cumulative":
+            begins[1:] = ends[:-1]
+            base = np.zeros(table.shape[1])
+            if self.before is not None:
+                begins[0], base = self.before.times[-1], self.before.values[-1].ravel()
+            amounts, notes = _differenced(ends, table, base, falls(self.times, self._table))
+        else:
+            amounts, notes = _without_negatives(ends, table)
+            notes += self._fit_periods(begins, np.flatnonzero(known))
+            if looks_cumulative(table):
+                notes.append(LOOKS_CUMULATIVE)
+        return Periods(begins, ends, amounts.reshape(-1, *self.values.shape[1:]), tuple(notes))
+
+    @property
+    def per_period(self) -> np.ndarray:
+        """The amounts of `periods`, one for each time. A level or no `kind` gives `values`."""
+        if self.kind not in ("incidence", "cumulative"):
+            return self.values
+        _, ends, amounts, _ = self.periods()
+        aligned = np.full(self.values.shape, np.nan)
+        aligned[np.searchsorted(self.times, ends)] = amounts
+        return aligned
+
+    @property
+    def _table(self) -> np.ndarray:
+        """The values with one column for each group."""
+        return self.values.reshape(len(self), -1)
+
+    @property
+    def _known(self) -> np.ndarray:
+        """Which rows have any value."""
+        return np.isfinite(self._table).sum(1) > 0
+
+    def _fit_periods(self, begins: np.ndarray, rows: np.ndarray) -> list[str]:
+        """Moves `begins` so that no time is counted twice, and calendar months are whole."""
+        ends = self.times[rows]
+        if self.period is None and self.dated and 28 <= self.spacing <= 31:
+            months, one_day = ends.astype("M8[M]"), np.timedelta64(1, "D")
+            if ((ends + one_day).astype("M8[M]") > months).all():
+                begins[:] = months.astype("M8[D]") - one_day
+                return []
+            if ((day := ends - months) == day[0]).all():
+                begins[:] = np.minimum(
+                    months - np.timedelta64(1, "M") + day, months.astype("M8[D]") - one_day
+                )
+                return []
+        before = np.append(begins[:1], self.times[rows[1:] - 1])
+        overlap = (before - begins).astype(float) > 1e-6 * self.spacing
+        np.maximum(begins, before, out=begins)
+        if not overlap.any():
+            return []
+        return [
+            f"{counted(overlap.sum(), 'row')} came less than the period ({self.spacing:g}) after "
+            f"the row before, and counted only the time since: {some(map(moment, ends[overlap]))}"
+        ]
+
+    def summary(self) -> str:
+        known = self._known
+        title = f"{self.name} ({self.kind})" if self.kind else self.name
+        span = f"{moment(self.times[0])} to {moment(self.times[-1])}"
+        lines = [f"{title}: {counted(known.sum(), 'row')} with a value, {span}"]
+        if self.values.ndim > 1:
+            lines.append(f"groups: {some(self.groups, 8) or self.values.shape[1:]}")
+        if known.any():
+            totals = np.nansum(self._table[known], 1)
+            figures = {"largest": totals.max(), "last": totals[-1]}
+            figures |= {"sum": totals.sum()} if self.kind in (None, "incidence") else {}
+            said = ", ".join(f"{name} {number(value)}" for name, value in figures.items())
+            lines.append(f"period {self.spacing:g}{' d' if self.dated else ''}; {said}")
+        return "\n".join(lines + [f"note: {note}" for note in self.notes])
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data for JSON. Dates are ISO text, and a missing value is None."""
+        times = self.times.astype(str) if self.dated else self.times
+        derived = {"times": times.tolist(), "before": self.before and self.before.to_dict()}
+        return {"format": FORMAT, **plain(self), **derived, "per_period": plain(self.per_period)}
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> "Counts":
+        """The inverse of `to_dict`."""
+        if data.get("format", FORMAT) != FORMAT:
+            raise DataError(f"counts of format {data['format']!r:.20} need a later jaxseir")
+        return revive(cls, data)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The columns `time` and `value`, which is `per_period`, and any `group` between them."""
+        import pandas as pd
+
+        table = self.per_period.reshape(len(self), -1)
+        frame = {"time": np.repeat(self.times, table.shape[1])}
+        if self.values.ndim > 1:
+            frame["group"] = np.tile(self.groups or range(table.shape[1]), len(self))
+        return pd.DataFrame(frame | {"value": table.flatten()})
+
+    def plot(self) -> "Figure":
+        """The values over time."""
+        from jaxseir.plot.counts import plot_counts
+
+        return plot_counts(self)
+
+
+def check_kind(kind: object) -> None:
+    if kind is not None and kind not in KINDS:
+        raise DataError(f"kind: {kind!r:.40} is not known. {suggestion(kind, KINDS)}")
+
+
+def check_period(period: Any) -> float | None:
+    if period is None:
+        return None
+    if hasattr(period, "days") or isinstance(period, np.timedelta64):
+        period = np.timedelta64(period) / np.timedelta64(1, "D")
+    if not isinstance(period, int | float | np.number) or not 0 < period < 1e12:
+        raise DataError(f"period: it must be a number above 0, not {period!r:.40}")
+    return float(period)
+
+
+def as_times(times: Any) -> np.ndarray:
+    """Numbers as float64, and dates of any type as datetime64[D], each on its own calendar day."""
+    try:
+        array = np.asarray(times)
+        if array.ndim != 1 or not array.size:
+            raise DataError(f"times: give a list of one or more, not the shape {array.shape}")
+        if array.dtype.kind in "OUS":
+            from jaxseir.data.parse.dates import given_times
+
+            array = given_times(array.tolist())
+        if array.dtype.kind == "m":
+            array = array / np.timedelta64(1, "D")
+        array = array.astype("M8[D]" if array.dtype.kind == "M" else float)
+    except DataError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise DataError(f"times: they must be numbers or dates ({error})") from None
+    if not np.isfinite(array).all():
+        raise DataError(f"times: row {np.isfinite(array).argmin() + 1} has no finite time")
+    return array
+
+
+def _as_values(values: Any) -> np.ndarray:
+    try:
+        if hasattr(values, "isna"):
+            values = values.astype(float)
+        array = np.ma.filled(np.ma.array(values, dtype=float), np.nan)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"values: they must be numbers, with NaN for missing ({error})") from None
+    if np.isinf(array).any() or not array.size:
+        raise DataError("values: they must be finite and one or more, with NaN for missing")
+    return array
+
+
+def looks_cumulative(table: np.ndarray) -> bool:
+    """Whether a series of some length keeps rising, with at most a rare correction."""
+    series = [column[~np.isnan(column)] for column in table.T]
+    steps = np.concatenate([np.diff(column) for column in series])
+    return bool((steps > 0).sum() >= max(3 * len(series), 30 * (steps < 0).sum()))
+
+
+def falls(times: np.ndarray, table: np.ndarray) -> list[str]:
+    """Each fall of a cumulative series, in words."""
+    found = []
+    for column in table.T:
+        rows = np.flatnonzero(~np.isnan(column))
+        for at in np.flatnonzero(np.diff(column[rows]) < 0):
+            before, row = rows[at], rows[at + 1]
+            change = f"from {amount(column[before])} to {amount(column[row])}"
+            found.append(f"{change} at {moment(times[row])} (row {row + 1})")
+    return found
+
+
+def negatives(times: np.ndarray, table: np.ndarray) -> list[str]:
+    return [f"{amount(table[r, g])} at {moment(times[r])}" for r, g in np.argwhere(table < 0)]
+
+
+def _differenced(
+    times: np.ndarray, table: np.ndarray, base: np.ndarray, found: list[str]
+) -> tuple[np.ndarray, list[str]]:
+    if negative := negatives(times, table):
+        raise DataError(f"a cumulative count cannot be negative, but is {some(negative)}")
+    # A later total is the better informed, so earlier ones give way to it.
+    repaired = np.where(np.isnan(table), np.nan, np.fmin.accumulate(table[::-1])[::-1])
+    amounts = np.diff(repaired, axis=0, prepend=np.minimum(base, repaired[0])[None])
+    notes = []
+    if found:
+        lowered = counted((repaired < table).sum(), "earlier value")
+        notes.append(
+            f"the cumulative count falls {some(found)}. Lowered {lowered} to the later one, "
+            f"which keeps the total at {amount(np.nansum(table[-1]))}"
+        )
+    if (repaired[0] < base).any():
+        notes.append("the cumulative count falls below its value before the range, so starts at 0")
+    first, *later = np.nansum(amounts[:8], axis=1)
+    if not base.any() and first > 20 + 5 * max(later, default=np.inf):
+        notes.append(
+            f"the first cumulative count, {amount(first)}, is taken for one period's, but seems "
+            f"to hold earlier cases. To count from it, give a later {flag('since')}"
+        )
+    return amounts, notes
+
+
+def _without_negatives(times: np.ndarray, table: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """A negative count corrects earlier ones, so it is taken off the rows before it."""
+    if not (table < 0).any():
+        return table, []
+    running = np.nancumsum(table, axis=0)
+    repaired = np.minimum.accumulate(running[::-1])[::-1].clip(0)
+    changed = np.diff(repaired, axis=0, prepend=0)
+    amounts = np.where(np.isnan(table) | np.isclose(changed, table, 1e-9, 0), table, changed)
+    found = negatives(times, table)
+    kept = "keeps the total at" if (running[-1] >= 0).all() else "leaves a total of"
+    return amounts, [
+        f"{counted(len(found), 'negative count')} ({some(found)}) set to 0 and taken off the rows "
+        f"before, which {kept} {amount(repaired[-1].sum())}"
+    ]

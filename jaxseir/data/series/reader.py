@@ -1,0 +1,224 @@
+"""`read_counts`: a file as an agency publishes it, to a series."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Literal, overload
+
+import numpy as np
+
+from jaxseir.core.errors import DataError, warn
+from jaxseir.data.io.sources import MAX_BYTES, read_grids
+from jaxseir.data.messages import AmbiguousDataError, amount, counted, flag, moment, quoted, some
+from jaxseir.data.parse.dates import Calendar, given_times, stamp
+from jaxseir.data.parse.grid import Grid
+from jaxseir.data.series import counts as c
+from jaxseir.data.series.counts import Counts, Kind
+from jaxseir.data.series.extraction import Choices, Extraction
+from jaxseir.data.series.layout import Sheet, find_tables
+from jaxseir.data.series.repeats import COMBINE
+from jaxseir.data.series.selection import listed, split_rows
+from jaxseir.data.series.timeline import find_timeline
+
+
+@overload
+def read_counts(source: Any, *, by: str, **options: Any) -> dict[str, Counts]: ...
+@overload
+def read_counts(source: Any, *, by: None = None, **options: Any) -> Counts: ...
+def read_counts(  # pyright: ignore[reportInconsistentOverload]
+    source: Any,
+    *,
+    value: str | Sequence[str] | None = None,
+    time: str | Sequence[str] | None = None,
+    where: Mapping[str, Any] | None = None,
+    since: Any = None,
+    until: Any = None,
+    kind: Kind | None = None,
+    period: float | None = None,
+    by: str | None = None,
+    groups: str | None = None,
+    combine: Literal["sum", "mean", "last"] | None = None,
+    count_rows: bool | None = None,
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None,
+    weeks: Literal["iso", "mmwr"] | None = None,
+    decimal: Literal[".", ","] | None = None,
+    missing: Any = (),
+    sheet: str | int | None = None,
+    separator: str | None = None,
+    encoding: str | None = None,
+    max_bytes: int = MAX_BYTES,
+) -> Counts | dict[str, Counts]:
+    """Read a series from a file or a data frame. What is not given is worked out, and noted.
+
+    Args:
+        source: A path, bytes, an open file, a data frame or a series. Never an address.
+        value: The column of values. Several make one group each.
+        time: The column of times, or those of year and week, or of year, month and day.
+        where: For some columns, the label or labels of the rows to keep.
+        since: The first date or time to keep.
+        until: The last date or time to keep.
+        kind: "incidence" (counts per period), "cumulative" or "level".
+        period: The length of time that a row counts. By default, the usual spacing.
+        by: A column. The result is then a dict with one `Counts` for each of its labels.
+        groups: A column whose labels become the second axis of the values.
+        combine: What to do with several rows for one time.
+        count_rows: Whether each row is one case.
+        date_order: The order of day, month and year in dates such as 01/02/2024.
+        weeks: How weeks are numbered.
+        decimal: The decimal mark.
+        missing: Further marks of a missing value, such as -999.
+        sheet: A workbook's sheet, by name or by number from 1.
+        separator: What separates fields: a character, "tab" or "space".
+        encoding: A text file's encoding.
+        max_bytes: The most that the file may hold, once unpacked.
+
+    Raises:
+        AmbiguousDataError: The file can be read in several ways. It names the option to give.
+        DataError: It cannot be read.
+    """
+    c.check_kind(kind)
+    period = c.check_period(period)
+    _check_choice("combine", combine, COMBINE)
+    _check_choice("date_order", date_order, ("dmy", "mdy", "ymd"))
+    _check_choice("weeks", weeks, ("iso", "mmwr"))
+    _check_choice("decimal", decimal, (".", ","))
+    if not isinstance(where or {}, Mapping):
+        raise DataError('where: give columns and labels, as in {"state": "Virginia"}')
+    values, times, marks = (
+        [] if x is None else list(map(str, listed(x))) for x in (value, time, missing)
+    )
+    if count_rows and (values or kind not in (None, "incidence")):
+        raise DataError("count_rows: counting rows gives incidence, and takes no value column")
+    if groups is not None and len(values) > 1:
+        raise DataError("groups: give a column of groups or several value columns, not both")
+    choices = Choices(
+        value=values,
+        time=times,
+        where=dict(where or {}),
+        by=by,
+        groups=groups,
+        combine=combine,
+        count_rows=count_rows,
+        decimal=decimal,
+        missing=marks,
+        calendar=Calendar(date_order, weeks),
+        period=period,
+    )
+    labels = [label for wanted in choices.where.values() for label in listed(wanted)]
+    words = list(map(str, (*values, *times, *choices.where, *labels)))
+    table = _chosen_sheet(read_grids(source, sheet, separator, encoding, max_bytes, words), choices)
+    try:
+        extraction = Extraction(table, choices)
+        if by is None:
+            return declared(extraction.counts(extraction.rows, kind), since, until)
+        return _each(extraction, by, kind, since, until)
+    except AmbiguousDataError as error:
+        error.columns = tuple(name for name in table.names if not stamp(name))
+        raise
+
+
+def _check_choice(option: str, given: object, allowed: Sequence[str]) -> None:
+    if given is not None and given not in allowed:
+        raise DataError(f"{option}: give {' or '.join(map(repr, allowed))}, not {given!r:.40}")
+
+
+def _each(
+    extraction: Extraction, by: str, kind: Kind | None, since: Any, until: Any
+) -> dict[str, Counts]:
+    column = extraction.sheet.column(extraction.sheet.find(by, "by"))
+    found, empty = {}, {}
+    for label, rows in split_rows(column, extraction.rows).items():
+        try:
+            found[label] = declared(extraction.counts(rows, kind), since, until, label)
+        except c.NoValuesError as error:
+            empty[label] = error
+    if not found:
+        raise next(iter(empty.values()))
+    if labels := [label for label in empty if label]:
+        warn(f"left out {some(map(quoted, labels))} of {quoted(column.name)}, with no values")
+    return found
+
+
+def _chosen_sheet(grids: Mapping[str, Grid], choices: Choices) -> Sheet:
+    """The one sheet that has a table with the named columns and with times."""
+    tables = find_tables(grids)
+
+    def has_columns(table: Sheet) -> bool:
+        return all(map(table.matching, [*choices.value, *choices.where]))
+
+    def has_times(table: Sheet) -> bool:
+        try:
+            found = find_timeline(table, choices.time, (), choices.calendar, choices.decimal)
+        except DataError as error:
+            return isinstance(error, AmbiguousDataError) and error.candidates != tuple(table.names)
+        return bool(found.columns) and len(np.unique(found.times.values)) > 2
+
+    for test in (has_columns, has_times):
+        if len(tables) > 1:
+            tables = {title: table for title, table in tables.items() if test(table)} or tables
+    if len(tables) > 1:
+        raise AmbiguousDataError(
+            f"several sheets hold a table: {some(map(quoted, tables), 12)}. "
+            f"Choose one with {flag('sheet')}",
+            "sheet",
+            tables,
+        )
+    [(title, table)] = tables.items()
+    if len(grids) > 1:
+        table.notes.insert(0, f"read the sheet {quoted(title)}, of {len(grids)}")
+    return table
+
+
+def declared(counts: Counts, since: Any, until: Any, label: str = "") -> Counts:
+    """Cut to a range of times, with notes on whether the values suit their kind."""
+    counts = _between(counts, since, until)
+    table = counts._table
+    if not counts._known.any():
+        raise c.NoValuesError(f"every value of {quoted(counts.name)} is missing in the chosen rows")
+    notes = list(counts.notes)
+    steps = np.round(np.diff(counts.times).astype(float) / counts.spacing)
+    if counts.kind in (None, "incidence") and (absent := int((steps - 1).clip(0).sum())):
+        usual = counted(counts.spacing, "day") if counts.dated else amount(counts.spacing)
+        notes.append(
+            f"rows are usually {usual} apart, so longer gaps leave {counted(absent, 'row')} "
+            f"missing, not zero. The longest follows {moment(counts.times[steps.argmax()])}"
+        )
+    if counts.kind in ("incidence", "cumulative"):
+        notes += counts.periods().notes
+        if c.LOOKS_CUMULATIVE in notes:
+            warn(f"{label}: {c.LOOKS_CUMULATIVE}" if label else c.LOOKS_CUMULATIVE)
+    elif counts.kind is None and c.looks_cumulative(table):
+        notes.append(c.LOOKS_CUMULATIVE)
+        if falls := c.falls(counts.times, table):
+            notes.append(f"they fall {some(falls)}")
+    elif negative := c.negatives(counts.times, table):
+        notes.append(f"kept {counted(len(negative), 'negative value')}: {some(negative)}")
+    return replace(counts, notes=notes)
+
+
+def _between(counts: Counts, since: Any, until: Any) -> Counts:
+    def limit(given: Any, option: str, side: Literal["left", "right"]) -> int:
+        if counts.dated and (found := stamp(str(given))) and found.kind != "date":
+            raise DataError(f"{option}: write the date as YYYY-MM-DD, not {quoted(given)}")
+        [time] = given_times([given], option)
+        if isinstance(time, np.datetime64) != counts.dated:
+            need = "a date such as 2020-03-31" if counts.dated else "a number"
+            unit = "dates" if counts.dated else "numbers"
+            raise DataError(f"{option}: the times are {unit}, so give {need}, not {quoted(given)}")
+        return int(np.searchsorted(counts.times, time, side))
+
+    first = 0 if since is None else limit(since, "since", "left")
+    end = len(counts) if until is None else limit(until, "until", "right")
+    if end - first == len(counts):
+        return counts
+    if end <= first:
+        span = f"{moment(counts.times[0])} to {moment(counts.times[-1])}"
+        raise c.NoValuesError(f"no row lies between since and until. The rows run from {span}")
+    known = np.flatnonzero(counts._known[:first])[-1:]
+    note = f"left out {counted(len(counts) - end + first, 'row')} outside the range"
+    return replace(
+        counts,
+        times=counts.times[first:end],
+        values=counts.values[first:end],
+        before=Counts(counts.times[known], counts.values[known]) if known.size else None,
+        notes=(*counts.notes, note),
+    )

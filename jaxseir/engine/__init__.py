@@ -1,1 +1,0 @@
-"""The step; one member's solve; blocks, threads and devices."""

@@ -1,0 +1,1 @@
+"""The expression language of model files: parsed, checked and evaluated."""

@@ -1,0 +1,221 @@
+"""What the names and calls in an expression mean. Anything not listed here is refused."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from jaxseir.core.errors import InputError, ModelError, suggestion
+from jaxseir.formats.expressions import trees
+from jaxseir.formats.expressions.arithmetic import ELEMENTWISE, SPECIAL, Node, Sign, Timing
+from jaxseir.formats.expressions.syntax import Syntax, parse
+from jaxseir.formats.expressions.trees import Formula, make, number
+from jaxseir.model.model import Model
+
+_OURS = {"t": trees.TIME, "pi": number(math.pi), "π": number(math.pi)}
+_ELSEWHERE = {
+    **dict.fromkeys(("ifelse", "if_else", "piecewise"), "Write 'a if condition else b'."),
+    **dict.fromkeys(("dot", "matmul"), "Write C @ x."),
+    **dict.fromkeys(("heaviside", "Heaviside", "H"), "Write (x >= 0), which is 1 or 0."),
+}
+"""Functions that other tools have, and how they are said here."""
+_MANY = 1000
+_MOST_TERMS = 50_000
+_Function = tuple[int, int, Callable[..., Node]]
+
+
+def _plain(op: str, count: int = 1) -> _Function:
+    return count, count, lambda *args: make(op, *args)
+
+
+def _log(x: Node, base: Node | None = None) -> Node:
+    return make("div", make("log", x), make("log", base)) if base else make("log", x)
+
+
+def interpolated(op: str, x: Node, points: Node, values: Node) -> Node:
+    """A table read at `x`, by "interp" or by "steps"."""
+    if points.op == "number" and np.ndim(points.value) == 1 and np.any(np.diff(points.value) <= 0):
+        raise ModelError("the points of a table must increase")
+    return make(op, x, points, values)
+
+
+FUNCTIONS: dict[str, _Function] = {
+    **{name: _plain(name) for name in (*ELEMENTWISE, *SPECIAL, "transpose")},
+    **{f"arc{name}": _plain(f"a{name}") for name in ("sin", "cos", "tan")},
+    "ln": _plain("log"),
+    "log": (1, 2, _log),
+    "sqrt": (1, 1, lambda x: make("pow", x, number(0.5))),
+    "pow": _plain("pow", 2),
+    "mod": _plain("mod", 2),
+    "round": (1, 1, lambda x: make("floor", make("add", x, number(0.5)))),
+    "min": (1, _MANY, lambda *args: make("min" if args[1:] else "least", *args)),
+    "max": (1, _MANY, lambda *args: make("max" if args[1:] else "greatest", *args)),
+    "sum": _plain("total"),
+    "clip": (3, 3, lambda x, low, high: make("min", make("max", x, low), high)),
+    "where": _plain("if", 3),
+    "interp": (3, 3, lambda *args: interpolated("interp", *args)),
+    "steps": (3, 3, lambda *args: interpolated("steps", *args)),
+}
+
+
+@dataclass
+class Scope:
+    """What an expression may read.
+
+    Attributes:
+        names: The leaf that each name stands for.
+        shape: The shape of the groups.
+        tables: The operation, points and values of each of the user's tables.
+        settable: The parameters and compartments, which have an initial value such as `S(0)`.
+        flows: The flows, which cannot be read but deserve a hint.
+        terms_read: How many terms have been read in this scope, which has a limit.
+    """
+
+    names: dict[str, Node] = field(default_factory=dict)
+    shape: tuple[int, ...] = ()
+    tables: dict[str, tuple[str, Node, Node]] = field(default_factory=dict)
+    settable: set[str] = field(default_factory=set)
+    flows: set[str] = field(default_factory=set)
+    terms_read: int = 0
+
+    @classmethod
+    def of(cls, model: Model) -> "Scope":
+        scope = cls(shape=model._group_shape, flows={*model.flows})
+        for name in (*model.parameters, *model.compartments):
+            scope.declare(name, name in model.compartments, model._limits[name][0])
+        for name, definition in model.definitions.items():
+            timing = definition.tree.timing if isinstance(definition, Formula) else Timing.OTHER
+            scope.names[name] = trees.level(name, timing=timing)
+        return scope
+
+    def declare(self, name: str, compartment: bool, low: float) -> None:
+        leaf = trees.level if compartment else trees.parameter
+        self.names[name] = leaf(name, Sign.NON_NEGATIVE if low >= 0 else Sign.ANY)
+        self.settable.add(name)
+
+    def spelled(self, name: str) -> str:
+        """The user's own spelling of a name that has look-alikes, such as µ for μ or β0 for β₀."""
+        if name in self.names:
+            return name
+        alike = [known for known in self.names if _plainly(known) == _plainly(name)]
+        return alike[0] if len(alike) == 1 else name
+
+    def tree(self, syntax: Syntax, depth: int = 0) -> Node:
+        if depth > trees.MAX_HEIGHT:
+            raise ModelError(f"an expression is past the limit of {depth - 1} operations deep")
+        self.terms_read += 1
+        if self.terms_read > _MOST_TERMS:
+            raise ModelError(f"the model passes the limit of {_MOST_TERMS:,} terms")
+        if syntax.kind == "name":
+            return self._leaf(syntax.text)
+        if syntax.kind == "call":
+            self._check_callable(syntax)
+        args = [self.tree(part, depth + 1) for part in syntax.parts]
+        if syntax.kind == "number":
+            node = number(float(syntax.text))
+        elif syntax.kind == "call":
+            node = self._call(syntax.text, args)
+        elif syntax.kind == "floordiv":
+            node = make("floor", make("div", *args))
+        elif not args:
+            raise ModelError("a list is empty")
+        else:
+            node = make(syntax.kind, *args, value=self.shape if syntax.kind == "matmul" else None)
+        if node.op == "number" and not np.isfinite(node.value).all():
+            raise ModelError("the arithmetic gives infinity or no number")
+        return node
+
+    def _leaf(self, name: str) -> Node:
+        if leaf := self.names.get(name) or _OURS.get(name) or self.names.get(self.spelled(name)):
+            return leaf
+        raise ModelError(f"unknown name {name!r:.60}\n{self._hint(name)}")
+
+    def _hint(self, unknown: str) -> str:
+        if unknown in self.flows:
+            return "It is a flow. Put its rate under [define], and use that in both places."
+        if unknown == "e":
+            return "Write exp(x) for a power of e."
+        if not self.names:
+            return "Only numbers can be used here."
+        if unknown == "time":
+            return "Time is t."
+        if len(unknown) < 6 and all(letter in self.names for letter in unknown):
+            return f"Did you mean {' * '.join(unknown)}?"
+        nearest = nearest_name(unknown, self.names)
+        if unknown in self.tables or (unknown in FUNCTIONS and not nearest.startswith("Did")):
+            return f"It is a function: write {unknown}(...)."
+        return nearest
+
+    def _check_callable(self, call: Syntax) -> None:
+        name = call.text
+        at_zero = call.parts == (Syntax("number", text="0"),)
+        if name in self.tables or name in FUNCTIONS or (at_zero and name in self.settable):
+            return
+        if name in self.names:
+            raise ModelError(f"{name!r} is not a function\nWrite {name} alone, or {name} * (...).")
+        hint = _ELSEWHERE.get(name) or suggestion(name, [*self.tables, *FUNCTIONS])
+        raise ModelError(f"unknown function {name!r:.60}\n{hint}")
+
+    def _call(self, name: str, args: list[Node]) -> Node:
+        if name in self.tables:
+            op, *table = self.tables[name]
+            least, most, build = 1, 1, lambda x: make(op, x, *table)
+        elif name in FUNCTIONS:
+            least, most, build = FUNCTIONS[name]
+        else:
+            return trees.initial(name, self.names[name].sign)
+        if not least <= len(args) <= most:
+            wanted = least if least == most else f"{least} to {most}"
+            raise ModelError(f"{name} takes {wanted} argument(s), but is given {len(args)}")
+        return make("total", *args, value=self.shape) if name == "sum" else build(*args)
+
+
+def expression(text: str, model: Model, *, what: str, extra: Iterable[str] = ()) -> Formula:
+    """A function of `(t, y, p)` over a model's names. A flow stands for its rate.
+
+    `extra` names are read from `p`. `what` says in an error where the text came from.
+    """
+    scope = Scope.of(model)
+    for name, flow in model.flows.items():
+        scope.names[name] = Node("rate", value=flow.rate, timing=Timing.OTHER)
+    scope.names |= {name: trees.parameter(name) for name in extra}
+    return Formula(_read(text, scope, what), text)
+
+
+def constant(text: str, name: str) -> float:
+    """The number that arithmetic such as `1/4.1` comes to."""
+    tree = _read(text, Scope(), f"the value of {name!r}")
+    if not isinstance(tree.value, float):
+        raise InputError(f"the value of {name!r} must be one number, not {text!r:.60}")
+    return tree.value
+
+
+def nearest_name(name: str, known: Iterable[str]) -> str:
+    """As `suggestion`, which also finds `beta` for β and β for `beta`."""
+    known = list(known)
+    alike = [each for each in known if _spelt_out(each) == _spelt_out(name)]
+    return f"Did you mean {alike[0]!r}?" if alike else suggestion(name, known)
+
+
+def _spelt_out(name: str) -> str:
+    def letter(greek: re.Match[str]) -> str:
+        return unicodedata.name(greek[0]).split()[-1].lower().replace("lamda", "lambda")
+
+    return re.sub("[α-ω]", letter, _plainly(name))
+
+
+def _read(text: str, scope: Scope, what: str) -> Node:
+    if not isinstance(text, str):
+        raise InputError(f"{what} must be an expression as text, not {text!r:.60}")
+    try:
+        return scope.tree(parse(text))
+    except ModelError as error:
+        problem, _, hint = str(error).partition("\n")
+        raise InputError(f"{problem} in {what}, {text!r:.80}. {hint}".rstrip()) from None
+
+
+def _plainly(name: str) -> str:
+    return unicodedata.normalize("NFKC", name)

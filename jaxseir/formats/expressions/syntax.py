@@ -1,0 +1,187 @@
+"""The text of an expression, parsed to a tree. Nothing here knows what a name means."""
+
+import re
+import unicodedata
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from jaxseir.core.errors import ModelError
+
+MAX_LENGTH = 5_000
+MAX_NESTING = 40
+KEYWORDS = ("if", "else", "and", "or", "not")
+
+
+class Syntax(NamedTuple):
+    """`kind` is "number", "name", "call", "list", or the name of an operation."""
+
+    kind: str
+    parts: tuple["Syntax", ...] = ()
+    text: str = ""
+
+
+_PASTED = str.maketrans(
+    dict.fromkeys("−–—‐‑﹣－", "-")
+    | dict.fromkeys("×·⋅∙∗", "*")
+    | dict.fromkeys("÷⁄∕", "/")
+    | dict.fromkeys("\u200b\u2060\ufeff", " ")
+    | {"≤": "<=", "⩽": "<=", "≥": ">=", "⩾": ">=", "≠": "!=", "ˆ": "^"}
+)
+_SUPERSCRIPT = re.compile("⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
+_NAME = r"[^\W\d][\w\u0300-\u036f]*"
+_TOKEN = re.compile(
+    rf"(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{_NAME}|\*\*|//|[<>=!]=|\S"
+)
+_COMPARISONS = {"<": "lt", "<=": "le", ">": "gt", ">=": "ge", "==": "eq", "!=": "ne"}
+_PRODUCTS = {"*": "mul", "/": "div", "//": "floordiv", "%": "mod", "@": "matmul"}
+_HINTS = {
+    ".": "Attribute access is not allowed. Write exp(x) for np.exp(x), and transpose(C) for C.T",
+    "[": "Indexing is not allowed: sum([1, 0] * x) picks a group. Brackets for grouping are ( )",
+    "=": "Write == to compare",
+    "&": "Write 'and'",
+    "|": "Write 'or', or abs(x)",
+    "?": "Write 'a if condition else b'",
+    ",": "The decimal mark is a point, and numbers have no commas",
+    "(": "Is a * missing?",
+    **dict.fromkeys("'\"", "An expression cannot hold text"),
+}
+
+
+def is_name(text: str) -> bool:
+    return text not in KEYWORDS and re.fullmatch(_NAME, text) is not None
+
+
+def as_typed(text: str) -> str:
+    """An expression with what was pasted from a paper, such as − and ², as a keyboard has it."""
+    text = _SUPERSCRIPT.sub(lambda m: f"^{unicodedata.normalize('NFKC', m[0])} ", text)
+    return " ".join(unicodedata.normalize("NFC", text).translate(_PASTED).split())
+
+
+def parse(text: str) -> Syntax:
+    """Python's arithmetic and precedence, with `^` for a power and any word as a name."""
+    if len(text) > MAX_LENGTH:
+        raise ModelError(f"an expression of {len(text):,} characters is past the limit of 5,000")
+    parser = _Parser(_TOKEN.findall(as_typed(text)))
+    tree = parser.conditional()
+    parser.expect("")
+    return tree
+
+
+class _Parser:
+    """Recursive descent: one method for each level of precedence, loosest first."""
+
+    def __init__(self, tokens: list[str]) -> None:
+        self.tokens, self.place, self.depth = [*tokens, ""], 0, 0
+
+    def take(self, *wanted: str) -> str | None:
+        token = self.tokens[self.place]
+        if token not in wanted:
+            return None
+        self.place += 1
+        return token
+
+    def expect(self, wanted: str) -> None:
+        if self.take(wanted) is not None:
+            return
+        token = self.tokens[self.place]
+        if not token:
+            raise ModelError(f"{wanted!r} is missing")
+        hint = "Is a * missing?" if token[-1].isalnum() and token not in KEYWORDS else ""
+        raise self.unexpected(hint)
+
+    def unexpected(self, hint: str = "") -> ModelError:
+        token = self.tokens[self.place]
+        after = f" after {self.tokens[self.place - 1]!r:.40}" if self.place else ""
+        if not token:
+            return ModelError(f"a value is missing{after}")
+        hint = _HINTS.get(token, hint)
+        return ModelError(f"unexpected {token!r:.40}{after}" + (f"\n{hint}" if hint else ""))
+
+    @contextmanager
+    def nested(self) -> Iterator[None]:
+        self.depth += 1
+        if self.depth > MAX_NESTING:
+            raise ModelError(f"an expression is nested past the limit of {MAX_NESTING} levels")
+        yield
+        self.depth -= 1
+
+    def conditional(self) -> Syntax:
+        value = self.joined("or")
+        if not self.take("if"):
+            return value
+        condition = self.joined("or")
+        self.expect("else")
+        with self.nested():
+            return Syntax("if", (condition, value, self.conditional()))
+
+    def joined(self, word: str) -> Syntax:
+        parts = []
+        while not parts or self.take(word):
+            parts.append(self.joined("and") if word == "or" else self.comparison())
+        return _all(word, parts)
+
+    def comparison(self) -> Syntax:
+        if self.take("not"):
+            with self.nested():
+                return Syntax("not", (self.comparison(),))
+        left, links = self.sum(), []
+        while sign := self.take(*_COMPARISONS):
+            right = self.sum()
+            links.append(Syntax(_COMPARISONS[sign], (left, right)))
+            left = right
+        return _all("and", links) if links else left
+
+    def sum(self) -> Syntax:
+        terms = [self.product()]
+        while sign := self.take("+", "-"):
+            terms.append(self.product() if sign == "+" else Syntax("neg", (self.product(),)))
+        return _all("add", terms)
+
+    def product(self) -> Syntax:
+        tree = self.power()
+        while sign := self.take(*_PRODUCTS):
+            tree = Syntax(_PRODUCTS[sign], (tree, self.power()))
+        return tree
+
+    def power(self) -> Syntax:
+        if sign := self.take("+", "-"):
+            with self.nested():
+                return self.power() if sign == "+" else Syntax("neg", (self.power(),))
+        base = self.atom()
+        if not self.take("^", "**"):
+            return base
+        with self.nested():
+            return Syntax("pow", (base, self.power()))
+
+    def atom(self) -> Syntax:
+        if self.take("("):
+            with self.nested():
+                inside = self.conditional()
+            self.expect(")")
+            return inside
+        if self.take("["):
+            return Syntax("list", self.listed("]"))
+        token = self.tokens[self.place]
+        if not is_name(token) and not re.match(r"\.?[0-9]", token):
+            raise self.unexpected()
+        self.place += 1
+        if not is_name(token):
+            return Syntax("number", text=token)
+        if self.take("("):
+            return Syntax("call", self.listed(")"), token)
+        return Syntax("name", text=token)
+
+    def listed(self, closing: str) -> tuple[Syntax, ...]:
+        parts = []
+        with self.nested():
+            while self.tokens[self.place] != closing:
+                parts.append(self.conditional())
+                if not self.take(","):
+                    break
+        self.expect(closing)
+        return tuple(parts)
+
+
+def _all(kind: str, parts: list[Syntax]) -> Syntax:
+    return parts[0] if len(parts) == 1 else Syntax(kind, tuple(parts))

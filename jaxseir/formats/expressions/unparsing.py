@@ -1,0 +1,43 @@
+"""A tree as text, for printing a model whose source had none."""
+
+from jaxseir.formats.expressions.arithmetic import Node
+
+_SIGNS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
+_INFIX = {
+    **{op: (f" {sign} ", 4) for op, sign in _SIGNS.items()},
+    "or": (" or ", 1),
+    "and": (" and ", 2),
+    "add": (" + ", 5),
+    "mul": (" * ", 6),
+    "div": (" / ", 6),
+}
+_UNARY, _POWER, _ATOM = 7, 8, 9
+
+
+def as_text(node: Node, tightness: int = 0) -> str:
+    """In brackets, if it binds less tightly than its surroundings."""
+    text, own = _bare(node)
+    return text if own >= tightness else f"({text})"
+
+
+def _bare(node: Node) -> tuple[str, int]:
+    op, args = node.op, node.args
+    if op == "number":
+        return f"{node.value:.12g}", _UNARY if node.value < 0 else _ATOM
+    if not args:
+        return {"time": "t", "initial": f"{node.value}(0)"}.get(op, str(node.value)), _ATOM
+    if op in _INFIX:
+        sign, own = _INFIX[op]
+        first = as_text(args[0], own + (op in _SIGNS))
+        parts = [first, *(as_text(arg, own + (op != "mul")) for arg in args[1:])]
+        return sign.join(parts).replace(" + -", " - "), own
+    if op == "neg":
+        return f"-{as_text(args[0], 6)}", 6
+    if op == "not":
+        return f"not {as_text(args[0], 3)}", 3
+    if op in ("pow", "whole_power"):
+        power = as_text(args[1], _UNARY) if op == "pow" else node.value
+        return f"{as_text(args[0], _ATOM)}^{power}", _POWER
+    if op == "if":
+        return f"{as_text(args[1], 1)} if {as_text(args[0], 1)} else {as_text(args[2])}", 0
+    return f"{op}({', '.join(map(as_text, args))})", _ATOM

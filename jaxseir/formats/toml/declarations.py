@@ -1,0 +1,251 @@
+"""A model file's names: its parameters, compartments, tables and definitions."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxseir.core.errors import ModelError
+from jaxseir.formats.expressions import trees
+from jaxseir.formats.expressions.arithmetic import Node
+from jaxseir.formats.expressions.semantics import Scope, interpolated
+from jaxseir.formats.expressions.syntax import Syntax, as_typed, is_name, parse
+from jaxseir.formats.expressions.trees import Blamed, Derived, Formula
+from jaxseir.formats.toml.document import Place
+from jaxseir.formats.toml.entries import FILE_KEYS, Entries, is_file_name, known
+from jaxseir.model.checks import MAX_STAGES
+from jaxseir.model.model import Model
+
+_DETAILS = ("value", *FILE_KEYS, "bounds", "min", "max", "stages", "description")
+_TABLE_KEYS = ("at", "values", "file", "column", "steps")
+
+
+class Declarations:
+    """Puts the names into `parts`, the arguments of `Model`, and reads expressions over them."""
+
+    def __init__(self, entries: Entries, parts: dict[str, Any], base: Model | None) -> None:
+        self.entries, self.parts, self.document = entries, parts, entries.document
+        self.scope = Scope.of(base) if base else Scope()
+        self.scope.shape = tuple(map(len, entries.groups.values()))
+        self.scope.flows.update(entries.table("flows"))
+        self.places: dict[str | Node, Place] = {}
+        self._size = 0
+        for section in ("parameters", "compartments", "define", "tables"):
+            for name in entries.table(section):
+                with entries.at(section, name):
+                    self._declare(section, name)
+
+    def read(self) -> None:
+        self._read_options()
+        for kind in ("parameters", "compartments"):
+            for name in self.parts[kind]:
+                low = self.parts["bounds"].get(name, (0, None))[0]
+                self.scope.declare(name, kind == "compartments", -math.inf if low is None else low)
+        for name in self.entries.table("tables"):
+            self._read_table(name)
+        try:
+            self._read_definitions()
+            for kind in ("parameters", "compartments"):
+                for name in self.entries.table(kind):
+                    self._read_default(kind, name)
+            self._check_chains()
+        except Blamed as error:
+            raise self.document.error(self.places.get(error.culprit, ()), str(error)) from None
+
+    def compartment(self, name: Any) -> str:
+        name = self.scope.spelled(name) if isinstance(name, str) else name
+        return known("compartment", name, self.parts["compartments"])
+
+    def end(self, place: Place, within: str) -> str | None:
+        """Where a flow or a pulse comes from or goes to. Left out, it is the outside world."""
+        name = self.entries.get(*place)
+        with self.entries.at(*place, within=within):
+            if name in ("None", "none", "null", "outside") and name not in self.scope.names:
+                raise ModelError(f"unknown compartment {name!r}\nFor the outside, leave it out.")
+            return None if name in (None, "") else self.compartment(name)
+
+    def formula(self, place: Place, within: str) -> Formula:
+        """A function of `(t, y, p)`."""
+        with self.entries.at(*place, within=within):
+            return Formula(self._noted(self._tree(place), place), self._text(place))
+
+    def quantity(self, place: Place, within: str, initial: bool = False) -> Any:
+        """Numbers, or a function of `p`. With `initial`, a compartment is its initial value."""
+
+        def fixed(node: Node) -> Node | None:
+            if node.op == "time":
+                raise ModelError("t cannot be used\nPut what varies with time under [define].")
+            if node.op != "level":
+                return None
+            if isinstance(definition := self.parts["definitions"].get(node.value), Formula):
+                return trees.substitute(definition.tree, fixed)
+            if initial and node.value in self.parts["compartments"]:
+                return trees.initial(node.value, node.sign)
+            raise ModelError(
+                f"{node.value!r} varies, so it cannot be used\nPut what varies under [define], "
+                f"or write {node.value}(0) for the initial value."
+            )
+
+        with self.entries.at(*place, within=within):
+            tree = self._noted(trees.substitute(self._tree(place), fixed), place)
+        return trees.as_quantity(tree, self._text(place))
+
+    def _declare(self, section: str, name: str) -> None:
+        parts = self.parts
+        if not is_name(name):
+            raise ModelError(f"{name!r:.60} cannot be a name\nUse letters, digits and underscores.")
+        if name in self.places:
+            raise ModelError(f"{name!r} is given twice: it is also in [{self.places[name][0]}]")
+        self.places[name] = (section, name)
+        kind = "definitions" if section == "define" else section
+        kinds = ("compartments", "parameters", "definitions")
+        was = next((each for each in kinds if name in parts[each]), kind)
+        if was != kind and {was, kind} != {"parameters", "definitions"}:
+            raise ModelError(f"{name!r} is among the {was} of the model that this extends")
+        if section == "tables":
+            return
+        if was != kind:
+            del parts[was][name]
+            parts["bounds"].pop(name, None)
+            self.scope.settable.discard(name)
+        parts[kind].setdefault(name, None)
+        parts["formulas"].pop(name, None)
+        self.scope.names[name] = trees.level(name)
+
+    def _details(self, kind: str, name: str) -> Mapping[str, Any]:
+        """The keys of an entry such as `{ value = 0.3, max = 1 }`, or none for a plain one."""
+        given = self.entries.get(kind, name)
+        if not isinstance(given, Mapping) or self.entries.by_label(given):
+            return {}
+        detailed = not self.entries.groups or given.keys() & _DETAILS
+        return self.entries.table(kind, name, keys=_DETAILS) if detailed else {}
+
+    def _options(self, section: str, key: str) -> Iterator[tuple[str, Place]]:
+        """Where each name has an option, in the option's own section or beside its value."""
+        for name in self.entries.table(section):
+            yield self.scope.spelled(name), (section, name)
+        for kind in ("parameters", "compartments"):
+            for name in self.entries.table(kind):
+                if key in (details := self._details(kind, name)):
+                    yield name, (kind, name, key)
+                elif key == "bounds" and details.keys() & {"min", "max"}:
+                    yield name, (kind, name)
+
+    def _read_options(self) -> None:
+        entries, parts = self.entries, self.parts
+        values = {**parts["parameters"], **parts["compartments"]}
+        for name, place in self._options("bounds", "bounds"):
+            with entries.at(*place, within="the bounds"):
+                pair = entries.get(*place)
+                if isinstance(pair, Mapping):
+                    entries.table(*place, keys=("min", "max") if place[0] == "bounds" else _DETAILS)
+                    pair = [pair.get("min", 0), pair.get("max")]
+                if not isinstance(pair, list | tuple) or len(pair) != 2:
+                    raise ModelError("[low, high] is wanted\nWrite -inf or inf for no bound.")
+                low, high = map(entries.limit, pair)
+                if low is not None and high is not None and low > high:
+                    raise ModelError(f"{low:g} and {high:g} are out of order")
+                parts["bounds"][known("name", name, values)] = low, high
+        for name, place in self._options("stages", "stages"):
+            with entries.at(*place):
+                if not 1 <= (entries.typed(int, *place) or 0) <= MAX_STAGES:
+                    raise ModelError(f"the stages of {name!r} must be 1 to {MAX_STAGES}")
+                if entries.get("equations"):
+                    raise ModelError("stages need [flows]: equations do not say who leaves")
+                parts["stages"][self.compartment(name)] = entries.get(*place)
+        for name, place in self._options("meanings", "description"):
+            with entries.at(*place):
+                meaning = entries.typed(str, *place)
+                parts["meanings"][known("name", name, self.scope.names)] = meaning
+
+    def _read_table(self, name: str) -> None:
+        place, within = ("tables", name), f"the table {name!r}"
+        from_file = is_file_name(self.entries.get(*place))
+        given = {"file": None} if from_file else self.entries.table(*place, keys=_TABLE_KEYS)
+        with self.entries.at(*place, within=within):
+            if "file" in given:
+                points, values = self.entries.series(place)
+            elif "at" in given and "values" in given:
+                points, values = (self.entries.tree(given[k], self.scope) for k in ("at", "values"))
+            else:
+                raise ModelError("`at` and `values`, or a `file`, are missing")
+            stepped = "steps" in given and self.entries.typed(bool, *place, "steps")
+            op = "steps" if stepped else "interp"
+            constant = points.op == values.op == "number"
+            if constant and np.shape(points.value) != np.shape(values.value):
+                raise ModelError("`at` and `values` differ in length")
+            self._noted(interpolated(op, trees.TIME, points, values), place)
+            self.scope.tables[name] = op, points, values
+
+    def _read_definitions(self) -> None:
+        # They are parsed to find their order before their terms can be counted.
+        texts = [each for each in self.entries.table("define").values() if isinstance(each, str)]
+        if sum(map(len, texts)) > 200_000:
+            raise self.document.error(("define",), "this is past the limit of 200,000 characters")
+        reads = {}
+        for name, given in self.entries.table("define").items():
+            with self.entries.at("define", name, within=f"the definition of {name!r}"):
+                text = isinstance(given, str) and not is_file_name(given)
+                reads[name] = {*map(self.scope.spelled, _names_in(parse(given)))} if text else ()
+        for name in trees.in_order(reads):
+            formula = self.formula(("define", name), f"the definition of {name!r}")
+            self.parts["definitions"][name], self.parts["formulas"][name] = formula, formula.formula
+            self.scope.names[name] = trees.level(name, timing=formula.tree.timing)
+        self._check_chains()
+
+    def _read_default(self, kind: str, name: str) -> None:
+        details = self._details(kind, name)
+        place: Place = (kind, name, "value") if "value" in details else (kind, name)
+        if details and ("value" in details) == ("file" in details):
+            raise self.document.error(place, f"{name!r} needs either a `value` or a `file`")
+        within = f"the {kind[:-1]} {name!r}"
+        self.parts[kind][name] = value = self.quantity(place, within, kind == "compartments")
+        if isinstance(self.entries.get(*place), str) or callable(value):
+            self.parts["formulas"][name] = self._text(place)
+        if callable(value):
+            return
+        low, high = self.parts["bounds"].get(name, (0, None))
+        with self.entries.at(*place):
+            if low is not None and np.min(value) < low:
+                problem = f"{name!r} is {np.min(value):g}, below its bound of {low:g}"
+                hint = f"To allow that, add {name} = [-inf, inf] under [bounds]."
+                raise ModelError(f"{problem}\n{hint}" if low == 0 else problem)
+            if high is not None and np.max(value) > high:
+                raise ModelError(f"{name!r} is {np.max(value):g}, above its bound of {high:g}")
+            shape = self.scope.shape
+            if kind == "compartments" and np.shape(value) not in {shape[k:] for k in range(5)}:
+                groups = " x ".join(map(str, shape)) or "no"
+                raise ModelError(
+                    f"{name!r} has {np.size(value)} values, but there are {groups} groups"
+                )
+
+    def _check_chains(self) -> None:
+        named = self.parts["parameters"] | self.parts["compartments"] | self.parts["definitions"]
+        formulas = {k: f.tree for k, f in named.items() if isinstance(f, Formula | Derived)}
+        trees.check_chains(formulas)
+
+    def _tree(self, place: Place) -> Node:
+        return self.entries.value(place, self.scope)
+
+    def _text(self, place: Place) -> str:
+        given = self.entries.get(*place)
+        if isinstance(given, str):
+            return given if is_file_name(given) else as_typed(given)
+        return str(given).replace("'", "")[:200]
+
+    def _noted(self, tree: Node, place: Place) -> Node:
+        self._size += tree.size
+        if self._size > trees.MAX_SIZE:
+            raise ModelError(f"the model passes the limit of {trees.MAX_SIZE:,} operations")
+        self.places.setdefault(tree, place)
+        return tree
+
+
+def _names_in(syntax: Syntax) -> Iterator[str]:
+    waiting = [syntax]
+    while waiting:
+        part = waiting.pop()
+        waiting += part.parts
+        if part.kind == "name":
+            yield part.text

@@ -1,0 +1,80 @@
+"""A table from a CSV file, put in the order of a model's groups."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from jaxseir.core.errors import ModelError, suggestion
+from jaxseir.data.tables import Table
+
+
+def by_group(
+    table: Table, name: str, groups: Mapping[str, Sequence[str]], column: str | None = None
+) -> np.ndarray:
+    """A vector or a matrix, matched by label where the file has labels."""
+    values, rows, columns = table
+    if column is not None and values.ndim == 2:
+        if column not in (columns or ()):
+            hint = suggestion(column, columns or ())
+            raise ModelError(f"{name} has no column {column!r:.60}\n{hint}")
+        values = values[:, (columns or ()).index(column)]
+    if not (axes := list(groups.values())):
+        return values
+    if values.ndim == 1:
+        axis, order = _match(rows, len(values), axes, f"rows of {name}")
+        shape = [len(labels) if index == axis else 1 for index, labels in enumerate(axes)]
+        return np.broadcast_to(values[order].reshape(shape), tuple(map(len, axes)))
+    height, width = values.shape
+    if height == width:
+        rows, columns = rows or columns, columns or rows
+    elif len(axes) == 1:
+        problem = f"{name} has {height} rows and {width} columns of numbers"
+        if columns:
+            problem += f'\nPick one, as in {{ file = "{name}", column = "{columns[-1]}" }}.'
+        raise ModelError(problem)
+    down = _match(rows, height, axes, f"rows of {name}")[1]
+    return values[np.ix_(down, _match(columns, width, axes, f"columns of {name}")[1])]
+
+
+def labels_of(table: Table) -> list[str]:
+    """The labels of a file's rows. If it has none, they are numbered from 0."""
+    numbered = [str(index) for index in range(len(table.values))]
+    return list(table.row_labels or table.column_labels or numbered)
+
+
+def _match(
+    labels: Sequence[str] | None, count: int, axes: list[Sequence[str]], what: str
+) -> tuple[int, list[int]]:
+    """The axis that these labels belong to, and where each of its groups is among them."""
+    if not labels:
+        for axis, groups in enumerate(axes):
+            if len(groups) == count:
+                return axis, list(range(count))
+        sizes = " or ".join(str(len(groups)) for groups in axes)
+        raise ModelError(f"there are {count} {what}, but {sizes} groups")
+    # Bands of age are often given by their lower ends alone.
+    lower_ends = all(_key(label).isdigit() for label in labels)
+    for key in (str, _key, _lower_end) if lower_ends else (str, _key):
+        found = [key(label) for label in labels]
+        for axis, groups in enumerate(axes):
+            wanted = [key(group) for group in groups]
+            if sorted(found) == sorted(set(wanted)) and len(wanted) == count:
+                return axis, [found.index(each) for each in wanted]
+    groups = max(axes, key=lambda groups: len({*map(_key, groups)} & {*map(_key, labels)}))
+    for label in labels:
+        if _key(label) not in map(_key, groups):
+            hint = f"{suggestion(label, groups)} Or name the file in [groups], to take its labels."
+            raise ModelError(f"unknown group {label!r:.60} among the {what}\n{hint}")
+    missing = [group for group in groups if _key(group) not in map(_key, labels)] or groups
+    raise ModelError(f"the group {missing[0]!r} must come once among the {what}")
+
+
+def _lower_end(label: str) -> str:
+    return _key(label).partition(" ")[0]
+
+
+def _key(label: str) -> str:
+    """Alike for `0-4`, `00–04`, `0 to 4` and R's `X0.4`."""
+    label = re.sub(r"^x(?=\d)|(?<=\d)\.0+$", "", label.strip().casefold())
+    return " ".join(w.lstrip("0") or "0" for w in re.findall(r"[^\W_]+", label) if w != "to")

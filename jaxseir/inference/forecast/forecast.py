@@ -1,0 +1,225 @@
+"""Forecasts: quantiles of what will be observed, with the noise of both estimates and counts."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxseir.core.display import Summarised, columns, number
+from jaxseir.core.errors import InputError, unknown_name
+from jaxseir.core.records import plain
+from jaxseir.inference.forecast.backtest import Backtest
+from jaxseir.inference.forecast.prediction import LEVELS, future_ends, predict
+from jaxseir.inference.forecast.projection import project, solved_members
+from jaxseir.inference.observation.series import Clock
+from jaxseir.inference.uncertainty.diagnostics import Fitted
+from jaxseir.inference.uncertainty.optimum import Optimum, generator, normal_quantile
+from jaxseir.model.checks import as_count
+from jaxseir.runtime.batches import as_mapping, as_outputs
+from jaxseir.runtime.devices import check_memory
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+    from jaxseir.inference.result import Fit
+
+MAX_DRAWS = 100_000
+ROWS_SHOWN = 31
+
+
+@dataclass(frozen=True)
+class Ahead:
+    """One series' forecast.
+
+    Attributes:
+        times: When each row ends, one `period` after another.
+        quantiles: By level, then by row, then by group if there are any.
+        mean: The expected value of each row.
+    """
+
+    times: np.ndarray
+    quantiles: np.ndarray
+    mean: np.ndarray
+    period: float
+    groups: tuple[str, ...]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Forecast(Summarised):
+    """Quantiles of the rows to come. `forecast["onset"]` gives one series' `Ahead`.
+
+    Attributes:
+        origin: The time of the last row of data.
+        levels: The quantiles' levels.
+        changed: The values that were changed from the origin on.
+        history: Each series beside the fit.
+        warnings: The fit's.
+        location: What the hubverse table calls the place, and `target` the series.
+        backtest: Earlier forecasts' scores, if a job asked for them.
+    """
+
+    name: str
+    origin: np.ndarray
+    levels: np.ndarray
+    series: dict[str, Ahead]
+    changed: dict[str, Any]
+    history: dict[str, Fitted]
+    warnings: tuple[str, ...]
+    location: str = ""
+    target: str | None = None
+    reference_date: str | None = None
+    backtest: Backtest | None = field(default=None)
+
+    def __getitem__(self, name: str) -> Ahead:
+        if name not in self.series:
+            raise unknown_name("series", name, self.series)
+        return self.series[name]
+
+    @property
+    def times(self) -> np.ndarray:
+        """Those of the first series."""
+        return next(iter(self.series.values())).times
+
+    def quantile(self, name: str, q: float | Sequence[float]) -> np.ndarray:
+        """A quantile of each row of a series. Several `q` add an axis in front."""
+        quantiles = self[name].quantiles
+        _as_levels(q)
+        found = np.isclose(np.asarray(q, float)[..., None], self.levels)
+        if not found.any(-1).all():
+            raise InputError(f"the forecast has no quantile at {q}. Ask for it in `quantiles`")
+        return quantiles[found.argmax(-1)]
+
+    def to_hubverse(
+        self, location: str | None = None, target: str | None = None, reference_date: Any = None
+    ) -> "pd.DataFrame":
+        """The hubverse's table of quantiles. Horizons count periods from the reference date.
+
+        By default that date is the origin, and a series' target is its name.
+        """
+        import pandas as pd
+
+        clock = Clock(np.datetime64(str(self.origin)) if self.origin.dtype.kind == "M" else None)
+        given, target = reference_date or self.reference_date, target or self.target
+        reference = clock.read(self.origin[()] if given is None else given, "reference_date")
+        tables = []
+        for name, ahead in self.series.items():
+            values = np.moveaxis(ahead.quantiles.reshape(*ahead.quantiles.shape[:2], -1), 0, -1)
+            row, group, level = np.indices(values.shape).reshape(3, -1)
+            horizons = np.round((clock.numbers(ahead.times) - reference) / ahead.period)
+            named = (
+                name if target is None else target if len(self.series) == 1 else f"{target} {name}"
+            )
+            table = {
+                "reference_date": _text(clock.shown(np.full(len(row), reference))),
+                "location": self.location if location is None else location,
+                "horizon": horizons.astype(int)[row],
+                "target": named,
+                "target_end_date": _text(ahead.times)[row],
+                **({"group": np.array(ahead.groups)[group]} if ahead.groups else {}),
+                "output_type": "quantile",
+                "output_type_id": self.levels[level],
+                "value": values.ravel(),
+            }
+            tables.append(pd.DataFrame(table))
+        return pd.concat(tables, ignore_index=True)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The hubverse table."""
+        return self.to_hubverse()
+
+    def to_dict(self) -> dict[str, Any]:
+        return plain(self)
+
+    def plot(self) -> "Figure":
+        """The data, the fit and the forecast."""
+        from jaxseir.plot.fit import plot_forecast
+
+        return plot_forecast(self)
+
+    def summary(self) -> str:
+        what_if = ", ".join(f"{name} = {value}" for name, value in self.changed.items())
+        lines = [f"Forecast of {self.name} from {_shown(self.origin[()])}"]
+        lines[0] += f", with {what_if}" if what_if else ""
+        wanted = (0.025, 0.25, 0.5, 0.75, 0.975)
+        levels = np.unique([np.abs(self.levels - level).argmin() for level in wanted])
+        for name, ahead in self.series.items():
+            rows = np.arange(len(ahead.times))[:: -math.ceil(len(ahead.times) / ROWS_SHOWN)][::-1]
+            table = ahead.quantiles.reshape(*ahead.quantiles.shape[:2], -1)[levels]
+            cells = [
+                (
+                    _shown(ahead.times[row]),
+                    *group[:1],
+                    *(float(number(q, 4)) for q in table[:, row, at]),
+                )
+                for at, group in enumerate([(label,) for label in ahead.groups] or [()])
+                for row in (rows[-1:] if ahead.groups else rows)
+            ]
+            shares = [f"{100 * level:g}%" for level in self.levels[levels]]
+            lines.append(columns((name, *["group"] * bool(ahead.groups), *shares), cells))
+            if len(rows) < len(ahead.times) and not ahead.groups:
+                lines.append(f"That is {len(rows)} of its {len(ahead.times)} rows")
+        lines += [self.backtest.summary()] if self.backtest else []
+        return "\n".join([*lines, *(f"warning: {each}" for each in self.warnings)])
+
+
+def forecast(
+    fit: "Fit",
+    horizon: float,
+    values: Mapping[str, Any] | None = None,
+    *,
+    quantiles: Sequence[float] = LEVELS,
+    n: int = 1000,
+    seed: int | None = 0,
+    points: np.ndarray | None = None,
+) -> Forecast:
+    optimum, changed = fit._optimum, as_mapping(values)
+    problem, rng, n = optimum.problem, generator(seed), as_count("n", n, 20, MAX_DRAWS)
+    shares = _as_levels(quantiles)
+    future = [rows.at(future_ends(rows, problem.last, horizon)) for rows in problem.rows]
+    problem.by_key(changed)
+    z = optimum.sample(n, rng) if points is None else rng.permutation(points)[:n]
+    series = {}
+    predicted = predict(optimum, z, future, shares, rng, changed)
+    for rows, (table, mean) in zip(future, predicted, strict=True):
+        if not rows.columns:
+            table, mean = table[..., 0], mean[..., 0]
+        series[rows.name] = Ahead(
+            problem.clock.shown(rows.ends), table, mean, rows.spacing, rows.columns
+        )
+    origin = problem.clock.shown(problem.last)
+    return Forecast(fit.name, origin, shares, series, plain(changed), fit.series, fit.warnings)
+
+
+def curve(optimum: Optimum, output: str, level: float, n: int, seed: int | None) -> dict[str, Any]:
+    """An output at the data's times, summed over groups: the estimate, and a band."""
+    problem, n = optimum.problem, as_count("n", n, 20, MAX_DRAWS)
+    (output,), _ = as_outputs(problem.model, output), normal_quantile(level)
+    count = math.floor((problem.last - problem.first) / problem.spacing + 1e-9)
+    ends = problem.last - problem.spacing * np.arange(count + 1)[::-1]
+    check_memory(8.0 * n * len(ends) * math.prod(problem.model._group_shape), "the curve's draws")
+    z = np.concatenate([optimum.point.z[None], optimum.sample(n, generator(seed))])
+    solved = project(optimum, problem.members(z), ends, (output,))
+    curves = solved[output].reshape(len(solved[output]), len(ends), -1).sum(-1)[:, 1:]
+    low, high = np.quantile(curves[solved_members(solved)], [0.5 - level / 2, 0.5 + level / 2], 0)
+    return {"time": problem.clock.shown(ends[1:]), "estimate": curves[0], "low": low, "high": high}
+
+
+def _as_levels(levels: Any) -> np.ndarray:
+    try:
+        shares = np.unique(np.asarray(levels, float))
+    except (TypeError, ValueError):
+        shares = np.zeros(0)
+    if not (0 < shares.size <= 1000 and shares[0] > 0 and shares[-1] < 1):
+        raise InputError(f"quantiles must be 1 to 1,000 numbers between 0 and 1: {levels!r:.60}")
+    return shares
+
+
+def _text(times: np.ndarray) -> np.ndarray:
+    return times.astype(str) if times.dtype.kind == "M" else times
+
+
+def _shown(time: Any) -> str:
+    return str(time) if isinstance(time, np.datetime64) else f"t = {number(time)}"

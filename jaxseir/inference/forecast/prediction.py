@@ -1,0 +1,84 @@
+"""Quantiles of rows that have not been seen."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxseir.core.errors import InputError
+from jaxseir.inference.forecast.projection import project, solved_members
+from jaxseir.inference.observation.expected import expected, lay_out, spread_key
+from jaxseir.inference.observation.series import Rows
+from jaxseir.inference.uncertainty.optimum import Optimum
+from jaxseir.runtime.devices import check_memory
+
+LEVELS = (0.01, 0.025, *(round(0.05 * step, 2) for step in range(1, 20)), 0.975, 0.99)
+"""The 23 quantiles that forecast hubs ask for."""
+
+MAX_ROWS = 5000
+OBSERVATIONS = 20_000
+
+
+def future_ends(rows: Rows, origin: float, horizon: Any) -> np.ndarray:
+    """The ends of a series' rows after `origin`, up to `horizon` later."""
+    if not isinstance(horizon, int | float | np.number) or not 0 < horizon < math.inf:
+        raise InputError(f"horizon must be a length of time above 0, not {horizon!r:.40}")
+    first, last = ((origin + ahead - rows.ends[-1]) / rows.spacing for ahead in (0, horizon))
+    first, last = math.floor(first + 1e-9) + 1, math.floor(last + 1e-9)
+    if not first <= last < first + MAX_ROWS:
+        raise InputError(
+            f"horizon is a length of time (days, with dates), and must hold 1 to {MAX_ROWS:,} rows "
+            f"of {rows.name!r}, which come every {rows.spacing:g}. It is {horizon:g}"
+        )
+    return rows.ends[-1] + rows.spacing * np.arange(first, last + 1)
+
+
+def predict(
+    optimum: Optimum,
+    z: np.ndarray,
+    series: Sequence[Rows],
+    levels: np.ndarray,
+    rng: np.random.Generator,
+    changed: Mapping[str, Any] | None = None,
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Each series' quantiles and mean for each row, over the points `z` and the noise."""
+    problem = optimum.problem
+    members, arrays = problem.members(z), lay_out(series, problem.clock)
+    changed = problem.by_key(changed or {})
+    for key in [key for key in changed if key not in problem.model._defaults]:
+        members[key] = problem.own_value(key, changed.pop(key))[None]
+    width = len(arrays["/grid"]) * math.prod(problem.model._group_shape) * len(series)
+    check_memory(32.0 * len(z) * width, "the forecast's draws")
+    drifts = {name: _drift(optimum, name, len(z), rng) for name in problem.lengths}
+    outputs = project(optimum, members, arrays["/grid"], problem.observer.outputs, changed, drifts)
+    good = np.flatnonzero(np.broadcast_to(solved_members(outputs), len(z)))
+    own = {key: array for key, array in members.items() if key not in problem.model._defaults}
+    draws = [arrays | {key: a[at % len(a)] for key, a in own.items()} for at in good]
+    found = []
+    for rows in series:
+        output, key = outputs[rows.output], spread_key(rows.name, rows.family)
+        means = np.array(
+            [
+                expected(rows.name, rows.family, output[at % len(output)], known)[: len(rows.ends)]
+                for at, known in zip(good, draws, strict=True)
+            ]
+        )
+        spreads = np.array([known.get(key, 1.0) for known in draws])[:, None]
+        again = np.arange(max(OBSERVATIONS // len(good), 1) * len(good)) % len(good)
+        method = "inverted_cdf" if rows.family.counts else "linear"
+        quantiles = [
+            np.quantile(
+                rows.family.sample(rng, row[again], spreads[again]), levels, 0, method=method
+            )
+            for row in means.swapaxes(0, 1)
+        ]
+        found.append((np.stack(quantiles, axis=1), means.mean(0)))
+    return found
+
+
+def _drift(optimum: Optimum, name: str, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Random walks of the pieces to come, on their scale, with steps as large as the past's."""
+    changes = np.diff(optimum.point.z[optimum.problem.pieces_seen(name)])
+    size = np.sqrt(np.sum(changes**2) / max(len(changes), 1))
+    return rng.normal(0, size, (count, len(optimum.problem.breaks[name]))).cumsum(1)

@@ -1,0 +1,156 @@
+"""Solve a fitted model for many draws, on past the data and perhaps under other values."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxseir.core.errors import InputError, SolveError, warn
+from jaxseir.inference.observation.expected import START, Arrays, model_times
+from jaxseir.inference.problem.problem import Problem
+from jaxseir.inference.uncertainty.derived import formula_of
+from jaxseir.inference.uncertainty.optimum import Optimum
+from jaxseir.integrate.controller import Accuracy
+from jaxseir.integrate.member import Plan, solve_member
+from jaxseir.model import dynamics
+from jaxseir.model.parts import Course
+from jaxseir.runtime.batches import as_batch
+from jaxseir.runtime.mapping import map_members
+
+
+def project(
+    optimum: Optimum,
+    members: Arrays,
+    grid: np.ndarray,
+    outputs: tuple[str, ...],
+    changed: Mapping[str, Any] | None = None,
+    drifts: Arrays | None = None,
+) -> Arrays:
+    """Each member's outputs on the data's clock.
+
+    After the last row, `changed` values hold, and parameters in pieces move by their `drifts`.
+    """
+    problem = optimum.problem
+    plan = Plan(problem.model, outputs, optimum.solver)
+    times, start = model_times(grid, members[START][:, None], problem.observer.dated)
+    start = np.broadcast_to(start, (len(times), 1))[:, 0]
+    if not changed and not drifts:
+        return _solved(plan, problem, members, times, start)[0]
+    # One run up to the last row, and another from where it ends.
+    now = model_times(problem.last, members[START], problem.observer.dated)[0]
+    before, state = _solved(plan, problem, members, np.minimum(times, now[:, None]), start)
+    # A hair later, so that a pulse on the last row does not come twice.
+    later = now + 1e-12 * (np.abs(now) + np.abs(times[:, -1]))
+    values = _continued(problem, members, state, changed or {}, drifts or {}, now)
+    after, _ = _solved(plan, problem, values, np.maximum(times, later[:, None]), later)
+    joined = {}
+    for name in outputs:
+        past = (grid <= problem.last).reshape(-1, *[1] * (after[name].ndim - 2))
+        flow = name in problem.model._flow_names
+        joined[name] = (
+            before[name] + after[name] if flow else np.where(past, before[name], after[name])
+        )
+    return joined
+
+
+def solved_members(outputs: Arrays) -> np.ndarray:
+    """Which members can be used. Those that cannot are told of."""
+    good = np.all([np.isfinite(a).reshape(len(a), -1).all(1) for a in outputs.values()], axis=0)
+    if good.sum() < len(good) / 2:
+        raise SolveError(
+            f"the model could not be solved for {np.sum(~good)} of {len(good)} draws. Check the "
+            "changed values, or simulate fit.values to see why"
+        )
+    if not good.all():
+        warn(f"{np.sum(~good)} of {len(good)} draws could not be solved, and are left out")
+    return good
+
+
+def _solved(
+    plan: Plan, problem: Problem, members: Arrays, times: np.ndarray, start: np.ndarray
+) -> tuple[Arrays, Arrays]:
+    own = {name: members[name] for name in plan.model._defaults} | {
+        "/times": times,
+        "/start": start,
+    }
+    lanes = 1 if plan.model.groups or plan.solver is not problem.solver else 32
+    key, accuracy = ("projection", plan.key), np.array(problem.accuracy, float)
+    return map_members(key, partial(_member, plan), own, accuracy, lanes=lanes)
+
+
+def _member(plan: Plan, known: dict[str, jax.Array], accuracy: jax.Array) -> Any:
+    values = {name: known[name] for name in plan.model._defaults}
+    solution = solve_member(plan, values, known["/times"], known["/start"], Accuracy(*accuracy))
+    return solution.outputs, solution.final
+
+
+def _continued(
+    problem: Problem,
+    members: Arrays,
+    state: Arrays,
+    changed: Mapping[str, Any],
+    drifts: Arrays,
+    now: np.ndarray,
+) -> Arrays:
+    """The values of the second run."""
+    model, members = problem.model, dict(members)
+    for name in problem.breaks:
+        members[name] = members[f"{name}_pieces"][:, len(problem.pieces_seen(name)) - 1]
+    new = {}
+    for name, value in changed.items():
+        if any(
+            c.name == name and c.value is not None and not isinstance(c, Course)
+            for c in problem.plain_model.changes
+        ):
+            warn(f"{name} has a change to a set value, which still holds while it is in force")
+        if isinstance(value, str):
+            found = formula_of(problem, value, members | state, now)
+            found = found.reshape(found.shape + (1,) * (members[name].ndim - found.ndim))
+            new[name] = np.broadcast_to(found, (len(found), *members[name].shape[1:]))
+        else:
+            batch = as_batch(model, {name: value})
+            if batch.shape:
+                raise InputError(f"{name!r} takes one value here. Make a forecast for each")
+            new[name] = batch.members[name]
+    for name in problem.breaks:
+        level = new.pop(name, members[name])
+        members[name] = problem.fixed[name][None]
+        if name in drifts and isinstance(changed.get(name, ""), str):
+            new |= _drifting(problem, name, level, drifts[name], now)
+        elif name in changed:
+            new[f"{name}_pieces"] = np.outer(level, np.ones(len(problem.breaks[name]) + 1))
+    seeds = {name: level for name, level in new.items() if name in state}
+    members |= {name: value for name, value in new.items() if name not in state}
+    return members | state | _tied_to_the_start(problem, members, state) | seeds
+
+
+def _drifting(
+    problem: Problem, name: str, level: np.ndarray, drift: np.ndarray, now: np.ndarray
+) -> Arrays:
+    """Pieces that carry on from `level`, the first of them from `now`."""
+    scale, level = problem.scales.take(problem.pieces_seen(name)[-1]), level[:, None]
+    moved = scale.value(scale.point(level) + np.pad(drift, [(0, 0), (1, 0)]))
+    # A level that was changed to one past the fit's bounds has no place on their scale.
+    pieces = np.where(np.isnan(moved), level, moved)
+    times = now[:, None] + problem.lengths[name] * np.arange(drift.shape[1])
+    return {f"{name}_pieces": pieces, f"{name}_times": times}
+
+
+def _tied_to_the_start(problem: Problem, members: Arrays, state: Arrays) -> Arrays:
+    """The parameters whose formulas read initial values, which must not follow the new state."""
+    model = problem.model
+    formulas = [name for name, default in model.parameters.items() if callable(default)]
+
+    def worked_out(values: Arrays) -> Arrays:
+        def member(known: dict[str, jax.Array], _: None) -> dict[str, jax.Array]:
+            return {name: dynamics.parameters(model, known)[name] for name in formulas}
+
+        own = {name: values[name] for name in model._defaults}
+        return map_members(("formulas", model._structure), member, own, lanes=32)
+
+    if not formulas:
+        return {}
+    first, second = worked_out(members), worked_out(members | state)
+    return {name: first[name] for name in formulas if np.any(first[name] != second[name])}

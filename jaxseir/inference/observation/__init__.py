@@ -1,0 +1,1 @@
+"""Data, and the values that a model expects for them."""

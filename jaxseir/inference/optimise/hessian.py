@@ -1,0 +1,36 @@
+"""The Hessian of the loss, by central differences of its autodiff gradient.
+
+Forward mode applied twice would be exact, but the solve would take over twice as long to compile,
+for the sake of one call. It would also miss the movement of a jump in the state.
+"""
+
+import copy
+
+import numpy as np
+
+from jaxseir.inference.problem.objective import Objective
+
+RTOL = 1e-10
+STEP = 5e-4
+"""The share by which a step moves the expected rows. The cube root of `RTOL` errs least."""
+
+MISMATCH = 0.02
+"""How far the differences on the two sides may disagree. Where the loss is smooth it is `STEP`."""
+
+
+def hessian_at(objective: Objective, at: int, z: np.ndarray) -> np.ndarray:
+    """For one problem. NaN where there is none to trust: on a corner, or if a solve fails."""
+    _, _, (means,), (jacobian,) = objective.slopes(z[None], at)
+    precise = copy.copy(objective)
+    precise.accuracy = objective.accuracy._replace(rtol=min(objective.accuracy.rtol, RTOL))
+    with np.errstate(all="ignore"):
+        steps = STEP / np.abs(jacobian / np.hypot(means, objective.offset[at])).max(1, initial=1)
+        points = z + np.concatenate([np.zeros((1, len(z))), np.diag(steps), -np.diag(steps)])
+        loss, gradients, _, _ = precise.slopes(points, at, means=False)
+        ahead, behind = (gradients[1:] - gradients[0]).reshape(2, len(z), -1) / steps[:, None]
+        central = (ahead - behind) / 2
+        size = np.sqrt(np.abs(np.diag(central)))
+        smooth = np.all(np.abs(ahead + behind) <= MISMATCH * size * size[:, None])
+    if not smooth or not np.isfinite(loss).all():
+        return np.full_like(central, np.nan)
+    return (central + central.T) / 2

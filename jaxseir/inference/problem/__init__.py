@@ -1,0 +1,1 @@
+"""The parameter space of a fit, and its log density."""

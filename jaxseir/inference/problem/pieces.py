@@ -1,0 +1,66 @@
+"""A parameter that is constant by pieces of time."""
+
+import math
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from jaxseir.core.errors import InputError, unknown_name
+from jaxseir.inference.observation.series import Clock
+from jaxseir.model.model import Model
+from jaxseir.model.parts import Steps
+
+MAX_PIECES = 200
+
+
+def is_length(given: Any) -> bool:
+    return isinstance(given, int | float | np.number)
+
+
+def breaks(name: str, given: Any, clock: Clock, first: float, last: float) -> np.ndarray:
+    """Where new pieces begin, from a piece's length or from a list of times."""
+    what = f"the pieces of {name!r}"
+    if is_length(given):
+        if not 0 < given < last - first or (last - first) / given > MAX_PIECES:
+            raise InputError(
+                f"{what} must be shorter than the data ({last - first:g}) and number at most "
+                f"{MAX_PIECES}, but their length is {given:g}"
+            )
+        # A short last piece would rest on next to no data, and forecasts rest on it.
+        return first + given * np.arange(1, max(math.floor((last - first) / given + 0.5), 2))
+    if isinstance(given, str) or not hasattr(given, "__len__") or not 0 < len(given) < MAX_PIECES:
+        raise InputError(f"{what} need a length, or a list of 1 to {MAX_PIECES - 1} times")
+    times = np.array([clock.read(time, what) for time in given])
+    if np.any(np.diff(times) <= 0):
+        raise InputError(f"the times of {what} must be increasing")
+    return times
+
+
+def in_pieces(model: Model, name: str, times: np.ndarray) -> Model:
+    """`model`, with `name` read from the vector `name_pieces` and changing at `name_times`."""
+    if name not in model.parameters:
+        raise unknown_name("parameter to fit in pieces", name, model.parameters)
+    if model._shapes[name]:
+        raise InputError(f"{name!r} is an array, and only one number can be fitted in pieces")
+    pieces, at = f"{name}_pieces", f"{name}_times"
+    if {pieces, at} & {*model._defaults, *model.definitions, *model.flows}:
+        raise InputError(f"the pieces of {name!r} need the names {pieces!r} and {at!r} to be free")
+    (low, high), default = model._limits[name], model.parameters[name]
+    level = np.clip(1.0 if callable(default) else default, low, high)
+    first, steps = _parts(name, pieces, at)
+    added = {pieces: np.full(len(times) + 1, level), at: times, name: first}
+    return replace(
+        model,
+        parameters={**model.parameters, **added},
+        bounds={**model.bounds, pieces: (low, high), at: (None, None)},
+        formulas={**model.formulas, name: f"{pieces}[0]"},
+        changes=(steps, *model.changes),
+    )
+
+
+@cache
+def _parts(name: str, pieces: str, at: str) -> tuple[Any, Steps]:
+    """The same objects each time, so that such models share their programs."""
+    return (lambda p: p[pieces][0]), Steps(name, at, value=pieces)

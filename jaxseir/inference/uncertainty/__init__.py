@@ -1,0 +1,1 @@
+"""Intervals, profiles, bootstraps and posteriors."""

@@ -1,0 +1,126 @@
+"""Values that follow from the estimates, such as R0, and their intervals."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxseir.analysis.reproduction.r0 import TROUBLES, r0_batch
+from jaxseir.core.display import Summarised, number
+from jaxseir.core.errors import Error, InputError
+from jaxseir.formats import expression
+from jaxseir.inference.observation.expected import START, Arrays
+from jaxseir.inference.problem.problem import Problem
+from jaxseir.inference.uncertainty.optimum import Optimum, normal_quantile
+from jaxseir.model import dynamics
+from jaxseir.model.next_generation import check_infections
+from jaxseir.runtime.batches import Batch
+from jaxseir.runtime.mapping import map_members
+
+Quantity = str | Callable[[Mapping[str, np.ndarray]], Any]
+R0: Any = object()
+"""The quantity R0, even where a model has a parameter of that name."""
+
+
+@dataclass(frozen=True, repr=False)
+class Derived(Summarised):
+    """A value that follows from the estimates, with an interval by the delta method."""
+
+    name: str
+    estimate: float
+    interval: tuple[float, float]
+    level: float
+
+    def summary(self) -> str:
+        ends = " to ".join(number(end, 4) for end in self.interval)
+        return f"{self.name} = {number(self.estimate, 4)} ({self.level:.0%}: {ends})"
+
+
+def has_r0(problem: Problem) -> bool:
+    try:
+        check_infections(problem.model)
+    except Error:
+        return False
+    return True
+
+
+def r0_of(problem: Problem, members: Arrays) -> tuple[np.ndarray, str]:
+    """Each member's R0 at the start of the run, and any trouble with the first."""
+    check_infections(problem.model)
+    count = max(map(len, members.values()))
+    batch = Batch((count,), {name: members[name] for name in problem.model._defaults})
+    start = 0.0 if problem.observer.dated else float(np.median(members[START]))
+    numbers, status = r0_batch(problem.model, batch, start)
+    return np.broadcast_to(numbers, count), TROUBLES.get(status[0], "")
+
+
+def evaluate(problem: Problem, quantity: Quantity, members: Arrays) -> np.ndarray:
+    """A quantity for each member: `"R0"`, an expression, or a function of the values by name."""
+    model = problem.model
+    count = max(map(len, members.values()))
+    named = {problem.name_of(key): array for key, array in members.items()}
+    if quantity is R0:
+        return r0_of(problem, members)[0]
+    if callable(quantity):
+        whole = {k: np.broadcast_to(a, (count, *a.shape[1:])) for k, a in named.items()}
+        found = np.asarray(quantity(whole), float)
+    elif quantity in named and quantity not in model._defaults:
+        found = named[quantity]
+    else:
+        extra = {k: a for k, a in named.items() if k.isidentifier() and k not in model._defaults}
+        if "R0" in str(quantity) and "R0" not in {*model._defaults, *model.definitions}:
+            extra["R0"] = r0_of(problem, members)[0]
+        if quantity == "R0" and "R0" in extra:
+            return extra["R0"]
+        start = 0 * members[START] if problem.observer.dated else members[START]
+        found = formula_of(problem, quantity, members | extra, start, extra=tuple(extra))
+    if found.ndim != 1 or len(found) not in (1, count):
+        raise InputError("a derived value must be one number for each set of values")
+    return np.broadcast_to(found, count)
+
+
+def formula_of(
+    problem: Problem, text: str, members: Arrays, t: np.ndarray, extra: tuple[str, ...] = ()
+) -> np.ndarray:
+    """An expression in the members' initial states, with the parameters before any change."""
+    model = problem.model
+    formula = expression(text, model, what="the expression", extra=extra)
+
+    def member(known: dict[str, jax.Array], _: None) -> jax.Array:
+        values = {name: known[name] for name in model._defaults}
+        now = dynamics.Instant(model, known["/t"], dynamics.initial_state(model, values), values)
+        p = _Beside({name: known[name] for name in extra}, dynamics.parameters(model, values))
+        return jax.numpy.asarray(formula(known["/t"], now.y, p), float)
+
+    wanted = {name: members[name] for name in (*model._defaults, *extra)} | {"/t": t}
+    return map_members(("derived", model._structure, text, extra), member, wanted, lanes=32)
+
+
+def derive(optimum: Optimum, quantity: Quantity, level: float) -> Derived:
+    """The interval is symmetric in the logarithm if the value is positive."""
+    reach, z = normal_quantile(level), optimum.point.z
+    steps = 0.01 * np.minimum(optimum.sd, optimum.point.unit)
+    points = np.concatenate([z[None], z + np.diag(steps), z - np.diag(steps)])
+    found = evaluate(optimum.problem, quantity, optimum.problem.members(points))
+    value, (above, below) = float(found[0]), found[1:].reshape(2, -1)
+    with np.errstate(all="ignore"):
+        gradient = np.where(steps > 0, (above - below) / (2 * steps), 0)
+        half = reach * np.sqrt(max(gradient @ optimum.point.covariance @ gradient, 0))
+        sides = np.array([-half, half])
+        low, high = value * np.exp(sides / value) if value > 0 else value + sides
+    name = quantity if isinstance(quantity, str) else getattr(quantity, "__name__", "value")
+    return Derived(name, value, (float(low), float(high)), level)
+
+
+class _Beside:
+    """A `p` with some more names."""
+
+    def __init__(self, more: Mapping[str, Any], p: Any) -> None:
+        self._more, self._p = more, p
+
+    def __getitem__(self, name: Any) -> Any:
+        return self._more[name] if name in self._more else self._p[name]
+
+    __getattr__ = __getitem__

@@ -1,0 +1,235 @@
+"""What a user should know before trusting a fit, in plain words."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from jaxseir.core.display import number
+from jaxseir.inference.observation.expected import START, spread_key
+from jaxseir.inference.observation.series import Rows
+from jaxseir.inference.optimise.optimiser import Minima
+from jaxseir.inference.optimise.search import AGREE
+from jaxseir.inference.problem.objective import Objective
+from jaxseir.inference.problem.problem import Problem
+from jaxseir.inference.uncertainty.optimum import Curvature, Optimum, normal_quantile
+from jaxseir.model.dynamics import initial_state
+from jaxseir.runtime.mapping import precision
+
+NOT_CONVERGED = "the fit has not converged"
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """One series beside the fit. With groups, arrays have a column for each.
+
+    Attributes:
+        times: When each row ends.
+        observed: The values that were fitted, which for cumulative data are the differences.
+        expected: The fit's expected values.
+        error: The standard error of each expected value.
+        residuals: Normal scores: the standard normal values that are as far out as the rows are.
+        spread: The likelihood's `dispersion` or `sd`.
+        level: Whether the rows are levels, as against counts per period.
+    """
+
+    output: str
+    likelihood: str
+    times: np.ndarray
+    observed: np.ndarray
+    expected: np.ndarray
+    error: np.ndarray
+    residuals: np.ndarray
+    spread: float
+    level: bool
+    groups: tuple[str, ...]
+
+
+def examine(objective: Objective, at: int, optimum: Optimum) -> tuple[dict[str, Fitted], list[str]]:
+    """Each series beside the fit, and the warnings that its residuals raise."""
+    problem, z = optimum.problem, optimum.point.z[None]
+    _, _, means, jacobian = objective.slopes(z, at)
+    fitted, warnings = {}, []
+    spreads = objective.spreads(z, np.array([at]))
+    for rows, (part, family, spread, _) in zip(problem.rows, spreads, strict=True):
+        mean, slopes = means[0, part][: rows.y.size], jacobian[0, :, part][:, : rows.y.size]
+        y, spread = rows.y.ravel(), float(spread[0, 0])
+        with np.errstate(all="ignore"):
+            error = np.sqrt(np.sum(slopes * (optimum.point.covariance @ slopes), 0).clip(0))
+            residuals = np.where(np.isnan(y), np.nan, family.residual(y, mean, spread))
+            # About how many standard errors the estimates would move without each row.
+            influence = np.abs(family.score(y, mean, spread)) * error
+        tables = [array.reshape(rows.y.shape) for array in (y, mean, error, residuals, influence)]
+        warnings += _too_many(problem, z, rows, tables[1]) + _not_counts(rows)
+        warnings += _misfit(rows, tables[3])
+        warnings += _outliers(problem, rows, tables[1], *tables[3:])
+        y, mean, error, residuals = (t if rows.columns else t[:, 0] for t in tables[:4])
+        described = rows.output, family.name, problem.clock.shown(rows.ends)
+        shown = y, mean, error, residuals, spread
+        fitted[rows.name] = Fitted(*described, *shown, rows.level, rows.columns)
+    return fitted, warnings
+
+
+def about_search(minima: Minima, labels: list[str], sd: np.ndarray) -> Iterator[str]:
+    if not minima.converged[0]:
+        yield (
+            f"{NOT_CONVERGED}, so these are only the best values that were seen. Give a guess or "
+            "bounds, use more starts, or estimate fewer values"
+        )
+    gaps = minima.loss - minima.loss[0]
+    agreeing, rivals = np.sum(gaps < AGREE), minima.converged & (gaps >= AGREE) & (gaps < 2)
+    if rivals.any():
+        rival = rivals.argmax()
+        apart = np.abs(minima.z[rival] - minima.z[0]) / sd
+        yield (
+            f"the starts disagree: another optimum, with a different {labels[apart.argmax()]}, is "
+            f"only {gaps[rival]:.2g} lower in log-likelihood. Wald intervals see one optimum "
+            "alone, so use a profile"
+        )
+    elif agreeing < min(3, len(gaps)) and minima.converged[0]:
+        yield (
+            f"the starts disagree: only {agreeing} of {len(gaps)} reached this optimum, so there "
+            "may be a better one. Use more starts"
+        )
+
+
+def about_estimates(optimum: Optimum, curvature: Curvature) -> Iterator[str]:
+    problem, z = optimum.problem, optimum.point.z
+    labels, x = np.array(problem.labels), problem.scales.value(z)
+    if curvature.idle.any():
+        idle = _listed(labels[curvature.idle])
+        yield f"the fit does not depend on {idle}, so the data say nothing there"
+    for at in np.flatnonzero(np.isinf(z)).tolist():
+        yield _on_bound(problem, at, x[at])
+
+    timed = (optimum.point.unit < 1) | [each.key == START for each in problem.unknowns]
+    size = np.where(timed, (problem.last - problem.first) / 4, np.abs(x))
+    size = np.where(problem.scales.low < 0, np.maximum(size, problem.scales.size), size)
+    with np.errstate(all="ignore"):
+        vagueness = np.where(np.isinf(z), np.inf, curvature.sd * problem.scales.slope(z) / size)
+    vague = ~curvature.idle & (vagueness > 0.5) & (np.diag(problem.penalty) == 0)
+    tied = vague & (curvature.inflation > np.where(np.isinf(z), 30, 8))
+    partners = np.any(np.abs(curvature.correlation[tied]) > 0.9, 0) | tied
+    if partners.sum() > 1:
+        yield (
+            f"{_listed(labels[partners])} are not separately determined: the data fix only a "
+            "combination of them. Fix one from other knowledge, or use more data"
+        )
+        vague &= ~partners
+    spread = [each.key.endswith(".dispersion") for each in problem.unknowns]
+    if (vague := vague & (vagueness > 1.5) & np.isfinite(z) & ~np.array(spread)).any():
+        verb = "is" if vague.sum() == 1 else "are"
+        yield f"{_listed(labels[vague])} {verb} poorly determined by these data. See the profile"
+
+
+def about_few_rows(optimum: Optimum, degrees: float, level: float) -> Iterator[str]:
+    """Estimates absorb some of the noise. Student's t says how much wider that makes intervals."""
+    problem = optimum.problem
+    columns = [problem.columns(spread_key(rows.name, rows.family)) for rows in problem.rows]
+    if not np.isfinite(optimum.point.z[[at for own in columns for at in own]]).any():
+        return
+    count = sum(np.isfinite(rows.y).sum() for rows in problem.rows)
+    spare = max(count - degrees + sum(map(len, columns)), 1)
+    reach = special.stdtrit(spare, 0.5 + level / 2) * np.sqrt(count / spare)
+    if (wider := reach / normal_quantile(level)) > 1.15:
+        yield (
+            f"{count} values are few to judge the noise by, so the intervals should be about "
+            f"{wider:.1f} times as wide"
+        )
+
+
+def _on_bound(problem: Problem, at: int, value: float) -> str:
+    label, _, key, _ = problem.unknowns[at]
+    if key.endswith(".dispersion") and value > 1e9:
+        return (
+            f"{label} is on its upper bound: the counts vary no more than Poisson counts do, and "
+            "likelihood='poisson' gives the same fit"
+        )
+    side = "lower" if value == problem.scales.low[at] else "upper"
+    hint = " If that is a surprise, check the population." if key.endswith(".reporting") else ""
+    return (
+        f"{label} is on its {side} bound, {number(value)}.{hint} Its interval is from the profile "
+        "likelihood, and the other intervals take it as fixed"
+    )
+
+
+def _too_many(problem: Problem, z: np.ndarray, rows: Rows, mean: np.ndarray) -> list[str]:
+    """The commonest mistake is to leave the population at the model's default."""
+    whole, known = np.max if rows.level else np.sum, ~np.isnan(rows.y)
+    seen = whole(rows.y[known])
+    if whole(mean[known]) > 0.8 * seen or not problem.model.infected:
+        return []
+    values = {k: a[0] for k, a in problem.members(z).items() if k in problem.model._defaults}
+    with precision():
+        people = sum(float(np.sum(size)) for size in initial_state(problem.model, values).values())
+    if people >= seen:
+        return []
+    return [
+        f"{rows.name} comes to {seen:,.0f}, but the model starts with {people:,.0f} "
+        "people in all. Set its population, or estimate it"
+    ]
+
+
+def _not_counts(rows: Rows) -> list[str]:
+    if not rows.family.counts or np.nanmax(rows.y) >= 10 or not np.any(rows.y % 1 > 0):
+        return []
+    return [
+        f"the values of {rows.name} are small fractions, not counts, so the {rows.family.name} "
+        "likelihood misjudges their noise. For shares or rates, use 'lognormal' or 'normal'"
+    ]
+
+
+def _misfit(rows: Rows, residuals: np.ndarray) -> list[str]:
+    known = np.isfinite(residuals)
+    count, r = known.sum(), np.where(known, residuals, 0).clip(-5, 5)
+    power = np.sum(r**2)
+    if count < 8 or power < 0.25 * count:
+        return []
+    found = []
+    correlation = np.sum(r[1:] * r[:-1]) / power
+    if correlation > max(0.4, 3 / np.sqrt(count)):
+        found.append(
+            f"the residuals of {rows.name} come in runs (lag-1 correlation {correlation:.2f}), so "
+            "the model misses part of the curve's shape, and the intervals are too narrow"
+        )
+    if power / count > max(1.5, 1 + 4 * np.sqrt(2 / count)):
+        remedy = "Try likelihood='negbin'" if rows.family.spread is None else "Check the model"
+        found.append(
+            f"the residuals of {rows.name} are {np.sqrt(np.nanmean(residuals**2)):.1f} times as "
+            f"wide as the {rows.family.name} likelihood allows, so the intervals are too narrow. "
+            f"{remedy}"
+        )
+    return found
+
+
+def _outliers(
+    problem: Problem, rows: Rows, mean: np.ndarray, residuals: np.ndarray, influence: np.ndarray
+) -> list[str]:
+    """Rows that are far out even among rows as scattered as these."""
+    count = np.isfinite(residuals).sum()
+    if count < 5:
+        return []
+    scatter = max(1.5 * np.nanmedian(np.abs(residuals)), 1)
+    size = np.nan_to_num(np.abs(residuals)) / scatter
+    far = size > np.sqrt(2 * np.log(count)) + 1.2
+    far |= (size > 2) & (influence > 4 * scatter) & (influence > 0.5 * np.nanmax(influence))
+    places = np.argwhere(far)[np.argsort(-size[far])]
+    groups = [f" in {label}" for label in rows.columns] or [""]
+    words = [
+        f"{problem.clock.words(float(rows.ends[row]))}{groups[column]}"
+        f" ({number(rows.y[row, column])} seen, {number(mean[row, column], 3)} expected)"
+        for row, column in places[:3].tolist()
+    ]
+    if not words:
+        return []
+    some = "a row dominates" if len(places) == 1 else f"{len(places)} rows dominate"
+    return [
+        f"{some} the likelihood of {rows.name}: {', '.join(words)}{', ...' * (len(places) > 3)}. "
+        "Check the data there, mark it as missing, or estimate a background"
+    ]
+
+
+def _listed(names: np.ndarray) -> str:
+    shown = [*names[:8], f"{len(names) - 8} more"] if len(names) > 9 else list(names)
+    return " and ".join(filter(None, [", ".join(shown[:-1]), shown[-1]]))

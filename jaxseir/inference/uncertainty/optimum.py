@@ -1,0 +1,206 @@
+"""A problem at its optimum: the bounds that it is on, its covariance, and draws round it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jaxseir.core.errors import InputError
+from jaxseir.inference.optimise.hessian import hessian_at
+from jaxseir.inference.optimise.optimiser import Frame, minimise
+from jaxseir.inference.problem.objective import Objective
+from jaxseir.inference.problem.problem import Problem
+from jaxseir.integrate import solvers
+from jaxseir.model.checks import as_count
+
+FARTHEST = 3.0
+"""The greatest standard deviation of draws on an unknown's scale, however flat the likelihood."""
+
+AS_GOOD = 5e-5
+"""The log-likelihood that a move of a hundredth of a standard error loses."""
+
+CHAINS = 2000
+JITTER = 0.05
+
+
+@dataclass(frozen=True)
+class BestPoint:
+    """An optimum on the unconstrained scales, where a bound is infinite. This is what is stored."""
+
+    labels: tuple[str, ...]
+    z: np.ndarray
+    covariance: np.ndarray
+    loss: float
+    centre: np.ndarray
+    unit: np.ndarray
+    implicit: bool
+
+
+@dataclass(frozen=True)
+class Optimum:
+    problem: Problem
+    point: BestPoint
+
+    @cached_property
+    def objective(self) -> Objective:
+        return self.objective_of([self.problem])
+
+    def objective_of(self, problems: Sequence[Problem]) -> Objective:
+        return Objective(problems, self.solver)
+
+    @property
+    def solver(self) -> solvers.Solver:
+        turned = self.point.implicit and not solvers.is_implicit(self.problem.solver)
+        return solvers.IMPLICIT if turned else self.problem.solver
+
+    @property
+    def frame(self) -> Frame:
+        return Frame(self.point.centre, self.point.unit)
+
+    @property
+    def interior(self) -> np.ndarray:
+        """The optimum, with each estimate that is on a bound moved off it, free to go anywhere."""
+        z = self.point.z
+        return np.where(np.isfinite(z), z, self.point.centre + 8 * np.sign(z))
+
+    @property
+    def sd(self) -> np.ndarray:
+        return np.sqrt(np.diag(self.point.covariance))
+
+    def wald(self, level: float) -> np.ndarray:
+        """The low and the high end for each unknown, symmetric on its own scale."""
+        reach = normal_quantile(level) * self.sd * np.array([[-1], [1]])
+        return self.problem.scales.value(self.point.z + reach)
+
+    def by_name(self, x: np.ndarray) -> dict[str, Any]:
+        """Entries of points, on the last axis, gathered into the shapes of their values."""
+        problem = self.problem
+        filled = problem.filled(x.reshape(-1, x.shape[-1]))
+        return {
+            each.name: filled[each.key].reshape(x.shape[:-1] + filled[each.key].shape[1:])[()]
+            for each in problem.unknowns
+        }
+
+    def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Points that are as likely as the data say, with a flat prior on the scales.
+
+        Past `CHAINS` they cost no solve: each is a chain's end, moved a little in a way that keeps
+        the mean and the covariance.
+        """
+        ends = self._chains(min(count, CHAINS), rng)
+        if count <= CHAINS:
+            return ends
+        z, free = ends[np.arange(count) % CHAINS], np.isfinite(self.point.z)
+        middle = ends[:, free].mean(0)
+        root = np.linalg.qr(ends[:, free] - middle, "r") / np.sqrt(CHAINS)
+        noise = rng.normal(size=(count, len(root))) @ root
+        z[:, free] = middle + np.sqrt(1 - JITTER**2) * (z[:, free] - middle) + JITTER * noise
+        return z
+
+    def _chains(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """The ends of chains that start at the optimum.
+
+        Draws from the Wald normal alone would leave a curved ridge, and fit the past badly. So each
+        is a short Metropolis chain (Crank–Nicolson) whose proposals come from that normal.
+        """
+        z, free = self.point.z, np.isfinite(self.point.z)
+        unit, covariance = self.point.unit[free], self.point.covariance[np.ix_(free, free)]
+        spreads, axes = np.linalg.eigh(covariance / unit / unit[:, None])
+        spreads = np.maximum(spreads, 1e-300)
+        kept = FARTHEST**2 / (spreads + FARTHEST**2)
+        root = np.zeros((len(spreads), len(z)))
+        root[:, free] = (axes * np.sqrt(spreads * kept)).T * unit
+        white, excess = np.zeros((count, len(spreads))), np.zeros(count)
+        for stride in (1, 1, 1, 0.7, 0.7, 0.5, 0.5, 0.3, 0.3, 0.1):
+            trial = np.sqrt(1 - stride**2) * white + stride * rng.normal(size=white.shape)
+            loss = self.objective.values(z + trial @ root).loss - self.point.loss
+            trial_excess = loss - 0.5 * trial**2 @ kept
+            taken = rng.exponential(size=count) > trial_excess - excess
+            white[taken], excess[taken] = trial[taken], trial_excess[taken]
+        return z + white @ root
+
+
+class Curvature(NamedTuple):
+    """What the likelihood's shape at an optimum says, before any estimate is put on its bound.
+
+    `sd` is from the Fisher information, and `inflation` is how many times the others widen it.
+    """
+
+    sd: np.ndarray
+    inflation: np.ndarray
+    correlation: np.ndarray
+    idle: np.ndarray
+
+
+def settle(
+    objective: Objective, at: int, z: np.ndarray, frame: Frame
+) -> tuple[BestPoint, Curvature]:
+    """Put estimates on the bounds that they were heading for, and find the covariance."""
+    problem = objective.problems[at]
+    local = objective.local(z[None], at)
+    information = local.curvature[0]
+    idle = np.diag(information) == 0
+    fisher = _inverse(information)
+    sd = np.sqrt(np.diag(fisher))
+    inflation = sd * np.sqrt(np.diag(information))
+    curvature = Curvature(sd, inflation, fisher / sd / sd[:, None], idle)
+
+    faint = ~idle & (np.diag(information) < 0.1) & (np.diag(problem.penalty) == 0)
+    z, loss = _snapped(objective, at, z, local.loss[0], faint, frame)
+    free = np.isfinite(z)
+    inner = np.ix_(free, free)
+    hessian = hessian_at(objective, at, z)[inner]
+    # On a flat ridge the least slope bends the Hessian, and would make up a precision.
+    ridge = np.any(free & (inflation > 1e3) & (sd > 10))
+    covariance = np.zeros_like(fisher)
+    covariance[inner] = _inverse(
+        hessian if _positive(hessian) and not ridge else information[inner]
+    )
+    implicit = solvers.is_implicit(objective.plan.solver)
+    return BestPoint(tuple(problem.labels), z, covariance, float(loss), *frame, implicit), curvature
+
+
+def normal_quantile(level: Any) -> float:
+    """How many standard deviations either side hold this share."""
+    if not isinstance(level, int | float) or not 0 < level < 1:
+        raise InputError(f"level must be between 0 and 1, as in 0.95, not {level!r:.40}")
+    return float(special.ndtri(0.5 + level / 2))
+
+
+def generator(seed: Any) -> np.random.Generator:
+    return np.random.default_rng(None if seed is None else as_count("seed", seed, 0, 2**63))
+
+
+def _snapped(
+    objective: Objective, at: int, z: np.ndarray, loss: float, faint: np.ndarray, frame: Frame
+) -> tuple[np.ndarray, float]:
+    """Each `faint` entry goes to its bound, if the others can make the fit as good there."""
+    problem = objective.problems[at]
+    for column in np.flatnonzero(faint):
+        trials = np.tile(z, (2, 1))
+        trials[:, column] = -np.inf, np.inf
+        trials = trials[np.isfinite([problem.scales.low[column], problem.scales.high[column]])]
+        if len(trials) and (near := objective.values(trials, at).loss < loss + 0.5).any():
+            which = np.full(near.sum(), at)
+            found = minimise(objective.local, trials[near], which, np.array(True), frame, rounds=20)
+            if found.loss.min() < loss + AS_GOOD + 1e-12 * abs(loss):
+                z, loss = found.z[found.loss.argmin()], found.loss.min()
+    return z, loss
+
+
+def _positive(matrix: np.ndarray) -> bool:
+    diagonal = np.diag(matrix)
+    if not np.isfinite(matrix).all() or not np.all(diagonal > 0):
+        return False
+    size = np.sqrt(diagonal)
+    return bool(np.all(np.linalg.eigvalsh(matrix / size / size[:, None]) > 1e-12))
+
+
+def _inverse(matrix: np.ndarray) -> np.ndarray:
+    """A direction with no information gets a vast variance, but a finite one."""
+    size = np.sqrt(np.maximum(np.diag(matrix), 1e-100))
+    strengths, axes = np.linalg.eigh(matrix / size / size[:, None])
+    return (axes / np.maximum(strengths, 1e-14)) @ axes.T / size / size[:, None]

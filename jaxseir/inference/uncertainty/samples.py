@@ -1,0 +1,147 @@
+"""Sets of likely values, and the parametric bootstrap that makes one."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxseir.core.display import Summarised, columns, number
+from jaxseir.core.errors import InputError, SolveError, unknown_name, warn
+from jaxseir.core.progress import Progress, tracking
+from jaxseir.core.records import plain
+from jaxseir.inference.optimise.optimiser import minimise
+from jaxseir.inference.uncertainty import derived
+from jaxseir.inference.uncertainty.optimum import Optimum, generator, normal_quantile
+from jaxseir.model.checks import as_count
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+    from jaxseir.inference.forecast.forecast import Forecast
+    from jaxseir.inference.result import Fit
+
+MAX_REPLICATES = 20_000
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Samples(Summarised):
+    """Draws of the estimates, and of R0. `samples["beta"]` gives one's.
+
+    Attributes:
+        samples: The draws of each, along the first axis.
+        mean: Their means, beside their `sd`.
+        intervals: Their central intervals at the `level`.
+    """
+
+    title: str
+    samples: dict[str, np.ndarray]
+    mean: dict[str, np.ndarray]
+    sd: dict[str, np.ndarray]
+    intervals: dict[str, tuple[np.ndarray, np.ndarray]]
+    level: float
+    _fit: Any = field(default=None, kw_only=True)
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name not in self.samples:
+            raise unknown_name("sampled value", name, self.samples)
+        return self.samples[name]
+
+    def derived(self, quantity: derived.Quantity) -> np.ndarray:
+        """An expression such as `"1 / gamma"`, or a function of the values, for each draw."""
+        problem = self._source._optimum.problem
+        return derived.evaluate(problem, quantity, problem.members(self._points()))
+
+    def forecast(self, horizon: float, values: Any = None, **options: Any) -> "Forecast":
+        """As `Fit.forecast`, from these draws."""
+        from jaxseir.inference.forecast.forecast import forecast
+
+        return forecast(self._source, horizon, values, points=self._points(), **options)
+
+    def summary(self) -> str:
+        header = ("", "mean", "sd", f"{self.level:.0%} from", "to", *self._more())
+        rows = []
+        for name, mean in self.mean.items():
+            figures = [mean, self.sd[name], *self.intervals[name]]
+            figures += [each[name] for each in self._more().values()]
+            for place in np.ndindex(np.shape(mean)):
+                label = f"{name}[{','.join(map(str, place))}]" if place else name
+                rows.append((label, *(float(number(np.asarray(f)[place], 4)) for f in figures)))
+        return f"{self.title}\n{columns(header, rows)}"
+
+    def to_dict(self) -> dict[str, Any]:
+        return plain(self)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each draw, and a column for each number."""
+        import pandas as pd
+
+        table = {}
+        for name, draws in self.samples.items():
+            for at, column in enumerate(draws.reshape(len(draws), -1).T):
+                table[f"{name}[{at}]" if draws.ndim > 1 else name] = column
+        return pd.DataFrame(table)
+
+    def plot(self) -> "Figure":
+        """A histogram of each value."""
+        from jaxseir.plot.fit_intervals import plot_samples
+
+        return plot_samples(self)
+
+    def _more(self) -> Mapping[str, Mapping[str, Any]]:
+        """Further columns of the summary."""
+        return {}
+
+    @property
+    def _source(self) -> "Fit":
+        if self._fit is None:
+            raise InputError("these draws were opened without their fit. Draw them from it again")
+        return self._fit
+
+    def _points(self) -> np.ndarray:
+        problem = self._source._optimum.problem
+        flat = {name: draws.reshape(len(draws), -1) for name, draws in self.samples.items()}
+        x = np.stack([flat[each.name][:, each.place] for each in problem.unknowns], axis=1)
+        return problem.scales.point(x)
+
+
+def described(optimum: Optimum, x: np.ndarray, level: float) -> dict[str, Any]:
+    """The fields of `Samples` for these rows of unknowns."""
+    problem, samples = optimum.problem, optimum.by_name(x)
+    if derived.has_r0(problem) and "R0" not in samples:
+        samples["R0"] = derived.r0_of(problem, problem.members(problem.scales.point(x)))[0]
+    tails = [0.5 - level / 2, 0.5 + level / 2]
+    return {
+        "samples": samples,
+        "mean": {name: draws.mean(0) for name, draws in samples.items()},
+        "sd": {name: draws.std(0, ddof=1) for name, draws in samples.items()},
+        "intervals": {name: tuple(np.quantile(draws, tails, 0)) for name, draws in samples.items()},
+        "level": level,
+    }
+
+
+def bootstrap(fit: "Fit", n: int, seed: int | None, level: float, progress: Progress) -> Samples:
+    """Refit, as one batch, `n` sets of data that are drawn from the fit."""
+    n, rng, optimum = as_count("n", n, 10, MAX_REPLICATES), generator(seed), fit._optimum
+    normal_quantile(level)
+
+    def drawn() -> list[np.ndarray]:
+        ys = []
+        for rows, seen in zip(optimum.problem.rows, fit.series.values(), strict=True):
+            y = rows.family.sample(rng, seen.expected.reshape(rows.y.shape), seen.spread)
+            ys.append(np.where(np.isnan(rows.y), np.nan, y))
+        return ys
+
+    objective = optimum.objective_of([optimum.problem.with_data(drawn()) for _ in range(n)])
+    z = np.tile(optimum.interior, (n, 1))
+    with tracking(progress, "bootstrap", n) as advance:
+        options = {"tolerance": 1e-5, "on_round": advance}
+        found = minimise(objective.local, z, np.arange(n), np.array(True), optimum.frame, **options)
+    good = int(found.converged.sum())
+    if good < n / 2:
+        raise SolveError(f"only {good} of {n} refits converged. The fit is too poorly determined")
+    if good < n:
+        warn(f"{n - good} of {n} bootstrap refits did not converge, and are left out")
+    x = optimum.problem.scales.value(found.z[found.converged])
+    return Samples(f"Bootstrap of {good} refits", **described(optimum, x, level), _fit=fit)

@@ -1,0 +1,1 @@
+"""One member's solve: its steps, their interpolant, and the events between them."""

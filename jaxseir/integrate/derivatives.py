@@ -1,0 +1,117 @@
+"""Derivatives of a solve that work under every one of JAX's transformations."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
+
+from jaxseir.integrate import solvers
+from jaxseir.integrate.controller import Accuracy
+from jaxseir.integrate.member import Plan, Solution, solve_member
+from jaxseir.model import dynamics
+from jaxseir.model.parts import State, Values
+
+
+def solve_for_derivatives(
+    plan: Plan, values: Values, times: Any, start: Any, accuracy: Accuracy
+) -> Solution:
+    """`solve_member`, for callers that differentiate it forward, or in reverse if the plan says so.
+
+    A failed member's derivatives are 0 here, so read its status.
+    """
+    return solve_member(plan, values, times, start, _resolving(plan, values, start, accuracy))
+
+
+def solve_outputs(plan: Plan, values: Values, times: Any, start: Any, accuracy: Accuracy) -> State:
+    """A solve's outputs, in a form that `grad`, `jacfwd` and `hessian` all accept.
+
+    A loop of unknown length has no reverse derivative. So the Jacobian is solved forward, for
+    those inputs that are being differentiated, and JAX transposes the product with it.
+    """
+
+    def plain(inputs: Any) -> State:
+        return solve_member(plan, *inputs).outputs
+
+    def differentiated(inputs: Any) -> State:
+        return solve_for_derivatives(plan, *inputs).outputs
+
+    inputs = jax.tree.map(lambda x: jnp.asarray(x, float), (dict(values), times, start, accuracy))
+    solve = differentiated if plan.reverse else transposable(plain, differentiated)
+    anchor = ravel_pytree(inputs[:3])[0]
+    anchor = jnp.sum(anchor * (1 + jnp.cos(jnp.arange(anchor.size, dtype=anchor.dtype)) / 2))
+    return {name: _nan_if_failed(output, anchor) for name, output in solve(inputs).items()}
+
+
+def transposable(plain: Callable[[Any], Any], differentiated: Callable[[Any], Any]) -> Any:
+    """`plain`, with derivatives of any order and mode from the forward ones of `differentiated`."""
+    function = jax.custom_jvp(plain)
+
+    def rule(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
+        dots = jax.tree.leaves(tangents, is_leaf=lambda x: isinstance(x, SymbolicZero))
+        moved = [at for at, dot in enumerate(dots) if not isinstance(dot, SymbolicZero)]
+
+        def with_jacobian(inputs: Any) -> tuple[Any, Any]:
+            leaves, tree = jax.tree.flatten(inputs)
+            flat, unravel = ravel_pytree([leaves[at] for at in moved])
+
+            def of_moved(flat: jax.Array) -> tuple[Any, Any]:
+                changed = dict(zip(moved, unravel(flat), strict=True))
+                result = differentiated(
+                    jax.tree.unflatten(tree, [changed.get(at, x) for at, x in enumerate(leaves)])
+                )
+                return result, result
+
+            return jax.jacfwd(of_moved, has_aux=True)(flat)
+
+        jacobian, result = transposable(with_jacobian, with_jacobian)(primals[0])
+        direction = ravel_pytree([dots[at] for at in moved])[0]
+        return result, jax.tree.map(lambda rows: jnp.sum(rows * direction, -1), jacobian)
+
+    function.defjvp(rule, symbolic_zeros=True)
+    return function
+
+
+@jax.custom_jvp
+def _nan_if_failed(output: jax.Array, anchor: jax.Array) -> jax.Array:
+    """Where `output` is NaN, so is its derivative by whatever `anchor` is made of.
+
+    A derivative of 0 would look converged. A plain NaN would spoil a gradient that members share,
+    even with the failed one masked out. Overflow turns all but an exact zero into inf - inf.
+    """
+    return output
+
+
+@_nan_if_failed.defjvp
+def _nan_if_failed_rule(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+    huge = jnp.where(jnp.isnan(primals[0]), jnp.finfo(primals[0].dtype).max, 0)
+    rising, falling = tangents[1] * huge * huge * huge, tangents[1] * -huge * huge * huge
+    return _nan_if_failed(*primals), tangents[0] + rising + falling
+
+
+def _resolving(plan: Plan, values: Values, start: Any, accuracy: Accuracy) -> Accuracy:
+    """Keep steps short enough for the derivatives when the state itself has nothing to follow.
+
+    At an equilibrium, or with nobody infected, any step looks exact, but a perturbation still
+    grows at its own pace.
+    """
+    model = plan.model
+    values, start = lax.stop_gradient((dict(values), jnp.asarray(start, float)))
+    initial = dynamics.initial_state(model, values)
+    y, unravel = ravel_pytree(initial)
+
+    def field(y: jax.Array) -> jax.Array:
+        return ravel_pytree(dynamics.Instant(model, start, unravel(y), values).slope)[0]
+
+    slope, linear = jax.linearize(field, y)
+    pushed = linear(linear(1 + jnp.cos(jnp.arange(y.size, dtype=y.dtype)) / 2))
+    pace = jnp.sqrt(jnp.linalg.norm(linear(linear(pushed))) / jnp.linalg.norm(pushed))
+    at_rest = jnp.all(jnp.abs(slope) <= 1e-3 * pace * jnp.abs(y))
+    if model.infected:
+        at_rest |= sum(jnp.sum(jnp.abs(initial[name])) for name in model.infected) == 0
+    longest = 3 * accuracy.rtol ** (1 / solvers.error_order(plan.solver)) / pace
+    applies = at_rest & (pace > 0) & (not solvers.is_implicit(plan.solver))
+    return accuracy._replace(longest_step=jnp.where(applies, longest, accuracy.longest_step))

@@ -1,0 +1,1 @@
+"""Many members: batches, the program cache, devices and clusters."""

@@ -1,0 +1,1 @@
+"""What turns one member's jaxpr into a function over many."""

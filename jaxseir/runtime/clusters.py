@@ -1,0 +1,141 @@
+"""Map a function over Dask's long-lived workers."""
+
+import ctypes
+import dataclasses
+import io
+import logging
+import os
+import pickle
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
+from functools import cache, lru_cache
+from typing import Any
+
+from jaxseir import __version__
+from jaxseir.core.errors import InputError, SolveError, import_extra
+from jaxseir.model.model import Model
+
+CONNECT_SECONDS = 10
+TASKS_A_THREAD = 3
+
+
+@contextmanager
+def connect(address: str) -> Iterator[Any]:
+    """A client of the scheduler at `address`, or of the one that a scheduler file describes."""
+    distributed = import_extra("distributed", "cluster")
+    where = {"scheduler_file" if address.endswith(".json") else "address": address}
+    try:
+        if "scheduler_file" in where:
+            open(address).close()  # Dask would wait for ever for a missing file.
+        client = distributed.Client(**where, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, TypeError) as error:
+        raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from None
+    with client:
+        yield client
+
+
+def cluster_threads(client: Any) -> int:
+    """The tasks that the cluster can run at once."""
+    if not isinstance(client, import_extra("distributed", "cluster").Client):
+        raise InputError(f"client must be a dask.distributed.Client, not {client!r:.60}")
+    if client.status != "running":
+        raise InputError(f"the Dask client is {client.status}")
+    return sum(client.nthreads().values())
+
+
+def cluster_map(
+    client: Any,
+    function: Callable[[Any, Any], Any],
+    items: Iterable[Any],
+    shared: Any,
+    on_result: Callable[[int, Any], None],
+) -> None:
+    """Run `function(item, shared)` on the workers, and `on_result(index, result)` here, in order.
+
+    `items` is read a few tasks ahead. Dask runs a dead worker's tasks again elsewhere, so
+    `function` must be repeatable. Whatever raises, the tasks still out are cancelled.
+    """
+    distributed, threads = import_extra("distributed", "cluster"), cluster_threads(client)
+    if not threads:
+        logging.getLogger("jaxseir").warning("The Dask cluster has no worker yet. Waiting for one")
+    # Unlike scattered data, a task's result is made again if the workers that hold it die.
+    payload = client.submit(bytes, _dumps((function, shared)), pure=False)
+    waiting: deque[tuple[int, Any]] = deque()
+
+    def collect() -> None:
+        index, future = waiting[0]
+        try:
+            result = future.result()
+        except distributed.KilledWorker:
+            raise SolveError(
+                "several Dask workers died on the same task. They may be short of memory"
+            ) from None
+        except CancelledError:
+            raise SolveError("the Dask scheduler went away, or cancelled the work") from None
+        waiting.popleft()
+        on_result(index, result)
+
+    try:
+        for index, item in enumerate(items):
+            waiting.append((index, client.submit(_run, __version__, payload, item, pure=False)))
+            while len(waiting) > TASKS_A_THREAD * max(threads, 1):
+                collect()
+                threads = cluster_threads(client) if index % 8 == 0 or not threads else threads
+        while waiting:
+            collect()
+    finally:
+        if waiting and client.status == "running":
+            with suppress(OSError):
+                client.cancel([future for _, future in waiting])
+
+
+def _run(version: str, payload: bytes, item: Any) -> Any:
+    if version != __version__:
+        raise InputError(f"a Dask worker has jaxseir {__version__}, but this is {version}")
+    _reuse_freed_memory()
+    function, shared = _loads(payload)
+    return function(item, shared)
+
+
+@cache
+def _reuse_freed_memory() -> None:
+    """By default Dask has glibc hand back every freed array, and faulting them in again is slow.
+
+    This sets the limits that glibc reaches by itself. A threshold that the user chose is kept.
+    """
+    trim_threshold, mmap_threshold = -1, -3
+    if os.environ.get("MALLOC_TRIM_THRESHOLD_") == "65536":
+        with suppress(OSError, AttributeError, TypeError):  # Not glibc.
+            mallopt = ctypes.CDLL(None).mallopt
+            mallopt(trim_threshold, 2**26)
+            mallopt(mmap_threshold, 2**25)
+
+
+def _dumps(thing: Any) -> bytes:
+    cloudpickle = import_extra("cloudpickle", "cluster")
+
+    class Pickler(cloudpickle.Pickler):
+        def reducer_override(self, thing: Any) -> Any:
+            if not isinstance(thing, Model):
+                return super().reducer_override(thing)
+            fields = {field.name: getattr(thing, field.name) for field in dataclasses.fields(thing)}
+            return _model, (cloudpickle.dumps(fields),)
+
+    try:
+        Pickler(file := io.BytesIO()).dump(thing)
+    except (pickle.PicklingError, TypeError) as error:
+        raise InputError(f"the model cannot be sent to Dask's workers: {error}") from None
+    return file.getvalue()
+
+
+_loads = lru_cache(maxsize=4)(pickle.loads)
+
+
+@lru_cache(maxsize=32)
+def _model(fields: bytes) -> Model:
+    """Programs are cached by the identity of a model's functions, so a worker keeps its copy."""
+    model = object.__new__(Model)
+    vars(model).update(pickle.loads(fields))
+    return model

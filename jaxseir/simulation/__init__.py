@@ -1,0 +1,1 @@
+"""Trajectories, for users and for the other verbs."""

@@ -1,0 +1,162 @@
+"""The result of `js.simulate`."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxseir.core.display import Summarised, columns, number
+from jaxseir.core.errors import InputError, import_extra, unknown_name
+from jaxseir.core.records import plain, revive
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Run(Summarised):
+    """Trajectories by name. `run["I"]` has the shape `(*batch, replicate, time, *groups)`.
+
+    Attributes:
+        name: The model's name.
+        times: The output times.
+        outputs: The array of each output.
+        final: The last state, as values to continue from.
+        stiff: Which members were solved again by an implicit solver.
+        groups: The labels of each axis of groups.
+        flows: Which outputs are flows, and so give the amount moved since the previous time.
+        stochastic: Whether the last batch axis counts replicates.
+    """
+
+    name: str
+    times: np.ndarray
+    outputs: dict[str, np.ndarray]
+    final: dict[str, np.ndarray]
+    stiff: np.ndarray
+    # Each member's place among the messages, of which the first is "ok".
+    _outcome: np.ndarray
+    _messages: tuple[str, ...]
+    groups: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    flows: tuple[str, ...] = ()
+    stochastic: bool = False
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name not in self.outputs:
+            raise unknown_name("output of this run", name, self.outputs)
+        return self.outputs[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.outputs)
+
+    @property
+    def ok(self) -> np.ndarray:
+        """Whether each member was solved to the end."""
+        return self._outcome == 0
+
+    @cached_property
+    def status(self) -> Any:
+        """For each member `"ok"`, or why it failed and what to try."""
+        status = np.array(self._messages, dtype=object)[self._outcome.ravel()]
+        status[np.ravel(self.stiff & self.ok)] = "ok (stiff: solved again by an implicit solver)"
+        return status.reshape(self._outcome.shape)[()]
+
+    def sum_groups(self, axis: str | None = None) -> "Run":
+        """The run summed over one axis of groups, or over all."""
+        if axis is not None and axis not in self.groups:
+            raise unknown_name("axis of groups", axis, self.groups)
+        names = list(self.groups)
+        gone = tuple(at - len(names) for at, name in enumerate(names) if axis in (None, name))
+        return replace(
+            self,
+            outputs={k: v.sum(gone) if self._by_group(k) else v for k, v in self.outputs.items()},
+            final={name: level.sum(gone) for name, level in self.final.items()},
+            groups={k: v for k, v in self.groups.items() if axis not in (None, k)},
+        )
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A tidy table: one row for each member, time and group, and a column for each output."""
+        import pandas as pd
+
+        axes = self._axes()
+        shape = tuple(map(len, axes.values()))
+        table: dict[str, Any] = {}
+        for at, (axis, labels) in enumerate(axes.items()):
+            spread = np.reshape(labels, [-1 if other == at else 1 for other in range(len(shape))])
+            table[axis] = np.broadcast_to(spread, shape).ravel()
+        for name, array in self.outputs.items():
+            if array.shape != shape[: array.ndim]:
+                raise InputError(
+                    f"{name!r} is neither one number nor one a group, so fits no column"
+                )
+            spread = array.reshape(array.shape + (1,) * (len(shape) - array.ndim))
+            table[name] = np.broadcast_to(spread, shape).ravel()
+        return pd.DataFrame(table)
+
+    def to_xarray(self) -> Any:
+        """An `xarray.Dataset` with labelled axes. Needs the `xarray` extra."""
+        axes = self._axes()
+        names = list(axes)
+        variables = {name: (names[: array.ndim], array) for name, array in self.outputs.items()}
+        variables.setdefault("ok", (names[: self.ok.ndim], self.ok))
+        coordinates = {axis: np.asarray(labels) for axis, labels in axes.items()}
+        return import_extra("xarray", "xarray").Dataset(
+            variables, coordinates, {"model": self.name}
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data for JSON, in which a failed number is None."""
+        shown = ("name", "times", "outputs", "ok", "status", "stiff", "final", "groups", "flows")
+        return plain({name: getattr(self, name) for name in (*shown, "stochastic")})
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> "Run":
+        """The run that `to_dict` gave."""
+        status = np.where(data["ok"], "ok", data["status"])
+        messages = tuple(dict.fromkeys(["ok", *status.ravel().tolist()]))
+        outcome = np.vectorize(messages.index)(status)[()]
+        return revive(cls, data, _outcome=outcome, _messages=messages)
+
+    def plot(self, *outputs: str) -> "Figure":
+        """The outputs over time, by default all. A large batch is drawn as a median and bands."""
+        from jaxseir.plot.series import plot_run
+
+        return plot_run(self, outputs)
+
+    def summary(self) -> str:
+        span = f"{len(self.times)} times from {number(self.times[0])} to {number(self.times[-1])}"
+        lines = [f"Run of {self.name}: {span}"]
+        if self.ok.ndim:
+            lines[0] += f", {self.ok.size:,} members {self.ok.shape}"
+        if self.groups:
+            lines.append(f"Summed here over {' and '.join(self.groups)}")
+        if self.ok.any():
+            lines += ["Means over members:"] if self.ok.ndim else []
+            rows = [self._row(name) for name in self.outputs]
+            lines.append(columns(("output", "first", "last", "highest", "at time"), rows))
+        if self.stiff.any():
+            lines.append(f"{np.sum(self.stiff):,} proved stiff and went to an implicit solver")
+        return "\n".join([*lines, *self._failures()])
+
+    def _failures(self) -> list[str]:
+        counts = np.bincount(self._outcome.ravel(), minlength=len(self._messages))
+        pairs = zip(counts[1:], self._messages[1:], strict=True)
+        return [f"{count:,} failed: {message}" for count, message in pairs if count]
+
+    def _row(self, name: str) -> tuple[Any, ...]:
+        curves = self[name].reshape(self.ok.size, len(self.times), -1)
+        curve = curves.mean(0, where=np.reshape(self.ok, (-1, 1, 1))).sum(-1)
+        return name, curve[0], curve[-1], curve.max(), self.times[curve.argmax()]
+
+    def _by_group(self, name: str) -> bool:
+        return self[name].ndim > self.ok.ndim + 1
+
+    def _axes(self) -> dict[str, Any]:
+        batch = self.ok.ndim - self.stochastic
+        names = ["member"] if batch == 1 else [f"member_{at}" for at in range(batch)]
+        names += ["replicate"] if self.stochastic else []
+        counted = {name: np.arange(size) for name, size in zip(names, self.ok.shape, strict=True)}
+        axes = {**counted, "time": self.times, **self.groups}
+        return {f"{k}_" if k in self.outputs else k: labels for k, labels in axes.items()}

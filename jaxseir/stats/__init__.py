@@ -1,0 +1,1 @@
+"""Distributions, likelihood families, scales, draws, summaries and scores."""

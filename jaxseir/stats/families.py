@@ -1,0 +1,190 @@
+"""How an observation scatters round its expected value: the four likelihoods."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import special
+
+from jaxseir.core.errors import unknown_name
+
+FLOOR = 1e-60
+"""Added to an expected count, so that a case where the model has none is costly but finite."""
+
+POISSON_DISPERSION = 1e12
+_LOG_ROOT_TAU = 0.5 * math.log(math.tau)
+
+
+class Family:
+    """A likelihood of `y`, given the expected value `m` and the spread `s`.
+
+    `log_density` is JAX, and the rest is NumPy.
+    """
+
+    name: str
+    spread: str | None = "sd"
+    """What `s` is called, if there is one."""
+    counts = False
+    signed = False
+
+    def log_density(self, y: Any, m: Any, s: Any) -> jax.Array:
+        raise NotImplementedError
+
+    def score(self, y: Any, m: Any, s: Any) -> Any:
+        """The derivative of the log density by `m`."""
+        raise NotImplementedError
+
+    def information(self, y: Any, m: Any, s: Any) -> tuple[Any, Any]:
+        """Roughly the curvature in `m` and in log `s`, but never negative."""
+        raise NotImplementedError
+
+    def residual(self, y: Any, m: Any, s: Any) -> Any:
+        """The normal score with the same tail probability as `y`."""
+        raise NotImplementedError
+
+    def sample(self, rng: np.random.Generator, m: Any, s: Any) -> Any:
+        raise NotImplementedError
+
+    def first_spread(self, y: Any, m: Any) -> Any:
+        """A spread that suits these residuals, along the last axis."""
+        raise NotImplementedError
+
+    def spread_bounds(self, y: np.ndarray) -> tuple[float, float]:
+        """Exact data would otherwise send the likelihood to infinity."""
+        return 1e-6, math.inf
+
+
+class _Counting(Family):
+    counts = True
+
+    def tails(self, y: Any, m: Any, s: Any) -> tuple[Any, Any]:
+        """The chances of less than `y` and of at least `y`, for `y` above 0."""
+        raise NotImplementedError
+
+    def residual(self, y: Any, m: Any, s: Any) -> Any:
+        below, at_least = self.tails(np.where(y > 0, y, 1), m, s)
+        up_to, above = self.tails(y + 1, m, s)
+        low, high = np.where(y > 0, below, 0) + up_to, np.where(y > 0, at_least, 1) + above
+        return np.sign(high - low) * special.ndtri(np.clip(np.minimum(low, high) / 2, 1e-300, 1))
+
+
+class Poisson(_Counting):
+    name, spread = "poisson", None
+
+    def log_density(self, y: Any, m: Any, s: Any) -> jax.Array:
+        return y * jnp.log(m) - m - _log_rising(y, 1.0)
+
+    def score(self, y: Any, m: Any, s: Any) -> Any:
+        return y / m - 1
+
+    def information(self, y: Any, m: Any, s: Any) -> tuple[Any, Any]:
+        return 1 / m, 0 * m
+
+    def tails(self, y: Any, m: Any, s: Any) -> tuple[Any, Any]:
+        return special.gammaincc(y, m), special.gammainc(y, m)
+
+    def sample(self, rng: np.random.Generator, m: Any, s: Any) -> Any:
+        return rng.poisson(np.minimum(m, 1e18)).astype(float)
+
+
+class NegativeBinomial(_Counting):
+    name, spread = "negbin", "dispersion"
+
+    def log_density(self, y: Any, m: Any, s: Any) -> jax.Array:
+        return y * jnp.log(m) - (y + s) * jnp.log1p(m / s) + _log_rising(y, s) - _log_rising(y, 1.0)
+
+    def score(self, y: Any, m: Any, s: Any) -> Any:
+        return (y / m - 1) * s / (m + s)
+
+    def information(self, y: Any, m: Any, s: Any) -> tuple[Any, Any]:
+        return s * (y + s) / (m + s) ** 2 / m, 0.5 * (m / (m + s)) ** 2
+
+    def tails(self, y: Any, m: Any, s: Any) -> tuple[Any, Any]:
+        return special.betaincc(y, s, m / (m + s)), special.betainc(y, s, m / (m + s))
+
+    def sample(self, rng: np.random.Generator, m: Any, s: Any) -> Any:
+        return rng.poisson(np.minimum(rng.gamma(s, m / s), 1e18)).astype(float)
+
+    def first_spread(self, y: Any, m: Any) -> Any:
+        return 1 / np.clip(np.nanmean(np.log((y + 0.5) / (m + 0.5)) ** 2, -1), 1e-4, 1)
+
+    def spread_bounds(self, y: np.ndarray) -> tuple[float, float]:
+        return 0.0, POISSON_DISPERSION
+
+
+class Normal(Family):
+    name, signed = "normal", True
+
+    def log_density(self, y: Any, m: Any, s: Any) -> jax.Array:
+        return -0.5 * ((y - m) / s) ** 2 - jnp.log(s) - _LOG_ROOT_TAU
+
+    def score(self, y: Any, m: Any, s: Any) -> Any:
+        return (y - m) / s**2
+
+    def information(self, y: Any, m: Any, s: Any) -> tuple[Any, Any]:
+        return 0 * m + s**-2, 0 * m + 2
+
+    def residual(self, y: Any, m: Any, s: Any) -> Any:
+        return (y - m) / s
+
+    def sample(self, rng: np.random.Generator, m: Any, s: Any) -> Any:
+        return rng.normal(m, s)
+
+    def first_spread(self, y: Any, m: Any) -> Any:
+        return np.sqrt(np.nanmean((y - m) ** 2, -1))
+
+    def spread_bounds(self, y: np.ndarray) -> tuple[float, float]:
+        return 1e-6 * float(np.nanmax(np.abs(y), initial=1e-30)), math.inf
+
+
+class LogNormal(Family):
+    """`m` is the median, and `s` the standard deviation of the logarithm."""
+
+    name = "lognormal"
+
+    def log_density(self, y: Any, m: Any, s: Any) -> jax.Array:
+        return -0.5 * ((jnp.log(y) - jnp.log(m)) / s) ** 2 - jnp.log(s * y) - _LOG_ROOT_TAU
+
+    def score(self, y: Any, m: Any, s: Any) -> Any:
+        return np.log(y / m) / s**2 / m
+
+    def information(self, y: Any, m: Any, s: Any) -> tuple[Any, Any]:
+        return (m * s) ** -2, 0 * m + 2
+
+    def residual(self, y: Any, m: Any, s: Any) -> Any:
+        return np.log(y / m) / s
+
+    def sample(self, rng: np.random.Generator, m: Any, s: Any) -> Any:
+        return rng.lognormal(np.log(m), s)
+
+    def first_spread(self, y: Any, m: Any) -> Any:
+        return np.sqrt(np.nanmean(np.log(y / m) ** 2, -1))
+
+
+FAMILIES = {each.name: each for each in (NegativeBinomial(), Poisson(), Normal(), LogNormal())}
+
+
+def as_family(name: Any) -> Family:
+    tidy = str(name).lower().replace("-", "").replace("_", "").replace(" ", "")
+    tidy = {"negativebinomial": "negbin", "gaussian": "normal"}.get(tidy, tidy)
+    if tidy not in FAMILIES:
+        raise unknown_name("likelihood", name, FAMILIES)
+    return FAMILIES[tidy]
+
+
+def _log_rising(y: Any, k: Any) -> jax.Array:
+    """log Γ(y + k) − log Γ(k) − y log k, by Stirling's series at k + 6.
+
+    The plain difference loses every digit as k grows, and its derivatives are slow to compile.
+    """
+
+    def correction(x: Any) -> Any:
+        r = 1 / (x * x)
+        return (1 / 12 - r * (1 / 360 - r * (1 / 1260 - r * (1 / 1680 - r / 1188)))) / x
+
+    far = k + 6
+    shift = jnp.log(math.prod(1 + y * (1 / (k + step)) for step in range(6)))
+    stirling = (y + far - 0.5) * jnp.log1p(y / far) - y + correction(y + far) - correction(far)
+    return stirling + y * jnp.log1p(6 / k) - shift
