@@ -5,7 +5,12 @@ The names in `__init__.pyi` are the public interface. Each is loaded when it is 
 
 import lazy_loader as _lazy
 
+from jaxseir.core import figures as _figures
+from jaxseir.plot import draw as _draw
+
 __version__ = "0.1.0"
 
 # The export list is `__init__.pyi`, which type checkers and the loader both read.
 __getattr__, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)
+
+_figures.draw_with(_draw)

@@ -15,11 +15,11 @@ from urllib.error import HTTPError
 from urllib.parse import quote, urlsplit
 from urllib.request import ProxyHandler, Request, build_opener
 
-from jaxseir.core.display import Summarised
 from jaxseir.core.errors import Error, InputError, SolveError
 from jaxseir.core.files import check_writable, written_whole
 from jaxseir.core.progress import Progress, tracking
 from jaxseir.core.records import plain
+from jaxseir.core.results import Summarised
 
 if TYPE_CHECKING:
     from jaxseir.data import Counts

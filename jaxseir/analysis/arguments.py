@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from jaxseir.core.errors import InputError
-from jaxseir.model.checks import as_count, as_numbers, check_bounds, check_value_names
+from jaxseir.core.options import as_count
 from jaxseir.model.model import Model
+from jaxseir.model.values import as_numbers, check_bounds, check_value_names
 
 MAX_STARTS = 1_000_000
 

@@ -13,7 +13,8 @@ from jax.extend.core import Literal
 from jaxseir.model.dynamics import Instant, parameters
 from jaxseir.model.model import Model
 from jaxseir.model.next_generation import infected_states
-from jaxseir.model.parts import Change, Course, Pulse, Values, measure
+from jaxseir.model.parts import Change, Pulse, TimeVarying, Values, value_of
+from jaxseir.model.spec import layout_of
 
 LONGEST_CYCLE = 64
 """Periods that differ must all repeat within this many of the longest."""
@@ -48,7 +49,7 @@ def common_period(model: Model, values: Values) -> jax.Array:
     """The time after which the seasons and all pulses repeat, or NaN if there is none."""
     p = parameters(model, values)
     stated = [model.period, *(pulse.every for pulse in repeating(model))]
-    periods = jnp.stack([measure(period, p) for period in stated if period is not None])
+    periods = jnp.stack([value_of(period, p) for period in stated if period is not None])
     multiples = jnp.max(periods) * jnp.arange(1, LONGEST_CYCLE + 1)
     counts = multiples[:, None] / periods
     whole = jnp.all(jnp.abs(counts - jnp.round(counts)) <= 1e-6 * counts, axis=1)
@@ -65,19 +66,19 @@ def held(model: Model, values: Values, at: Any) -> Model:
     p = parameters(model, values)
 
     def lasting(change: Change) -> Change:
-        if isinstance(change, Course):
+        if isinstance(change, TimeVarying):
             return Change(
                 change.name, _given(jnp.array(-jnp.inf)), value=_given(change.at_time(at, p))
             )
-        active = at >= measure(change.at, p)
+        active = at >= value_of(change.at, p)
         if change.until is not None:
-            active &= at < measure(change.until, p)
+            active &= at < value_of(change.until, p)
         return replace(change, at=_given(jnp.where(active, -jnp.inf, jnp.inf)), until=None)
 
     def aligned(pulse: Pulse) -> Pulse:
-        period, every = common_period(model, values), measure(pulse.every, p)
+        period, every = common_period(model, values), value_of(pulse.every, p)
         every = _moved(every, period / jnp.round(period / every))
-        first = every if pulse.start is None else measure(pulse.start, p)
+        first = every if pulse.start is None else value_of(pulse.start, p)
         wait = first - at + every * (jnp.floor((at - first) / every + 1e-6) + 1)
         wait = _moved(wait, jnp.where(wait > (1 - 1e-6) * every, every, wait))
         return replace(pulse, every=_given(every), start=_given(at + wait), until=None)
@@ -91,7 +92,9 @@ def held(model: Model, values: Values, at: Any) -> Model:
         definitions={name: still(rate) for name, rate in model.definitions.items()},
         new_infections={name: still(rate) for name, rate in model.new_infections.items()},
         equations=still(model.equations),
-        changes=tuple(map(lasting, sorted(model.changes, key=lambda c: not isinstance(c, Course)))),
+        changes=tuple(
+            map(lasting, sorted(model.changes, key=lambda c: not isinstance(c, TimeVarying)))
+        ),
         pulses=tuple(map(aligned, repeating(model))),
     )
 
@@ -129,10 +132,14 @@ def _moved(value: jax.Array, to: jax.Array) -> jax.Array:
 
 def _read(model: Model) -> Structure:
     def slope(t: jax.Array, *levels: jax.Array) -> Any:
-        return Instant(model, t, dict(zip(model._states, levels, strict=True)), {}).slope
+        return Instant(
+            model, t, dict(zip(layout_of(model).states, levels, strict=True)), {}
+        ).derivative
 
     kind = jax.dtypes.canonicalize_dtype(float)
-    levels = [jax.ShapeDtypeStruct(model._group_shape, kind)] * len(model._states)
+    levels = [jax.ShapeDtypeStruct(layout_of(model).group_shape, kind)] * len(
+        layout_of(model).states
+    )
     jaxpr = jax.make_jaxpr(slope)(jax.ShapeDtypeStruct((), kind), *levels).jaxpr
     needed, of_time, waves = set(_variables(jaxpr.outvars)), {jaxpr.invars[0]}, False
     for equation in reversed(jaxpr.eqns):
@@ -146,7 +153,11 @@ def _read(model: Model) -> Structure:
     timed, *read = (variable in needed for variable in jaxpr.invars)
     moved = {pulse.source for pulse in repeating(model)}
     kept = {*infected_states(model), *moved}
-    tallies = [s for s, used in zip(model._states, read, strict=True) if not used and s not in kept]
+    tallies = [
+        s
+        for s, used in zip(layout_of(model).states, read, strict=True)
+        if not used and s not in kept
+    ]
     return Structure(timed, timed and waves, tuple(tallies) if any(read) else ())
 
 

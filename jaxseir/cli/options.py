@@ -1,11 +1,14 @@
 """The arguments and flags that commands share."""
 
+import inspect
 import re
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 from typer import Argument, Option
 
+from jaxseir.core import options
 from jaxseir.core.errors import InputError
 
 _SOLVING, _RESULT = "Solving", "Result"
@@ -59,6 +62,35 @@ Out = Annotated[
 Plot = Annotated[
     Path | None, Option(help="Write a .png, .svg or .pdf figure.", rich_help_panel=_RESULT)
 ]
+
+
+Command = TypeVar("Command", bound=Callable[..., None])
+
+
+def with_flags(*wanted: options.Option) -> Callable[[Command], Command]:
+    """Give a command a flag for each option, which arrives among its `**options`.
+
+    A flag that is not given is None, and so is left to the job's default.
+    """
+
+    def parameter(option: options.Option) -> inspect.Parameter:
+        plain = option.default is None or option.kind is bool
+        shown = "" if plain else f" By default, {option.default}."
+        panel = _SOLVING if option in (*options.SOLVING, options.DTYPE) else None
+        flag = Option(
+            f"--{option.name.replace('_', '-')}", help=option.help + shown, rich_help_panel=panel
+        )
+        kind = Annotated[option.kind | None, flag]
+        return inspect.Parameter(
+            option.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=kind
+        )
+
+    def decorate(command: Command) -> Command:
+        own = [p for p in inspect.signature(command).parameters.values() if p.kind != p.VAR_KEYWORD]
+        vars(command)["__signature__"] = inspect.Signature([*own, *map(parameter, wanted)])
+        return command
+
+    return decorate
 
 
 def assignments(pairs: list[str] | None, flag: str) -> dict[str, str]:

@@ -1,41 +1,28 @@
 """`jaxseir simulate`."""
 
-from typing import Annotated, Any
-
-from typer import Option
+from typing import Any
 
 from jaxseir.cli import options as o
 from jaxseir.cli.deliver import deliver
+from jaxseir.core.options import DTYPE, REPLICATES, SEED, SOLVING, STEP, STOCHASTIC, TIMING
 
 ROWS_SHOWN = 400
 
 
+@o.with_flags(*TIMING, STOCHASTIC, REPLICATES, SEED, STEP, *SOLVING, DTYPE)
 def simulate(
     model: o.ModelName,
     settings: o.Set = None,
-    until: o.Until = None,
-    every: o.Every = None,
-    start: o.Start = None,
     outputs: o.Outputs = None,
     infected: o.Infected = None,
-    stochastic: Annotated[bool, Option("--stochastic", help="Run as whole people.")] = False,
-    replicates: Annotated[int | None, Option(help="The number of stochastic runs.")] = None,
-    seed: o.Seed = None,
-    step: Annotated[float | None, Option(help="The length of a stochastic step.")] = None,
-    rtol: o.Rtol = None,
-    atol: o.Atol = None,
-    solver: o.Solver = None,
-    max_steps: o.MaxSteps = None,
-    dtype: o.Dtype = None,
     as_json: o.Json = False,
     out: o.Out = None,
     plot: o.Plot = None,
+    **options: object,
 ) -> None:
     """Solve a model over time. A list, as in --set "beta=[0.2,0.3]", makes a batch."""
-    job = {"task": "simulate", **o.model_fields(model, settings, infected)}
-    job |= {"until": until, "every": every, "start": start, "outputs": o.names(outputs)}
-    job |= {"stochastic": stochastic, "replicates": replicates, "seed": seed, "step": step}
-    job |= {"rtol": rtol, "atol": atol, "solver": solver, "max_steps": max_steps, "dtype": dtype}
+    job = {"task": "simulate", **o.model_fields(model, settings, infected), **options}
+    job["outputs"] = o.names(outputs)
     deliver(job, as_json, out, plot, text=_table if out is None else repr)
 
 

@@ -1,36 +1,22 @@
-"""How results show themselves, in a terminal and in a notebook."""
+"""Numbers and tables as text."""
 
-import html
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 
 
-class Summarised:
-    """A result whose `summary()` is what a terminal and a notebook show."""
-
-    def summary(self) -> str:
-        raise NotImplementedError
-
-    def __repr__(self) -> str:
-        return self.summary()
-
-    def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(self.summary())}</pre>"
-
-
-def number(value: Any, digits: int = 6) -> str:
+def number(value: complex | np.number | np.ndarray, digits: int = 6) -> str:
     """A real or complex number, short enough to read."""
     if isinstance(value, complex | np.complexfloating):
         real, imaginary = number(value.real, digits), number(abs(value.imag), digits)
         return f"{real} {'-' if value.imag < 0 else '+'} {imaginary}i" if value.imag else real
+    value = float(value)
     if 10**digits <= abs(value) < 1e12:
         return f"{value:.0f}"
     return f"{value + 0:.{digits}g}"
 
 
-def columns(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+def columns(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     """A text table. Numbers are set to the right, and the rest to the left."""
     rows = list(rows)
     numeric = [
@@ -48,7 +34,7 @@ def columns(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     )
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     if isinstance(value, float | complex | np.inexact):
         return number(value)
     return "" if value is None else str(value)

@@ -4,13 +4,48 @@ import difflib
 import importlib
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from enum import StrEnum
 from inspect import currentframe
 from types import ModuleType
 
 
+class Code(StrEnum):
+    """What kind of fault an error reports. Programs may match on these, so none ever changes."""
+
+    INPUT = "invalid-input"
+    MODEL = "invalid-model"
+    DATA = "invalid-data"
+    AMBIGUOUS = "ambiguous-data"
+    UNKNOWN_NAME = "unknown-name"
+    OUT_OF_RANGE = "out-of-range"
+    WRONG_TYPE = "wrong-type"
+    WRONG_SHAPE = "wrong-shape"
+    MISSING = "missing"
+    CONFLICT = "conflict"
+    SYNTAX = "syntax"
+    FILE = "file"
+    TOO_LARGE = "too-large"
+    UNSUPPORTED = "unsupported"
+    SOLVE = "solve-failed"
+    MISSING_EXTRA = "missing-extra"
+    SERVICE = "service"
+
+
 class Error(Exception):
-    """The base of every error that jaxseir raises."""
+    """The base of every error that jaxseir raises.
+
+    Attributes:
+        code: The kind of fault, as text that stays the same in every release.
+        field: The argument, or the job's field, that is at fault. None if no one of them is.
+    """
+
+    code: str = Code.INPUT
+
+    def __init__(self, *message: object, code: str | None = None, field: str | None = None) -> None:
+        super().__init__(*message)
+        self.code, self.field = str(code or self.code), field
 
 
 class InputError(Error, ValueError):
@@ -20,17 +55,25 @@ class InputError(Error, ValueError):
 class ModelError(InputError):
     """A model, or a model file, that does not make sense."""
 
+    code = Code.MODEL
+
 
 class DataError(InputError):
     """Data that cannot be read, or that can be read in more than one way."""
+
+    code = Code.DATA
 
 
 class SolveError(Error, RuntimeError):
     """A computation that was started and failed."""
 
+    code = Code.SOLVE
+
 
 class MissingExtraError(Error, ImportError):
     """A feature whose optional dependency is not installed."""
+
+    code = Code.MISSING_EXTRA
 
 
 class ResultWarning(UserWarning):
@@ -40,8 +83,20 @@ class ResultWarning(UserWarning):
 class UnknownNameError(InputError, KeyError, AttributeError):
     """A failed look-up, catchable in the ways that Python's own are."""
 
+    code = Code.UNKNOWN_NAME
+
     def __str__(self) -> str:
         return str(self.args[0])
+
+
+@contextmanager
+def in_field(field: str) -> Iterator[None]:
+    """Bad input that is found in this block is the fault of `field`, whatever inner code said."""
+    try:
+        yield
+    except InputError as error:
+        error.field = field
+        raise
 
 
 def suggestion(name: object, known: Iterable[str]) -> str:
@@ -56,8 +111,10 @@ def suggestion(name: object, known: Iterable[str]) -> str:
     return f"Choose from {', '.join(choices[:24])}{', ...' if len(choices) > 24 else '.'}"
 
 
-def unknown_name(kind: str, name: object, known: Iterable[str]) -> UnknownNameError:
-    return UnknownNameError(f"unknown {kind} {name!r}. {suggestion(name, known)}")
+def unknown_name(
+    kind: str, name: object, known: Iterable[str], field: str | None = None
+) -> UnknownNameError:
+    return UnknownNameError(f"unknown {kind} {name!r}. {suggestion(name, known)}", field=field)
 
 
 def warn(message: str) -> None:

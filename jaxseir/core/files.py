@@ -6,9 +6,9 @@ import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from jaxseir.core.errors import InputError
+from jaxseir.core.errors import Code, InputError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,11 +20,11 @@ def check_writable(path: str | os.PathLike[str]) -> Path:
     """Refuse, before any work, a path that could not be written afterwards."""
     path = Path(path).expanduser()
     if path.is_dir():
-        raise InputError(f"cannot write {path}: it is a folder")
+        raise InputError(f"cannot write {path}: it is a folder", code=Code.FILE)
     if not path.parent.is_dir():
-        raise InputError(f"cannot write {path}: there is no folder {path.parent}")
+        raise InputError(f"cannot write {path}: there is no folder {path.parent}", code=Code.FILE)
     if not os.access(path.parent, os.W_OK):
-        raise InputError(f"cannot write {path}: the folder is read-only")
+        raise InputError(f"cannot write {path}: the folder is read-only", code=Code.FILE)
     return path
 
 
@@ -37,7 +37,9 @@ def written_whole(path: str | os.PathLike[str]) -> Iterator[Path]:
         yield draft
         os.replace(draft, path)
     except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror or error}") from error
+        raise InputError(
+            f"cannot write {path}: {error.strerror or error}", code=Code.FILE
+        ) from error
     finally:
         draft.unlink(missing_ok=True)
 
@@ -50,5 +52,5 @@ def csv_text(frame: "pd.DataFrame") -> str:
     return frame.rename(columns=_as_text).to_csv(index=False, lineterminator="\n")
 
 
-def _as_text(cell: Any) -> Any:
+def _as_text(cell: object) -> object:
     return f"'{cell}" if isinstance(cell, str) and _SPREADSHEET_FORMULA.match(cell) else cell

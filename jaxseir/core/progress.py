@@ -5,7 +5,10 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
+
+if TYPE_CHECKING:
+    from rich.progress import Progress as RichProgress
 
 Progress: TypeAlias = bool | Callable[[int, int], None] | None
 """True for a bar, or a function of `(done, total)`, which may raise to stop the work."""
@@ -38,7 +41,7 @@ class _Bar:
 
     def __init__(self, label: str) -> None:
         self.label, self.shown = label, time.monotonic()
-        self.bar: Any = None
+        self.bar: RichProgress | None = None
 
     def __call__(self, done: int, total: int) -> None:
         waited = time.monotonic() - self.shown

@@ -6,14 +6,17 @@ import types
 import typing
 from collections.abc import Mapping, Sequence
 from datetime import date
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
 T = TypeVar("T")
 
+Record: TypeAlias = dict[str, Any]
+"""A JSON object, as a result is stored."""
 
-def plain(thing: Any) -> Any:
+
+def plain(thing: object) -> Any:
     """Dicts, lists, text and finite numbers. NaN becomes None, and infinity the text `"inf"`."""
     if isinstance(thing, np.ndarray | np.generic):
         if thing.dtype.kind == "M":
@@ -39,12 +42,12 @@ def plain(thing: Any) -> Any:
     return thing
 
 
-def revive(kind: type[T], data: Any, **private: Any) -> T:
+def revive(kind: type[T], data: Record, **private: object) -> T:
     """The inverse of `plain`, led by type annotations. `private` gives the unstored fields."""
     return _revived(kind, data, private)
 
 
-def _revived(kind: Any, data: Any, private: Mapping[str, Any]) -> Any:
+def _revived(kind: Any, data: Any, private: Mapping[str, object]) -> Any:
     origin, arguments = typing.get_origin(kind), typing.get_args(kind)
     if origin in (types.UnionType, typing.Union):
         if data is None and type(None) in arguments:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxseir.core.errors import InputError, SolveError, warn
+from jaxseir.core.options import as_count
 from jaxseir.core.progress import Progress, tracking
 from jaxseir.data.series.counts import LOOKS_CUMULATIVE
 from jaxseir.formats import ModelLike, load_model
@@ -24,7 +25,6 @@ from jaxseir.inference.result import Fit
 from jaxseir.inference.uncertainty import derived, diagnostics
 from jaxseir.inference.uncertainty.optimum import Curvature, Optimum, normal_quantile, settle
 from jaxseir.inference.uncertainty.profiles import profiles
-from jaxseir.model.checks import as_count
 from jaxseir.model.model import Model
 from jaxseir.runtime.background import while_compiling
 from jaxseir.runtime.batches import as_mapping

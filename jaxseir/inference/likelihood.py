@@ -12,13 +12,14 @@ from jaxseir.formats import ModelLike, load_model
 from jaxseir.inference.observation.expected import START, Observer, spread_key
 from jaxseir.inference.observation.series import as_series
 from jaxseir.inference.problem.problem import RTOL, Observed
-from jaxseir.integrate import controller as control
 from jaxseir.integrate import solvers
 from jaxseir.integrate.derivatives import solve_outputs
 from jaxseir.integrate.member import Plan
 from jaxseir.model.parts import Values
+from jaxseir.model.spec import layout_of
 from jaxseir.runtime.batches import as_mapping
-from jaxseir.runtime.mapping import remembered
+from jaxseir.runtime.keyed import remembered
+from jaxseir.simulation import tasks as control
 from jaxseir.simulation.traceable import single_precision, traceable_values
 
 
@@ -45,7 +46,7 @@ def log_likelihood(
     start = given.pop(START, start)
     own: dict[str, Any] = {f"{rows.name}.reporting": 1.0 for rows in observed.rows}
     own[START] = start if isinstance(start, jax.Array) else observed.checked_start(start)
-    for key in [key for key in given if key not in model._defaults]:
+    for key in [key for key in given if key not in layout_of(model).defaults]:
         value = given.pop(key)
         traced = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
         own[key] = jnp.asarray(value, float) if traced else observed.own_value(key, value)

@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 from itertools import islice
 from typing import TYPE_CHECKING, Any
 
-from jaxseir.core.display import Summarised, columns, number
+from jaxseir.core.display import columns, number
 from jaxseir.core.errors import DataError, InputError, SolveError, unknown_name, warn
 from jaxseir.core.progress import Progress, tracking
+from jaxseir.core.results import Summarised
 from jaxseir.formats import ModelLike, load_model
 from jaxseir.inference.fitting import ASKED, as_problem, count_of, fit_together
 from jaxseir.inference.problem.problem import Problem

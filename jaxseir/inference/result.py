@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxseir.core.display import Summarised
 from jaxseir.core.errors import InputError
 from jaxseir.core.files import written_whole
+from jaxseir.core.options import as_count
 from jaxseir.core.progress import Progress
 from jaxseir.core.records import plain, revive
+from jaxseir.core.results import Summarised
 from jaxseir.inference.forecast import backtest, forecast
 from jaxseir.inference.forecast.backtest import Backtest
 from jaxseir.inference.forecast.forecast import Forecast
@@ -27,8 +28,8 @@ from jaxseir.inference.uncertainty.optimum import BestPoint, Optimum, generator
 from jaxseir.inference.uncertainty.posterior import Posterior
 from jaxseir.inference.uncertainty.profiles import LikelihoodRatio, Profile
 from jaxseir.inference.uncertainty.samples import Samples
-from jaxseir.model.checks import as_count
 from jaxseir.model.model import Model
+from jaxseir.model.spec import layout_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -103,7 +104,10 @@ class Fit(Summarised):
         """The model's values that were fixed or estimated, as `js.simulate` takes them."""
         problem = self._optimum.problem
         members = problem.members(self.point.z[None])
-        named = (*problem.given, *(key for key in problem.free_keys if key in self.model._defaults))
+        named = (
+            *problem.given,
+            *(key for key in problem.free_keys if key in layout_of(self.model).defaults),
+        )
         return {name: members[name][0] for name in named}
 
     def draws(self, n: int = 1000, seed: int | None = 0) -> dict[str, np.ndarray]:
@@ -111,7 +115,9 @@ class Fit(Summarised):
         z = self._optimum.sample(as_count("n", n, 1, 10**7), generator(seed))
         problem = self._optimum.problem
         filled = problem.filled(problem.scales.value(z))
-        return {name: drawn for name, drawn in filled.items() if name in self.model._defaults}
+        return {
+            name: drawn for name, drawn in filled.items() if name in layout_of(self.model).defaults
+        }
 
     def derived(self, quantity: derived.Quantity, level: float | None = None) -> Derived:
         """`"R0"`, an expression such as `"1 / gamma"`, or a function of the values by name."""

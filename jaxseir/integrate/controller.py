@@ -3,58 +3,45 @@
 import functools
 import math
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.core import Tracer
 
-from jaxseir.core.errors import InputError
+from jaxseir.core.options import SolveOptions, StepBudget
 from jaxseir.model.model import Model
 from jaxseir.model.parts import State
+from jaxseir.model.spec import layout_of
 
-RTOL = 1e-7
-FLOAT32_RTOL = 1e-5
-MAX_STEPS = 1_000_000
+Number = float | jax.Array
+
 FOLLOW = 100
 """Below `atol`, an infected compartment is still followed to this many times `rtol` of itself."""
 
 
 class Accuracy(NamedTuple):
-    """What a solve is asked for. These are run-time numbers, so new ones never recompile.
+    """The numbers of a `SolveOptions`. They are run-time values, so new ones never recompile.
 
-    An `atol` of NaN follows the initial values. A member may take `head_start` steps, and earns
-    `earned_steps` more as it covers the run, so one that will never arrive is stopped early.
+    An `atol` of NaN follows the initial values. The steps are those of a `StepBudget`.
     """
 
-    rtol: Any = RTOL
-    atol: Any = math.nan
-    head_start: Any = float(MAX_STEPS)
-    earned_steps: Any = 0.0
-    longest_step: Any = math.inf
+    rtol: Number = 1e-7
+    atol: Number = math.nan
+    initial_steps: Number = 1e6
+    earned_steps: Number = 0.0
+    longest_step: Number = math.inf
+
+    @classmethod
+    def of(cls, options: SolveOptions) -> "Accuracy":
+        atol = math.nan if options.atol is None else options.atol
+        initial, earned = options.budget or StepBudget(options.max_steps)
+        return cls(options.rtol, atol, 1.0 * initial, 1.0 * earned, options.longest_step)
 
     def impatient(self) -> "Accuracy":
-        """Give up early on a stiff member, for callers that have something better to try."""
         return self._replace(
-            head_start=min(self.head_start, 2e3), earned_steps=self.head_start / 20
+            initial_steps=min(self.initial_steps, 2e3), earned_steps=self.initial_steps / 20
         )
-
-
-def accuracy(
-    rtol: float | None = None,
-    atol: float | None = None,
-    max_steps: int | None = None,
-    *,
-    single_precision: bool = False,
-) -> Accuracy:
-    """A user's options, checked."""
-    finest, default = (1e-7, FLOAT32_RTOL) if single_precision else (1e-15, RTOL)
-    return Accuracy(
-        _within("rtol", rtol, default, finest, 1),
-        _within("atol", atol, math.nan, 0, 1e300),
-        _within("max_steps", max_steps, MAX_STEPS, 1, 1e15),
-    )
 
 
 class Tolerance:
@@ -66,7 +53,7 @@ class Tolerance:
         seed = -greatest(jnp.where(size > 0, -size, -jnp.inf) for size in sizes.values())
         seed = jnp.where(largest > 0, seed, 1e-3)
         numbers = jnp.finfo(largest.dtype)
-        self.model, self.rtol, self.tiny = model, asked.rtol, float(numbers.tiny) * 1e6
+        self.layout, self.rtol, self.tiny = layout_of(model), asked.rtol, float(numbers.tiny) * 1e6
         atol = jnp.where(jnp.isnan(asked.atol), asked.rtol * seed, asked.atol)
         self.atol = jnp.maximum(atol, self.tiny)
         # The error that cannot be told from zero: a dip this deep, or a jump crossed in one step.
@@ -78,8 +65,8 @@ class Tolerance:
         self.flow_slack = 10 * self.atol + rounding
         self.non_negative = [
             state
-            for name, states in model._stage_names.items()
-            if model._limits[name][0] >= 0
+            for name, states in self.layout.stages.items()
+            if self.layout.bounds[name][0] >= 0
             for state in states
         ]
         # With no word on who is infected, any compartment that starts occupied might be.
@@ -88,43 +75,54 @@ class Tolerance:
             for name in model.compartments
             if name in self.non_negative
         }
+        ends = {name: {flow.source, flow.target} for name, flow in model.flows.items()}
+        infected = set(model.infected)
+        self.incidence = [name for name in self.layout.flows if ends.get(name, infected) & infected]
 
-    def error_ratio(self, y0: State, y1: State, error: State, cornered: jax.Array) -> jax.Array:
-        """The worst error as a share of what is allowed. A step passes at 1 or less."""
-        floors = dict.fromkeys(y0, self.atol)
+    def error_ratio(self, y0: State, y1: State, error: State, shortest: jax.Array) -> jax.Array:
+        """The worst error as a share of what is allowed. A step passes at 1 or less.
+
+        The `shortest` step that can be taken is allowed more, so that it can cross a jump.
+        """
+        floors, levels = dict.fromkeys(y0, self.atol), []
         for name, followed in self.followed.items():
-            stages = self.model._stage_names[name]
-            level = greatest(jnp.abs(y0[stage]) for stage in stages)
+            stages = self.layout.stages[name]
+            levels.append(level := greatest(jnp.abs(y0[stage]) for stage in stages))
             floor = jnp.clip(jnp.minimum(FOLLOW * self.rtol, 0.01) * level, self.tiny, self.atol)
             floors |= dict.fromkeys(stages, jnp.where(followed & (level > 0), floor, self.atol))
+        # Incidence is read off inside steps, and stays accurate however little infection is left.
+        if incidence := [name for name in self.incidence if name in y0]:
+            level = greatest(levels)
+            floor = jnp.clip(self.rtol * level / FOLLOW, self.tiny, self.atol)
+            floors |= dict.fromkeys(incidence, jnp.where(level > 0, floor, self.atol))
 
         def ratio(name: str) -> jax.Array:
-            floor = jnp.where(cornered, self.slack.get(name, self.flow_slack), floors[name])
+            floor = jnp.where(shortest, self.slack.get(name, self.flow_slack), floors[name])
             size = jnp.maximum(jnp.abs(y0[name]), jnp.abs(y1[name]))
             return jnp.abs(error[name]) / (floor + self.rtol * size)
 
         return greatest(map(ratio, y0))
 
-    def flushed(self, y: State, slope: State) -> tuple[State, State]:
+    def flushed(self, y: State, derivative: State) -> tuple[State, State]:
         """Make 0 what is too small to follow, so that noise cannot grow back as an outbreak."""
-        y, slope = dict(y), dict(slope)
-        for name in (state for each in self.followed for state in self.model._stage_names[each]):
+        y, derivative = dict(y), dict(derivative)
+        for name in (state for each in self.followed for state in self.layout.stages[each]):
             gone = jnp.abs(y[name]) < 1e4 * self.tiny
-            stale = gone & (jnp.abs(slope[name]) < 1e12 * self.tiny)
+            stale = gone & (jnp.abs(derivative[name]) < 1e12 * self.tiny)
             y[name] -= lax.stop_gradient(jnp.where(gone, y[name], 0))
-            slope[name] -= lax.stop_gradient(jnp.where(stale, slope[name], 0))
-        return y, slope
+            derivative[name] -= lax.stop_gradient(jnp.where(stale, derivative[name], 0))
+        return y, derivative
 
-    def sunk(self, y: State) -> jax.Array:
+    def negative(self, y: State) -> jax.Array:
         """Whether a compartment is further below zero than the solver's error explains."""
         below = (jnp.any(y[name] < -self.slack[name]) for name in self.non_negative)
         return functools.reduce(jnp.logical_or, below, jnp.array(False))
 
-    def deepest(self, y: State) -> jax.Array:
+    def most_negative(self, y: State) -> jax.Array:
         """The index of the state that is furthest below zero."""
         depths = [
             jnp.min(y[name] / self.slack[name]) if name in self.non_negative else jnp.inf
-            for name in self.model._states
+            for name in self.layout.states
         ]
         return first_true([depth <= -greatest(-jnp.asarray(d) for d in depths) for depth in depths])
 
@@ -154,7 +152,11 @@ def growth(error_ratio: jax.Array, order: float) -> jax.Array:
 
 def greatest(arrays: Iterable[jax.Array]) -> jax.Array:
     """The largest entry of any of these arrays, without stacking them."""
-    return jnp.max(functools.reduce(jnp.maximum, arrays))
+    by_shape: dict[tuple[int, ...], jax.Array] = {}
+    for array in arrays:
+        shape = jnp.shape(array)
+        by_shape[shape] = jnp.maximum(by_shape[shape], array) if shape in by_shape else array
+    return functools.reduce(jnp.maximum, map(jnp.max, by_shape.values()))
 
 
 def first_true(flags: list[jax.Array]) -> jax.Array:
@@ -162,16 +164,3 @@ def first_true(flags: list[jax.Array]) -> jax.Array:
     for position, flag in reversed(list(enumerate(flags))):
         index = jnp.where(flag, position, index)
     return index
-
-
-def _within(name: str, value: Any, default: float, low: float, high: float) -> Any:
-    if value is None:
-        return float(default)
-    if isinstance(value, Tracer):
-        return value
-    try:
-        if low <= float(value) <= high:
-            return float(value)
-    except (TypeError, ValueError):
-        pass
-    raise InputError(f"{name} must be a number between {low:g} and {high:g}, not {value!r:.40}")

@@ -1,13 +1,14 @@
 """Derivatives of a solve that work under every one of JAX's transformations."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
 
 from jaxseir.integrate import solvers
 from jaxseir.integrate.controller import Accuracy
@@ -15,9 +16,14 @@ from jaxseir.integrate.member import Plan, Solution, solve_member
 from jaxseir.model import dynamics
 from jaxseir.model.parts import State, Values
 
+In = TypeVar("In")
+Out = TypeVar("Out")
+_Inputs = tuple[Values, jax.Array, jax.Array, Accuracy]
+_Pair = tuple[jax.Array, jax.Array]
+
 
 def solve_for_derivatives(
-    plan: Plan, values: Values, times: Any, start: Any, accuracy: Accuracy
+    plan: Plan, values: Values, times: ArrayLike, start: ArrayLike, accuracy: Accuracy
 ) -> Solution:
     """`solve_member`, for callers that differentiate it forward, or in reverse if the plan says so.
 
@@ -26,17 +32,19 @@ def solve_for_derivatives(
     return solve_member(plan, values, times, start, _resolving(plan, values, start, accuracy))
 
 
-def solve_outputs(plan: Plan, values: Values, times: Any, start: Any, accuracy: Accuracy) -> State:
+def solve_outputs(
+    plan: Plan, values: Values, times: ArrayLike, start: ArrayLike, accuracy: Accuracy
+) -> State:
     """A solve's outputs, in a form that `grad`, `jacfwd` and `hessian` all accept.
 
     A loop of unknown length has no reverse derivative. So the Jacobian is solved forward, for
     those inputs that are being differentiated, and JAX transposes the product with it.
     """
 
-    def plain(inputs: Any) -> State:
+    def plain(inputs: _Inputs) -> State:
         return solve_member(plan, *inputs).outputs
 
-    def differentiated(inputs: Any) -> State:
+    def differentiated(inputs: _Inputs) -> State:
         return solve_for_derivatives(plan, *inputs).outputs
 
     inputs = jax.tree.map(lambda x: jnp.asarray(x, float), (dict(values), times, start, accuracy))
@@ -46,19 +54,21 @@ def solve_outputs(plan: Plan, values: Values, times: Any, start: Any, accuracy: 
     return {name: _nan_if_failed(output, anchor) for name, output in solve(inputs).items()}
 
 
-def transposable(plain: Callable[[Any], Any], differentiated: Callable[[Any], Any]) -> Any:
+def transposable(
+    plain: Callable[[In], Out], differentiated: Callable[[In], Out]
+) -> Callable[[In], Out]:
     """`plain`, with derivatives of any order and mode from the forward ones of `differentiated`."""
     function = jax.custom_jvp(plain)
 
-    def rule(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
+    def rule(primals: tuple[In], tangents: tuple[In]) -> tuple[Out, Out]:
         dots = jax.tree.leaves(tangents, is_leaf=lambda x: isinstance(x, SymbolicZero))
         moved = [at for at, dot in enumerate(dots) if not isinstance(dot, SymbolicZero)]
 
-        def with_jacobian(inputs: Any) -> tuple[Any, Any]:
+        def with_jacobian(inputs: In) -> tuple[Out, Out]:
             leaves, tree = jax.tree.flatten(inputs)
             flat, unravel = ravel_pytree([leaves[at] for at in moved])
 
-            def of_moved(flat: jax.Array) -> tuple[Any, Any]:
+            def of_moved(flat: jax.Array) -> tuple[Out, Out]:
                 changed = dict(zip(moved, unravel(flat), strict=True))
                 result = differentiated(
                     jax.tree.unflatten(tree, [changed.get(at, x) for at, x in enumerate(leaves)])
@@ -86,13 +96,13 @@ def _nan_if_failed(output: jax.Array, anchor: jax.Array) -> jax.Array:
 
 
 @_nan_if_failed.defjvp
-def _nan_if_failed_rule(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+def _nan_if_failed_rule(primals: _Pair, tangents: _Pair) -> _Pair:
     huge = jnp.where(jnp.isnan(primals[0]), jnp.finfo(primals[0].dtype).max, 0)
     rising, falling = tangents[1] * huge * huge * huge, tangents[1] * -huge * huge * huge
     return _nan_if_failed(*primals), tangents[0] + rising + falling
 
 
-def _resolving(plan: Plan, values: Values, start: Any, accuracy: Accuracy) -> Accuracy:
+def _resolving(plan: Plan, values: Values, start: ArrayLike, accuracy: Accuracy) -> Accuracy:
     """Keep steps short enough for the derivatives when the state itself has nothing to follow.
 
     At an equilibrium, or with nobody infected, any step looks exact, but a perturbation still
@@ -104,14 +114,16 @@ def _resolving(plan: Plan, values: Values, start: Any, accuracy: Accuracy) -> Ac
     y, unravel = ravel_pytree(initial)
 
     def field(y: jax.Array) -> jax.Array:
-        return ravel_pytree(dynamics.Instant(model, start, unravel(y), values).slope)[0]
+        return ravel_pytree(dynamics.Instant(model, start, unravel(y), values).derivative)[0]
 
-    slope, linear = jax.linearize(field, y)
+    derivative, linear = jax.linearize(field, y)
     pushed = linear(linear(1 + jnp.cos(jnp.arange(y.size, dtype=y.dtype)) / 2))
     pace = jnp.sqrt(jnp.linalg.norm(linear(linear(pushed))) / jnp.linalg.norm(pushed))
-    at_rest = jnp.all(jnp.abs(slope) <= 1e-3 * pace * jnp.abs(y))
+    at_rest = jnp.all(jnp.abs(derivative) <= 1e-3 * pace * jnp.abs(y))
     if model.infected:
         at_rest |= sum(jnp.sum(jnp.abs(initial[name])) for name in model.infected) == 0
     longest = 3 * accuracy.rtol ** (1 / solvers.error_order(plan.solver)) / pace
     applies = at_rest & (pace > 0) & (not solvers.is_implicit(plan.solver))
-    return accuracy._replace(longest_step=jnp.where(applies, longest, accuracy.longest_step))
+    return accuracy._replace(
+        longest_step=jnp.minimum(jnp.where(applies, longest, jnp.inf), accuracy.longest_step)
+    )

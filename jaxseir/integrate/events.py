@@ -7,13 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxseir.integrate.interpolant import Interpolant
 from jaxseir.integrate.jumps import across_jumps
 from jaxseir.integrate.solvers import Field
-from jaxseir.integrate.step import Stepper, Walk, choose
+from jaxseir.integrate.step import SolverState, Stepper
 from jaxseir.model.dynamics import Instant, parameters
+from jaxseir.model.matrices import choose
 from jaxseir.model.model import Model
 from jaxseir.model.names import Names
-from jaxseir.model.parts import Pulse, Quantity, Reset, State, Values, measure
+from jaxseir.model.parts import Ascending, Pulse, Quantity, Reset, State, Values, value_of
+from jaxseir.model.spec import layout_of
 from jaxseir.model.switches import Modes, Switch, Switched
 
 
@@ -35,7 +38,7 @@ class Upcoming(NamedTuple):
 class Timeline:
     """A member's dynamics between events, and the events.
 
-    `y` is a state plus a running total for each of the flows in `counted`. Switches in the
+    `y` is a state plus the amount moved by each of the flows in `counted`. Switches in the
     `watched` outputs count as events too.
     """
 
@@ -56,26 +59,26 @@ class Timeline:
         self._switched = Switched(self._evaluate, start, y)
         p = parameters(model, values)
         self._schedules = [_Schedule(pulse, p, self.rounding) for pulse in model.pulses]
-        self.first = Phase(
-            tuple(lax.stop_gradient(s.fresh) for s in self._switched(start, self._y, None)[1]),
-            tuple(schedule.count_before(start) for schedule in self._schedules),
-        )
+        counts = tuple(schedule.count_before(start) for schedule in self._schedules)
+        self.first = Phase(self._switched.first, counts)
         self.eventful = bool(self.first.modes or self.first.counts)
-        self._may_jump = bool(self._switched.sides(start, self._y, self.first.modes))
+        self.may_spike = self._switched.may_spike
 
     def evaluate(self, t: jax.Array, y: State, modes: Modes) -> tuple[State, State]:
-        """The slope, and the level of each watched output, with the switches held."""
-        return self._switched(t, y, modes)[0] if modes else self._evaluate(t, y)
+        """The derivative, and the level of each watched output, with the switches held."""
+        return self._switched(t, y, modes)
 
     def field(self, modes: Modes) -> Field:
         return lambda t, y: self.evaluate(t, y, modes)[0]
 
-    def step(self, stepper: Stepper, walk: Walk, target: jax.Array, modes: Modes) -> Walk:
+    def step(
+        self, stepper: Stepper, state: SolverState, target: jax.Array, modes: Modes
+    ) -> tuple[SolverState, Interpolant | None]:
         """Try one step towards `target`, which is no further than the next event."""
-        stepped = stepper.step(self.field(modes), walk, target)
-        if not self._may_jump:
-            return stepped
-        return stepped._replace(y=across_jumps(self._switched, walk, stepped, modes))
+        new, interpolant = stepper.step(self.field(modes), state, target)
+        if self._switched.may_jump:
+            new = new._replace(y=across_jumps(self._switched, state, new, modes))
+        return new, interpolant
 
     def valid(self) -> jax.Array:
         """Whether the sizes and times that came from parameters are in range."""
@@ -83,7 +86,7 @@ class Timeline:
         for schedule in self._schedules:
             valid &= schedule.valid
         for change in self.model.changes:
-            low, high = self.model._limits.get(change.name, (-jnp.inf, jnp.inf))
+            low, high = layout_of(self.model).bounds.get(change.name, (-jnp.inf, jnp.inf))
             valid &= _between(change.value, p, low, high) & _between(change.at, p, -jnp.inf)
             valid &= _between(change.factor, p, 0 if low >= 0 else -jnp.inf)
             valid &= _between(change.until, p, -jnp.inf)
@@ -91,7 +94,7 @@ class Timeline:
 
     def upcoming(self, t: jax.Array, phase: Phase) -> Upcoming:
         switches, speeds = jax.jvp(
-            lambda t: self._switched(t, self._y, phase.modes)[1], (t,), (jnp.ones_like(t),)
+            lambda t: self._switched.switches(t, self._y, phase.modes), (t,), (jnp.ones_like(t),)
         )
         flips = [
             self._flip(t, switch, speed.position, mode)
@@ -106,7 +109,7 @@ class Timeline:
         return Upcoming(time, index, tuple(mode for _, mode in flips))
 
     def cross(
-        self, stepper: Stepper, walk: Walk, phase: Phase, event: Upcoming
+        self, stepper: Stepper, state: SolverState, phase: Phase, event: Upcoming
     ) -> tuple[State, Phase]:
         """The state and the phase after `event`."""
         modes, place = [], 0
@@ -114,18 +117,18 @@ class Timeline:
             places = place + jnp.arange(old.size).reshape(old.shape)
             modes.append(jnp.where(places == event.place, new, old))
             place += old.size
-        y, counts = walk.y, []
+        y, counts = state.y, []
         now = Instant(self.model, event.time, y, self.values)
         for pulse, count in zip(self.model.pulses, phase.counts, strict=True):
             comes = event.place == place + len(counts)
-            y = choose(comes, stepper.after(now, pulse, walk), y)
+            y = choose(comes, stepper.after(now, pulse, state), y)
             counts.append(count + comes)
         return y, Phase(tuple(modes), tuple(counts))
 
     def _evaluate(self, t: jax.Array, y: State) -> tuple[State, State]:
         now = Instant(self.model, t, y, self.values)
-        slope = now.slope | {name: now.output(name) for name in self.counted}
-        return slope, {name: jnp.sum(now.output(name)) for name in self.watched}
+        derivative = now.derivative | {name: now.output(name) for name in self.counted}
+        return derivative, {name: jnp.sum(now.output(name)) for name in self.watched}
 
     def _flip(
         self, t: jax.Array, switch: Switch, speed: jax.Array, mode: jax.Array
@@ -150,17 +153,15 @@ class _Schedule:
         if isinstance(pulse, Pulse):
             self.valid = _between(pulse.fraction, p, 0, 1) & _between(pulse.amount, p, 0)
         if isinstance(pulse, Pulse) and pulse.at is None:
-            self.every = measure(pulse.every, p)
-            self.first = self.every if pulse.start is None else measure(pulse.start, p)
-            self.last = jnp.inf if pulse.until is None else measure(pulse.until, p)
+            self.every = value_of(pulse.every, p)
+            self.first = self.every if pulse.start is None else value_of(pulse.start, p)
+            self.last = jnp.inf if pulse.until is None else value_of(pulse.until, p)
             self.valid &= (self.every > 0) & ~jnp.isnan(self.first + self.last)
         else:
-            numbers = [time for time in pulse.at or () if isinstance(time, int | float)]
-            others = [time for time in pulse.at or () if not isinstance(time, int | float)]
-            self.listed = jnp.asarray([*sorted(numbers), jnp.inf], float)
-            if others:
-                times = [jnp.ravel(measure(time, p)) for time in others]
-                self.listed = jnp.sort(jnp.concatenate([*times, self.listed]))
+            times = [jnp.ravel(value_of(time, p)) for time in pulse.at or ()]
+            self.listed = jnp.concatenate([*times, jnp.array([jnp.inf])])
+            if not isinstance(pulse.at, Ascending):
+                self.listed = jnp.sort(self.listed)
             self.valid &= ~jnp.any(jnp.isnan(self.listed))
 
     def count_before(self, start: jax.Array) -> jax.Array:
@@ -179,5 +180,5 @@ class _Schedule:
 def _between(quantity: Quantity, p: Names, low: float, high: float = jnp.inf) -> jax.Array:
     if quantity is None:
         return jnp.array(True)
-    value = measure(quantity, p)
+    value = value_of(quantity, p)
     return jnp.all((value >= low) & (value <= high))

@@ -1,6 +1,5 @@
 """One member's solve, from its values to its outputs. Traceable, and made to be vmapped."""
 
-import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import partial
@@ -10,16 +9,26 @@ import equinox.internal
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import ArrayLike
 
 from jaxseir.integrate import peaks, solvers
 from jaxseir.integrate.controller import Accuracy, Tolerance, first_true
-from jaxseir.integrate.events import Phase, Timeline
+from jaxseir.integrate.events import Phase, Timeline, Upcoming
+from jaxseir.integrate.interpolant import Interpolant
 from jaxseir.integrate.status import Status
-from jaxseir.integrate.step import Stepper, Walk, choose, restarted
+from jaxseir.integrate.step import SolverState, Stepper, first_that_holds
 from jaxseir.model import dynamics
+from jaxseir.model.identity import cache_key
+from jaxseir.model.matrices import choose
 from jaxseir.model.model import Model
 from jaxseir.model.next_generation import effective_reproduction_number
 from jaxseir.model.parts import State, Values
+from jaxseir.model.snapshots import snapshot
+from jaxseir.model.spec import layout_of
+
+# A state at rest gives no error to go by, and a late rise in a rate must not be stepped over.
+FEWEST_STEPS = 16
+FEWEST_STEPS_WITH_SPIKES = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +37,7 @@ class Plan:
 
     `peaks` names the outputs whose highest point is wanted, summed over groups. The solve has
     forward derivatives of any order; with `reverse` it has reverse ones instead, by checkpoints.
+    Outputs are read off the steps' interpolants, or without `dense` are landed on.
     """
 
     model: Model
@@ -35,17 +45,22 @@ class Plan:
     solver: solvers.Solver = solvers.EXPLICIT
     peaks: tuple[str, ...] = ()
     reverse: bool = False
+    dense: bool = True
 
-    @property
-    def key(self) -> Hashable:
-        """Equal for plans that compile alike, if the program is given every value."""
-        solver = None if self.solver is solvers.EXPLICIT else self.solver  # Slow to hash.
-        return self.model._structure, self.outputs, solver, self.peaks, self.reverse
+    def _cache_key(self) -> Hashable | None:
+        model = cache_key(self.model)
+        solver = "default" if self.solver is solvers.EXPLICIT else snapshot(self.solver).key
+        return (
+            model and solver and (model, solver, self.outputs, self.peaks, self.reverse, self.dense)
+        )
+
+    key = property(_cache_key)
 
     @property
     def one_at_a_time(self) -> bool:
         """Groups fill the vector lanes by themselves, and linear solves gain nothing in a block."""
-        return math.prod(self.model._group_shape) >= 4 or solvers.is_implicit(self.solver)
+        layout = layout_of(self.model)
+        return layout.size() >= 4 * len(layout.states) or solvers.is_implicit(self.solver)
 
 
 class Solution(NamedTuple):
@@ -60,135 +75,170 @@ class Solution(NamedTuple):
     reached: jax.Array
 
 
-class _Progress(NamedTuple):
-    walk: Walk
-    phase: Phase
-    summits: peaks.Summits
-
-
 def solve_member(
     plan: Plan,
     values: Values,
-    times: Any,
-    start: Any,
+    times: ArrayLike,
+    start: ArrayLike,
     accuracy: Accuracy,
     make_stepper: Callable[..., Stepper] = Stepper,
 ) -> Solution:
-    """Solve from `start` through `times`, landing on each of them and on every event."""
-    model = plan.model
+    """Solve from `start` to the last of `times`, which never fall, landing on every event."""
     times, start = jnp.asarray(times, float), jnp.asarray(start, float)
-    initial = dynamics.initial_state(model, values)
-    counted = [name for name in plan.outputs if name in model._flow_names]
-    nothing_moved = dict.fromkeys(counted, jnp.zeros(model._group_shape))
-    y = initial | nothing_moved
-    timeline = Timeline(model, values, counted, plan.peaks, start, times[-1], y)
-    tolerance = Tolerance(model, accuracy, initial)
-    span = lax.stop_gradient(jnp.where(times[-1] > start, times[-1] - start, 1))
-    # A state at rest gives no error to go by, and a late rise in a rate must not be stepped over.
-    longest = jnp.minimum(accuracy.longest_step, span / 16)
-    accuracy = accuracy._replace(longest_step=longest)
-    solver = plan.solver if plan.reverse else solvers.forward_differentiable(plan.solver)
-    stepper = make_stepper(solver, accuracy, tolerance, lax.stop_gradient(start), span)
-    loop = _checkpointed if plan.reverse else lax.while_loop
+    run = _Integration(plan, values, start, times[-1], accuracy, make_stepper)
+    progress, outputs = lax.scan(run.to_output, run.begun, times)
+    return run.solution(progress, outputs)
 
-    bad = _bad_values(model, values, initial)
-    status = jnp.where(timeline.valid(), Status.OK.value, Status.BAD_EVENT.value)
-    status = jnp.where(sum(bad) > 0, Status.BAD_VALUE.value, status).astype(jnp.int32)
-    slope = timeline.field(timeline.first.modes)(start, y)
-    walk = Walk(start, longest / 32, y, slope, jnp.zeros_like(start), status)
 
-    def to_next_output(progress: _Progress, time: jax.Array) -> tuple[_Progress, State]:
-        advance = _through_events if timeline.eventful else _straight
-        progress = advance(loop, stepper, timeline, progress, time)
-        walk = progress.walk
-        outputs = _outputs(plan, values, time, tolerance.without_dips(walk.y))
-        # Counting afresh after each output keeps a small incidence clear of a large total.
-        progress = progress._replace(walk=walk._replace(y=walk.y | nothing_moved))
-        return progress, choose(walk.status == 0, outputs, dict.fromkeys(outputs, jnp.nan))
-
-    begun = _Progress(walk, timeline.first, peaks.first(timeline, walk))
-    (walk, phase, summits), outputs = lax.scan(to_next_output, begun, times)
-
-    tops = {
-        name: peaks.refine(timeline, stepper, name, summit, walk, phase.modes)
-        for name, summit in summits.items()
-    }
-    at_end = (
-        dynamics.as_values(model, tolerance.without_dips(walk.y)),
-        {name: height for name, (height, _) in tops.items()},
-        {name: time for name, (_, time) in tops.items()},
-    )
-    final, heights, when = jax.tree.map(
-        lambda number: jnp.where(walk.status == 0, number, jnp.nan), at_end
-    )
-    bad_value = walk.status == Status.BAD_VALUE.value
-    culprit = jnp.where(bad_value, first_true(bad), tolerance.deepest(walk.y))
-    return Solution(outputs, final, heights, when, walk.status, culprit, walk.t)
+class _Progress(NamedTuple):
+    state: SolverState
+    interpolant: Interpolant | None
+    maxima: peaks.Maxima
+    phase: Phase
+    event: Upcoming | None
 
 
 _checkpointed = partial(equinox.internal.while_loop, kind="checkpointed", checkpoints=16)
 
 
-def _straight(
-    loop: Any, stepper: Stepper, timeline: Timeline, progress: _Progress, target: jax.Array
-) -> _Progress:
-    """Step to `target`. A step of no length is still taken, for the sake of its derivative."""
-    modes = progress.phase.modes
+class _Integration:
+    def __init__(
+        self,
+        plan: Plan,
+        values: Values,
+        start: jax.Array,
+        end: jax.Array,
+        accuracy: Accuracy,
+        make_stepper: Callable[..., Stepper],
+    ) -> None:
+        model, layout = plan.model, layout_of(plan.model)
+        self.plan, self.values, self.end = plan, values, end
+        self.loop: Any = _checkpointed if plan.reverse else lax.while_loop
+        self.flows = [name for name in plan.outputs if name in layout.flows]
+        initial = dynamics.initial_state(model, values)
+        y = initial | {name: jnp.zeros(dynamics.output_shape(model, name)) for name in self.flows}
+        self.timeline = timeline = Timeline(model, values, self.flows, plan.peaks, start, end, y)
+        self.tolerance = Tolerance(model, accuracy, initial)
 
-    def step(carry: tuple[Walk, peaks.Summits]) -> tuple[Walk, peaks.Summits]:
-        walk, summits = carry
-        stepped = timeline.step(stepper, walk, target, modes)
-        return stepped, peaks.update(timeline, summits, walk, stepped, modes)
+        span = lax.stop_gradient(jnp.where(end > start, end - start, 1))
+        fewest = FEWEST_STEPS_WITH_SPIKES if timeline.may_spike else FEWEST_STEPS
+        longest = jnp.minimum(accuracy.longest_step, span / fewest)
+        solver = plan.solver if plan.reverse else solvers.forward_differentiable(plan.solver)
+        limits = accuracy._replace(longest_step=longest), self.tolerance
+        self.stepper = make_stepper(solver, *limits, self.flows, lax.stop_gradient(start), span)
 
-    walk, summits = loop(
-        lambda c: c[0].status < 0, step, (restarted(progress.walk), progress.summits)
-    )
-    return _Progress(walk, progress.phase, summits)
+        self.bad = dynamics.bad_values(model, values)
+        status = first_that_holds(
+            (sum(self.bad) > 0, Status.BAD_VALUE.value),
+            (~timeline.valid(), Status.BAD_EVENT.value),
+            (jnp.isnan(start + end), Status.NOT_FINITE.value),
+        )
+        self.valid, phase = status == Status.STEPPING.value, timeline.first
+        derivative = timeline.field(phase.modes)(start, y)
+        state = SolverState(start, longest / 32, y, derivative, jnp.zeros_like(start), status)
+        blank = None
+        if plan.dense:
+            zeros = jax.tree.map(jnp.zeros_like, y)
+            blank = Interpolant(start, 0 * start, y, zeros, (zeros,) * solvers.q_terms(solver))
+        event = timeline.upcoming(start, phase) if timeline.eventful else None
+        self.begun = _Progress(state, blank, peaks.first(timeline, state), phase, event)
 
+    def to_output(self, progress: _Progress, time: jax.Array) -> tuple[_Progress, State]:
+        """Step until `time` is passed, with every event that falls on it, and save."""
+        horizon = self.end if self.plan.dense else time
+        if not self.plan.dense:
+            status = progress.state.status
+            status = jnp.where(status == 0, Status.STEPPING.value, status)
+            progress = progress._replace(state=progress.state._replace(status=status))
+        if progress.event is None:
+            progress = self._towards(progress, horizon, time)
+        else:
+            leg = partial(self._to_event, horizon=horizon, time=time)
+            progress = self.loop(lambda each: self._behind(each.state, time), leg, progress)
+        return self._saved(progress, time)
 
-def _through_events(
-    loop: Any, stepper: Stepper, timeline: Timeline, progress: _Progress, target: jax.Array
-) -> _Progress:
-    """Step to `target`, stopping at each event on the way, and at any that falls on it."""
+    def solution(self, progress: _Progress, outputs: State) -> Solution:
+        state, modes = progress.state, progress.phase.modes
+        tops = {
+            name: peaks.refine(self.timeline, name, best, state, modes, self.stepper.span)
+            for name, best in progress.maxima.items()
+        }
+        at_end = (
+            dynamics.as_values(self.plan.model, self.tolerance.without_dips(state.y)),
+            {name: height for name, (height, _) in tops.items()},
+            {name: time for name, (_, time) in tops.items()},
+        )
+        at_end = jax.tree.map(lambda number: jnp.where(state.status == 0, number, jnp.nan), at_end)
+        culprit = jnp.where(
+            state.status == Status.BAD_VALUE.value,
+            first_true(self.bad),
+            self.tolerance.most_negative(state.y),
+        )
+        return Solution(outputs, *at_end, state.status, culprit, state.t)
 
-    def leg(carry: tuple[_Progress, jax.Array]) -> tuple[_Progress, jax.Array]:
-        progress, _ = carry
-        event = timeline.upcoming(progress.walk.t, progress.phase)
-        due = event.time <= target + timeline.rounding
-        event = event._replace(time=jnp.where(due, event.time, target))
-        walk, phase, summits = _straight(loop, stepper, timeline, progress, event.time)
-        due &= walk.status == 0
-        y, phase = choose(due, timeline.cross(stepper, walk, phase, event), (walk.y, phase))
-        steps = walk.steps + due
-        spent = due & stepper.out_of_steps(walk.t, steps)
-        status = jnp.where(spent, Status.TOO_MANY_STEPS.value, walk.status)
-        walk = Walk(walk.t, walk.dt, y, timeline.field(phase.modes)(walk.t, y), steps, status)
-        return _Progress(walk, phase, summits), due & ~spent
+    def _behind(self, state: SolverState, time: jax.Array) -> jax.Array:
+        return (state.status < 0) & ~(state.t > time + self.timeline.rounding)
 
-    return loop(lambda carry: carry[1], leg, (progress, progress.walk.status == 0))[0]
+    def _towards(self, progress: _Progress, target: jax.Array, time: jax.Array) -> _Progress:
+        """Step until `target` is landed on or `time` is passed.
 
+        A step of no length is still taken, for the sake of its derivative.
+        """
+        modes = progress.phase.modes
 
-def _outputs(plan: Plan, values: Values, t: jax.Array, y: State) -> State:
-    model = plan.model
-    state = {name: y[name] for name in model._states}
-    now = dynamics.Instant(model, t, state, values)
+        def step(
+            carry: tuple[SolverState, Interpolant | None, peaks.Maxima],
+        ) -> tuple[SolverState, Interpolant | None, peaks.Maxima]:
+            old, _, maxima = carry
+            new, interpolant = self.timeline.step(self.stepper, old, target, modes)
+            maxima = peaks.update(self.timeline, maxima, old, new, interpolant, modes)
+            return new, interpolant if self.plan.dense else None, maxima
 
-    def output(name: str) -> jax.Array:
-        if name in model._flow_names:
-            return y[name]
-        if name in now.y:
-            return now.y[name]
-        return effective_reproduction_number(model, t, state, values)
+        moved = self.loop(lambda carry: self._behind(carry[0], time), step, progress[:3])
+        return _Progress(*moved, progress.phase, progress.event)
 
-    return {name: output(name) for name in plan.outputs}
+    def _to_event(self, progress: _Progress, horizon: jax.Array, time: jax.Array) -> _Progress:
+        timeline, event = self.timeline, progress.event
+        assert event is not None
+        due = event.time <= horizon + timeline.rounding
+        target = event._replace(time=jnp.where(due, event.time, horizon))
+        state, interpolant, maxima, phase, _ = self._towards(progress, target.time, time)
+        due &= state.status == 0
+        y, phase = choose(due, timeline.cross(self.stepper, state, phase, target), (state.y, phase))
+        after = state._replace(y=y, steps=state.steps + 1)
+        after = after._replace(derivative=timeline.field(phase.modes)(state.t, y))
+        spent = self.stepper.out_of_steps(state.t, after.steps)
+        after = after._replace(status=first_that_holds((spent, Status.TOO_MANY_STEPS.value)))
+        state, event = choose(due, (after, timeline.upcoming(state.t, phase)), (state, event))
+        return _Progress(state, interpolant, maxima, phase, event)
 
+    def _saved(self, progress: _Progress, time: jax.Array) -> tuple[_Progress, State]:
+        """The outputs at `time`. Each flow keeps only what it has moved since then."""
+        state, curve, rounding = progress.state, progress.interpolant, self.timeline.rounding
+        y, later = dict(state.y), {name: jnp.zeros_like(state.y[name]) for name in self.flows}
+        if curve is not None:
+            inside, theta = state.t > time + rounding, curve.fraction(time)
+            for name in y:
+                if name in later:
+                    later[name] = jnp.where(inside, curve.remaining(name, theta), 0)
+                    y[name] -= later[name]
+                else:
+                    y[name] = jnp.where(inside, curve.level(name, theta), y[name])
+        outputs = self._outputs(time, self.tolerance.without_dips(y))
+        reached = (state.status == 0) | (self.valid & (state.t >= time - rounding))
+        outputs = choose(reached, outputs, dict.fromkeys(outputs, jnp.nan))
+        return progress._replace(state=state._replace(y=state.y | later)), outputs
 
-def _bad_values(model: Model, values: Values, initial: State) -> list[jax.Array]:
-    """For each of the model's values, whether it is out of bounds or not finite."""
-    p = dynamics.parameters(model, values)
+    def _outputs(self, t: jax.Array, y: State) -> State:
+        model = self.plan.model
+        state = {name: y[name] for name in layout_of(model).states}
+        now = dynamics.Instant(model, t, state, self.values)
 
-    def bad(name: str) -> jax.Array:
-        value, (low, high) = initial[name] if name in initial else p[name], model._limits[name]
-        return ~jnp.all(jnp.isfinite(value) & (value >= low) & (value <= high))
+        def output(name: str) -> jax.Array:
+            if name in self.flows:
+                return y[name]
+            if name in now.y:
+                return now.y[name]
+            return effective_reproduction_number(model, t, state, self.values)
 
-    return [bad(name) for name in model._defaults]
+        return {name: output(name) for name in self.plan.outputs}

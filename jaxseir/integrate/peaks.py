@@ -7,69 +7,75 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxseir.integrate.events import Timeline
-from jaxseir.integrate.step import Stepper, Walk, choose
+from jaxseir.integrate.interpolant import Interpolant
+from jaxseir.integrate.step import SolverState
+from jaxseir.model.matrices import choose
 from jaxseir.model.parts import State
 from jaxseir.model.switches import Modes
 
 
-class Summit(NamedTuple):
-    """The best so far: about `height`, at `ahead` after the point `(t, y)` of the trajectory."""
+class Maximum(NamedTuple):
+    """The highest so far: about `height`, at the point `(t, y)`, which may be `inside` a step."""
 
     height: jax.Array
-    ahead: jax.Array
+    inside: jax.Array
     t: jax.Array
     y: State
     modes: Modes
 
 
-Summits = dict[str, Summit]
+Maxima = dict[str, Maximum]
 
 
-def first(timeline: Timeline, walk: Walk) -> Summits:
-    lowest = jnp.full_like(walk.t, -jnp.inf)
-    nothing = Summit(lowest, jnp.zeros_like(walk.t), walk.t, walk.y, timeline.first.modes)
+def first(timeline: Timeline, state: SolverState) -> Maxima:
+    lowest = jnp.full_like(state.t, -jnp.inf)
+    nothing = Maximum(lowest, jnp.array(False), state.t, state.y, timeline.first.modes)
     return dict.fromkeys(timeline.watched, nothing)
 
 
-def update(timeline: Timeline, best: Summits, old: Walk, new: Walk, modes: Modes) -> Summits:
+def update(
+    timeline: Timeline,
+    maxima: Maxima,
+    old: SolverState,
+    new: SolverState,
+    interpolant: Interpolant | None,
+    modes: Modes,
+) -> Maxima:
     """Look at both ends of a step, and between them if the curve turns there."""
-    if not best:
-        return best
+    if not maxima or interpolant is None:
+        return maxima
     before, after, h = lax.stop_gradient((old, new, new.t - old.t))
-    levels0, rises0 = lax.stop_gradient(_curve(timeline, before.t, before.y, before.slope, modes))
-    levels1, rises1 = lax.stop_gradient(_curve(timeline, after.t, after.y, after.slope, modes))
-    zero, updated = jnp.zeros_like(h), {}
-    for name, summit in best.items():
-        fraction, height = _cubic_top(
-            levels0[name], levels1[name], h * rises0[name], h * rises1[name]
-        )
-        turns = (rises0[name] > 0) & (rises1[name] < 0)
-        for counts, rival in (
-            (h > 0, Summit(levels0[name], zero, old.t, old.y, modes)),
-            (h > 0, Summit(levels1[name], zero, new.t, new.y, modes)),
-            ((h > 0) & turns, Summit(height, fraction * h, old.t, old.y, modes)),
-        ):
-            summit = choose(counts & (rival.height > summit.height), rival, summit)
-        updated[name] = summit
+    levels0, rises0 = _curve(timeline, before.t, before.y, before.derivative, modes)
+    levels1, rises1 = _curve(timeline, after.t, after.y, after.derivative, modes)
+    updated = {}
+    for name, best in maxima.items():
+        ends = lax.stop_gradient((levels0[name], levels1[name], h * rises0[name], h * rises1[name]))
+        top, height = _cubic_top(*ends)
+        inside = (ends[2] > 0) & (ends[3] < 0)
+        at_end = ~inside & (ends[1] > ends[0])
+        height = jnp.where(inside, height, jnp.maximum(ends[0], ends[1]))
+        theta = jnp.where(inside, top, 0)
+        y = {each: interpolant.level(each, theta) for each in new.y}
+        t, y = choose(at_end, (new.t, new.y), (old.t + theta * interpolant.h, y))
+        higher = (h > 0) & (height > best.height)
+        updated[name] = choose(higher, Maximum(height, inside, t, y, modes), best)
     return updated
 
 
 def refine(
-    timeline: Timeline, stepper: Stepper, name: str, summit: Summit, end: Walk, modes: Modes
+    timeline: Timeline, name: str, best: Maximum, end: SolverState, modes: Modes, span: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """The height and the time of the peak, to the solver's accuracy and with their derivatives."""
-    field = timeline.field(summit.modes)
-    t = summit.t + summit.ahead
-    y = stepper.attempt(field, summit.t, t, summit.y, field(summit.t, summit.y)).y
+    field, t, y = timeline.field(best.modes), best.t, best.y
 
     def curve(t: jax.Array, y: State) -> tuple[jax.Array, jax.Array]:
-        levels, rises = _curve(timeline, t, y, field(t, y), summit.modes)
+        levels, rises = _curve(timeline, t, y, field(t, y), best.modes)
         return levels[name], rises[name]
 
     def newton_step(t: jax.Array, y: State) -> tuple[jax.Array, jax.Array]:
         """The height of the top, and how far ahead it is."""
         (height, rise), (_, bend) = jax.jvp(curve, (t, y), (jnp.ones_like(t), field(t, y)))
-        smooth = (summit.ahead > 0) & (jnp.abs(rise) < -bend * 1e-2 * stepper.span)
+        smooth = best.inside & (jnp.abs(rise) < -bend * 1e-2 * span)
         shift = jnp.where(smooth, -rise / jnp.where(smooth, bend, 1), 0)
         return height + jnp.where(smooth, rise * shift / 2, 0), shift
 
@@ -83,10 +89,10 @@ def refine(
 
 
 def _curve(
-    timeline: Timeline, t: jax.Array, y: State, slope: State, modes: Modes
+    timeline: Timeline, t: jax.Array, y: State, derivative: State, modes: Modes
 ) -> tuple[State, State]:
     return jax.jvp(
-        lambda t, y: timeline.evaluate(t, y, modes)[1], (t, y), (jnp.ones_like(t), slope)
+        lambda t, y: timeline.evaluate(t, y, modes)[1], (t, y), (jnp.ones_like(t), derivative)
     )
 
 

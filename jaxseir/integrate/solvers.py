@@ -2,25 +2,29 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optimistix
 from jax.flatten_util import ravel_pytree
 
-from jaxseir.core.errors import InputError, unknown_name
-from jaxseir.integrate.implicit import implicit_step
+from jaxseir.core.errors import Code, InputError, unknown_name
+from jaxseir.core.options import SolverLike
+from jaxseir.integrate.barrier import barrier
+from jaxseir.integrate.implicit import Tolerances, implicit_step
+from jaxseir.integrate.interpolant import coefficients_of, stage_weights, within_interpolant
 from jaxseir.model.parts import State
-from jaxseir.runtime.backends.xla_hints import kept
 
 Field = Callable[[jax.Array, State], State]
 Solver = diffrax.AbstractSolver
 
 EXPLICIT: Solver = diffrax.Tsit5()
 IMPLICIT: Solver = diffrax.Kvaerno5()
+_ANY_TERM = diffrax.ODETerm(lambda t, y, args: y)
 _NAMES = (
     *("Tsit5", "Dopri5", "Dopri8", "Bosh3", "Heun", "Midpoint", "Ralston", "Euler"),
     *("Kvaerno3", "Kvaerno4", "Kvaerno5", "ImplicitEuler"),
@@ -28,21 +32,33 @@ _NAMES = (
 
 
 class Attempt(NamedTuple):
+    """The new state, its error, the field there, and the `change` and `q` of the interpolant."""
+
     y: State
     error: State
-    slope: State
+    derivative: State
+    change: State
+    q: tuple[State, ...]
 
 
-def as_solver(solver: Any) -> Solver:
+def as_solver(solver: SolverLike) -> Solver:
     """A diffrax solver from an instance, a class or a name. `"auto"` begins with `EXPLICIT`."""
     if isinstance(solver, str):
         return _named(solver)
     if isinstance(solver, type) and issubclass(solver, Solver):
         solver = solver()
     if not isinstance(solver, Solver):
-        raise InputError(f"solver must be 'auto', a name or a diffrax solver, not {solver!r:.60}")
+        raise InputError(
+            f"solver must be 'auto', a name or a diffrax solver, not {solver!r:.60}",
+            code=Code.WRONG_TYPE,
+            field="solver",
+        )
     if solver.term_structure is not diffrax.AbstractTerm:
-        raise InputError(f"{type(solver).__name__} needs a system split into terms, not one ODE")
+        raise InputError(
+            f"{type(solver).__name__} needs a system split into terms, not one ODE",
+            code=Code.UNSUPPORTED,
+            field="solver",
+        )
     return solver
 
 
@@ -59,7 +75,7 @@ def forward_differentiable(solver: Solver) -> Solver:
 
 def error_order(solver: Solver) -> float:
     """The power of the step size that the error estimate grows with."""
-    return float(_adaptive(solver).error_order(diffrax.ODETerm(lambda t, y, args: y)) or 2)
+    return float(_adaptive(solver).error_order(_ANY_TERM) or 2)
 
 
 def attempt(
@@ -68,17 +84,32 @@ def attempt(
     t0: jax.Array,
     t1: jax.Array,
     y: State,
-    slope: State,
-    tolerances: tuple[Any, Any],
+    derivative: State,
+    tolerances: Tolerances,
 ) -> Attempt:
-    """Step from `t0` to `t1`. `slope` is the field at the start."""
-    plain_runge_kutta = type(solver).step is diffrax.AbstractERK.step
-    tableau = getattr(solver, "tableau", None)
-    if plain_runge_kutta and isinstance(tableau, diffrax.ButcherTableau) and not tableau.implicit:
-        return _unrolled(tableau, field, t0, t1, y, slope)
-    if isinstance(solver, diffrax.AbstractESDIRK) and type(solver).step is diffrax.Kvaerno5.step:
-        return _implicit(solver.tableau, field, t0, t1, y, slope, tolerances)
+    """Step from `t0` to `t1`. `derivative` is the field at the start."""
+    if _is_plain_explicit(solver):
+        return _unrolled(solver, field, t0, t1, y, derivative)
+    if _is_plain_implicit(solver):
+        return _implicit(solver, field, t0, t1, y, derivative, tolerances)
     return _stepped(solver, field, t0, t1, y, tolerances)
+
+
+def q_terms(solver: Solver) -> int:
+    """How many coefficients the `q` of a step has."""
+    if _is_plain_explicit(solver):
+        return len(stage_weights(solver))
+    return 3 if _is_plain_implicit(solver) else max(_adaptive(solver).order(_ANY_TERM) or 0, 2) - 1
+
+
+def _is_plain_explicit(solver: Solver) -> TypeGuard[diffrax.AbstractERK]:
+    tableau = getattr(solver, "tableau", None)
+    explicit = isinstance(tableau, diffrax.ButcherTableau) and not tableau.implicit
+    return explicit and type(solver).step is diffrax.AbstractERK.step
+
+
+def _is_plain_implicit(solver: Solver) -> bool:
+    return isinstance(solver, diffrax.AbstractESDIRK) and type(solver).step is diffrax.Kvaerno5.step
 
 
 @cache
@@ -86,80 +117,90 @@ def _named(name: str) -> Solver:
     known = {"auto": EXPLICIT, "explicit": EXPLICIT, "implicit": IMPLICIT}
     known |= {each.lower(): getattr(diffrax, each)() for each in _NAMES}
     if name.lower() not in known:
-        raise unknown_name("solver", name, known)
+        raise unknown_name("solver", name, known, "solver")
     return known[name.lower()]
 
 
 def _unrolled(
-    tableau: diffrax.ButcherTableau,
+    solver: Any,
     field: Field,
     t0: jax.Array,
     t1: jax.Array,
     y0: State,
-    slope: State,
+    derivative: State,
 ) -> Attempt:
     """diffrax's explicit step with its loop over stages written out, so that XLA can fuse it."""
-    h, slopes = t1 - t0, [slope]
+    tableau, h, stages = solver.tableau, t1 - t0, [derivative]
 
-    def increment(weights: Any) -> State:
+    def increment(weights: np.ndarray) -> State:
         def weighted(name: str) -> jax.Array:
-            terms = [float(w) * k[name] for w, k in zip(weights, slopes, strict=True) if w]
-            return h * sum(terms[1:], terms[0])
+            terms = [float(w) * k[name] for w, k in zip(weights, stages, strict=True) if w]
+            return h * sum(terms[1:], terms[0]) if terms else jnp.zeros_like(y0[name])
 
         return {name: weighted(name) for name in y0}
 
-    y1 = y0
+    y1 = change = y0
     for weights, node in zip(tableau.a_lower, tableau.c, strict=True):
-        y1 = kept(jax.tree.map(jnp.add, y0, increment(weights)))
-        slopes.append(kept(field(t0 + float(node) * h, y1)))
+        change = increment(weights)
+        y1 = barrier(jax.tree.map(jnp.add, y0, change))
+        stages.append(barrier(field(t0 + float(node) * h, y1)))
+    error, q = increment(tableau.b_error), tuple(map(increment, stage_weights(solver)))
+    if solver.order(_ANY_TERM) > len(q) + 2:  # Dopri8's steps would outrun its interpolant.
+        error = jax.tree.map(within_interpolant, error, q[-1])
     if tableau.ssal and tableau.fsal:
-        return Attempt(y1, increment(tableau.b_error), slopes[-1])
-    y1 = jax.tree.map(jnp.add, y0, increment(tableau.b_sol))
-    return Attempt(y1, increment(tableau.b_error), field(t1, y1))
+        return Attempt(y1, error, stages[-1], change, q)
+    change = increment(tableau.b_sol)
+    y1 = jax.tree.map(jnp.add, y0, change)
+    return Attempt(y1, error, field(t1, y1), change, q)
 
 
 def _implicit(
-    tableau: Any,
+    solver: Any,
     field: Field,
     t0: jax.Array,
     t1: jax.Array,
     y: State,
-    slope: State,
-    tolerances: tuple[Any, Any],
+    derivative: State,
+    tolerances: Tolerances,
 ) -> Attempt:
     flat, unravel = ravel_pytree(y)
 
     def flat_field(t: jax.Array, flat: jax.Array) -> jax.Array:
         return ravel_pytree(field(t, unravel(flat)))[0]
 
-    rates = ravel_pytree(slope)[0]
-    flat, error = implicit_step(tableau, flat_field, t0, t1, flat, rates, tolerances)
-    error = jnp.where(jnp.isnan(flat), jnp.nan, error)
-    return Attempt(unravel(flat), unravel(error), field(t1, unravel(flat)))
+    rates = ravel_pytree(derivative)[0]
+    change, error, end, q = implicit_step(
+        solver.tableau, flat_field, t0, t1, flat, rates, tolerances
+    )
+    error = jnp.where(jnp.isnan(change), jnp.nan, error)
+    return Attempt(*map(unravel, (flat + change, error, end, change)), tuple(map(unravel, q)))
 
 
 def _stepped(
-    solver: Any, field: Field, t0: jax.Array, t1: jax.Array, y: State, tolerances: tuple[Any, Any]
+    solver: Any, field: Field, t0: jax.Array, t1: jax.Array, y: State, tolerances: Tolerances
 ) -> Attempt:
     if is_implicit(solver):
         # diffrax's default root finder gives up so readily that it takes ten times the steps.
         solver = eqx.tree_at(lambda s: s.root_finder, solver, optimistix.Chord(*tolerances))
-    solver = _adaptive(solver)
+    terms, solver = q_terms(solver), _adaptive(solver)
     flat, unravel = ravel_pytree(y)
     # A NaN inside a linear solve's derivative raises for the whole batch, so it is kept out of the
     # solver, and put back in the error.
     term = diffrax.ODETerm(
         lambda t, flat, _: _tame(ravel_pytree(field(jnp.asarray(t), unravel(flat)))[0])
     )
-    begin, end, flat = _tame(t0), _tame(t1), _tame(flat)
-    memory = solver.init(term, begin, end, flat, None)
-    flat, error, _, _, result = solver.step(term, begin, end, flat, None, memory, False)
-    slope = field(t1, unravel(flat))
-    rates = ravel_pytree(slope)[0]
+    begin, end, y0 = _tame(t0), _tame(t1), _tame(flat)
+    memory = solver.init(term, begin, end, y0, None)
+    flat, error, dense, _, result = solver.step(term, begin, end, y0, None, memory, False)
+    curve, change = solver.interpolation_cls(t0=0.0, t1=1.0, **dense), flat - y0
+    q = coefficients_of(jax.vmap(lambda x: curve.evaluate(x) - y0 - x * change), terms, y0.dtype)
+    derivative = field(t1, unravel(flat))
+    rates = ravel_pytree(derivative)[0]
     error = jnp.where(
         (result == diffrax.RESULTS.successful) & (rates == _tame(rates)), error, jnp.inf
     )
-    return Attempt(unravel(flat), unravel(jnp.where(jnp.isnan(rates), jnp.nan, error)), slope)
+    error = unravel(jnp.where(jnp.isnan(rates), jnp.nan, error))
+    return Attempt(unravel(flat), error, derivative, unravel(change), tuple(map(unravel, q)))
 
 
 def _tame(x: jax.Array) -> jax.Array:

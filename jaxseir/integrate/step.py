@@ -1,33 +1,32 @@
 """The one step function, from which every verb gets its trajectories."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxseir.integrate import solvers
+from jaxseir.integrate.barrier import barrier
 from jaxseir.integrate.controller import Accuracy, Tolerance, growth
+from jaxseir.integrate.interpolant import Interpolant
 from jaxseir.integrate.status import Status
 from jaxseir.model.dynamics import Instant
+from jaxseir.model.matrices import choose
 from jaxseir.model.parts import Pulse, Reset, State
-from jaxseir.runtime.backends.xla_hints import kept
 
 
-class Walk(NamedTuple):
-    """Where a member has got to. `y` also holds what each counted flow has moved so far."""
+class SolverState(NamedTuple):
+    """Where a member has got to. `y` also holds what each flow has moved since it was saved."""
 
     t: jax.Array
     dt: jax.Array
     y: State
-    slope: State
+    derivative: State
     steps: jax.Array
     status: jax.Array
-
-
-def choose(condition: jax.Array, chosen: Any, other: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
 @dataclass(frozen=True)
@@ -37,63 +36,64 @@ class Stepper:
     solver: solvers.Solver
     accuracy: Accuracy
     tolerance: Tolerance
+    flows: Sequence[str]
     start: jax.Array
     span: jax.Array
 
-    def attempt(
-        self, field: solvers.Field, t0: jax.Array, t1: jax.Array, y: State, slope: State
-    ) -> solvers.Attempt:
-        tolerances = self.tolerance.rtol, self.tolerance.atol
-        return solvers.attempt(self.solver, field, t0, t1, y, slope, tolerances)
-
-    def step(self, field: solvers.Field, walk: Walk, target: jax.Array) -> Walk:
+    def step(
+        self, field: solvers.Field, state: SolverState, target: jax.Array
+    ) -> tuple[SolverState, Interpolant | None]:
         """Try one step towards `target`. The status turns OK on landing there.
 
         Step sizes carry no derivative, but `target` does, which is how a switch time gets its own.
+        The interpolant of a step that was rejected means nothing.
         """
-        landing = 1.05 * walk.dt >= target - walk.t
-        t1 = jnp.where(landing, target, walk.t + walk.dt)
-        y1, error, slope1 = self.attempt(field, walk.t, t1, walk.y, walk.slope)
+        landing = 1.05 * state.dt >= target - state.t
+        t1 = jnp.where(landing, target, state.t + state.dt)
+        # Each step counts its flows from 0, so its error does not depend on when they were saved.
+        y0 = state.y | {name: jnp.zeros_like(state.y[name]) for name in self.flows}
+        tolerances = jnp.asarray(self.tolerance.rtol), self.tolerance.atol
+        tried = solvers.attempt(self.solver, field, state.t, t1, y0, state.derivative, tolerances)
+        interpolant = Interpolant(state.t, t1 - state.t, y0, tried.change, tried.q)
 
-        t, h, judged = lax.stop_gradient((walk.t, t1 - walk.t, (walk.y, y1, error)))
-        shortest = 16 * jnp.finfo(h.dtype).eps * (jnp.abs(t) + 1e-12 * self.span)
-        cornered = h <= 2 * shortest
-        ratio = self.tolerance.error_ratio(*judged, cornered)
-        # A step that sinks is retried shorter: only the model can go below zero at any step size.
-        verdict = kept(jnp.where(self.tolerance.sunk(y1), -1e3, ratio))
-        sunk, ratio = verdict < 0, jnp.abs(verdict)
-        good = ratio <= 1
+        t, h, judged = lax.stop_gradient((state.t, t1 - state.t, (y0, tried.y, tried.error)))
+        minimum = 16 * jnp.finfo(h.dtype).eps * (jnp.abs(t) + 1e-12 * self.span)
+        at_minimum = h <= 2 * minimum
+        ratio = self.tolerance.error_ratio(*judged, at_minimum)
+        # A step that goes negative is retried shorter: only the model can do so at any step size.
+        verdict = barrier(jnp.where(self.tolerance.negative(tried.y), -1e3, ratio))
+        negative, ratio = verdict < 0, jnp.abs(verdict)
+        accepted = ratio <= 1
+        landed = accepted & landing
         dt = h * growth(ratio, solvers.error_order(self.solver))
-        dt = jnp.where(good & landing, jnp.maximum(dt, walk.dt), dt)
-        dt = jnp.maximum(jnp.minimum(dt, self.accuracy.longest_step), shortest)
+        dt = jnp.where(landed, jnp.maximum(dt, state.dt), dt)
+        dt = jnp.maximum(jnp.minimum(dt, self.accuracy.longest_step), minimum)
 
-        steps = jnp.where(good & landing, walk.steps, walk.steps + 1)
+        steps = jnp.where(landed, state.steps, state.steps + 1)
         stuck = jnp.where(jnp.isnan(ratio), Status.NOT_FINITE.value, Status.STEP_TOO_SMALL.value)
         status = first_that_holds(
-            (good & landing, Status.OK.value),
-            (cornered & sunk, Status.NEGATIVE.value),
-            (cornered & ~good, stuck),
+            (landed, Status.OK.value),
+            (at_minimum & negative, Status.NEGATIVE.value),
+            (at_minimum & ~accepted, stuck),
             (self.out_of_steps(t, steps), Status.TOO_MANY_STEPS.value),
         )
-        t1, y1, slope1 = choose(good, (t1, y1, slope1), (walk.t, walk.y, walk.slope))
-        y1, slope1 = self.tolerance.flushed(y1, slope1)
-        return Walk(t1, dt, y1, slope1, steps, status)
+        y1 = tried.y | {name: state.y[name] + tried.y[name] for name in self.flows}
+        t1, y1, derivative = choose(
+            accepted, (t1, y1, tried.derivative), (state.t, state.y, state.derivative)
+        )
+        y1, derivative = self.tolerance.flushed(y1, derivative)
+        return SolverState(t1, dt, y1, derivative, steps, status), interpolant
 
-    def after(self, now: Instant, pulse: Pulse | Reset, walk: Walk) -> State:
+    def after(self, now: Instant, pulse: Pulse | Reset, state: SolverState) -> State:
         return now.after(pulse)
 
     def out_of_steps(self, t: jax.Array, steps: jax.Array) -> jax.Array:
         pace = self.accuracy.earned_steps / self.span
-        return steps > self.accuracy.head_start + pace * (t - self.start)
+        return steps > self.accuracy.initial_steps + pace * (t - self.start)
 
 
-def first_that_holds(*cases: tuple[jax.Array, Any]) -> jax.Array:
+def first_that_holds(*cases: tuple[jax.Array, jax.Array | int]) -> jax.Array:
     status = jnp.int32(Status.STEPPING)
     for holds, outcome in reversed(cases):
         status = jnp.where(holds, outcome, status).astype(jnp.int32)
     return status
-
-
-def restarted(walk: Walk) -> Walk:
-    """Set a member that has not failed stepping again."""
-    return walk._replace(status=jnp.where(walk.status == 0, Status.STEPPING.value, walk.status))

@@ -6,9 +6,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Protocol
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, JsonValue
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, JsonValue
 
+from jaxseir.core import options as o
 from jaxseir.core.errors import InputError
+from jaxseir.core.options import MAX_TIMES
 from jaxseir.core.progress import Progress
 
 if TYPE_CHECKING:
@@ -16,8 +18,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from jaxseir.model.model import Model
-
-MAX_TIMES = 10_000_000
 
 Finite = Annotated[float, Field(allow_inf_nan=False)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
@@ -54,6 +54,20 @@ class Context:
                 "as js.Client does for a pathlib.Path"
             )
         return self.folder / Path(name).expanduser()
+
+
+def field_of(option: o.Option) -> Any:
+    """A job's field, with the default, the limits and the help of the verb's option."""
+    low, high = ("gt", "lt") if option.exclusive else ("ge", "le")
+    ends = {low: option.low, high: option.high}
+    limits: dict[str, Any] = {side: end for side, end in ends.items() if abs(end) < np.inf}
+    if option.kind is float:
+        limits["allow_inf_nan"] = False
+    if option.choices:
+        limits["json_schema_extra"] = {"enum": list(option.choices)}
+    field = Field(option.default, description=option.help, **limits)
+    field.metadata.append(AfterValidator(option.check))
+    return field
 
 
 class Strict(BaseModel):
@@ -98,13 +112,13 @@ class TimedJob(Job):
     """A job with output times, given as `times` or as `until` and `every`."""
 
     times: list[Finite] | None = None
-    start: Finite | None = None
-    until: Finite | None = Field(None, description="The last output time, by default start + 100")
-    every: Positive | None = Field(None, description="The spacing of outputs, by default 1")
-    rtol: Positive | None = None
-    atol: Finite | None = None
-    solver: str = "auto"
-    max_steps: int | None = Field(None, ge=1)
+    start: float | None = field_of(o.START)
+    until: float | None = field_of(o.UNTIL)
+    every: float | None = field_of(o.EVERY)
+    rtol: float | None = field_of(o.RTOL)
+    atol: float | None = field_of(o.ATOL)
+    solver: str = field_of(o.SOLVER)
+    max_steps: int | None = field_of(o.MAX_STEPS)
 
     def grid(self) -> np.ndarray:
         if self.times is not None:
@@ -122,7 +136,7 @@ class TimedJob(Job):
 
     def solving(self) -> dict[str, Any]:
         """The keywords that every verb with output times takes."""
-        options = self.model_dump(include={"start", "rtol", "atol", "solver", "max_steps"})
+        options = self.model_dump(include={each.name for each in (o.START, *o.SOLVING)})
         return {"times": self.grid(), **options}
 
 

@@ -9,6 +9,7 @@ from pydantic import Field, JsonValue, model_validator
 from jaxseir.core.errors import InputError, warn
 from jaxseir.jobs.base import Context, Finite, Job, Positive, Strict, as_numbers
 from jaxseir.jobs.data import DataSource, Time
+from jaxseir.model.spec import layout_of
 
 if TYPE_CHECKING:
     from jaxseir.inference.forecast.forecast import Forecast
@@ -89,7 +90,7 @@ class _Fitting(Job):
             raise InputError("data: give at least one series, named for what was observed")
 
         def is_time(name: str) -> bool:
-            return name.rpartition(".")[2] == "start" and name not in model._defaults
+            return name.rpartition(".")[2] == "start" and name not in layout_of(model).defaults
 
         def numbers(values: Mapping[str, Any]) -> dict[str, Any]:
             times = {name: value for name, value in values.items() if is_time(name)}
@@ -180,7 +181,7 @@ class FitJob(_Fitting):
         return Fits.from_dict(data) if "fits" in data else Fit.from_dict(data)
 
     def _check_sequel(self, problem: "Problem") -> None:
-        from jaxseir.runtime.batches import as_outputs
+        from jaxseir.simulation.saving import as_outputs
 
         super()._check_sequel(problem)
         for name in (*self.profile, *self.test):

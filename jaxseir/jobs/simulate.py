@@ -1,11 +1,11 @@
 """The `simulate` task."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
-from pydantic import Field
-
-from jaxseir.jobs.base import Context, Positive, TimedJob
+from jaxseir.core import options as o
+from jaxseir.jobs.base import Context, TimedJob, field_of
 
 if TYPE_CHECKING:
     from jaxseir.simulation.run import Run
@@ -16,18 +16,18 @@ class SimulateJob(TimedJob):
 
     task: Literal["simulate"] = "simulate"
     outputs: list[str] | None = None
-    stochastic: bool = False
-    replicates: int | None = Field(None, ge=1)
-    seed: int | None = Field(None, ge=0)
-    step: Positive | None = None
-    dtype: Literal["float64", "float32"] = "float64"
+    stochastic: bool = field_of(o.STOCHASTIC)
+    replicates: int | None = field_of(o.REPLICATES)
+    seed: int | None = field_of(replace(o.SEED, default=None))
+    step: float | None = field_of(o.STEP)
+    dtype: str = field_of(o.DTYPE)
 
     def run(self, context: Context) -> "Run":
         from jaxseir.simulation.simulate import simulate
 
         options = self.solving() | self.fields_beyond(TimedJob)
         if self.stochastic:  # A job must give the same answer each time that it is run.
-            options["seed"] = self.seed or 0
+            options["seed"] = o.SEED.check(self.seed)
         return simulate(
             self.load_model(context), self.numbers(), progress=context.progress, **options
         )

@@ -4,20 +4,23 @@ A parameter counts as a contact matrix if the jaxpr shows it multiplying a share
 `C @ (I / N)`, on the way to new infections. So ageing, migration and `beta @ I` are left alone.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from functools import lru_cache
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import JaxprEqn
 
+from jaxseir.core.cache import Cache
 from jaxseir.core.errors import warn
 from jaxseir.model import dynamics
-
-if TYPE_CHECKING:
-    from jaxseir.model.model import Model
+from jaxseir.model.identity import cache_key
+from jaxseir.model.jaxprs import shape_of, walk
+from jaxseir.model.layout import USE_FORMULA
+from jaxseir.model.parts import State, Values
+from jaxseir.model.spec import ModelSpec, layout_of
+from jaxseir.model.transforms import event_values, template
 
 FAR = 0.2
 """The imbalance past which a matrix is far from reciprocal. Published ones can come close."""
@@ -26,13 +29,19 @@ NOTICEABLE = 0.02
 _Use = tuple[str, bool]
 """A matrix, and whether it is transposed."""
 
+_Look = Callable[[Values], tuple[State, jax.Array]]
+_looks: Cache[_Look | None] = Cache(32)
 
-def check_contacts(model: "Model", values: Mapping[str, Any] | None = None) -> None:
+
+def check_contacts(model: ModelSpec, values: Values | None = None) -> None:
     """Warn about the defaults, or about what `values` (arrays, perhaps batched) adds to that."""
-    if not model.groups or (values is not None and not any(model._shapes[k] for k in values)):
+    if not model.groups or (
+        values is not None and not any(layout_of(model).shapes[k] for k in values)
+    ):
         return
+    generic = template(model)
     with jax.enable_x64(True):
-        look = _mixing(_ByStructure(model))
+        look = _looks.get(cache_key(generic), lambda: _mixing(generic))
         if look is None:
             return
         faults = _faults(model, look, {})
@@ -54,12 +63,15 @@ def imbalance(matrix: np.ndarray, people: np.ndarray) -> float:
     return float(np.abs(total - total.T)[between].sum() / both) if both > 0 else 0.0
 
 
-def _faults(model: "Model", look: Callable[..., Any], values: Mapping[str, Any]) -> dict[str, str]:
-    defaults = {k: dynamics.USE_FORMULA if callable(d) else d for k, d in model._defaults.items()}
+def _faults(model: ModelSpec, look: _Look, values: Values) -> dict[str, str]:
+    defaults = {k: USE_FORMULA if callable(d) else d for k, d in layout_of(model).defaults.items()}
     everything = {
-        k: np.broadcast_to(values.get(k, d), model._shapes[k]) for k, d in defaults.items()
+        k: np.broadcast_to(values.get(k, d), layout_of(model).shapes[k])
+        for k, d in defaults.items()
     }
-    mixings, people = jax.tree.map(np.asarray, look(jax.tree.map(np.float64, everything)))
+    mixings, people = jax.tree.map(
+        np.asarray, look(jax.tree.map(np.float64, everything | event_values(model)))
+    )
     people = people.reshape(len(people), -1).sum(axis=1)
     # Groups that each add up to 1 are shares, and say nothing of their sizes.
     if not np.isfinite(people).all() or np.allclose(people, 1):
@@ -81,11 +93,11 @@ def _faults(model: "Model", look: Callable[..., Any], values: Mapping[str, Any])
     return faults
 
 
-def _members(model: "Model", values: Mapping[str, Any]) -> list[dict[str, Any]]:
+def _members(model: ModelSpec, values: Values) -> list[Values]:
     """The first and last members of a batch, as far as their arrays go."""
     rows = {k: np.asarray(v) for k, v in values.items()}
-    axes = {k: max(v.ndim - len(model._shapes[k]), 0) for k, v in rows.items()}
-    ends = (0, -1) if any(axes[k] and model._shapes[k] for k in rows) else (0,)
+    axes = {k: max(v.ndim - len(layout_of(model).shapes[k]), 0) for k, v in rows.items()}
+    ends = (0, -1) if any(axes[k] and layout_of(model).shapes[k] for k in rows) else (0,)
     return [
         {k: v[(end,) * axes[k]] for k, v in rows.items()}
         for end in ends
@@ -93,43 +105,30 @@ def _members(model: "Model", values: Mapping[str, Any]) -> list[dict[str, Any]]:
     ]
 
 
-class _ByStructure:
-    """A model as the key of a cache, equal to those that differ in their numbers alone."""
-
-    def __init__(self, model: "Model") -> None:
-        self.model = model
-
-    def __hash__(self) -> int:
-        return hash(self.model._structure)
-
-    def __eq__(self, other: Any) -> bool:
-        return self.model._structure == other.model._structure
-
-
-@lru_cache(maxsize=32)
-def _mixing(key: _ByStructure) -> Callable[..., Any] | None:
+def _mixing(model: ModelSpec) -> _Look | None:
     """A function from values to each contact matrix as it is used, and the size of each group."""
-    model = key.model
-    square = (model._group_shape[0],) * 2
-    matrices = [name for name in model.parameters if model._shapes[name] == square]
+    layout = layout_of(model)
+    square = (layout.group_shape[0],) * 2
+    matrices = [name for name in model.parameters if layout.shapes[name] == square]
     if not matrices or square == (1, 1):
         return None
 
-    def infections(t: jax.Array, state: Sequence[Any], given: Sequence[Any]) -> Any:
+    def infections(t: jax.Array, state: list[jax.Array], given: list[jax.Array]) -> State:
         values = dict(zip(matrices, given, strict=True))
-        now = dynamics.Instant(model, t, dict(zip(model._states, state, strict=True)), values)
+        now = dynamics.Instant(model, t, dict(zip(layout.states, state, strict=True)), values)
         marked = model.infected and (model.new_infections or not model.equations)
-        return now.new_infections if marked else now.slope
+        return now.new_infections if marked else now.derivative
 
-    state = [np.zeros(model._group_shape) for _ in model._states]
+    state = [np.zeros(layout.shapes[name]) for name in layout.states]
     traced = jax.make_jaxpr(infections)(0.0, state, [np.zeros(square) for _ in matrices])
     inputs = [_Trace(), *[_Trace(state=True)] * len(state)]
     inputs += [_Trace(matrices=frozenset({(name, False)})) for name in matrices]
-    uses = {use for trace in _follow(traced.jaxpr, inputs) for use in trace.mixed}
+    outputs = walk(traced, inputs, _combined, lambda _: _Trace())
+    uses = {use for trace in outputs for use in trace.mixed}
     uses = {name: turned for name, turned in uses if (name, not turned) not in uses}
 
     @jax.jit
-    def look(values: Mapping[str, Any]) -> Any:
+    def look(values: Values) -> tuple[State, jax.Array]:
         p, state = dynamics.parameters(model, values), dynamics.initial_state(model, values)
         used = {name: p[name].T if turned else p[name] for name, turned in uses.items()}
         return used, jnp.sum(jnp.stack(list(state.values())), axis=0)
@@ -146,36 +145,19 @@ class _Trace(NamedTuple):
     mixed: frozenset[_Use] = frozenset()
 
 
-def _follow(jaxpr: Any, inputs: Sequence[_Trace]) -> list[_Trace]:
-    """What each output of a jaxpr is made from."""
-    known = dict(zip(jaxpr.invars, inputs, strict=True))
-
-    def read(atom: Any) -> _Trace:
-        return _Trace() if isinstance(atom, Literal) else known.get(atom, _Trace())
-
-    for equation in jaxpr.eqns:
-        operands = [read(atom) for atom in equation.invars]
-        if equation.primitive.name in ("jit", "pjit"):
-            results = _follow(equation.params["jaxpr"].jaxpr, operands)
-        else:
-            results = [_combined(equation, operands)] * len(equation.outvars)
-        known.update(zip(equation.outvars, results, strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
-
-
-def _keeps_matrix(equation: Any) -> bool:
+def _keeps_matrix(equation: JaxprEqn) -> bool:
     """Whether an operation only scales or adds matrices, so that its result is still one."""
     name = equation.primitive.name
-    by_number = name == "div" and not equation.invars[1].aval.ndim
+    by_number = name == "div" and not shape_of(equation.invars[1])
     return by_number or name in ("mul", "add", "select_n", "convert_element_type")
 
 
-def _combined(equation: Any, operands: list[_Trace]) -> _Trace:
+def _combined(equation: JaxprEqn, operands: list[_Trace]) -> list[_Trace]:
     name = equation.primitive.name
     matrices = frozenset().union(*(each.matrices for each in operands))
     mixed = frozenset().union(*(each.mixed for each in operands))
     share = any(each.share for each in operands)
-    if name == "div" and operands[0].state and equation.invars[1].aval.ndim:
+    if name == "div" and operands[0].state and shape_of(equation.invars[1]):
         share = True
     if name == "transpose":
         matrices = frozenset((matrix, not turned) for matrix, turned in matrices)
@@ -187,4 +169,6 @@ def _combined(equation: Any, operands: list[_Trace]) -> _Trace:
                 mixed |= {(each, turned ^ by_rows) for each, turned in matrix.matrices}
     elif not _keeps_matrix(equation):
         matrices = frozenset()
-    return _Trace(matrices, any(each.state for each in operands), share, mixed)
+    return [_Trace(matrices, any(each.state for each in operands), share, mixed)] * len(
+        equation.outvars
+    )

@@ -1,59 +1,42 @@
 """A model's numbers at one instant: levels, flow rates and derivatives. All traceable."""
 
 from collections.abc import Mapping
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
+from jax.typing import ArrayLike
 
 from jaxseir.core.errors import ModelError, unknown_name
+from jaxseir.model.jaxprs import without_switches
+from jaxseir.model.layout import Shape
 from jaxseir.model.names import Names
-from jaxseir.model.parts import Course, Flow, Pulse, Reset, State, Values, measure
-
-if TYPE_CHECKING:
-    from jaxseir.model.model import Model
-
-USE_FORMULA = -np.inf
-"""Stands for a value that follows its formula, so giving it or not is the same program."""
-
-
-def parameters(model: "Model", values: Values, t: Any = None) -> Names:
-    """The `p` in force at time `t`, or without any change if there is no `t`.
-
-    `p["X(0)"]` is what any parameter or compartment starts as.
-    """
-    at_start = {f"{name}(0)": name for name in model._defaults}
-
-    def compute(name: str) -> jax.Array:
-        if name not in at_start:
-            value = _given_or_default(model, values, name, p)
-            return value if t is None else _changed(model, values, name, value, t)
-        if t is not None:
-            return parameters(model, values)[name]
-        if at_start[name] in model.parameters:
-            return p[at_start[name]]
-        level = _given_or_default(model, values, at_start[name], p)
-        return jnp.broadcast_to(level, model._group_shape)
-
-    p = Names("parameter", tuple(model.parameters), compute, at_start)
-    return p
+from jaxseir.model.parts import (
+    Flow,
+    Hidden,
+    Pulse,
+    Reset,
+    State,
+    Time,
+    TimeVarying,
+    Values,
+    value_of,
+)
+from jaxseir.model.spec import ModelSpec, layout_of
 
 
-def parameter_shapes(model: "Model") -> dict[str, tuple[int, ...]]:
-    formulas = [name for name, default in model.parameters.items() if callable(default)]
-    derived = jax.eval_shape(lambda: {name: parameters(model, {})[name] for name in formulas})
-    return {name: np.shape(derived.get(name, value)) for name, value in model.parameters.items()}
+def parameters(model: ModelSpec, values: Values, t: Time | None = None) -> Names:
+    """The `p` in force at time `t`, or without any change if there is no `t`."""
+    changed = None if t is None else partial(_changed, model, values, t)
+    return layout_of(model).parameters(values, changed)
 
 
-def initial_state(model: "Model", values: Values) -> State:
-    p = parameters(model, values)
-    state = {
-        name: jnp.broadcast_to(_given_or_default(model, values, name, p), model._group_shape)
-        for name in model._states
-    }
-    for first, *later in model._stage_names.values():
+def initial_state(model: ModelSpec, values: Values) -> State:
+    layout = layout_of(model)
+    p = layout.parameters(values)
+    state = {name: layout.value(name, values, p) for name in layout.states}
+    for first, *later in layout.stages.values():
         if later:
             rest = state[first] - sum(state[name] for name in later)
             rounding = 1e3 * jnp.finfo(rest.dtype).eps * state[first]
@@ -61,10 +44,33 @@ def initial_state(model: "Model", values: Values) -> State:
     return state
 
 
-def as_values(model: "Model", state: Mapping[str, Any]) -> dict[str, Any]:
+def bad_values(model: ModelSpec, values: Values) -> list[jax.Array]:
+    """For each of the model's own values, whether it is out of bounds or not finite."""
+    layout, initial, p = layout_of(model), initial_state(model, values), parameters(model, values)
+
+    def bad(name: str) -> jax.Array:
+        value, (low, high) = initial[name] if name in initial else p[name], layout.bounds[name]
+        return ~jnp.all(jnp.isfinite(value) & (value >= low) & (value <= high))
+
+    return [bad(name) for name in layout.defaults if not isinstance(name, Hidden)]
+
+
+def output_shape(model: ModelSpec, name: str) -> Shape:
+    """The shape of an output at one time."""
+    layout = layout_of(model)
+    if name in model.definitions:
+        return jax.eval_shape(
+            lambda: Instant(model, 0.0, initial_state(model, {}), {}).y[name]
+        ).shape
+    if name in model.compartments:
+        return layout.shapes[name]
+    return layout.group_shape if name in layout.flows else ()
+
+
+def as_values(model: ModelSpec, state: Mapping[str, Any]) -> dict[str, Any]:
     """A state as the values that give it back: a compartment's name is its total over stages."""
-    totals = {first: _total(state, stages) for first, stages in model._stage_names.items()}
-    return {name: totals.get(name, state[name]) for name in model._states}
+    totals = {first: _total(state, stages) for first, stages in layout_of(model).stages.items()}
+    return {name: totals.get(name, state[name]) for name in layout_of(model).states}
 
 
 class Move(NamedTuple):
@@ -79,9 +85,9 @@ class Move(NamedTuple):
 class Instant:
     """A model at time `t` in a `state`. Each attribute is computed when first read."""
 
-    def __init__(self, model: "Model", t: Any, state: Mapping[str, Any], values: Values) -> None:
+    def __init__(self, model: ModelSpec, t: Time, state: Mapping[str, Any], values: Values) -> None:
         self.model, self.t, self.state, self.values = model, t, state, values
-        self.p = parameters(model, values, t)
+        self.layout, self.p = layout_of(model), parameters(model, values, t)
         self.y = Names("compartment", tuple(model.compartments), self._level, [*model.definitions])
 
     @cached_property
@@ -97,21 +103,24 @@ class Instant:
         return moves
 
     @cached_property
-    def slope(self) -> State:
+    def derivative(self) -> State:
         """The derivative of the state."""
-        slope = self._equations() if self.model.equations else {}
+        derivative = self._equations() if self.model.equations else {}
         for _, source, target, rate in self.moves:
             if source is not None:
-                slope[source] = slope[source] - rate if source in slope else -rate
+                derivative[source] = derivative[source] - rate if source in derivative else -rate
             if target is not None:
-                slope[target] = slope[target] + rate if target in slope else rate
-        return {name: slope.get(name, self._zero) for name in self.model._states}
+                derivative[target] = derivative[target] + rate if target in derivative else rate
+        return {
+            name: derivative[name] if name in derivative else self._zero(name)
+            for name in self.layout.states
+        }
 
     @cached_property
     def new_infections(self) -> State:
         """The rate of new infections into each infected state."""
         model = self.model
-        new = {s: self._zero for name in model.infected for s in model._stage_names[name]}
+        new = {s: self._zero(s) for name in model.infected for s in self.layout.stages[name]}
         for name, rate in model.new_infections.items():
             new[name] += self._each_group(rate(self.t, self.y, self.p), name)
         for flow, _, target, rate in self.moves:
@@ -137,34 +146,33 @@ class Instant:
                 state[name] = self._each_group(level(self.t, self.y, self.p), name)
             return state
         if pulse.source is None:
-            moved = self._each_group(measure(pulse.amount, self.p), "amount")
+            moved = self._each_group(value_of(pulse.amount, self.p), "amount")
         else:
             held = self.y[pulse.source]
             if pulse.fraction is not None:
-                fraction = self._each_group(measure(pulse.fraction, self.p), "fraction")
+                fraction = self._each_group(value_of(pulse.fraction, self.p), "fraction")
             else:
-                amount = self._each_group(measure(pulse.amount, self.p), "amount")
+                amount = self._each_group(value_of(pulse.amount, self.p), "amount")
                 enough = amount < held
                 fraction = jnp.where(enough, amount / jnp.where(enough, held, 1), amount > 0)
             moved = fraction * held
-            for name in self.model._stage_names[pulse.source]:
+            for name in self.layout.stages[pulse.source]:
                 state[name] = state[name] - fraction * state[name]
         if pulse.target is not None:
             state[pulse.target] = state[pulse.target] + moved
         return state
 
-    @cached_property
-    def _zero(self) -> jax.Array:
-        return jnp.zeros(self.model._group_shape)
+    def _zero(self, state: str) -> jax.Array:
+        return jnp.zeros(self.layout.shapes[state])
 
     def _level(self, name: str) -> jax.Array:
         if name in self.model.compartments:
-            return _total(self.state, self.model._stage_names[name])
+            return _total(self.state, self.layout.stages[name])
         level = jnp.asarray(self.model.definitions[name](self.t, self.y, self.p), float)
-        return _changed(self.model, self.values, name, level, self.t)
+        return _changed(self.model, self.values, self.t, name, level)
 
-    def _each_group(self, value: Any, name: str) -> jax.Array:
-        value, shape = jnp.asarray(value, float), self.model._group_shape
+    def _each_group(self, value: ArrayLike, name: str) -> jax.Array:
+        value, shape = jnp.asarray(value, float), self.layout.group_shape
         if value.shape == shape:
             return value
         try:
@@ -175,9 +183,9 @@ class Instant:
             ) from None
 
     def _staged_moves(self, name: str, flow: Flow, source: str) -> list[Move]:
-        stages, total = self.model._stage_names[source], self.y[source]
+        stages, total = self.layout.stages[source], self.y[source]
         occupied = _at_least_a_trace(total)
-        state = {**self.state, **dict.fromkeys(stages, self._zero), source: occupied}
+        state = {**self.state, **dict.fromkeys(stages, self._zero(source)), source: occupied}
         nearby = Instant(self.model, self.t, state, self.values)
         hazard = self._each_group(flow.rate(self.t, nearby.y, self.p), name) / occupied
         if flow.any_stage:
@@ -190,83 +198,87 @@ class Instant:
 
     def _equations(self) -> State:
         assert self.model.equations is not None
-        slopes, names = self.model.equations(self.t, self.y, self.p), self.model._states
-        if not isinstance(slopes, Mapping):
-            count = len(slopes) if isinstance(slopes, list | tuple) or jnp.ndim(slopes) else 1
+        derivatives, names = self.model.equations(self.t, self.y, self.p), self.layout.states
+        if not isinstance(derivatives, Mapping):
+            count = (
+                len(derivatives)
+                if isinstance(derivatives, list | tuple) or jnp.ndim(derivatives)
+                else 1
+            )
             if count != len(names):
                 raise ModelError(f"{count} derivatives were given for {len(names)} compartments")
-            slopes = dict(zip(names, slopes, strict=True)) if count > 1 else _only(names, slopes)
-        for name in slopes:
+            derivatives = (
+                dict(zip(names, derivatives, strict=True))
+                if count > 1
+                else _only(names, derivatives)
+            )
+        for name in derivatives:
             if name not in names:
                 raise unknown_name("compartment", name, names)
-        if missing := [name for name in names if name not in slopes]:
+        if missing := [name for name in names if name not in derivatives]:
             raise ModelError(f"there is no equation for {', '.join(missing)}")
-        return {name: self._each_group(slopes[name], name) for name in names}
+        return {name: self._each_group(derivatives[name], name) for name in names}
 
 
-def is_infection(model: "Model", flow: Flow) -> bool:
+def is_infection(model: ModelSpec, flow: Flow) -> bool:
     if flow.infection is not None:
         return flow.infection
     uninfected_source = flow.source is not None and flow.source not in model.infected
     return uninfected_source and flow.target in model.infected
 
 
-def slope_like(model: "Model", t: Any, y: Any, values: Values) -> Any:
+def derivative_like(model: ModelSpec, t: Time, y: Any, values: Values) -> Any:
     """The derivative of `y`, in the form that `y` has."""
     for name in values:
-        if name not in model._defaults:
-            raise unknown_name("parameter", name, model._defaults)
+        if name not in layout_of(model).defaults:
+            raise unknown_name("parameter", name, layout_of(model).defaults)
     if isinstance(y, Mapping):
-        return Instant(model, t, y, values).slope
-    if len(y) != len(model._states):
-        raise ModelError(f"y must hold {', '.join(model._states)}, but has {len(y)} entries")
-    slopes = Instant(model, t, dict(zip(model._states, y, strict=True)), values).slope.values()
+        return Instant(model, t, y, values).derivative
+    if len(y) != len(layout_of(model).states):
+        raise ModelError(
+            f"y must hold {', '.join(layout_of(model).states)}, but has {len(y)} entries"
+        )
+    derivatives = Instant(
+        model, t, dict(zip(layout_of(model).states, y, strict=True)), values
+    ).derivative.values()
     if isinstance(y, list | tuple):
-        return list(slopes) if isinstance(y, list) else tuple(slopes)
-    return jnp.stack(list(slopes))
+        return list(derivatives) if isinstance(y, list) else tuple(derivatives)
+    return jnp.stack(list(derivatives))
 
 
-@jax.jit  # Which hides its comparison from the search for jumps.
+@without_switches
 def _at_least_a_trace(level: jax.Array) -> jax.Array:
-    """R0 needs the rate a head of an empty compartment, so take it from a nearly empty one."""
+    """R0 needs the per capita rate of an empty compartment, so take it from a nearly empty one."""
     trace = float(jnp.finfo(level.dtype).tiny) ** 0.2
     return jnp.where(jnp.abs(level) > trace, level, trace)
 
 
-def _only(names: tuple[str, ...], slopes: Any) -> dict[str, Any]:
-    return {names[0]: slopes[0] if isinstance(slopes, list | tuple) or jnp.ndim(slopes) else slopes}
+def _only(names: tuple[str, ...], derivatives: Any) -> dict[str, Any]:
+    return {
+        names[0]: derivatives[0]
+        if isinstance(derivatives, list | tuple) or jnp.ndim(derivatives)
+        else derivatives
+    }
 
 
 def _total(state: Mapping[str, Any], stages: tuple[str, ...]) -> Any:
     return sum((state[name] for name in stages[1:]), state[stages[0]])
 
 
-def _given_or_default(model: "Model", values: Values, name: str, p: Names) -> jax.Array:
-    default = model._defaults[name]
-    if name not in values:
-        return measure(default, p)
-    given = jnp.asarray(values[name], float)
-    if given.ndim < len(model._shapes[name]):
-        given = jnp.broadcast_to(given, model._shapes[name])
-    return (
-        jnp.where(given == USE_FORMULA, measure(default, p), given) if callable(default) else given
-    )
-
-
-def _changed(model: "Model", values: Values, name: str, value: jax.Array, t: Any) -> jax.Array:
+def _changed(model: ModelSpec, values: Values, t: Time, name: str, value: jax.Array) -> jax.Array:
     changes = [change for change in model.changes if change.name == name]
     if not changes:
         return value
     p = parameters(model, values)
-    for change in sorted(changes, key=lambda c: (not isinstance(c, Course), c.value is None)):
-        if isinstance(change, Course):
+    for change in sorted(changes, key=lambda c: (not isinstance(c, TimeVarying), c.value is None)):
+        if isinstance(change, TimeVarying):
             value = change.at_time(t, p)
             continue
-        active = t >= measure(change.at, p)
+        active = t >= value_of(change.at, p)
         if change.until is not None:
-            active &= t < measure(change.until, p)
+            active &= t < value_of(change.until, p)
         if change.value is not None:
-            value = jnp.where(active, measure(change.value, p), value)
+            value = jnp.where(active, value_of(change.value, p), value)
         else:
-            value = value * jnp.where(active, measure(change.factor, p), 1)
+            value = value * jnp.where(active, value_of(change.factor, p), 1)
     return value

@@ -1,11 +1,13 @@
 """Small matrices in plain arithmetic, which batches, differentiates and lowers for any device."""
 
 import math
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+
+Tree = TypeVar("Tree")
 
 _UNROLLED = 6
 
@@ -68,7 +70,9 @@ def _by_squaring(matrix: jax.Array) -> jax.Array:
 
 
 @_by_squaring.defjvp
-def _derivative(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[Any, Any]:
+def _derivative(
+    primals: tuple[jax.Array], tangents: tuple[jax.Array]
+) -> tuple[jax.Array, jax.Array]:
     """dρ = tr(P dK), with P the projector on the Perron vector.
 
     Adding ρ to the diagonal makes that root the only one of its size, even for a cyclic matrix.
@@ -84,3 +88,8 @@ def _derivative(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[
     rounds = 2 * jnp.finfo(matrix.dtype).nmant // 3
     projector = lax.fori_loop(0, rounds, square, shifted + jnp.eye(len(matrix), dtype=matrix.dtype))
     return root, jnp.sum(projector.T * tangents[0])
+
+
+def choose(condition: jax.Array, chosen: Tree, other: Tree) -> Tree:
+    """`jnp.where` over pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)

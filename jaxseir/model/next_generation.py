@@ -1,58 +1,45 @@
 """The next-generation matrix of van den Driessche and Watmough (2002). All traceable."""
 
-import math
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxseir.core.errors import InputError
+from jaxseir.core.errors import Code, InputError
 from jaxseir.model.dynamics import Instant, is_infection
+from jaxseir.model.layout import pack
 from jaxseir.model.matrices import eliminate, perron_root, product
-from jaxseir.model.parts import State, Values
-
-if TYPE_CHECKING:
-    from jaxseir.model.model import Model
+from jaxseir.model.parts import State, Time, Values
+from jaxseir.model.spec import ModelSpec, layout_of
 
 
-def pack(state: Mapping[str, Any], names: Sequence[str]) -> jax.Array:
-    """These states as one vector."""
-    return jnp.concatenate([jnp.ravel(state[name]) for name in names] or [jnp.zeros(0)])
+def infected_states(model: ModelSpec) -> list[str]:
+    return list(layout_of(model).states_of(model.infected))
 
 
-def unpack(model: "Model", vector: Any, names: Sequence[str]) -> State:
-    rows = vector.reshape(len(names), *model._group_shape)
-    return {name: rows[at] for at, name in enumerate(names)}
-
-
-def among(model: "Model", names: Sequence[str], chosen: Any) -> np.ndarray:
-    """Which entries of the vector of `names` belong to the `chosen` states."""
-    flags = np.array([name in chosen for name in names], bool)
-    return flags.repeat(math.prod(model._group_shape))
-
-
-def infected_states(model: "Model") -> list[str]:
-    return [state for state in model._states if state.split(".")[0] in model.infected]
-
-
-def entry_states(model: "Model") -> set[str | None]:
+def entry_states(model: ModelSpec) -> set[str | None]:
     """The states that new infections arrive in."""
     flows = model.flows.values()
     return {*model.new_infections, *(flow.target for flow in flows if is_infection(model, flow))}
 
 
-def check_infections(model: "Model", what: str = "R0") -> None:
+def check_infections(model: ModelSpec, what: str = "R0") -> None:
     if not model.infected:
-        raise InputError(f"{what} needs to know which compartments are `infected`")
+        raise InputError(
+            f"{what} needs to know which compartments are `infected`",
+            code=Code.MISSING,
+            field="infected",
+        )
     if not entry_states(model):
         remedy = "Give `new_infections`" if model.equations else "Mark a flow with infection=True"
-        raise InputError(f"{what} needs to know which terms are new infections. {remedy}")
+        raise InputError(
+            f"{what} needs to know which terms are new infections. {remedy}",
+            code=Code.MISSING,
+            field="model",
+        )
 
 
-def without_infection(model: "Model", state: Mapping[str, Any]) -> State:
+def without_infection(model: ModelSpec, state: State) -> State:
     """The infected put back among those they were infected from, in proportion, or removed."""
     cleared = dict(state)
     for name in infected_states(model):
@@ -65,25 +52,27 @@ def without_infection(model: "Model", state: Mapping[str, Any]) -> State:
     return cleared
 
 
-def nearly_none(model: "Model", t: Any, state: State, values: Values) -> jax.Array:
+def nearly_none(model: ModelSpec, t: Time, state: State, values: Values) -> jax.Array:
     """How many infected to differentiate at: 0, or a trace if a term like I^0.5 is NaN at 0."""
     state, values = lax.stop_gradient((state, dict(values)))
     ones = jax.tree.map(jnp.ones_like, state)
-    pushed = jax.jvp(lambda state: Instant(model, t, state, values).slope, (state,), (ones,))[1]
-    total = jnp.sum(pack(pushed, model._states))
+    pushed = jax.jvp(lambda state: Instant(model, t, state, values).derivative, (state,), (ones,))[
+        1
+    ]
+    total = jnp.sum(pack(pushed, layout_of(model).states))
     return jnp.where(jnp.isfinite(total), 0, float(jnp.finfo(total.dtype).tiny) ** 0.4)
 
 
-def reproduction_number(model: "Model", t: Any, state: State, values: Values) -> jax.Array:
+def reproduction_number(model: ModelSpec, t: Time, state: State, values: Values) -> jax.Array:
     """The spectral radius of F V⁻¹ in a state that is free of disease."""
     none = pack(state, infected_states(model)) + nearly_none(model, t, state, values)
     return _radius(model, *jax.jacfwd(lambda x: rates(model, t, state, values, x))(none))
 
 
 def effective_reproduction_number(
-    model: "Model", t: Any, state: State, values: Values
+    model: ModelSpec, t: Time, state: State, values: Values
 ) -> jax.Array:
-    """The cases that a case would cause if the rates a head stayed as they are now.
+    """The cases that a case would cause if the per capita rates stayed as they are now.
 
     That is R0·S/N under βSI/N, and 1 at any endemic equilibrium. F and V take their pattern from
     the same people without the infection, and each row is scaled to give the present rate.
@@ -99,7 +88,9 @@ def effective_reproduction_number(
     )(trace)
     actual = rates(model, t, state, values, present)
 
-    def scaled(matrix: jax.Array, base: jax.Array, now: jax.Array, noise: Any) -> jax.Array:
+    def scaled(
+        matrix: jax.Array, base: jax.Array, now: jax.Array, noise: jax.Array | float
+    ) -> jax.Array:
         terms = matrix * (present - trace)
         gap, gross = now - base - terms.sum(1), jnp.abs(base) + jnp.abs(terms).sum(1)
         told = gross > noise
@@ -112,18 +103,18 @@ def effective_reproduction_number(
 
 
 def rates(
-    model: "Model", t: Any, state: State, values: Values, infected: jax.Array
+    model: ModelSpec, t: Time, state: State, values: Values, infected: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """New infections, and the net outflow by all other ways, with these `infected`."""
     names = infected_states(model)
-    now = Instant(model, t, state | unpack(model, infected, names), values)
+    now = Instant(model, t, state | layout_of(model).unpack(infected, names), values)
     new = pack(now.new_infections, names)
-    return new, new - pack(now.slope, names)
+    return new, new - pack(now.derivative, names)
 
 
-def _radius(model: "Model", new: jax.Array, transitions: jax.Array) -> jax.Array:
+def _radius(model: ModelSpec, new: jax.Array, transitions: jax.Array) -> jax.Array:
     """Only the rows and columns of states that infections arrive in bear on the radius."""
-    entries = np.flatnonzero(among(model, infected_states(model), entry_states(model)))
+    entries = np.flatnonzero(layout_of(model).mask(infected_states(model), entry_states(model)))
     eps = float(jnp.finfo(new.dtype).eps)
     # A state that nobody leaves is harmless unless it transmits, and then the number is infinite.
     stays = eliminate(transitions, jnp.asarray(np.eye(len(new))[:, entries], new.dtype), eps**2)[0]
@@ -131,7 +122,7 @@ def _radius(model: "Model", new: jax.Array, transitions: jax.Array) -> jax.Array
     return jnp.where(root > eps**-1.25, jnp.inf, root)
 
 
-def _origins(model: "Model", compartment: str) -> list[str]:
+def _origins(model: ModelSpec, compartment: str) -> list[str]:
     """The uninfected compartments from which infection leads to this one."""
     reached, origins = [compartment], []
     for name in reached:

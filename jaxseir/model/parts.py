@@ -10,6 +10,8 @@ from jax.typing import ArrayLike
 
 from jaxseir.model.names import Names
 
+Time: TypeAlias = float | jax.Array
+
 Rate: TypeAlias = Callable[[Any, Any, Any], Any]
 """A pure function of `(t, y, p)`."""
 
@@ -21,6 +23,14 @@ State: TypeAlias = dict[str, jax.Array]
 
 Values: TypeAlias = Mapping[str, Any]
 """Parameters and initial values by name. What is left out keeps the model's default."""
+
+
+class Hidden(str):
+    """The name of a parameter that a transform added. `beta, gamma = p` passes over it."""
+
+
+class Ascending(tuple[Quantity, ...]):
+    """The times of a pulse, known to be in order."""
 
 
 @dataclass(frozen=True)
@@ -52,18 +62,18 @@ class Change:
     value: Quantity = None
 
 
-class Course(Change):
+class TimeVarying(Change):
     """A parameter that follows a curve for the whole run. Other changes apply on top of it."""
 
-    def at_time(self, t: Any, p: Names) -> jax.Array:
+    def at_time(self, t: Time, p: Names) -> jax.Array:
         raise NotImplementedError
 
 
-class Steps(Course):
-    """A course in pieces: `value` holds their n levels, and `at` the n - 1 times between them."""
+class PiecewiseConstant(TimeVarying):
+    """`value` holds n levels, and `at` the n - 1 times between them."""
 
-    def at_time(self, t: Any, p: Names) -> jax.Array:
-        return measure(self.value, p)[jnp.sum(t >= measure(self.at, p))]
+    def at_time(self, t: Time, p: Names) -> jax.Array:
+        return value_of(self.value, p)[jnp.sum(t >= value_of(self.at, p))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +98,7 @@ class Reset:
     levels: Mapping[str, Rate]
 
 
-def measure(quantity: Quantity, p: Names) -> jax.Array:
+def value_of(quantity: Quantity, p: Names) -> jax.Array:
     """The value of a quantity for the parameters `p`."""
     if isinstance(quantity, str):
         return p[quantity]

@@ -1,19 +1,16 @@
 """A model as text: its equations, values and events."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxseir.core.display import columns, number
-from jaxseir.core.records import plain
-from jaxseir.model.parts import Change, Course, Pulse, Quantity, Reset
-
-if TYPE_CHECKING:
-    from jaxseir.model.model import Model
+from jaxseir.core.records import Record, plain
+from jaxseir.model.parts import Change, Pulse, Quantity, Reset, TimeVarying
+from jaxseir.model.spec import ModelSpec, layout_of
 
 
-def describe(model: "Model") -> str:
+def describe(model: ModelSpec) -> str:
     values = [
         (name, _default(model, name), model.meanings.get(name, ""))
         for name in (*model.parameters, *model.compartments)
@@ -39,14 +36,14 @@ def describe(model: "Model") -> str:
     return "\n\n".join(filter(None, sections))
 
 
-def as_dict(model: "Model") -> dict[str, Any]:
+def as_dict(model: ModelSpec) -> Record:
     """The description as plain data. A default that is a formula is given as its text."""
 
-    def values(defaults: Mapping[str, Quantity]) -> dict[str, Any]:
+    def values(defaults: Mapping[str, Quantity]) -> dict[str, object]:
         return {
             name: {
                 "default": _default(model, name) if callable(default) else default,
-                "bounds": model._limits[name],
+                "bounds": layout_of(model).bounds[name],
                 "meaning": model.meanings.get(name, ""),
             }
             for name, default in defaults.items()
@@ -65,7 +62,7 @@ def as_dict(model: "Model") -> dict[str, Any]:
     )
 
 
-def equations(model: "Model") -> list[str]:
+def equations(model: ModelSpec) -> list[str]:
     """One line for each compartment. `formulas` holds an equation under the key `S'`."""
     lines = []
     for name in model.compartments:
@@ -78,8 +75,8 @@ def equations(model: "Model") -> list[str]:
     return lines
 
 
-def _default(model: "Model", name: str) -> str:
-    return model.formulas.get(name) or _quantity(model._defaults[name])
+def _default(model: ModelSpec, name: str) -> str:
+    return model.formulas.get(name) or _quantity(layout_of(model).defaults[name])
 
 
 def _quantity(quantity: Quantity) -> str:
@@ -93,7 +90,7 @@ def _quantity(quantity: Quantity) -> str:
 
 
 def _change(change: Change) -> str:
-    if isinstance(change, Course):
+    if isinstance(change, TimeVarying):
         return f"{change.name} varies in time"
     what = "is multiplied by" if change.value is None else "is"
     size = _quantity(change.factor if change.value is None else change.value)

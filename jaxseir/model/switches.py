@@ -10,11 +10,15 @@ Any other comparison, such as one of the state, cannot be foreseen. It has a sid
 
 from collections.abc import Callable, Sequence
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax import lax
+from jax.extend.core import ClosedJaxpr, JaxprEqn
+
+from jaxseir.model.jaxprs import SMOOTH, bind, operation, walk
+from jaxseir.model.parts import State
 
 Modes = tuple[jax.Array, ...]
 
@@ -24,7 +28,8 @@ class _Kind(IntEnum):
 
     CONSTANT = 0
     LINEAR = 1
-    OTHER = 2
+    CURVED = 2
+    OTHER = 3
 
 
 class Switch(NamedTuple):
@@ -50,32 +55,50 @@ _KEEPS_LINEAR = {
 }
 
 
-class Switched:
-    """`function(t, *others)`, traced once so that it can be run with its modes held."""
+Out = TypeVar("Out")
 
-    def __init__(self, function: Callable[..., Any], t: jax.Array, state: Any) -> None:
+
+class Switched(Generic[Out]):
+    """`function(t, state)`, traced once so that it can be run with its modes held.
+
+    Attributes:
+        first: The modes at the `t` that it was traced at.
+        may_jump: Whether it has a comparison that is no switch.
+        may_spike: Whether it composes curves in time, as `exp(-(t - 200)**2)` does, and so could
+            rise and fall again between the stages of a step.
+    """
+
+    def __init__(
+        self, function: Callable[[jax.Array, State], Out], t: jax.Array, state: State
+    ) -> None:
         self._jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(t, state)
         self._tree = jax.tree.structure(shapes)
+        self._read(reader := _Reader(None), *lax.stop_gradient((t, state)))
+        self.first = tuple(lax.stop_gradient(switch.fresh) for switch in reader.switches)
+        self.may_jump, self.may_spike = bool(reader.sides), reader.curves > 1
 
-    def __call__(self, t: jax.Array, state: Any, modes: Modes | None) -> tuple[Any, list[Switch]]:
-        """The function's value and its switches. Without `modes`, each is decided afresh."""
-        return self._read(reader := _Reader(modes), t, state), reader.switches
+    def __call__(self, t: jax.Array, state: State, modes: Modes) -> Out:
+        return self._read(_Reader(modes), t, state)
 
-    def sides(self, t: jax.Array, state: Any, modes: Modes) -> list[Side]:
+    def switches(self, t: jax.Array, state: State, modes: Modes) -> list[Switch]:
+        self._read(reader := _Reader(modes), t, state)
+        return reader.switches
+
+    def sides(self, t: jax.Array, state: State, modes: Modes) -> list[Side]:
         self._read(reader := _Reader(modes), t, state)
         return reader.sides
 
-    def on_sides(self, t: jax.Array, state: Any, modes: Modes, sides: list[Side]) -> Any:
+    def on_sides(self, t: jax.Array, state: State, modes: Modes, sides: list[Side]) -> Out:
         """The function's value, with its comparisons held on these sides."""
         return self._read(_Reader(modes, sides), t, state)
 
-    def _read(self, reader: "_Reader", t: jax.Array, state: Any) -> Any:
+    def _read(self, reader: "_Reader", t: jax.Array, state: State) -> Out:
         inputs = [(t, _Kind.LINEAR), *((leaf, _Kind.OTHER) for leaf in jax.tree.leaves(state))]
         outputs = reader.run(self._jaxpr, inputs)
         return jax.tree.unflatten(self._tree, [value for value, _ in outputs])
 
 
-_Known = tuple[Any, _Kind]
+_Known = tuple[jax.Array, _Kind]
 
 
 class _Reader:
@@ -83,73 +106,61 @@ class _Reader:
         self.modes, self.held_sides = modes, held_sides
         self.switches: list[Switch] = []
         self.sides: list[Side] = []
+        self.curves = 0
 
-    def run(self, closed: ClosedJaxpr, inputs: Sequence[_Known]) -> list[_Known]:
-        jaxpr = closed.jaxpr
-        known: dict[Any, _Known] = dict(zip(jaxpr.invars, inputs, strict=True))
-        for variable, constant in zip(jaxpr.constvars, closed.consts, strict=True):
-            known[variable] = constant, _Kind.CONSTANT
-
-        def read(atom: Any) -> _Known:
-            return (atom.val, _Kind.CONSTANT) if isinstance(atom, Literal) else known[atom]
-
-        for equation in jaxpr.eqns:
-            results = self._apply(equation, [read(atom) for atom in equation.invars])
-            known.update(zip(equation.outvars, results, strict=True))
-        return [read(atom) for atom in jaxpr.outvars]
+    def run(self, jaxpr: ClosedJaxpr, inputs: Sequence[_Known]) -> list[_Known]:
+        return walk(jaxpr, inputs, self._apply, lambda value: (value, _Kind.CONSTANT), _enters)
 
     def _apply(self, equation: JaxprEqn, inputs: list[_Known]) -> list[_Known]:
         operands, kinds = [value for value, _ in inputs], [kind for _, kind in inputs]
-        name, kind = equation.primitive.name, max(kinds, default=_Kind.CONSTANT)
-        called = equation.params["name"] if name in ("jit", "pjit") else None
-        if called == "_interp" and kinds[:2] == [_Kind.LINEAR, _Kind.CONSTANT]:
+        name, kind = operation(equation), max(kinds, default=_Kind.CONSTANT)
+        if name == "_interp" and kinds[:2] == [_Kind.LINEAR, _Kind.CONSTANT]:
             self._positive(jnp.asarray(operands[0])[..., None] - operands[1])
-        elif kind == _Kind.LINEAR and (held := self._held(called or name, operands, kinds)):
+        elif kind == _Kind.LINEAR and _is_switch(name, kinds):
+            held, kind = self._held(name, operands)
             wanted: Any = equation.outvars[0].aval
-            return [(jnp.broadcast_to(held[0], wanted.shape).astype(wanted.dtype), held[1])]
-        elif called and (_Kind.LINEAR in kinds or called == "heaviside"):
-            return self.run(equation.params["jaxpr"], inputs)
-        results = _bind(equation, operands)
-        if kind == _Kind.OTHER and name in _COMPARISONS:
-            return [(self._side(results[0], *operands), kind)]
+            return [(jnp.broadcast_to(held, wanted.shape).astype(wanted.dtype), kind)]
+        results = bind(equation, operands)
+        if kind >= _Kind.CURVED and name in _COMPARISONS:
+            return [(self._side(results[0], *operands), _Kind.OTHER)]
         if kind == _Kind.LINEAR and name == "convert_element_type":
             if jnp.issubdtype(results[0].dtype, jnp.integer):
                 return [(self._truncated(operands[0]).astype(results[0].dtype), _Kind.CONSTANT)]
             kind = kind if jnp.issubdtype(results[0].dtype, jnp.floating) else _Kind.OTHER
-        elif kind == _Kind.LINEAR and not _keeps_linear(name, kinds):
-            kind = _Kind.OTHER
+        elif kind in (_Kind.LINEAR, _Kind.CURVED) and not _keeps_linear(name, kinds):
+            curves = name not in ("_interp", "convert_element_type", SMOOTH)
+            self.curves, kind = self.curves + curves, _Kind.CURVED if curves else _Kind.OTHER
         return [(result, kind) for result in results]
 
-    def _held(self, name: str, operands: list[Any], kinds: list[_Kind]) -> _Known | None:
-        """The result of an operation that switches, or None for any other."""
+    def _held(self, name: str, operands: list[jax.Array]) -> _Known:
+        """The result of an operation that switches, with its mode held."""
         a, b = operands[0], operands[-1]
-        by_constant = kinds[-1] == _Kind.CONSTANT
-        if name in _COMPARISONS:
-            return self._positive(_COMPARISONS[name] * (a - b), name[1] == "e"), _Kind.CONSTANT
-        if name in ("max", "min"):
-            first = self._positive(a - b if name == "max" else b - a)
-            return jnp.where(first, a, b), _Kind.LINEAR
-        if name == "abs":
-            return jnp.where(self._positive(a), a, -a), _Kind.LINEAR
-        if name == "sign":
-            return 1.0 * self._positive(a) - self._positive(-a), _Kind.CONSTANT
-        if name == "floor":
-            return self._floor(a), _Kind.CONSTANT
-        if name == "ceil":
-            return -self._floor(-a), _Kind.CONSTANT
-        if name == "round" and len(operands) == 1:
-            return self._floor(a + 0.5), _Kind.CONSTANT
-        if name == "floor_divide" and by_constant:
-            return self._floor(a / b), _Kind.CONSTANT
-        if name == "remainder" and by_constant:
-            return a - b * self._floor(a / b), _Kind.LINEAR
-        if name == "rem" and by_constant:
-            return a - b * self._truncated(a / b), _Kind.LINEAR
-        if "searchsorted" in name and kinds == [_Kind.CONSTANT, _Kind.LINEAR]:
-            return self._positive(jnp.asarray(b)[..., None] - a).sum(-1), _Kind.CONSTANT
-        return None
+        match name:
+            case "gt" | "ge" | "lt" | "le":
+                return self._positive(_COMPARISONS[name] * (a - b), name[1] == "e"), _Kind.CONSTANT
+            case "max" | "min":
+                first = self._positive(a - b if name == "max" else b - a)
+                return jnp.where(first, a, b), _Kind.LINEAR
+            case "abs":
+                return jnp.where(self._positive(a), a, -a), _Kind.LINEAR
+            case "sign":
+                return 1.0 * self._positive(a) - self._positive(-a), _Kind.CONSTANT
+            case "floor":
+                return self._floor(a), _Kind.CONSTANT
+            case "ceil":
+                return -self._floor(-a), _Kind.CONSTANT
+            case "round":
+                return self._floor(a + 0.5), _Kind.CONSTANT
+            case "floor_divide":
+                return self._floor(a / b), _Kind.CONSTANT
+            case "remainder":
+                return a - b * self._floor(a / b), _Kind.LINEAR
+            case "rem":
+                return a - b * self._truncated(a / b), _Kind.LINEAR
+            case _:  # searchsorted
+                return self._positive(jnp.asarray(b)[..., None] - a).sum(-1), _Kind.CONSTANT
 
-    def _side(self, holds: jax.Array, a: Any, b: Any) -> jax.Array:
+    def _side(self, holds: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
         self.sides.append(Side(holds, jnp.asarray(a, float) - jnp.asarray(b, float)))
         return holds if self.held_sides is None else self.held_sides[len(self.sides) - 1].holds
 
@@ -174,16 +185,33 @@ class _Reader:
         return whole + (whole < 0)
 
 
+def _is_switch(name: str, kinds: list[_Kind]) -> bool:
+    """Whether an operation on something linear in time has branches."""
+    if name in ("floor_divide", "remainder", "rem"):
+        return kinds[-1] == _Kind.CONSTANT
+    if "searchsorted" in name:
+        return kinds == [_Kind.CONSTANT, _Kind.LINEAR]
+    if name in ("abs", "sign", "floor", "ceil", "round"):
+        return len(kinds) == 1
+    return name in (*_COMPARISONS, "max", "min")
+
+
+def _enters(call: JaxprEqn, inputs: list[_Known]) -> bool:
+    """Look inside all of a user's own functions, and those of JAX's that could hide a switch."""
+    name, kinds = operation(call), [kind for _, kind in inputs]
+    if name == SMOOTH or not any(kinds):
+        return False
+    if name in (call.primitive.name, "heaviside"):
+        return True
+    table = name == "_interp" and kinds[:2] == [_Kind.LINEAR, _Kind.CONSTANT]
+    if table or (max(kinds) == _Kind.LINEAR and _is_switch(name, kinds)):
+        return False
+    return _Kind.LINEAR in kinds or max(kinds) == _Kind.CURVED
+
+
 def _keeps_linear(name: str, kinds: list[_Kind]) -> bool:
     if name in ("mul", "dot_general"):
         return _Kind.CONSTANT in kinds
     if name in ("div", "dynamic_slice", "gather"):
         return max(kinds[1:]) == _Kind.CONSTANT
     return name in _KEEPS_LINEAR
-
-
-def _bind(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
-    """Run one equation as it stands."""
-    primitive = equation.primitive
-    results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
-    return list(results) if primitive.multiple_results else [results]

@@ -6,8 +6,9 @@ from typing import Any
 
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Flow
+from jaxseir.model.spec import layout_of, with_theorems
+from jaxseir.model.theorems import Inhibition, Theorem, at_most_one
 from jaxseir.models.common import vital_seir
-from jaxseir.models.theorems import Inhibition, Theorem, at_most_one
 
 _PARAMETERS = {
     "beta": (0.2, "transmission rate for each pair of people"),
@@ -66,10 +67,10 @@ def seir_intervention(f: Callable[[Any, Any], Any] | None = None, **defaults: An
         infection = Flow(
             "S", "E", lambda t, y, p: p.beta * y.S * y.I / f(y.I, p), formula="beta * S * I / f(I)"
         )
-        known = seir_intervention()._defaults
+        known = layout_of(seir_intervention()).defaults
         added = {k: (v, "a parameter of f") for k, v in defaults.items() if k not in known}
         parameters = parameters | added
-    return vital_seir(
+    model = vital_seir(
         infection,
         parameters,
         defaults,
@@ -80,4 +81,5 @@ def seir_intervention(f: Callable[[Any, Any], Any] | None = None, **defaults: An
             "Intervention Strategies, J. Appl. Math. Phys. 7:1706 (2019), "
             "doi:10.4236/jamp.2019.78117"
         ),
-    )._with_theorems(*(_THEOREMS if f is None else [Inhibition(f)]))
+    )
+    return with_theorems(model, *(_THEOREMS if f is None else [Inhibition(f)]))

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Flow
+from jaxseir.model.spec import with_theorems
+from jaxseir.model.theorems import Theorem, at_most_one
 from jaxseir.models.common import vital_seir
-from jaxseir.models.theorems import Theorem, at_most_one
 
 
 def _incidence(t: Any, y: Any, p: Any) -> jax.Array:
@@ -67,7 +68,7 @@ def seir_ratio(**defaults: Any) -> Model:
 
     The paper has no numerical example, so the defaults are ours.
     """
-    return vital_seir(
+    model = vital_seir(
         _INFECTION,
         {
             "k": (1.5, "transmission rate"),
@@ -83,4 +84,5 @@ def seir_ratio(**defaults: Any) -> Model:
             "Nonlinear Incidence Rate, J. Appl. Math. Phys. 5:2311 (2017), "
             "doi:10.4236/jamp.2017.512188"
         ),
-    )._with_theorems(*_THEOREMS)
+    )
+    return with_theorems(model, *_THEOREMS)

@@ -4,8 +4,9 @@ from typing import Any
 
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Flow
+from jaxseir.model.spec import with_theorems
+from jaxseir.model.theorems import Theorem, at_most_one
 from jaxseir.models.common import RECRUITMENT, build, deaths, linear
-from jaxseir.models.theorems import Theorem, at_most_one
 
 _COMPARTMENTS = {
     "S": (0.79, "susceptible"),
@@ -62,7 +63,7 @@ def seis_saturated(**defaults: Any) -> Model:
     The defaults are the paper's second example. Its Greek letters are lost in our copy, so we read
     the numbers in the order in which the text introduces the symbols, and choose m = 0.5.
     """
-    return build(
+    model = build(
         _COMPARTMENTS,
         _PARAMETERS,
         defaults,
@@ -74,4 +75,5 @@ def seis_saturated(**defaults: Any) -> Model:
             "A paper on an SEIS model with saturated incidence, of which our copy has no title or "
             "authors. The incidence is that of Capasso and Serio, Math. Biosci. 42:43 (1978)"
         ),
-    )._with_theorems(_DIES_OUT)
+    )
+    return with_theorems(model, _DIES_OUT)

@@ -1,1 +1,34 @@
-"""Figures of results. Each result's `plot()` calls one of these."""
+"""Figures of results. Each module is imported when its first figure is asked for."""
+
+import pkgutil
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_FIGURES = {
+    "Analysis": "phase:plot_analysis",
+    "Backtest": "fit:plot_backtest",
+    "Comparison": "ensemble:plot_comparison",
+    "ControlPlan": "control:plot_plan",
+    "Counts": "counts:plot_counts",
+    "Diagram": "bifurcation:plot_diagram",
+    "Ensemble": "ensemble:plot_ensemble",
+    "Fit": "fit:plot_fit",
+    "Fits": "fit:plot_fits",
+    "Forecast": "fit:plot_forecast",
+    "Identifiability": "sensitivity:plot_identifiability",
+    "LyapunovCheck": "analysis:plot_lyapunov",
+    "ParameterMap": "analysis:plot_map",
+    "Profile": "fit_intervals:plot_profile",
+    "Run": "series:plot_run",
+    "Samples": "fit_intervals:plot_samples",
+    "Sensitivity": "sensitivity:plot_sensitivity",
+    "Sobol": "sobol:plot_sobol",
+    "Threshold": "sensitivity:plot_threshold",
+}
+
+
+def draw(result: object, *arguments: object, **keywords: object) -> "Figure":
+    name = next(kind.__name__ for kind in type(result).__mro__ if kind.__name__ in _FIGURES)
+    return pkgutil.resolve_name(f"{__name__}.{_FIGURES[name]}")(result, *arguments, **keywords)

@@ -1,33 +1,47 @@
-"""A user's values, times and outputs, checked before any work starts."""
+"""A user's values as a batch of members, checked before any work starts."""
 
-import contextlib
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import DTypeLike
 
-from jaxseir.core.errors import InputError, unknown_name, warn
-from jaxseir.model.checks import as_numbers, check_bounds, check_value_names
+from jaxseir.core.errors import Code, InputError, in_field, warn
+from jaxseir.core.machine import check_memory
+from jaxseir.core.options import SolveOptions
 from jaxseir.model.contacts import check_contacts
-from jaxseir.model.dynamics import USE_FORMULA, initial_state
+from jaxseir.model.dynamics import as_values, initial_state, parameters
+from jaxseir.model.layout import USE_FORMULA, pack
 from jaxseir.model.model import Model
-from jaxseir.model.parts import Values
-from jaxseir.runtime.devices import check_memory
-from jaxseir.runtime.mapping import map_members
+from jaxseir.model.parts import Quantity, State, Values
+from jaxseir.model.spec import layout_of
+from jaxseir.model.transforms import event_values, template
+from jaxseir.model.values import as_numbers, check_bounds, check_value_names
+from jaxseir.runtime.mapping import Arrays, OnProgress, map_members
 
-FLOAT32_SPREAD = 5e5
+Shared = TypeVar("Shared")
+Result = TypeVar("Result")
+
+FLOAT32_RANGE = 5e5
+_ANY_MEMBER = ".any"
+"""Counts the members of a batch in which they all agree."""
 
 
 @dataclass(frozen=True)
 class Batch:
-    """Every value of a model. Each array's first axis counts members, or is 1 if all agree."""
+    """Every value of a model. Each array's first axis counts members, or is 1 if all agree.
+
+    The members of a `separate` batch are single runs, each to come out as it would by itself.
+    """
 
     shape: tuple[int, ...]
-    members: dict[str, np.ndarray]
+    members: Arrays
+    separate: bool = False
 
     @property
     def size(self) -> int:
@@ -49,31 +63,35 @@ class Batch:
         return array.reshape((*self.shape, *array.shape[1:]))
 
 
+@in_field("values")
 def as_batch(model: Model, values: Values | None, *, drawn: Iterable[str] = ()) -> Batch:
     """Check and broadcast `values`. Out of bounds is an error, but `drawn` ones just fail."""
-    given = as_mapping(values)
+    given, layout = as_mapping(values), layout_of(model)
     check_value_names(model, given)
     drawn = set(drawn)
     arrays = {name: _as_array(model, name, value, name in drawn) for name, value in given.items()}
-    leading = {name: a.shape[: a.ndim - len(model._shapes[name])] for name, a in arrays.items()}
+    leading = {name: a.shape[: a.ndim - len(layout.shapes[name])] for name, a in arrays.items()}
     try:
         shape = np.broadcast_shapes(*set(leading.values()))
     except ValueError:
         listed = ", ".join(f"{name} {axes}" for name, axes in leading.items() if axes)
         raise InputError(
             f"the batch shapes do not broadcast: {listed}. For every combination of two values, "
-            "give one of them a new axis, as in beta[:, None]"
+            "give one of them a new axis, as in beta[:, None]",
+            code=Code.WRONG_SHAPE,
         ) from None
     count = math.prod(shape)
     if count == 0:
-        raise InputError("the batch is empty: one of the values has no entries")
+        raise InputError(
+            "the batch is empty: one of the values has no entries", code=Code.WRONG_SHAPE
+        )
     check_contacts(model, arrays)
     varied = [name for name, axes in leading.items() if math.prod(axes) > 1]
-    width = sum(math.prod(model._shapes[name]) for name in varied)
+    width = sum(math.prod(layout.shapes[name]) for name in varied)
     check_memory(8.0 * count * width, f"the values of {count:,} members")
     members = {}
-    for name, declared in model._shapes.items():
-        default = model._defaults[name]
+    for name, declared in layout.shapes.items():
+        default = layout.defaults[name]
         array = arrays.get(name, USE_FORMULA if callable(default) else default)
         if name in varied:
             members[name] = np.broadcast_to(array, shape + declared).reshape(count, *declared)
@@ -83,72 +101,69 @@ def as_batch(model: Model, values: Values | None, *, drawn: Iterable[str] = ()) 
     return Batch(shape, members)
 
 
-def as_mapping(values: Any) -> dict[str, Any]:
+def as_mapping(values: Values | None) -> dict[str, Quantity]:
     """Values as a dict. The columns of a data frame are values too."""
     if values is None:
         return {}
     if not isinstance(values, Mapping) and not hasattr(values, "keys"):
-        raise InputError(f"values must map names to numbers, as in {{'beta': 0.3}}: {values!r:.60}")
+        raise InputError(
+            f"values must map names to numbers, as in {{'beta': 0.3}}: {values!r:.60}",
+            code=Code.WRONG_TYPE,
+            field="values",
+        )
     return dict(values)
 
 
-def as_times(times: Any, start: Any = None) -> tuple[np.ndarray, float]:
-    """The output times and the start of the run."""
-    times = as_numbers("times", times, {})
-    if times.ndim == 0 and start is None:
-        raise InputError(
-            "the run starts at the first of the times, so it would end at once. "
-            f"Give them as a list, such as [0, {times:g}]"
-        )
-    times = np.atleast_1d(times).copy()
-    if times.ndim != 1 or times.size == 0:
-        raise InputError(f"times must be a list of at least one number, not of shape {times.shape}")
-    if not np.isfinite(times).all():
-        raise InputError("times must be finite, but hold NaN or infinity")
-    if (backwards := np.flatnonzero(times[1:] <= times[:-1])).size:
-        at = backwards[0]
-        raise InputError(f"times must be increasing, but {times[at + 1]:g} follows {times[at]:g}")
-    first = times[0] if start is None else as_numbers("start", start, {})
-    if first.ndim or not -np.inf < first <= times[0]:
-        raise InputError(f"start must be one number, no later than the first time ({times[0]:g})")
-    return times, float(first)
+def map_batch(
+    function: Callable[[Model, Values, Shared], Result],
+    model: Model,
+    batch: Batch,
+    shared: Shared = None,
+    options: SolveOptions | None = None,
+    *,
+    on_progress: OnProgress = None,
+) -> Result:
+    """`function(model, values, shared)` of each member, as in `map_members`.
+
+    The function is given the model's `template`, so models that differ in numbers alone share one
+    program. `values` has all that the template needs, and whatever else the batch holds.
+    """
+    own, common = split(model, batch)
+    member = partial(_with_model, function, template(model))
+    return map_members(member, own, (common, shared), options, on_progress=on_progress)
 
 
-def as_outputs(model: Model, outputs: str | Iterable[str] | None) -> tuple[str, ...]:
-    """The names of the outputs, by default all compartments."""
-    if outputs is None:
-        return tuple(model.compartments)
-    names = (outputs,) if isinstance(outputs, str) else tuple(dict.fromkeys(outputs))
-    known = [*model.compartments, *model._flow_names, *model.definitions]
-    known += ["Rt"] if model.infected else []
-    for name in names:
-        if name == "Rt" and name not in known:
-            raise InputError("Rt needs to know which compartments are `infected`")
-        if name not in known:
-            raise unknown_name("output", name, known)
-    if not names:
-        raise InputError("outputs is empty: name a compartment, a flow or a definition")
-    return names
+def split(model: Model, batch: Batch, varied: Container[str] = ()) -> tuple[Arrays, Arrays]:
+    """The values that each member has its own of, and those that all share, with the events'.
+
+    A matrix that all members have stays one matrix, so that mixing is one matrix product.
+    """
+    members = batch.members
+    common = {k: a[0] for k, a in members.items() if a.ndim > 2 and len(a) == 1 and k not in varied}
+    own = {name: array for name, array in members.items() if name not in common}
+    if all(len(array) != batch.size for array in own.values()):
+        own[_ANY_MEMBER] = np.zeros(batch.size)
+    return own, event_values(model) | common
 
 
-def as_dtype(dtype: Any) -> np.dtype:
-    with contextlib.suppress(TypeError):
-        if np.dtype(dtype) in (np.float32, np.float64):
-            return np.dtype(dtype)
-    raise InputError(f"dtype must be 'float64' or 'float32', not {dtype!r:.40}")
+def resolved(model: Model, batch: Batch, names: Iterable[str]) -> Arrays:
+    """Each member's value of these names, with formulas worked out."""
+    layout, names = layout_of(model), tuple(names)
+    formulas = tuple(name for name in names if callable(layout.defaults[name]))
+    found = batch.members | (
+        map_batch(partial(_worked_out, formulas), model, batch) if formulas else {}
+    )
+    return {
+        name: np.broadcast_to(found[name], (batch.size, *layout.shapes[name])) for name in names
+    }
 
 
-def check_float32(model: Model, batch: Batch, dtype: np.dtype) -> None:
+def check_float32(model: Model, batch: Batch, dtype: DTypeLike) -> None:
     """Warn if a member's smallest occupied compartment is lost beside its largest."""
-    if dtype != np.float32:
+    if np.dtype(dtype) != np.float32:
         return
-
-    def spread(values: Values, _: None) -> jax.Array:
-        sizes = jnp.abs(jnp.stack(list(initial_state(model, values).values())))
-        return jnp.max(sizes) / jnp.min(jnp.where(sizes > 0, sizes, jnp.inf))
-
-    widest = np.nanmax(map_members(("spread", model._structure), spread, batch.members), initial=0)
-    if widest > FLOAT32_SPREAD:
+    widest = np.nanmax(map_batch(_range_of_levels, model, batch), initial=0)
+    if widest > FLOAT32_RANGE:
         warn(
             f"float32 would lose the seed: the largest initial value is {widest:.1g} times the "
             "smallest, so early changes in it round away. Use float64"
@@ -157,21 +172,26 @@ def check_float32(model: Model, batch: Batch, dtype: np.dtype) -> None:
 
 def with_declared_shape(model: Model, name: str, shape: tuple[int, ...]) -> tuple[int, ...]:
     """The shape that a given value broadcasts to: its batch axes, then its declared ones."""
-    declared = model._shapes[name]
+    declared = layout_of(model).shapes[name]
     own = shape[max(len(shape) - len(declared), 0) :]
-    whole_axes = len(own) in (0, len(declared)) or declared == model._group_shape
+    whole_axes = (
+        len(own) in (0, len(declared))
+        or declared == layout_of(model).group_shape
+        or name in layout_of(model).axes
+    )
     if not whole_axes or any(
         a not in (1, b) for a, b in zip(own[::-1], declared[::-1], strict=False)
     ):
         raise InputError(
             f"{name!r} has the shape {declared} in the model, but was given {shape}. "
-            "Batch axes go in front"
+            "Batch axes go in front",
+            code=Code.WRONG_SHAPE,
         )
     return shape[: len(shape) - len(own)] + declared
 
 
-def _as_array(model: Model, name: str, value: Any, drawn: bool) -> np.ndarray:
-    declared, (low, high) = model._shapes[name], model._limits[name]
+def _as_array(model: Model, name: str, value: Quantity, drawn: bool) -> np.ndarray:
+    declared, (low, high) = layout_of(model).shapes[name], layout_of(model).bounds[name]
     # On a plain number, NumPy's checks would cost more than a small solve does.
     if (
         isinstance(value, float | int)
@@ -183,18 +203,38 @@ def _as_array(model: Model, name: str, value: Any, drawn: bool) -> np.ndarray:
     if isinstance(value, Mapping) and not declared:
         raise InputError(
             f"{name!r} is one number for all groups. To give it by group, declare it so: "
-            f"model.with_parameters({name}={{...}})"
+            f"model.with_parameters({name}={{...}})",
+            code=Code.WRONG_SHAPE,
         )
     if not drawn:
         check_bounds(model, name, array)
-        if not declared and array.shape == model._group_shape and array.size > 1:
+        if not declared and array.shape == layout_of(model).group_shape and array.size > 1:
             warn(
                 f"{name!r} is one number for all groups, so its {array.size} values make a "
                 f"batch. For a value a group, use model.with_parameters({name}=[...])"
             )
     shape = with_declared_shape(model, name, array.shape)
     if not drawn and shape == declared and not np.isfinite(array).all():
-        raise InputError(f"{name!r} must be finite, but is NaN or infinite")
-    if callable(model._defaults[name]):
+        raise InputError(f"{name!r} must be finite, but is NaN or infinite", code=Code.OUT_OF_RANGE)
+    if callable(layout_of(model).defaults[name]):
         array = np.where(array == USE_FORMULA, np.nan, array)
     return np.broadcast_to(array, shape) if shape != array.shape else array
+
+
+def _with_model(
+    function: Callable[[Model, Values, Shared], Result],
+    model: Model,
+    own: State,
+    shared: tuple[State, Shared],
+) -> Result:
+    return function(model, shared[0] | own, shared[1])
+
+
+def _worked_out(names: tuple[str, ...], model: Model, values: Values, _: None) -> State:
+    p, initial = parameters(model, values), as_values(model, initial_state(model, values))
+    return {name: initial[name] if name in initial else p[name] for name in names}
+
+
+def _range_of_levels(model: Model, values: Values, _: None) -> jax.Array:
+    sizes = jnp.abs(pack(initial_state(model, values), layout_of(model).states))
+    return jnp.max(sizes) / jnp.min(jnp.where(sizes > 0, sizes, jnp.inf))

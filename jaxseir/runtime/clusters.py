@@ -1,8 +1,6 @@
 """Map a function over Dask's long-lived workers."""
 
 import ctypes
-import dataclasses
-import io
 import logging
 import os
 import pickle
@@ -11,18 +9,24 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from functools import cache, lru_cache
-from typing import Any
+from typing import TYPE_CHECKING, TypeVar
 
 from jaxseir import __version__
-from jaxseir.core.errors import InputError, SolveError, import_extra
-from jaxseir.model.model import Model
+from jaxseir.core.errors import Code, InputError, SolveError, import_extra
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
+Item = TypeVar("Item")
+Shared = TypeVar("Shared")
+Result = TypeVar("Result")
 
 CONNECT_SECONDS = 10
 TASKS_A_THREAD = 3
 
 
 @contextmanager
-def connect(address: str) -> Iterator[Any]:
+def connect(address: str) -> Iterator["Client"]:
     """A client of the scheduler at `address`, or of the one that a scheduler file describes."""
     distributed = import_extra("distributed", "cluster")
     where = {"scheduler_file" if address.endswith(".json") else "address": address}
@@ -31,26 +35,32 @@ def connect(address: str) -> Iterator[Any]:
             open(address).close()  # Dask would wait for ever for a missing file.
         client = distributed.Client(**where, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError) as error:
-        raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from None
+        raise InputError(
+            f"cannot reach a Dask scheduler at {address}: {error}", field="scheduler"
+        ) from None
     with client:
         yield client
 
 
-def cluster_threads(client: Any) -> int:
+def cluster_threads(client: "Client") -> int:
     """The tasks that the cluster can run at once."""
     if not isinstance(client, import_extra("distributed", "cluster").Client):
-        raise InputError(f"client must be a dask.distributed.Client, not {client!r:.60}")
+        raise InputError(
+            f"client must be a dask.distributed.Client, not {client!r:.60}",
+            code=Code.WRONG_TYPE,
+            field="client",
+        )
     if client.status != "running":
-        raise InputError(f"the Dask client is {client.status}")
+        raise InputError(f"the Dask client is {client.status}", field="client")
     return sum(client.nthreads().values())
 
 
 def cluster_map(
-    client: Any,
-    function: Callable[[Any, Any], Any],
-    items: Iterable[Any],
-    shared: Any,
-    on_result: Callable[[int, Any], None],
+    client: "Client",
+    function: Callable[[Item, Shared], Result],
+    items: Iterable[Item],
+    shared: Shared,
+    on_result: Callable[[int, Result], None],
 ) -> None:
     """Run `function(item, shared)` on the workers, and `on_result(index, result)` here, in order.
 
@@ -62,7 +72,7 @@ def cluster_map(
         logging.getLogger("jaxseir").warning("The Dask cluster has no worker yet. Waiting for one")
     # Unlike scattered data, a task's result is made again if the workers that hold it die.
     payload = client.submit(bytes, _dumps((function, shared)), pure=False)
-    waiting: deque[tuple[int, Any]] = deque()
+    waiting: deque[tuple[int, Future]] = deque()
 
     def collect() -> None:
         index, future = waiting[0]
@@ -91,7 +101,7 @@ def cluster_map(
                 client.cancel([future for _, future in waiting])
 
 
-def _run(version: str, payload: bytes, item: Any) -> Any:
+def _run(version: str, payload: bytes, item: object) -> object:
     if version != __version__:
         raise InputError(f"a Dask worker has jaxseir {__version__}, but this is {version}")
     _reuse_freed_memory()
@@ -113,29 +123,12 @@ def _reuse_freed_memory() -> None:
             mallopt(mmap_threshold, 2**25)
 
 
-def _dumps(thing: Any) -> bytes:
-    cloudpickle = import_extra("cloudpickle", "cluster")
-
-    class Pickler(cloudpickle.Pickler):
-        def reducer_override(self, thing: Any) -> Any:
-            if not isinstance(thing, Model):
-                return super().reducer_override(thing)
-            fields = {field.name: getattr(thing, field.name) for field in dataclasses.fields(thing)}
-            return _model, (cloudpickle.dumps(fields),)
-
+def _dumps(thing: object) -> bytes:
     try:
-        Pickler(file := io.BytesIO()).dump(thing)
+        return import_extra("cloudpickle", "cluster").dumps(thing)
     except (pickle.PicklingError, TypeError) as error:
-        raise InputError(f"the model cannot be sent to Dask's workers: {error}") from None
-    return file.getvalue()
+        message = f"the model cannot be sent to Dask's workers: {error}"
+        raise InputError(message, code=Code.UNSUPPORTED, field="model") from None
 
 
 _loads = lru_cache(maxsize=4)(pickle.loads)
-
-
-@lru_cache(maxsize=32)
-def _model(fields: bytes) -> Model:
-    """Programs are cached by the identity of a model's functions, so a worker keeps its copy."""
-    model = object.__new__(Model)
-    vars(model).update(pickle.loads(fields))
-    return model

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from jaxseir.core.errors import InputError
-from jaxseir.model.checks import as_count
-from jaxseir.runtime import devices as machine
-from jaxseir.runtime import mapping as blocks
+from jaxseir.core.machine import cores
+from jaxseir.core.options import as_count
+from jaxseir.runtime import keyed as blocks
+from jaxseir.runtime.devices import block_memory, devices
 
 CPU_CHUNK_BYTES = 2**23
 CPU_CHUNK = 4096
@@ -40,10 +41,10 @@ class Crew:
     """Threads of this process: by default one for each core, or for each accelerator."""
 
     def __init__(self, device: Any = None, workers: int | None = None) -> None:
-        self.devices = machine.devices(device)
+        self.devices = devices(device)
         self.on_cpu = self.devices[0].platform == "cpu"
         # An accelerator gets two, so that one reduces while the other solves.
-        usual = max(machine.cores(), len(self.devices)) if self.on_cpu else 2 * len(self.devices)
+        usual = max(cores(), len(self.devices)) if self.on_cpu else 2 * len(self.devices)
         self.threads = usual if workers is None else as_count("workers", workers, 1, 1024)
         # Kept between maps, since the allocator holds on to memory for each thread that has run.
         self._pool = ThreadPoolExecutor(self.threads)
@@ -58,7 +59,7 @@ class Crew:
         """The members that fit in a CPU's cache, or in a share of an accelerator's memory."""
         if self.on_cpu:
             return min(CPU_CHUNK_BYTES // member_bytes, CPU_CHUNK)
-        return min(min(map(machine.block_memory, self.devices)) // member_bytes, ACCELERATOR_CHUNK)
+        return min(min(map(block_memory, self.devices)) // member_bytes, ACCELERATOR_CHUNK)
 
     def map(
         self,

@@ -3,21 +3,23 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxseir.core.display import Summarised, columns, number
+from jaxseir.core.display import columns, number
 from jaxseir.core.errors import InputError, import_extra, unknown_name
-from jaxseir.core.records import plain, revive
+from jaxseir.core.figures import figure_of
+from jaxseir.core.records import Record, plain, revive
+from jaxseir.core.results import Result
 
 if TYPE_CHECKING:
-    import pandas as pd
+    import xarray
     from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Run(Summarised):
+class Run(Result):
     """Trajectories by name. `run["I"]` has the shape `(*batch, replicate, time, *groups)`.
 
     Attributes:
@@ -29,6 +31,7 @@ class Run(Summarised):
         groups: The labels of each axis of groups.
         flows: Which outputs are flows, and so give the amount moved since the previous time.
         stochastic: Whether the last batch axis counts replicates.
+        backend: The back end that ran it.
     """
 
     name: str
@@ -42,6 +45,7 @@ class Run(Summarised):
     groups: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     flows: tuple[str, ...] = ()
     stochastic: bool = False
+    backend: str = "xla"
 
     def __getitem__(self, name: str) -> np.ndarray:
         if name not in self.outputs:
@@ -57,7 +61,7 @@ class Run(Summarised):
         return self._outcome == 0
 
     @cached_property
-    def status(self) -> Any:
+    def status(self) -> np.ndarray | str:
         """For each member `"ok"`, or why it failed and what to try."""
         status = np.array(self._messages, dtype=object)[self._outcome.ravel()]
         status[np.ravel(self.stiff & self.ok)] = "ok (stiff: solved again by an implicit solver)"
@@ -76,13 +80,11 @@ class Run(Summarised):
             groups={k: v for k, v in self.groups.items() if axis not in (None, k)},
         )
 
-    def to_frame(self) -> "pd.DataFrame":
-        """A tidy table: one row for each member, time and group, and a column for each output."""
-        import pandas as pd
-
+    def _table(self) -> dict[str, np.ndarray]:
+        """One row for each member, time and group, and a column for each output."""
         axes = self._axes()
         shape = tuple(map(len, axes.values()))
-        table: dict[str, Any] = {}
+        table = {}
         for at, (axis, labels) in enumerate(axes.items()):
             spread = np.reshape(labels, [-1 if other == at else 1 for other in range(len(shape))])
             table[axis] = np.broadcast_to(spread, shape).ravel()
@@ -93,9 +95,9 @@ class Run(Summarised):
                 )
             spread = array.reshape(array.shape + (1,) * (len(shape) - array.ndim))
             table[name] = np.broadcast_to(spread, shape).ravel()
-        return pd.DataFrame(table)
+        return table
 
-    def to_xarray(self) -> Any:
+    def to_xarray(self) -> "xarray.Dataset":
         """An `xarray.Dataset` with labelled axes. Needs the `xarray` extra."""
         axes = self._axes()
         names = list(axes)
@@ -106,13 +108,13 @@ class Run(Summarised):
             variables, coordinates, {"model": self.name}
         )
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Record:
         """Plain data for JSON, in which a failed number is None."""
         shown = ("name", "times", "outputs", "ok", "status", "stiff", "final", "groups", "flows")
-        return plain({name: getattr(self, name) for name in (*shown, "stochastic")})
+        return plain({name: getattr(self, name) for name in (*shown, "stochastic", "backend")})
 
     @classmethod
-    def from_dict(cls, data: Mapping[str, Any]) -> "Run":
+    def from_dict(cls, data: Record) -> "Run":
         """The run that `to_dict` gave."""
         status = np.where(data["ok"], "ok", data["status"])
         messages = tuple(dict.fromkeys(["ok", *status.ravel().tolist()]))
@@ -121,9 +123,7 @@ class Run(Summarised):
 
     def plot(self, *outputs: str) -> "Figure":
         """The outputs over time, by default all. A large batch is drawn as a median and bands."""
-        from jaxseir.plot.series import plot_run
-
-        return plot_run(self, outputs)
+        return figure_of(self, outputs)
 
     def summary(self) -> str:
         span = f"{len(self.times)} times from {number(self.times[0])} to {number(self.times[-1])}"
@@ -145,7 +145,7 @@ class Run(Summarised):
         pairs = zip(counts[1:], self._messages[1:], strict=True)
         return [f"{count:,} failed: {message}" for count, message in pairs if count]
 
-    def _row(self, name: str) -> tuple[Any, ...]:
+    def _row(self, name: str) -> tuple[object, ...]:
         curves = self[name].reshape(self.ok.size, len(self.times), -1)
         curve = curves.mean(0, where=np.reshape(self.ok, (-1, 1, 1))).sum(-1)
         return name, curve[0], curve[-1], curve.max(), self.times[curve.argmax()]
@@ -153,7 +153,7 @@ class Run(Summarised):
     def _by_group(self, name: str) -> bool:
         return self[name].ndim > self.ok.ndim + 1
 
-    def _axes(self) -> dict[str, Any]:
+    def _axes(self) -> dict[str, np.ndarray | tuple[str, ...]]:
         batch = self.ok.ndim - self.stochastic
         names = ["member"] if batch == 1 else [f"member_{at}" for at in range(batch)]
         names += ["replicate"] if self.stochastic else []

@@ -2,43 +2,44 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
-from jaxseir.core.errors import InputError, SolveError, warn
+from jaxseir.core import options as o
+from jaxseir.core.errors import Code, InputError, SolveError, warn
+from jaxseir.core.machine import check_memory
 from jaxseir.core.progress import Progress, tracking
 from jaxseir.formats import ModelLike, load_model
-from jaxseir.integrate import controller as control
-from jaxseir.integrate import solvers
-from jaxseir.integrate.member import Plan
-from jaxseir.integrate.status import outcomes
-from jaxseir.integrate.stochastic import sample_batch
-from jaxseir.model.checks import as_count
+from jaxseir.model.model import Model
 from jaxseir.model.parts import Values
-from jaxseir.runtime import devices as machine
-from jaxseir.runtime.batches import Batch, as_batch, as_dtype, as_outputs, as_times, check_float32
+from jaxseir.model.spec import layout_of
+from jaxseir.runtime.batches import Batch, as_batch, check_float32
+from jaxseir.simulation.outcomes import outcomes
 from jaxseir.simulation.run import Run
-from jaxseir.simulation.solve import Solved, solve_batch
+from jaxseir.simulation.saving import Save, as_outputs, as_times
+from jaxseir.simulation.solve import Solved, solve
 
 
 def simulate(
     model: ModelLike,
     values: Values | None = None,
     *,
-    times: Any,
+    times: ArrayLike,
     outputs: str | Iterable[str] | None = None,
     start: float | None = None,
     rtol: float | None = None,
     atol: float | None = None,
-    solver: Any = "auto",
+    solver: o.SolverLike = o.SOLVER.default,
     max_steps: int | None = None,
     stochastic: bool = False,
     replicates: int | None = None,
     seed: int | None = None,
     step: float | None = None,
-    dtype: Any = "float64",
-    device: Any = None,
+    dtype: DTypeLike = o.DTYPE.default,
+    device: o.DeviceLike = None,
+    backend: str = o.BACKEND.default,
     progress: Progress = False,
 ) -> Run:
     """Solve a model for one set of values, or for a batch of them.
@@ -55,60 +56,56 @@ def simulate(
         rtol: Relative tolerance, by default 1e-7.
         atol: Absolute tolerance, by default `rtol` times the smallest positive initial value.
         solver: A diffrax solver or its name. `"auto"` is Tsit5, then Kvaerno5 for stiff members.
-        max_steps: The steps that a member may take between output times, in all.
-        stochastic: Run the flows as whole people, by Euler-multinomial steps.
+        max_steps: The steps that a member may take.
+        stochastic: Run the flows as discrete counts, by Euler-multinomial steps.
         replicates: Stochastic runs of each member, by default 1.
-        seed: Makes a stochastic run repeatable.
+        seed: Makes a stochastic run repeatable. None draws a fresh one.
         step: The length of a stochastic step, by default set from the model's rates.
         dtype: `"float64"` or `"float32"`.
         device: `"cpu"`, `"gpu"` or JAX devices. By default, all of JAX's default kind.
+        backend: What runs the solve. `JAXSEIR_BACKEND` sets the default.
         progress: True for a bar, or a function of `(done, total)`.
     """
     model = load_model(model)
-    plan = Plan(model, as_outputs(model, outputs), solvers.as_solver(solver))
-    times, start = as_times(times, start)
-    dtype = as_dtype(dtype)
-    accuracy = control.accuracy(rtol, atol, max_steps, single_precision=dtype == np.float32)
+    outputs = as_outputs(model, outputs)
+    save = Save(*as_times(times, start), outputs)
+    options = o.SolveOptions.checked(
+        rtol, atol, solver, max_steps, dtype=dtype, device=device, backend=backend
+    )
     batch = as_batch(model, values)
     if stochastic:
-        batch = batch.repeated(
-            1 if replicates is None else as_count("replicates", replicates, 1, 2**32)
-        )
+        batch = batch.repeated(o.REPLICATES.check(replicates) or 1)
+        options = replace(options, stochastic=o.Stochastic(o.as_seed(seed), o.STEP.check(step)))
     elif (replicates, seed, step) != (None, None, None):
-        raise InputError("replicates, seed and step need stochastic=True")
-    numbers = len(times) * len(plan.outputs) * math.prod(model._group_shape)
-    machine.check_memory(batch.size * numbers * dtype.itemsize, f"{batch.size:,} members' outputs")
-    check_float32(model, batch, dtype)
+        message = "replicates, seed and step need stochastic=True"
+        raise InputError(message, code=Code.CONFLICT, field="stochastic")
+    numbers = batch.size * len(save.times) * len(outputs) * math.prod(layout_of(model).group_shape)
+    check_memory(numbers * np.dtype(options.dtype).itemsize, f"{batch.size:,} members' outputs")
+    check_float32(model, batch, options.dtype)
 
     with tracking(progress, "simulating", batch.size) as advance:
-        placement = {"dtype": dtype, "device": device, "on_progress": advance}
-        if stochastic:
-            solved = sample_batch(plan, batch, times, start, accuracy, seed, step, **placement)
-        else:
-            auto = isinstance(solver, str) and solver == "auto"
-            solved = solve_batch(plan, batch, times, start, accuracy, auto=auto, **placement)
-    run = as_run(plan, batch, times, solved, stochastic)
+        solved = solve(model, batch, save, options, on_progress=advance)
+    run = as_run(model, batch, save, solved, stochastic)
     if not batch.shape and not run.ok:
-        raise SolveError(f"{model.name} failed at t = {solved.result.reached[0]:g}: {run.status}")
+        raise SolveError(f"{model.name} failed at t = {solved.reached[0]:g}: {run.status}")
     if failures := run._failures():
         warn(f"of {batch.size:,} members, {'; '.join(failures)}. See run.ok and run.status")
     return run
 
 
-def as_run(
-    plan: Plan, batch: Batch, times: np.ndarray, solved: Solved, stochastic: bool = False
-) -> Run:
-    model, solution = plan.model, solved.result
-    outcome, messages = outcomes(model, solution.status, solution.culprit)
+def as_run(model: Model, batch: Batch, save: Save, solved: Solved, stochastic: bool = False) -> Run:
+    outcome, messages = outcomes(model, solved.status, solved.culprit)
+    layout = layout_of(model)
     return Run(
         name=model.name,
-        times=times,
-        outputs={name: batch.unflatten(solution.outputs[name]) for name in plan.outputs},
-        final={name: batch.unflatten(solution.final[name])[()] for name in model._states},
+        times=np.asarray(save.times),
+        outputs={name: batch.unflatten(solved.outputs[name]) for name in save.outputs},
+        final={name: batch.unflatten(solved.final[name])[()] for name in layout.states},
         stiff=batch.unflatten(solved.stiff)[()],
         _outcome=batch.unflatten(outcome)[()],
         _messages=messages,
         groups={axis: tuple(labels) for axis, labels in model.groups.items()},
-        flows=tuple(name for name in plan.outputs if name in model._flow_names),
+        flows=tuple(name for name in save.outputs if name in layout.flows),
         stochastic=stochastic,
+        backend=solved.backend,
     )

@@ -1,79 +1,291 @@
-"""Solve a batch, and solve again with an implicit solver the members that prove stiff."""
+"""`solve`: the verbs' only way to the trajectories of a batch."""
 
-from collections.abc import Callable, Hashable
+import math
+import threading
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from functools import partial
+from operator import itemgetter
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxseir.integrate import solvers
+from jaxseir.core.machine import check_memory
+from jaxseir.core.options import SolveOptions, StepBudget
 from jaxseir.integrate.controller import Accuracy
-from jaxseir.integrate.member import Plan, Solution, solve_member
+from jaxseir.integrate.derivatives import solve_for_derivatives
+from jaxseir.integrate.member import Plan, solve_member
+from jaxseir.integrate.member import Solution as Solution
+from jaxseir.integrate.solvers import as_solver
 from jaxseir.integrate.status import MAYBE_STIFF
-from jaxseir.model.parts import Values
-from jaxseir.runtime.batches import Batch
-from jaxseir.runtime.mapping import map_members
-from jaxseir.simulation.underflow import flag_lost_infections
+from jaxseir.integrate.status import Status as Status
+from jaxseir.integrate.stochastic import sample_member
+from jaxseir.model.dynamics import output_shape
+from jaxseir.model.layout import Shape
+from jaxseir.model.model import Model
+from jaxseir.model.parts import State, Values
+from jaxseir.model.spec import layout_of
+from jaxseir.model.transforms import nudged, template
+from jaxseir.runtime.batches import Batch, split
+from jaxseir.runtime.devices import devices
+from jaxseir.runtime.mapping import Arrays, OnProgress, map_in_lanes
+from jaxseir.runtime.programs import precision
+from jaxseir.simulation import jacobians, stochastic
+from jaxseir.simulation.saving import Reduced, Save
+from jaxseir.simulation.traceable import plan_for
+from jaxseir.simulation.underflow import lost_infections
 
-IMPLICIT_STEPS = 100_000.0
+START = ".start"
+"""In `wrt`: the start of the run, with any output time that is at the start."""
+SHIFT = ".shift"
+"""In `wrt`: an amount that is added to every output time after the start."""
+_TIMES = ".times"
+
+IMPLICIT_STEPS = 100_000
+LANES, LANES_WITH_DERIVATIVES = 64, 16
+# A row in reverse costs about as much as this many columns, and takes longer to compile.
+ROW_COST = 32
+# Events nest one checkpointed loop in another. This many columns are solved while that compiles.
+EVENTFUL_COLUMNS = 20_000
 
 
-class Solved(NamedTuple):
-    """NumPy arrays whose first axis counts members, and which members were solved again."""
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """NumPy arrays whose first axis counts members. Numbers are NaN from a failure on.
 
-    result: Any
-    stiff: np.ndarray
-
-
-@dataclass(frozen=True)
-class Task:
-    """What to compute for each member: `compute(plan, values, times, start, accuracy)`.
-
-    Its result is a named tuple with a `status`. `key` stands for `compute` in the cache.
+    Attributes:
+        outputs: The saved outputs, or the results of `save.reduce`.
+        jacobian: `jacobian[output][value]`, with the axes of both.
+        extra: What `save.reduce` gave besides its results.
+        culprit: With `status`, what `outcomes` needs to say why a member failed.
+        reached: The time that a member got to.
+        stiff: Which members were solved again by an implicit solver.
+        options: Those to solve a batch like this one with: in the mode that was chosen, and with
+            an implicit solver if any member needed one.
     """
 
-    key: Hashable
-    compute: Callable[[Plan, Values, Any, Any, Accuracy], Any]
+    outputs: Arrays
+    jacobian: dict[str, Arrays]
+    extra: Arrays
+    final: Arrays
+    peaks: Arrays
+    peak_times: Arrays
+    status: np.ndarray
+    culprit: np.ndarray
+    reached: np.ndarray
+    stiff: np.ndarray
+    options: SolveOptions
+    backend: str
+
+    def take(self, index: slice | np.ndarray) -> "Solved":
+        arrays = {k: v for k, v in vars(self).items() if k not in ("options", "backend")}
+        return replace(self, **jax.tree.map(itemgetter(index), arrays))
 
 
-TRAJECTORY = Task("trajectory", solve_member)
-
-
-def solve_batch(
-    plan: Plan,
+def solve(
+    model: Model,
     batch: Batch,
-    times: np.ndarray,
-    start: float,
-    accuracy: Accuracy,
+    save: Save,
+    options: SolveOptions,
+    wrt: Sequence[str] | jacobians.Entries = (),
     *,
-    auto: bool = True,
-    task: Task = TRAJECTORY,
-    **placement: Any,
+    on_progress: OnProgress = None,
 ) -> Solved:
-    """By default a `Solution` for each member. `placement` goes to `map_members`."""
+    """Solve each member, with the derivatives of its outputs by the values in `wrt`.
 
-    def run(plan: Plan, batch: Batch, accuracy: Accuracy, **changes: Any) -> Any:
-        def member(values: Values, shared: Any) -> Any:
-            times, settings = shared
-            return task.compute(plan, values, times, settings[0], Accuracy(*settings[1:]))
+    `wrt` may also name `START`, `SHIFT`, and what else the batch holds. As a mapping it picks
+    entries of the values, and a new choice of entries, or none, is no new program. A value that
+    follows a formula is differentiated where it stands, and goes on following.
+    """
+    entries = dict(wrt) if isinstance(wrt, Mapping) else dict.fromkeys(wrt)
+    if options.stochastic:
+        batch = stochastic.as_counts(model, batch, save, options)
+    timing = {_TIMES: save.times} if np.ndim(save.times) == 2 else {}
+    timing |= {START: save.start} if np.ndim(save.start) else {}
+    batch = replace(
+        batch, members=batch.members | timing, separate=batch.separate or not batch.shape
+    )
+    if entries:
+        options = replace(options, mode=_mode(model, batch, save, options, entries))
 
-        shared = times, np.array([start, *accuracy], float)
-        if plan.one_at_a_time:
-            changes["lanes"] = 1
-        return map_members(
-            (task.key, plan.key), member, batch.members, shared, **placement | changes
+    first = options
+    if options.automatic and not (options.budget or options.stochastic):
+        first = replace(
+            options, budget=StepBudget(min(options.max_steps, 2e3), options.max_steps / 20)
         )
+    solved = replace(_attempt(model, batch, save, first, entries, on_progress), options=options)
+    if options.automatic and solved.status.any():
+        solved = _with_stiff_members(model, batch, save, entries, solved)
+    if options.fallback == "each" and not options.stochastic:
+        lost = lost_infections(model, batch, np.asarray(save.times)[..., -1], solved.final)
+        if lost.size:
+            solved.status[lost] = Status.UNDERFLOW
+            for numbers in jax.tree.leaves(_numbers(solved)):
+                numbers[lost] = np.nan
+    return solved
 
-    result: Any = run(plan, batch, accuracy.impatient() if auto else accuracy)
-    stiff = auto & ((result.status == MAYBE_STIFF[0]) | (result.status == MAYBE_STIFF[1]))
-    if stiff.any():
-        index = np.flatnonzero(stiff)
-        limited = accuracy._replace(head_start=min(accuracy.head_start, IMPLICIT_STEPS))
-        implicit = replace(plan, solver=solvers.IMPLICIT)
-        again = run(implicit, batch.take(index), limited, on_progress=None)
-        for whole, part in zip(jax.tree.leaves(result), jax.tree.leaves(again), strict=True):
-            whole[index] = part
-    if isinstance(result, Solution):
-        flag_lost_infections(plan.model, batch, times[-1], result)
-    return Solved(result, stiff)
+
+def check_options(options: SolveOptions) -> SolveOptions:
+    """For a verb that has other work to do before its first solve."""
+    as_solver(options.solver), devices(options.device)
+    return options
+
+
+def _with_stiff_members(
+    model: Model, batch: Batch, save: Save, entries: jacobians.Entries, solved: Solved
+) -> Solved:
+    options, stiff = solved.options, np.isin(solved.status, MAYBE_STIFF)
+    nearly_all = stiff.sum() > 0.9 * (stiff | (solved.status == Status.OK)).sum()
+    if not {"each": stiff.any(), "all": nearly_all, "never": False}[options.fallback]:
+        return solved
+    steps = min(options.max_steps, IMPLICIT_STEPS)
+    implicit = replace(options, solver="implicit", max_steps=steps)
+    index = np.flatnonzero(stiff)
+    again = _attempt(model, batch.take(index), save, implicit, entries, None)
+    wholes, parts = (
+        jax.tree.leaves((_numbers(each), each.status, each.culprit, each.reached))
+        for each in (solved, again)
+    )
+    for whole, part in zip(wholes, parts, strict=True):
+        whole[index] = part
+    return replace(solved, stiff=stiff, options=implicit)
+
+
+def _numbers(solved: Solved) -> object:
+    results = solved.outputs, solved.jacobian, solved.extra
+    return results, solved.final, solved.peaks, solved.peak_times
+
+
+def _attempt(
+    model: Model,
+    batch: Batch,
+    save: Save,
+    options: SolveOptions,
+    entries: jacobians.Entries,
+    on_progress: OnProgress,
+) -> Solved:
+    """Solve every member once, by the one solver that `options` names."""
+    model, nudges = nudged(model, entries)
+    plan = plan_for(template(model), save, options)
+    shapes, repeats = _shapes(batch, entries), 1
+    if entries:
+        rows = _rows(model, batch, save) if plan.reverse else 0
+        seeds = np.arange(float(rows)) if plan.reverse else jacobians.seeds(shapes, entries)
+        batch, repeats = jacobians.seeded(batch, seeds), max(len(seeds), 1)
+        check_memory(8.0 * batch.size * np.shape(save.times)[-1], "so many derivatives")
+        on_progress = on_progress and _in_members(on_progress, repeats)
+    own, common = split(model, batch, entries)
+    common |= {nudge: np.zeros(shapes[name]) for name, nudge in nudges.items()}
+    common |= {} if _TIMES in batch.members else {_TIMES: save.times}
+    step, words = 0.0, None
+    if options.stochastic:
+        seed, step = options.stochastic.seed, options.stochastic.step or 0.0
+        words = np.random.SeedSequence(seed).generate_state(2)
+    start = 0.0 if START in batch.members else save.start
+    shared = _Shared(common, np.array([start, step, *Accuracy.of(options)], float), words)
+    moved = tuple((name, shapes[name], nudges.get(name)) for name in sorted(entries))
+    lanes = LANES_WITH_DERIVATIVES if entries else LANES
+    lanes = 1 if plan.one_at_a_time or batch.separate else lanes
+    member = partial(_member, plan, save.reduce, moved)
+    (ended, slices, extra), backend = map_in_lanes(member, own, shared, options, lanes, on_progress)
+    if repeats > 1:
+        ended, extra = jax.tree.map(lambda array: array[::repeats].copy(), (ended, extra))
+    jacobian = {}
+    if entries:
+        jacobian = jacobians.assembled(ended.outputs, slices, shapes, entries, plan.reverse)
+    stiff = np.zeros(len(ended.status), bool)
+    return Solved(ended.outputs, jacobian, extra or {}, *ended[1:], stiff, options, backend)
+
+
+class _Shared(NamedTuple):
+    """`numbers` holds the start, the stochastic step and the accuracy. `words` is a random key."""
+
+    values: Mapping[str, np.ndarray | jax.Array]
+    numbers: np.ndarray
+    words: np.ndarray | None
+
+
+def _member(
+    plan: Plan,
+    reduce: Callable[[Solution, Values, jax.Array], Reduced] | None,
+    moved: tuple[tuple[str, Shape, str | None], ...],
+    own: State,
+    shared: _Shared,
+) -> tuple[Solution, State, State | None]:
+    start, step, *accuracy = shared.numbers
+    given = {START: start, **shared.values, **own}
+
+    def solved(moves: State) -> tuple[State, tuple[Solution, State | None]]:
+        values = dict(given)
+        for name, _, nudge in moved:
+            values |= {k: given[k] + moves[name] for k in (name, nudge) if k in given}
+        times, start = values[_TIMES], values[START]
+        if START in moves or SHIFT in moves:
+            times += jnp.where(times > start, moves.get(SHIFT, 0), moves.get(START, 0))
+        arguments = plan, values, times, start, Accuracy(*accuracy)
+        if shared.words is not None:
+            key = jax.random.wrap_key_data(shared.words, impl="threefry2x32")
+            key = jax.random.fold_in(key, values[stochastic.INDEX].astype(jnp.uint32))
+            solution = sample_member(*arguments, key, step)
+        else:
+            solution = (solve_for_derivatives if moved else solve_member)(*arguments)
+        results, extra = reduce(solution, values, times) if reduce else (solution.outputs, None)
+        return results, (solution._replace(outputs={}), extra)
+
+    if moved:
+        zeros = {name: jnp.zeros(shape) for name, shape, _ in moved}
+        results, slices, (solution, extra) = jacobians.one_slice(
+            solved, zeros, own[jacobians.SEED], plan.reverse
+        )
+    else:
+        (results, (solution, extra)), slices = solved({}), {}
+    return solution._replace(outputs=results), slices, extra
+
+
+def _shapes(batch: Batch, entries: jacobians.Entries) -> dict[str, Shape]:
+    return {k: () if k in (START, SHIFT) else batch.members[k].shape[1:] for k in entries}
+
+
+def _mode(
+    model: Model, batch: Batch, save: Save, options: SolveOptions, entries: jacobians.Entries
+) -> str:
+    if options.mode != "auto":
+        return options.mode
+    columns = len(jacobians.seeds(_shapes(batch, entries), entries))
+    quick = not (model.changes or model.pulses) or columns * batch.size > EVENTFUL_COLUMNS
+    pays = quick and columns > 2 * ROW_COST and columns > ROW_COST * (_rows(model, batch, save) + 1)
+    return "reverse" if pays else "forward"
+
+
+def _rows(model: Model, batch: Batch, save: Save) -> int:
+    """The numbers in one member's results."""
+    layout, count = layout_of(model), np.shape(save.times)[-1]
+
+    def results() -> State:
+        outputs = {name: jnp.zeros((count, *output_shape(model, name))) for name in save.outputs}
+        if save.reduce is None:
+            return outputs
+        values = {name: jnp.zeros(array.shape[1:]) for name, array in batch.members.items()}
+        zero, final = jnp.zeros(()), {name: values[name] for name in layout.states}
+        peaks = dict.fromkeys(save.peaks, zero)
+        solution = Solution(outputs, final, peaks, peaks, zero, zero, zero)
+        return save.reduce(solution, values, jnp.zeros(count)).results
+
+    with precision():
+        return sum(math.prod(each.shape) for each in jax.eval_shape(results).values())
+
+
+def _in_members(on_progress: Callable[[int], None], repeats: int) -> Callable[[int], None]:
+    """Progress in slices of Jacobians, as progress in members."""
+    done, lock = 0, threading.Lock()
+
+    def advance(slices: int) -> None:
+        nonlocal done
+        with lock:
+            before, done = done, done + slices
+            members = done // repeats - before // repeats
+        on_progress(members)
+
+    return advance

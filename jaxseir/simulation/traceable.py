@@ -1,36 +1,42 @@
-"""`js.pure.solve`, and the checks that every traceable function makes."""
+"""Solves under a trace: `js.pure.solve`, and one member's for functions that are mapped."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cache, partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.core import Tracer
+from jax.typing import ArrayLike
 
-from jaxseir.core.errors import InputError, warn
+from jaxseir.core.errors import Code, InputError, in_field, warn
+from jaxseir.core.options import SOLVER, SolveOptions, SolverLike
 from jaxseir.formats import ModelLike, load_model
-from jaxseir.integrate import controller as control
-from jaxseir.integrate import solvers
-from jaxseir.integrate.derivatives import solve_outputs
-from jaxseir.integrate.member import Plan
-from jaxseir.model.checks import as_numbers, check_bounds, check_value_names
+from jaxseir.integrate.controller import Accuracy
+from jaxseir.integrate.derivatives import solve_for_derivatives, solve_outputs
+from jaxseir.integrate.derivatives import transposable as transposable
+from jaxseir.integrate.member import Plan, Solution, solve_member
+from jaxseir.integrate.solvers import as_solver
 from jaxseir.model.model import Model
-from jaxseir.model.parts import Values
-from jaxseir.runtime.batches import as_mapping, as_outputs, as_times, with_declared_shape
-from jaxseir.runtime.mapping import remembered
+from jaxseir.model.parts import Quantity, State, Values
+from jaxseir.model.spec import layout_of
+from jaxseir.model.transforms import event_values, template
+from jaxseir.model.values import as_numbers, check_bounds, check_value_names
+from jaxseir.runtime.batches import as_mapping, with_declared_shape
+from jaxseir.runtime.programs import jitted
+from jaxseir.simulation.saving import Save, as_outputs, as_times
 
 
 def solve(
     model: ModelLike,
     values: Values | None = None,
     *,
-    times: Any,
+    times: ArrayLike | Sequence[float],
     outputs: str | Iterable[str] | None = None,
-    start: Any = None,
+    start: ArrayLike | None = None,
     rtol: float | None = None,
     atol: float | None = None,
-    solver: Any = "auto",
+    solver: SolverLike = SOLVER.default,
     max_steps: int | None = None,
     reverse: bool = False,
 ) -> dict[str, jax.Array]:
@@ -43,22 +49,61 @@ def solve(
     the same for any number of inputs, but only `grad` and `jacrev` work.
     """
     model = load_model(model)
-    plan = Plan(model, as_outputs(model, outputs), solvers.as_solver(solver), reverse=reverse)
-    given = traceable_values(model, values)
+    outputs, given = as_outputs(model, outputs), traceable_values(model, values)
     if _is_traced(times) or _is_traced(start):
-        times = jnp.atleast_1d(jnp.asarray(times, float))
-        start = times[0] if start is None else start
-        start = jnp.where(jnp.all(jnp.diff(times) > 0) & (start <= times[0]), start, jnp.nan)
+        grid = jnp.atleast_1d(jnp.asarray(times, float))
+        first = grid[0] if start is None else jnp.asarray(start, float)
+        first = jnp.where(jnp.all(jnp.diff(grid) > 0) & (first <= grid[0]), first, jnp.nan)
     else:
-        times, start = as_times(times, start)
-    accuracy = control.accuracy(rtol, atol, max_steps, single_precision=single_precision())
-    program = remembered(("pure", plan.key), lambda: jax.jit(partial(solve_outputs, plan)))
-    solved = program(given, times, start, accuracy)
-    return {name: solved[name] for name in plan.outputs}
+        grid, first = as_times(times, start)  # pyright: ignore[reportArgumentType]
+    options = traceable_options(rtol, atol, solver, max_steps, reverse)
+    solved = differentiable_outputs(model, given, Save(grid, first, outputs), options)
+    return {name: solved[name] for name in outputs}
 
 
-def traceable_values(model: Model, values: Values | None) -> dict[str, Any]:
-    """One member's values, with the numeric defaults, checked as far as a trace allows."""
+def differentiable_outputs(
+    model: Model, values: Values, save: Save, options: SolveOptions
+) -> State:
+    """The outputs, under any of JAX's transformations. `values` is from `traceable_values`."""
+    program = jitted(partial(solve_outputs, plan_for(template(model), save, options)))
+    return program(values, save.times, save.start, Accuracy.of(options))
+
+
+def solve_one(
+    model: Model, values: Values, save: Save, options: SolveOptions, *, differentiated: bool = False
+) -> Solution:
+    """One member's solution, inside a function that is mapped. `"auto"` cannot try twice here.
+
+    It has forward derivatives, or with the mode `"reverse"` reverse ones. Say if they will be
+    taken. Those of a member that fails are 0, so read its status.
+    """
+    solve = solve_for_derivatives if differentiated else solve_member
+    return solve(
+        plan_for(model, save, options), values, save.times, save.start, Accuracy.of(options)
+    )
+
+
+def plan_for(model: Model, save: Save, options: SolveOptions) -> Plan:
+    solver, reverse = as_solver(options.solver), options.mode == "reverse"
+    return Plan(model, save.outputs, solver, save.peaks, reverse, dense=not save.stops)
+
+
+def traceable_options(
+    rtol: float | None, atol: float | None, solver: SolverLike, max_steps: int | None, reverse: bool
+) -> SolveOptions:
+    """In the caller's precision. A number that is being traced cannot be checked."""
+    numbers = {"rtol": rtol, "atol": atol, "max_steps": max_steps}
+    traced = {name: number for name, number in numbers.items() if _is_traced(number)}
+    rtol, atol, max_steps = (None if name in traced else numbers[name] for name in numbers)
+    dtype, mode = "float32" if single_precision() else "float64", "reverse" if reverse else None
+    return replace(
+        SolveOptions.checked(rtol, atol, solver, max_steps, dtype=dtype, mode=mode), **traced
+    )
+
+
+@in_field("values")
+def traceable_values(model: Model, values: Values | None) -> dict[str, Quantity]:
+    """One member's values, checked as far as a trace allows, with all that its template needs."""
     given = as_mapping(values)
     check_value_names(model, given)
     if single_precision():
@@ -68,22 +113,27 @@ def traceable_values(model: Model, values: Values | None) -> dict[str, Any]:
             value = as_numbers(name, value, model.groups)
             check_bounds(model, name, value)
         elif isinstance(value, Mapping):
-            raise InputError(f"under a trace, give {name!r} as an array in the groups' order")
-        value, declared = jnp.asarray(value, float), model._shapes[name]
+            raise InputError(
+                f"under a trace, give {name!r} as an array in the groups' order",
+                code=Code.WRONG_TYPE,
+            )
+        value, declared = jnp.asarray(value, float), layout_of(model).shapes[name]
         if with_declared_shape(model, name, value.shape) != declared:
             raise InputError(
                 f"js.pure works on one member, but {name!r} has the shape {value.shape}. "
-                "Use jax.vmap for a batch"
+                "Use jax.vmap for a batch",
+                code=Code.WRONG_SHAPE,
             )
         given[name] = value if value.shape == declared else jnp.broadcast_to(value, declared)
-    return {k: v for k, v in model._defaults.items() if not callable(v)} | given
+    defaults = {k: v for k, v in layout_of(model).defaults.items() if not callable(v)}
+    return defaults | event_values(model) | given
 
 
 def single_precision() -> bool:
     return jax.dtypes.canonicalize_dtype(jnp.float64) != jnp.float64
 
 
-def _is_traced(value: Any) -> bool:
+def _is_traced(value: object) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(value))
 
 

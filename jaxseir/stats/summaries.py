@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxseir.core.errors import InputError, SolveError
-from jaxseir.runtime.devices import check_memory
+from jaxseir.core.machine import check_memory
 
 STRIPE = 32
 _NONE_LOW, _NONE_HIGH = np.iinfo(np.int64).max, -1

@@ -10,10 +10,11 @@ import numpy as np
 from jaxseir.core.errors import InputError, unknown_name
 from jaxseir.formats import constant
 from jaxseir.formats.distributions import Distribution, as_distribution, is_distribution
-from jaxseir.model.checks import as_numbers, check_value_names
+from jaxseir.model.layout import part_label
 from jaxseir.model.model import Model
+from jaxseir.model.spec import layout_of
+from jaxseir.model.values import as_numbers, check_value_names
 from jaxseir.runtime.batches import Batch, as_batch, with_declared_shape
-from jaxseir.studies.labels import part_label
 
 SAMPLINGS = ("sobol", "random")
 MAX_DIMENSIONS = 2000
@@ -86,12 +87,12 @@ def split_values(model: Model, values: Mapping[str, Any]) -> tuple[dict[str, Any
     """
     check_value_names(model, values)
     plain, drawn = {}, []
-    for name in (name for name in model._defaults if name in values):
+    for name in (name for name in layout_of(model).defaults if name in values):
         specs: list[Any] = []
         plain[name], slots = _without_distributions(name, values[name], specs)
         if not specs:
             continue
-        slots, declared = as_numbers(name, slots, model.groups), model._shapes[name]
+        slots, declared = as_numbers(name, slots, model.groups), layout_of(model).shapes[name]
         if with_declared_shape(model, name, slots.shape) != declared:
             raise InputError(
                 f"{name!r} has the shape {declared} in the model, so it cannot take these "

@@ -6,18 +6,20 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxseir.core.display import Summarised, columns, number
+from jaxseir.core.display import columns, number
 from jaxseir.core.errors import InputError
 from jaxseir.core.records import plain, revive
+from jaxseir.core.results import Summarised
 from jaxseir.formats import ModelLike, load_model
-from jaxseir.model.checks import as_numbers
+from jaxseir.model.layout import entry_labels
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Values
-from jaxseir.runtime.batches import as_mapping, as_outputs
+from jaxseir.model.spec import layout_of
+from jaxseir.model.values import as_numbers
+from jaxseir.runtime.batches import as_mapping, resolved
+from jaxseir.simulation.saving import as_outputs
 from jaxseir.stats.families import Family, as_family
 from jaxseir.studies.arguments import Texts, as_texts
-from jaxseir.studies.labels import entry_labels
-from jaxseir.studies.lifting import resolved
 from jaxseir.studies.local_sensitivity.study import as_study, precise_solving
 
 if TYPE_CHECKING:
@@ -193,7 +195,7 @@ def identifiability(
         if each.label in shares:
             block[:, list(known).index(each.label)] = level
         seen = (mean > 0) | each.family.signed
-        if each.output in model._flow_names:
+        if each.output in layout_of(model).flows:
             seen &= solving.times > solving.start
         # With the mean in place of the observation, this is the expected information.
         weight = each.family.information(mean[seen], mean[seen], each.spread)[0]
@@ -264,7 +266,7 @@ def _series(model: Model, observe: Any, likelihood: str, given: dict[str, Any]) 
 
     def setting(output: str, word: str) -> float:
         name = f"{output}.{word}"
-        name = name if name in given or word in model._defaults else word
+        name = name if name in given or word in layout_of(model).defaults else word
         if name not in given and word not in _USUAL:
             raise InputError(f"this likelihood needs the noise of {output}: give {name} in values")
         value = as_numbers(name, given.get(name, _USUAL.get(word)), {})
@@ -277,7 +279,7 @@ def _series(model: Model, observe: Any, likelihood: str, given: dict[str, Any]) 
     for output in outputs:
         family = as_family(observe[output] if isinstance(observe, Mapping) else likelihood)
         spread = setting(output, family.spread) if family.spread else np.nan
-        short = len(outputs) == 1 and "reporting" not in model._defaults
+        short = len(outputs) == 1 and "reporting" not in layout_of(model).defaults
         label = "reporting" if short else f"{output}.reporting"
         series.append(_Series(output, family, setting(output, "reporting"), spread, label))
     for name in used:
@@ -291,7 +293,7 @@ def _split(
     """The model's own names, and the reporting shares. Plain `reporting` means them all."""
     by, shares = [], set()
     for name in estimate:
-        own = name in model._defaults
+        own = name in layout_of(model).defaults
         if not own and name.rpartition(".")[2] in ("dispersion", "sd"):
             raise InputError(f"leave {name} out of estimate: it does not alter the others' errors")
         meant = {s.label for s in series if name in ("reporting", f"{s.output}.reporting")}

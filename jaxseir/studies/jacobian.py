@@ -15,8 +15,9 @@ import numpy as np
 
 from jaxseir.model.model import Model
 from jaxseir.model.parts import State, Values
+from jaxseir.model.spec import layout_of
+from jaxseir.model.transforms import extended
 from jaxseir.runtime.batches import Batch
-from jaxseir.studies.lifting import extended
 
 SEED = "the seed"
 
@@ -65,13 +66,13 @@ class _Nudged:
 def nudgeable(model: Model, batch: Batch, by: tuple[str, ...]) -> tuple[Model, Batch]:
     """Let a value that has a formula be moved, while it still follows what the formula reads."""
     formulas = {
-        name: _Nudged(model._defaults[name], _nudge(name))
+        name: _Nudged(layout_of(model).defaults[name], _nudge(name))
         for name in by
-        if callable(model._defaults[name])
+        if callable(layout_of(model).defaults[name])
     }
     if not formulas:
         return model, batch
-    zeros = {_nudge(name): np.zeros(model._shapes[name]) for name in formulas}
+    zeros = {_nudge(name): np.zeros(layout_of(model).shapes[name]) for name in formulas}
     model = extended(
         model,
         zeros | {name: f for name, f in formulas.items() if name in model.parameters},

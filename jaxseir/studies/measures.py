@@ -16,7 +16,8 @@ from jaxseir.integrate.member import Plan, Solution
 from jaxseir.model.dynamics import Instant, initial_state
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Flow
-from jaxseir.runtime.batches import as_outputs
+from jaxseir.model.spec import layout_of
+from jaxseir.simulation.saving import as_outputs
 
 KINDS = ("peak", "peak_time", "final", "total")
 _CALL = re.compile(r"\s*(\w+)\s*\(([^()]*)\)\s*")
@@ -78,7 +79,7 @@ def as_measures(model: Model, texts: Iterable[str]) -> tuple[Measure, ...]:
 
 def own_outputs(model: Model) -> tuple[str, ...]:
     """The outputs that a solve follows between output times too, unlike `Rt`."""
-    return (*model.compartments, *model._flow_names, *model.definitions)
+    return (*model.compartments, *layout_of(model).flows, *model.definitions)
 
 
 def output_shape(model: Model, name: str) -> tuple[int, ...]:
@@ -87,7 +88,11 @@ def output_shape(model: Model, name: str) -> tuple[int, ...]:
         return jax.eval_shape(
             lambda: Instant(model, 0.0, initial_state(model, {}), {}).y[name]
         ).shape
-    return model._group_shape if name in (*model.compartments, *model._flow_names) else ()
+    return (
+        layout_of(model).group_shape
+        if name in (*model.compartments, *layout_of(model).flows)
+        else ()
+    )
 
 
 def measuring_plan(
@@ -104,7 +109,7 @@ def measuring_plan(
         name = measure.output
         if measure.kind in ("peak", "peak_time"):
             peaks.append(name)
-        elif measure.kind == "total" and name not in model._flow_names:
+        elif measure.kind == "total" and name not in layout_of(model).flows:
             integrated.append(name)
         elif name not in model.compartments:
             needed.append(name)
@@ -120,7 +125,7 @@ def _integral_name(name: str) -> str:
 
 @lru_cache(maxsize=8)  # A new model is checked by tracing it, which is too slow for each chunk.
 def _with_integrals(model: Model, names: tuple[str, ...]) -> Model:
-    groups = math.prod(model._group_shape)
+    groups = math.prod(layout_of(model).group_shape)
     integrals = {_integral_name(name): _integral(name, groups) for name in names}
     return replace(model, flows={**model.flows, **integrals})
 

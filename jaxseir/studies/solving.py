@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxseir.integrate import controller as control
 from jaxseir.integrate import solvers
 from jaxseir.integrate.member import Plan
-from jaxseir.runtime.batches import Batch, as_dtype, as_times
-from jaxseir.simulation.solve import TRAJECTORY, Solved, Task, solve_batch
+from jaxseir.runtime.batches import Batch
+from jaxseir.simulation import tasks as control
+from jaxseir.simulation.saving import as_times
+from jaxseir.simulation.tasks import TRAJECTORY, Solved, Task, as_dtype, solve_batch
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,13 +7,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxseir.analysis.arguments import as_finite, as_span
-from jaxseir.core.display import Summarised, columns, number
+from jaxseir.core.display import columns, number
 from jaxseir.core.errors import InputError, SolveError, warn
 from jaxseir.core.records import plain, revive
+from jaxseir.core.results import Summarised
 from jaxseir.formats import ModelLike, load_model
 from jaxseir.model.parts import Values
-from jaxseir.runtime.batches import Batch
-from jaxseir.studies.lifting import event_numbers, resolved
+from jaxseir.model.spec import layout_of
+from jaxseir.model.transforms import event_numbers
+from jaxseir.runtime.batches import Batch, resolved
 from jaxseir.studies.local_sensitivity.study import Study, as_study, precise_solving
 
 if TYPE_CHECKING:
@@ -153,7 +155,7 @@ def threshold(
         span = study.solving.start, float(study.solving.times[-1])
     measured = _measuring(study, parameter, measure, given)
     now = measured(present, np.arange(batch.size))
-    limits = (0, np.inf) if factor else study.model._limits[parameter]
+    limits = (0, np.inf) if factor else layout_of(study.model).bounds[parameter]
     scanned, results = _scan(measured, target, present, limits, span)
     value, rising, crossings = _solve(measured, target, present, scanned, results)
 

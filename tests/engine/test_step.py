@@ -1,4 +1,4 @@
-"""The engine's parts: its contract with diffrax, its hints to XLA, and true peaks."""
+"""The engine's parts: its contract with diffrax, its error control, and true peaks."""
 
 import diffrax
 import jax
@@ -11,9 +11,8 @@ from numpy.testing import assert_allclose
 import jaxseir as js
 from jaxseir.integrate import controller as control
 from jaxseir.integrate import solvers
+from jaxseir.integrate.interpolant import TSIT5_WEIGHTS, Interpolant, sampled_weights
 from jaxseir.integrate.member import Plan, solve_member
-from jaxseir.runtime import mapping as blocks
-from jaxseir.runtime.backends import xla_hints as fusion
 
 
 def field(t, y):
@@ -21,13 +20,27 @@ def field(t, y):
 
 
 @pytest.mark.parametrize("name", ["tsit5", "dopri5", "dopri8", "bosh3", "heun"])
-def test_the_unrolled_step_is_diffraxs_own(x64, name):
+def test_the_unrolled_step_and_its_interpolant_are_diffraxs_own(x64, name):
     solver, y, t0, t1 = solvers.as_solver(name), {"x": jnp.array(1.0)}, 0.3, 0.9
     term = diffrax.ODETerm(lambda t, y, _: field(t, y))
     theirs = solver.step(term, t0, t1, y, None, solver.init(term, t0, t1, y, None), False)
     ours = solvers.attempt(solver, field, t0, t1, y, field(t0, y), (1e-6, 1e-6))
-    assert_allclose([ours.y["x"], ours.error["x"]], [theirs[0]["x"], theirs[1]["x"]], atol=1e-14)
-    assert_allclose(ours.slope["x"], field(t1, ours.y)["x"], rtol=1e-14)
+    assert_allclose(ours.y["x"], theirs[0]["x"], atol=1e-14)
+    if name != "dopri8":  # Whose error also answers for its interpolant.
+        assert_allclose(ours.error["x"], theirs[1]["x"], atol=1e-14)
+    assert abs(ours.error["x"]) >= abs(theirs[1]["x"]) - 1e-14
+    assert_allclose(ours.derivative["x"], field(t1, ours.y)["x"], rtol=1e-14)
+    curve, their_curve = (
+        Interpolant(t0, t1 - t0, y, ours.change, ours.q),
+        solver.interpolation_cls(t0=t0, t1=t1, **theirs[2]),
+    )
+    for t in (0.3, 0.41, 0.77, 0.9):
+        level = curve.level("x", curve.fraction(t))
+        assert_allclose(level, their_curve.evaluate(t)["x"], rtol=1e-11)
+
+
+def test_the_stored_weights_are_those_of_diffraxs_interpolant():
+    assert_allclose(TSIT5_WEIGHTS, sampled_weights(diffrax.Tsit5), atol=1e-11)
 
 
 @pytest.mark.parametrize("name", ["Kvaerno3", "Kvaerno5"])
@@ -37,7 +50,9 @@ def test_the_implicit_step_is_diffraxs_own(x64, name):
     term = diffrax.ODETerm(lambda t, y, _: field(t, y))
     theirs = solver.step(term, t0, t1, y, None, solver.init(term, t0, t1, y, None), False)
     ours = solvers.attempt(solver, field, t0, t1, y, field(t0, y), (1e-13, 1e-13))
-    assert_allclose([ours.y["x"], ours.error["x"]], [theirs[0]["x"], theirs[1]["x"]], atol=1e-13)
+    last = abs(ours.q[-1]["x"]) / 300
+    error = theirs[1]["x"] if abs(theirs[1]["x"]) > last else ours.q[-1]["x"] / 300
+    assert_allclose([ours.y["x"], ours.error["x"]], [theirs[0]["x"], error], atol=1e-13)
 
 
 def test_a_very_fast_rate_allows_a_tight_tolerance():
@@ -56,54 +71,6 @@ def test_step_growth_is_close_to_the_power_law(x64):
     ratios = np.logspace(-4, 2.5, 200)
     assert_allclose(control.growth(jnp.asarray(ratios), 5), 0.9 * ratios**-0.2, rtol=0.06)
     assert_allclose(control.growth(jnp.array([0, np.inf, np.nan]), 5), [10, 0.2, 0.2])
-
-
-def test_results_survive_a_refusal_of_the_hints(monkeypatch):
-    def solved():
-        blocks._programs.clear()
-        return js.simulate("sis", {"beta": [0.2, 0.3]}, times=[0, 50])["I"]
-
-    hinted = solved()
-    for options in ("OPTIONS", "ONE_FUNCTION_OPTIONS"):
-        monkeypatch.setattr(fusion, options, {"xla_cpu_no_such_option": 1})
-    assert_allclose(solved(), hinted, rtol=1e-12)
-
-
-def test_an_input_that_the_compiler_finds_unused_is_harmless():
-    def member(values, unused):
-        return jnp.where(values["x"] > 0, values["x"], values["x"] + jnp.where(False, unused, 0))
-
-    assert_allclose(blocks.map_members("unused", member, {"x": np.arange(3.0)}, 1.0), [0, 1, 2])
-
-
-def test_s15_new_values_and_batch_sizes_share_two_programs():
-    compiled = []
-
-    def listen(event, seconds, **_):
-        if event.endswith("backend_compile_duration"):
-            compiled.append(event)
-
-    model = js.models.sis().with_change("beta", at=3, factor=0.5)
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        for size in range(1, 501):
-            values = {("beta", "gamma", "I")[size % 3]: np.linspace(0.1, 1, size)}
-            renewed = model.with_parameters(gamma=1 / size) if size % 100 == 0 else model
-            js.simulate(renewed, values, times=[0, size], rtol=1e-3 / size)
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
-    assert len(compiled) == 2
-
-
-def test_s15_many_models_leave_a_bounded_number_of_programs(monkeypatch):
-    monkeypatch.setattr(blocks, "PROGRAMS_KEPT", 4)
-    monkeypatch.setattr(blocks, "_programs", type(blocks._programs)())
-    for shift in range(2 * 4):
-        shifted = blocks.map_members(
-            ("shift", shift), lambda v, _, s=shift: v["x"] + s, {"x": np.ones(1)}
-        )
-        assert shifted == 1 + shift
-    assert len(blocks._programs) == blocks.PROGRAMS_KEPT
 
 
 def test_a_peak_is_the_curves_own_and_has_derivatives(x64):

@@ -14,6 +14,7 @@ from scipy.integrate import solve_ivp
 
 import jaxseir as js
 from jaxseir.formats import model_from_job, origin
+from jaxseir.model.spec import theorems_of
 
 ROOT = Path(__file__).parents[2]
 SIR = """\
@@ -224,7 +225,7 @@ def test_extending_with_values_keeps_the_programs():
     model = js.load_model('extends = "seir-intervention"\nparameters.mu = 0.2\ncompartments.S = 2')
     built_in = js.load_model("seir-intervention")
     assert slopes(model) == slopes(built_in, mu=0.2, S=2).expected
-    assert (model._structure, model._theorems) == (built_in._structure, built_in._theorems)
+    assert (model._structure, theorems_of(model)) == (built_in._structure, theorems_of(built_in))
 
 
 def test_extending_adds_and_replaces(tmp_path):

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxseir.analysis.stability.local import describe, title
-from jaxseir.core.display import Summarised, columns, number
+from jaxseir.core.display import columns, number
 from jaxseir.core.records import plain
+from jaxseir.core.results import Summarised
 
 if TYPE_CHECKING:
     import pandas as pd

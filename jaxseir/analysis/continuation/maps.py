@@ -13,15 +13,18 @@ from jaxseir.analysis.equilibria.system import NEUTRAL, System
 from jaxseir.analysis.reproduction.r0 import TROUBLES, r0_batch
 from jaxseir.analysis.stability.local import jacobians_at
 from jaxseir.analysis.structure import is_periodic, time_notes
-from jaxseir.core.display import Summarised, number
+from jaxseir.core.display import number
 from jaxseir.core.errors import InputError, unknown_name
+from jaxseir.core.options import as_count
 from jaxseir.core.progress import Progress, tracking
 from jaxseir.core.records import plain
+from jaxseir.core.results import Summarised
 from jaxseir.formats import ModelLike, load_model
-from jaxseir.model.checks import as_count, as_numbers
 from jaxseir.model.model import Model
 from jaxseir.model.next_generation import check_infections, entry_states
 from jaxseir.model.parts import Values
+from jaxseir.model.spec import layout_of
+from jaxseir.model.values import as_numbers
 from jaxseir.runtime.batches import Batch, as_batch, as_mapping
 
 if TYPE_CHECKING:
@@ -162,7 +165,7 @@ def _levels(model: Model, name: str, given: Any, points: int) -> np.ndarray:
 def _batch(model: Model, values: Values, cells: Mapping[str, np.ndarray]) -> Batch:
     if as_batch(model, values).size > 1:
         raise InputError("the other values of a map must be one set, not a batch")
-    spread = {k: v.reshape(-1, *(1,) * len(model._shapes[k])) for k, v in cells.items()}
+    spread = {k: v.reshape(-1, *(1,) * len(layout_of(model).shapes[k])) for k, v in cells.items()}
     return as_batch(model, {**values, **spread}, drawn=cells)
 
 

@@ -14,9 +14,10 @@ from jaxseir.integrate.member import Plan, Solution, solve_member
 from jaxseir.model.dynamics import as_values, initial_state
 from jaxseir.model.next_generation import entry_states
 from jaxseir.model.parts import Flow, Values
+from jaxseir.model.spec import layout_of
 from jaxseir.runtime.batches import Batch
-from jaxseir.runtime.mapping import LANES
-from jaxseir.simulation.solve import Task, solve_batch
+from jaxseir.runtime.keyed import LANES
+from jaxseir.simulation.tasks import Task, solve_batch
 
 EXPLICIT_STEPS = 300_000.0
 PATH_TIMES = 801
@@ -52,7 +53,7 @@ def run_held(
     count = len(next(iter(starts.values())))
     batch = Batch((count,), system.batch.members | dict(starts))
     plan = Plan(system.model, outputs, solvers.IMPLICIT if stiff else solvers.EXPLICIT)
-    accuracy = Accuracy(rtol, head_start=2e4 if stiff else 4 * EXPLICIT_STEPS)
+    accuracy = Accuracy(rtol, initial_steps=2e4 if stiff else 4 * EXPLICIT_STEPS)
     return solve_batch(
         plan, batch, system.at + times, system.at, accuracy, auto=False, task=_HELD, lanes=LANES
     ).result
@@ -62,7 +63,7 @@ def counted(system: System) -> tuple[str, ...]:
     """The flows that infect the uninfected. Long runs all count them, to share one program."""
     model = system.model
     if model.new_infections:
-        return tuple(name for name in model._flow_names if name not in model.flows)
+        return tuple(name for name in layout_of(model).flows if name not in model.flows)
 
     def infects(flow: Flow) -> bool:
         outside = flow.source not in model.infected and flow.target in entry_states(model)
@@ -105,7 +106,7 @@ def outbreak(system: System, rates: np.ndarray) -> dict[str, Any]:
         # A trough is not the end, so the uninfected must be at rest too.
         resting = np.abs(system.local(now[None]).slope).max() * span <= 1e-9 * system.size
         if resting and now[system.infected].sum() <= 1e-12 * min(seed, now.sum()):
-            found = {"final_state": {name: state[name][0] for name in model._states}}
+            found = {"final_state": {name: state[name][0] for name in layout_of(model).states}}
             if end.outputs:
                 found |= {"final_size": seed + cases, "attack_rate": (seed + cases) / people}
             return found

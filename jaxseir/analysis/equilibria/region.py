@@ -9,10 +9,10 @@ import numpy as np
 from jaxseir.analysis.equilibria.system import System
 from jaxseir.core.errors import InputError, unknown_name
 from jaxseir.formats import expression
-from jaxseir.model.checks import as_numbers
-from jaxseir.model.next_generation import among
-from jaxseir.model.parts import measure
-from jaxseir.runtime.mapping import precision
+from jaxseir.model.parts import value_of
+from jaxseir.model.spec import layout_of
+from jaxseir.model.values import as_numbers
+from jaxseir.runtime.programs import precision
 
 
 class Limit(NamedTuple):
@@ -34,7 +34,7 @@ class Region:
         for label, limit in (system.model.region or {} if given is None else given).items():
             # A model's own formula, such as A/μ, can be infinite, 0 or 0/0 at some values.
             self.stated += _limits(system, label, limit, given is not None)
-        for name, (low, high) in system.model._limits.items():
+        for name, (low, high) in layout_of(system.model).bounds.items():
             if name in system.names and (math.isfinite(high) or low not in (0, -math.inf)):
                 self.stated += _limits(system, name, (low, high), False)
         self.widen(np.zeros((0, len(system.kept))))
@@ -126,7 +126,9 @@ def _limits(system: System, label: str, limit: Any, strict: bool) -> list[Limit]
     for name in names:
         if name not in model.compartments:
             raise unknown_name("compartment in the region", name, [*model.compartments, "total"])
-    members = among(model, system.names, {s for name in names for s in model._stage_names[name]})
+    members = layout_of(model).mask(
+        system.names, {s for name in names for s in layout_of(model).stages[name]}
+    )
     low, high = limit if isinstance(limit, list | tuple) and len(limit) == 2 else (0.0, limit)
     lows = _number(system, label, 0.0 if low is None else low)
     highs = _number(system, label, math.inf if high is None else high)
@@ -148,9 +150,9 @@ def _number(system: System, label: str, quantity: Any) -> np.ndarray:
             start = system.as_values(system.initial, 0.0)
             quantity = expression(quantity, model, what=what)(system.at, start, system.p)
         elif callable(quantity):
-            quantity = measure(quantity, system.p)
+            quantity = value_of(quantity, system.p)
     numbers = as_numbers(what, quantity, model.groups)
     try:
-        return np.broadcast_to(numbers, model._group_shape).ravel()
+        return np.broadcast_to(numbers, layout_of(model).group_shape).ravel()
     except ValueError:
         raise InputError(f"{what} must be a number, or a pair (low, high)") from None

@@ -17,11 +17,15 @@ from jaxseir.analysis.reproduction.r0 import Resting, at_rest
 from jaxseir.analysis.structure import is_periodic, repeating, structure
 from jaxseir.core.errors import InputError, SolveError
 from jaxseir.model import dynamics
+from jaxseir.model.identity import cache_key
+from jaxseir.model.layout import pack
 from jaxseir.model.model import Model
-from jaxseir.model.next_generation import among, infected_states, pack, unpack
+from jaxseir.model.next_generation import infected_states
 from jaxseir.model.parts import Values
+from jaxseir.model.spec import layout_of
 from jaxseir.runtime.batches import Batch, as_batch
-from jaxseir.runtime.mapping import precision, remembered
+from jaxseir.runtime.keyed import remembered
+from jaxseir.runtime.programs import precision
 
 MAX_STATES = 600
 NEUTRAL = 1e-11
@@ -53,18 +57,20 @@ class System:
         self.values = {name: array[0] for name, array in self.batch.members.items()}
         self.setting = np.concatenate([*map(np.ravel, self.values.values()), [at]])
         self.tallies = () if whole else structure(model).tallies
-        self.names = [name for name in model._states if name not in self.tallies]
-        self.kept = np.flatnonzero(among(model, model._states, self.names))
+        self.names = [name for name in layout_of(model).states if name not in self.tallies]
+        self.kept = np.flatnonzero(layout_of(model).mask(layout_of(model).states, self.names))
         if len(self.kept) > MAX_STATES:
             raise InputError(
                 f"{model.name} has {len(self.kept):,} states, and equilibria are sought for at "
                 f"most {MAX_STATES}. js.r0 has no such limit"
             )
-        self.infected = among(model, self.names, infected_states(model))
-        self.signed = among(model, self.names, [s for s in self.names if model._limits[s][0] < 0])
+        self.infected = layout_of(model).mask(self.names, infected_states(model))
+        self.signed = layout_of(model).mask(
+            self.names, [s for s in self.names if layout_of(model).bounds[s][0] < 0]
+        )
         self.groups = [", ".join(labels) for labels in itertools.product(*model.groups.values())]
         self.labels = [f"{s}[{g}]" if g else s for s in self.names for g in self.groups]
-        self._program = remembered(("field", model._structure), lambda: _compiled(model))
+        self._program = remembered(("field", cache_key(model)), lambda: _compiled(model))
         self.whole_initial = self._table(np.ones((1, len(self.kept))), None)[0, :, -1]
         self.initial = self.whole_initial[self.kept]
         self.rest: Resting = jax.tree.map(lambda array: array[0], at_rest(model, self.batch, at))
@@ -109,7 +115,7 @@ class System:
 
     def under(self, setting: np.ndarray) -> "System":
         """The same system, with what was learnt of it, at other values."""
-        other, shapes = copy.copy(self), self.model._shapes
+        other, shapes = copy.copy(self), layout_of(self.model).shapes
         other.setting = setting
         other.values = {k: setting[at].reshape(shapes[k]) for k, at in _columns(self.model).items()}
         return other
@@ -118,7 +124,9 @@ class System:
         members = dict(self.batch.members)
         for name, columns in _columns(self.model).items():
             if np.any(settings[:, columns] != self.setting[columns]):
-                members[name] = settings[:, columns].reshape(-1, *self.model._shapes[name])
+                members[name] = settings[:, columns].reshape(
+                    -1, *layout_of(self.model).shapes[name]
+                )
         return Batch((len(settings),), members)
 
     def reduced(self, jacobian: np.ndarray) -> np.ndarray:
@@ -145,15 +153,15 @@ class System:
     def as_values(self, state: np.ndarray, tallies: Any = np.nan) -> dict[str, Any]:
         """States, with any leading axes, in the form that `values` takes."""
         model, lead = self.model, state.shape[:-1]
-        full = np.empty((*lead, len(model._states) * len(self.groups)))
+        full = np.empty((*lead, len(layout_of(model).states) * len(self.groups)))
         full[...], full[..., self.kept] = tallies, state
-        levels = np.moveaxis(full.reshape(*lead, -1, *model._group_shape), len(lead), 0)
-        return dynamics.as_values(model, dict(zip(model._states, levels, strict=True)))
+        levels = np.moveaxis(full.reshape(*lead, -1, *layout_of(model).group_shape), len(lead), 0)
+        return dynamics.as_values(model, dict(zip(layout_of(model).states, levels, strict=True)))
 
     def from_values(self, values: Values) -> np.ndarray:
         """The inverse of `as_values`."""
         state = dict(values)
-        for first, *later in self.model._stage_names.values():
+        for first, *later in layout_of(self.model).stages.values():
             state[first] = state[first] - sum(state[name] for name in later)
         shape = np.shape(state[self.names[0]])
         lead = shape[: len(shape) - len(self.model.groups)]
@@ -190,7 +198,7 @@ class System:
             return SimpleNamespace(**{name: np.asarray(value)[()] for name, value in pairs})
 
     def _table(self, states: np.ndarray, settings: np.ndarray | None) -> np.ndarray:
-        full, count = len(self.model._states) * len(self.groups), len(states)
+        full, count = len(layout_of(self.model).states) * len(self.groups), len(states)
         lanes = 32 if full <= 16 else 4 if full <= 64 else 1
         rows = np.zeros((math.ceil(count / lanes) * lanes, full + len(self.setting)))
         rows[:count, self.kept] = states
@@ -202,7 +210,7 @@ class System:
     def _jumps(self) -> list[np.ndarray]:
         """The directions in which repeating pulses move people."""
         each, names = np.eye(len(self.groups)), np.array(self.names, object)
-        stages = self.model._stage_names
+        stages = layout_of(self.model).stages
         return [
             np.kron(1.0 * (names == pulse.target) - (names == source), each) * self.size * self.pace
             for pulse in repeating(self.model)
@@ -217,25 +225,34 @@ def without_dust(states: np.ndarray, initial: np.ndarray, rounding: float = 1e-1
 
 
 def _columns(model: Model) -> dict[str, slice]:
-    ends = np.cumsum([0, *map(math.prod, model._shapes.values())])
-    return dict(zip(model._shapes, itertools.starmap(slice, itertools.pairwise(ends)), strict=True))
+    ends = np.cumsum([0, *map(math.prod, layout_of(model).shapes.values())])
+    return dict(
+        zip(
+            layout_of(model).shapes, itertools.starmap(slice, itertools.pairwise(ends)), strict=True
+        )
+    )
 
 
 def _compiled(model: Model) -> Callable[[np.ndarray], jax.Array]:
-    size = len(model._states) * math.prod(model._group_shape)
+    size = len(layout_of(model).states) * math.prod(layout_of(model).group_shape)
 
     def local(row: jax.Array) -> jax.Array:
-        values = {k: row[size:][at].reshape(model._shapes[k]) for k, at in _columns(model).items()}
+        values = {
+            k: row[size:][at].reshape(layout_of(model).shapes[k])
+            for k, at in _columns(model).items()
+        }
         slope = partial(flat_slope, model, values, row[-1])
-        initial = pack(dynamics.initial_state(model, values), model._states)
+        initial = pack(dynamics.initial_state(model, values), layout_of(model).states)
         return jax.numpy.column_stack([jax.jacfwd(slope)(row[:size]), slope(row[:size]), initial])
 
     return jax.jit(jax.vmap(local))
 
 
 def flat_slope(model: Model, values: Values, t: Any, state: jax.Array) -> jax.Array:
-    now = dynamics.Instant(model, t, unpack(model, state, model._states), values)
-    return pack(now.slope, model._states)
+    now = dynamics.Instant(
+        model, t, layout_of(model).unpack(state, layout_of(model).states), values
+    )
+    return pack(now.derivative, layout_of(model).states)
 
 
 def _conserved(slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

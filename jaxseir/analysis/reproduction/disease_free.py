@@ -10,19 +10,17 @@ import numpy as np
 from jax import lax
 
 from jaxseir.analysis.structure import structure
-from jaxseir.integrate.step import choose
 from jaxseir.model import dynamics
-from jaxseir.model.matrices import eliminate
+from jaxseir.model.layout import pack
+from jaxseir.model.matrices import choose, eliminate
 from jaxseir.model.model import Model
 from jaxseir.model.next_generation import (
-    among,
     infected_states,
     nearly_none,
-    pack,
-    unpack,
     without_infection,
 )
-from jaxseir.model.parts import State, Values, measure
+from jaxseir.model.parts import State, Values, value_of
+from jaxseir.model.spec import layout_of
 
 MAX_STEPS = 2000
 
@@ -62,9 +60,9 @@ def uninfected_start(model: Model, values: Values) -> State:
     state = without_infection(model, dynamics.initial_state(model, values))
     p = dynamics.parameters(model, values)
     for name, level in (model.disease_free or {}).items():
-        first, *later = model._stage_names[name]
-        state[first] = jnp.broadcast_to(measure(level, p), model._group_shape)
-        state |= dict.fromkeys(later, jnp.zeros(model._group_shape))
+        first, *later = layout_of(model).stages[name]
+        state[first] = jnp.broadcast_to(value_of(level, p), layout_of(model).group_shape)
+        state |= dict.fromkeys(later, jnp.zeros(layout_of(model).group_shape))
     return state
 
 
@@ -72,23 +70,25 @@ def disease_free(model: Model, values: Values, t: Any, derivatives: bool = False
     """The disease-free state under the rates in force at `t`."""
     start, infected = uninfected_start(model, values), infected_states(model)
     stated = model.disease_free or {}
-    names = [s for s in model._states if s not in infected and s.split(".")[0] not in stated]
+    names = [
+        s for s in layout_of(model).states if s not in infected and s.split(".")[0] not in stated
+    ]
     trace = nearly_none(model, t, start, values) if model.equations else 0.0
 
     def slope(state: State) -> State:
         now = dynamics.Instant(model, t, state | {s: state[s] + trace for s in infected}, values)
         if model.equations:
-            return now.slope
-        net = dict.fromkeys(names, jnp.zeros(model._group_shape))
+            return now.derivative
+        net = dict.fromkeys(names, jnp.zeros(layout_of(model).group_shape))
         for _, source, target, rate in now.moves:
             if source not in infected and target not in infected:
                 net |= {source: net[source] - rate} if source in net else {}
                 net |= {target: net[target] + rate} if target in net else {}
         return net
 
-    eps = float(jnp.finfo(start[model._states[0]].dtype).eps)
+    eps = float(jnp.finfo(start[layout_of(model).states[0]].dtype).eps)
     found = settle(model, slope, start, names, 64 * eps, derivatives, negligible=trace**0.6)
-    arriving = pack(dynamics.Instant(model, t, found.state, values).slope, infected)
+    arriving = pack(dynamics.Instant(model, t, found.state, values).derivative, infected)
     imported = (found.status == Rest.SETTLED) & jnp.any(arriving > 0)
     return found._replace(status=jnp.where(imported, Rest.IMPORTED.value, found.status))
 
@@ -112,11 +112,13 @@ def settle(
     if not names:
         return Settled(start, jnp.zeros((0, 0)), jnp.int32(Rest.SETTLED))
     eps, identity = float(jnp.finfo(first.dtype).eps), jnp.eye(len(first), dtype=first.dtype)
-    watched = ~among(model, names, structure(model).tallies)
-    signed = among(model, names, [name for name in names if model._limits[name][0] < 0])
+    watched = ~layout_of(model).mask(names, structure(model).tallies)
+    signed = layout_of(model).mask(
+        names, [name for name in names if layout_of(model).bounds[name][0] < 0]
+    )
 
     def field(u: jax.Array) -> jax.Array:
-        return pack(slope(start | unpack(model, u, names)), names)
+        return pack(slope(start | layout_of(model).unpack(u, names)), names)
 
     def errors(g: jax.Array, jacobian: jax.Array, size: jax.Array) -> jax.Array:
         allowed = tolerance * jnp.sum(jnp.abs(jacobian) * size, 1) + negligible
@@ -161,7 +163,7 @@ def settle(
     counting = ~watched & (errors(end.slope, end.jacobian, end.size) > 1e3)
     u = jnp.where(counting, first, jnp.where(~signed & (u < 0), u - lax.stop_gradient(u), u))
     u = jnp.where(end.status == Rest.RESTLESS, np.nan, u)
-    return Settled(start | unpack(model, u, names), end.jacobian, end.status)
+    return Settled(start | layout_of(model).unpack(u, names), end.jacobian, end.status)
 
 
 def _with_settled_derivatives(

@@ -12,12 +12,13 @@ from jaxseir.analysis.structure import common_period, held
 from jaxseir.core.errors import InputError
 from jaxseir.integrate.controller import Accuracy
 from jaxseir.integrate.member import Plan, solve_member
-from jaxseir.integrate.step import choose
 from jaxseir.model import dynamics
-from jaxseir.model.matrices import perron_root
+from jaxseir.model.layout import pack
+from jaxseir.model.matrices import choose, perron_root
 from jaxseir.model.model import Model
-from jaxseir.model.next_generation import infected_states, nearly_none, pack, rates, unpack
-from jaxseir.model.parts import Pulse, State, Values, measure, share
+from jaxseir.model.next_generation import infected_states, nearly_none, rates
+from jaxseir.model.parts import Pulse, State, Values, share, value_of
+from jaxseir.model.spec import layout_of
 
 _FAINTEST = 40.0
 """A threshold below exp(-40) is 0, and one above exp(40) is infinite."""
@@ -30,12 +31,15 @@ class Cycle:
         self.model, self.values, self.at = held(model, values, at), values, at
         self.original, self.period = model, common_period(model, values)
         self.infected = infected_states(model)
-        self.others = [name for name in model._states if name not in self.infected]
+        self.others = [name for name in layout_of(model).states if name not in self.infected]
         self.start = uninfected_start(model, values)
         self.trace = nearly_none(model, at, self.start, values)
         self.rtol = max(1e-11, 20 * float(jnp.finfo(self.period.dtype).eps))
-        self.keys = {name: f"state{place}" for place, name in enumerate(model._states)}
-        self.plain, self.linear = self._derived(self.others), self._derived(list(model._states))
+        self.keys = {name: f"state{place}" for place, name in enumerate(layout_of(model).states)}
+        self.plain, self.linear = (
+            self._derived(self.others),
+            self._derived(list(layout_of(model).states)),
+        )
 
     def disease_free(self, derivatives: bool = False) -> Settled:
         """The state at `at` that comes back a period later."""
@@ -65,7 +69,7 @@ class Cycle:
         """
 
         def column(seed: jax.Array) -> tuple[jax.Array, jax.Array]:
-            seeded = state | unpack(self.model, seed, self.infected)
+            seeded = state | layout_of(self.model).unpack(seed, self.infected)
             given = {self.keys[name]: level for name, level in seeded.items()}
             given["boost"] = jnp.exp(log_boost)
             end = self._solve(self.linear, given, self.at + self.period[None])
@@ -119,7 +123,7 @@ class Cycle:
 
         def equations(t: Any, y: Any, p: Any) -> State:
             state = self.start | {name: y[keys[name]] for name in self.others}
-            slope = dynamics.Instant(model, t, state, self.values).slope
+            slope = dynamics.Instant(model, t, state, self.values).derivative
             if not linear:
                 return {keys[name]: slope[name] for name in names} | {"growth": jnp.zeros(())}
             mix = pack(y, [keys[name] for name in self.infected])
@@ -128,7 +132,7 @@ class Cycle:
             )[1]
             change = p.boost * new - out
             pace = share(jnp.sum(change), jnp.sum(mix))
-            slope |= unpack(model, change - pace * mix, self.infected)
+            slope |= layout_of(model).unpack(change - pace * mix, self.infected)
             return {keys[name]: slope[name] for name in names} | {"growth": pace}
 
         compartments = dict.fromkeys([*(keys[name] for name in names), "growth"], 0.0)
@@ -146,17 +150,17 @@ class Cycle:
     def _parts(self, pulse: Any, names: list[str]) -> list[Pulse]:
         """A pulse, stage by stage. Nobody passes between the uninfected and a mere trace."""
         p = dynamics.parameters(self.model, self.values)
-        sources = self.model._stage_names.get(pulse.source, (None,))
+        sources = layout_of(self.model).stages.get(pulse.source, (None,))
         infected = pulse.source in self.infected
         target = pulse.target if (pulse.target in self.infected) == infected else None
         if not {*sources, target} - {None} or not {*sources, target} <= {*names, None}:
             return []
         if pulse.fraction is not None:
-            size = {"fraction": lambda _: measure(pulse.fraction, p)}
+            size = {"fraction": lambda _: value_of(pulse.fraction, p)}
         elif infected:
-            size = {"fraction": lambda _: 1.0 * (measure(pulse.amount, p) > 0), "amount": None}
+            size = {"fraction": lambda _: 1.0 * (value_of(pulse.amount, p) > 0), "amount": None}
         elif len(sources) == 1:
-            size = {"amount": lambda _: measure(pulse.amount, p)}
+            size = {"amount": lambda _: value_of(pulse.amount, p)}
         else:
             raise InputError(
                 f"the periodic threshold needs the pulse from {pulse.source!r}, which has stages, "

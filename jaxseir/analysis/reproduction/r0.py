@@ -16,14 +16,16 @@ from jaxseir.analysis.structure import LONGEST_CYCLE, is_periodic, structure
 from jaxseir.core.errors import SolveError, warn
 from jaxseir.core.progress import Progress, tracking
 from jaxseir.formats import ModelLike, load_model
-from jaxseir.integrate.derivatives import transposable
 from jaxseir.model import dynamics
+from jaxseir.model.identity import cache_key
+from jaxseir.model.layout import pack
 from jaxseir.model.model import Model
-from jaxseir.model.next_generation import check_infections, entry_states, pack, reproduction_number
+from jaxseir.model.next_generation import check_infections, entry_states, reproduction_number
 from jaxseir.model.parts import Values
+from jaxseir.model.spec import layout_of
 from jaxseir.runtime.batches import Batch, as_batch
-from jaxseir.runtime.mapping import LANES, map_members, remembered
-from jaxseir.simulation.traceable import traceable_values
+from jaxseir.runtime.keyed import LANES, map_members, remembered
+from jaxseir.simulation.traceable import traceable_values, transposable
 
 TROUBLES: Mapping[int, str] = {
     Rest.GROWS: (
@@ -98,7 +100,7 @@ def pure_r0(model: ModelLike, values: Values | None = None, *, at: Any = 0.0) ->
     """One member's R0, or NaN. `jit`, `vmap`, `grad`, `jacfwd` and `hessian` work round it."""
     model = load_model(model)
     check_infections(model)
-    program = remembered(("pure r0", model._structure), lambda: jax.jit(partial(r0_member, model)))
+    program = remembered(("pure r0", cache_key(model)), lambda: jax.jit(partial(r0_member, model)))
     return program(traceable_values(model, values), at)
 
 
@@ -116,14 +118,17 @@ def r0_member(model: Model, values: Values, t: Any = 0.0) -> jax.Array:
 def r0_batch(model: Model, batch: Batch, at: float, **placement: Any) -> tuple[np.ndarray, ...]:
     """Each member's R0, and how the search for its disease-free state ended."""
     # Where the state is small enough to carry along, one program serves `analyze` too.
-    if is_periodic(model) or len(model._states) * math.prod(model._group_shape) <= 16:
+    if (
+        is_periodic(model)
+        or len(layout_of(model).states) * math.prod(layout_of(model).group_shape) <= 16
+    ):
         return at_rest(model, batch, at, **placement)[:2]
-    key, member = ("r0", model._structure), partial(r0_and_status, model)
+    key, member = ("r0", cache_key(model)), partial(r0_and_status, model)
     return map_members(key, member, batch.members, at, lanes=_lanes(model), **placement)
 
 
 def at_rest(model: Model, batch: Batch, at: float, **placement: Any) -> Resting:
-    key, member = ("at rest", model._structure), partial(_resting, model)
+    key, member = ("at rest", cache_key(model)), partial(_resting, model)
     return map_members(key, member, batch.members, at, lanes=_lanes(model), **placement)
 
 
@@ -136,12 +141,7 @@ def warn_of_unstated_period(model: Model, at: float | None) -> None:
 
 
 def in_bounds(model: Model, values: Values) -> jax.Array:
-    known = dynamics.initial_state(model, values)
-    known |= zip(model.parameters, dynamics.parameters(model, values), strict=True)
-    good = jnp.array(True)
-    for name, (low, high) in model._limits.items():
-        good &= jnp.all(jnp.isfinite(known[name]) & (known[name] >= low) & (known[name] <= high))
-    return good
+    return sum(dynamics.bad_values(model, values)) == 0
 
 
 def _lanes(model: Model) -> int:
@@ -168,7 +168,7 @@ def _resting(model: Model, values: Values, t: Any, derivatives: bool = False) ->
     status = jnp.where(jnp.isnan(number) & (status < Rest.RESTLESS), Rest.UNSOLVED.value, status)
     # A product, so that the derivatives of a failed member are NaN too.
     number *= jnp.where(status < Rest.RESTLESS, 1, jnp.nan)
-    found = number, status, pack(state, model._states)
+    found = number, status, pack(state, layout_of(model).states)
     if not cycle:
         return Resting(*found)
     return Resting(

@@ -27,11 +27,12 @@ from jaxseir.analysis.stability.report import Analysis, DiseaseFreeCycle
 from jaxseir.analysis.structure import is_periodic, structure, time_notes
 from jaxseir.core.display import number
 from jaxseir.core.errors import InputError, SolveError
+from jaxseir.core.options import as_count
 from jaxseir.core.progress import Progress
 from jaxseir.formats import ModelLike, load_model
-from jaxseir.model.checks import as_count
-from jaxseir.model.next_generation import among, check_infections, infected_states
+from jaxseir.model.next_generation import check_infections, infected_states
 from jaxseir.model.parts import Values
+from jaxseir.model.spec import layout_of
 
 RESOLVED = 1e-9
 """A multiplier below this share of the largest is lost in the solver's error."""
@@ -167,8 +168,8 @@ def _periodic(
             notes.append(f"Multipliers too small to tell beside the largest are left out: {lost}.")
         logs = np.log(scaled[~faint]) + rest.log_scale
         facts["growth_rate"] = float(logs.real.max() / rest.period)
-    others = [name for name in model._states if name not in infected_states(model)]
-    if (kept := among(model, others, system.names)).any():
+    others = [name for name in layout_of(model).states if name not in infected_states(model)]
+    if (kept := layout_of(model).mask(others, system.names)).any():
         changes = np.linalg.eigvals(rest.jacobian[np.ix_(kept, kept)]).astype(complex)
         laws = system.laws[:, ~system.infected]
         conserved = np.linalg.matrix_rank(laws) if laws.size else 0
@@ -176,8 +177,8 @@ def _periodic(
     logs, times = ordered(logs), np.linspace(0, rest.period, PATH_TIMES)
     path = paths(system, state[None], times, 1e-10)
     levels = {name: path[name][1] for name in model.compartments}
-    none = np.zeros((PATH_TIMES, *model._group_shape))
-    visited = system.from_values(dict.fromkeys(model._states, none) | levels)
+    none = np.zeros((PATH_TIMES, *layout_of(model).group_shape))
+    visited = system.from_values(dict.fromkeys(layout_of(model).states, none) | levels)
     system.size = max(system.size, np.abs(visited).sum(1).max())
     region.widen(visited)
     facts["cycle"] = DiseaseFreeCycle(float(rest.period), system.at + times, levels, np.exp(logs))

@@ -13,7 +13,8 @@ from jaxseir.analysis.equilibria.system import NEUTRAL, System
 from jaxseir.analysis.stability.local import Equilibrium, describe
 from jaxseir.core.progress import Progress, tracking
 from jaxseir.integrate.status import Status
-from jaxseir.models.theorems import Theorem
+from jaxseir.model.spec import theorems_of
+from jaxseir.model.theorems import Theorem
 
 ROUNDS = (4, 4, 8, 16, 32, 64)
 """The lengths of the runs, in units of the slowest time of decay."""
@@ -39,7 +40,7 @@ def judge(
 
     if point.stable is False:
         return verdict("refuted", "it is unstable")
-    for theorem in system.model._theorems:
+    for theorem in theorems_of(system.model):
         applies = isinstance(theorem, Theorem) and theorem.kind == point.kind
         if applies and not system.model.groups and theorem.holds(system.numbers):
             return verdict("proved", theorem.reason)

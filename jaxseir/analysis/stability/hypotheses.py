@@ -9,14 +9,17 @@ from scipy.optimize import brentq
 
 from jaxseir.analysis.equilibria.system import System
 from jaxseir.model.dynamics import parameters
-from jaxseir.models.theorems import Inhibition
-from jaxseir.runtime.mapping import precision, remembered
+from jaxseir.model.identity import cache_key
+from jaxseir.model.spec import theorems_of
+from jaxseir.model.theorems import Inhibition
+from jaxseir.runtime.keyed import remembered
+from jaxseir.runtime.programs import precision
 
 
 def hypotheses(system: System) -> dict[str, Any]:
     """Checked on a grid. H1: f(0) > 0, and f rises. H2: I/f(I) rises up to some ζ, then falls."""
     model = system.model
-    found = [each for each in model._theorems if isinstance(each, Inhibition)]
+    found = [each for each in theorems_of(model) if isinstance(each, Inhibition)]
     if not found or model.groups:
         return {}
 
@@ -26,7 +29,7 @@ def hypotheses(system: System) -> dict[str, Any]:
 
         return jax.vmap(jax.value_and_grad(f))(levels)
 
-    program = remembered(("inhibition", found[0], model._structure), lambda: jax.jit(curve))
+    program = remembered(("inhibition", found[0], cache_key(model)), lambda: jax.jit(curve))
 
     def turn(levels: np.ndarray) -> np.ndarray:
         """f − I f', which has the sign of (I/f)', as a share of f."""

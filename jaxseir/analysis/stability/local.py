@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxseir.analysis.equilibria.search import balance
 from jaxseir.analysis.equilibria.system import NEUTRAL, System
-from jaxseir.core.display import Summarised, columns, number
+from jaxseir.core.display import columns, number
+from jaxseir.core.results import Summarised
 
 HURWITZ_STATES = 12
 _EIGENVALUES_SHOWN = 8

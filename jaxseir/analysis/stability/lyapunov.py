@@ -15,16 +15,19 @@ from jaxseir.analysis.stability.analyze import analyze
 from jaxseir.analysis.stability.local import describe, totals
 from jaxseir.analysis.stability.report import describe_region
 from jaxseir.analysis.structure import is_periodic, time_notes
-from jaxseir.core.display import Summarised, number
+from jaxseir.core.display import number
 from jaxseir.core.errors import Error, InputError
+from jaxseir.core.options import as_count
 from jaxseir.core.records import plain
+from jaxseir.core.results import Summarised
 from jaxseir.formats import ModelLike, expression, load_model
-from jaxseir.model.checks import as_count
 from jaxseir.model.dynamics import Instant
+from jaxseir.model.identity import cache_key
 from jaxseir.model.names import Names
-from jaxseir.model.next_generation import unpack
 from jaxseir.model.parts import Values
-from jaxseir.runtime.mapping import precision, remembered
+from jaxseir.model.spec import layout_of
+from jaxseir.runtime.keyed import remembered
+from jaxseir.runtime.programs import precision
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -179,7 +182,7 @@ def _climb(region: Region, rise: Callable[[np.ndarray], _Tried], states: np.ndar
 
 def _rise(system: System, V: Any, equilibrium: Values) -> Callable[[np.ndarray], _Tried]:
     model = system.model
-    taken = {*model._defaults, *model.definitions, *model.flows}
+    taken = {*layout_of(model).defaults, *model.definitions, *model.flows}
     stars = {f"{name}_star": equilibrium.get(name, np.nan) for name in model.compartments}
     stars = {name: level for name, level in stars.items() if name not in taken}
     if not isinstance(V, str) and not callable(V):
@@ -191,7 +194,7 @@ def _rise(system: System, V: Any, equilibrium: Values) -> Callable[[np.ndarray],
 
     def one(state: jax.Array, values: Values, stars: Values, t: jax.Array) -> Any:
         def level(state: jax.Array) -> jax.Array:
-            now = Instant(model, t, unpack(model, state, model._states), values)
+            now = Instant(model, t, layout_of(model).unpack(state, layout_of(model).states), values)
             p = Names(
                 "parameter",
                 [*model.parameters],
@@ -224,7 +227,7 @@ def _rise(system: System, V: Any, equilibrium: Values) -> Callable[[np.ndarray],
     key = (
         "lyapunov",
         V,
-        model._structure,
+        cache_key(model),
         str(traced),
         *(np.asarray(c).tobytes() for c in traced.consts),
     )

@@ -8,8 +8,9 @@ import numpy as np
 
 from jaxseir.analysis.equilibria.region import Region
 from jaxseir.analysis.stability.local import Equilibrium, describe, totals
-from jaxseir.core.display import Summarised, columns, number
+from jaxseir.core.display import columns, number
 from jaxseir.core.records import plain
+from jaxseir.core.results import Summarised
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, get_args
 
 import numpy as np
 
-from jaxseir.core.display import Summarised, number
+from jaxseir.core.display import number
 from jaxseir.core.errors import DataError, suggestion
 from jaxseir.core.records import plain, revive
+from jaxseir.core.results import Summarised
 from jaxseir.data.messages import amount, counted, flag, moment, some
 
 if TYPE_CHECKING:

@@ -14,6 +14,7 @@ from jaxseir.formats.expressions.arithmetic import ELEMENTWISE, SPECIAL, Node, S
 from jaxseir.formats.expressions.syntax import Syntax, parse
 from jaxseir.formats.expressions.trees import Formula, make, number
 from jaxseir.model.model import Model
+from jaxseir.model.spec import layout_of
 
 _OURS = {"t": trees.TIME, "pi": number(math.pi), "π": number(math.pi)}
 _ELSEWHERE = {
@@ -83,9 +84,9 @@ class Scope:
 
     @classmethod
     def of(cls, model: Model) -> "Scope":
-        scope = cls(shape=model._group_shape, flows={*model.flows})
+        scope = cls(shape=layout_of(model).group_shape, flows={*model.flows})
         for name in (*model.parameters, *model.compartments):
-            scope.declare(name, name in model.compartments, model._limits[name][0])
+            scope.declare(name, name in model.compartments, layout_of(model).bounds[name][0])
         for name, definition in model.definitions.items():
             timing = definition.tree.timing if isinstance(definition, Formula) else Timing.OTHER
             scope.names[name] = trees.level(name, timing=timing)

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxseir.core.errors import ModelError
 from jaxseir.formats.expressions.arithmetic import LOGIC, Evaluator, Node, Sign, Timing
+from jaxseir.model.snapshots import Immutable
 
 MAX_STATES = 2_000
 MAX_HEIGHT = 100
@@ -103,7 +104,7 @@ class Blamed(ModelError):
 
 
 @dataclass(frozen=True)
-class Formula:
+class Formula(Immutable):
     """A function of `(t, y, p)`. Equal trees are equal functions, so they share programs."""
 
     tree: Node = field(repr=False)
@@ -136,7 +137,7 @@ def _misfit(read: Mapping[Node, Any], error: Exception) -> str:
 
 
 @dataclass(frozen=True)
-class Derived:
+class Derived(Immutable):
     """A function of `p` alone."""
 
     tree: Node = field(repr=False)
@@ -147,7 +148,7 @@ class Derived:
 
 
 @dataclass(frozen=True)
-class Equations:
+class Equations(Immutable):
     """A vector field with a function for each compartment."""
 
     slopes: tuple[tuple[str, Callable[..., Any]], ...]

@@ -20,7 +20,7 @@ from jaxseir.formats.expressions.semantics import Scope
 from jaxseir.formats.expressions.syntax import parse
 from jaxseir.formats.toml import labelled
 from jaxseir.formats.toml.document import Document, Place
-from jaxseir.model.checks import as_numbers
+from jaxseir.model.values import as_numbers
 
 MAX_ENTRIES = 2_000
 MAX_GROUPS = 1_000

@@ -1,7 +1,6 @@
 """The `[[changes]]` and `[[pulses]]` of a model file."""
 
 from collections.abc import Iterator
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from jaxseir.formats.toml.document import Place
 from jaxseir.formats.toml.entries import known
 from jaxseir.model import checks
 from jaxseir.model.parts import Change, Pulse
+from jaxseir.model.spec import ModelSpec
 
 _CHANGE = ("at", "until", "factor", "value")
 _PULSE = ("fraction", "amount", "at", "every", "start", "until")
@@ -30,7 +30,7 @@ def changes(names: Declarations) -> Iterator[Change]:
             )
         change = Change(name, *_quantities(names, place, _CHANGE, "a change"))
         with entries.at(*place):
-            checks._check_change(model, change)
+            checks.check_change(model, change)
         yield change
 
 
@@ -50,7 +50,7 @@ def pulses(names: Declarations) -> Iterator[Pulse]:
         with entries.at(*place):
             if any(isinstance(time, tuple) for time in repeats):
                 raise ModelError("a pulse's `every`, `start` and `until` are one number each")
-            checks._check_pulse(model, pulse)
+            checks.check_pulse(model, pulse)
         yield pulse
 
 
@@ -59,10 +59,6 @@ def _quantities(names: Declarations, place: Place, keys: tuple[str, ...], within
     return [None if given.get(k) is None else names.quantity((*place, k), within) for k in keys]
 
 
-def _outline(names: Declarations) -> Any:
-    """As much of the model as the check of one event reads, so that a fault can have its line."""
-    parts, limits = names.parts, {}
-    for name in parts["parameters"]:
-        low, high = parts["bounds"].get(name, (0, None))
-        limits[name] = -np.inf if low is None else low, np.inf if high is None else high
-    return SimpleNamespace(**parts, _limits=limits)
+def _outline(names: Declarations) -> ModelSpec:
+    """The model so far, unchecked, so that the fault of one event can have its line."""
+    return ModelSpec(**names.parts)

@@ -10,6 +10,7 @@ from jaxseir.formats.toml.declarations import Declarations
 from jaxseir.formats.toml.extending import sums_everyone
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Pulse
+from jaxseir.model.spec import layout_of
 
 
 def warn_of_slips(names: Declarations, model: Model, base: Model | None) -> None:
@@ -22,7 +23,7 @@ def warn_of_slips(names: Declarations, model: Model, base: Model | None) -> None
 def _warn_of_rates_a_head(names: Declarations, model: Model) -> None:
     for name in names.entries.table("flows"):
         flow = model.flows[name]
-        can_empty = flow.source is not None and model._limits[flow.source][0] >= 0
+        can_empty = flow.source is not None and layout_of(model).bounds[flow.source][0] >= 0
         if can_empty and not _may_read(model, flow.rate, flow.source):
             problem = (
                 f"the rate of {name!r} does not depend on {flow.source!r}, which it empties\n"
@@ -49,7 +50,7 @@ def _may_read(model: Model, rate: Any, compartment: str | None) -> bool:
 def _warn_of_misspelling(names: Declarations, base: Model) -> None:
     """A misspelt override would otherwise be a new parameter that changes nothing."""
     used = {leaf.value for tree in names.places if isinstance(tree, Node) for leaf in tree.walk()}
-    new = names.entries.table("parameters").keys() - {*base._defaults, *base.definitions}
+    new = names.entries.table("parameters").keys() - {*layout_of(base).defaults, *base.definitions}
     for name in sorted(new - used):
         if (hint := nearest_name(name, base.parameters)).startswith("Did"):
             problem = f"{name!r} is new to {base.name!r}, and nothing uses it\n{hint}"

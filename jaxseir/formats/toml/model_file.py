@@ -15,6 +15,7 @@ from jaxseir.formats.toml.extending import adapted, with_true_totals
 from jaxseir.formats.toml.lint import warn_of_slips
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Flow
+from jaxseir.model.spec import layout_of, theorems_of, with_theorems
 
 FORMAT = 1
 
@@ -54,10 +55,17 @@ def read_model(entries: Entries, base: Model | None) -> Model:
         raise _located(error, names) from None
     warn_of_slips(names, model, base)
     only_values = set(entries.document.tables) <= {"format", "extends", *_ABOUT, *_VALUES}
-    if base and only_values and model._states == base._states and model.flows == base.flows:
-        same_bounds = all(model._limits[name] == pair for name, pair in base._limits.items())
+    if (
+        base
+        and only_values
+        and layout_of(model).states == layout_of(base).states
+        and model.flows == base.flows
+    ):
+        same_bounds = all(
+            layout_of(model).bounds[name] == pair for name, pair in layout_of(base).bounds.items()
+        )
         if same_bounds:
-            return model._with_theorems(*base._theorems)
+            return with_theorems(model, *theorems_of(base))
     return model
 
 

@@ -6,16 +6,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxseir.core.display import Summarised, columns, number
+from jaxseir.core.display import columns, number
 from jaxseir.core.errors import InputError, warn
+from jaxseir.core.options import as_count
 from jaxseir.core.progress import Progress, tracking
 from jaxseir.core.records import plain
+from jaxseir.core.results import Summarised
 from jaxseir.inference.forecast.prediction import LEVELS, future_ends, predict
 from jaxseir.inference.observation.series import Rows
 from jaxseir.inference.optimise.search import Search, best_of
 from jaxseir.inference.problem.problem import Problem
 from jaxseir.inference.uncertainty.optimum import Optimum, generator, settle
-from jaxseir.model.checks import as_count
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,18 +7,21 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxseir.core.display import Summarised, columns, number
+from jaxseir.core.display import columns, number
 from jaxseir.core.errors import InputError, unknown_name
+from jaxseir.core.machine import check_memory
+from jaxseir.core.options import as_count
 from jaxseir.core.records import plain
+from jaxseir.core.results import Summarised
 from jaxseir.inference.forecast.backtest import Backtest
 from jaxseir.inference.forecast.prediction import LEVELS, future_ends, predict
 from jaxseir.inference.forecast.projection import project, solved_members
 from jaxseir.inference.observation.series import Clock
 from jaxseir.inference.uncertainty.diagnostics import Fitted
 from jaxseir.inference.uncertainty.optimum import Optimum, generator, normal_quantile
-from jaxseir.model.checks import as_count
-from jaxseir.runtime.batches import as_mapping, as_outputs
-from jaxseir.runtime.devices import check_memory
+from jaxseir.model.spec import layout_of
+from jaxseir.runtime.batches import as_mapping
+from jaxseir.simulation.saving import as_outputs
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -199,7 +202,9 @@ def curve(optimum: Optimum, output: str, level: float, n: int, seed: int | None)
     (output,), _ = as_outputs(problem.model, output), normal_quantile(level)
     count = math.floor((problem.last - problem.first) / problem.spacing + 1e-9)
     ends = problem.last - problem.spacing * np.arange(count + 1)[::-1]
-    check_memory(8.0 * n * len(ends) * math.prod(problem.model._group_shape), "the curve's draws")
+    check_memory(
+        8.0 * n * len(ends) * math.prod(layout_of(problem.model).group_shape), "the curve's draws"
+    )
     z = np.concatenate([optimum.point.z[None], optimum.sample(n, generator(seed))])
     solved = project(optimum, problem.members(z), ends, (output,))
     curves = solved[output].reshape(len(solved[output]), len(ends), -1).sum(-1)[:, 1:]

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from jaxseir.core.errors import InputError
+from jaxseir.core.machine import check_memory
 from jaxseir.inference.forecast.projection import project, solved_members
 from jaxseir.inference.observation.expected import expected, lay_out, spread_key
 from jaxseir.inference.observation.series import Rows
 from jaxseir.inference.uncertainty.optimum import Optimum
-from jaxseir.runtime.devices import check_memory
+from jaxseir.model.spec import layout_of
 
 LEVELS = (0.01, 0.025, *(round(0.05 * step, 2) for step in range(1, 20)), 0.975, 0.99)
 """The 23 quantiles that forecast hubs ask for."""
@@ -46,14 +47,16 @@ def predict(
     problem = optimum.problem
     members, arrays = problem.members(z), lay_out(series, problem.clock)
     changed = problem.by_key(changed or {})
-    for key in [key for key in changed if key not in problem.model._defaults]:
+    for key in [key for key in changed if key not in layout_of(problem.model).defaults]:
         members[key] = problem.own_value(key, changed.pop(key))[None]
-    width = len(arrays["/grid"]) * math.prod(problem.model._group_shape) * len(series)
+    width = len(arrays["/grid"]) * math.prod(layout_of(problem.model).group_shape) * len(series)
     check_memory(32.0 * len(z) * width, "the forecast's draws")
     drifts = {name: _drift(optimum, name, len(z), rng) for name in problem.lengths}
     outputs = project(optimum, members, arrays["/grid"], problem.observer.outputs, changed, drifts)
     good = np.flatnonzero(np.broadcast_to(solved_members(outputs), len(z)))
-    own = {key: array for key, array in members.items() if key not in problem.model._defaults}
+    own = {
+        key: array for key, array in members.items() if key not in layout_of(problem.model).defaults
+    }
     draws = [arrays | {key: a[at % len(a)] for key, a in own.items()} for at in good]
     found = []
     for rows in series:

@@ -15,9 +15,11 @@ from jaxseir.inference.uncertainty.optimum import Optimum
 from jaxseir.integrate.controller import Accuracy
 from jaxseir.integrate.member import Plan, solve_member
 from jaxseir.model import dynamics
-from jaxseir.model.parts import Course
+from jaxseir.model.identity import cache_key
+from jaxseir.model.parts import TimeVarying
+from jaxseir.model.spec import layout_of
 from jaxseir.runtime.batches import as_batch
-from jaxseir.runtime.mapping import map_members
+from jaxseir.runtime.keyed import map_members
 
 
 def project(
@@ -48,7 +50,7 @@ def project(
     joined = {}
     for name in outputs:
         past = (grid <= problem.last).reshape(-1, *[1] * (after[name].ndim - 2))
-        flow = name in problem.model._flow_names
+        flow = name in layout_of(problem.model).flows
         joined[name] = (
             before[name] + after[name] if flow else np.where(past, before[name], after[name])
         )
@@ -71,7 +73,7 @@ def solved_members(outputs: Arrays) -> np.ndarray:
 def _solved(
     plan: Plan, problem: Problem, members: Arrays, times: np.ndarray, start: np.ndarray
 ) -> tuple[Arrays, Arrays]:
-    own = {name: members[name] for name in plan.model._defaults} | {
+    own = {name: members[name] for name in layout_of(plan.model).defaults} | {
         "/times": times,
         "/start": start,
     }
@@ -81,7 +83,7 @@ def _solved(
 
 
 def _member(plan: Plan, known: dict[str, jax.Array], accuracy: jax.Array) -> Any:
-    values = {name: known[name] for name in plan.model._defaults}
+    values = {name: known[name] for name in layout_of(plan.model).defaults}
     solution = solve_member(plan, values, known["/times"], known["/start"], Accuracy(*accuracy))
     return solution.outputs, solution.final
 
@@ -101,7 +103,7 @@ def _continued(
     new = {}
     for name, value in changed.items():
         if any(
-            c.name == name and c.value is not None and not isinstance(c, Course)
+            c.name == name and c.value is not None and not isinstance(c, TimeVarying)
             for c in problem.plain_model.changes
         ):
             warn(f"{name} has a change to a set value, which still holds while it is in force")
@@ -147,8 +149,8 @@ def _tied_to_the_start(problem: Problem, members: Arrays, state: Arrays) -> Arra
         def member(known: dict[str, jax.Array], _: None) -> dict[str, jax.Array]:
             return {name: dynamics.parameters(model, known)[name] for name in formulas}
 
-        own = {name: values[name] for name in model._defaults}
-        return map_members(("formulas", model._structure), member, own, lanes=32)
+        own = {name: values[name] for name in layout_of(model).defaults}
+        return map_members(("formulas", cache_key(model)), member, own, lanes=32)
 
     if not formulas:
         return {}

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxseir.core.machine import check_memory
 from jaxseir.inference.observation.series import Clock, Rows
-from jaxseir.runtime.devices import check_memory
 from jaxseir.stats.families import FLOOR, Family
 
 START = ".start"

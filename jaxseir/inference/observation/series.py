@@ -14,7 +14,8 @@ from jaxseir.core.errors import DataError, InputError, unknown_name
 from jaxseir.data.series.counts import Counts, as_times
 from jaxseir.model import dynamics
 from jaxseir.model.model import Model
-from jaxseir.runtime.batches import as_outputs
+from jaxseir.model.spec import layout_of
+from jaxseir.simulation.saving import as_outputs
 from jaxseir.stats.families import Family, as_family
 
 MAX_ROWS = 100_000
@@ -142,7 +143,7 @@ def clock_of(series: Mapping[str, Series]) -> Clock:
 def as_rows(model: Model, name: str, series: Series, clock: Clock) -> Rows:
     counts, family = series.counts, as_family(series.likelihood)
     (output,) = as_outputs(model, series.output)
-    flow = output in model._flow_names
+    flow = output in layout_of(model).flows
     _check_kind(model, output, counts.kind, flow)
     level = not flow and counts.kind != "cumulative"
     if level or (family.signed and counts.kind != "cumulative"):
@@ -203,7 +204,7 @@ def _check_kind(model: Model, output: str, kind: str | None, flow: bool) -> None
             "definition, or declare the data as incidence or cumulative"
         )
     if not flow and kind == "incidence":
-        flows = f" ({', '.join(model._flow_names[:8])})" if model._flow_names else ""
+        flows = f" ({', '.join(layout_of(model).flows[:8])})" if layout_of(model).flows else ""
         raise DataError(
             f"the data are counts per period, but {output!r} is a level. Observe a flow{flows}, "
             "or declare the data as a level or as cumulative"

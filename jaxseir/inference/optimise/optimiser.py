@@ -12,7 +12,7 @@ import numpy as np
 import optax
 
 from jaxseir.inference.problem.objective import Local
-from jaxseir.runtime.mapping import map_members
+from jaxseir.runtime.keyed import map_members
 
 MEMORY = 4
 WIDEST = 3.0

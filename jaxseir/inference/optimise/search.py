@@ -13,8 +13,10 @@ from jaxseir.inference.problem.objective import Objective
 from jaxseir.inference.problem.problem import Problem
 from jaxseir.inference.problem.ranges import Range, ranges
 from jaxseir.integrate import solvers
-from jaxseir.integrate.status import MAYBE_STIFF, explain
-from jaxseir.model.checks import as_numbers
+from jaxseir.integrate.status import MAYBE_STIFF
+from jaxseir.model.spec import layout_of
+from jaxseir.model.values import as_numbers
+from jaxseir.simulation.outcomes import explain
 
 AGREE = 0.01
 """Starts whose log-likelihoods end this close have found the same optimum."""
@@ -56,7 +58,7 @@ class Terrain:
             columns, share = problem.columns(key), (rng.permutation(count) + 0.5) / count
             found = self._ends(key, share, widen)[:, None]
             low, high = scales.low[columns], scales.high[columns]
-            if key in problem.model._defaults:
+            if key in layout_of(problem.model).defaults:
                 default = problem.fixed[key].ravel()[[problem.unknowns[c].place for c in columns]]
                 nearby = default * np.exp(rng.normal(size=(count, 1)))
                 # A default far outside the range would only make stiff members.
@@ -86,7 +88,7 @@ class Terrain:
         return [unknown.key for unknown in self.problem.unknowns]
 
     def _sizes(self, key: str) -> bool:
-        return key in self.problem.model._states
+        return key in layout_of(self.problem.model).states
 
     def _ends(self, key: str, share: Any, widen: float = 0.0) -> Any:
         reach: Range = self.ranges[key]
@@ -249,7 +251,7 @@ class Search:
         objective, usual = self.objective, self.objective.accuracy
         if hurry:
             steps = 1500.0 + 10 * objective.known["/grid"].shape[1]
-            objective.accuracy = usual._replace(head_start=150.0, earned_steps=steps)
+            objective.accuracy = usual._replace(initial_steps=150.0, earned_steps=steps)
         try:
             yield
         finally:

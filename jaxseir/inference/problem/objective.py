@@ -15,6 +15,7 @@ from jaxseir.inference.problem.problem import Problem
 from jaxseir.inference.problem.programs import Comparison
 from jaxseir.integrate import solvers
 from jaxseir.integrate.member import Plan
+from jaxseir.model.spec import layout_of
 from jaxseir.stats.families import Family
 from jaxseir.stats.scales import Scales
 
@@ -71,7 +72,7 @@ class Objective:
         # Flat, so that the engine never takes one data set for a constant of the program.
         self.known |= {f"{r.name}/y": y for r, y in zip(self.first.rows, ys, strict=True)}
         self.offset = np.concatenate([_smallest(y) for y in ys], axis=1)
-        solved = {*self.first.model._defaults, START}
+        solved = {*layout_of(self.first.model).defaults, START}
         self._moves_the_solve = np.array([each.key in solved for each in self.first.unknowns])
 
     def use(self, solver: solvers.Solver) -> None:

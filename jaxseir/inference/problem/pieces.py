@@ -10,7 +10,8 @@ import numpy as np
 from jaxseir.core.errors import InputError, unknown_name
 from jaxseir.inference.observation.series import Clock
 from jaxseir.model.model import Model
-from jaxseir.model.parts import Steps
+from jaxseir.model.parts import PiecewiseConstant
+from jaxseir.model.spec import layout_of
 
 MAX_PIECES = 200
 
@@ -42,12 +43,12 @@ def in_pieces(model: Model, name: str, times: np.ndarray) -> Model:
     """`model`, with `name` read from the vector `name_pieces` and changing at `name_times`."""
     if name not in model.parameters:
         raise unknown_name("parameter to fit in pieces", name, model.parameters)
-    if model._shapes[name]:
+    if layout_of(model).shapes[name]:
         raise InputError(f"{name!r} is an array, and only one number can be fitted in pieces")
     pieces, at = f"{name}_pieces", f"{name}_times"
-    if {pieces, at} & {*model._defaults, *model.definitions, *model.flows}:
+    if {pieces, at} & {*layout_of(model).defaults, *model.definitions, *model.flows}:
         raise InputError(f"the pieces of {name!r} need the names {pieces!r} and {at!r} to be free")
-    (low, high), default = model._limits[name], model.parameters[name]
+    (low, high), default = layout_of(model).bounds[name], model.parameters[name]
     level = np.clip(1.0 if callable(default) else default, low, high)
     first, steps = _parts(name, pieces, at)
     added = {pieces: np.full(len(times) + 1, level), at: times, name: first}
@@ -61,6 +62,6 @@ def in_pieces(model: Model, name: str, times: np.ndarray) -> Model:
 
 
 @cache
-def _parts(name: str, pieces: str, at: str) -> tuple[Any, Steps]:
+def _parts(name: str, pieces: str, at: str) -> tuple[Any, PiecewiseConstant]:
     """The same objects each time, so that such models share their programs."""
-    return (lambda p: p[pieces][0]), Steps(name, at, value=pieces)
+    return (lambda p: p[pieces][0]), PiecewiseConstant(name, at, value=pieces)

@@ -20,13 +20,15 @@ from jaxseir.inference.observation.expected import (
 )
 from jaxseir.inference.observation.series import Rows, Series, as_rows, clock_of, group_labels
 from jaxseir.inference.problem import pieces
-from jaxseir.integrate import controller as control
 from jaxseir.integrate import solvers
-from jaxseir.model.checks import as_numbers, check_value_names, unknown_value
 from jaxseir.model.dynamics import initial_state
+from jaxseir.model.identity import cache_key
 from jaxseir.model.model import Model
+from jaxseir.model.spec import layout_of
+from jaxseir.model.values import as_numbers, check_value_names, unknown_value
 from jaxseir.runtime.batches import as_batch
-from jaxseir.runtime.mapping import precision
+from jaxseir.runtime.programs import precision
+from jaxseir.simulation import tasks as control
 from jaxseir.stats.scales import Scales
 
 MAX_UNKNOWNS = 400
@@ -76,7 +78,7 @@ class Observed:
 
     def keys(self, name: str) -> list[str]:
         """The values that a user's name stands for. The model's own names come first."""
-        if name in self.model._defaults:
+        if name in layout_of(self.model).defaults:
             return [name]
         if name in self._own_names:
             return self._own_names[name]
@@ -90,7 +92,9 @@ class Observed:
             raise InputError(f"the {families} likelihood has no {name!r}")
         if name in self.model.definitions or name in self.model.flows:
             check_value_names(self.model, [name])
-        raise unknown_value(self.model, "name", name, [*self.model._defaults, *self._own_names])
+        raise unknown_value(
+            self.model, "name", name, [*layout_of(self.model).defaults, *self._own_names]
+        )
 
     def name_of(self, key: str) -> str:
         """The shortest name for one value."""
@@ -147,7 +151,9 @@ class Observed:
             for word in filter(None, ("reporting", "background", "weekday", rows.family.spread)):
                 names[f"{rows.name}.{word}"] = [key := f"{rows.name}.{word}"]
                 names.setdefault(word, []).append(key)
-        return {name: keys for name, keys in names.items() if name not in self.model._defaults}
+        return {
+            name: keys for name, keys in names.items() if name not in layout_of(self.model).defaults
+        }
 
 
 class Problem(Observed):
@@ -182,7 +188,7 @@ class Problem(Observed):
             if self.observer.dated and START in wanted:
                 raise InputError("with dates, pieces need a fixed start. Estimate the seed instead")
             self.model = pieces.in_pieces(self.model, name, times - start * self.observer.dated)
-        self.given = tuple(key for key in given if key in self.model._defaults)
+        self.given = tuple(key for key in given if key in layout_of(self.model).defaults)
         self.fixed = self._fixed(given, wanted) | {START: np.array(start)}
         self.unknowns = tuple(each for key in wanted for each in self._unknowns(key, wanted[key]))
         self._check_size()
@@ -203,7 +209,7 @@ class Problem(Observed):
         """Equal for problems that can be solved in one batch."""
         places = tuple((unknown.key, unknown.place) for unknown in self.unknowns)
         columns = tuple(rows.y.shape[1] for rows in self.rows)
-        return self.model._structure, self.observer, places, tuple(self.fixed), columns
+        return cache_key(self.model), self.observer, places, tuple(self.fixed), columns
 
     def columns(self, key: str) -> list[int]:
         """Which entries of a point belong to a value."""
@@ -319,7 +325,7 @@ class Problem(Observed):
             prefix = key.removesuffix(".weekday")
             totals = np.nansum(self.arrays[f"{prefix}/y"], 1) @ self.arrays[f"{prefix}/days"]
             chosen = chosen or [day for day in entries if day != entries[totals.argmax()]]
-        elif shape == self.model._group_shape and key not in varied:
+        elif shape == layout_of(self.model).group_shape and key not in varied:
             entries = group_labels(self.model)
         for entry in chosen or ():
             if entry not in entries:
@@ -335,7 +341,7 @@ class Problem(Observed):
     def _check_size(self) -> None:
         count, seen = len(self.unknowns), sum(np.isfinite(rows.y).sum() for rows in self.rows)
         if not (self.setup.estimate or self.breaks):
-            some = ", ".join(list(self.model._defaults)[:12])
+            some = ", ".join(list(layout_of(self.model).defaults)[:12])
             raise InputError(f"estimate: name at least one value to estimate, such as: {some}")
         if count > MAX_UNKNOWNS:
             raise InputError(f"that is {count:,} unknowns, and the limit is {MAX_UNKNOWNS}")
@@ -345,7 +351,7 @@ class Problem(Observed):
             raise DataError("every observed value is 0, so there is nothing to fit")
 
     def _scales(self) -> Scales:
-        limits = {**self.model._limits, START: (-math.inf, self.latest_start())}
+        limits = {**layout_of(self.model).bounds, START: (-math.inf, self.latest_start())}
         # These ceilings are ours and not the model's, so a user's bounds may lift them.
         usual = self._seed_ceilings()
         for rows in self.rows:
@@ -385,7 +391,7 @@ class Problem(Observed):
         others = [name for name in model.compartments if name not in model.infected]
 
         def uninfected(factor: float) -> float:
-            values = {name: self.fixed[name] for name in model._defaults}
+            values = {name: self.fixed[name] for name in layout_of(model).defaults}
             values |= {k: factor * np.maximum(values[k], 1e-3) for k in free if k in values}
             if any(np.isinf(values[name]).any() for name in others):
                 with precision():

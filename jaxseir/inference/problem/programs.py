@@ -19,7 +19,8 @@ from jaxseir.inference.observation.expected import START, Arrays, Observer, mode
 from jaxseir.integrate.controller import Accuracy
 from jaxseir.integrate.derivatives import solve_for_derivatives
 from jaxseir.integrate.member import Plan
-from jaxseir.runtime.mapping import map_members
+from jaxseir.model.spec import layout_of
+from jaxseir.runtime.keyed import map_members
 
 LANES = 16
 ALONG = "/along/"
@@ -37,7 +38,9 @@ def solve(
 ) -> tuple[Arrays, tuple[np.ndarray, np.ndarray]]:
     """Each output and then its tangent, flat, and each member's status and culprit."""
     model, dated = plan.model, observer.dated and ALONG + START in members
-    own = _with_directions(members, [*model._defaults, START]) | {"/grid": members["/grid"]}
+    own = _with_directions(members, [*layout_of(model).defaults, START]) | {
+        "/grid": members["/grid"]
+    }
     if observer.dated and not dated:  # A known start only shifts the times.
         own |= {"/grid": own["/grid"] - own[START][:, None], START: np.zeros(1)}
     # With nothing of the model's to estimate, there must still be a result for each member.
@@ -65,7 +68,7 @@ def _with_directions(members: Arrays, keys: Iterable[str]) -> Arrays:
 def _solve(plan: Plan, dated: bool, known: dict[str, jax.Array], settings: Any) -> Any:
     def solved(free: dict[str, jax.Array]) -> Any:
         given = known | free
-        values = {name: given[name] for name in plan.model._defaults}
+        values = {name: given[name] for name in layout_of(plan.model).defaults}
         times, start = model_times(given["/grid"], given[START], dated)
         end = solve_for_derivatives(plan, values, times, start, Accuracy(*settings))
         return end.outputs, (end.status, end.culprit)

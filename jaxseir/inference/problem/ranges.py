@@ -15,10 +15,12 @@ import numpy as np
 from jaxseir.inference.observation.expected import START, Arrays
 from jaxseir.inference.problem.problem import Problem
 from jaxseir.model import dynamics
+from jaxseir.model.identity import cache_key
 from jaxseir.model.model import Model
-from jaxseir.model.parts import Pulse, measure
+from jaxseir.model.parts import Pulse, value_of
+from jaxseir.model.spec import layout_of
 from jaxseir.model.switches import Switched
-from jaxseir.runtime.mapping import map_members
+from jaxseir.runtime.keyed import map_members
 
 SWEEP = 10 ** np.arange(-30, 15.1, 0.5)
 
@@ -50,7 +52,7 @@ def ranges(problem: Problem, guess: Mapping[str, Any]) -> dict[str, Range]:
         own |= {"weekday": (0.8, 1), "dispersion": (3, 30), "sd": (small, 10 * small)}
         found |= {f"{rows.name}.{word}": Range(*ends) for word, ends in own.items()}
     found[START] = Range(problem.spacing / 2, 1.5 * span)
-    keys = [key for key in problem.free_keys if key in problem.model._defaults]
+    keys = [key for key in problem.free_keys if key in layout_of(problem.model).defaults]
     if keys:
         sweeper = _Sweeper(problem, {key: guess[key] for key in keys if key in guess}, keys)
         # One value's range rests on the others', so go round twice.
@@ -62,11 +64,13 @@ def ranges(problem: Problem, guess: Mapping[str, Any]) -> dict[str, Range]:
 class _Sweeper:
     def __init__(self, problem: Problem, guess: Mapping[str, Any], keys: list[str]) -> None:
         self.problem, self.model = problem, problem.model
-        self.values = {name: problem.fixed[name] for name in self.model._defaults}
+        self.values = {name: problem.fixed[name] for name in layout_of(self.model).defaults}
         for key in keys:
             value = np.broadcast_to(guess.get(key, self.values[key]), self.values[key].shape)
             unset = (value == 0) & (key in self.model.parameters)
-            self.values[key] = np.where(unset, min(0.1, self.model._limits[key][1]), value)
+            self.values[key] = np.where(
+                unset, min(0.1, layout_of(self.model).bounds[key][1]), value
+            )
         sizes = [np.nansum(np.abs(rows.y), 1) for rows in problem.rows]
         self.peak = max(size.max() for size in sizes)
         self.least = min(size.min(initial=np.inf, where=size > 0) for size in sizes)
@@ -79,7 +83,7 @@ class _Sweeper:
         self.population = self.total
 
     def range_of(self, key: str) -> Range:
-        low, high = self.model._limits[key]
+        low, high = layout_of(self.model).bounds[key]
         sweep = SWEEP[(low <= SWEEP) & (high >= SWEEP)]
         found, settled = None, None
         if len(sweep) > 3:
@@ -108,7 +112,7 @@ class _Sweeper:
         return _Probe(*(part.reshape(*value.shape, -1) for part in probe))
 
     def _probe(self, members: Arrays) -> _Probe:
-        key, probe = ("ranges", self.model._structure), partial(_probe, self.model)
+        key, probe = ("ranges", cache_key(self.model)), partial(_probe, self.model)
         return map_members(key, probe, members, self.span, lanes=32, workers=1)
 
     def _judged(self, sweep: np.ndarray, probe: _Probe) -> tuple[Range | None, float | None]:
@@ -140,16 +144,16 @@ class _Sweeper:
 
 
 def _probe(model: Model, member: dict[str, jax.Array], span: jax.Array) -> _Probe:
-    values = {name: member[name] for name in model._defaults}
+    values = {name: member[name] for name in layout_of(model).defaults}
     initial, t = dynamics.initial_state(model, values), member["/t"]
-    infected = [stage for name in model.infected for stage in model._stage_names[name]]
-    level = member["/level"] / np.prod(model._group_shape)
+    infected = [stage for name in model.infected for stage in layout_of(model).stages[name]]
+    level = member["/level"] / np.prod(layout_of(model).group_shape)
     state = {
         name: jnp.maximum(size * (name not in infected), level) for name, size in initial.items()
     }
 
     def slope(t: jax.Array, state: Any) -> Any:
-        return dynamics.Instant(model, t, state, values).slope
+        return dynamics.Instant(model, t, state, values).derivative
 
     slopes, switches = Switched(slope, t, state)(t, state, None)
     paces = [slopes[name] / state[name] for name in state]
@@ -157,7 +161,7 @@ def _probe(model: Model, member: dict[str, jax.Array], span: jax.Array) -> _Prob
     for pulse in model.pulses:
         paces += [10 / span * size / state[name] for name, size in now.after(pulse).items()]
         times = [pulse.every, pulse.start, pulse.until] if isinstance(pulse, Pulse) else []
-        timings += [measure(at, now.p) for at in (*times, *(pulse.at or ())) if at is not None]
+        timings += [value_of(at, now.p) for at in (*times, *(pulse.at or ())) if at is not None]
     sizes = [
         sum((jnp.sum(initial[name]) for name in initial if (name in infected) == side), 0 * t)
         for side in (True, False)

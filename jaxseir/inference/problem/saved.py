@@ -14,8 +14,10 @@ from jaxseir.formats import model_from_job, origin
 from jaxseir.inference.observation.series import Series, delays
 from jaxseir.inference.problem.problem import Problem, Setup
 from jaxseir.integrate import solvers
-from jaxseir.model.checks import as_numbers
+from jaxseir.model.identity import cache_key
 from jaxseir.model.model import Model
+from jaxseir.model.spec import layout_of
+from jaxseir.model.values import as_numbers
 
 
 def written(problem: Problem) -> dict[str, Any]:
@@ -28,7 +30,7 @@ def written(problem: Problem) -> dict[str, Any]:
         own = plain(replace(each, counts=None, delay=delay))
         series[name] = own | {"counts": each.counts.to_dict()}
     values = {
-        name: as_numbers(name, value, model.groups) if name in model._defaults else value
+        name: as_numbers(name, value, model.groups) if name in layout_of(model).defaults else value
         for name, value in setup.values.items()
     }
     named = setup.solver if isinstance(setup.solver, str) else None
@@ -68,7 +70,7 @@ def _source(model: Model) -> dict[str, Any]:
     source, defaults = origin(model), {}
     if source is None and model.name in models.NAMES:
         built_in = models._built_in(model.name)
-        if built_in._structure == model._structure and built_in.stages == model.stages:
+        if cache_key(built_in) == cache_key(model) and built_in.stages == model.stages:
             source = model.name
             named = {**model.parameters, **model.compartments}
             defaults = {name: np.asarray(value) for name, value in named.items()}

@@ -8,16 +8,19 @@ import jax
 import numpy as np
 
 from jaxseir.analysis.reproduction.r0 import TROUBLES, r0_batch
-from jaxseir.core.display import Summarised, number
+from jaxseir.core.display import number
 from jaxseir.core.errors import Error, InputError
+from jaxseir.core.results import Summarised
 from jaxseir.formats import expression
 from jaxseir.inference.observation.expected import START, Arrays
 from jaxseir.inference.problem.problem import Problem
 from jaxseir.inference.uncertainty.optimum import Optimum, normal_quantile
 from jaxseir.model import dynamics
+from jaxseir.model.identity import cache_key
 from jaxseir.model.next_generation import check_infections
+from jaxseir.model.spec import layout_of
 from jaxseir.runtime.batches import Batch
-from jaxseir.runtime.mapping import map_members
+from jaxseir.runtime.keyed import map_members
 
 Quantity = str | Callable[[Mapping[str, np.ndarray]], Any]
 R0: Any = object()
@@ -50,7 +53,7 @@ def r0_of(problem: Problem, members: Arrays) -> tuple[np.ndarray, str]:
     """Each member's R0 at the start of the run, and any trouble with the first."""
     check_infections(problem.model)
     count = max(map(len, members.values()))
-    batch = Batch((count,), {name: members[name] for name in problem.model._defaults})
+    batch = Batch((count,), {name: members[name] for name in layout_of(problem.model).defaults})
     start = 0.0 if problem.observer.dated else float(np.median(members[START]))
     numbers, status = r0_batch(problem.model, batch, start)
     return np.broadcast_to(numbers, count), TROUBLES.get(status[0], "")
@@ -66,11 +69,15 @@ def evaluate(problem: Problem, quantity: Quantity, members: Arrays) -> np.ndarra
     if callable(quantity):
         whole = {k: np.broadcast_to(a, (count, *a.shape[1:])) for k, a in named.items()}
         found = np.asarray(quantity(whole), float)
-    elif quantity in named and quantity not in model._defaults:
+    elif quantity in named and quantity not in layout_of(model).defaults:
         found = named[quantity]
     else:
-        extra = {k: a for k, a in named.items() if k.isidentifier() and k not in model._defaults}
-        if "R0" in str(quantity) and "R0" not in {*model._defaults, *model.definitions}:
+        extra = {
+            k: a
+            for k, a in named.items()
+            if k.isidentifier() and k not in layout_of(model).defaults
+        }
+        if "R0" in str(quantity) and "R0" not in {*layout_of(model).defaults, *model.definitions}:
             extra["R0"] = r0_of(problem, members)[0]
         if quantity == "R0" and "R0" in extra:
             return extra["R0"]
@@ -89,13 +96,13 @@ def formula_of(
     formula = expression(text, model, what="the expression", extra=extra)
 
     def member(known: dict[str, jax.Array], _: None) -> jax.Array:
-        values = {name: known[name] for name in model._defaults}
+        values = {name: known[name] for name in layout_of(model).defaults}
         now = dynamics.Instant(model, known["/t"], dynamics.initial_state(model, values), values)
         p = _Beside({name: known[name] for name in extra}, dynamics.parameters(model, values))
         return jax.numpy.asarray(formula(known["/t"], now.y, p), float)
 
-    wanted = {name: members[name] for name in (*model._defaults, *extra)} | {"/t": t}
-    return map_members(("derived", model._structure, text, extra), member, wanted, lanes=32)
+    wanted = {name: members[name] for name in (*layout_of(model).defaults, *extra)} | {"/t": t}
+    return map_members(("derived", cache_key(model), text, extra), member, wanted, lanes=32)
 
 
 def derive(optimum: Optimum, quantity: Quantity, level: float) -> Derived:

@@ -15,7 +15,8 @@ from jaxseir.inference.problem.objective import Objective
 from jaxseir.inference.problem.problem import Problem
 from jaxseir.inference.uncertainty.optimum import Curvature, Optimum, normal_quantile
 from jaxseir.model.dynamics import initial_state
-from jaxseir.runtime.mapping import precision
+from jaxseir.model.spec import layout_of
+from jaxseir.runtime.programs import precision
 
 NOT_CONVERGED = "the fit has not converged"
 
@@ -160,7 +161,9 @@ def _too_many(problem: Problem, z: np.ndarray, rows: Rows, mean: np.ndarray) -> 
     seen = whole(rows.y[known])
     if whole(mean[known]) > 0.8 * seen or not problem.model.infected:
         return []
-    values = {k: a[0] for k, a in problem.members(z).items() if k in problem.model._defaults}
+    values = {
+        k: a[0] for k, a in problem.members(z).items() if k in layout_of(problem.model).defaults
+    }
     with precision():
         people = sum(float(np.sum(size)) for size in initial_state(problem.model, values).values())
     if people >= seen:

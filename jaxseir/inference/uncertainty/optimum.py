@@ -9,12 +9,12 @@ import numpy as np
 from scipy import special
 
 from jaxseir.core.errors import InputError
+from jaxseir.core.options import as_count
 from jaxseir.inference.optimise.hessian import hessian_at
 from jaxseir.inference.optimise.optimiser import Frame, minimise
 from jaxseir.inference.problem.objective import Objective
 from jaxseir.inference.problem.problem import Problem
 from jaxseir.integrate import solvers
-from jaxseir.model.checks import as_count
 
 FARTHEST = 3.0
 """The greatest standard deviation of draws on an unknown's scale, however flat the likelihood."""

@@ -12,14 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxseir.core.errors import InputError, SolveError, import_extra, warn
+from jaxseir.core.options import as_count
 from jaxseir.core.progress import Progress, tracking
 from jaxseir.formats.distributions import Distribution, as_distribution
 from jaxseir.inference.problem.problem import Problem
 from jaxseir.inference.uncertainty.optimum import FARTHEST, Optimum, generator, normal_quantile
 from jaxseir.inference.uncertainty.samples import Samples, described
 from jaxseir.integrate.derivatives import solve_for_derivatives
-from jaxseir.model.checks import as_count
-from jaxseir.runtime.mapping import map_members
+from jaxseir.model.spec import layout_of
+from jaxseir.runtime.keyed import map_members
 from jaxseir.stats.scales import Scales
 
 if TYPE_CHECKING:
@@ -150,7 +151,7 @@ class _Target:
             columns = np.array(problem.columns(key))
             places = np.array([problem.unknowns[at].place for at in columns])
             known[key] = known[key].ravel().at[places].set(x[columns]).reshape(known[key].shape)
-        values = {name: known[name] for name in problem.model._defaults}
+        values = {name: known[name] for name in layout_of(problem.model).defaults}
         times, start = problem.observer.times(known)
         end = solve_for_derivatives(objective.plan, values, times, start, objective.accuracy)
         total = problem.observer.compare(end.outputs, known)[0]

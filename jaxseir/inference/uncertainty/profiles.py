@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxseir.core.display import Summarised, number
+from jaxseir.core.display import number
 from jaxseir.core.errors import warn
 from jaxseir.core.progress import Progress, tracking
 from jaxseir.core.records import plain
+from jaxseir.core.results import Summarised
 from jaxseir.inference.optimise.optimiser import minimise
 from jaxseir.inference.optimise.search import AGREE, Search, as_point, best_of
 from jaxseir.inference.uncertainty.optimum import Optimum, normal_quantile

@@ -6,14 +6,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxseir.core.display import Summarised, columns, number
+from jaxseir.core.display import columns, number
 from jaxseir.core.errors import InputError, SolveError, unknown_name, warn
+from jaxseir.core.options import as_count
 from jaxseir.core.progress import Progress, tracking
 from jaxseir.core.records import plain
+from jaxseir.core.results import Summarised
 from jaxseir.inference.optimise.optimiser import minimise
 from jaxseir.inference.uncertainty import derived
 from jaxseir.inference.uncertainty.optimum import Optimum, generator, normal_quantile
-from jaxseir.model.checks import as_count
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -9,15 +9,16 @@ from jaxseir.core.records import plain
 from jaxseir.model import dynamics, printing
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Values
+from jaxseir.model.spec import layout_of
 from jaxseir.runtime.batches import as_batch
-from jaxseir.runtime.mapping import precision
+from jaxseir.runtime.programs import precision
 
 
 def describe(model: Model, values: Values | None = None) -> dict[str, Any]:
     """Beside its default, each name has its `value` as a number, also where a formula sets it."""
     batch = as_batch(model, values)
     numbers = {name: array[0] for name, array in batch.members.items()}
-    if any(map(callable, model._defaults.values())):
+    if any(map(callable, layout_of(model).defaults.values())):
         with precision():
             worked_out = dynamics.as_values(model, dynamics.initial_state(model, numbers))
             worked_out |= {k: dynamics.parameters(model, numbers)[k] for k in model.parameters}
@@ -26,7 +27,9 @@ def describe(model: Model, values: Values | None = None) -> dict[str, Any]:
     described = printing.as_dict(model)
     for name, entry in (described["parameters"] | described["compartments"]).items():
         entry["value"] = plain(numbers[name])
-    return described | {"outputs": [*model.compartments, *model._flow_names, *model.definitions]}
+    return described | {
+        "outputs": [*model.compartments, *layout_of(model).flows, *model.definitions]
+    }
 
 
 def model_file(described: dict[str, Any]) -> str:

@@ -13,8 +13,9 @@ from jaxseir.jobs import Context, Job, parse_job
 from jaxseir.jobs.data import DataJob, DataSource
 from jaxseir.jobs.ensemble import CompareJob, Scenario
 from jaxseir.jobs.inference import FitJob, ForecastJob
-from jaxseir.model.checks import check_value_names
 from jaxseir.model.model import Model
+from jaxseir.model.spec import layout_of
+from jaxseir.model.values import check_value_names
 from jaxseir.service.answers import Refusal, read_object
 from jaxseir.service.settings import Limits
 from jaxseir.service.worker.blame import blaming
@@ -66,7 +67,9 @@ def checked_model(job: Job, limits: Limits) -> Model:
     with blaming("scenarios"):
         sources = [_scenario_model(job, each) for each in scenarios]
         models += [model_from_job(s, folder=None, infected=job.infected) for s in sources if s]
-    states = max(len(each._states) * math.prod(each._group_shape) for each in models)
+    states = max(
+        len(layout_of(each).states) * math.prod(layout_of(each).group_shape) for each in models
+    )
     if states > limits.model_states:
         raise limits.refusal("model_states", f"it has {states:,} states", field="model")
     return models[0]

@@ -10,8 +10,10 @@ from jaxseir.jobs.ensemble import CompareJob, EnsembleJob, SobolJob
 from jaxseir.jobs.sensitivity import SensitivityJob
 from jaxseir.jobs.simulate import SimulateJob
 from jaxseir.model.model import Model
-from jaxseir.runtime.batches import as_batch, as_outputs, as_times
+from jaxseir.model.spec import layout_of
+from jaxseir.runtime.batches import as_batch
 from jaxseir.service.worker.blame import blaming
+from jaxseir.simulation.saving import as_outputs, as_times
 from jaxseir.studies.draws import split_values
 from jaxseir.studies.ensembles.sources import DEFAULT_MEMBERS
 from jaxseir.studies.global_sensitivity.verb import MOST_POINTS
@@ -36,7 +38,7 @@ def size_of(job: Job, model: Model) -> Size:
 def members(job: Job, model: Model) -> int:
     # A likelihood or a scenario has values that the model does not know.
     given = job.values | (vary if isinstance(vary := getattr(job, "vary", None), dict) else {})
-    values, drawn = {name: given[name] for name in given if name in model._defaults}, []
+    values, drawn = {name: given[name] for name in given if name in layout_of(model).defaults}, []
     if isinstance(vary, dict):
         values, drawn = split_values(model, values)
     count = _broadcast([as_batch(model, {k: v}).shape for k, v in as_numbers(values).items()])
@@ -72,10 +74,13 @@ def _numbers(job: TimedJob, model: Model) -> int:
     if isinstance(job, SimulateJob):
         with blaming("outputs"):
             outputs = as_outputs(model, outputs)
-    each = len(times) * len(outputs or model.compartments) * math.prod(model._group_shape)
+    each = len(times) * len(outputs or model.compartments) * math.prod(layout_of(model).group_shape)
     if not isinstance(job, SensitivityJob):
         return each
     if job.measures and not job.outputs:
-        each = len(job.measures) * math.prod(model._group_shape)
-    inputs = sum(math.prod(model._shapes.get(name, ())) for name in job.by or model._shapes)
+        each = len(job.measures) * math.prod(layout_of(model).group_shape)
+    inputs = sum(
+        math.prod(layout_of(model).shapes.get(name, ()))
+        for name in job.by or layout_of(model).shapes
+    )
     return each * (1 + inputs)

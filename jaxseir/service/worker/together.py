@@ -16,19 +16,31 @@ import numpy as np
 from pydantic_core import to_json
 
 from jaxseir.core.errors import InputError
-from jaxseir.integrate import controller as control
 from jaxseir.integrate import solvers
 from jaxseir.integrate.member import Plan
 from jaxseir.jobs import Job
 from jaxseir.jobs.simulate import SimulateJob
 from jaxseir.model.model import Model
-from jaxseir.runtime.batches import Batch, as_batch, as_outputs, as_times
+from jaxseir.model.spec import layout_of
+from jaxseir.runtime.batches import Batch, as_batch
 from jaxseir.service.answers import Answer, read_object
 from jaxseir.service.worker.blame import as_refusal, blaming, noting_warnings
 from jaxseir.service.worker.checks import read_job
+from jaxseir.simulation import tasks as control
 from jaxseir.simulation.run import Run
-from jaxseir.simulation.simulate import as_run
-from jaxseir.simulation.solve import solve_batch
+from jaxseir.simulation.saving import as_outputs, as_times
+from jaxseir.simulation.tasks import solve_batch
+
+
+def as_run(plan: Plan, batch: Batch, times: np.ndarray, solved: Any) -> Run:
+    from types import SimpleNamespace
+
+    from jaxseir.simulation.saving import Save
+    from jaxseir.simulation.simulate import as_run
+
+    ended: Any = SimpleNamespace(**solved.result._asdict(), stiff=solved.stiff, backend="xla")
+    return as_run(plan.model, batch, Save(times, 0.0, plan.outputs), ended)
+
 
 SMALL_MEMBERS = 32
 SMALL_NUMBERS = 50_000
@@ -49,7 +61,9 @@ class Simulation:
         self.plan = Plan(model, as_outputs(model, job.outputs), solvers.as_solver(job.solver))
         self.times, self.start = as_times(job.grid(), job.start)
         self.accuracy = control.accuracy(job.rtol, job.atol, job.max_steps)
-        self.numbers = len(self.times) * len(self.plan.outputs) * math.prod(model._group_shape)
+        self.numbers = (
+            len(self.times) * len(self.plan.outputs) * math.prod(layout_of(model).group_shape)
+        )
         self.defaults = as_batch(model, None).members
         self.small = self.numbers <= SMALL_NUMBERS and not solvers.is_implicit(self.plan.solver)
 
@@ -86,7 +100,7 @@ class Simulation:
                 alike[frozenset(own)].append(at)
         parties = []
         for names, callers in alike.items():
-            if not any(self.model._shapes.get(name) for name in names):
+            if not any(layout_of(self.model).shapes.get(name) for name in names):
                 columns = {name: [values[at][name] for at in callers] for name in names}
                 with suppress(InputError), noting_warnings() as noted:
                     batch = Batch((len(callers),), as_batch(self.model, columns).members)
@@ -110,7 +124,7 @@ class Simulation:
         merged = Batch((int(ends[-1]),), {k: _joined(batches, k) for k in self.defaults})
         asked = self.accuracy.impatient() if self.auto else self.accuracy
         bounded = asked._replace(
-            head_start=min(asked.head_start, SHARED_STEPS),
+            initial_steps=min(asked.initial_steps, SHARED_STEPS),
             earned_steps=min(asked.earned_steps, SHARED_STEPS),
         )
         solved = solve_batch(

@@ -8,17 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxseir.model.jaxprs import without_switches
 from jaxseir.model.model import Model
 from jaxseir.model.names import Names
-from jaxseir.model.parts import Course, measure
-from jaxseir.runtime.backends.xla_hints import kept
+from jaxseir.model.parts import TimeVarying, value_of
 
 
-class Ramps(Course):
+class Ramps(TimeVarying):
     """`value` holds the levels at the knots `at`. Beyond the ends, the nearest level holds."""
 
     def at_time(self, t: Any, p: Names) -> jax.Array:
-        knots, levels = measure(self.at, p), measure(self.value, p)
+        knots, levels = value_of(self.at, p), value_of(self.value, p)
         passed = self.passed(t, knots)
         left, right = jnp.maximum(passed - 1, 0), jnp.minimum(passed, len(knots) - 1)
         width = jnp.where(right > left, knots[right] - knots[left], 1)
@@ -36,8 +36,7 @@ class TrialRamps(Ramps):
     """
 
     def at_time(self, t: Any, p: Names) -> jax.Array:
-        # The search for switches does not see through `kept`.
-        return super().at_time(kept(jnp.asarray(t, float)), p)
+        return super().at_time(without_switches(jnp.copy)(jnp.asarray(t, float)), p)
 
 
 class EvenTrialRamps(TrialRamps):

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 import optax
 
-from jaxseir.runtime.mapping import precision
+from jaxseir.runtime.programs import precision
 
 AIM = 1e-7
 """The gap at which a search with no constraints stops, unless it stalls first."""

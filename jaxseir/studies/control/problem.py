@@ -16,16 +16,17 @@ from jaxseir.integrate import solvers
 from jaxseir.integrate.controller import Accuracy
 from jaxseir.integrate.derivatives import solve_for_derivatives
 from jaxseir.integrate.member import Plan
-from jaxseir.integrate.status import explain
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Flow, Rate, State, Values
+from jaxseir.model.spec import layout_of
+from jaxseir.model.transforms import extended
 from jaxseir.runtime.batches import Batch
-from jaxseir.simulation.solve import Task
+from jaxseir.simulation.outcomes import explain
+from jaxseir.simulation.tasks import Task
 from jaxseir.studies import jacobian
 from jaxseir.studies.control.course import EvenTrialRamps, TrialRamps
 from jaxseir.studies.control.optimiser import Trial, Weights
 from jaxseir.studies.jacobian import Ending, Slice
-from jaxseir.studies.lifting import extended
 from jaxseir.studies.solving import Solving
 
 FORWARD_COLUMNS = 4000
@@ -96,9 +97,11 @@ class Problem:
         limits = [*np.repeat([*cap.values()], len(self.checks)), *budget.values()]
         self.limits = np.tile(limits, (batch.size, 1))
         # A cap takes about ten times as many iterations.
-        columns = self.size * batch.size * math.prod(model._group_shape) * (10 if cap else 1)
+        columns = (
+            self.size * batch.size * math.prod(layout_of(model).group_shape) * (10 if cap else 1)
+        )
         reverse = columns > FORWARD_COLUMNS * (5 if jacobian.slow_to_reverse(model) else 1)
-        self.plan = Plan(working, tuple(needed), solving.solver, reverse=reverse)
+        self.plan = Plan(working, tuple(needed), solving.solver, reverse=reverse, dense=False)
 
     def levels(self, shares: np.ndarray) -> Levels:
         levels, offset = {}, 0
@@ -123,7 +126,7 @@ class Problem:
         reverse, solving = self.plan.reverse, self.solving.through(self.checks)
         count = 1 if reverse else self.size
         slices = solving.solve(self.plan, jacobian.seeded(batch, count), task).result
-        shapes = {name: self.plan.model._shapes[name] for name in self.layout.levels}
+        shapes = {name: layout_of(self.plan.model).shapes[name] for name in self.layout.levels}
         judged = jacobian.assembled(slices, count, shapes, reverse)
         slopes = zip(judged.slopes["merit"].values(), self.bounds.values(), strict=True)
         gradient = np.concatenate([(g.mean(0) * (high - low)).ravel() for g, (low, high) in slopes])
@@ -152,7 +155,7 @@ class Problem:
         used = [solution.peaks[name] for name in self.layout.caps] + spent
         cost = curves[_COST].sum(1) + curves[_FINAL][:, -1]
         for name in self.layout.caps:
-            if name in model._flow_names:
+            if name in layout_of(model).flows:
                 curves[name][:, 1:] /= np.diff(grid)
                 curves[name][:, 0] = curves[name][:, 1]
         shown = {k: curves[name][:, np.searchsorted(grid, times)] for k, name in self.shown.items()}
@@ -196,7 +199,7 @@ def _judge(
         cost = curves[_COST].sum() + curves[_FINAL][-1]
         used = [
             curves[name] / jnp.diff(checks, prepend=-jnp.inf)
-            if name in plan.model._flow_names
+            if name in layout_of(plan.model).flows
             else curves[name]
             for name in layout.caps
         ]
@@ -220,7 +223,7 @@ def _working_model(
     knots: np.ndarray,
 ) -> tuple[Model, _Layout]:
     """The model with its controls' levels as parameters, and its costs as outputs."""
-    groups = math.prod(model._group_shape)
+    groups = math.prod(layout_of(model).group_shape)
     flows, definitions = dict(model.flows), dict(model.definitions)
 
     def integral(name: str, given: Any, what: str) -> str:
@@ -236,11 +239,11 @@ def _working_model(
     layout = _Layout(
         tuple(f"the levels of {name}" for name in bounds),
         tuple(
-            text if text in model._flow_names else level(f"cap {at}", text, "a cap")
+            text if text in layout_of(model).flows else level(f"cap {at}", text, "a cap")
             for at, text in enumerate(cap)
         ),
         tuple(
-            text if text in model._flow_names else integral(f"budget {at}", text, "a budget")
+            text if text in layout_of(model).flows else integral(f"budget {at}", text, "a budget")
             for at, text in enumerate(budget)
         ),
     )

@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxseir.core.display import Summarised, columns, number
+from jaxseir.core.display import columns, number
 from jaxseir.core.errors import InputError
 from jaxseir.core.records import plain, revive
+from jaxseir.core.results import Summarised
+from jaxseir.model.layout import entry_labels
 from jaxseir.model.model import Model
 from jaxseir.studies.control.course import following
-from jaxseir.studies.labels import entry_labels
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,18 +7,19 @@ import numpy as np
 
 from jaxseir.analysis.arguments import as_seed
 from jaxseir.core.errors import InputError, SolveError, unknown_name, warn
+from jaxseir.core.options import as_count
 from jaxseir.core.progress import Progress, tracking
 from jaxseir.formats import ModelLike, load_model
-from jaxseir.model.checks import as_count, as_numbers, check_bounds
 from jaxseir.model.dynamics import parameters
 from jaxseir.model.model import Model
-from jaxseir.model.parts import Course, Rate, Values, measure
-from jaxseir.runtime.batches import Batch, as_batch, as_mapping
+from jaxseir.model.parts import Rate, TimeVarying, Values, value_of
+from jaxseir.model.spec import layout_of
+from jaxseir.model.values import as_numbers, check_bounds
+from jaxseir.runtime.batches import Batch, as_batch, as_mapping, resolved
 from jaxseir.studies.control.optimiser import MET, Search, Trial
 from jaxseir.studies.control.problem import Levels, Outcome, Problem
 from jaxseir.studies.control.result import Constraint, ControlPlan
 from jaxseir.studies.draws import drawn_batch, split_values
-from jaxseir.studies.lifting import resolved
 from jaxseir.studies.solving import Solving
 
 RTOL = 1e-8
@@ -178,12 +179,12 @@ def _bounds(model: Model, controls: Any) -> dict[str, tuple[np.ndarray, np.ndarr
     for name, pair in controls.items():
         if name not in model.parameters:
             raise unknown_name("parameter to control", name, model.parameters)
-        if any(isinstance(change, Course) and change.name == name for change in model.changes):
+        if any(isinstance(change, TimeVarying) and change.name == name for change in model.changes):
             raise InputError(f"{name!r} already follows a course in time in this model")
         _check_not_read_by_changes(model, name)
         try:
             low, high = (
-                np.broadcast_to(as_numbers(name, end, model.groups), model._shapes[name])
+                np.broadcast_to(as_numbers(name, end, model.groups), layout_of(model).shapes[name])
                 for end in pair
             )
         except (TypeError, ValueError):
@@ -202,7 +203,7 @@ def _check_not_read_by_changes(model: Model, name: str) -> None:
     p = parameters(model, {name: np.nan})
     for change in model.changes:
         numbers = change.at, change.until, change.factor, change.value
-        if any(each is not None and np.isnan(measure(each, p)).any() for each in numbers):
+        if any(each is not None and np.isnan(value_of(each, p)).any() for each in numbers):
             raise InputError(
                 f"the change of {change.name!r} reads {name!r} once, at the start, so it cannot "
                 f"follow a control. Write {name!r} into a rate, or control {change.name!r} itself"
@@ -212,7 +213,7 @@ def _check_not_read_by_changes(model: Model, name: str) -> None:
 def _named(budget: Any, model: Model, controls: Mapping[str, Any]) -> Any:
     if not isinstance(budget, int | float | np.number):
         return budget
-    return {" + ".join(f"sum({k})" if model._shapes[k] else k for k in controls): budget}
+    return {" + ".join(f"sum({k})" if layout_of(model).shapes[k] else k for k in controls): budget}
 
 
 def _limits(given: Any, kind: str) -> dict[str, float]:

@@ -14,8 +14,9 @@ import numpy as np
 from jaxseir.core.errors import InputError
 from jaxseir.core.files import check_writable, written_whole
 from jaxseir.model.dynamics import Instant, initial_state, parameters
-from jaxseir.model.parts import measure
-from jaxseir.runtime.mapping import precision
+from jaxseir.model.parts import value_of
+from jaxseir.model.spec import layout_of
+from jaxseir.runtime.programs import precision
 from jaxseir.stats.summaries import Moments, MomentTree
 from jaxseir.studies.ensembles.sources import Source
 from jaxseir.studies.ensembles.work import Piece, Scenario, Work
@@ -119,11 +120,20 @@ def _equations(scenario: Scenario) -> str:
             + list(pulse.at or ())
             for pulse in model.pulses
         ]
-        times = [[None if when is None else measure(when, p) for when in row] for row in timing]
+        times = [[None if when is None else value_of(when, p) for when in row] for row in timing]
         after = [now.after(pulse) for pulse in model.pulses]
-        return now.slope, now.new_infections, outputs, times, after, initial_state(model, values)
+        return (
+            now.derivative,
+            now.new_infections,
+            outputs,
+            times,
+            after,
+            initial_state(model, values),
+        )
 
     values = {name: array[0] for name, array in scenario.inputs.fixed.items()}
     with precision():
-        program = jax.jit(everything).lower(0.0, {s: values[s] for s in model._states}, values)
-    return program.as_text() + repr(model._limits)
+        program = jax.jit(everything).lower(
+            0.0, {s: values[s] for s in layout_of(model).states}, values
+        )
+    return program.as_text() + repr(layout_of(model).bounds)

@@ -4,8 +4,9 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from jaxseir.core.display import Summarised, columns, number
+from jaxseir.core.display import columns, number
 from jaxseir.core.errors import unknown_name
+from jaxseir.core.results import Summarised
 from jaxseir.studies.ensembles.result import Ensemble
 
 if TYPE_CHECKING:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxseir.core.errors import InputError, warn
+from jaxseir.model.spec import layout_of
 
 
 def is_fit(thing: Any) -> bool:
@@ -31,13 +32,13 @@ class FitSource:
         self._fit, self._samples = fit, None if isinstance(fitted, Fit) else fitted.samples
         self.model, self.values, self._estimated = fit.model, fit.values, list(fit.estimates)
         self.start = fitted_start(fit)
-        if "start" in fit.estimates and "start" not in self.model._defaults:
+        if "start" in fit.estimates and "start" not in layout_of(self.model).defaults:
             warn("all members start at the estimated start, so its uncertainty is not in the bands")
 
     def draws(self, n: int, seed: int) -> dict[str, np.ndarray]:
         samples = self._samples
         if samples is None:
             return self._fit.draws(n, seed)
-        shapes, u = self.model._shapes, np.random.default_rng(seed).random(n)
+        shapes, u = layout_of(self.model).shapes, np.random.default_rng(seed).random(n)
         pools = {k: samples[k].reshape(-1, *shapes[k]) for k in self._estimated if k in shapes}
         return {name: pool[(u * len(pool)).astype(int)] for name, pool in pools.items()}

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from jaxseir.core.errors import SolveError, warn
+from jaxseir.model.spec import layout_of
 from jaxseir.studies.ensembles.members import member_table
 from jaxseir.studies.ensembles.result import Ensemble, interpolated
 from jaxseir.studies.ensembles.work import Key, Piece, Work
@@ -64,7 +65,7 @@ class _Gathered:
             sampling=work.sampling,
             varied=varied | dict.fromkeys(scenario.inputs.listed, "listed"),
             groups={axis: tuple(labels) for axis, labels in model.groups.items()},
-            flows=tuple(name for name in work.outputs if name in model._flow_names),
+            flows=tuple(name for name in work.outputs if name in layout_of(model).flows),
             levels=self.levels,
             means=means,
             sds=sds,

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxseir.core.display import Summarised, columns, number
+from jaxseir.core.display import columns, number
 from jaxseir.core.errors import InputError, unknown_name
 from jaxseir.core.records import plain, revive
-from jaxseir.model.checks import as_numbers
+from jaxseir.core.results import Summarised
+from jaxseir.model.values import as_numbers
 from jaxseir.studies.ensembles.conditions import Condition
 
 if TYPE_CHECKING:

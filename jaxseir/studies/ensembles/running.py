@@ -10,9 +10,9 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
+from jaxseir.core.machine import check_memory
 from jaxseir.core.progress import Progress, tracking
 from jaxseir.runtime.clusters import cluster_map, cluster_threads
-from jaxseir.runtime.devices import check_memory
 from jaxseir.runtime.streaming import Crew, Place, check_cluster_options
 from jaxseir.studies.ensembles.checkpoints import Checkpoint
 from jaxseir.studies.ensembles.members import MemberFile

@@ -12,9 +12,11 @@ from typing import Any
 import numpy as np
 
 from jaxseir.core.errors import DataError, InputError
+from jaxseir.core.options import as_count
 from jaxseir.data.io.text import decode
-from jaxseir.model.checks import as_count, as_numbers, check_bounds, check_value_names
 from jaxseir.model.model import Model
+from jaxseir.model.spec import layout_of
+from jaxseir.model.values import as_numbers, check_bounds, check_value_names
 from jaxseir.runtime.batches import Batch, as_batch, as_mapping
 from jaxseir.studies.draws import Drawn, fixed_members, split_values, with_draws
 from jaxseir.studies.ensembles.fits import FitSource
@@ -69,9 +71,15 @@ class Source:
 
     def inputs(self, model: Model, changed: Mapping[str, Any]) -> Inputs:
         """For a scenario, which has those shared values that its model knows."""
-        given = {name: value for name, value in self.values.items() if name in model._defaults}
+        given = {
+            name: value for name, value in self.values.items() if name in layout_of(model).defaults
+        }
         plain, drawn = split_values(model, given | dict(changed))
-        listed = [name for name in self.listed if name in model._defaults and name not in changed]
+        listed = [
+            name
+            for name in self.listed
+            if name in layout_of(model).defaults and name not in changed
+        ]
         return Inputs(fixed_members(model, plain, drawn), drawn, tuple(listed))
 
     def count(self, n: Any, anything_drawn: bool) -> int:
@@ -107,7 +115,9 @@ class Source:
         return rows
 
     def _owner(self, name: str) -> Model:
-        model = next((each for each in self.models if name in each._defaults), self.models[0])
+        model = next(
+            (each for each in self.models if name in layout_of(each).defaults), self.models[0]
+        )
         check_value_names(model, [name])
         return model
 
@@ -158,7 +168,7 @@ class Source:
         self._fit_block(0)  # Refuses a model that lacks what was estimated.
         self.listed += self._estimated
         for name, value in fit.values.items():
-            known = any(name in model._defaults for model in self.models)
+            known = any(name in layout_of(model).defaults for model in self.models)
             if known and name not in taken and name not in self._estimated:
                 self.values[name] = value
 
@@ -169,7 +179,7 @@ class Source:
 
 
 def _as_column(model: Model, name: str, array: np.ndarray) -> np.ndarray:
-    declared = model._shapes[name]
+    declared = layout_of(model).shapes[name]
     array = array.reshape(-1, *[1] * len(declared)) if array.ndim == 1 else array
     batch = as_batch(model, {name: array}, drawn=[name])
     if len(batch.shape) != 1:

@@ -7,11 +7,13 @@ from typing import Any
 
 from jaxseir.analysis.arguments import as_seed
 from jaxseir.core.errors import InputError, unknown_name
+from jaxseir.core.options import as_count
 from jaxseir.core.progress import Progress
 from jaxseir.formats import load_model
-from jaxseir.model.checks import as_count
 from jaxseir.model.model import Model
-from jaxseir.runtime.batches import as_mapping, as_outputs, check_float32
+from jaxseir.model.transforms import lifted
+from jaxseir.runtime.batches import as_mapping, check_float32
+from jaxseir.simulation.saving import as_outputs
 from jaxseir.studies.arguments import Texts, as_texts
 from jaxseir.studies.ensembles.checkpoints import Checkpoint
 from jaxseir.studies.ensembles.comparison import Comparison
@@ -23,7 +25,6 @@ from jaxseir.studies.ensembles.result import LEVELS, Ensemble, as_levels
 from jaxseir.studies.ensembles.running import Placement, run
 from jaxseir.studies.ensembles.sources import Source
 from jaxseir.studies.ensembles.work import Item, Scenario, Work, curve_shapes
-from jaxseir.studies.lifting import lifted
 from jaxseir.studies.measures import Measure, as_measures, is_measure, measuring_plan
 from jaxseir.studies.solving import Solving
 

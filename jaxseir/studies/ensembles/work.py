@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxseir.integrate.member import Plan, Solution
-from jaxseir.integrate.status import explain
 from jaxseir.model.model import Model
+from jaxseir.model.spec import layout_of
 from jaxseir.runtime.batches import Batch
 from jaxseir.runtime.streaming import Place
-from jaxseir.simulation.solve import Solved
+from jaxseir.simulation.outcomes import explain
+from jaxseir.simulation.tasks import Solved
 from jaxseir.stats.summaries import Moments, MomentTree, Sketch
 from jaxseir.studies.draws import UnitPoints
 from jaxseir.studies.ensembles.conditions import Condition
@@ -127,7 +128,7 @@ class Work:
             (at, name)
             for at, each in enumerate(self.scenarios)
             for name in [*(drawn.label for drawn in each.inputs.drawn), *each.inputs.listed]
-            if name not in each.inputs.listed or not each.plan.model._shapes[name]
+            if name not in each.inputs.listed or not layout_of(each.plan.model).shapes[name]
         ]
         self.height += len(self.varied) + 1
         self.first_kept = self.height if self.n > KEPT_MEMBERS else measures

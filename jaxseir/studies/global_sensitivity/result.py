@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxseir.core.display import Summarised, columns, number
+from jaxseir.core.display import columns, number
 from jaxseir.core.errors import UnknownNameError, unknown_name
 from jaxseir.core.records import plain, revive
+from jaxseir.core.results import Summarised
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -10,12 +10,12 @@ import numpy as np
 from jaxseir.core.errors import InputError
 from jaxseir.formats.distributions import Distribution, as_distribution, is_distribution
 from jaxseir.model.model import Model
+from jaxseir.model.transforms import lifted
 from jaxseir.runtime.batches import Batch
-from jaxseir.runtime.mapping import precision
+from jaxseir.runtime.programs import precision
 from jaxseir.runtime.streaming import Place
 from jaxseir.studies.draws import fixed_members, split_values, with_draws
 from jaxseir.studies.jacobian import Found
-from jaxseir.studies.lifting import lifted
 from jaxseir.studies.local_sensitivity.long_run import DIES_OUT
 from jaxseir.studies.local_sensitivity.study import Study
 from jaxseir.studies.solving import Solving

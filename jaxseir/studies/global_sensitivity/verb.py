@@ -9,12 +9,12 @@ import numpy as np
 
 from jaxseir.analysis.arguments import as_seed
 from jaxseir.core.errors import InputError, SolveError, unknown_name, warn
+from jaxseir.core.machine import check_memory
+from jaxseir.core.options import as_count
 from jaxseir.core.progress import Progress, tracking
 from jaxseir.formats import load_model
-from jaxseir.model.checks import as_count
 from jaxseir.runtime.batches import as_mapping
 from jaxseir.runtime.clusters import cluster_map
-from jaxseir.runtime.devices import check_memory
 from jaxseir.runtime.streaming import Crew, Place, check_cluster_options
 from jaxseir.studies.arguments import Texts, as_texts
 from jaxseir.studies.draws import UnitPoints

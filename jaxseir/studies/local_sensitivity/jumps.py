@@ -13,11 +13,13 @@ from jax.extend.core import Literal, jaxprs_in_params
 
 from jaxseir.core.errors import warn
 from jaxseir.model.dynamics import Instant, initial_state
+from jaxseir.model.identity import cache_key
 from jaxseir.model.model import Model
-from jaxseir.runtime.batches import Batch
-from jaxseir.runtime.mapping import precision, remembered
+from jaxseir.model.spec import layout_of
+from jaxseir.runtime.batches import Batch, resolved
+from jaxseir.runtime.keyed import remembered
+from jaxseir.runtime.programs import precision
 from jaxseir.studies.jacobian import Found
-from jaxseir.studies.lifting import resolved
 
 if TYPE_CHECKING:
     from jaxseir.studies.local_sensitivity.study import Sorted, Study
@@ -30,13 +32,13 @@ _STEPPED = ("floor", "ceil", "round", "rem", "sign")
 def check_for_jumps(study: "Study", asked: "Sorted", found: Found) -> None:
     """If the rates may jump, compare a few members' derivatives with one-sided differences."""
     model, good = study.model, np.flatnonzero(found.status == "ok")
-    if not good.size or not remembered(("may jump", model._structure), lambda: _may_jump(model)):
+    if not good.size or not remembered(("may jump", cache_key(model)), lambda: _may_jump(model)):
         return
     chosen = good[:: -(-good.size // MEMBERS_CHECKED)]
     batch = study.batch.take(chosen)
     point = resolved(model, batch, study.by)
     # Giving a value in place of its formula would cut it off from changes in what it reads.
-    names = [name for name in study.by if not callable(model._defaults[name])]
+    names = [name for name in study.by if not callable(layout_of(model).defaults[name])]
     members = {k: np.broadcast_to(v, (len(chosen), *v.shape[1:])) for k, v in batch.members.items()}
     runs = [(None, 0), *((name, sign) for name in names for sign in (-1, 1))]
     moved = {
@@ -73,7 +75,7 @@ def _may_jump(model: Model) -> bool:
     """Whether a rate rounds the state, or takes its sign."""
     with precision():
         state = jax.eval_shape(lambda: initial_state(model, {}))
-        jaxpr = jax.make_jaxpr(lambda y, t: Instant(model, t, y, {}).slope)(state, 0.0).jaxpr
+        jaxpr = jax.make_jaxpr(lambda y, t: Instant(model, t, y, {}).derivative)(state, 0.0).jaxpr
     return _steps_with(jaxpr, jaxpr.invars[:-1])
 
 

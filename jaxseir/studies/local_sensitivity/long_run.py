@@ -15,11 +15,14 @@ from jaxseir.analysis.reproduction.disease_free import Rest, settle
 from jaxseir.analysis.structure import is_periodic, structure
 from jaxseir.core.errors import InputError, warn
 from jaxseir.model.dynamics import Instant, initial_state
+from jaxseir.model.identity import cache_key
+from jaxseir.model.layout import pack
 from jaxseir.model.model import Model
-from jaxseir.model.next_generation import check_infections, infected_states, pack, unpack
+from jaxseir.model.next_generation import check_infections, infected_states
 from jaxseir.model.parts import State, Values
+from jaxseir.model.spec import layout_of
 from jaxseir.runtime.batches import Batch
-from jaxseir.runtime.mapping import map_members
+from jaxseir.runtime.keyed import map_members
 from jaxseir.studies import jacobian
 from jaxseir.studies.jacobian import Ending, Found
 
@@ -81,10 +84,10 @@ def _differentiated(
     at: float | None,
     placement: Mapping[str, Any],
 ) -> tuple[Any, Any, np.ndarray]:
-    shapes = {name: model._shapes[name] for name in by}
+    shapes = {name: layout_of(model).shapes[name] for name in by}
     count = max(jacobian.width(shapes), 1)
     slices = map_members(
-        ("long run", key, model._structure, by),
+        ("long run", key, cache_key(model), by),
         lambda values, t: jacobian.one_slice(partial(numbers, t), by, False, values),
         jacobian.seeded(batch, count).members,
         as_time(at),
@@ -95,17 +98,19 @@ def _differentiated(
 
 
 def _endemic(model: Model, names: tuple[str, ...], t: Any, values: Values) -> tuple[State, Ending]:
-    states, tallies = list(model._states), structure(model).tallies
+    states, tallies = list(layout_of(model).states), structure(model).tallies
     first = pack(initial_state(model, values), states)
 
     def field(y: jax.Array, values: Values) -> jax.Array:
-        return pack(Instant(model, t, unpack(model, y, states), values).slope, states)
+        return pack(
+            Instant(model, t, layout_of(model).unpack(y, states), values).derivative, states
+        )
 
     fixed = lax.stop_gradient(dict(values))
     rested = settle(
         model,
-        lambda state: Instant(model, t, state, fixed).slope,
-        unpack(model, lax.stop_gradient(first), states),
+        lambda state: Instant(model, t, state, fixed).derivative,
+        layout_of(model).unpack(lax.stop_gradient(first), states),
         states,
         64 * float(np.finfo(float).eps),
         derivatives=False,
@@ -113,11 +118,11 @@ def _endemic(model: Model, names: tuple[str, ...], t: Any, values: Values) -> tu
     y = pack(rested.state, states)
     moving = np.repeat([name not in tallies for name in states], y.size // len(states))
     y = _implicit(lambda y: field(y, values), y, first, rested.jacobian, moving)
-    now = Instant(model, t, unpack(model, y, states), values)
+    now = Instant(model, t, layout_of(model).unpack(y, states), values)
 
     outputs = {name: name.removeprefix("endemic(").removesuffix(")") for name in names}
     infected = jnp.sum(pack(now.state, infected_states(model)))
-    counting = [jnp.any(now.slope[name] != 0) for name in outputs.values() if name in tallies]
+    counting = [jnp.any(now.derivative[name] != 0) for name in outputs.values() if name in tallies]
     troubles = (
         ~reproduction.in_bounds(model, values),
         bool(model.infected) & (infected <= 1e-11 * jnp.sum(jnp.abs(y))),

@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxseir.core.display import Summarised, columns, number
+from jaxseir.core.display import columns, number
 from jaxseir.core.errors import unknown_name
 from jaxseir.core.records import plain, revive
-from jaxseir.studies.labels import entry_labels
+from jaxseir.core.results import Summarised
+from jaxseir.model.layout import entry_labels
 from jaxseir.studies.local_sensitivity.study import Answers, Study
 
 if TYPE_CHECKING:

@@ -8,21 +8,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxseir.core import machine
 from jaxseir.core.errors import InputError, SolveError, unknown_name, warn
 from jaxseir.core.progress import Progress, tracking
 from jaxseir.integrate.derivatives import solve_for_derivatives
 from jaxseir.integrate.member import Plan, Solution, solve_member
-from jaxseir.integrate.status import outcomes
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Values
-from jaxseir.runtime import devices as machine
-from jaxseir.runtime.batches import Batch, as_batch, as_mapping, as_outputs
-from jaxseir.simulation.solve import Task
+from jaxseir.model.spec import layout_of
+from jaxseir.model.transforms import event_numbers, lifted
+from jaxseir.runtime.batches import Batch, as_batch, as_mapping
+from jaxseir.simulation.outcomes import outcomes
+from jaxseir.simulation.saving import as_outputs
+from jaxseir.simulation.tasks import Task
 from jaxseir.simulation.underflow import flag_lost_infections
 from jaxseir.studies import jacobian
 from jaxseir.studies.arguments import Texts, as_texts
 from jaxseir.studies.jacobian import Ending, Found, Slice
-from jaxseir.studies.lifting import event_numbers, lifted
 from jaxseir.studies.local_sensitivity import long_run
 from jaxseir.studies.local_sensitivity.jumps import check_for_jumps
 from jaxseir.studies.measures import (
@@ -178,7 +180,9 @@ class Study:
         with tracking(self.progress, "differentiating", batch.size * count) as advance:
             placement = {"on_progress": advance, **self.placement}
             solved = solving.solve(plan, jacobian.seeded(batch, count), task, **placement)
-        whole = jacobian.assembled(solved.result, count, {k: model._shapes[k] for k in by}, reverse)
+        whole = jacobian.assembled(
+            solved.result, count, {k: layout_of(model).shapes[k] for k in by}, reverse
+        )
         ended = Solution(whole.results, whole.extra, whole.slopes, {}, *whole[2:4], whole.status)
         flag_lost_infections(model, batch, solving.times[-1], ended)
         places, messages = outcomes(plan.model, whole.status, whole.culprit)
@@ -189,7 +193,7 @@ class Study:
         model = self.model
         sizes = [math.prod(output_shape(model, name)) for name in asked.outputs]
         rows = len(asked.measures) + sum(sizes) * (0 if self.times is None else len(self.times))
-        return rows, jacobian.width({name: model._shapes[name] for name in self.by})
+        return rows, jacobian.width({name: layout_of(model).shapes[name] for name in self.by})
 
     def _reverse(self, asked: Sorted) -> bool:
         rows, columns = self._size(asked)
@@ -250,7 +254,7 @@ def as_study(
     everything = (*model.parameters, *model.compartments, *events)
     names = everything if by is None else as_texts("by", by, at_least_one=True)
     for name in names:
-        if name not in everything and name not in model._defaults:
+        if name not in everything and name not in layout_of(model).defaults:
             raise unknown_name("parameter or initial value", name, everything)
     model = lifted(model, [*names, *given])
     return Study(model, as_batch(model, given), names, solving, at, mode, progress)

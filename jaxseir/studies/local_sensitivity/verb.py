@@ -5,8 +5,9 @@ from typing import Any
 from jaxseir.core.progress import Progress
 from jaxseir.formats import ModelLike, load_model
 from jaxseir.model.parts import Values
+from jaxseir.model.spec import layout_of
+from jaxseir.runtime.batches import resolved
 from jaxseir.studies.arguments import Texts, as_texts
-from jaxseir.studies.lifting import resolved
 from jaxseir.studies.local_sensitivity.result import Sensitivity
 from jaxseir.studies.local_sensitivity.study import as_study, precise_solving
 
@@ -62,6 +63,6 @@ def sensitivity(
         mode=answers.mode,
         groups={axis: tuple(labels) for axis, labels in model.groups.items()},
         over_time=answers.over_time,
-        initial=tuple(name for name in study.by if name in model._states),
+        initial=tuple(name for name in study.by if name in layout_of(model).states),
         _study=study,
     )

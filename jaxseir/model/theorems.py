@@ -1,21 +1,25 @@
 """What is known of a model on paper. A model that is changed in form loses it."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+import jax
+
+from jaxseir.model.names import Names
 
 
 class Theorem(NamedTuple):
     """Where `holds(p)`, the one equilibrium of this `kind` attracts every outbreak."""
 
     kind: str
-    holds: Callable[[Any], bool]
+    holds: Callable[[Names], bool]
     reason: str
 
 
 class Inhibition(NamedTuple):
     """The `f(I, p)` of an incidence βSI/f(I), of which the theory assumes H1 and H2."""
 
-    f: Callable[[Any, Any], Any]
+    f: Callable[[jax.Array, Names], jax.Array]
 
 
 def at_most_one(r0: float) -> bool:

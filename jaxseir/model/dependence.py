@@ -1,0 +1,60 @@
+"""What a model's equations read."""
+
+from typing import NamedTuple
+
+import jax
+from jax.extend.core import JaxprEqn, jaxprs_in_params
+
+from jaxseir.core.cache import Cache
+from jaxseir.model.dynamics import Instant
+from jaxseir.model.identity import fingerprint
+from jaxseir.model.jaxprs import equations, walk
+from jaxseir.model.parts import State
+from jaxseir.model.spec import ModelSpec, layout_of
+from jaxseir.model.transforms import template
+
+# No state has such a name.
+_TIME, _WAVE, _ROUNDED = ".time", ".wave", ".rounded"
+_WAVES = frozenset({"sin", "cos", "rem"})
+_ROUNDINGS = frozenset({"floor", "ceil", "round", "rem", "sign"})
+
+
+class Dependence(NamedTuple):
+    """Whether the derivative reads the time, a wave in time, and a rounded state; and its states."""
+
+    timed: bool
+    seasonal: bool
+    rounds_state: bool
+    states: frozenset[str]
+
+
+_known: Cache[Dependence] = Cache(64)
+
+
+def dependence(model: ModelSpec) -> Dependence:
+    return _known.get(fingerprint(model), lambda: _read(template(model)))
+
+
+def _read(model: ModelSpec) -> Dependence:
+    layout = layout_of(model)
+
+    def derivative(t: jax.Array, *levels: jax.Array) -> State:
+        return Instant(model, t, dict(zip(layout.states, levels, strict=True)), {}).derivative
+
+    kind = jax.dtypes.canonicalize_dtype(float)
+    levels = [jax.ShapeDtypeStruct(layout.shapes[name], kind) for name in layout.states]
+    jaxpr = jax.make_jaxpr(derivative)(jax.ShapeDtypeStruct((), kind), *levels)
+    inputs = [frozenset({name}) for name in (_TIME, *layout.states)]
+    read = frozenset[str]().union(*walk(jaxpr, inputs, _sources, lambda _: frozenset()))
+    return Dependence(_TIME in read, _WAVE in read, _ROUNDED in read, read & {*layout.states})
+
+
+def _sources(equation: JaxprEqn, operands: list[frozenset[str]]) -> list[frozenset[str]]:
+    sources = frozenset[str]().union(*operands)
+    inner = (each for jaxpr in jaxprs_in_params(equation.params) for each, _ in equations(jaxpr))
+    names = {each.primitive.name for each in (equation, *inner)}
+    if _TIME in sources and names & _WAVES:
+        sources |= {_WAVE}
+    if sources - {_TIME, _WAVE} and names & _ROUNDINGS:
+        sources |= {_ROUNDED}
+    return [sources] * len(equation.outvars)

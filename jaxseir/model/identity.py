@@ -1,0 +1,125 @@
+"""What a model computes, as the key of its programs. The same trace checks its functions."""
+
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxseir.core.errors import Error, ModelError
+from jaxseir.model import dynamics
+from jaxseir.model.jaxprs import digest
+from jaxseir.model.parts import Pulse, State, Values, value_of
+from jaxseir.model.snapshots import Snapshot, snapshot
+from jaxseir.model.spec import ModelSpec, layout_of
+from jaxseir.model.transforms import template
+
+
+class _Traced(NamedTuple):
+    """`functions` is what the model's functions could read when `fingerprint` was taken."""
+
+    fingerprint: Hashable | None
+    functions: Snapshot
+
+
+def fingerprint(model: ModelSpec) -> Hashable | None:
+    """Equal for models whose jaxprs and constants agree, whatever their defaults and event numbers.
+
+    It follows a function that reads a global or an array which has since been changed. It is None
+    for a model that is made under a trace.
+    """
+    generic = template(model)
+    last: _Traced | None = vars(generic).get("_traced")
+    if last is None or (last.functions.mutable and _has_changed(generic, last.functions)):
+        last = vars(generic)["_traced"] = _trace(generic)
+    return last.fingerprint
+
+
+def cache_key(model: ModelSpec) -> Hashable | None:
+    """A trace may read a model's defaults, so they are in its key. A `template` has none."""
+    key, generic = fingerprint(model), template(model)
+    if key is None or generic is model:
+        return key
+    defaults = [default for default in layout_of(model).defaults.values() if not callable(default)]
+    numbers = snapshot((defaults, model.changes, model.pulses)).key
+    return numbers and (key, numbers)
+
+
+def check_functions(model: ModelSpec) -> None:
+    """Trace every function once, which finds unknown names and wrong shapes at no cost."""
+    try:
+        fingerprint(model)
+    except ModelError:
+        raise
+    except Error as error:
+        raise ModelError(f"in the model {model.name!r}: {error}", code=error.code) from error
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        raise ModelError(
+            f"the model {model.name!r} must be pure JAX: use jnp.where in place of `if`, and "
+            "jax.numpy in place of numpy or math"
+        ) from error
+    except (TypeError, ValueError, IndexError) as error:
+        raise ModelError(f"the model {model.name!r} cannot be evaluated: {error}") from error
+
+
+def _has_changed(model: ModelSpec, last: Snapshot) -> bool:
+    return last.key is None or last != _functions(model)
+
+
+def _functions(model: ModelSpec) -> Snapshot:
+    formulas = [default for default in layout_of(model).defaults.values() if callable(default)]
+    rates = [flow.rate for flow in model.flows.values()], model.definitions, model.new_infections
+    events = model.changes, model.pulses, model.period
+    stated = [each for each in (model.disease_free or {}).values() if callable(each)]
+    return snapshot((formulas, rates, model.equations, events, stated))
+
+
+def _trace(model: ModelSpec) -> _Traced:
+    layout = layout_of(model)
+
+    def everything(t: jax.Array, state: State, values: Values) -> object:
+        now, p = dynamics.Instant(model, t, state, values), dynamics.parameters(model, values)
+        quantities = [model.period, *(model.disease_free or {}).values()]
+        for change in model.changes:
+            quantities += change.at, change.until, change.factor, change.value
+        for pulse in model.pulses:
+            quantities += pulse.at or ()
+            quantities += (
+                (pulse.every, pulse.start, pulse.until) if isinstance(pulse, Pulse) else ()
+            )
+        return (
+            (dynamics.initial_state(model, values), [now.p[name] for name in model.parameters]),
+            [now.y[name] for name in model.definitions],
+            ([move.rate for move in now.moves], now.derivative, now.new_infections),
+            [now.after(pulse) for pulse in model.pulses],
+            [None if each is None else value_of(each, p) for each in quantities],
+        )
+
+    with jax.enable_x64(True):
+        values = {name: jax.ShapeDtypeStruct(shape, float) for name, shape in layout.shapes.items()}
+        state = {name: values[name] for name in layout.states}
+        time = jax.ShapeDtypeStruct((), np.float64)
+        jaxpr, shapes = jax.make_jaxpr(everything, return_shape=True)(time, state, values)
+    numbers, functions = digest(jaxpr), _functions(model)
+    if numbers is None:
+        return _Traced(None, functions)
+    # A user's rule for a derivative is not in the jaxpr.
+    rules = (functions.key or object()) if numbers.custom_rules and functions.mutable else None
+    return _Traced((numbers, rules, f"{jax.tree.structure(shapes)}{_outline(model)}"), functions)
+
+
+def _outline(model: ModelSpec) -> str:
+    """All that a solve or an analysis reads of a model but its functions."""
+    layout = layout_of(model)
+    values = [(name, callable(d), layout.bounds[name]) for name, d in layout.defaults.items()]
+    flows = [(k, f.source, f.target, f.infection, f.any_stage) for k, f in model.flows.items()]
+    events = [
+        (
+            type(event),
+            [(k, type(v), v if isinstance(v, str) else None) for k, v in vars(event).items()],
+        )
+        for event in (*model.changes, *model.pulses)
+    ]
+    infections = model.infected, [*model.new_infections], [*(model.disease_free or ())]
+    rest = [*model.definitions], model.equations is None, model.disease_free is None
+    return repr((values, layout.stages, flows, events, infections, rest))

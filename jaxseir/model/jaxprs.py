@@ -1,0 +1,165 @@
+"""Reading jaxprs: the one walker, and the digest that programs are keyed on."""
+
+import hashlib
+import os
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jax.core import Tracer
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+
+T = TypeVar("T")
+Function = TypeVar("Function", bound=Callable[..., object])
+
+SMOOTH = "jaxseir_smooth"
+_CALLS = ("jit", "pjit", "closed_call", "checkpoint", "remat2")
+_CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
+_JAX = os.path.dirname(jax.__file__) + os.sep
+
+
+def walk(
+    jaxpr: ClosedJaxpr | Jaxpr,
+    inputs: Sequence[T],
+    rule: Callable[[JaxprEqn, list[T]], Sequence[T]],
+    constant: Callable[[Any], T],
+    enters: Callable[[JaxprEqn, list[T]], bool] = lambda call, operands: True,
+) -> list[T]:
+    """Interpret a jaxpr over things of any kind: arrays, or facts about them.
+
+    `rule` gives an equation's results, and `constant` lifts a constant. Calls, such as of a user's
+    own `jit`, are walked through unless `enters` says otherwise.
+    """
+    body, constants = _opened(jaxpr)
+    known = dict(zip(body.invars, inputs, strict=True))
+    known.update(zip(body.constvars, map(constant, constants), strict=True))
+
+    def read(atom: Var | Literal) -> T:
+        return constant(atom.val) if isinstance(atom, Literal) else known[atom]
+
+    for equation in body.eqns:
+        operands = [read(atom) for atom in equation.invars]
+        if equation.primitive.name in _CALLS and enters(equation, operands):
+            results = walk(_callee(equation), operands, rule, constant, enters)
+        else:
+            results = rule(equation, operands)
+        known.update(zip(equation.outvars, results, strict=True))
+    return [read(atom) for atom in body.outvars]
+
+
+def equations(jaxpr: ClosedJaxpr | Jaxpr, loops: int = 0) -> Iterator[tuple[JaxprEqn, int]]:
+    """Every equation at any depth, with the number of loops that it is inside."""
+    for equation in _opened(jaxpr)[0].eqns:
+        yield equation, loops
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations(inner, loops + (equation.primitive.name in ("while", "scan")))
+
+
+def operation(equation: JaxprEqn) -> str:
+    """The primitive's name, or that of the function of JAX's own that it calls."""
+    name = equation.primitive.name
+    if name in ("jit", "pjit"):
+        source = _opened(_callee(equation))[0].debug_info.func_src_info or ""
+        if _JAX in source or equation.params["name"] == SMOOTH:
+            return equation.params["name"]
+    return name
+
+
+def bind(equation: JaxprEqn, operands: Sequence[jax.Array]) -> list[jax.Array]:
+    """Run one equation as it stands."""
+    primitive = equation.primitive
+    results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+    return list(results) if primitive.multiple_results else [results]
+
+
+def shape_of(atom: Var | Literal) -> tuple[int, ...]:
+    return getattr(atom.aval, "shape", ())
+
+
+def without_switches(function: Function) -> Function:
+    """Hide a function's comparisons from the search for switches and jumps."""
+
+    def smooth(*arguments: object) -> object:
+        return function(*arguments)
+
+    smooth.__name__ = smooth.__qualname__ = SMOOTH
+    return jax.jit(smooth)  # pyright: ignore[reportReturnType]
+
+
+class Digest(NamedTuple):
+    """Equal for jaxprs that compute the same thing from the same constants.
+
+    `callbacks` holds what has no value to hash. `custom_rules` says that a derivative would run
+    Python that the jaxpr does not show.
+    """
+
+    hash: bytes
+    callbacks: tuple[Hashable, ...]
+    custom_rules: bool
+
+
+def digest(jaxpr: ClosedJaxpr) -> Digest | None:
+    """None if a constant is itself being traced."""
+    if any(isinstance(constant, Tracer) for constant in jaxpr.consts):
+        return None
+    hasher = _Hasher()
+    return Digest(hasher.jaxpr(jaxpr), tuple(hasher.callbacks), hasher.custom_rules)
+
+
+class _Hasher:
+    def __init__(self) -> None:
+        self.callbacks: list[Hashable] = []
+        self.custom_rules = False
+        self._seen: dict[int, bytes] = {}
+
+    def jaxpr(self, jaxpr: ClosedJaxpr | Jaxpr) -> bytes:
+        if id(jaxpr) not in self._seen:
+            lines: list[object] = [str(variable.aval) for variable in _opened(jaxpr)[0].invars]
+
+            def rule(equation: JaxprEqn, operands: list[object]) -> list[object]:
+                name = equation.primitive.name
+                settings = [(k, self._setting(v, name)) for k, v in sorted(equation.params.items())]
+                lines.append((name, operands, settings))
+                return [(len(lines), at) for at in range(len(equation.outvars))]
+
+            inputs: list[object] = list(range(len(lines)))
+            outputs = walk(jaxpr, inputs, rule, _number, lambda call, operands: False)
+            self._seen[id(jaxpr)] = hashlib.sha256(repr((lines, outputs)).encode()).digest()
+        return self._seen[id(jaxpr)]
+
+    def _setting(self, setting: object, primitive: str) -> object:
+        if isinstance(setting, ClosedJaxpr | Jaxpr):
+            return self.jaxpr(setting)
+        if isinstance(setting, tuple | list):
+            return [self._setting(each, primitive) for each in setting]
+        if isinstance(setting, np.ndarray | jax.Array):
+            return _number(setting)
+        if primitive in _CUSTOM_RULES:
+            self.custom_rules = True
+            return setting if isinstance(setting, int) else None
+        text = repr(setting)
+        if " at 0x" in text or (callable(setting) and not isinstance(setting, type)):
+            self.callbacks.append(setting if isinstance(setting, Hashable) else object())
+            return None
+        return text
+
+
+def _number(value: Any) -> object:
+    if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
+        return str(value.dtype), _number(jax.random.key_data(value))
+    array = np.asarray(value)
+    content = array.tobytes()
+    return (
+        array.dtype.str,
+        array.shape,
+        content if array.size < 4 else hashlib.sha256(content).digest(),
+    )
+
+
+def _opened(jaxpr: Any) -> tuple[Jaxpr, Sequence[object]]:
+    return getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())
+
+
+def _callee(call: JaxprEqn) -> ClosedJaxpr | Jaxpr:
+    return call.params.get("jaxpr") or call.params["call_jaxpr"]

@@ -1,0 +1,178 @@
+"""The names, axes, shapes and bounds of a model's states and values, and their place in a vector."""
+
+import itertools
+import math
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxseir.model.names import Names
+from jaxseir.model.parts import Hidden, Quantity, Values, value_of
+
+Array = TypeVar("Array", np.ndarray, jax.Array)
+Shape = tuple[int, ...]
+
+USE_FORMULA = -np.inf
+"""Stands for a value that follows its formula, so giving it or not is the same program."""
+
+
+class Layout:
+    """A state is a compartment or one of its Erlang stages. A value is a state or a parameter.
+
+    Args:
+        axes: The axes of groups that a compartment has. By default it has them all.
+
+    Attributes:
+        stages: The states of each compartment: `E`, `E.2`, `E.3`. In a state, `E` is the first.
+        axes: The axes of each state.
+        defaults: Every value that can be set, as a number or a formula.
+        bounds: The bounds of each value.
+        flows: The outputs that count what has moved.
+        group_shape: The shape of an array that has every axis.
+    """
+
+    def __init__(
+        self,
+        compartments: Mapping[str, Quantity],
+        parameters: Mapping[str, Quantity],
+        *,
+        groups: Mapping[str, Sequence[str]],
+        stages: Mapping[str, int],
+        bounds: Mapping[str, tuple[float | None, float | None]],
+        flows: Iterable[str] = (),
+        axes: Mapping[str, Sequence[str]] | None = None,
+    ) -> None:
+        self.groups, self.flows = groups, tuple(flows)
+        self.group_shape = tuple(map(len, groups.values()))
+        self.stages = {
+            name: (name, *(f"{name}.{k}" for k in range(2, stages.get(name, 1) + 1)))
+            for name in compartments
+        }
+        self.states = self.states_of(compartments)
+        self.axes = {
+            state: tuple((axes or {}).get(name, groups))
+            for name, states in self.stages.items()
+            for state in states
+        }
+        self._state_shapes = {
+            state: tuple(len(groups[axis]) for axis in own) for state, own in self.axes.items()
+        }
+        self._parameters = parameters
+        self._visible = {k: v for k, v in parameters.items() if not isinstance(k, Hidden)}
+        later_stages = {state: np.zeros(shape) for state, shape in self._state_shapes.items()}
+        # Hidden values come last, so a value has one index in a model and in its transforms.
+        self.defaults = {**self._visible, **later_stages, **compartments, **parameters}
+        self.bounds = dict.fromkeys(self.defaults, (0.0, math.inf)) | {
+            name: (-math.inf if low is None else low, math.inf if high is None else high)
+            for name, (low, high) in bounds.items()
+        }
+
+    @cached_property
+    def shapes(self) -> dict[str, Shape]:
+        """The declared shape of each value. Axes in front of it are batch axes."""
+        formulas = [name for name, default in self._parameters.items() if callable(default)]
+        derived = jax.eval_shape(lambda: {name: self.parameters({})[name] for name in formulas})
+        own = {name: np.shape(derived.get(name, value)) for name, value in self._parameters.items()}
+        return own | self._state_shapes
+
+    def states_of(self, compartments: Container[str]) -> tuple[str, ...]:
+        """The states of these compartments, in the model's order."""
+        return tuple(s for name, own in self.stages.items() if name in compartments for s in own)
+
+    def size(self, names: Iterable[str] | None = None) -> int:
+        """The numbers in these values, by default in a whole state."""
+        return sum(
+            math.prod(self.shapes[name]) for name in (self.states if names is None else names)
+        )
+
+    def slices(self, names: Iterable[str]) -> dict[str, slice]:
+        """Where each of these values is in their vector."""
+        places, end = {}, 0
+        for name in names:
+            places[name] = slice(end, end := end + math.prod(self.shapes[name]))
+        return places
+
+    def unpack(self, vector: Array, names: Iterable[str]) -> dict[str, Array]:
+        """The inverse of `pack`. Axes in front of the vector's own stay in front."""
+        return {
+            name: vector[..., place].reshape((*vector.shape[:-1], *self.shapes[name]))
+            for name, place in self.slices(names).items()
+        }
+
+    def mask(self, names: Sequence[str], chosen: Container[str]) -> np.ndarray:
+        """Which entries of the vector of `names` belong to the `chosen` ones."""
+        flags = np.array([name in chosen for name in names], bool)
+        return flags.repeat([math.prod(self.shapes[name]) for name in names])
+
+    def labels(self, name: str) -> list[str]:
+        """A value's entries, in the order of its vector: `beta`, or `S[young]` and `S[old]`."""
+        if name in self.axes:
+            return entry_labels(
+                name, self.shapes[name], {k: self.groups[k] for k in self.axes[name]}
+            )
+        return entry_labels(name, self.shapes[name], self.groups)
+
+    def parameters(
+        self, values: Values, changed: Callable[[str, jax.Array], jax.Array] | None = None
+    ) -> Names:
+        """The `p` of a model's functions. `p["X(0)"]` is what any value starts as."""
+        at_start = {f"{name}(0)": name for name in self.defaults}
+
+        def compute(name: str) -> jax.Array:
+            if name not in at_start:
+                value = self.value(name, values, p)
+                return value if changed is None else changed(name, value)
+            if changed is not None:
+                return self.parameters(values)[name]
+            name = at_start[name]
+            return p[name] if name in self._parameters else self.value(name, values, p)
+
+        p = Names("parameter", tuple(self._visible), compute, {**self._parameters, **at_start})
+        return p
+
+    def value(self, name: str, values: Values, p: Names) -> jax.Array:
+        """As it is given in `values`, or else its default."""
+        default = self.defaults[name]
+        if name not in values:
+            value = value_of(default, p)
+        else:
+            value = jnp.asarray(values[name], float)
+            if value.ndim < len(self.shapes[name]):
+                value = jnp.broadcast_to(value, self.shapes[name])
+            if callable(default):
+                value = jnp.where(value == USE_FORMULA, value_of(default, p), value)
+        return jnp.broadcast_to(value, self._state_shapes[name]) if name in self.axes else value
+
+
+def pack(values: Mapping[str, ArrayLike] | Names, names: Iterable[str]) -> jax.Array:
+    """These values as one vector."""
+    return jnp.concatenate([jnp.ravel(values[name]) for name in names] or [jnp.zeros(0)])
+
+
+def entry_labels(name: str, shape: Shape, groups: Mapping[str, Sequence[str]]) -> list[str]:
+    """A name for each number of an array, flattened."""
+    if not shape:
+        return [name]
+    return [f"{name}[{', '.join(labels)}]" for labels in itertools.product(*_axes(shape, groups))]
+
+
+def part_label(name: str, where: np.ndarray, groups: Mapping[str, Sequence[str]]) -> str:
+    """For the entries of an array that `where` marks: `C`, `C[old, :]` or `C[old, young]`."""
+    if where.all():
+        return name
+    places = zip(_axes(where.shape, groups), np.nonzero(where), strict=True)
+    labels = [axis[int(at[0])] if (at == at[0]).all() else ":" for axis, at in places]
+    return f"{name}[{', '.join(labels)}]"
+
+
+def _axes(shape: Shape, groups: Mapping[str, Sequence[str]]) -> list[Sequence[str]]:
+    """The groups' labels if the array runs over the groups, once or more. Otherwise, numbers."""
+    axes = list(groups.values()) * (len(shape) // len(groups)) if groups else []
+    if tuple(map(len, axes)) == tuple(shape):
+        return axes
+    return [list(map(str, range(size))) for size in shape]

@@ -1,0 +1,84 @@
+"""The program cache. No caller gives a key, so none can give a wrong one.
+
+A compiled program is kept under the digest of its jaxpr and constants. So that a warm call need not
+trace to find that, a trace is kept under a snapshot of all that its function can read.
+"""
+
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from numpy.typing import DTypeLike
+
+from jaxseir.core.cache import Cache
+from jaxseir.model.jaxprs import digest
+from jaxseir.model.snapshots import snapshot
+from jaxseir.runtime.backends import Backend, Program, xla
+
+Function = TypeVar("Function", bound=Callable[..., object])
+
+PROGRAMS_KEPT = 48
+_BACKENDS: Mapping[str, Backend] = {"auto": xla, "xla": xla}
+
+
+class Traced(NamedTuple):
+    """A program, and the shapes and the tree of one member's results."""
+
+    program: Program
+    shapes: list[jax.ShapeDtypeStruct]
+    tree: Any
+
+
+_traces: Cache[Traced] = Cache(PROGRAMS_KEPT)
+_programs: Cache[Program] = Cache(PROGRAMS_KEPT)
+_jits: Cache[Any] = Cache(PROGRAMS_KEPT)
+
+
+@contextmanager
+def precision(dtype: DTypeLike = np.float64) -> Iterator[None]:
+    """Work in `dtype` on this thread, and leave JAX's global settings alone."""
+    with jax.enable_x64(np.dtype(dtype) == np.float64):
+        yield
+
+
+def jitted(function: Function) -> Function:
+    """`jax.jit(function)`, shared by all functions that read the same things."""
+    return _jits.get(snapshot(function).key, lambda: jax.jit(function))
+
+
+def program_for(
+    function: Callable[..., object],
+    members: Mapping[str, np.ndarray],
+    shared: object,
+    dtype: str,
+    lanes: int | None,
+    backend: str,
+    devices: Sequence[jax.Device],
+) -> Traced:
+    """`function(member, shared)`, compiled for arrays like these. Members come sorted by name."""
+    leaves, tree = jax.tree.flatten(shared)
+    shapes = tuple((name, array.shape[1:]) for name, array in members.items())
+    target: Hashable = lanes, backend, devices[0].platform
+    signature = shapes, tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves), dtype, target
+
+    def trace() -> Traced:
+        member = {name: jax.ShapeDtypeStruct(shape, dtype) for name, shape in shapes}
+        with precision(dtype):
+            # A new function each time, since JAX keeps traces by identity.
+            traced = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)
+            jaxpr, results = traced(member, shared)
+            program = _programs.get(
+                (numbers := digest(jaxpr)) and (numbers, len(member), target),
+                lambda: _BACKENDS[backend].compile(jaxpr, len(member), lanes, devices),
+            )
+        return Traced(program, *jax.tree.flatten(results))
+
+    key = snapshot(function).key
+    return _traces.get(key and (key, signature), trace)
+
+
+def clear() -> None:
+    for cache in (_traces, _programs, _jits):
+        cache.clear()

@@ -1,0 +1,65 @@
+"""Why a member failed, and what to try."""
+
+import numpy as np
+
+from jaxseir.integrate.status import Status
+from jaxseir.model.model import Model
+from jaxseir.model.spec import layout_of
+
+_MESSAGES = {
+    Status.OK: "ok",
+    Status.BAD_VALUE: "{value!r} is NaN, infinite or out of bounds. Check its value",
+    Status.BAD_EVENT: (
+        "a pulse or a change is out of range. A fraction must be 0 to 1, `every` above 0, and "
+        "an amount or a changed value within bounds"
+    ),
+    Status.NEGATIVE: (
+        "{state!r} went below zero. Make its outflows vanish as it empties, or give it bounds "
+        "that allow this"
+    ),
+    Status.NOT_FINITE: (
+        "a rate became NaN or infinite. Look for a division by zero, or a root or a logarithm "
+        "of a negative number"
+    ),
+    Status.STEP_TOO_SMALL: (
+        "the step shrank to nothing. The solution may blow up; if the model is stiff, try "
+        "solver='implicit'"
+    ),
+    Status.TOO_MANY_STEPS: (
+        "the solver ran out of steps. Try a larger rtol or max_steps, or solver='implicit' if the "
+        "model is stiff"
+    ),
+    Status.BAD_RATE: (
+        "a flow's rate is negative or not finite, which discrete counts cannot follow. Write a flow "
+        "that goes both ways as two"
+    ),
+    Status.UNDERFLOW: (
+        "the infection sank below the smallest float, and by the end it would be growing again. "
+        "Add a small import of cases, or shorten the run"
+    ),
+    Status.TOO_FAST: (
+        "a flow is too fast for stochastic steps over so long a run. Give a `step`, raise "
+        "max_steps, or shorten the run"
+    ),
+}
+
+
+def explain(model: Model, status: int, culprit: int) -> str:
+    """`culprit` counts among the model's values for `BAD_VALUE`, and its states for `NEGATIVE`."""
+    value = list(layout_of(model).defaults)[culprit] if status == Status.BAD_VALUE else None
+    state = layout_of(model).states[culprit].split(".")[0] if status == Status.NEGATIVE else None
+    return _MESSAGES[Status(status)].format(value=value, state=state)
+
+
+def outcomes(
+    model: Model, status: np.ndarray, culprit: np.ndarray
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """The distinct messages of a batch, with "ok" first, and each member's place among them."""
+    places, messages = np.zeros(len(status), np.int32), {"ok": 0}
+    failed = np.flatnonzero(status)
+    if failed.size:
+        causes = np.stack([status[failed], culprit[failed]])
+        distinct, which = np.unique(causes, axis=1, return_inverse=True)
+        found = [messages.setdefault(explain(model, *cause), len(messages)) for cause in distinct.T]
+        places[failed] = np.array(found)[which.ravel()]
+    return places, tuple(messages)
