@@ -5,19 +5,21 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any
+from typing import overload
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxseir.core.errors import InputError, unknown_name
 from jaxseir.integrate import solvers
-from jaxseir.integrate.member import Plan, Solution
-from jaxseir.model.dynamics import Instant, initial_state
+from jaxseir.integrate.member import Plan
+from jaxseir.model.dynamics import output_shape as output_shape
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Flow
 from jaxseir.model.spec import layout_of
-from jaxseir.simulation.saving import as_outputs
+from jaxseir.simulation.saving import Save, as_outputs
+from jaxseir.simulation.solve import Solution, Solved
 
 KINDS = ("peak", "peak_time", "final", "total")
 _CALL = re.compile(r"\s*(\w+)\s*\(([^()]*)\)\s*")
@@ -37,8 +39,12 @@ class Measure:
     def __str__(self) -> str:
         return f"{self.kind}({self.output})"
 
-    def value(self, solution: Solution) -> Any:
-        """From a solve of `measuring_plan`: one member under a trace, or a batch in NumPy."""
+    @overload
+    def value(self, solution: Solution) -> jax.Array: ...
+    @overload
+    def value(self, solution: Solved) -> np.ndarray: ...
+    def value(self, solution: Solution | Solved) -> jax.Array | np.ndarray:
+        """From a solve of what `measuring` gives: one member under a trace, or a batch in NumPy."""
         if self.kind in ("peak", "peak_time"):
             return (solution.peaks if self.kind == "peak" else solution.peak_times)[self.output]
         batch = solution.status.shape
@@ -82,28 +88,14 @@ def own_outputs(model: Model) -> tuple[str, ...]:
     return (*model.compartments, *layout_of(model).flows, *model.definitions)
 
 
-def output_shape(model: Model, name: str) -> tuple[int, ...]:
-    """The shape of an output at one time."""
-    if name in model.definitions:
-        return jax.eval_shape(
-            lambda: Instant(model, 0.0, initial_state(model, {}), {}).y[name]
-        ).shape
-    return (
-        layout_of(model).group_shape
-        if name in (*model.compartments, *layout_of(model).flows)
-        else ()
-    )
-
-
-def measuring_plan(
+def measuring(
     model: Model,
     measures: Sequence[Measure],
+    times: np.ndarray,
+    start: float,
     outputs: Sequence[str] = (),
-    solver: solvers.Solver = solvers.EXPLICIT,
-    *,
-    reverse: bool = False,
-) -> Plan:
-    """A plan that gives `outputs` and all that `measures` need. Its model has the same values."""
+) -> tuple[Model, Save]:
+    """What to solve and save for `outputs` and `measures`. The model keeps the same values."""
     needed, peaks, integrated = list(outputs), [], []
     for measure in measures:
         name = measure.output
@@ -116,7 +108,19 @@ def measuring_plan(
     if integrated:
         model = _with_integrals(model, tuple(integrated))
     outputs = tuple(dict.fromkeys([*needed, *map(_integral_name, integrated)]))
-    return Plan(model, outputs, solver, tuple(dict.fromkeys(peaks)), reverse)
+    return model, Save(times, start, outputs, tuple(dict.fromkeys(peaks)))
+
+
+def measuring_plan(
+    model: Model,
+    measures: Sequence[Measure],
+    outputs: Sequence[str] = (),
+    solver: solvers.Solver = solvers.EXPLICIT,
+    *,
+    reverse: bool = False,
+) -> Plan:
+    model, save = measuring(model, measures, np.zeros(1), 0.0, outputs)
+    return Plan(model, save.outputs, solver, save.peaks, reverse)
 
 
 def _integral_name(name: str) -> str:
