@@ -8,8 +8,9 @@ from pydantic import ValidationError
 
 from jaxseir import __version__
 from jaxseir.core.errors import InputError, suggestion, warn
+from jaxseir.core.results import Result
 from jaxseir.jobs import analysis, data, ensemble, inference, sensitivity
-from jaxseir.jobs.base import Context, Job, Result
+from jaxseir.jobs.base import Context, Job
 from jaxseir.jobs.simulate import SimulateJob
 
 __all__ = ["TASKS", "Context", "Job", "Result", "parse_job", "record", "restore", "versions"]

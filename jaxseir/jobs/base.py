@@ -1,35 +1,26 @@
 """What all jobs share. Describing and checking a job needs no JAX; running it does."""
 
+import pkgutil
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Protocol
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, JsonValue
 
 from jaxseir.core import options as o
-from jaxseir.core.errors import InputError
+from jaxseir.core.errors import Code, InputError, in_field
 from jaxseir.core.options import MAX_TIMES
 from jaxseir.core.progress import Progress
+from jaxseir.core.records import Record
+from jaxseir.core.results import Result
 
 if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.figure import Figure
-
     from jaxseir.model.model import Model
 
 Finite = Annotated[float, Field(allow_inf_nan=False)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
-
-
-class Result(Protocol):
-    """What a job gives. The fronts need no more than this."""
-
-    def summary(self) -> str: ...
-    def to_dict(self) -> dict[str, Any]: ...
-    def to_frame(self) -> "pd.DataFrame": ...
-    def plot(self) -> "Figure": ...
 
 
 @dataclass(frozen=True)
@@ -51,7 +42,9 @@ class Context:
         if self.folder is None:
             raise InputError(
                 f"{field}: a request cannot name a file. Send its content inline, "
-                "as js.Client does for a pathlib.Path"
+                "as js.Client does for a pathlib.Path",
+                code=Code.FILE,
+                field=field,
             )
         return self.folder / Path(name).expanduser()
 
@@ -77,6 +70,9 @@ class Strict(BaseModel):
 class Job(Strict):
     """One piece of work on a model. Each task is a subclass with a `task` of its own."""
 
+    gives: ClassVar[str]
+    """The class of its result, as "module:name", since importing that would import JAX."""
+
     format: Literal[1] = 1
     model: str | dict[str, JsonValue] = Field(
         description="A built-in's name, a path, or a model file as its text or its tables"
@@ -89,15 +85,16 @@ class Job(Strict):
     def run(self, context: Context) -> Result:
         raise NotImplementedError
 
-    def restore(self, data: Mapping[str, Any], context: Context) -> Result:
+    def restore(self, data: Record, context: Context) -> Result:
         """The result whose `to_dict()` is `data`."""
-        raise NotImplementedError
+        return pkgutil.resolve_name(self.gives).from_dict(data)
 
     def load_model(self, context: Context) -> "Model":
         from jaxseir.formats import model_from_job
 
         return model_from_job(self.model, folder=context.folder, infected=self.infected)
 
+    @in_field("values")
     def numbers(self) -> dict[str, Any]:
         """`values` as the verbs take them."""
         return as_numbers(self.values)
@@ -123,14 +120,17 @@ class TimedJob(Job):
     def grid(self) -> np.ndarray:
         if self.times is not None:
             if self.until is not None or self.every is not None:
-                raise InputError("times: give either times, or until and every")
+                message = "times: give either times, or until and every"
+                raise InputError(message, code=Code.CONFLICT, field="times")
             return np.array(self.times, float)
         first = self.start or 0.0
         last, every = first + 100 if self.until is None else self.until, self.every or 1.0
         if last <= first:
-            raise InputError(f"until: it must come after the start ({first:g}), but is {last:g}")
+            message = f"until: it must come after the start ({first:g}), but is {last:g}"
+            raise InputError(message, code=Code.OUT_OF_RANGE, field="until")
         if (last - first) / every > MAX_TIMES:
-            raise InputError(f"every: that makes more than {MAX_TIMES:,} output times, the limit")
+            message = f"every: that makes more than {MAX_TIMES:,} output times, the limit"
+            raise InputError(message, code=Code.TOO_LARGE, field="every")
         whole_steps = max(np.ceil((last - first) / every - 1e-9), 1)
         return np.append(first + every * np.arange(whole_steps), last)
 

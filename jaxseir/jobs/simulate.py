@@ -1,8 +1,7 @@
 """The `simulate` task."""
 
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 from jaxseir.core import options as o
 from jaxseir.jobs.base import Context, TimedJob, field_of
@@ -14,6 +13,7 @@ if TYPE_CHECKING:
 class SimulateJob(TimedJob):
     """Trajectories. The fields are the arguments of `js.simulate`."""
 
+    gives = "jaxseir.simulation.run:Run"
     task: Literal["simulate"] = "simulate"
     outputs: list[str] | None = None
     stochastic: bool = field_of(o.STOCHASTIC)
@@ -31,8 +31,3 @@ class SimulateJob(TimedJob):
         return simulate(
             self.load_model(context), self.numbers(), progress=context.progress, **options
         )
-
-    def restore(self, data: Mapping[str, Any], context: Context) -> "Run":
-        from jaxseir.simulation.run import Run
-
-        return Run.from_dict(data)
