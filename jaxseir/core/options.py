@@ -5,7 +5,7 @@ import os
 import secrets
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import TYPE_CHECKING, Generic, Literal, NamedTuple, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Generic, Literal, NamedTuple, Protocol, TypeAlias, TypeVar
 
 from jaxseir.core.errors import Code, InputError, unknown_name
 
@@ -13,14 +13,23 @@ if TYPE_CHECKING:
     from collections.abc import Sequence
 
     import diffrax
-    import jax
     from numpy.typing import DTypeLike
 
 T = TypeVar("T")
 Default = TypeVar("Default")
 
 SolverLike: TypeAlias = "str | diffrax.AbstractSolver | type[diffrax.AbstractSolver]"
-DeviceLike: TypeAlias = "str | jax.Device | Sequence[jax.Device] | None"
+
+
+class Device(Protocol):
+    """What we ask of a `jax.Device`, which type checkers do not know as a class."""
+
+    platform: str
+
+    def memory_stats(self) -> dict[str, int] | None: ...
+
+
+DeviceLike: TypeAlias = "str | Device | Sequence[Device] | None"
 
 
 @dataclass(frozen=True)
@@ -50,7 +59,7 @@ class Option(Generic[T, Default]):
             value = self._number(value)
         elif self.choices and not (isinstance(value, str) and value in self.choices):
             raise unknown_name(self.name, value, self.choices, self.name)
-        return self.kind(value)  # pyright: ignore[reportCallIssue]
+        return self.kind(value)  # pyright: ignore[reportCallIssue, reportArgumentType]
 
     def _number(self, value: object) -> float:
         try:

@@ -1,8 +1,8 @@
 """One member's solve, from its values to its outputs. Traceable, and made to be vmapped."""
 
+import functools
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import equinox.internal
@@ -98,7 +98,7 @@ class _Progress(NamedTuple):
     event: Upcoming | None
 
 
-_checkpointed = partial(equinox.internal.while_loop, kind="checkpointed", checkpoints=16)
+_checkpointed = functools.partial(equinox.internal.while_loop, kind="checkpointed", checkpoints=16)
 
 
 class _Integration:
@@ -129,7 +129,7 @@ class _Integration:
 
         self.bad = dynamics.bad_values(model, values)
         status = first_that_holds(
-            (sum(self.bad) > 0, Status.BAD_VALUE.value),
+            (functools.reduce(jnp.logical_or, self.bad), Status.BAD_VALUE.value),
             (~timeline.valid(), Status.BAD_EVENT.value),
             (jnp.isnan(start + end), Status.NOT_FINITE.value),
         )
@@ -153,7 +153,7 @@ class _Integration:
         if progress.event is None:
             progress = self._towards(progress, horizon, time)
         else:
-            leg = partial(self._to_event, horizon=horizon, time=time)
+            leg = functools.partial(self._to_event, horizon=horizon, time=time)
             progress = self.loop(lambda each: self._behind(each.state, time), leg, progress)
         return self._saved(progress, time)
 
@@ -168,13 +168,15 @@ class _Integration:
             {name: height for name, (height, _) in tops.items()},
             {name: time for name, (_, time) in tops.items()},
         )
-        at_end = jax.tree.map(lambda number: jnp.where(state.status == 0, number, jnp.nan), at_end)
+        final, heights, times = jax.tree.map(
+            lambda number: jnp.where(state.status == 0, number, jnp.nan), at_end
+        )
         culprit = jnp.where(
             state.status == Status.BAD_VALUE.value,
             first_true(self.bad),
             self.tolerance.most_negative(state.y),
         )
-        return Solution(outputs, *at_end, state.status, culprit, state.t)
+        return Solution(outputs, final, heights, times, state.status, culprit, state.t)
 
     def _behind(self, state: SolverState, time: jax.Array) -> jax.Array:
         return (state.status < 0) & ~(state.t > time + self.timeline.rounding)
@@ -194,8 +196,10 @@ class _Integration:
             maxima = peaks.update(self.timeline, maxima, old, new, interpolant, modes)
             return new, interpolant if self.plan.dense else None, maxima
 
-        moved = self.loop(lambda carry: self._behind(carry[0], time), step, progress[:3])
-        return _Progress(*moved, progress.phase, progress.event)
+        state, curve, maxima = self.loop(
+            lambda carry: self._behind(carry[0], time), step, progress[:3]
+        )
+        return _Progress(state, curve, maxima, progress.phase, progress.event)
 
     def _to_event(self, progress: _Progress, horizon: jax.Array, time: jax.Array) -> _Progress:
         timeline, event = self.timeline, progress.event
@@ -226,7 +230,7 @@ class _Integration:
                     y[name] = jnp.where(inside, curve.level(name, theta), y[name])
         outputs = self._outputs(time, self.tolerance.without_dips(y))
         reached = (state.status == 0) | (self.valid & (state.t >= time - rounding))
-        outputs = choose(reached, outputs, dict.fromkeys(outputs, jnp.nan))
+        outputs = {name: jnp.where(reached, each, jnp.nan) for name, each in outputs.items()}
         return progress._replace(state=state._replace(y=state.y | later)), outputs
 
     def _outputs(self, t: jax.Array, y: State) -> State:

@@ -173,7 +173,8 @@ def _implicit(
         solver.tableau, flat_field, t0, t1, flat, rates, tolerances
     )
     error = jnp.where(jnp.isnan(change), jnp.nan, error)
-    return Attempt(*map(unravel, (flat + change, error, end, change)), tuple(map(unravel, q)))
+    y, rest = unravel(flat + change), tuple(map(unravel, q))
+    return Attempt(y, unravel(error), unravel(end), unravel(change), rest)
 
 
 def _stepped(
@@ -181,7 +182,7 @@ def _stepped(
 ) -> Attempt:
     if is_implicit(solver):
         # diffrax's default root finder gives up so readily that it takes ten times the steps.
-        solver = eqx.tree_at(lambda s: s.root_finder, solver, optimistix.Chord(*tolerances))
+        solver = eqx.tree_at(lambda s: s.root_finder, solver, optimistix.Chord(*tolerances))  # pyright: ignore[reportArgumentType]
     terms, solver = q_terms(solver), _adaptive(solver)
     flat, unravel = ravel_pytree(y)
     # A NaN inside a linear solve's derivative raises for the whole batch, so it is kept out of the

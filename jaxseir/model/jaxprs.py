@@ -6,6 +6,7 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
@@ -146,7 +147,7 @@ class _Hasher:
 
 
 def _number(value: Any) -> object:
-    if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
+    if jnp.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
         return str(value.dtype), _number(jax.random.key_data(value))
     array = np.asarray(value)
     content = array.tobytes()

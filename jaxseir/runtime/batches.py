@@ -225,7 +225,7 @@ def _with_model(
     function: Callable[[Model, Values, Shared], Result],
     model: Model,
     own: State,
-    shared: tuple[State, Shared],
+    shared: tuple[Arrays, Shared],
 ) -> Result:
     return function(model, shared[0] | own, shared[1])
 

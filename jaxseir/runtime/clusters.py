@@ -52,7 +52,7 @@ def cluster_threads(client: "Client") -> int:
         )
     if client.status != "running":
         raise InputError(f"the Dask client is {client.status}", field="client")
-    return sum(client.nthreads().values())
+    return sum(client.nthreads().values())  # pyright: ignore[reportAttributeAccessIssue]
 
 
 def cluster_map(

@@ -1,12 +1,14 @@
 """The devices that this process may use."""
 
+from typing import cast
+
 import jax
 
 from jaxseir.core.errors import Code, InputError
-from jaxseir.core.options import DeviceLike
+from jaxseir.core.options import Device, DeviceLike
 
 
-def devices(wanted: DeviceLike = None) -> list[jax.Device]:
+def devices(wanted: DeviceLike = None) -> list[Device]:
     """Every local device of the default kind, or those that `wanted` names."""
     if wanted is None:
         wanted = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
@@ -26,10 +28,10 @@ def devices(wanted: DeviceLike = None) -> list[jax.Device]:
             code=Code.WRONG_TYPE,
             field="device",
         )
-    return chosen
+    return cast(list[Device], chosen)
 
 
-def block_memory(device: jax.Device) -> int:
+def block_memory(device: Device) -> int:
     """The bytes of results that one block may hold on `device`."""
     limit = (device.memory_stats() or {}).get("bytes_limit")
     return limit // 8 if limit else 2**28

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from jaxseir.core.cache import Cache
+from jaxseir.core.options import Device
 from jaxseir.model.jaxprs import digest
 from jaxseir.model.snapshots import snapshot
 from jaxseir.runtime.backends import Backend, Program, xla
@@ -55,7 +56,7 @@ def program_for(
     dtype: str,
     lanes: int | None,
     backend: str,
-    devices: Sequence[jax.Device],
+    devices: Sequence[Device],
 ) -> Traced:
     """`function(member, shared)`, compiled for arrays like these. Members come sorted by name."""
     leaves, tree = jax.tree.flatten(shared)

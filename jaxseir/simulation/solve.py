@@ -129,7 +129,8 @@ def solve(
 
 def check_options(options: SolveOptions) -> SolveOptions:
     """For a verb that has other work to do before its first solve."""
-    as_solver(options.solver), devices(options.device)
+    as_solver(options.solver)
+    devices(options.device)
     return options
 
 
@@ -196,7 +197,8 @@ def _attempt(
     if entries:
         jacobian = jacobians.assembled(ended.outputs, slices, shapes, entries, plan.reverse)
     stiff = np.zeros(len(ended.status), bool)
-    return Solved(ended.outputs, jacobian, extra or {}, *ended[1:], stiff, options, backend)
+    about = {"stiff": stiff, "options": options, "backend": backend}
+    return Solved(**ended._asdict(), jacobian=jacobian, extra=extra or {}, **about)
 
 
 class _Shared(NamedTuple):
@@ -226,7 +228,7 @@ def _member(
             times += jnp.where(times > start, moves.get(SHIFT, 0), moves.get(START, 0))
         arguments = plan, values, times, start, Accuracy(*accuracy)
         if shared.words is not None:
-            key = jax.random.wrap_key_data(shared.words, impl="threefry2x32")
+            key = jax.random.wrap_key_data(jnp.asarray(shared.words), impl="threefry2x32")
             key = jax.random.fold_in(key, values[stochastic.INDEX].astype(jnp.uint32))
             solution = sample_member(*arguments, key, step)
         else:

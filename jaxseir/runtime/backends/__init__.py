@@ -7,6 +7,8 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
+from jaxseir.core.options import Device
+
 
 class Program(Protocol):
     """A compiled jaxpr. One `run` takes up to `chunk` members, and works on `lanes` at a time."""
@@ -20,14 +22,14 @@ class Program(Protocol):
         members: Sequence[np.ndarray],
         shared: Sequence[np.ndarray],
         results: Sequence[np.ndarray],
-        device: jax.Device,
+        device: Device,
     ) -> None:
         """Fill `results`. Their first axis counts members, as does that of `members` or it is 1."""
 
 
 class Backend(Protocol):
     def compile(
-        self, jaxpr: ClosedJaxpr, mapped: int, lanes: int | None, devices: Sequence[jax.Device]
+        self, jaxpr: ClosedJaxpr, mapped: int, lanes: int | None, devices: Sequence[Device]
     ) -> Program:
         """Each member has its own of the first `mapped` inputs, and all share the rest.
 

@@ -10,6 +10,7 @@ import threading
 from collections.abc import Sequence
 from contextlib import suppress
 from itertools import accumulate, pairwise
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
+from jaxseir.core.options import Device
 from jaxseir.model.jaxprs import equations, shape_of
 from jaxseir.runtime.backends import xla_hints as hints
 from jaxseir.runtime.background import start_waiting_tasks
@@ -32,7 +34,7 @@ _Filled = tuple[list[jax.Array], jax.Array]
 
 
 def compile(
-    jaxpr: ClosedJaxpr, mapped: int, lanes: int | None, devices: Sequence[jax.Device]
+    jaxpr: ClosedJaxpr, mapped: int, lanes: int | None, devices: Sequence[Device]
 ) -> "XlaProgram":
     program = XlaProgram(jaxpr, mapped, lanes or _lanes_for(jaxpr), devices[0])
     program.compiled_for(devices[0])
@@ -55,7 +57,7 @@ def _lanes_for(jaxpr: ClosedJaxpr) -> int:
 class XlaProgram:
     backend = "xla"
 
-    def __init__(self, jaxpr: ClosedJaxpr, mapped: int, lanes: int, device: jax.Device) -> None:
+    def __init__(self, jaxpr: ClosedJaxpr, mapped: int, lanes: int, device: Device) -> None:
         inputs, self._results = (
             [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]  # pyright: ignore[reportAttributeAccessIssue]
             for avals in (jaxpr.in_avals, jaxpr.out_avals)
@@ -72,7 +74,7 @@ class XlaProgram:
         self.lanes = min(lanes, 2 ** int(math.log2(room)))
         wanted = min(CHUNK_BYTES // member_bytes, 16 if lanes == 1 else CHUNK_MEMBERS)
         self.chunk = max(wanted // self.lanes, 1) * self.lanes
-        self._compiled: dict[jax.Device, jax.stages.Compiled] = {}
+        self._compiled: dict[Device, jax.stages.Compiled] = {}
         self._compiling = threading.Lock()
 
     def run(
@@ -80,7 +82,7 @@ class XlaProgram:
         members: Sequence[np.ndarray],
         shared: Sequence[np.ndarray],
         results: Sequence[np.ndarray],
-        device: jax.Device,
+        device: Device,
     ) -> None:
         count = len(results[0])
         rows = np.empty((self._width, self.chunk), self._dtype)
@@ -92,7 +94,7 @@ class XlaProgram:
         for result, chunk in zip(results, filled, strict=True):
             result[...] = np.asarray(chunk)[:count]
 
-    def compiled_for(self, device: jax.Device) -> jax.stages.Compiled:
+    def compiled_for(self, device: Device) -> jax.stages.Compiled:
         with self._compiling:
             if device not in self._compiled:
                 self._compiled[device] = self._compile(device)
@@ -123,10 +125,10 @@ class XlaProgram:
         empty = [jnp.zeros((self.chunk, *each.shape), each.dtype) for each in self._results]
         return lax.fori_loop(jnp.int32(0), blocks, fill, (empty, jnp.zeros(())))
 
-    def _compile(self, device: jax.Device) -> jax.stages.Compiled:
+    def _compile(self, device: Device) -> jax.stages.Compiled:
         rows = jax.ShapeDtypeStruct((self._width, self.chunk), self._dtype)
 
-        def compiled(fused: bool, **options: bool | int | str) -> jax.stages.Compiled:
+        def compiled(fused: bool, **options: Any) -> jax.stages.Compiled:
             program = jax.jit(lambda *inputs: self._chunk(fused, *inputs))
             with jax.default_device(device):
                 lowered = program.lower(rows, np.int32(0), self._shared)
