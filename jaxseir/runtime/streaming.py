@@ -19,7 +19,7 @@ ACCELERATOR_CHUNK = 2**16
 
 
 @dataclass(frozen=True)
-class Place:
+class Worker:
     """The device that one thread solves on. `check` raises once the work is called off."""
 
     device: Any
@@ -28,8 +28,8 @@ class Place:
     @property
     def options(self) -> dict[str, Any]:
         """For `Solving.solve`. With one width of block, a member rounds alike in any chunk."""
-        place = {"device": self.device, "on_progress": self.check}
-        return {"lanes": blocks.LANES, "workers": 1, **place}
+        worker = {"device": self.device, "on_progress": self.check}
+        return {"lanes": blocks.LANES, "workers": 1, **worker}
 
 
 def check_cluster_options(device: Any, workers: int | None) -> None:
@@ -37,7 +37,7 @@ def check_cluster_options(device: Any, workers: int | None) -> None:
         raise InputError("on a cluster, leave out workers, and give device as 'cpu' or 'gpu'")
 
 
-class Crew:
+class WorkerPool:
     """Threads of this process: by default one for each core, or for each accelerator."""
 
     def __init__(self, device: Any = None, workers: int | None = None) -> None:
@@ -50,10 +50,10 @@ class Crew:
         self._pool = ThreadPoolExecutor(self.threads)
 
     @classmethod
-    def of_task(cls, device: Any) -> "Crew":
+    def of_task(cls, device: Any) -> "WorkerPool":
         """For a task on a Dask worker, where Dask itself shares out the cores."""
-        crew = cls(device)
-        return cls(device, len(crew.devices)) if crew.on_cpu else crew
+        pool = cls(device)
+        return cls(device, len(pool.devices)) if pool.on_cpu else pool
 
     def chunk_size(self, member_bytes: int) -> int:
         """The members that fit in a CPU's cache, or in a share of an accelerator's memory."""
@@ -63,14 +63,14 @@ class Crew:
 
     def map(
         self,
-        function: Callable[[Any, Place], Any],
+        function: Callable[[Any, Worker], Any],
         items: Iterable[Any],
         on_result: Callable[[int, Any], None],
     ) -> None:
         """Like `cluster_map`: `items` is read a little ahead, and results come in order."""
         if self.threads == 1:
             for index, item in enumerate(items):
-                on_result(index, function(item, Place(self.devices[index % len(self.devices)])))
+                on_result(index, function(item, Worker(self.devices[index % len(self.devices)])))
             return
         waiting: deque[tuple[int, Future[Any]]] = deque()
         called_off = threading.Event()
@@ -87,8 +87,8 @@ class Crew:
 
         try:
             for index, item in enumerate(items):
-                place = Place(self.devices[index % len(self.devices)], check)
-                waiting.append((index, self._pool.submit(function, item, place)))
+                worker = Worker(self.devices[index % len(self.devices)], check)
+                waiting.append((index, self._pool.submit(function, item, worker)))
                 collect(2 * self.threads)
             collect(0)
         finally:

@@ -21,11 +21,11 @@ def test_measures_are_those_of_the_curve(study):
     np.testing.assert_allclose(study["peak(I)"], sir_peak(beta, gamma), rtol=2e-6)
     assert study.chance("peak(I) > 300") == np.mean(sir_peak(beta, gamma) > 300)
 
-    def slope(t, y):
+    def derivative(t, y):
         return [-beta[5] * y[0] * y[1] / 1000, (beta[5] * y[0] / 1000 - gamma[5]) * y[1]]
 
-    turn = {"events": lambda t, y: slope(t, y)[1], "rtol": 1e-11, "atol": 1e-11}
-    peer = solve_ivp(slope, (0, 364), [990, 10], "DOP853", **turn)
+    turn = {"events": lambda t, y: derivative(t, y)[1], "rtol": 1e-11, "atol": 1e-11}
+    peer = solve_ivp(derivative, (0, 364), [990, 10], "DOP853", **turn)
     assert study["peak_time(I)"][5] == pytest.approx(peer.t_events[0][0], rel=1e-6)
     assert study["total(infection)"][5] == pytest.approx(990 - peer.y[0, -1], rel=1e-6)
     assert study["final(R)"][5] == pytest.approx(1000 - peer.y[:, -1].sum(), rel=1e-6)

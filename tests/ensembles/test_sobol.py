@@ -82,8 +82,8 @@ def test_derivatives_bound_the_total_indices(epidemic):
     assert (array(peak.bound) > array(peak.total)).all() and epidemic.points["dgsm"] == 512
     beta, gamma = np.meshgrid(np.linspace(0.2, 0.5, 801)[1::2], np.linspace(0.08, 0.18, 801)[1::2])
     threshold = 1000.5 * gamma / beta
-    slope = np.log(990 / threshold) * threshold / beta
-    assert peak.dgsm["beta"] == pytest.approx(np.mean(slope**2), rel=0.02)
+    derivative = np.log(990 / threshold) * threshold / beta
+    assert peak.dgsm["beta"] == pytest.approx(np.mean(derivative**2), rel=0.02)
 
 
 def test_r0_and_an_endemic_level_that_is_0_where_the_infection_dies_out():

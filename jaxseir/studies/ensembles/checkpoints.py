@@ -19,7 +19,7 @@ from jaxseir.model.spec import layout_of
 from jaxseir.runtime.programs import precision
 from jaxseir.stats.summaries import Moments, MomentTree
 from jaxseir.studies.ensembles.sources import Source
-from jaxseir.studies.ensembles.work import Piece, Scenario, Work
+from jaxseir.studies.ensembles.work import Scenario, Summary, Work
 from jaxseir.studies.measures import own_outputs
 
 FORMAT = 1
@@ -31,7 +31,7 @@ class Checkpoint:
     def __init__(self, path: str | os.PathLike[str], work: Work, source: Source) -> None:
         self.path, self.job = check_writable(path), _describe(work, source)
 
-    def save(self, total: Piece) -> None:
+    def save(self, total: Summary) -> None:
         assert total.sketch is not None
         nodes = total.tree.nodes
         header = {"jaxseir_checkpoint": FORMAT, "job": self.job, "done": total.size}
@@ -46,13 +46,13 @@ class Checkpoint:
             file.flush()
             os.fsync(file.fileno())
 
-    def load(self, work: Work) -> Piece | None:
+    def load(self, work: Work) -> Summary | None:
         """What was done, or None if there is no file yet."""
         if not self.path.exists():
             return None
         try:
             with open(self.path, "rb") as file, np.lib.npyio.NpzFile(file) as arrays:
-                return self._piece(json.loads(str(arrays["header"])), arrays, work)
+                return self._summary(json.loads(str(arrays["header"])), arrays, work)
         except InputError:
             raise
         except (OSError, ValueError, LookupError, TypeError, zipfile.BadZipFile, zlib.error):
@@ -60,7 +60,7 @@ class Checkpoint:
                 f"{self.path} is not an ensemble's checkpoint, or is damaged. Name another file"
             ) from None
 
-    def _piece(self, header: dict[str, Any], arrays: Any, work: Work) -> Piece:
+    def _summary(self, header: dict[str, Any], arrays: Any, work: Work) -> Summary:
         if header["jaxseir_checkpoint"] != FORMAT:
             raise InputError(
                 f"{self.path} is a checkpoint of format {header['jaxseir_checkpoint']}, and this "
@@ -77,7 +77,7 @@ class Checkpoint:
         sketch.restore(arrays)
         columns = [arrays["columns"]] if work.first_kept < work.height else []
         failures = Counter(dict(header["failures"]))
-        return Piece(header["done"], tree, failures, header["stiff"], sketch, columns)
+        return Summary(header["done"], tree, failures, header["stiff"], sketch, columns)
 
 
 def _describe(work: Work, source: Source) -> dict[str, str]:

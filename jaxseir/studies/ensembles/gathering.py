@@ -10,10 +10,10 @@ from jaxseir.core.errors import SolveError, warn
 from jaxseir.model.spec import layout_of
 from jaxseir.studies.ensembles.members import member_table
 from jaxseir.studies.ensembles.result import Ensemble, interpolated
-from jaxseir.studies.ensembles.work import Key, Piece, Work
+from jaxseir.studies.ensembles.work import Key, Summary, Work
 
 
-def gather(work: Work, total: Piece, levels: Sequence[float]) -> list[Ensemble]:
+def gather(work: Work, total: Summary, levels: Sequence[float]) -> list[Ensemble]:
     """An ensemble for each of `work.views`. Failed members are told of here, once."""
     failures: Counter[str] = Counter()
     for failure, count in sorted(total.failures.items()):
@@ -29,7 +29,7 @@ def gather(work: Work, total: Piece, levels: Sequence[float]) -> list[Ensemble]:
 
 class _Gathered:
     def __init__(
-        self, work: Work, total: Piece, failures: dict[str, int], levels: np.ndarray
+        self, work: Work, total: Summary, failures: dict[str, int], levels: np.ndarray
     ) -> None:
         self.work, self.failures, self.levels = work, failures, levels
         self.moments, self.sketch, self.stiff = total.tree.whole(), total.sketch, total.stiff

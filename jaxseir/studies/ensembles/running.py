@@ -13,11 +13,11 @@ from typing import Any
 from jaxseir.core.machine import check_memory
 from jaxseir.core.progress import Progress, tracking
 from jaxseir.runtime.clusters import cluster_map, cluster_threads
-from jaxseir.runtime.streaming import Crew, Place, check_cluster_options
+from jaxseir.runtime.streaming import Worker, WorkerPool, check_cluster_options
 from jaxseir.studies.ensembles.checkpoints import Checkpoint
 from jaxseir.studies.ensembles.members import MemberFile
 from jaxseir.studies.ensembles.sources import Source
-from jaxseir.studies.ensembles.work import Item, Piece, Work
+from jaxseir.studies.ensembles.work import Chunk, Summary, Work
 
 CHECKPOINT_SECONDS = 10.0
 TASK_NUMBERS = 2**24
@@ -41,30 +41,30 @@ def run(
     members: MemberFile | None,
     checkpoint: Checkpoint | None,
     progress: Progress,
-) -> Piece:
+) -> Summary:
     """The summary of all members. With a checkpoint it goes in rounds, and saves after each."""
-    size, spread = _spreader(work, source, placement)
-    total = (checkpoint and checkpoint.load(work)) or Piece(sketch=work.new_sketch())
+    size, dispatch = _dispatcher(work, source, placement)
+    total = (checkpoint and checkpoint.load(work)) or Summary(sketch=work.new_sketch())
     if members:
         members.resume(total.size)
     stop: list[BaseException] = []
 
-    def items(deadline: float) -> Iterator[Item]:
+    def chunks(deadline: float) -> Iterator[Chunk]:
         for first in range(total.size, work.n, size):
             last = min(first + size, work.n)
-            yield Item(first, last, source.rows(first, last, work.n))
+            yield Chunk(first, last, source.rows(first, last, work.n))
             if stop or time.monotonic() > deadline:
                 return
 
-    def take(_: int, piece: Piece) -> None:
+    def take(_: int, part: Summary) -> None:
         if members:
-            members.write(total.size, piece.columns)
+            members.write(total.size, part.columns)
             kept = work.first_kept - work.first_sent
-            piece.columns = [part[kept:].copy() for part in piece.columns if kept < len(part)]
-        total.absorb(piece)
+            part.columns = [rows[kept:].copy() for rows in part.columns if kept < len(rows)]
+        total.absorb(part)
         try:
             if not stop:
-                advance(piece.size)
+                advance(part.size)
         except BaseException as reason:
             if checkpoint is None:
                 raise
@@ -77,7 +77,7 @@ def run(
         pause = CHECKPOINT_SECONDS if checkpoint else math.inf
         while total.size < work.n and not stop:
             with members.part(total.size) if members else nullcontext():
-                spread(items(time.monotonic() + pause), total, take)
+                dispatch(chunks(time.monotonic() + pause), total, take)
             if checkpoint:
                 began = time.monotonic()
                 checkpoint.save(total)
@@ -93,11 +93,11 @@ def run(
     return total
 
 
-_Spread = Callable[[Iterator[Item], Piece, Callable[[int, Piece], None]], None]
+_Dispatch = Callable[[Iterator[Chunk], Summary, Callable[[int, Summary], None]], None]
 
 
-def _spreader(work: Work, source: Source, placement: Placement) -> tuple[int, _Spread]:
-    """The members in an item, and the function that has items reduced into a total."""
+def _dispatcher(work: Work, source: Source, placement: Placement) -> tuple[int, _Dispatch]:
+    """The members in a chunk, and the function that has chunks reduced into a total."""
     client, asked = placement.client, placement.chunk_size
     if client is not None:
         check_cluster_options(placement.device, placement.workers)
@@ -106,46 +106,52 @@ def _spreader(work: Work, source: Source, placement: Placement) -> tuple[int, _S
         ample = TASK_NUMBERS // work.height
         ample = ample if work.first_sent <= work.sketched.start else max(ample, 2**14)
         size, shared = _in_leaves(work, asked or min(fair, ample, 2**18)), (work, placement.device)
-        return size, lambda items, _, take: cluster_map(client, _task, items, shared, take)
+        return size, lambda chunks, _, take: cluster_map(client, _task, chunks, shared, take)
 
-    crew = Crew(placement.device, placement.workers)
-    usual = min(crew.chunk_size(8 * work.height), math.ceil(work.n / crew.threads))
+    pool = WorkerPool(placement.device, placement.workers)
+    usual = min(pool.chunk_size(8 * work.height), math.ceil(work.n / pool.threads))
     size = _in_leaves(work, min(asked or usual, work.n))
     sketched = work.sketched.stop - work.sketched.start
-    needed = 24.0 * work.height * size * crew.threads + _BYTES_A_CELL * sketched
+    needed = 24.0 * work.height * size * pool.threads + _BYTES_A_CELL * sketched
     check_memory(needed, f"chunks of {size:,} members with {work.height:,} numbers each")
 
-    def spread(items: Iterator[Item], total: Piece, take: Callable[[int, Piece], None]) -> None:
+    def dispatch(
+        chunks: Iterator[Chunk], total: Summary, take: Callable[[int, Summary], None]
+    ) -> None:
         if work.n > size:
             # Compile once, or every thread would trace the same program.
-            first = Item(0, 2, source.rows(0, 2, work.n))
+            first = Chunk(0, 2, source.rows(0, 2, work.n))
             for scenario, (batch, _) in zip(work.scenarios, work.batches(first), strict=True):
-                work.solve(scenario, batch, Place(crew.devices[0]))
-        _reduce_all(work, crew, items, total, take)
+                work.solve(scenario, batch, Worker(pool.devices[0]))
+        _reduce_all(work, pool, chunks, total, take)
 
-    return size, spread
+    return size, dispatch
 
 
-def _task(item: Item, shared: tuple[Work, Any]) -> Piece:
+def _task(chunk: Chunk, shared: tuple[Work, Any]) -> Summary:
     work, device = shared
-    crew, total = Crew.of_task(device), Piece(sketch=work.new_sketch())
-    size = _in_leaves(work, crew.chunk_size(8 * work.height))
+    pool, total = WorkerPool.of_task(device), Summary(sketch=work.new_sketch())
+    size = _in_leaves(work, pool.chunk_size(8 * work.height))
 
-    def chunks() -> Iterator[Item]:
-        for at in range(0, item.last - item.first, size):
-            rows = {name: column[at : at + size] for name, column in item.rows.items()}
-            yield Item(item.first + at, min(item.first + at + size, item.last), rows)
+    def chunks() -> Iterator[Chunk]:
+        for at in range(0, chunk.last - chunk.first, size):
+            rows = {name: column[at : at + size] for name, column in chunk.rows.items()}
+            yield Chunk(chunk.first + at, min(chunk.first + at + size, chunk.last), rows)
 
-    _reduce_all(work, crew, chunks(), total, lambda _, piece: total.absorb(piece))
+    _reduce_all(work, pool, chunks(), total, lambda _, part: total.absorb(part))
     return total
 
 
 def _reduce_all(
-    work: Work, crew: Crew, items: Iterator[Item], total: Piece, take: Callable[[int, Piece], None]
+    work: Work,
+    pool: WorkerPool,
+    chunks: Iterator[Chunk],
+    total: Summary,
+    take: Callable[[int, Summary], None],
 ) -> None:
     sketch = total.sketch
     assert sketch is not None
-    crew.map(lambda item, place: work.reduce(item, place, sketch), items, take)
+    pool.map(lambda chunk, worker: work.reduce(chunk, worker, sketch), chunks, take)
 
 
 def _in_leaves(work: Work, size: int) -> int:

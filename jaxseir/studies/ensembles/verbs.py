@@ -24,7 +24,7 @@ from jaxseir.studies.ensembles.members import MemberFile
 from jaxseir.studies.ensembles.result import LEVELS, Ensemble, as_levels
 from jaxseir.studies.ensembles.running import Placement, run
 from jaxseir.studies.ensembles.sources import Source
-from jaxseir.studies.ensembles.work import Item, Scenario, Work, curve_shapes
+from jaxseir.studies.ensembles.work import Chunk, Scenario, Work, curve_shapes
 from jaxseir.studies.measures import Measure, as_measures, is_measure, measuring_plan
 from jaxseir.studies.solving import Solving
 
@@ -201,6 +201,6 @@ def _check_float32(work: Work, source: Source) -> None:
     """Looks at the first members and the last, where a grid has its extremes."""
     size = min(work.n, 2048)
     for first in sorted({0, work.n - size}) if work.solving.dtype.itemsize == 4 else ():
-        item = Item(first, first + size, source.rows(first, first + size, work.n))
-        for scenario, (batch, _) in zip(work.scenarios, work.batches(item), strict=True):
+        chunk = Chunk(first, first + size, source.rows(first, first + size, work.n))
+        for scenario, (batch, _) in zip(work.scenarios, work.batches(chunk), strict=True):
             check_float32(scenario.plan.model, batch, work.solving.dtype)

@@ -12,7 +12,7 @@ from jaxseir.integrate.member import Plan, Solution
 from jaxseir.model.model import Model
 from jaxseir.model.spec import layout_of
 from jaxseir.runtime.batches import Batch
-from jaxseir.runtime.streaming import Place
+from jaxseir.runtime.streaming import Worker
 from jaxseir.simulation.outcomes import explain
 from jaxseir.simulation.tasks import Solved
 from jaxseir.stats.summaries import Moments, MomentTree, Sketch
@@ -44,14 +44,14 @@ class Key(NamedTuple):
     difference: bool = False
 
 
-class Item(NamedTuple):
+class Chunk(NamedTuple):
     first: int
     last: int
     rows: Rows
 
 
 @dataclass
-class Piece:
+class Summary:
     """The summary of a run of members. `columns` holds the rows of its blocks that are wanted."""
 
     size: int = 0
@@ -61,7 +61,7 @@ class Piece:
     sketch: Sketch | None = None
     columns: list[np.ndarray] = field(default_factory=list)
 
-    def absorb(self, other: "Piece") -> None:
+    def absorb(self, other: "Summary") -> None:
         """Take in the run that comes next."""
         for node in other.tree.nodes:
             self.tree.push(node)
@@ -144,32 +144,32 @@ class Work:
     def new_sketch(self) -> Sketch:
         return Sketch(self.sketched.stop - self.sketched.start)
 
-    def batches(self, item: Item) -> Iterator[tuple[Batch, dict[str, np.ndarray]]]:
+    def batches(self, chunk: Chunk) -> Iterator[tuple[Batch, dict[str, np.ndarray]]]:
         """Each scenario's batch, and its draws. A name has the same quantile in all of them."""
-        u = dict(zip(self.labels, self.points.between(item.first, item.last), strict=True))
+        u = dict(zip(self.labels, self.points.between(chunk.first, chunk.last), strict=True))
         for each in self.scenarios:
             draws = {d.label: d.distribution.ppf(u[d.label]) for d in each.inputs.drawn}
-            yield each.inputs.batch(item.last - item.first, item.rows, [*draws.values()]), draws
+            yield each.inputs.batch(chunk.last - chunk.first, chunk.rows, [*draws.values()]), draws
 
-    def solve(self, scenario: Scenario, batch: Batch, place: Place) -> Solved:
+    def solve(self, scenario: Scenario, batch: Batch, worker: Worker) -> Solved:
         solving = self.solving if self.outputs else self.solving.for_measures()
-        return solving.solve(scenario.plan, batch, **place.options)
+        return solving.solve(scenario.plan, batch, **worker.options)
 
-    def reduce(self, item: Item, place: Place, sketch: Sketch) -> Piece:
+    def reduce(self, chunk: Chunk, worker: Worker, sketch: Sketch) -> Summary:
         """Solve a chunk, which begins on a leaf, and count it into `sketch`."""
-        block, stiff = self._block(item, place)
+        block, stiff = self._block(chunk, worker)
         ok = block[-1] == 0
-        piece = Piece(len(ok), failures=Counter(block[-1, ~ok].astype(int).tolist()), stiff=stiff)
+        part = Summary(len(ok), failures=Counter(block[-1, ~ok].astype(int).tolist()), stiff=stiff)
         for first in range(0, len(ok), self.leaf):
             leaf = slice(first, first + self.leaf)
             good = _where(block[: self.summed, leaf], ok[leaf])
-            piece.tree.push(Moments.of(item.first + first, self.leaf, good))
+            part.tree.push(Moments.of(chunk.first + first, self.leaf, good))
         if ok.any():
             sketch.add(_where(block[self.sketched], ok))
         if self.first_sent < self.height:
             block[: self.summed, ~ok] = np.nan
-            piece.columns.append(block[self.first_sent :].copy())
-        return piece
+            part.columns.append(block[self.first_sent :].copy())
+        return part
 
     def explain(self, failure: float) -> str:
         if not failure:
@@ -182,20 +182,20 @@ class Work:
             message = explain(self.scenarios[at].plan.model, status, culprit)
         return f"in {self.scenarios[at].name!r}, {message}" if len(self.scenarios) > 1 else message
 
-    def _block(self, item: Item, place: Place) -> tuple[np.ndarray, int]:
-        size = item.last - item.first
+    def _block(self, chunk: Chunk, worker: Worker) -> tuple[np.ndarray, int]:
+        size = chunk.last - chunk.first
         block, stiff, varied = np.empty((self.height, size)), np.zeros(size, bool), []
         failure = block[-1]
         failure[:] = 0
-        for at, (batch, draws) in enumerate(self.batches(item)):
-            solution, again = self.solve(self.scenarios[at], batch, place)
+        for at, (batch, draws) in enumerate(self.batches(chunk)):
+            solution, again = self.solve(self.scenarios[at], batch, worker)
             stiff |= again
             # A scenario in which nothing varies is solved once, and broadcasts.
             for name, numbers in self._quantities(solution):
                 block[self.rows[Key(at, name)]] = numbers.reshape(len(numbers), -1).T
             causes = np.ravel_multi_index((at, solution.status, solution.culprit), _FAILURES)
             np.copyto(failure, causes, where=(failure == 0) & (solution.status != 0))
-            varied.append(item.rows | draws)
+            varied.append(chunk.rows | draws)
         for row, (at, name) in enumerate(self.varied, self.summed):
             block[row] = varied[at][name]
         self._derive(block)

@@ -1,6 +1,6 @@
 """Sobol indices, partial rank correlations and derivative-based measures from streamed designs.
 
-A design has `REPLICATES` independent scrambles of Sobol's sequence. Their spread gives intervals.
+A design has `REPLICATES` independent scrambles of Sobol's sequence. Their scatter gives intervals.
 """
 
 import math
@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxseir.runtime.streaming import Place
+from jaxseir.runtime.streaming import Worker
 from jaxseir.studies.draws import UnitPoints
 from jaxseir.studies.global_sensitivity.subjects import Runs, Subject
 
@@ -37,11 +37,11 @@ class Design:
         self.inputs = len(subject.inputs)
         self.points = UnitPoints(2 * self.inputs, points, seed, replicates=REPLICATES)
 
-    def index_sums(self, span: tuple[int, int], place: Place) -> Part:
+    def index_sums(self, span: tuple[int, int], worker: Worker) -> Part:
         """Runs at A, at B, and at A with each input in turn from B (Saltelli and others, 2010)."""
         a, b = map(self.subject.drawn, self._levels(span))
         mixed = [np.where(own[:, None], b, a) for own in np.eye(self.inputs, dtype=bool)]
-        runs = self.subject.values(np.concatenate([a, b, *mixed], axis=1), place)
+        runs = self.subject.values(np.concatenate([a, b, *mixed], axis=1), worker)
         y = ((runs.numbers - self.centre) / self.unit).reshape(len(self.unit), -1, a.shape[1])
         y, ok = _without_failures(y.swapaxes(0, 1))
         changes = y[2:] - y[0]
@@ -60,14 +60,14 @@ class Design:
         found = {"first": first, "first_interval": intervals[:, 0]}
         return found | {"total": total, "total_interval": intervals[:, 1]} | self._moments(sums)
 
-    def slope_sums(self, span: tuple[int, int], place: Place) -> Part:
+    def gradient_sums(self, span: tuple[int, int], worker: Worker) -> Part:
         u = self._levels(span)[0]
-        spreads = self._spreads(u)
-        runs = self.subject.gradients(self.subject.drawn(u), spreads, place)
+        scales = self._scales(u)
+        runs = self.subject.gradients(self.subject.drawn(u), scales, worker)
         runs.numbers[0] -= self.centre
         y, ok = _without_failures(runs.numbers / self.unit)
         moments = np.array([np.broadcast_to(ok, y[0].shape), y[0], y[0] ** 2])
-        terms = moments, y[1:] ** 2, (y[1:] * spreads[:, None]) ** 2
+        terms = moments, y[1:] ** 2, (y[1:] * scales[:, None]) ** 2
         return _part(np.concatenate([_by_replicate(each) for each in terms]), runs, ok)
 
     def bounds(self, sums: np.ndarray) -> dict[str, np.ndarray]:
@@ -81,10 +81,10 @@ class Design:
             "bound_interval": interval.clip(0),
         } | self._moments(sums)
 
-    def sample(self, span: tuple[int, int], place: Place) -> Part:
+    def sample(self, span: tuple[int, int], worker: Worker) -> Part:
         """The inputs above the results, at each point of A that could be solved."""
         x = self.subject.drawn(self._levels(span)[0])
-        runs = self.subject.values(x, place)
+        runs = self.subject.values(x, worker)
         ok = runs.why == "ok"
         return _part(np.concatenate([x, (runs.numbers - self.centre) / self.unit])[:, ok], runs, ok)
 
@@ -98,15 +98,15 @@ class Design:
         ranks /= np.maximum(np.linalg.norm(ranks, axis=1, keepdims=True), 1e-300)
         x, y = np.split(ranks, [self.inputs])
         inverse, plain = np.linalg.pinv(x @ x.T, hermitian=True), x @ y.T
-        slopes = inverse @ plain
-        unexplained = np.maximum(1 - np.sum(slopes * plain, 0), 1e-15)
-        prcc = slopes / np.sqrt(slopes**2 + unexplained * np.diag(inverse)[:, None])
+        coefficients = inverse @ plain
+        unexplained = np.maximum(1 - np.sum(coefficients * plain, 0), 1e-15)
+        prcc = coefficients / np.sqrt(coefficients**2 + unexplained * np.diag(inverse)[:, None])
         prcc = np.where(np.isnan(self._variance(means)), np.nan, prcc)
         freedom = count - self.inputs - 1
-        reach = np.array([-_Z, _Z])[:, None, None] / math.sqrt(freedom - 1)
+        half_width = np.array([-_Z, _Z])[:, None, None] / math.sqrt(freedom - 1)
         return {
             "prcc": prcc,
-            "prcc_interval": np.tanh(np.arctanh(prcc) + reach),
+            "prcc_interval": np.tanh(np.arctanh(prcc) + half_width),
             "prcc_p": special.betainc(freedom / 2, 0.5, 1 - prcc**2),
             **self._moments(means[..., None]),
         }
@@ -116,7 +116,7 @@ class Design:
         u = self.points.between(*span).reshape(REPLICATES, 2, self.inputs, -1)
         return u.transpose(1, 2, 0, 3).reshape(2, self.inputs, -1)
 
-    def _spreads(self, u: np.ndarray) -> np.ndarray:
+    def _scales(self, u: np.ndarray) -> np.ndarray:
         """How fast each input moves with a variable whose Poincaré constant is 1.
 
         That is a uniform one on [0, π] for flat distributions, and a standard normal for others.
@@ -139,8 +139,8 @@ class Design:
 
     def _moments(self, sums: np.ndarray) -> dict[str, np.ndarray]:
         _, mean, square = sums[:3].sum(-1) / sums[0].sum(-1)
-        spread = np.sqrt(np.maximum(square - mean**2, 0))
-        return {"mean": self.centre[:, 0] + self.unit[:, 0] * mean, "sd": self.unit[:, 0] * spread}
+        sd = np.sqrt(np.maximum(square - mean**2, 0))
+        return {"mean": self.centre[:, 0] + self.unit[:, 0] * mean, "sd": self.unit[:, 0] * sd}
 
 
 def _without_failures(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -162,5 +162,5 @@ def _jackknife(estimate: Callable[[np.ndarray], Any], sums: np.ndarray) -> tuple
     whole = sums.sum(-1)
     rests = (whole - sums[..., at] for at in range(REPLICATES))
     others = np.array([estimate(rest / rest[0]) for rest in rests])
-    found, reach = estimate(whole / whole[0]), _T * math.sqrt(REPLICATES - 1) * others.std(0)
-    return found, np.array([found - reach, found + reach])
+    found, half_width = estimate(whole / whole[0]), _T * math.sqrt(REPLICATES - 1) * others.std(0)
+    return found, np.array([found - half_width, found + half_width])

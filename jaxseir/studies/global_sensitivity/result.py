@@ -49,19 +49,19 @@ class Indices(Summarised):
     bound_interval: dict[str, np.ndarray] = field(default_factory=dict)
 
     def summary(self) -> str:
-        """The inputs from the strongest down. Over time, it shows when the spread is widest."""
+        """The inputs from the strongest down. Over time, it shows when the variance is largest."""
         at, kinds = np.argmax(self.sd), self._kinds()
 
         def cells(name: str) -> Iterator[str]:
             for kind in kinds:
                 low, high = np.reshape(getattr(self, f"{kind}_interval")[name], (2, -1))[:, at]
                 value = np.ravel(getattr(self, kind)[name])[at]
-                reach = np.ceil(1000 * np.maximum(high - value, value - low)) / 1000
-                yield f"{round(value, 3) + 0:6.3f} ± {reach:.3f}"
+                half_width = np.ceil(1000 * np.maximum(high - value, value - low)) / 1000
+                yield f"{round(value, 3) + 0:6.3f} ± {half_width:.3f}"
 
         rows = [(name, *cells(name)) for name in self._ranking()]
-        spread = f"mean {number(np.ravel(self.mean)[at])}, sd {number(np.ravel(self.sd)[at])}"
-        return f"{spread}\n{columns(('', *(f' {kind}' for kind in kinds)), rows)}"
+        moments = f"mean {number(np.ravel(self.mean)[at])}, sd {number(np.ravel(self.sd)[at])}"
+        return f"{moments}\n{columns(('', *(f' {kind}' for kind in kinds)), rows)}"
 
     def _kinds(self) -> list[str]:
         return [kind for kind in ESTIMATES if getattr(self, kind)]

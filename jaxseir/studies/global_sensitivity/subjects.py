@@ -13,7 +13,7 @@ from jaxseir.model.model import Model
 from jaxseir.model.transforms import lifted
 from jaxseir.runtime.batches import Batch
 from jaxseir.runtime.programs import precision
-from jaxseir.runtime.streaming import Place
+from jaxseir.runtime.streaming import Worker
 from jaxseir.studies.draws import fixed_members, split_values, with_draws
 from jaxseir.studies.jacobian import Found
 from jaxseir.studies.local_sensitivity.long_run import DIES_OUT
@@ -37,10 +37,10 @@ class Subject:
     times: np.ndarray | None = None
     noise: float
 
-    def values(self, x: np.ndarray, place: Place) -> Runs:
+    def values(self, x: np.ndarray, worker: Worker) -> Runs:
         raise NotImplementedError
 
-    def gradients(self, x: np.ndarray, spreads: np.ndarray, place: Place) -> Runs:
+    def gradients(self, x: np.ndarray, scales: np.ndarray, worker: Worker) -> Runs:
         """The values, then their derivative by each input, along a new first axis."""
         raise NotImplementedError
 
@@ -70,21 +70,21 @@ class ModelSubject(Subject):
         solved = self._asked.outputs or self._asked.measures
         self.noise = solving.accuracy.rtol if solving and solved else 1e-10
 
-    def values(self, x: np.ndarray, place: Place) -> Runs:
-        found = self._find(x, (), place)
+    def values(self, x: np.ndarray, worker: Worker) -> Runs:
+        found = self._find(x, (), worker)
         return _checked(self._cells(found.results), found.status)
 
-    def gradients(self, x: np.ndarray, spreads: np.ndarray, place: Place) -> Runs:
-        found = self._find(x, tuple(dict.fromkeys(each.name for each in self._drawn)), place)
+    def gradients(self, x: np.ndarray, scales: np.ndarray, worker: Worker) -> Runs:
+        found = self._find(x, tuple(dict.fromkeys(each.name for each in self._drawn)), worker)
         rows = [found.results]
         for each in self._drawn:
             slopes = {of: found.slopes[of][each.name] for of in self.shapes}
             rows.append({of: slope[..., each.where] for of, slope in slopes.items()})
         return _checked(np.array([self._cells(row) for row in rows]), found.status)
 
-    def _find(self, x: np.ndarray, by: tuple[str, ...], place: Place) -> Found:
+    def _find(self, x: np.ndarray, by: tuple[str, ...], worker: Worker) -> Found:
         batch = Batch(x.shape[1:], with_draws(self._study.batch.members, self._drawn, list(x)))
-        found = replace(self._study, batch=batch, by=by, placement=place.options).find(self._asked)
+        found = replace(self._study, batch=batch, by=by, placement=worker.options).find(self._asked)
         # Over a range of values, an infection that dies out has the level 0. It has not failed.
         infected = {f"endemic({name})" for name in self._study.model.infected}
         if self._asked.endemic and infected.issuperset(self._asked.endemic):
@@ -119,15 +119,15 @@ class FunctionSubject(Subject):
             levels = np.tile([0.3, 0.5, 0.7], (len(self.inputs), 1))
             self.shapes = {k: v.shape[1:] for k, v in self._call(self.drawn(levels)).items()}
 
-    def values(self, x: np.ndarray, place: Place) -> Runs:
+    def values(self, x: np.ndarray, worker: Worker) -> Runs:
         numbers = [array.reshape(len(array), -1).T for array in self._call(x).values()]
         return _checked(np.concatenate(numbers), np.full(x.shape[1], "ok", object))
 
-    def gradients(self, x: np.ndarray, spreads: np.ndarray, place: Place) -> Runs:
+    def gradients(self, x: np.ndarray, scales: np.ndarray, worker: Worker) -> Runs:
         """By central differences, since the function need not be written in JAX."""
-        numbers = [self.values(x, place).numbers]
-        for row, step in zip(np.eye(len(x)), 1e-5 * spreads, strict=True):
-            up, down = (self.values(x + sign * row[:, None] * step, place) for sign in (1, -1))
+        numbers = [self.values(x, worker).numbers]
+        for row, step in zip(np.eye(len(x)), 1e-5 * scales, strict=True):
+            up, down = (self.values(x + sign * row[:, None] * step, worker) for sign in (1, -1))
             numbers.append((up.numbers - down.numbers) / (2 * step))
         return _checked(np.array(numbers), np.full(x.shape[1], "ok", object))
 

@@ -15,7 +15,7 @@ from jaxseir.core.progress import Progress, tracking
 from jaxseir.formats import load_model
 from jaxseir.runtime.batches import as_mapping
 from jaxseir.runtime.clusters import cluster_map
-from jaxseir.runtime.streaming import Crew, Place, check_cluster_options
+from jaxseir.runtime.streaming import Worker, WorkerPool, check_cluster_options
 from jaxseir.studies.arguments import Texts, as_texts
 from jaxseir.studies.draws import UnitPoints
 from jaxseir.studies.global_sensitivity.estimators import REPLICATES, Design, Part
@@ -78,9 +78,9 @@ def sobol(
     _check(subject, methods, tolerance)
     fewest = max(64, 4 * len(subject.inputs))
     points = None if n is None else 2 ** (as_count("n", n, fewest, 2**30) - 1).bit_length()
-    crew = Crew(device if client is None else "cpu", workers)
+    pool = WorkerPool(device if client is None else "cpu", workers)
     cluster = None if client is None else (client, device)
-    runner = _Runner(subject, points, as_seed(seed), crew, cluster)
+    runner = _Runner(subject, points, as_seed(seed), pool, cluster)
     most = sum(runner.most_runs(method) for method in methods)
     found: dict[str, np.ndarray] = {}
     with tracking(progress, "sensitivity", most) as runner.advance, np.errstate(all="ignore"):
@@ -113,16 +113,16 @@ class _Runner:
     advance: Callable[[int], None]
 
     def __init__(
-        self, subject: Subject, n: int | None, seed: int, crew: Crew, cluster: Any
+        self, subject: Subject, n: int | None, seed: int, pool: WorkerPool, cluster: Any
     ) -> None:
         self.subject, self.n, self.seed = subject, n, seed
-        self.crew, self.cluster = crew, cluster
+        self.pool, self.cluster = pool, cluster
         self.inputs, self.cells = len(subject.inputs), sum(map(math.prod, subject.shapes.values()))
         self.points: dict[str, int] = {}
         self.runs = self.dropped = 0
         self.failures: Counter[str] = Counter()
         per_replicate = 8.0 * REPLICATES * self.cells * (self.inputs + 2)
-        check_memory(per_replicate * 12 * crew.threads, f"indices of {self.cells:,} numbers")
+        check_memory(per_replicate * 12 * pool.threads, f"indices of {self.cells:,} numbers")
         self.design = Design(subject, (n or MOST_POINTS) // REPLICATES, seed, *self._scales())
 
     def most_runs(self, method: str) -> int:
@@ -158,7 +158,7 @@ class _Runner:
 
     def bounds(self) -> dict[str, np.ndarray]:
         points = self.most_runs("dgsm")
-        return self.design.bounds(self._through("dgsm", Design.slope_sums, 0, points, np.add, 0))
+        return self.design.bounds(self._through("dgsm", Design.gradient_sums, 0, points, np.add, 0))
 
     def result(self, found: dict[str, np.ndarray]) -> Sobol:
         subject, measures = self.subject, {}
@@ -193,7 +193,7 @@ class _Runner:
     def _scales(self) -> tuple[np.ndarray, np.ndarray]:
         """A centre and a unit for each cell, from a few runs. They compile the program too."""
         u = UnitPoints(self.inputs, 64, self.seed).between(0, 64)
-        runs = self.subject.values(self.subject.drawn(u), Place(self.crew.devices[0]))
+        runs = self.subject.values(self.subject.drawn(u), Worker(self.pool.devices[0]))
         solved = runs.numbers[:, runs.why == "ok"]
         if not solved.size:
             raise SolveError(f"none of the first 64 runs could be solved: {runs.why[0]}")
@@ -206,7 +206,7 @@ class _Runner:
     ) -> Any:
         """Joins to `total` what `step` gives for the design's points from `done` to `points`."""
         runs = self.inputs + 2 if method == "sobol" else 1
-        room = 2 * self.crew.chunk_size(16 * self.cells * (1 + self.inputs * (method == "dgsm")))
+        room = 2 * self.pool.chunk_size(16 * self.cells * (1 + self.inputs * (method == "dgsm")))
         size, last = max(min(room // runs, points // 4) // REPLICATES, 1), points // REPLICATES
         spans = [(at, min(at + size, last)) for at in range(done // REPLICATES, last, size)]
 
@@ -220,7 +220,7 @@ class _Runner:
 
         dropped = self.dropped
         if self.cluster is None:
-            self.crew.map(lambda span, place: step(self.design, span, place), spans, take)
+            self.pool.map(lambda span, worker: step(self.design, span, worker), spans, take)
         else:
             client, device = self.cluster
             cluster_map(client, _task, spans, (step, self.design, device), take)
@@ -234,12 +234,12 @@ class _Runner:
 
     def _widest(self, found: dict[str, np.ndarray]) -> float:
         """The largest half-width, but for times when an output has under 1% of its top variance."""
-        reach = np.maximum(*(found[f"{k}_interval"][1] - found[k] for k in ("first", "total")))
+        half_width = np.maximum(*(found[f"{k}_interval"][1] - found[k] for k in ("first", "total")))
         sds = [found["sd"][cells] for cells in self.subject.cells.values()]
         matters = np.concatenate([sd >= sd.max() / 10 for sd in sds])
-        return float(np.nan_to_num(reach[:, matters]).max(initial=0))
+        return float(np.nan_to_num(half_width[:, matters]).max(initial=0))
 
 
 def _task(span: tuple[int, int], shared: tuple[Any, Design, Any]) -> Part:
     step, design, device = shared
-    return step(design, span, Place(device))
+    return step(design, span, Worker(device))
