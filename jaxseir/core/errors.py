@@ -4,11 +4,12 @@ import difflib
 import importlib
 import os
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from enum import StrEnum
 from inspect import currentframe
 from types import ModuleType
+from typing import Any
 
 
 class Code(StrEnum):
@@ -124,6 +125,26 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, ResultWarning, stacklevel=level)
+
+
+@contextmanager
+def noting_warnings(show: Callable[[str], None] | None = None) -> Iterator[list[str]]:
+    """Gives a list that gains each of our warnings, once. Without `show`, no warning is shown."""
+    noted: list[str] = []
+
+    def note(message: Warning | str, category: type[Warning], *where: Any) -> None:
+        if not issubclass(category, ResultWarning):
+            if show:
+                usual(message, category, *where)
+        elif str(message) not in noted:
+            noted.append(str(message))
+            if show:
+                show(str(message))
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", ResultWarning)
+        usual, warnings.showwarning = warnings.showwarning, note
+        yield noted
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

@@ -14,11 +14,11 @@ import numpy as np
 
 from jaxseir.core.machine import check_memory
 from jaxseir.core.options import SolveOptions, StepBudget
+from jaxseir.integrate import solvers
 from jaxseir.integrate.controller import Accuracy
 from jaxseir.integrate.derivatives import solve_for_derivatives
 from jaxseir.integrate.member import Plan, solve_member
 from jaxseir.integrate.member import Solution as Solution
-from jaxseir.integrate.solvers import as_solver
 from jaxseir.integrate.status import MAYBE_STIFF
 from jaxseir.integrate.status import Status as Status
 from jaxseir.integrate.stochastic import sample_member
@@ -112,9 +112,7 @@ def solve(
 
     first = options
     if options.automatic and not (options.budget or options.stochastic):
-        first = replace(
-            options, budget=StepBudget(min(options.max_steps, 2e3), options.max_steps / 20)
-        )
+        first = replace(options, budget=first_budget(options))
     solved = replace(_attempt(model, batch, save, first, entries, on_progress), options=options)
     if options.automatic and solved.status.any():
         solved = _with_stiff_members(model, batch, save, entries, solved)
@@ -132,6 +130,16 @@ def check_options(options: SolveOptions) -> SolveOptions:
     as_solver(options.solver)
     devices(options.device)
     return options
+
+
+def first_budget(options: SolveOptions) -> StepBudget:
+    """`"auto"` gives up early on a stiff member, since it has something better to try."""
+    steps = options.max_steps
+    return StepBudget(min(steps, 2e3), steps / 20) if options.automatic else StepBudget(steps)
+
+
+def is_implicit(options: SolveOptions) -> bool:
+    return solvers.is_implicit(solvers.as_solver(options.solver))
 
 
 def _with_stiff_members(
