@@ -39,18 +39,18 @@ def plot_sensitivity(result: Sensitivity, names: Sequence[str]) -> Figure:
     return figure
 
 
-def _strongest(spread: dict[str, np.ndarray], count: int) -> list[str]:
+def _strongest(quantiles: dict[str, np.ndarray], count: int) -> list[str]:
     """From the largest effect down. Those with none are left out, unless that is all of them."""
-    sizes = {by: np.nan_to_num(np.abs(bands)).max() for by, bands in spread.items()}
-    order = sorted(spread, key=lambda by: -np.abs(spread[by][1]).max())
+    sizes = {by: np.nan_to_num(np.abs(bands)).max() for by, bands in quantiles.items()}
+    order = sorted(quantiles, key=lambda by: -np.abs(quantiles[by][1]).max())
     return ([by for by in order if sizes[by] > 1e-9 * max(sizes.values())] or order)[:count]
 
 
 def _tornado(axes: Axes, name: str, level: np.ndarray, changes: dict[str, np.ndarray]) -> None:
     size = np.where(level == 0, np.inf, level)
-    spread = {by: np.quantile(change[:, 0] / size, BANDS) for by, change in changes.items()}
-    order = _strongest(spread, BARS_DRAWN)[::-1]
-    low, middle, high = np.transpose([spread[by] for by in order])
+    quantiles = {by: np.quantile(change[:, 0] / size, BANDS) for by, change in changes.items()}
+    order = _strongest(quantiles, BARS_DRAWN)[::-1]
+    low, middle, high = np.transpose([quantiles[by] for by in order])
     whiskers = (middle - low, high - middle) if len(level) > 1 else None
     shades = [COLOURS[2] if value > 0 else COLOURS[0] for value in middle]
     bars = axes.barh([*map(literal, order)], middle, xerr=whiskers, color=shades, ecolor=INK)
@@ -65,10 +65,10 @@ def _tornado(axes: Axes, name: str, level: np.ndarray, changes: dict[str, np.nda
 
 def _curves(axes: Axes, name: str, times: np.ndarray, changes: dict[str, np.ndarray]) -> None:
     """In the output's own units, since an elasticity is largest where the output is negligible."""
-    spread = {by: np.quantile(change / 100, BANDS, axis=0) for by, change in changes.items()}
-    for by in _strongest(spread, CURVES_DRAWN):
-        place = list(spread).index(by)
-        fan(axes, times, spread[by], colour(place), literal(by))
+    quantiles = {by: np.quantile(change / 100, BANDS, axis=0) for by, change in changes.items()}
+    for by in _strongest(quantiles, CURVES_DRAWN):
+        place = list(quantiles).index(by)
+        fan(axes, times, quantiles[by], colour(place), literal(by))
         axes.lines[-1].set_linestyle(("-", "--", ":")[place // len(COLOURS) % 3])
     axes.axhline(0, color=INK, linewidth=0.8)
     axes.set(xlabel="time", ylabel="change for 1% more")

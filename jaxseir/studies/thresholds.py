@@ -102,8 +102,8 @@ class Threshold(Summarised):
         found = self.value[self.ok]
         lines = [f"{goal} for {found.size:,} of {self.value.size:,} members, at {what}:"]
         if found.size:
-            spread = np.quantile(found, [0, 0.05, 0.5, 0.95, 1])
-            lines.append(columns(("least", "5%", "median", "95%", "most"), [list(spread)]))
+            quantiles = np.quantile(found, [0, 0.05, 0.5, 0.95, 1])
+            lines.append(columns(("least", "5%", "median", "95%", "most"), [list(quantiles)]))
         return "\n".join(lines)
 
 

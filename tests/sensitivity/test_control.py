@@ -55,8 +55,8 @@ def test_the_plan_runs_again_as_a_model_and_in_scipy(vaccination):
     def field(t, y):
         (S, E, I, N, _), u = y, np.interp(t, vaccination.knots, vaccination.levels["u"])
         new = 1e-4 * S * I
-        slopes = 0.525 * N - 0.5 * S - new - u * S, new - E, 0.5 * E - 0.8 * I, 0.025 * N - 0.2 * I
-        return [*slopes, 0.1 * I + u * u]
+        rates = 0.525 * N - 0.5 * S - new - u * S, new - E, 0.5 * E - 0.8 * I, 0.025 * N - 0.2 * I
+        return [*rates, 0.1 * I + u * u]
 
     options = {"t_eval": vaccination.times, "rtol": 1e-10, "atol": 1e-12}
     peer = solve_ivp(field, (0, 20), [1000, 100, 50, 1165, 0], "DOP853", **options).y

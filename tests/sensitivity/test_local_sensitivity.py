@@ -23,35 +23,35 @@ def integrate(field, y, begin, end):
 
 
 @pytest.fixture(scope="module")
-def figure_one():
+def at_defaults():
     return js.sensitivity("seir-intervention", times=TIMES)
 
 
-def test_the_derivatives_of_figure_one(figure_one):
-    assert figure_one.derivative("I", "beta")[-1] == pytest.approx(6.899466, abs=1e-6)
-    assert figure_one.derivative("I", "alpha")[-1] == pytest.approx(-0.1135982, abs=1e-7)
-    assert_allclose(figure_one.derivative("I", "I")[0], 1)
-    assert np.isnan(figure_one.elasticity("R", "beta")[0])
+def test_the_derivatives_at_the_papers_values(at_defaults):
+    assert at_defaults.derivative("I", "beta")[-1] == pytest.approx(6.899466, abs=1e-6)
+    assert at_defaults.derivative("I", "alpha")[-1] == pytest.approx(-0.1135982, abs=1e-7)
+    assert_allclose(at_defaults.derivative("I", "I")[0], 1)
+    assert np.isnan(at_defaults.elasticity("R", "beta")[0])
 
 
-def test_r0_is_worked_out_when_first_asked_for(figure_one):
-    assert "R0" not in figure_one.outputs
+def test_r0_is_worked_out_when_first_asked_for(at_defaults):
+    assert "R0" not in at_defaults.outputs
     expected = {"beta": 1, "A": 1, "q": 0.6, "mu": -2.1, "gamma": -1 / 3, "delta": -1 / 6}
     for name, elasticity in (expected | {"alpha": 0, "I": 0}).items():
-        assert figure_one.elasticity("R0", name) == pytest.approx(elasticity, abs=1e-9)
+        assert at_defaults.elasticity("R0", name) == pytest.approx(elasticity, abs=1e-9)
 
 
-def test_endemic_derivatives_match_the_closed_form(figure_one):
+def test_endemic_derivatives_match_the_closed_form(at_defaults):
     def level(p):
         exits = (p["mu"] + p["q"]) * (p["mu"] + p["delta"] + p["gamma"])
         above = p["mu"] * (p["beta"] * p["A"] * p["q"] / (p["mu"] * exits) - 1)
         return 2 * above / (p["beta"] + np.sqrt(p["beta"] ** 2 + 4 * p["alpha"] * p["mu"] * above))
 
     point = dict(js.load_model("seir-intervention").parameters)
-    assert figure_one["endemic(I)"] == pytest.approx(0.5808033394, abs=1e-9)
+    assert at_defaults["endemic(I)"] == pytest.approx(0.5808033394, abs=1e-9)
     for name in point:
-        slope = figure_one.derivative("endemic(I)", name)
-        assert slope == pytest.approx(differences(level, point, name), rel=1e-7)
+        derivative = at_defaults.derivative("endemic(I)", name)
+        assert derivative == pytest.approx(differences(level, point, name), rel=1e-7)
 
 
 def test_an_endemic_level_follows_a_conserved_total_and_is_refused_where_there_is_none():
@@ -78,12 +78,12 @@ def test_a_weakly_damped_stiff_equilibrium():
     assert result.elasticity("endemic(I)", "beta") == pytest.approx(1 / 16.986363687, rel=1e-7)
 
 
-def test_a_batch_equals_its_members_and_flags_a_failure(figure_one):
+def test_a_batch_equals_its_members_and_flags_a_failure(at_defaults):
     values = {"beta": np.array([0.2, np.nan, 0.3])[:, None], "q": [0.1, 0.2]}
     with pytest.warns(js.ResultWarning, match="2 failed: 'beta' is NaN"):
         batch = js.sensitivity("seir-intervention", values, times=TIMES)
     assert batch.derivative("I", "mu").shape == (3, 2, 3)
-    assert_allclose(batch.elasticity("I", "beta")[0, 0], figure_one.elasticity("I", "beta"))
+    assert_allclose(batch.elasticity("I", "beta")[0, 0], at_defaults.elasticity("I", "beta"))
     assert np.isnan(batch.derivative("I", "mu")[1]).all()
     assert batch.ok.sum() == 4
     again = Sensitivity.from_dict(json.loads(json.dumps(batch.to_dict(), allow_nan=False)))
@@ -186,17 +186,17 @@ def test_many_inputs_and_one_result_go_in_reverse():
         groups={"age": list("abcdefghi")},
         flows={"decay": js.Flow("X", None, lambda t, y, p: p.C.sum(1) * y.X)},
     )
-    result, kept = (
+    result, surviving = (
         js.sensitivity(model, times=[0, 2], measures="final(X)"),
         np.exp(-2 * rates.sum(1)),
     )
     assert result.mode == "reverse"
-    assert_allclose(result.derivative("final(X)", "X"), kept, rtol=1e-7)
-    by_row = -2 * np.arange(1, 10) * kept
+    assert_allclose(result.derivative("final(X)", "X"), surviving, rtol=1e-7)
+    by_row = -2 * np.arange(1, 10) * surviving
     assert_allclose(result.derivative("final(X)", "C"), np.tile(by_row, (9, 1)).T, rtol=1e-7)
     assert "C[a, b]" in set(result.to_frame()["by"])
     assert result.derivative("X", "C").shape == (2, 9, 9, 9)
-    assert_allclose(result.derivative("X", "X")[-1], np.diag(kept), rtol=1e-7)
+    assert_allclose(result.derivative("X", "X")[-1], np.diag(surviving), rtol=1e-7)
 
 
 def test_a_stiff_model():
@@ -226,7 +226,7 @@ def test_a_jump_at_a_level_of_the_state_moves_with_the_level():
     assert result.derivative("X", "level")[-1] == pytest.approx(0.75, rel=1e-6)
 
 
-def test_a_jump_that_autodiff_misses_is_not_passed_over_in_silence():
+def test_a_jump_that_autodiff_leaves_out_is_not_passed_over_in_silence():
     model = js.Model.from_vector_field(
         lambda t, y, p: 1 - 0.75 * jnp.floor(y.X / p.level), {"X": 0}, {"level": 2}
     )

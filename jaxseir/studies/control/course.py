@@ -49,5 +49,5 @@ class EvenTrialRamps(TrialRamps):
 
 def following(model: Model, knots: np.ndarray, levels: Mapping[str, np.ndarray]) -> Model:
     """`model`, with each of these parameters following its levels."""
-    courses = [Ramps(name, knots, value=level) for name, level in levels.items()]
-    return replace(model, changes=(*model.changes, *courses))
+    ramps = [Ramps(name, knots, value=level) for name, level in levels.items()]
+    return replace(model, changes=(*model.changes, *ramps))

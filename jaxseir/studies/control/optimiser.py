@@ -14,10 +14,10 @@ import optax
 
 from jaxseir.runtime.programs import precision
 
-AIM = 1e-7
+TARGET_GAP = 1e-7
 """The gap at which a search with no constraints stops, unless it stalls first."""
 
-CONSTRAINED_AIM = 1e-4
+CONSTRAINED_TARGET_GAP = 1e-4
 CONVERGED = 1e-3
 FEASIBLE = 2e-4
 MET = 1e-3
@@ -54,7 +54,7 @@ class Trial(NamedTuple):
 class Search:
     """Keeps the multipliers and the curvature from one `minimise` to the next.
 
-    `noise` is the relative error of a merit, below which only slopes can be trusted.
+    `noise` is the relative error of a merit, below which only gradients can be trusted.
     `blocked` says that the last step met plans that could not be solved.
     """
 
@@ -90,27 +90,29 @@ class Search:
 
     def minimise(self, trial: Trial) -> Trial:
         """Descend, move the multipliers, and go round again. Sets `converged`."""
-        broken = 10 * FEASIBLE if self.rounds else 1.0
-        goal = CONSTRAINED_AIM if trial.excess.size else AIM
+        violation = 10 * FEASIBLE if self.rounds else 1.0
+        goal = CONSTRAINED_TARGET_GAP if trial.excess.size else TARGET_GAP
         while True:
-            aim = float(np.clip(0.3 * broken, goal, 0.01)) if trial.excess.size else AIM
-            before, trial = trial, self._descend(trial.shares, aim)
+            target = (
+                float(np.clip(0.3 * violation, goal, 0.01)) if trial.excess.size else TARGET_GAP
+            )
+            before, trial = trial, self._descend(trial.shares, target)
             _, penalty, multipliers = self.weights
             # Counts a constraint that pushes while it is slack, as well as one that is broken.
             moved = np.maximum(trial.excess, -multipliers / penalty)
-            previous, broken = broken, float(np.abs(moved).max(initial=0))
+            previous, violation = violation, float(np.abs(moved).max(initial=0))
             # Along a cap the gap overstates what is left, so a cost that has stopped moving counts.
             change = abs(trial.cost - before.cost) / self.weights.scale / self._size(trial)
             spent = self.iterations >= self.max_iterations
-            settled = change <= goal and aim <= goal and not spent and self.gap(trial) <= 0.05
+            settled = change <= goal and target <= goal and not spent and self.gap(trial) <= 0.05
             # Constraints that are nearly one and the same can hold the last digit up for ever.
             allowed = FEASIBLE if penalty < MAX_PENALTY else MET
-            self.converged = broken <= allowed and (self.gap(trial) <= CONVERGED or settled)
-            hopeless = penalty >= MAX_PENALTY and broken > max(0.9 * previous, MET)
+            self.converged = violation <= allowed and (self.gap(trial) <= CONVERGED or settled)
+            infeasible = penalty >= MAX_PENALTY and violation > max(0.9 * previous, MET)
             self.rounds += 1
-            if self.converged or hopeless or spent or self.rounds >= ROUNDS:
+            if self.converged or infeasible or spent or self.rounds >= ROUNDS:
                 return trial
-            slow = broken > max(0.6 * previous, FEASIBLE)
+            slow = violation > max(0.6 * previous, FEASIBLE)
             self.weights = self.weights._replace(
                 penalty=min(3 * penalty, MAX_PENALTY) if slow else penalty,
                 multipliers=multipliers + penalty * moved,
@@ -120,13 +122,13 @@ class Search:
         """The cost on the merit's scale, but not so small that a cost of 0 is out of reach."""
         return max(abs(trial.cost) / self.weights.scale, 1e-3)
 
-    def _descend(self, shares: np.ndarray, aim: float) -> Trial:
+    def _descend(self, shares: np.ndarray, target: float) -> Trial:
         """Projected L-BFGS: shares that press on a bound stay there, and the rest take its step."""
         trial = self.evaluate(shares, self.weights)
         merits = [trial.merit]
         for _ in range(min(ROUND_ITERATIONS, self.max_iterations - self.iterations)):
             gain = merits[-STALL] - merits[-1] if len(merits) > STALL else np.inf
-            if not self.gap(trial) > aim or gain < 1e-5 * aim * self._size(trial):
+            if not self.gap(trial) > target or gain < 1e-5 * target * self._size(trial):
                 break
             new = self._step(trial)
             if new is None and self.history:
@@ -150,15 +152,17 @@ class Search:
         self.blocked = False
         for _ in range(20):
             move = np.clip(shares + step * direction, 0, 1) - shares
-            fall = gradient @ move
-            if fall < 0:
+            descent = gradient @ move
+            if descent < 0:
                 new = self.evaluate(np.clip(shares + move, 0, 1), self.weights)
                 self.blocked |= not np.isfinite(new.merit)
-                rise, new_fall = new.merit - trial.merit, new.gradient @ move
-                lost_in_noise = rise <= self.noise * self._size(trial) and new_fall <= -0.8 * fall
-                if rise <= 1e-4 * fall or lost_in_noise:
+                rise, new_descent = new.merit - trial.merit, new.gradient @ move
+                lost_in_noise = (
+                    rise <= self.noise * self._size(trial) and new_descent <= -0.8 * descent
+                )
+                if rise <= 1e-4 * descent or lost_in_noise:
                     same = found is not None and np.array_equal(found.shares, new.shares)
-                    if new_fall >= 0.9 * fall or same or long < np.inf:
+                    if new_descent >= 0.9 * descent or same or long < np.inf:
                         return new
                     found, short, step = new, step, 4 * step
                     continue

@@ -247,12 +247,12 @@ def _working_model(
             for at, text in enumerate(budget)
         ),
     )
-    parameters, courses = {_KNOTS: knots}, []
+    parameters, ramps = {_KNOTS: knots}, []
     even = np.array_equal(knots, np.linspace(knots[0], knots[-1], len(knots)))
     for (name, (low, _)), levels in zip(bounds.items(), layout.levels, strict=True):
         parameters[levels] = np.broadcast_to(low, (len(knots), *low.shape))
-        courses.append((EvenTrialRamps if even else TrialRamps)(name, _KNOTS, value=levels))
-    changed = {"flows": flows, "definitions": definitions, "changes": (*model.changes, *courses)}
+        ramps.append((EvenTrialRamps if even else TrialRamps)(name, _KNOTS, value=levels))
+    changed = {"flows": flows, "definitions": definitions, "changes": (*model.changes, *ramps)}
     return extended(model, parameters, dict.fromkeys(parameters, (None, None)), **changed), layout
 
 

@@ -180,7 +180,7 @@ def _bounds(model: Model, controls: Any) -> dict[str, tuple[np.ndarray, np.ndarr
         if name not in model.parameters:
             raise unknown_name("parameter to control", name, model.parameters)
         if any(isinstance(change, TimeVarying) and change.name == name for change in model.changes):
-            raise InputError(f"{name!r} already follows a course in time in this model")
+            raise InputError(f"{name!r} already varies in time in this model")
         _check_not_read_by_changes(model, name)
         try:
             low, high = (
