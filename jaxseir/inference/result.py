@@ -21,13 +21,14 @@ from jaxseir.inference.forecast.forecast import Forecast
 from jaxseir.inference.forecast.prediction import LEVELS
 from jaxseir.inference.problem import saved
 from jaxseir.inference.report import Row, summary_of
-from jaxseir.inference.uncertainty import derived, posterior, profiles, samples
+from jaxseir.inference.sampling import posterior, samples
+from jaxseir.inference.sampling.posterior import Posterior
+from jaxseir.inference.sampling.samples import Samples
+from jaxseir.inference.uncertainty import derived, profiles
 from jaxseir.inference.uncertainty.derived import Derived
 from jaxseir.inference.uncertainty.diagnostics import Fitted
 from jaxseir.inference.uncertainty.optimum import BestPoint, Optimum, generator
-from jaxseir.inference.uncertainty.posterior import Posterior
 from jaxseir.inference.uncertainty.profiles import LikelihoodRatio, Profile
-from jaxseir.inference.uncertainty.samples import Samples
 from jaxseir.model.model import Model
 from jaxseir.model.spec import layout_of
 

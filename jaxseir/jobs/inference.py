@@ -124,7 +124,7 @@ class _Fitting(Job):
     def _check_sequel(self, problem: "Problem") -> None:
         """Refuse a mistake in what follows the fit, before the wait for the fit."""
         from jaxseir.inference.forecast.prediction import future_ends
-        from jaxseir.inference.uncertainty.posterior import as_priors
+        from jaxseir.inference.sampling.posterior import as_priors
 
         problem.by_key(self.what_if)
         if self.posterior is not None:

@@ -10,8 +10,8 @@ from jaxseir.inference.uncertainty.optimum import normal_quantile
 from jaxseir.plot.style import colour, literal, new_figure, panels, styled
 
 if TYPE_CHECKING:
+    from jaxseir.inference.sampling.samples import Samples
     from jaxseir.inference.uncertainty.profiles import Profile
-    from jaxseir.inference.uncertainty.samples import Samples
 
 PANELS_DRAWN = 16
 

@@ -8,12 +8,13 @@ import numpy as np
 
 from jaxseir.core.errors import InputError
 from jaxseir.formats import constant
-from jaxseir.formats.distributions import Distribution, as_distribution, is_distribution
+from jaxseir.formats.distributions import as_distribution, is_distribution
 from jaxseir.model.layout import part_label
 from jaxseir.model.model import Model
 from jaxseir.model.spec import layout_of
 from jaxseir.model.values import as_numbers, check_value_names
 from jaxseir.runtime.batches import Batch, as_batch, with_declared_shape
+from jaxseir.stats.distributions import Distribution
 from jaxseir.stats.draws import UnitPoints
 
 

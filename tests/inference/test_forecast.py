@@ -7,7 +7,7 @@ from pytest import approx
 from scipy import stats
 
 import jaxseir as js
-from jaxseir.inference.forecast.backtest import weighted_interval_score
+from jaxseir.stats.scores import weighted_interval_score
 from tests.inference.reference import DAYS, infections, noisy
 
 SATURDAY = np.datetime64("2025-01-04")

@@ -17,6 +17,7 @@ from jaxseir.inference.observation.series import Rows
 from jaxseir.inference.optimise.search import Search, best_of
 from jaxseir.inference.problem.problem import Problem
 from jaxseir.inference.uncertainty.optimum import Optimum, generator, settle
+from jaxseir.stats.scores import weighted_interval_score
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -79,12 +80,6 @@ class Backtest(Summarised):
         from jaxseir.plot.fit import plot_backtest
 
         return plot_backtest(self)
-
-
-def weighted_interval_score(quantiles: np.ndarray, levels: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Twice the mean pinball loss, which for levels in pairs round a median is the WIS."""
-    miss = y - quantiles
-    return 2 * np.mean(miss * (levels.reshape(-1, *[1] * y.ndim) - (miss < 0)), axis=0)
 
 
 def backtest(

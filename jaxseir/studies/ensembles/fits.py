@@ -23,7 +23,7 @@ class FitSource:
 
     def __init__(self, fitted: Any) -> None:
         from jaxseir.inference.result import Fit
-        from jaxseir.inference.uncertainty.samples import Samples
+        from jaxseir.inference.sampling.samples import Samples
 
         if not isinstance(fitted, Fit | Samples):
             kind = type(fitted).__name__

@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxseir.core.errors import InputError
-from jaxseir.formats.distributions import Distribution, as_distribution, is_distribution
+from jaxseir.formats.distributions import as_distribution, is_distribution
 from jaxseir.model.model import Model
 from jaxseir.model.transforms import lifted
 from jaxseir.runtime.batches import Batch
 from jaxseir.runtime.programs import precision
 from jaxseir.runtime.streaming import Worker
+from jaxseir.stats.distributions import Distribution
 from jaxseir.studies.draws import fixed_members, split_values, with_draws
 from jaxseir.studies.jacobian import Found
 from jaxseir.studies.local_sensitivity.long_run import DIES_OUT

@@ -14,13 +14,14 @@ import numpy as np
 from jaxseir.core.errors import InputError, SolveError, import_extra, warn
 from jaxseir.core.options import as_count
 from jaxseir.core.progress import Progress, tracking
-from jaxseir.formats.distributions import Distribution, as_distribution
+from jaxseir.formats.distributions import as_distribution
 from jaxseir.inference.problem.problem import Problem
+from jaxseir.inference.sampling.samples import Samples, described
 from jaxseir.inference.uncertainty.optimum import FARTHEST, Optimum, generator, normal_quantile
-from jaxseir.inference.uncertainty.samples import Samples, described
 from jaxseir.integrate.derivatives import solve_for_derivatives
 from jaxseir.model.spec import layout_of
 from jaxseir.runtime.keyed import map_members
+from jaxseir.stats.distributions import Distribution
 from jaxseir.stats.scales import Scales
 
 if TYPE_CHECKING:

@@ -1,0 +1,1 @@
+"""Draws of the estimates, by the bootstrap and from the posterior."""
