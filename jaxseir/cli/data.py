@@ -1,31 +1,144 @@
 """`jaxseir data`, and the reading flags that every command with a data file shares."""
 
+import functools
+import inspect
 import json
 import re
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, cast
 
 from typer import Argument, Option
 
 from jaxseir.cli import deliver as d
 from jaxseir.cli import options as o
-from jaxseir.core.errors import InputError
+from jaxseir.core import options
+from jaxseir.core.errors import Code, InputError
 from jaxseir.core.files import csv_text
+from jaxseir.data.options import CHOOSING, READING
 
-
-def _choosing(text: str, metavar: str | None = None) -> Any:
-    return Option(help=text, metavar=metavar, rich_help_panel="Choosing data")
-
-
-def _settling(text: str, metavar: str | None = None) -> Any:
-    return Option(help=text, metavar=metavar, rich_help_panel="If the file is ambiguous")
-
+if TYPE_CHECKING:
+    from jaxseir.core.records import Record
+    from jaxseir.data import Counts
 
 File = Annotated[
     str, Argument(metavar="FILE", help="CSV, text, Excel or Parquet; or - for standard input.")
 ]
+_REPEATED = {"value": "COLUMN", "time": "COLUMN", "where": "COLUMN=LABEL", "missing": "MARK"}
+_METAVARS = {**_REPEATED, "since": "DATE", "until": "DATE", "groups": "COLUMN"}
+
+
+def with_reading_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Give the flags to a command that has a `file`. They arrive as its argument `source`."""
+
+    @functools.wraps(command)
+    def run(**given: object) -> None:
+        flags = {option.name: given.pop(option.name) for option in READING}
+        command(source=source_fields(flags | {"file": given["file"]}), **given)
+
+    parameters = inspect.signature(command).parameters.values()
+    own = [p for p in parameters if p.name != "source" and p.kind != p.VAR_KEYWORD]
+    vars(run)["__signature__"] = inspect.Signature([*own, *map(_flag, READING)])
+    return run
+
+
+def _flag(option: options.Option) -> inspect.Parameter:
+    name = option.name
+    flag = Option(
+        f"--{name.replace('_', '-')}",
+        help=option.help + " May be repeated." * (name in _REPEATED),
+        metavar="|".join(option.choices) or _METAVARS.get(name),
+        rich_help_panel="Choosing data" if option in CHOOSING else "If the file is ambiguous",
+    )
+    kind = Annotated[(list[str] if name in _REPEATED else option.kind) | None, flag]
+    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=kind)
+
+
+def source_fields(flags: "Record") -> "Record":
+    """The fields of a job's `DataSource`."""
+    fields = {option.name: flags[option.name] for option in READING}
+    fields["where"] = _selection(fields["where"])
+    for name in ("value", "time"):
+        given = fields[name] or None
+        fields[name] = given[0] if given and len(given) == 1 else given
+    if flags["file"] == "-":
+        from base64 import b64encode
+
+        from jaxseir.data.io.sources import MAX_BYTES
+
+        content = b64encode(sys.stdin.buffer.read(MAX_BYTES + 1)).decode()
+        fields |= {"base64": content, "name": "standard input"}
+    else:
+        fields["file"] = flags["file"]
+    return {name: given for name, given in fields.items() if given is not None}
+
+
+def _selection(pairs: list[str] | None) -> dict[str, list[str]] | None:
+    found: dict[str, list[str]] = {}
+    for pair in pairs or ():
+        # Under an ASCII locale, Python hands over the bytes of other letters undecoded.
+        text = pair.encode("utf-8", "surrogateescape").decode("utf-8", "replace")
+        column, equals, label = text.partition("=")
+        if not (column.strip() and equals):
+            message = f"--where takes COLUMN=LABEL, not {pair!r}"
+            raise InputError(message, code=Code.SYNTAX, field="where")
+        found.setdefault(column.strip(), []).append(label.strip())
+    return found or None
+
+
+@with_reading_flags
+def data(
+    file: File, source: dict, as_json: o.Json = False, out: o.Out = None, plot: o.Plot = None
+) -> None:
+    """Show how a data file is read: CSV of time and value, with notes on standard error."""
+    from jaxseir import jobs
+
+    # `deliver` prepares JAX, which reading does not need.
+    d.check_destination(out, "--out", d.TABLES)
+    d.check_destination(plot, "--plot", d.FIGURES)
+    d.keep_input(file, out)
+    job = jobs.parse_job({"task": "data", "data": source})
+    with d.noting_warnings() as warned:
+        counts = cast("Counts", job.run(jobs.Context(Path())))
+    for note in counts.notes:
+        if note not in warned:
+            d.note(f"note: {note}")
+
+    def record() -> str:
+        return json.dumps(jobs.record(job, counts, warned), allow_nan=False)
+
+    if out is not None:
+        d.write_table(out, counts.to_frame, record)
+    if plot is not None:
+        d.write_figure(plot, counts.plot())
+    print(record() if as_json else _table(counts))
+
+
+def _table(counts: "Counts") -> str:
+    """Whole numbers without a point, and others with every digit."""
+
+    def digits(value: object) -> str:
+        return "" if value != value else str(value).removesuffix(".0")
+
+    if counts.values.ndim > 1:
+        return re.sub(r"(?m)\.0$", "", csv_text(counts.to_frame())).rstrip()
+    rows = zip(counts.times.tolist(), counts.per_period.tolist(), strict=True)
+    return "\n".join(["time,value", *(f"{digits(time)},{digits(value)}" for time, value in rows)])
+
+
+COMMANDS = (data,)
+
+
+# Until `jaxseir fit` takes `@with_reading_flags`.
+def _choosing(text: str, metavar: str | None = None) -> object:
+    return Option(help=text, metavar=metavar, rich_help_panel="Choosing data")
+
+
+def _settling(text: str, metavar: str | None = None) -> object:
+    return Option(help=text, metavar=metavar, rich_help_panel="If the file is ambiguous")
+
+
 Value = Annotated[list[str] | None, _choosing("The column of values. Repeat for groups.", "COLUMN")]
 Time = Annotated[
     list[str] | None, _choosing("The column of times, or its parts, as in year,week.", "COLUMN")
@@ -52,102 +165,3 @@ Missing = Annotated[list[str] | None, _settling("A mark of no value, such as -99
 Sheet = Annotated[str | None, _settling("A workbook's sheet, by name or by number from 1.")]
 Separator = Annotated[str | None, _settling("A character, or tab or space.")]
 Encoding = Annotated[str | None, _settling("The text encoding, such as cp1250.")]
-
-_PLAIN = ("since", "until", "kind", "period", "groups", "combine", "count_rows", "date_order")
-_PLAIN += ("weeks", "decimal", "missing", "sheet", "separator", "encoding")
-
-
-def source_fields(flags: Mapping[str, Any]) -> dict[str, Any]:
-    """A `DataSource`'s fields from a command's `locals()`, which hold any of the flags above."""
-    fields = {name: flags.get(name) for name in _PLAIN} | {"where": _selection(flags.get("where"))}
-    for name in ("value", "time"):
-        given = flags.get(name) or None
-        fields[name] = given[0] if isinstance(given, list) and len(given) == 1 else given
-    if flags["file"] == "-":
-        from base64 import b64encode
-
-        from jaxseir.data.io.sources import MAX_BYTES
-
-        content = b64encode(sys.stdin.buffer.read(MAX_BYTES + 1)).decode()
-        fields |= {"base64": content, "name": "standard input"}
-    else:
-        fields["file"] = str(flags["file"])
-    return {name: given for name, given in fields.items() if given is not None}
-
-
-def _selection(pairs: list[str] | None) -> dict[str, list[str]] | None:
-    found: dict[str, list[str]] = {}
-    for pair in pairs or ():
-        # Under an ASCII locale, Python hands over the bytes of other letters undecoded.
-        column, equals, label = _utf8(pair).partition("=")
-        if not (column.strip() and equals):
-            raise InputError(f"--where takes COLUMN=LABEL, not {pair!r}")
-        found.setdefault(column.strip(), []).append(label.strip())
-    return found or None
-
-
-def _utf8(argument: str) -> str:
-    return argument.encode("utf-8", "surrogateescape").decode("utf-8", "replace")
-
-
-def data(
-    file: File,
-    value: Value = None,
-    time: Time = None,
-    where: Where = None,
-    since: Since = None,
-    until: Until = None,
-    kind: Kind = None,
-    period: Period = None,
-    groups: Groups = None,
-    combine: Combine = None,
-    count_rows: CountRows = None,
-    date_order: DateOrder = None,
-    weeks: Weeks = None,
-    decimal: Decimal = None,
-    missing: Missing = None,
-    sheet: Sheet = None,
-    separator: Separator = None,
-    encoding: Encoding = None,
-    as_json: o.Json = False,
-    out: o.Out = None,
-    plot: o.Plot = None,
-) -> None:
-    """Show how a data file is read: CSV of time and value, with notes on standard error."""
-    fields = source_fields(locals())
-    from jaxseir import jobs
-
-    # `deliver` prepares JAX, which reading does not need.
-    d.check_destination(out, "--out", d.TABLES)
-    d.check_destination(plot, "--plot", d.FIGURES)
-    d.keep_input(file, out)
-    job = jobs.parse_job({"task": "data", "data": fields})
-    with d.noting_warnings() as warned:
-        counts: Any = job.run(jobs.Context(Path()))
-    for note in counts.notes:
-        if note not in warned:
-            d.note(f"note: {note}")
-
-    def record() -> str:
-        return json.dumps(jobs.record(job, counts, warned), allow_nan=False)
-
-    if out is not None:
-        d.write_table(out, counts.to_frame, record)
-    if plot is not None:
-        d.write_figure(plot, counts.plot())
-    print(record() if as_json else _table(counts))
-
-
-def _table(counts: Any) -> str:
-    """Whole numbers without a point, and others with every digit."""
-
-    def digits(value: Any) -> str:
-        return "" if value != value else str(value).removesuffix(".0")
-
-    if counts.values.ndim > 1:
-        return re.sub(r"(?m)\.0$", "", csv_text(counts.to_frame())).rstrip()
-    rows = zip(counts.times.tolist(), counts.per_period.tolist(), strict=True)
-    return "\n".join(["time,value", *(f"{digits(time)},{digits(value)}" for time, value in rows)])
-
-
-COMMANDS = (data,)

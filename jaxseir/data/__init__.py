@@ -1,7 +1,6 @@
 """Users' files in, tidy series and tables out. Nothing here imports JAX."""
 
-from jaxseir.data.messages import AmbiguousDataError
-from jaxseir.data.series.counts import Counts
-from jaxseir.data.series.reader import read_counts
+import lazy_loader as _lazy
 
-__all__ = ["AmbiguousDataError", "Counts", "read_counts"]
+# `jaxseir --help` reads `options`, and should not wait for NumPy.
+__getattr__, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)
