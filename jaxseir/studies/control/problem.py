@@ -24,8 +24,8 @@ from jaxseir.runtime.batches import Batch
 from jaxseir.simulation.outcomes import explain
 from jaxseir.simulation.tasks import Task
 from jaxseir.studies import jacobian
-from jaxseir.studies.control.course import EvenTrialRamps, TrialRamps
 from jaxseir.studies.control.optimiser import Trial, Weights
+from jaxseir.studies.control.ramps import EvenTrialRamps, TrialRamps
 from jaxseir.studies.jacobian import Ending, Slice
 from jaxseir.studies.solving import Solving
 

@@ -13,7 +13,7 @@ from jaxseir.core.records import plain, revive
 from jaxseir.core.results import Summarised
 from jaxseir.model.layout import entry_labels
 from jaxseir.model.model import Model
-from jaxseir.studies.control.course import following
+from jaxseir.studies.control.ramps import following
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -26,7 +26,7 @@ from jaxseir.studies import jacobian
 from jaxseir.studies.arguments import Texts, as_texts
 from jaxseir.studies.jacobian import Ending, Found, Slice
 from jaxseir.studies.local_sensitivity import long_run
-from jaxseir.studies.local_sensitivity.jumps import check_for_jumps
+from jaxseir.studies.local_sensitivity.checks import check_for_jumps
 from jaxseir.studies.measures import (
     as_measure,
     is_measure,
