@@ -19,8 +19,8 @@ from jaxseir.service.settings import Settings
 
 PATIENCE_SECONDS = 0.3
 COMPILE_PATIENCE_SECONDS = 8.0
-KEYS_KEPT = 48
-WORKERS_A_KEY = 2
+CACHED_KEYS = 48
+WORKERS_PER_KEY = 2
 
 
 class Lane(IntEnum):
@@ -89,7 +89,7 @@ class Pool:
                     slot.serving = None
                     slot.compiled[key] = None
                     slot.compiled.move_to_end(key)
-                    if len(slot.compiled) > KEYS_KEPT:
+                    if len(slot.compiled) > CACHED_KEYS:
                         slot.compiled.popitem(last=False)
             self._dispatch()
 
@@ -121,7 +121,7 @@ class Pool:
     def _choose(self, request: _Request, now: float) -> _Slot | None:
         slots = self._slots[request.lane :]
         alike = sum(bool(slot.serving and slot.serving.key == request.key) for slot in slots)
-        if alike >= min(WORKERS_A_KEY, max(len(slots) - 1, 1)):
+        if alike >= min(WORKERS_PER_KEY, max(len(slots) - 1, 1)):
             return None
         idle = [slot for slot in slots if slot.serving is None]
         if warm := [slot for slot in idle if request.key in slot.compiled]:

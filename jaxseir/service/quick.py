@@ -16,7 +16,7 @@ SMALL_BYTES = 2**17
 LARGEST_BATCH = 256
 
 
-class Glance(NamedTuple):
+class Routing(NamedTuple):
     """What routing needs of a request. Checking it is the worker's job."""
 
     key: Hashable
@@ -25,15 +25,15 @@ class Glance(NamedTuple):
     small: bool
 
 
-def glance(body: bytes) -> Glance:
+def routing_of(body: bytes) -> Routing:
     # Parsing a large body here would hold up every other caller.
     if len(body) > SMALL_BYTES:
-        return Glance(blake2b(body).digest(), built_in=False, small=False)
+        return Routing(blake2b(body).digest(), built_in=False, small=False)
     content = read_object(body)
     content.pop("values", None)
     model = content.get("model", "none")
     built_in = isinstance(model, str) and model.replace("-", "").isalnum()
-    return Glance(blake2b(to_json(sorted(content.items()))).digest(), built_in, small=True)
+    return Routing(blake2b(to_json(sorted(content.items()))).digest(), built_in, small=True)
 
 
 class _Caller(NamedTuple):
@@ -51,7 +51,7 @@ class Quick:
         self._tasks: set[asyncio.Task[None]] = set()
 
     async def answer(self, task: str, body: bytes) -> Answer:
-        key, built_in, small = glance(body)
+        key, built_in, small = routing_of(body)
         batched = task == "simulate" and small
         if batched and (answer := await self._join(key, built_in, body)):
             return answer
@@ -60,7 +60,7 @@ class Quick:
 
     async def inspect(self, name: str, body: bytes) -> Any:
         """A call that reads a request and solves nothing."""
-        lane = Lane.BUILT_IN if glance(body).built_in else Lane.ANY
+        lane = Lane.BUILT_IN if routing_of(body).built_in else Lane.ANY
         return await self.call((name, lane), lane, name, body)
 
     async def call(self, key: Hashable, lane: Lane, name: str, *arguments: Any) -> Any:

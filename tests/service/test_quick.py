@@ -13,10 +13,10 @@ TIMES = list(range(0, 101, 10))
 
 
 def by_scipy(beta, gamma=0.1):
-    def slope(t, y):
+    def derivative(t, y):
         return [-beta * y[0] * y[1] / 1000, beta * y[0] * y[1] / 1000 - gamma * y[1]]
 
-    return solve_ivp(slope, (0, 100), [990, 10], t_eval=TIMES, rtol=1e-11, atol=1e-11).y
+    return solve_ivp(derivative, (0, 100), [990, 10], t_eval=TIMES, rtol=1e-11, atol=1e-11).y
 
 
 def test_simulate_gives_the_trajectory(server):
@@ -110,7 +110,7 @@ def test_analyze_and_sensitivity(server):
     np.testing.assert_allclose(answer["derivatives"]["I"]["beta"], expected, rtol=1e-4, atol=1e-4)
 
 
-def test_each_listed_model_has_a_model_file_with_the_same_slopes(server, x64):
+def test_each_listed_model_has_a_model_file_with_the_same_derivatives(server, x64):
     from jaxseir.formats import model_from_job
 
     listed = server.get("/v1/models").json()

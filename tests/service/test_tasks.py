@@ -29,7 +29,7 @@ FIT = {"data": DATA, "estimate": ["beta"], "likelihood": "poisson", "starts": 2}
 GRID = {"grid": {"beta": [0.2, 0.4]}, "outputs": ["I"], **TIMED}
 MEAN = (infected(TIMES, 0.2) + infected(TIMES, 0.4)) / 2
 SLOWER = (infected(TIMES, 0.2, 0.15) + infected(TIMES, 0.4, 0.15)) / 2
-SLOPE = (infected(TIMES, 0.3 + 1e-6) - infected(TIMES, 0.3 - 1e-6)) / 2e-6
+DERIVATIVE = (infected(TIMES, 0.3 + 1e-6) - infected(TIMES, 0.3 - 1e-6)) / 2e-6
 
 # Each task's fields, something to read from its result, and what that must be.
 CASES = {
@@ -69,13 +69,13 @@ CASES = {
     "sensitivity": (
         {"by": ["beta"], **TIMED},
         lambda found: found.derivative("I", "beta")[1:],
-        near(SLOPE[1:]),
+        near(DERIVATIVE[1:]),
     ),
     "identifiability": (
         {"observe": ["I"], "estimate": ["beta"], "likelihood": "poisson", "start": 0}
         | {"times": TIMES[1:].tolist()},
         lambda found: found.standard_errors["beta"],
-        near(np.sum(SLOPE**2 / infected(TIMES)) ** -0.5, 1e-4),
+        near(np.sum(DERIVATIVE**2 / infected(TIMES)) ** -0.5, 1e-4),
     ),
     "threshold": ({"parameter": "beta"}, lambda found: found.value, near(0.1)),
     "control": (

@@ -17,7 +17,7 @@ REPORT_SECONDS = 0.1
 JOB_NICENESS = 5
 
 
-class Line:
+class Channel:
     """This end of the pipes to the front."""
 
     def __init__(self) -> None:
@@ -54,25 +54,25 @@ class Line:
 
 
 def main(kind: str) -> None:
-    line = Line()
-    settings = line.inbox.get()
-    from jaxseir.service.worker.blame import as_refusal
+    channel = Channel()
+    settings = channel.inbox.get()
     from jaxseir.service.worker.calls import Calls
+    from jaxseir.service.worker.refusals import as_refusal
 
-    calls, tidied = Calls(settings, line.report), -float("inf")
+    calls, tidied = Calls(settings, channel.report), -float("inf")
     gc.freeze()
     if kind == "job":
         _give_way()
-    line.send("ready")
+    channel.send("ready")
     while True:
-        name, arguments = line.inbox.get()
+        name, arguments = channel.inbox.get()
         if settings.housekeeping and time.monotonic() - tidied > HOUSEKEEPING_SECONDS:
             settings.housekeeping()
             tidied = time.monotonic()
         try:
-            line.send(getattr(calls, name)(*arguments))
+            channel.send(getattr(calls, name)(*arguments))
         except Exception as error:
-            line.send(as_refusal(error))
+            channel.send(as_refusal(error))
 
 
 def _give_way() -> None:

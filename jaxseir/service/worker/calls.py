@@ -21,12 +21,12 @@ from jaxseir.service.answers import Answer, Refusal, read_object
 from jaxseir.service.settings import Settings
 from jaxseir.service.store import Admitted
 from jaxseir.service.worker import catalogue, checks, sizes
-from jaxseir.service.worker.blame import blaming, noting_warnings
 from jaxseir.service.worker.checks import NO_FILES, read_job
+from jaxseir.service.worker.refusals import blaming, noting_warnings
 from jaxseir.service.worker.together import Simulation, is_plain
 
 CLUSTER_MEMBERS = 100_000
-SIMULATIONS_KEPT = 16
+CACHED_SIMULATIONS = 16
 
 
 class Calls:
@@ -67,7 +67,7 @@ class Calls:
             if noted or not is_plain(job) or not simulation.small:
                 return [None] * len(bodies)
             self._simulations[key] = simulation
-            if len(self._simulations) > SIMULATIONS_KEPT:
+            if len(self._simulations) > CACHED_SIMULATIONS:
                 self._simulations.popitem(last=False)
         self._simulations.move_to_end(key)
         return self._simulations[key].together(bodies, self.limits.quick_numbers)

@@ -18,7 +18,7 @@ from jaxseir.model.spec import layout_of
 from jaxseir.model.values import check_value_names
 from jaxseir.service.answers import Refusal, read_object
 from jaxseir.service.settings import Limits
-from jaxseir.service.worker.blame import blaming
+from jaxseir.service.worker.refusals import blaming
 from jaxseir.service.worker.sizes import STREAMED, Size, size_of
 
 # With no folder, a job can reach no file. The checks here only make that known at once.

@@ -12,7 +12,7 @@ from jaxseir.jobs.simulate import SimulateJob
 from jaxseir.model.model import Model
 from jaxseir.model.spec import layout_of
 from jaxseir.runtime.batches import as_batch
-from jaxseir.service.worker.blame import blaming
+from jaxseir.service.worker.refusals import blaming
 from jaxseir.simulation.saving import as_outputs, as_times
 from jaxseir.studies.draws import split_values
 from jaxseir.studies.ensembles.sources import DEFAULT_MEMBERS

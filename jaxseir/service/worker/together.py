@@ -24,8 +24,8 @@ from jaxseir.model.model import Model
 from jaxseir.model.spec import layout_of
 from jaxseir.runtime.batches import Batch, as_batch
 from jaxseir.service.answers import Answer, read_object
-from jaxseir.service.worker.blame import as_refusal, blaming, noting_warnings
 from jaxseir.service.worker.checks import read_job
+from jaxseir.service.worker.refusals import as_refusal, blaming, noting_warnings
 from jaxseir.simulation import tasks as control
 from jaxseir.simulation.run import Run
 from jaxseir.simulation.saving import as_outputs, as_times
@@ -77,35 +77,35 @@ class Simulation:
     def together(self, bodies: Sequence[bytes], most_numbers: float) -> list[Answer | None]:
         """An answer for each body, or None for one that has to be solved alone."""
         answers: list[Answer | None] = [None] * len(bodies)
-        parties = self._stacked([read_object(body).get("values", {}) for body in bodies])
-        for at in set(range(len(bodies))).difference(*(party.callers for party in parties)):
+        groups = self._stacked([read_object(body).get("values", {}) for body in bodies])
+        for at in set(range(len(bodies))).difference(*(group.callers for group in groups)):
             try:
                 batch = self._small_batch(read_job(bodies[at], "simulate"), most_numbers)
-                parties += [_Party([at], batch, stacked=False)] if batch else []
+                groups += [_Group([at], batch, stacked=False)] if batch else []
             except Exception as error:
                 answers[at] = as_refusal(error).answer()
-        for party, run in zip(parties, self._runs([p.batch for p in parties]), strict=True):
+        for group, run in zip(groups, self._runs([p.batch for p in groups]), strict=True):
             whole = run.to_dict() | {"warnings": []}
-            for place, at in enumerate(party.callers):
-                own = _member(whole, place) if party.stacked else whole
-                if whole["ok"][place] if party.stacked else run.ok.all():
+            for place, at in enumerate(group.callers):
+                own = _member(whole, place) if group.stacked else whole
+                if whole["ok"][place] if group.stacked else run.ok.all():
                     answers[at] = Answer(200, to_json(own))
         return answers
 
-    def _stacked(self, values: list[Any]) -> list["_Party"]:
+    def _stacked(self, values: list[Any]) -> list["_Group"]:
         """Callers who give one number for each of the same names are checked as one."""
         alike: dict[frozenset[str], list[int]] = defaultdict(list)
         for at, own in enumerate(values):
             if isinstance(own, dict) and set(map(type, own.values())) <= {int, float}:
                 alike[frozenset(own)].append(at)
-        parties = []
+        groups = []
         for names, callers in alike.items():
             if not any(layout_of(self.model).shapes.get(name) for name in names):
                 columns = {name: [values[at][name] for at in callers] for name in names}
                 with suppress(InputError), noting_warnings() as noted:
                     batch = Batch((len(callers),), as_batch(self.model, columns).members)
-                    parties += [] if noted else [_Party(callers, batch, stacked=True)]
-        return parties
+                    groups += [] if noted else [_Group(callers, batch, stacked=True)]
+        return groups
 
     def _small_batch(self, job: Job, most_numbers: float) -> Batch | None:
         if math.prod(map(_entries, job.values.values())) > SMALL_NUMBERS:
@@ -135,7 +135,7 @@ class Simulation:
             yield as_run(self.plan, batch, self.times, own)
 
 
-class _Party(NamedTuple):
+class _Group(NamedTuple):
     """One caller's batch, or several callers `stacked` as one member each."""
 
     callers: list[int]
@@ -153,11 +153,11 @@ def _entries(value: Any) -> int:
     return sum(map(_entries, value)) if isinstance(value, list) else 1
 
 
-def _spread(array: np.ndarray, count: int) -> np.ndarray:
+def _repeated(array: np.ndarray, count: int) -> np.ndarray:
     return array if len(array) == count else array.repeat(count, 0)
 
 
 def _joined(batches: list[Batch], name: str) -> np.ndarray:
     if batches[0].members[name].ndim > 2:
         return batches[0].members[name]
-    return np.concatenate([_spread(batch.members[name], batch.size) for batch in batches])
+    return np.concatenate([_repeated(batch.members[name], batch.size) for batch in batches])
