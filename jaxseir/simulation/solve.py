@@ -127,7 +127,7 @@ def solve(
 
 def check_options(options: SolveOptions) -> SolveOptions:
     """For a verb that has other work to do before its first solve."""
-    as_solver(options.solver)
+    solvers.as_solver(options.solver)
     devices(options.device)
     return options
 
