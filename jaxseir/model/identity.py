@@ -20,6 +20,7 @@ class _Traced(NamedTuple):
 
     fingerprint: Hashable | None
     functions: Snapshot
+    lasting: str = ""
 
 
 def fingerprint(model: ModelSpec) -> Hashable | None:
@@ -33,6 +34,12 @@ def fingerprint(model: ModelSpec) -> Hashable | None:
     if last is None or (last.functions.mutable and _has_changed(generic, last.functions)):
         last = vars(generic)["_traced"] = _trace(generic)
     return last.fingerprint
+
+
+def lasting_fingerprint(model: ModelSpec) -> str:
+    """The part of `fingerprint` that is the same in every process, for one version of JAX."""
+    fingerprint(model)
+    return vars(template(model))["_traced"].lasting
 
 
 def cache_key(model: ModelSpec) -> Hashable | None:
@@ -105,7 +112,8 @@ def _trace(model: ModelSpec) -> _Traced:
         return _Traced(None, functions)
     # A user's rule for a derivative is not in the jaxpr.
     rules = (functions.key or object()) if numbers.custom_rules and functions.mutable else None
-    return _Traced((numbers, rules, f"{jax.tree.structure(shapes)}{_outline(model)}"), functions)
+    outline = f"{jax.tree.structure(shapes)}{_outline(model)}"
+    return _Traced((numbers, rules, outline), functions, numbers.hash.hex() + outline)
 
 
 def _outline(model: ModelSpec) -> str:
