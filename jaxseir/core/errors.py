@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from enum import StrEnum
 from inspect import currentframe
 from types import ModuleType
-from typing import Any
+from typing import Any, Self
 
 
 class Code(StrEnum):
@@ -57,6 +57,12 @@ class ModelError(InputError):
     """A model, or a model file, that does not make sense."""
 
     code = Code.MODEL
+    culprit: object = None
+    """The name or the formula at fault, by which the reader of a file finds its line."""
+
+    def about(self, culprit: object) -> Self:
+        self.culprit = culprit
+        return self
 
 
 class DataError(InputError):
@@ -100,13 +106,18 @@ def in_field(field: str) -> Iterator[None]:
         raise
 
 
+def nearest(name: object, known: Iterable[str]) -> str | None:
+    """The known name that `name` may be a misspelling of."""
+    by_case = {choice.casefold(): choice for choice in known}
+    close = difflib.get_close_matches(str(name)[:100].casefold(), by_case, n=1)
+    return by_case[close[0]] if close else None
+
+
 def suggestion(name: object, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, or else lists some."""
     choices = list(known)
-    by_case = {choice.casefold(): choice for choice in choices}
-    nearest = difflib.get_close_matches(str(name)[:100].casefold(), by_case, n=1)
-    if nearest:
-        return f"Did you mean {by_case[nearest[0]]!r}?"
+    if (close := nearest(name, choices)) is not None:
+        return f"Did you mean {close!r}?"
     if not choices:
         return "There are none."
     return f"Choose from {', '.join(choices[:24])}{', ...' if len(choices) > 24 else '.'}"

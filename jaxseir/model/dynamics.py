@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxseir.core.errors import ModelError, unknown_name
+from jaxseir.core.errors import Code, ModelError, unknown_name
 from jaxseir.model.jaxprs import without_switches
 from jaxseir.model.layout import Shape
 from jaxseir.model.names import Names
@@ -178,9 +178,8 @@ class Instant:
         try:
             return jnp.broadcast_to(value, shape)
         except ValueError:
-            raise ModelError(
-                f"{name!r} has the shape {value.shape}, but compartments have the shape {shape}"
-            ) from None
+            fault = f"{name!r} has the shape {value.shape}, but compartments have the shape {shape}"
+            raise ModelError(fault, code=Code.WRONG_SHAPE).about(name) from None
 
     def _staged_moves(self, name: str, flow: Flow, source: str) -> list[Move]:
         stages, total = self.layout.stages[source], self.y[source]
