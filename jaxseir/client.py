@@ -8,6 +8,7 @@ import secrets
 import time
 from base64 import b64encode
 from collections.abc import Mapping
+from functools import partial
 from http.client import HTTPException
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
@@ -15,14 +16,18 @@ from urllib.error import HTTPError
 from urllib.parse import quote, urlsplit
 from urllib.request import ProxyHandler, Request, build_opener
 
-from jaxseir.core.errors import Error, InputError, SolveError
+import numpy as np
+
+from jaxseir.core.errors import Code, Error, InputError, SolveError
 from jaxseir.core.files import check_writable, written_whole
 from jaxseir.core.progress import Progress, tracking
-from jaxseir.core.records import plain
+from jaxseir.core.records import Record, plain
 from jaxseir.core.results import Summarised
+from jaxseir.jobs import Context, Job, restore
 
 if TYPE_CHECKING:
     from jaxseir.data import Counts
+    from jaxseir.formats import ModelLike
 
 _ENDED = ("done", "failed", "cancelled")
 _LOOPBACK = ("localhost", "127.0.0.1", "::1")
@@ -32,8 +37,10 @@ _TICKS = 1000
 class ServiceError(Error):
     """The server could not be reached, or would not answer. `status` is HTTP's, or None."""
 
-    def __init__(self, message: str, status: int | None = None) -> None:
-        super().__init__(message)
+    code = Code.SERVICE
+
+    def __init__(self, message: str, status: int | None = None, **fault: str | None) -> None:
+        super().__init__(message, **fault)
         self.status = status
 
 
@@ -55,14 +62,14 @@ class Client:
         self.url = (url if "://" in url else f"http://{url}").rstrip("/")
         parts = urlsplit(self.url)
         if parts.scheme not in ("http", "https") or not parts.hostname:
-            raise InputError(f"url must be like 'http://127.0.0.1:8000', not {url!r}")
+            raise InputError(f"url must be like 'http://127.0.0.1:8000', not {url!r}", field="url")
         self._token, self.timeout = token or os.environ.get("JAXSEIR_TOKEN"), timeout
         self._open = build_opener(ProxyHandler({} if parts.hostname in _LOOPBACK else None)).open
 
     def __repr__(self) -> str:
         return f"Client({self.url!r})"
 
-    def run(self, job: Any = None, /, *, progress: Progress = False, **fields: Any) -> Any:
+    def run(self, job: object = None, /, *, progress: Progress = False, **fields: object) -> Any:
         """Submit a job as `submit` does, and wait for its result. Ctrl-C cancels it."""
         name = self.submit(job, **fields)
         try:
@@ -71,14 +78,14 @@ class Client:
             self.cancel(name)
             raise
 
-    def submit(self, job: Any = None, /, *, key: str | None = None, **fields: Any) -> str:
+    def submit(self, job: object = None, /, *, key: str | None = None, **fields: object) -> str:
         """Queue a job, given as a mapping or by keywords, and give its id.
 
         It may hold arrays, data frames, `Counts`, `Series`, a `Fit` and a loaded model. A `Path`
         to a model, data or a saved fit is read here and sent inline. A job that is sent again
         with the same `key` is not run again.
         """
-        if hasattr(job, "model_dump"):
+        if isinstance(job, Job):
             job = job.model_dump(mode="json", exclude_none=True)
         if not isinstance(job, Mapping | None):
             raise InputError(f"a job is a mapping, such as {{'task': 'fit', ...}}, not {job!r:.40}")
@@ -86,11 +93,11 @@ class Client:
         headers = {"Idempotency-Key": quote(key or secrets.token_hex(16))}
         return json.loads(self._request("POST", "/v1/jobs", body, headers))["id"]
 
-    def status(self, id: str) -> dict[str, Any]:
+    def status(self, id: str) -> Record:
         """The job's `status`, its `progress` from 0 to 1, its `error` and its times."""
         return json.loads(self._request("GET", _route(id)))
 
-    def cancel(self, id: str) -> dict[str, Any]:
+    def cancel(self, id: str) -> Record:
         """Cancel a job that has not ended. One that has is left as it is."""
         state = self.status(id)
         return (
@@ -106,8 +113,6 @@ class Client:
             TimeoutError: It had not ended after `timeout` seconds. It goes on.
             ServiceError: The server has no such job, or cannot be reached.
         """
-        from jaxseir.jobs import Context, restore
-
         self._wait(id, timeout, progress)
         return restore(json.loads(self._request("GET", f"{_route(id)}/result")), Context())
 
@@ -142,10 +147,14 @@ class Client:
                         raise
         if state["status"] != "done":
             kind = InputError if state["bad_input"] else SolveError
-            raise kind(state["error"] or f"job {id} was cancelled")
+            raise kind(state["error"] or f"job {id} was cancelled", **_fault(state))
 
     def _request(
-        self, method: str, route: str, body: bytes | None = None, headers: Any = None
+        self,
+        method: str,
+        route: str,
+        body: bytes | None = None,
+        headers: dict[str, str] | None = None,
     ) -> bytes:
         request = Request(self.url + route, body, headers or {}, method=method)
         request.add_header("Content-Type", "application/json")
@@ -168,10 +177,18 @@ def _route(id: str) -> str:
 
 def _refusal(error: HTTPError) -> Error:
     try:
-        detail = str(json.load(error)["detail"])
+        problem = json.load(error)
+        detail = str(problem["detail"])
     except (ValueError, KeyError, TypeError, OSError):
-        detail = f"the server answered {error.code} {error.reason}"
-    return InputError(detail) if error.code in (413, 422) else ServiceError(detail, error.code)
+        problem, detail = {}, f"the server answered {error.code} {error.reason}"
+    if error.code in (413, 422):
+        return InputError(detail, **_fault(problem))
+    return ServiceError(detail, error.code, **_fault(problem))
+
+
+def _fault(problem: Record) -> dict[str, str | None]:
+    """A server of the first release sends no code."""
+    return {key: problem.get(key) for key in ("code", "field")}
 
 
 def _inline(thing: Any, field: str = "job") -> Any:
@@ -190,7 +207,7 @@ def _inline(thing: Any, field: str = "job") -> Any:
     if isinstance(thing, Path):
         return _file(thing, field)
     if isinstance(thing, Mapping) or hasattr(thing, "columns"):
-        entries = dict(cast(Any, thing))
+        entries = dict(thing)
         content = (
             _file(entries.pop("file"), "data") if isinstance(entries.get("file"), Path) else {}
         )
@@ -198,25 +215,28 @@ def _inline(thing: Any, field: str = "job") -> Any:
     if isinstance(thing, list | tuple | range):
         return [_inline(entry, field) for entry in thing]
     if hasattr(thing, "__array__"):
-        return plain(cast(Any, thing).__array__())
+        return plain(np.asarray(thing))
     if not isinstance(converted := plain(thing), str | int | float | None):
-        raise InputError(f"{field}: a {type(thing).__name__} cannot be sent as JSON")
+        message = f"{field}: a {type(thing).__name__} cannot be sent as JSON"
+        raise InputError(message, code=Code.WRONG_TYPE, field=field)
     return converted
 
 
-def _model(model: Any) -> Any:
+def _model(model: "ModelLike") -> object:
     """A model file goes with the content of the files that it names."""
     from jaxseir.formats import load_model, origin
 
     if (source := origin(load_model(model))) is None:
         raise InputError(
             "model: it was made or changed in Python, and code cannot be sent. Give a built-in's "
-            "name, or a model file as its Path, its text or its tables"
+            "name, or a model file as its Path, its text or its tables",
+            code=Code.UNSUPPORTED,
+            field="model",
         )
     return source
 
 
-def _counts(counts: "Counts") -> dict[str, Any]:
+def _counts(counts: "Counts") -> Record:
     given = counts.to_dict()
     source = {key: given[key] for key in ("times", "values", "period", "kind", "name")}
     if before := given["before"]:  # Cumulative counts start from it.
@@ -231,16 +251,17 @@ def _counts(counts: "Counts") -> dict[str, Any]:
     return source
 
 
-def _file(path: Path, field: str) -> Any:
+def _file(path: Path, field: str) -> Record:
+    refused = partial(InputError, code=Code.FILE, field=field)
     if field in ("table", "members", "checkpoint"):
         advice = "Give a data frame" if field == "table" else "Run this job with `jaxseir run`"
-        raise InputError(f"{field}: a server reads and writes no files. {advice}")
+        raise refused(f"{field}: a server reads and writes no files. {advice}")
     try:
         raw = path.expanduser().read_bytes()
         if field == "fit":
             return json.loads(raw)
     except OSError as error:
-        raise InputError(f"{field}: cannot read {path}: {error.strerror}") from None
+        raise refused(f"{field}: cannot read {path}: {error.strerror}") from None
     except ValueError:
-        raise InputError(f"fit: {path} is not a saved fit, since it is not JSON") from None
+        raise refused(f"fit: {path} is not a saved fit, since it is not JSON") from None
     return {"base64": b64encode(raw).decode(), "name": path.name}

@@ -9,10 +9,11 @@ from typing import Annotated
 import typer
 
 from jaxseir import __version__
-from jaxseir.cli import analysis, data, ensemble, inference, sensitivity, serve
+from jaxseir.cli import analysis, data, ensemble, inference, sensitivity
 from jaxseir.cli.demo import demo
 from jaxseir.cli.models import models
 from jaxseir.cli.run import run
+from jaxseir.cli.serve import serve
 from jaxseir.cli.simulate import simulate
 from jaxseir.core.errors import Error, SolveError
 
@@ -34,7 +35,7 @@ for command in (
     *inference.COMMANDS,
     *sensitivity.COMMANDS,
     run,
-    *serve.COMMANDS,
+    serve,
 ):
     app.command()(command)
 

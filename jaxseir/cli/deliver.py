@@ -2,25 +2,30 @@
 
 import json
 import sys
-import warnings
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxseir.cli.cache import keep_compiled_programs
-from jaxseir.core.errors import InputError, ResultWarning
+from jaxseir.core import errors
+from jaxseir.core.errors import InputError
 from jaxseir.core.files import check_writable, csv_text, written_whole
 from jaxseir.runtime.background import while_compiling
+from jaxseir.runtime.clusters import connect
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
 
 TABLES = (".csv", ".parquet", ".json")
 FIGURES = (".png", ".svg", ".pdf")
 
 
 def deliver(
-    description: Mapping[str, Any],
+    description: Mapping[str, object],
     as_json: bool,
     out: Path | None,
     plot: Path | None,
@@ -28,9 +33,9 @@ def deliver(
     scheduler: str | None = None,
     folder: Path = Path(),
     text: Callable[[Any], str] = lambda result: result.summary(),
-    figure: Callable[[Any], Any] = lambda result: result.plot(),
-) -> Any:
-    """Fields of `description` that are None are left to the job's defaults. Gives the result."""
+    figure: Callable[[Any], "Figure"] = lambda result: result.plot(),
+) -> None:
+    """Fields of `description` that are None are left to the job's defaults."""
     from jaxseir import jobs
 
     check_destination(out, "--out", TABLES)
@@ -38,7 +43,8 @@ def deliver(
     job = jobs.parse_job({k: v for k, v in description.items() if v is not None})
     keep_compiled_programs()
     imports = [] if plot is None else [partial(import_module, "jaxseir.plot.style")]
-    with noting_warnings() as noted, _cluster(scheduler) as client, while_compiling(*imports):
+    cluster = nullcontext() if scheduler is None else connect(scheduler)
+    with noting_warnings() as noted, cluster as client, while_compiling(*imports):
         result = job.run(jobs.Context(folder, progress=True, client=client))
 
     def record() -> str:
@@ -49,7 +55,6 @@ def deliver(
     if plot is not None:
         write_figure(plot, figure(result))
     print(record() if as_json else text(result))
-    return result
 
 
 def note(message: str) -> None:
@@ -68,7 +73,7 @@ def keep_input(source: Path | str, out: Path | None) -> None:
         raise InputError(f"--out {out}: that would replace the input. Choose another name")
 
 
-def write_table(path: Path, frame: Callable[[], Any], record: Callable[[], str]) -> None:
+def write_table(path: Path, frame: Callable[[], "pd.DataFrame"], record: Callable[[], str]) -> None:
     suffix = path.suffix.lower()
     with written_whole(path) as draft:
         if suffix == ".parquet":
@@ -78,33 +83,12 @@ def write_table(path: Path, frame: Callable[[], Any], record: Callable[[], str])
     note(f"wrote {path}")
 
 
-def write_figure(path: Path, figure: Any) -> None:
+def write_figure(path: Path, figure: "Figure") -> None:
     with written_whole(path) as draft:
         figure.savefig(draft, dpi=150)
     note(f"wrote {path}")
 
 
-@contextmanager
-def noting_warnings() -> Iterator[list[str]]:
+def noting_warnings() -> AbstractContextManager[list[str]]:
     """Print our warnings as plain notes, each once, and collect them."""
-    noted: list[str] = []
-
-    def show(message: Warning | str, category: type[Warning], *where: Any) -> None:
-        if not issubclass(category, ResultWarning):
-            usual(message, category, *where)
-        elif str(message) not in noted:
-            noted.append(str(message))
-            note(f"warning: {message}")
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", ResultWarning)
-        usual, warnings.showwarning = warnings.showwarning, show
-        yield noted
-
-
-def _cluster(scheduler: str | None) -> Any:
-    if scheduler is None:
-        return nullcontext()
-    from jaxseir.runtime.clusters import connect
-
-    return connect(scheduler)
+    return errors.noting_warnings(lambda message: note(f"warning: {message}"))

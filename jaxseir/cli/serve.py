@@ -9,11 +9,12 @@ from typer import Option
 from jaxseir.cli import options as o
 from jaxseir.cli.cache import keep_compiled_programs
 from jaxseir.core.errors import import_extra
+from jaxseir.service.settings import Limits, Settings
 
 
 def serve(
-    port: Annotated[int, Option(min=0, max=65535, help="0 takes any free port.")] = 8000,
-    host: Annotated[str, Option(help="Any address but loopback needs a token.")] = "127.0.0.1",
+    port: Annotated[int, Option(min=0, max=65535, help="0 takes any free port.")] = Settings.port,
+    host: Annotated[str, Option(help="Any address but loopback needs a token.")] = Settings.host,
     token: Annotated[
         str | None, Option(envvar="JAXSEIR_TOKEN", help="What callers must send as a bearer.")
     ] = None,
@@ -27,10 +28,12 @@ def serve(
             help="The SQLite file of jobs, or its folder. By default, in your data folder.",
         ),
     ] = None,
-    workers: Annotated[int, Option(min=1, max=256, help="Jobs that run at once.")] = 2,
+    workers: Annotated[
+        int, Option(min=1, max=256, help="Jobs that run at once.")
+    ] = Settings.job_workers,
     quick_workers: Annotated[
         int, Option(min=3, max=256, help="The most workers for the quick routes.")
-    ] = 5,
+    ] = Settings.quick_workers,
     scheduler: Annotated[
         str | None, Option(metavar="ADDRESS", help="A Dask scheduler for large jobs.")
     ] = None,
@@ -42,8 +45,6 @@ def serve(
     access_log: Annotated[bool, Option("--access-log", help="Log each request.")] = False,
 ) -> None:
     """Serve the HTTP interface and its page."""
-    from jaxseir.service.settings import Limits, Settings
-
     store = (store or platformdirs.user_data_path("jaxseir") / "jobs.sqlite").expanduser()
     settings = Settings(
         store=store / "jobs.sqlite" if store.is_dir() else store,
@@ -66,6 +67,3 @@ def serve(
     from jaxseir.service import server
 
     server.serve(settings)
-
-
-COMMANDS = (serve,)

@@ -1,10 +1,13 @@
 """`jaxseir simulate`."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxseir.cli import options as o
 from jaxseir.cli.deliver import deliver
 from jaxseir.core.options import DTYPE, REPLICATES, SEED, SOLVING, STEP, STOCHASTIC, TIMING
+
+if TYPE_CHECKING:
+    from jaxseir.simulation.run import Run
 
 ROWS_SHOWN = 400
 
@@ -26,7 +29,7 @@ def simulate(
     deliver(job, as_json, out, plot, text=_table if out is None else repr)
 
 
-def _table(run: Any) -> str:
+def _table(run: "Run") -> str:
     from jaxseir.core.display import columns
 
     if run.ok.ndim or len(run.times) > ROWS_SHOWN:

@@ -17,6 +17,8 @@ from jaxseir.core.records import Record
 from jaxseir.core.results import Result
 
 if TYPE_CHECKING:
+    from distributed import Client
+
     from jaxseir.model.model import Model
 
 Finite = Annotated[float, Field(allow_inf_nan=False)]
@@ -35,7 +37,7 @@ class Context:
 
     folder: Path | None = None
     progress: Progress = False
-    client: Any = None
+    client: "Client | None" = None
 
     def path(self, name: str, field: str) -> Path:
         """The one way from a job to a file."""
@@ -89,6 +91,7 @@ class Job(Strict):
         """The result whose `to_dict()` is `data`."""
         return pkgutil.resolve_name(self.gives).from_dict(data)
 
+    @in_field("model")
     def load_model(self, context: Context) -> "Model":
         from jaxseir.formats import model_from_job
 

@@ -3,18 +3,19 @@
 import json
 import os
 import tomllib
-from datetime import date
+from operator import methodcaller
 from pathlib import Path
 from typing import Any
 
-from jaxseir.core.errors import InputError
+from jaxseir.core.errors import Code, InputError
+from jaxseir.core.records import Record
 from jaxseir.data.io.text import decode
 from jaxseir.jobs import RECORD_FORMAT, Context, restore
 
 MAX_BYTES = 256 * 2**20
 
 
-def read_job(path: Path) -> dict[str, Any]:
+def read_job(path: Path) -> Record:
     """The description in a TOML or JSON file. A saved result gives the job that made it."""
     content = _read(path)
     if "task" not in content and content.keys() & {"compartments", "extends"}:
@@ -35,7 +36,8 @@ def load_result(path: str | os.PathLike[str]) -> Any:
     if content.get("format") != RECORD_FORMAT:
         raise InputError(
             f"{file}: this release reads results of format {RECORD_FORMAT}. "
-            "A later format needs a later jaxseir"
+            "A later format needs a later jaxseir",
+            code=Code.UNSUPPORTED,
         )
     try:
         return restore(content, Context(file.parent))
@@ -45,33 +47,25 @@ def load_result(path: str | os.PathLike[str]) -> Any:
         raise InputError(f"{file} is a damaged result") from error
 
 
-def _is_record(content: dict[str, Any]) -> bool:
+def _is_record(content: Record) -> bool:
     return "result" in content and isinstance(content.get("job"), dict)
 
 
-def _read(path: Path) -> dict[str, Any]:
+def _read(path: Path) -> Record:
     try:
         with path.open("rb") as file:
             raw = file.read(MAX_BYTES + 1)
     except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from error
+        raise InputError(f"cannot read {path}: {error.strerror}", code=Code.FILE) from error
     if len(raw) > MAX_BYTES:
-        raise InputError(f"{path} is over the limit of {MAX_BYTES >> 20} MiB")
+        raise InputError(f"{path} is over the limit of {MAX_BYTES >> 20} MiB", code=Code.TOO_LARGE)
     text = decode(raw, path.name)
     try:
         if text.lstrip().startswith("{"):
             return json.loads(text)
-        return _dates_as_text(tomllib.loads(text))
+        # TOML has dates and JSON does not, and a job is the same in both.
+        return json.loads(json.dumps(tomllib.loads(text), default=methodcaller("isoformat")))
     except RecursionError:
-        raise InputError(f"{path} is nested too deeply to be a job") from None
+        raise InputError(f"{path} is nested too deeply to be a job", code=Code.TOO_LARGE) from None
     except ValueError as error:
-        raise InputError(f"{path} is not valid TOML or JSON: {error}") from error
-
-
-def _dates_as_text(thing: Any) -> Any:
-    """TOML has dates and JSON does not, and a job is the same in both."""
-    if isinstance(thing, dict):
-        return {key: _dates_as_text(value) for key, value in thing.items()}
-    if isinstance(thing, list):
-        return [_dates_as_text(entry) for entry in thing]
-    return thing.isoformat() if isinstance(thing, date) else thing
+        raise InputError(f"{path} is not valid TOML or JSON: {error}", code=Code.SYNTAX) from error

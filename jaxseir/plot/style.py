@@ -1,11 +1,13 @@
 """The look that all figures share. Matplotlib's global settings are left alone."""
 
 import sys
+from io import BytesIO
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
 COLOURS = ("#0072B2", "#E69F00", "#D55E00", "#009E73", "#CC79A7", "#56B4E9", "#7A6A00", "#555555")
@@ -16,8 +18,6 @@ class _NotebookFigure(Figure):
     """Shows in a notebook even if pyplot was never imported."""
 
     def _repr_png_(self) -> bytes:
-        from io import BytesIO
-
         self.savefig(image := BytesIO(), format="png", dpi=110)
         return image.getvalue()
 
@@ -55,7 +55,9 @@ def literal(text: object) -> str:
     return str(text).replace("$", r"\$").replace("_", "\u200b_", str(text).startswith("_"))
 
 
-def fan(axes: Axes, x: Any, quantiles: np.ndarray, shade: str, label: str | None = None) -> None:
+def fan(
+    axes: Axes, x: ArrayLike, quantiles: np.ndarray, shade: str, label: str | None = None
+) -> None:
     """Nested bands round a median. `quantiles` has an odd number of rows, from low to high."""
     middle = len(quantiles) // 2
     for low in range(middle):

@@ -14,9 +14,12 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.responses import FileResponse, PlainTextResponse
 from fastapi.staticfiles import StaticFiles
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+from starlette.routing import Route
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from jaxseir import __version__
+from jaxseir.core.errors import Code
+from jaxseir.core.records import Record
 from jaxseir.service import schemas
 from jaxseir.service.answers import Refusal
 from jaxseir.service.guards import Guards, refused
@@ -68,7 +71,7 @@ def create_app(settings: Settings) -> ASGIApp:
 
 def _with_shortcut(app: FastAPI, path: str) -> ASGIApp:
     """Call one route directly. FastAPI's layers would cost more than the solve that it asks for."""
-    route: Any = next(route for route in app.routes if getattr(route, "path", None) == path)
+    route = next(each for each in app.routes if isinstance(each, Route) and each.path == path)
 
     async def shortcut(scope: Scope, receive: Receive, send: Send) -> None:
         if scope.get("path") != path or scope.get("method") != "POST":
@@ -86,7 +89,7 @@ def _with_shortcut(app: FastAPI, path: str) -> ASGIApp:
 async def _refuse(_: Request, error: Exception) -> Response:
     if isinstance(error, RequestValidationError):
         problem = error.errors()[0]
-        error = Refusal(422, problem["msg"], str(problem["loc"][-1]))
+        error = Refusal(422, problem["msg"], str(problem["loc"][-1]), code=Code.INPUT)
     return refused(error if isinstance(error, Refusal) else Refusal(503, f"the store: {error}"))
 
 
@@ -94,7 +97,7 @@ def _add_operations(app: FastAPI, metrics: Metrics, pool: Pool, runner: Runner) 
     kinds = {"quick": pool.workers, "job": runner.workers}
 
     @app.get("/healthz", summary="Check that the server is up", response_model=schemas.Health)
-    async def health() -> Any:
+    async def health() -> Record:
         workers = {kind: sum(worker.alive for worker in each) for kind, each in kinds.items()}
         jobs = await to_thread(runner.store.counts)
         return {"status": "ok", "version": __version__, "jobs": jobs, "workers": workers}

@@ -11,7 +11,6 @@ from collections.abc import AsyncIterator, Hashable
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 from enum import IntEnum
-from typing import Any
 
 from jaxseir.service.metrics import Metrics
 from jaxseir.service.process import Worker
@@ -70,10 +69,6 @@ class Pool:
 
     async def stop(self) -> None:
         await asyncio.gather(*(worker.stop() for worker in self.workers))
-
-    async def call(self, key: Hashable, lane: Lane, name: str, *arguments: Any) -> Any:
-        async with self.worker(key, lane) as worker:
-            return await worker.call(name, *arguments)
 
     @asynccontextmanager
     async def worker(self, key: Hashable, lane: Lane) -> AsyncIterator[Worker]:

@@ -44,18 +44,14 @@ class Worker:
             return False
         return self._process.returncode is None and not self._process.stdout.at_eof()
 
-    @property
-    def pid(self) -> int | None:
-        return self._process.pid if self.alive else None
-
     def memory(self) -> int:
         with contextlib.suppress(psutil.Error):
-            return psutil.Process(self.pid).memory_info().rss if self.alive else 0
+            return psutil.Process(self._process.pid).memory_info().rss if self.alive else 0
         return 0
 
     def cpu_seconds(self) -> float:
         with contextlib.suppress(psutil.Error):
-            return sum(psutil.Process(self.pid).cpu_times()[:2]) if self.alive else 0.0
+            return sum(psutil.Process(self._process.pid).cpu_times()[:2]) if self.alive else 0.0
         return 0.0
 
     async def start(self) -> None:
@@ -77,7 +73,7 @@ class Worker:
             log.info("%s worker %d started", self.kind, self._process.pid)
 
     async def call(
-        self, name: str, *arguments: Any, on_progress: Callable[[float], None] | None = None
+        self, name: str, *arguments: object, on_progress: Callable[[float], None] | None = None
     ) -> Any:
         """What the method `name` of the worker's `Calls` gives. Raises its `Refusal`, or `Lost`."""
         await self.start()
@@ -121,7 +117,7 @@ class Worker:
             self._process.stdin.close()
             await self._process.wait()
 
-    async def _receive(self) -> Any:
+    async def _receive(self) -> object:
         read = self._process.stdout.readexactly
         return pickle.loads(await read(int.from_bytes(await read(LENGTH_BYTES))))
 

@@ -51,6 +51,8 @@ class Quick:
         self._tasks: set[asyncio.Task[None]] = set()
 
     async def answer(self, task: str, body: bytes) -> Answer:
+        if task == "describe":
+            return Answer(200, await self.inspect(task, body))
         key, built_in, small = routing_of(body)
         batched = task == "simulate" and small
         if batched and (answer := await self._join(key, built_in, body)):
@@ -63,14 +65,19 @@ class Quick:
         lane = Lane.BUILT_IN if routing_of(body).built_in else Lane.ANY
         return await self.call((name, lane), lane, name, body)
 
-    async def call(self, key: Hashable, lane: Lane, name: str, *arguments: Any) -> Any:
+    async def call(self, key: Hashable, lane: Lane, name: str, *arguments: object) -> Any:
         """A worker that died may not have died of this request, so it gets a second try."""
+
+        async def attempt() -> Any:
+            async with self.pool.worker(key, lane) as worker:
+                return await worker.call(name, *arguments)
+
         try:
-            return await self.pool.call(key, lane, name, *arguments)
+            return await attempt()
         except Lost as lost:
             if lost.limit:
                 raise
-        return await self.pool.call(key, lane, name, *arguments)
+        return await attempt()
 
     def _join(self, key: Hashable, built_in: bool, body: bytes) -> "asyncio.Future[Answer | None]":
         """Comes to None for a request that has to be solved by itself."""

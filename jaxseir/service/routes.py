@@ -1,24 +1,22 @@
 """The routes under `/v1`."""
 
 from asyncio import to_thread
-from collections.abc import Awaitable, Callable
 from dataclasses import asdict
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from fastapi import FastAPI, Header, Query, Request, Response
 
+from jaxseir.core import records
 from jaxseir.jobs import TASKS, Job
-from jaxseir.service.answers import Answer
 from jaxseir.service.intake import Intake
 from jaxseir.service.pool import Lane
 from jaxseir.service.quick import Quick
 from jaxseir.service.runner import Runner
 from jaxseir.service.schemas import JobState, Record, problems, takes
-from jaxseir.service.store import Store
 
 JSON = "application/json"
 TABLES = {"csv": "text/csv; charset=utf-8", "parquet": "application/vnd.apache.parquet"}
-QUICK_TASKS: dict[str, tuple[str, dict[str, Any]]] = {
+QUICK_TASKS: dict[str, tuple[str, records.Record]] = {
     "simulate": ("Solve a model over time", {"values": {"beta": 0.4}, "times": [0, 10, 20]}),
     "analyze": ("Find R0, the equilibria and their stability", {}),
     "sensitivity": ("Differentiate outputs by parameters", {"times": [0, 10, 20]}),
@@ -29,28 +27,21 @@ _REFUSALS = problems(413, 422, 429)
 
 
 def add_quick_routes(app: FastAPI, intake: Intake, quick: Quick) -> None:
-    def post(path: str, summary: str, body: Any, call: Callable[[bytes], Awaitable[Any]]) -> None:
+    def post(name: str, summary: str, body: records.Record) -> None:
         async def endpoint(request: Request) -> Response:
             async with intake.body(request) as content:
-                answer = await call(content)
-            status, content = answer if isinstance(answer, Answer) else (200, answer)
+                status, content = await quick.answer(name, content)
             return Response(content, status, media_type=JSON)
 
-        name = path.rpartition("/")[2]
+        path = f"/v1/{name}"
         app.post(path, name=name, summary=summary, openapi_extra=body, responses=_REFUSALS)(
             endpoint
         )
 
     for task, (summary, example) in QUICK_TASKS.items():
-        if task in TASKS:
-            body = takes(TASKS[task], example={"model": "sir", **example})
-            post(f"/v1/{task}", summary, body, lambda body, task=task: quick.answer(task, body))
-    post(
-        "/v1/describe",
-        "Check a model, and list its values and outputs",
-        takes(Job, example={"model": "sir"}),
-        lambda body: quick.inspect("describe", body),
-    )
+        post(task, summary, takes(TASKS[task], example={"model": "sir", **example}))
+    summary = "Check a model, and list its values and outputs"
+    post("describe", summary, takes(Job, example={"model": "sir"}))
     catalogue = b""
 
     @app.get("/v1/models", summary="List the built-in models")
@@ -65,7 +56,7 @@ def add_quick_routes(app: FastAPI, intake: Intake, quick: Quick) -> None:
 
 
 def add_job_routes(app: FastAPI, intake: Intake, quick: Quick, runner: Runner) -> None:
-    store: Store = runner.store
+    store = runner.store
     example = {"task": "simulate", "model": "sir", "until": 365}
 
     @app.post(
@@ -80,7 +71,7 @@ def add_job_routes(app: FastAPI, intake: Intake, quick: Quick, runner: Runner) -
         request: Request,
         response: Response,
         key: Annotated[str | None, Header(alias="Idempotency-Key", max_length=200)] = None,
-    ) -> Any:
+    ) -> records.Record:
         """The same job, sent again with the same key, gets 200 and the first one's state."""
         async with intake.body(request) as body:
             job = await quick.inspect("admit", body)
@@ -91,16 +82,16 @@ def add_job_routes(app: FastAPI, intake: Intake, quick: Quick, runner: Runner) -
         return state
 
     @app.get("/v1/jobs", response_model=list[JobState], responses=problems(422))
-    def list_jobs(count: Annotated[int, Query(ge=1, le=1000)] = 100) -> Any:
+    def list_jobs(count: Annotated[int, Query(ge=1, le=1000)] = 100) -> list[records.Record]:
         """The newest first."""
         return store.newest(count)
 
     @app.get("/v1/jobs/{id}", response_model=JobState, responses=problems(404, 422))
-    def get_job(id: str) -> Any:
+    def get_job(id: str) -> records.Record:
         return store.get(id)
 
     @app.delete("/v1/jobs/{id}", response_model=JobState, responses=problems(404, 422))
-    def delete_job(id: str) -> Any:
+    def delete_job(id: str) -> records.Record:
         """Cancels an unfinished job. Deletes a finished one, with its result."""
         return store.remove(id)
 

@@ -1,12 +1,13 @@
 """The OpenAPI description. Workers check the bodies, so routes declare theirs by reference."""
 
-from typing import Any, Literal
+from typing import Literal
 
 from fastapi import FastAPI
 from fastapi.openapi.utils import get_openapi
 from pydantic import BaseModel, Field, JsonValue
 from pydantic.json_schema import models_json_schema
 
+from jaxseir.core import records
 from jaxseir.jobs import TASKS, Job
 
 _REFERENCE = "#/components/schemas/{model}"
@@ -16,6 +17,7 @@ class Problem(BaseModel):
     """Why a request was refused."""
 
     detail: str
+    code: str = Field(description="The kind of fault, which never changes")
     field: str | None = Field(description="The field or header at fault")
     limit: str | None = Field(description="The limit that was passed")
     choices: dict[str, JsonValue] | None = Field(None, description="What would settle a doubt")
@@ -29,6 +31,8 @@ class JobState(BaseModel):
     progress: float = Field(description="From 0 to 1")
     attempts: int
     error: str | None
+    code: str | None = Field(description="The kind of fault that made it fail")
+    field: str | None = Field(description="The field at fault")
     bad_input: bool = Field(description="Whether it failed for what it was given")
     created: str
     started: str | None
@@ -53,20 +57,20 @@ class Record(BaseModel):
     result: dict[str, JsonValue]
 
 
-def problems(*statuses: int) -> dict[int | str, dict[str, Any]]:
+def problems(*statuses: int) -> dict[int | str, records.Record]:
     return {status: {"model": Problem} for status in statuses}
 
 
-def takes(*kinds: type[BaseModel], example: Any, required: str = "") -> dict[str, Any]:
+def takes(*kinds: type[BaseModel], example: object, required: str = "") -> records.Record:
     """The `openapi_extra` of a route whose body is one of `kinds`."""
     choices = [{"$ref": _REFERENCE.format(model=kind.__name__)} for kind in kinds]
-    schema: dict[str, Any] = {"oneOf": choices} if len(choices) > 1 else choices[0]
+    schema: records.Record = {"oneOf": choices} if len(choices) > 1 else choices[0]
     schema |= {"required": [required]} if required else {}
     content = {"application/json": {"schema": schema, "example": example}}
     return {"requestBody": {"required": True, "content": content}}
 
 
-def describe(app: FastAPI, needs_token: bool) -> dict[str, Any]:
+def describe(app: FastAPI, needs_token: bool) -> records.Record:
     description = get_openapi(
         title=app.title, version=app.version, description=app.description, routes=app.routes
     )

@@ -4,13 +4,12 @@ import ipaddress
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Any
 
-from jaxseir.core.errors import InputError, unknown_name
+from jaxseir.core.errors import Code, InputError, unknown_name
 from jaxseir.service.answers import Refusal
 
 
-def _limit(default: float, counts: str) -> Any:
+def _limit(default: float, counts: str) -> float:
     return field(default=default, metadata={"counts": counts})
 
 
@@ -52,7 +51,8 @@ class Limits:
         """Says that `problem` is past the limit called `name`."""
         counts = next(limit.metadata["counts"] for limit in fields(self) if limit.name == name)
         rule = f"The limit {name} is {getattr(self, name):,.15g} {counts}"
-        return Refusal(status, f"{problem}. {rule}", field=field, limit=name)
+        code = Code.SERVICE if status == 429 else Code.TOO_LARGE
+        return Refusal(status, f"{problem}. {rule}", field, name, code)
 
 
 @dataclass(frozen=True)

@@ -13,9 +13,10 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxseir.core.errors import InputError
+from jaxseir.core.records import Record
 from jaxseir.service.answers import Refusal
 from jaxseir.service.settings import Limits
 
@@ -95,7 +96,7 @@ class Store:
         with self._lock:
             self._db.close()
 
-    def add(self, job: Admitted, key: str | None) -> tuple[dict[str, Any], bool]:
+    def add(self, job: Admitted, key: str | None) -> tuple[Record, bool]:
         """The job's state, and whether it is new rather than one sent before with this key."""
         with self._writing() as db:
             if row := db.execute("SELECT * FROM jobs WHERE idempotency_key = ?", [key]).fetchone():
@@ -114,11 +115,11 @@ class Store:
             db.execute("INSERT INTO descriptions VALUES (?, ?)", [name, job.description])
             return self._state(self._row(name)), True
 
-    def get(self, name: str) -> dict[str, Any]:
+    def get(self, name: str) -> Record:
         with self._lock:
             return self._state(self._row(name))
 
-    def newest(self, count: int) -> list[dict[str, Any]]:
+    def newest(self, count: int) -> list[Record]:
         with self._lock:
             rows = self._db.execute("SELECT * FROM jobs ORDER BY created DESC LIMIT ?", [count])
             return [self._state(row) for row in rows]
@@ -137,7 +138,7 @@ class Store:
         why = f": {state['error']}" if state["error"] else ""
         raise Refusal(409, f"there is no result, since the job's status is {state['status']}{why}")
 
-    def remove(self, name: str) -> dict[str, Any]:
+    def remove(self, name: str) -> Record:
         """Cancel an unfinished job, or delete a finished one."""
         with self._writing() as db:
             if (row := self._row(name))["finished"] is not None:
@@ -221,7 +222,7 @@ class Store:
             self._db.execute("BEGIN IMMEDIATE")
             yield self._db
 
-    def _update(self, claim: Claim, changes: str, *values: Any) -> bool:
+    def _update(self, claim: Claim, changes: str, *values: object) -> bool:
         statement = f"UPDATE jobs SET {changes} WHERE id = ? AND lease = ?"
         return self._db.execute(statement, [*values, claim.id, claim.lease]).rowcount == 1
 
@@ -231,12 +232,13 @@ class Store:
         kept = f"A finished job expires after {self.limits.keep_days:g} days"
         raise Refusal(404, f"there is no job {name!r:.60}. {kept}", "id")
 
-    def _state(self, row: sqlite3.Row) -> dict[str, Any]:
+    def _state(self, row: sqlite3.Row) -> Record:
         problem = json.loads(row["problem"] or "{}")
         expires = row["finished"] and row["finished"] + min(self.limits.keep_days, 1e6) * 86400
         return {
             **{key: row[key] for key in ("id", "task", "model", "status", "progress", "attempts")},
             "error": problem.get("detail"),
+            **{key: problem.get(key) for key in ("code", "field")},
             "bad_input": problem.get("bad_input", False),
             **{key: _moment(row[key]) for key in ("created", "started", "finished")},
             "expires": _moment(expires),

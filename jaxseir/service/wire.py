@@ -1,11 +1,10 @@
 """Messages between the front and its own workers: pickles over pipes, each after its length."""
 
 import pickle
-from typing import Any
 
 LENGTH_BYTES = 8
 
 
-def framed(message: Any) -> bytes:
+def framed(message: object) -> bytes:
     payload = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
     return len(payload).to_bytes(LENGTH_BYTES) + payload

@@ -85,14 +85,21 @@ def test_the_client_gives_the_usual_result(client, sir_text, tmp_path):
 
 
 def test_the_client_raises_the_usual_errors(client, runaway):
-    with pytest.raises(js.InputError, match="Did you mean 'gamma'"):
+    with pytest.raises(js.InputError, match="Did you mean 'gamma'") as refused:
         client.run(SMALL, values={"gama": 1})
+    assert (refused.value.code, refused.value.field) == ("unknown-name", "values")
+    name = client.submit(SMALL, solver="rk")  # This is found only once the job runs.
+    with pytest.raises(js.InputError, match="unknown solver") as failed:
+        client.result(name)
+    assert (failed.value.code, failed.value.field) == ("unknown-name", "solver")
     with pytest.raises(js.InputError, match="code cannot be sent"):
         client.run(SMALL, model=js.models.sir(beta=1))
-    with pytest.raises(js.SolveError, match="ran out of steps"):
+    with pytest.raises(js.SolveError, match="ran out of steps") as failed:
         client.run(SMALL, solver="Tsit5", max_steps=2)
-    with pytest.raises(js.ServiceError, match="there is no job"):
+    assert (failed.value.code, failed.value.field) == ("solve-failed", None)
+    with pytest.raises(js.ServiceError, match="there is no job") as refused:
         client.result("none")
+    assert (refused.value.status, refused.value.code, refused.value.field) == (404, "service", "id")
     name = client.submit(runaway)
     with pytest.raises(TimeoutError):
         client.result(name, timeout=0)

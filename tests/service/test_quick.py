@@ -59,6 +59,15 @@ def test_each_caller_of_a_batch_gets_what_it_gets_alone(server, eventually):
         assert answer == js.simulate("sir", values, times=TIMES).to_dict() | {"warnings": []}
 
 
+def test_a_batch_does_not_hide_an_infection_that_underflows(server):
+    pause = [{"name": "beta", "at": 1, "until": 100, "factor": 0}]
+    model = {"extends": "sis", "changes": pause}
+    values = {"beta": 20, "gamma": 10}
+    answer = server.ask("simulate", model=model, values=values, times=[0, 200], atol=0)
+    assert answer["ok"] is False
+    assert "sank below the smallest float" in answer["status"]
+
+
 def test_a_step_limit_holds_in_a_batch_too(server):
     answer = server.ask("simulate", model="sir", times=TIMES, solver="Tsit5", max_steps=2)
     assert (answer["ok"], answer["outputs"]["S"][-1]) == (False, None)
@@ -66,25 +75,29 @@ def test_a_step_limit_holds_in_a_batch_too(server):
 
 
 @pytest.mark.parametrize(
-    ("change", "field", "words"),
+    ("change", "field", "code", "words"),
     [
-        ({"values": {"beta": -1}}, "values", "'beta' must not be negative"),
-        ({"values": {"gama": 1}}, "values", "Did you mean 'gamma'"),
-        ({"values": {"beta": [1, 2], "I": [1, 2, 3]}}, "values", "broadcast"),
-        ({"times": [0, 2, 1]}, "times", "increasing"),
-        ({"times": "soon"}, "times", "list"),
-        ({"outputs": ["Q"]}, "outputs", "unknown output"),
-        ({"model": "sirr"}, "model", "'sir'"),
-        ({"model": "name = \n"}, "model", "line 1"),
-        ({"time": [0]}, "time", "Did you mean 'times'"),
-        ({"rtol": 5}, "rtol", "between"),
-        ({"solver": "rk"}, "solver", "unknown"),
-        ({"task": "fit"}, "task", "/v1/jobs"),
+        ({"values": {"beta": -1}}, "values", "out-of-range", "'beta' must not be negative"),
+        ({"values": {"gama": 1}}, "values", "unknown-name", "Did you mean 'gamma'"),
+        ({"values": {"beta": [1, 2], "I": [1, 2, 3]}}, "values", "wrong-shape", "broadcast"),
+        ({"times": [0, 2, 1]}, "times", "out-of-range", "increasing"),
+        ({"times": "soon"}, "times", "wrong-type", "list"),
+        ({"until": 5}, "times", "conflict", "either"),
+        ({"start": 5}, "start", "out-of-range", "no later than"),
+        ({"outputs": ["Q"]}, "outputs", "unknown-name", "unknown output"),
+        ({"model": "sirr"}, "model", "invalid-model", "'sir'"),
+        ({"model": "name = \n"}, "model", "syntax", "line 1"),
+        ({"time": [0]}, "time", "unknown-name", "Did you mean 'times'"),
+        ({"rtol": 5}, "rtol", "out-of-range", "less than or equal to 1"),
+        ({"solver": "rk"}, "solver", "unknown-name", "unknown"),
+        ({"dtype": "half"}, "dtype", "unknown-name", "float32"),
+        ({"task": "fit"}, "task", "conflict", "/v1/jobs"),
     ],
 )
-def test_bad_input_names_its_field(server, change, field, words):
+def test_bad_input_names_its_field_and_code(server, change, field, code, words):
     response = server.post("/v1/simulate", {"model": "sir", "times": TIMES} | change)
     assert (response.status_code, response.json()["field"]) == (422, field)
+    assert response.json()["code"] == code
     assert words in response.json()["detail"]
 
 

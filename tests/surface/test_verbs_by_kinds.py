@@ -67,7 +67,7 @@ class Kind:
 
         return np.stack([at(t) for t in times], axis=-1)
 
-    def slope(self):
+    def derivative(self):
         """The derivative by β, from a complex step."""
         return self.infected(0.3 + 1e-20j).imag * 1e20
 
@@ -114,7 +114,7 @@ def gradient(kind):
         return solved["I"][-1].sum()
 
     with jax.enable_x64(True):
-        assert_allclose(jax.grad(last)(0.3), kind.slope()[-1], rtol=1e-5)
+        assert_allclose(jax.grad(last)(0.3), kind.derivative()[-1], rtol=1e-5)
 
 
 def r0(kind):
@@ -171,7 +171,7 @@ def ensemble_and_compare(kind):
 
 def sensitivity(kind):
     study = js.sensitivity(kind.model, times=TIMES, outputs="I", by="beta")
-    assert_allclose(kind.summed(study.derivative("I", "beta")), kind.slope(), rtol=1e-6)
+    assert_allclose(kind.summed(study.derivative("I", "beta")), kind.derivative(), rtol=1e-6)
 
 
 def sobol(kind):
@@ -185,7 +185,7 @@ def sobol(kind):
 def identifiability(kind):
     planned = {"observe": "I", "estimate": "beta", "likelihood": "poisson", "times": TIMES}
     error = js.identifiability(kind.model, **planned).standard_errors["beta"]
-    assert_allclose(error, np.sum(kind.slope() ** 2 / kind.infected()) ** -0.5, rtol=1e-5)
+    assert_allclose(error, np.sum(kind.derivative() ** 2 / kind.infected()) ** -0.5, rtol=1e-5)
 
 
 def threshold(kind):

@@ -30,7 +30,7 @@ class Channel:
         source = os.fdopen(os.dup(0), "rb")
         threading.Thread(target=self._listen, args=[source], daemon=True).start()
 
-    def send(self, message: Any) -> None:
+    def send(self, message: object) -> None:
         self._out.write(framed(message))
         self._out.flush()
 
@@ -61,8 +61,9 @@ def main(kind: str) -> None:
 
     calls, tidied = Calls(settings, channel.report), -float("inf")
     gc.freeze()
-    if kind == "job":
-        _give_way()
+    if kind == "job" and hasattr(os, "nice"):
+        # The quick routes have the cores first. Threads started from here on inherit this.
+        os.nice(JOB_NICENESS)
     channel.send("ready")
     while True:
         name, arguments = channel.inbox.get()
@@ -73,12 +74,6 @@ def main(kind: str) -> None:
             channel.send(getattr(calls, name)(*arguments))
         except Exception as error:
             channel.send(as_refusal(error))
-
-
-def _give_way() -> None:
-    """Let the quick routes have the cores first. Threads started from here on inherit this."""
-    if hasattr(os, "nice"):
-        os.nice(JOB_NICENESS)
 
 
 if __name__ == "__main__":

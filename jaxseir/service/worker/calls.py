@@ -5,13 +5,14 @@ import json
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any, cast
+from typing import TYPE_CHECKING, cast
 
 from pydantic_core import from_json, to_json
 
 from jaxseir import jobs, models
-from jaxseir.core.errors import InputError
+from jaxseir.core.errors import Code, InputError, in_field, noting_warnings
 from jaxseir.core.files import csv_text
+from jaxseir.core.records import Record
 from jaxseir.formats import load_model
 from jaxseir.jobs.inference import FitJob
 from jaxseir.jobs.simulate import SimulateJob
@@ -22,8 +23,10 @@ from jaxseir.service.settings import Settings
 from jaxseir.service.store import Admitted
 from jaxseir.service.worker import catalogue, checks, sizes
 from jaxseir.service.worker.checks import NO_FILES, read_job
-from jaxseir.service.worker.refusals import blaming, noting_warnings
 from jaxseir.service.worker.together import Simulation, is_plain
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 CLUSTER_MEMBERS = 100_000
 CACHED_SIMULATIONS = 16
@@ -42,15 +45,15 @@ class Calls:
         job = read_job(body, "simulate")
         with noting_warnings() as noted:
             model = checks.checked_model(job, self.limits)
-            with blaming("values"):
+            with in_field("values"):
                 if sizes.members(job, model) > 1:
-                    raise InputError("give one set of values, not a batch")
+                    raise InputError("give one set of values, not a batch", code=Code.WRONG_SHAPE)
                 return to_json(catalogue.describe(model, job.numbers()) | {"warnings": noted})
 
     def quick(self, task: str, body: bytes) -> bytes:
         """The result's own fields, and the warnings that came with it."""
         job = read_job(body, task)
-        with noting_warnings() as noted, blaming(among=job):
+        with noting_warnings() as noted:
             checks.check_job(job, self.limits, quick=True)
             result = self._flagging(job, noted).to_dict()
         warnings = list(dict.fromkeys([*result.get("warnings", ()), *noted]))
@@ -61,7 +64,7 @@ class Calls:
         if key not in self._simulations:
             shared = to_json(read_object(bodies[0]) | {"values": {}})
             job = cast(SimulateJob, read_job(shared, "simulate"))
-            with noting_warnings() as noted, blaming(among=job):
+            with noting_warnings() as noted:
                 checks.check_job(job, self.limits, quick=True)
                 simulation = Simulation(job, job.load_model(NO_FILES))
             if noted or not is_plain(job) or not simulation.small:
@@ -74,7 +77,7 @@ class Calls:
 
     def admit(self, body: bytes) -> Admitted:
         job = read_job(body)
-        with noting_warnings(), blaming(among=job):
+        with noting_warnings():
             model = checks.check_job(job, self.limits, quick=False)
             checks.check_data(job)
         description = job.model_dump(mode="json", exclude_unset=True)
@@ -88,9 +91,8 @@ class Calls:
         return self._encoded(jobs.record(job, result, noted))
 
     def table(self, stored: bytes, kind: str) -> bytes:
-        record = from_json(stored)
         with noting_warnings():
-            frame = jobs.parse_job(record["job"]).restore(record["result"], NO_FILES).to_frame()
+            frame = jobs.restore(from_json(stored), NO_FILES).to_frame()
         return csv_text(frame).encode() if kind == "csv" else frame.to_parquet(index=False)
 
     def _flagging(self, job: jobs.Job, noted: list[str]) -> jobs.Result:
@@ -104,14 +106,12 @@ class Calls:
         return job.run(NO_FILES)
 
     @contextmanager
-    def _cluster(self, job: jobs.Job) -> Iterator[Any]:
+    def _cluster(self, job: jobs.Job) -> Iterator["Client | None"]:
         """A Dask client for a large job, or None."""
-        if self.scheduler is None or not self._is_large(job):
-            yield None
-            return
+        address = self.scheduler if self.scheduler and self._is_large(job) else None
         with ExitStack() as stack:
             try:
-                client = stack.enter_context(connect(self.scheduler))
+                client = stack.enter_context(connect(address)) if address else None
             except InputError as error:  # The operator's address is at fault, and not the job.
                 raise Refusal(503, str(error)) from None
             yield client
@@ -121,7 +121,7 @@ class Calls:
             return sizes.members(job, checks.checked_model(job, self.limits)) >= CLUSTER_MEMBERS
         return isinstance(job, FitJob) and job.by is not None
 
-    def _encoded(self, content: dict[str, Any]) -> bytes:
+    def _encoded(self, content: Record) -> bytes:
         encoded = to_json(content, inf_nan_mode="null")
         if len(encoded) > self.limits.result_bytes:
             raise self.limits.refusal("result_bytes", f"the result has {len(encoded):,} bytes")

@@ -1,12 +1,13 @@
 """What a request must pass before any work starts."""
 
-import math
 from collections.abc import Iterator
 from typing import Any
 
 from pydantic import BaseModel
 from pydantic_core import to_json
 
+from jaxseir.core.errors import Code, InputError, in_field
+from jaxseir.core.records import Record
 from jaxseir.formats import model_from_job
 from jaxseir.inference.fitting import ASKED, as_problem, reopen
 from jaxseir.jobs import Context, Job, parse_job
@@ -16,10 +17,9 @@ from jaxseir.jobs.inference import FitJob, ForecastJob
 from jaxseir.model.model import Model
 from jaxseir.model.spec import layout_of
 from jaxseir.model.values import check_value_names
-from jaxseir.service.answers import Refusal, read_object
+from jaxseir.service.answers import read_object
 from jaxseir.service.settings import Limits
-from jaxseir.service.worker.refusals import blaming
-from jaxseir.service.worker.sizes import STREAMED, Size, size_of
+from jaxseir.service.worker.sizes import STREAMED, members, numbers
 
 # With no folder, a job can reach no file. The checks here only make that known at once.
 NO_FILES = Context(folder=None)
@@ -30,7 +30,8 @@ def read_job(body: bytes, task: str | None = None) -> Job:
     """`task` is that of the route, where it has one."""
     description = read_object(body)
     if task is not None and description.setdefault("task", task) != task:
-        raise Refusal(422, f"this route does {task!r}. Send other tasks to /v1/jobs", "task")
+        message = f"this route does {task!r}. Send other tasks to /v1/jobs"
+        raise InputError(message, code=Code.CONFLICT, field="task")
     return parse_job(description)
 
 
@@ -44,9 +45,9 @@ def check_job(job: Job, limits: Limits, *, quick: bool) -> str:
     model = checked_model(job, limits)
     # A likelihood or a scenario has values that the model does not know.
     if not (hasattr(job, "estimate") or isinstance(job, CompareJob)):
-        with blaming("values"):
+        with in_field("values"):
             check_value_names(model, job.values)
-    _check_size(job, size_of(job, model), limits, quick)
+    _check_size(job, model, limits, quick)
     return model.name
 
 
@@ -60,16 +61,13 @@ def checked_model(job: Job, limits: Limits) -> Model:
     size = len(to_json([job.model, *scenarios, _model_within(saved)]))
     if size > limits.model_bytes:
         raise limits.refusal("model_bytes", f"it has {size:,} bytes", 413, "model")
-    with blaming("model"):
-        models = [job.load_model(NO_FILES)] if job.model or saved is None else []
-    with blaming("fit"):
+    models = [job.load_model(NO_FILES)] if job.model or saved is None else []
+    with in_field("fit"):
         models += [] if saved is None else [reopen(saved, "it").model]
-    with blaming("scenarios"):
+    with in_field("scenarios"):
         sources = [_scenario_model(job, each) for each in scenarios]
         models += [model_from_job(s, folder=None, infected=job.infected) for s in sources if s]
-    states = max(
-        len(layout_of(each).states) * math.prod(layout_of(each).group_shape) for each in models
-    )
+    states = max(layout_of(each).size() for each in models)
     if states > limits.model_states:
         raise limits.refusal("model_states", f"it has {states:,} states", field="model")
     return models[0]
@@ -79,7 +77,7 @@ def check_data(job: Job) -> None:
     """Read a job's data, and see that a fit can be posed with them."""
     by, read = job.by if isinstance(job, FitJob) else None, {}
     for field, source in _sources(job):
-        with blaming(field):
+        with in_field(field):
             read[field] = source.read_by(by, NO_FILES) if by else source.read(NO_FILES)
     if isinstance(job, FitJob | ForecastJob) and job.model and not by:
         model = job.load_model(NO_FILES)
@@ -89,13 +87,13 @@ def check_data(job: Job) -> None:
         job._check_sequel(as_problem(model, data, **asked))
 
 
-def _scenario_model(job: Job, scenario: Scenario) -> Any:
+def _scenario_model(job: Job, scenario: Scenario) -> str | Record | None:
     added = scenario.model_dump(exclude={"values", "model"}, exclude_none=True)
     base = scenario.model or job.model
     return {"extends": base, **added} if added and base else scenario.model
 
 
-def _model_within(saved: Any) -> Any:
+def _model_within(saved: Any) -> object:
     """The model in a saved fit, or in a job's record of one, as it was sent."""
     try:
         return saved.get("result", saved)["asked"]["model"]
@@ -103,8 +101,8 @@ def _model_within(saved: Any) -> Any:
         return None
 
 
-def _check_size(job: Job, size: Size, limits: Limits, quick: bool) -> None:
-    count, each = size
+def _check_size(job: Job, model: Model, limits: Limits, quick: bool) -> None:
+    count, each = members(job, model), numbers(job, model)
     counting = ("n", "replicates", "points", "table")
     field = next((name for name in counting if getattr(job, name, None)), "values")
     if isinstance(job, STREAMED) and not quick:
@@ -118,7 +116,7 @@ def _check_size(job: Job, size: Size, limits: Limits, quick: bool) -> None:
         raise limits.refusal(name, asked, field=field if count > each else "times")
 
 
-def _sources(thing: Any, field: str = "") -> Iterator[tuple[str, DataSource]]:
+def _sources(thing: object, field: str = "") -> Iterator[tuple[str, DataSource]]:
     """Every source of data in a job, with its field."""
     if isinstance(thing, DataSource):
         yield field.removeprefix("."), thing

@@ -1,18 +1,18 @@
 """How much work a job asks for, found without doing any of it."""
 
 import math
-from typing import Any, NamedTuple
 
+from jaxseir.core.errors import in_field
 from jaxseir.jobs import Job
 from jaxseir.jobs.analysis import MapJob
 from jaxseir.jobs.base import TimedJob, as_numbers
 from jaxseir.jobs.ensemble import CompareJob, EnsembleJob, SobolJob
 from jaxseir.jobs.sensitivity import SensitivityJob
 from jaxseir.jobs.simulate import SimulateJob
+from jaxseir.model.dynamics import output_shape
 from jaxseir.model.model import Model
 from jaxseir.model.spec import layout_of
 from jaxseir.runtime.batches import as_batch
-from jaxseir.service.worker.refusals import blaming
 from jaxseir.simulation.saving import as_outputs, as_times
 from jaxseir.studies.draws import split_values
 from jaxseir.studies.ensembles.sources import DEFAULT_MEMBERS
@@ -22,20 +22,9 @@ STREAMED = (EnsembleJob, CompareJob, SobolJob)
 """The tasks that keep summaries of their members, and not each one's numbers."""
 
 
-class Size(NamedTuple):
-    """The members that are solved, and the numbers that each gives."""
-
-    members: int
-    numbers: int
-
-
-def size_of(job: Job, model: Model) -> Size:
-    with blaming("values"):
-        count = members(job, model)
-    return Size(count, _numbers(job, model) if isinstance(job, TimedJob) else 1)
-
-
+@in_field("values")
 def members(job: Job, model: Model) -> int:
+    """The members that are solved."""
     # A likelihood or a scenario has values that the model does not know.
     given = job.values | (vary if isinstance(vary := getattr(job, "vary", None), dict) else {})
     values, drawn = {name: given[name] for name in given if name in layout_of(model).defaults}, []
@@ -60,27 +49,25 @@ def _broadcast(shapes: list[tuple[int, ...]]) -> int:
     return math.prod(map(max, axes))
 
 
-def _rows(table: Any) -> int:
+def _rows(table: object) -> int:
     if isinstance(table, dict):
         return max(map(_rows, table.values()), default=1)
     return len(table) if isinstance(table, list) else 1
 
 
-def _numbers(job: TimedJob, model: Model) -> int:
-    grid = job.grid()
-    with blaming("times"):
-        times, _ = as_times(grid, job.start)
+def numbers(job: Job, model: Model) -> int:
+    """The numbers that each member gives."""
+    if not isinstance(job, TimedJob):
+        return 1
+    layout, (times, _) = layout_of(model), as_times(job.grid(), job.start)
     outputs = getattr(job, "outputs", None)
     if isinstance(job, SimulateJob):
-        with blaming("outputs"):
-            outputs = as_outputs(model, outputs)
-    each = len(times) * len(outputs or model.compartments) * math.prod(layout_of(model).group_shape)
+        outputs = as_outputs(model, outputs)
+    shapes = [output_shape(model, name) for name in outputs or model.compartments]
+    each = len(times) * sum(map(math.prod, shapes))
     if not isinstance(job, SensitivityJob):
         return each
     if job.measures and not job.outputs:
-        each = len(job.measures) * math.prod(layout_of(model).group_shape)
-    inputs = sum(
-        math.prod(layout_of(model).shapes.get(name, ()))
-        for name in job.by or layout_of(model).shapes
-    )
+        each = len(job.measures) * math.prod(layout.group_shape)
+    inputs = sum(math.prod(layout.shapes.get(name, ())) for name in job.by or layout.shapes)
     return each * (1 + inputs)

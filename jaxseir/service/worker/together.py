@@ -8,16 +8,15 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from operator import itemgetter
-from typing import Any, NamedTuple, TypeGuard
+from dataclasses import replace
+from typing import NamedTuple, TypeGuard
 
-import jax
 import numpy as np
 from pydantic_core import to_json
 
-from jaxseir.core.errors import InputError
-from jaxseir.integrate import solvers
-from jaxseir.integrate.member import Plan
+from jaxseir.core.errors import InputError, noting_warnings
+from jaxseir.core.options import SolveOptions, StepBudget
+from jaxseir.core.records import Record
 from jaxseir.jobs import Job
 from jaxseir.jobs.simulate import SimulateJob
 from jaxseir.model.model import Model
@@ -25,22 +24,13 @@ from jaxseir.model.spec import layout_of
 from jaxseir.runtime.batches import Batch, as_batch
 from jaxseir.service.answers import Answer, read_object
 from jaxseir.service.worker.checks import read_job
-from jaxseir.service.worker.refusals import as_refusal, blaming, noting_warnings
-from jaxseir.simulation import tasks as control
+from jaxseir.service.worker.refusals import as_refusal
+from jaxseir.service.worker.sizes import numbers
 from jaxseir.simulation.run import Run
-from jaxseir.simulation.saving import as_outputs, as_times
-from jaxseir.simulation.tasks import solve_batch
-
-
-def as_run(plan: Plan, batch: Batch, times: np.ndarray, solved: Any) -> Run:
-    from types import SimpleNamespace
-
-    from jaxseir.simulation.saving import Save
-    from jaxseir.simulation.simulate import as_run
-
-    ended: Any = SimpleNamespace(**solved.result._asdict(), stiff=solved.stiff, backend="xla")
-    return as_run(plan.model, batch, Save(times, 0.0, plan.outputs), ended)
-
+from jaxseir.simulation.saving import Save, as_outputs, as_times
+from jaxseir.simulation.simulate import as_run
+from jaxseir.simulation.solve import Status, first_budget, is_implicit, solve
+from jaxseir.simulation.underflow import lost_infections
 
 SMALL_MEMBERS = 32
 SMALL_NUMBERS = 50_000
@@ -57,22 +47,18 @@ class Simulation:
     """All of a plain `simulate` job but its values."""
 
     def __init__(self, job: SimulateJob, model: Model) -> None:
-        self.model, self.auto = model, job.solver == "auto"
-        self.plan = Plan(model, as_outputs(model, job.outputs), solvers.as_solver(job.solver))
-        self.times, self.start = as_times(job.grid(), job.start)
-        self.accuracy = control.accuracy(job.rtol, job.atol, job.max_steps)
-        self.numbers = (
-            len(self.times) * len(self.plan.outputs) * math.prod(layout_of(model).group_shape)
-        )
+        self.model, self.numbers = model, numbers(job, model)
+        self.save = Save(*as_times(job.grid(), job.start), as_outputs(model, job.outputs))
+        self.options = SolveOptions.checked(job.rtol, job.atol, job.solver, job.max_steps)
+        budget = StepBudget(*(min(steps, SHARED_STEPS) for steps in first_budget(self.options)))
+        self.bounded = replace(self.options, fallback="never", budget=budget, workers=1)
         self.defaults = as_batch(model, None).members
-        self.small = self.numbers <= SMALL_NUMBERS and not solvers.is_implicit(self.plan.solver)
+        self.small = self.numbers <= SMALL_NUMBERS and not is_implicit(self.options)
 
     def alone(self, batch: Batch) -> Run:
         """As `js.simulate`, but a single run that fails is flagged like a member of a batch."""
-        solved = solve_batch(
-            self.plan, batch, self.times, self.start, self.accuracy, auto=self.auto
-        )
-        return as_run(self.plan, batch, self.times, solved)
+        solved = solve(self.model, batch, self.save, self.options)
+        return as_run(self.model, batch, self.save, solved)
 
     def together(self, bodies: Sequence[bytes], most_numbers: float) -> list[Answer | None]:
         """An answer for each body, or None for one that has to be solved alone."""
@@ -92,25 +78,25 @@ class Simulation:
                     answers[at] = Answer(200, to_json(own))
         return answers
 
-    def _stacked(self, values: list[Any]) -> list["_Group"]:
+    def _stacked(self, values: list[object]) -> list["_Group"]:
         """Callers who give one number for each of the same names are checked as one."""
-        alike: dict[frozenset[str], list[int]] = defaultdict(list)
+        alike: dict[frozenset[str], dict[int, Record]] = defaultdict(dict)
         for at, own in enumerate(values):
             if isinstance(own, dict) and set(map(type, own.values())) <= {int, float}:
-                alike[frozenset(own)].append(at)
+                alike[frozenset(own)][at] = own
         groups = []
         for names, callers in alike.items():
             if not any(layout_of(self.model).shapes.get(name) for name in names):
-                columns = {name: [values[at][name] for at in callers] for name in names}
+                columns = {name: [own[name] for own in callers.values()] for name in names}
                 with suppress(InputError), noting_warnings() as noted:
                     batch = Batch((len(callers),), as_batch(self.model, columns).members)
-                    groups += [] if noted else [_Group(callers, batch, stacked=True)]
+                    groups += [] if noted else [_Group([*callers], batch, stacked=True)]
         return groups
 
     def _small_batch(self, job: Job, most_numbers: float) -> Batch | None:
         if math.prod(map(_entries, job.values.values())) > SMALL_NUMBERS:
             return None
-        with blaming("values"), noting_warnings() as noted:
+        with noting_warnings() as noted:
             batch = as_batch(self.model, job.numbers())
         # A matrix that members share is part of the program, so another one cannot join them.
         matrix = any(self.defaults[name].ndim > 2 for name in job.values)
@@ -121,18 +107,14 @@ class Simulation:
         if not batches:
             return
         ends = np.cumsum([batch.size for batch in batches])
-        merged = Batch((int(ends[-1]),), {k: _joined(batches, k) for k in self.defaults})
-        asked = self.accuracy.impatient() if self.auto else self.accuracy
-        bounded = asked._replace(
-            initial_steps=min(asked.initial_steps, SHARED_STEPS),
-            earned_steps=min(asked.earned_steps, SHARED_STEPS),
-        )
-        solved = solve_batch(
-            self.plan, merged, self.times, self.start, bounded, auto=False, lanes=1, workers=1
-        )
+        joined = {name: _joined(batches, name) for name in self.defaults}
+        merged = Batch((int(ends[-1]),), joined, separate=True)
+        solved = solve(self.model, merged, self.save, self.bounded)
+        # `solve` looks for underflow only where it falls back for each member.
+        lost = lost_infections(self.model, merged, np.asarray(self.save.times)[-1], solved.final)
+        solved.status[lost] = Status.UNDERFLOW
         for batch, end in zip(batches, ends, strict=True):
-            own = jax.tree.map(itemgetter(slice(end - batch.size, end)), solved)
-            yield as_run(self.plan, batch, self.times, own)
+            yield as_run(self.model, batch, self.save, solved.take(slice(end - batch.size, end)))
 
 
 class _Group(NamedTuple):
@@ -143,21 +125,19 @@ class _Group(NamedTuple):
     stacked: bool
 
 
-def _member(run: dict[str, Any], at: int) -> dict[str, Any]:
+def _member(run: Record, at: int) -> Record:
     """One member of a batch's `to_dict()`, in the form of a single run."""
     named = {key: {k: v[at] for k, v in run[key].items()} for key in ("outputs", "final")}
     return run | named | {key: run[key][at] for key in ("ok", "status", "stiff")}
 
 
-def _entries(value: Any) -> int:
+def _entries(value: object) -> int:
     return sum(map(_entries, value)) if isinstance(value, list) else 1
 
 
-def _repeated(array: np.ndarray, count: int) -> np.ndarray:
-    return array if len(array) == count else array.repeat(count, 0)
-
-
 def _joined(batches: list[Batch], name: str) -> np.ndarray:
-    if batches[0].members[name].ndim > 2:
-        return batches[0].members[name]
-    return np.concatenate([_repeated(batch.members[name], batch.size) for batch in batches])
+    arrays = [batch.members[name] for batch in batches]
+    if arrays[0].ndim > 2:
+        return arrays[0]
+    pairs = zip(arrays, batches, strict=True)
+    return np.concatenate([array.repeat(batch.size // len(array), 0) for array, batch in pairs])
