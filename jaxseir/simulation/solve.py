@@ -150,7 +150,7 @@ def _with_stiff_members(
     if not {"each": stiff.any(), "all": nearly_all, "never": False}[options.fallback]:
         return solved
     steps = min(options.max_steps, IMPLICIT_STEPS)
-    implicit = replace(options, solver="implicit", max_steps=steps)
+    implicit = replace(options, solver="implicit", max_steps=steps, budget=None)
     index = np.flatnonzero(stiff)
     again = _attempt(model, batch.take(index), save, implicit, entries, None)
     wholes, parts = (
