@@ -69,7 +69,7 @@ class Client:
     def __repr__(self) -> str:
         return f"Client({self.url!r})"
 
-    def run(self, job: object = None, /, *, progress: Progress = False, **fields: object) -> Any:
+    def run(self, job: object = None, /, *, progress: Progress = False, **fields: Any) -> Any:
         """Submit a job as `submit` does, and wait for its result. Ctrl-C cancels it."""
         name = self.submit(job, **fields)
         try:
@@ -207,7 +207,7 @@ def _inline(thing: Any, field: str = "job") -> Any:
     if isinstance(thing, Path):
         return _file(thing, field)
     if isinstance(thing, Mapping) or hasattr(thing, "columns"):
-        entries = dict(thing)
+        entries = dict(cast(Any, thing))
         content = (
             _file(entries.pop("file"), "data") if isinstance(entries.get("file"), Path) else {}
         )

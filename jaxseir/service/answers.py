@@ -30,7 +30,7 @@ class Refusal(Exception):
         detail = detail if named else f"{field}: {detail}"
         self.detail = detail[:4000].encode(errors="replace").decode()
 
-    def content(self) -> dict[str, object]:
+    def content(self) -> dict[str, Any]:
         named = {"code": self.code, "field": self.field or None, "limit": self.limit or None}
         return {"detail": self.detail, **named} | (
             {"choices": self.choices} if self.choices else {}

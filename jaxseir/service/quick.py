@@ -19,8 +19,8 @@ LARGEST_BATCH = 256
 class Routing(NamedTuple):
     """What routing needs of a request. Checking it is the worker's job."""
 
-    key: Hashable
-    """Equal for requests that differ in their values alone."""
+    key: bytes
+    """A small request without its values, which like requests share. A large one's digest."""
     built_in: bool
     small: bool
 
@@ -33,7 +33,7 @@ def routing_of(body: bytes) -> Routing:
     content.pop("values", None)
     model = content.get("model", "none")
     built_in = isinstance(model, str) and model.replace("-", "").isalnum()
-    return Routing(blake2b(to_json(sorted(content.items()))).digest(), built_in, small=True)
+    return Routing(to_json(dict(sorted(content.items()))), built_in, small=True)
 
 
 class _Caller(NamedTuple):

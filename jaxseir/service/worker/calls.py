@@ -2,31 +2,26 @@
 
 import hashlib
 import json
-from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterator
-from contextlib import ExitStack, contextmanager
-from typing import TYPE_CHECKING, cast
+from collections.abc import Callable
+from contextlib import nullcontext
+from functools import lru_cache
 
 from pydantic_core import from_json, to_json
 
 from jaxseir import jobs, models
-from jaxseir.core.errors import Code, InputError, in_field, noting_warnings
+from jaxseir.core.errors import Code, InputError, noting_warnings
 from jaxseir.core.files import csv_text
 from jaxseir.core.records import Record
 from jaxseir.formats import load_model
 from jaxseir.jobs.inference import FitJob
-from jaxseir.jobs.simulate import SimulateJob
 from jaxseir.runtime.batches import as_batch
 from jaxseir.runtime.clusters import connect
-from jaxseir.service.answers import Answer, Refusal, read_object
+from jaxseir.service.answers import Answer, Refusal
 from jaxseir.service.settings import Settings
 from jaxseir.service.store import Admitted
 from jaxseir.service.worker import catalogue, checks, sizes
 from jaxseir.service.worker.checks import NO_FILES, read_job
 from jaxseir.service.worker.together import Simulation, is_plain
-
-if TYPE_CHECKING:
-    from distributed import Client
 
 CLUSTER_MEMBERS = 100_000
 CACHED_SIMULATIONS = 16
@@ -35,7 +30,7 @@ CACHED_SIMULATIONS = 16
 class Calls:
     def __init__(self, settings: Settings, progress: Callable[[int, int], None]) -> None:
         self.limits, self.scheduler, self.progress = settings.limits, settings.scheduler, progress
-        self._simulations: OrderedDict[Hashable, Simulation] = OrderedDict()
+        self._simulation = lru_cache(CACHED_SIMULATIONS)(self._shared)
 
     def models(self) -> bytes:
         described = [catalogue.describe(load_model(name)) for name in models.NAMES]
@@ -45,10 +40,10 @@ class Calls:
         job = read_job(body, "simulate")
         with noting_warnings() as noted:
             model = checks.checked_model(job, self.limits)
-            with in_field("values"):
-                if sizes.members(job, model) > 1:
-                    raise InputError("give one set of values, not a batch", code=Code.WRONG_SHAPE)
-                return to_json(catalogue.describe(model, job.numbers()) | {"warnings": noted})
+            if sizes.members(job, model) > 1:
+                message = "give one set of values, not a batch"
+                raise InputError(message, code=Code.WRONG_SHAPE, field="values")
+            return to_json(catalogue.describe(model, job.numbers()) | {"warnings": noted})
 
     def quick(self, task: str, body: bytes) -> bytes:
         """The result's own fields, and the warnings that came with it."""
@@ -59,21 +54,11 @@ class Calls:
         warnings = list(dict.fromkeys([*result.get("warnings", ()), *noted]))
         return self._encoded(result | {"warnings": warnings})
 
-    def together(self, key: Hashable, bodies: list[bytes]) -> list[Answer | None]:
-        """For `simulate` requests that differ in their values alone. None means: send it alone."""
-        if key not in self._simulations:
-            shared = to_json(read_object(bodies[0]) | {"values": {}})
-            job = cast(SimulateJob, read_job(shared, "simulate"))
-            with noting_warnings() as noted:
-                checks.check_job(job, self.limits, quick=True)
-                simulation = Simulation(job, job.load_model(NO_FILES))
-            if noted or not is_plain(job) or not simulation.small:
-                return [None] * len(bodies)
-            self._simulations[key] = simulation
-            if len(self._simulations) > CACHED_SIMULATIONS:
-                self._simulations.popitem(last=False)
-        self._simulations.move_to_end(key)
-        return self._simulations[key].together(bodies, self.limits.quick_numbers)
+    def together(self, shared: bytes, bodies: list[bytes]) -> list[Answer | None]:
+        """For `simulate` requests that are `shared` but for their values. None: send it alone."""
+        if simulation := self._simulation(shared):
+            return simulation.together(bodies, self.limits.quick_numbers)
+        return [None] * len(bodies)
 
     def admit(self, body: bytes) -> Admitted:
         job = read_job(body)
@@ -86,8 +71,15 @@ class Calls:
 
     def job(self, description: bytes) -> bytes:
         job = read_job(description)
-        with noting_warnings() as noted, self._cluster(job) as client:
-            result = job.run(jobs.Context(None, self.progress, client))
+        address = self.scheduler
+        cluster = connect(address) if address and self._is_large(job) else nullcontext()
+        try:
+            with noting_warnings() as noted, cluster as client:
+                result = job.run(jobs.Context(None, self.progress, client))
+        except InputError as error:
+            if error.field == "scheduler":  # The operator's address is at fault, and not the job.
+                raise Refusal(503, str(error)) from None
+            raise
         return self._encoded(jobs.record(job, result, noted))
 
     def table(self, stored: bytes, kind: str) -> bytes:
@@ -105,16 +97,13 @@ class Calls:
                 return run
         return job.run(NO_FILES)
 
-    @contextmanager
-    def _cluster(self, job: jobs.Job) -> Iterator["Client | None"]:
-        """A Dask client for a large job, or None."""
-        address = self.scheduler if self.scheduler and self._is_large(job) else None
-        with ExitStack() as stack:
-            try:
-                client = stack.enter_context(connect(address)) if address else None
-            except InputError as error:  # The operator's address is at fault, and not the job.
-                raise Refusal(503, str(error)) from None
-            yield client
+    def _shared(self, description: bytes) -> Simulation | None:
+        """None if requests like this one are not solved together."""
+        job = read_job(description, "simulate")
+        with noting_warnings() as noted:
+            checks.check_job(job, self.limits, quick=True)
+            simulation = Simulation(job, job.load_model(NO_FILES)) if is_plain(job) else None
+        return simulation if simulation and simulation.small and not noted else None
 
     def _is_large(self, job: jobs.Job) -> bool:
         if isinstance(job, sizes.STREAMED):
