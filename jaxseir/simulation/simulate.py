@@ -78,7 +78,8 @@ def simulate(
         options = replace(options, stochastic=o.Stochastic(o.as_seed(seed), o.STEP.check(step)))
     elif (replicates, seed, step) != (None, None, None):
         message = "replicates, seed and step need stochastic=True"
-        raise InputError(message, code=Code.CONFLICT, field="stochastic")
+        field = "replicates" if replicates is not None else "seed" if seed is not None else "step"
+        raise InputError(message, code=Code.CONFLICT, field=field)
     numbers = batch.size * len(save.times) * len(outputs) * math.prod(layout_of(model).group_shape)
     check_memory(numbers * np.dtype(options.dtype).itemsize, f"{batch.size:,} members' outputs")
     check_float32(model, batch, options.dtype)
