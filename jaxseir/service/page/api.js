@@ -32,6 +32,9 @@ async function request(method, route, body) {
   throw Object.assign(new Error(problem.detail ?? `The server answered ${response.status}.`), problem);
 }
 
+/** An error's message without its field's name in front, for showing beside that field. */
+export const besideField = (error) => error.message.replace(`${error.field}: `, "");
+
 export const get = async (route) => (await request("GET", route)).json();
 export const remove = async (route) => (await request("DELETE", route)).json();
 export const post = async (route, body) =>

@@ -1,6 +1,6 @@
 // The Explore view: a model and its values in, and the server's answers out as they come.
 
-import { latest, post } from "./api.js";
+import { besideField, latest, post } from "./api.js";
 import { $, fillList, fillSelect, reporting } from "./dom.js";
 import { startEditor } from "./editor.js";
 import { showFindings } from "./findings.js";
@@ -70,14 +70,25 @@ const followBands = follower("bands", "bands-error", async () => {
   return post("ensemble", { model: modelSource(), values: given, vary, n, times: times() });
 });
 
+const describe = (values) => post("describe", { model: modelSource(), values }).catch((error) => error);
+
+/** The name of the first value that is refused by itself, and its refusal. */
+async function faultAmong(given) {
+  for (const [name, value] of Object.entries(given)) {
+    const answer = await describe({ [name]: value });
+    if (answer instanceof Error) return [name, answer];
+  }
+}
+
 /** The server checks the values, and works out those that follow from others. */
 const update = latest(async () => {
   if (!model) return;
   const into = seen;
-  const answer = await post("describe", { model: modelSource(), values: values() }).catch((error) => error);
+  const given = values();
+  const answer = await describe(given);
+  const [culprit, refusal] = (answer.field === "values" && (await faultAmong(given))) || [null, answer];
   if (into !== seen) return;
-  const problem = answer instanceof Error ? answer.message.replace(/^values: /, "") : "";
-  const culprit = [...scenario.values.keys()].find((name) => problem.includes(`'${name}'`) || problem.startsWith(`${name}:`));
+  const problem = refusal.field === "values" ? besideField(refusal) : refusal.message ?? "";
   for (const [name, each] of sliders) each.complain(name === culprit ? problem : "");
   $("values-error").textContent = sliders.has(culprit) ? "" : problem;
   seen.refused = problem;

@@ -1,6 +1,6 @@
 // The Fit view's data: a file, the options that it is read with, and what came of them.
 
-import { latest, post } from "./api.js";
+import { besideField, latest, post } from "./api.js";
 import { $, el, fillList, fillSelect } from "./dom.js";
 import { format, total } from "./numbers.js";
 
@@ -111,7 +111,7 @@ export function startUpload(onRead) {
     } catch (error) {
       problem = error;
     }
-    showDoubt(problem?.message.replace(/^data[\w.]*: /, "") ?? "", problem?.choices);
+    showDoubt(problem?.field?.startsWith("data") ? besideField(problem) : problem?.message ?? "", problem?.choices);
     const notes = counts?.notes ?? [];
     // A note that names an option asks for a decision.
     const doubts = [...notes.filter((note) => note.match(MENTION)), ...(counts?.warnings ?? [])];
