@@ -141,6 +141,19 @@ def test_the_least_distancing_that_fits_the_beds_fills_the_box():
     assert plan.cost == pytest.approx(least, rel=0.01)
 
 
+def test_a_plan_and_its_trajectories_do_not_depend_on_the_output_times():
+    asked = {"cost": "(0.3 - beta)^2", "cap": {"infection": 12}, "knots": 6}
+    coarse, fine = (
+        js.optimal_control("sir", {"beta": (0.05, 0.3)}, times=times, **asked)
+        for times in ([0, 17, 50], np.arange(51.0))
+    )
+    assert coarse.feasible and coarse.constraints[0].baseline > 20
+    assert_allclose(coarse.levels["beta"], fine.levels["beta"], rtol=1e-9)
+    for name, curve in coarse.trajectories.items():
+        assert_allclose(curve, fine.trajectories[name][[0, 17, 50]], rtol=1e-9)
+    assert 11.5 < fine.trajectories["infection"].max() <= 12 * 1.001
+
+
 def test_the_command_and_its_record(cli, tmp_path):
     (tmp_path / "queue.toml").write_text(QUEUE)
     asked = "control", "queue.toml", "--control", "u=0,2", "--cost", "harm * X + u^2"
@@ -182,5 +195,6 @@ def test_the_command_and_its_record(cli, tmp_path):
 )
 def test_bad_questions_are_refused(change, message):
     job = {"model": "sir", "controls": {"beta": (0, 1)}, "cost": "I", "times": [0, 10]}
-    with pytest.raises(js.InputError, match=message):
+    with pytest.raises(js.InputError, match=message) as caught:
         js.optimal_control(**job | change)
+    assert caught.value.field in change

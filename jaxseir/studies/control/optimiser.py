@@ -5,14 +5,13 @@ The steps are taken from Python, so that the solve and its gradient are compiled
 
 from collections import deque
 from collections.abc import Callable, Sequence
-from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
 import optax
 
-from jaxseir.runtime.programs import precision
+from jaxseir.model.parts import State
+from jaxseir.runtime.mapping import map_members
 
 TARGET_GAP = 1e-7
 """The gap at which a search with no constraints stops, unless it stalls first."""
@@ -93,9 +92,7 @@ class Search:
         violation = 10 * FEASIBLE if self.rounds else 1.0
         goal = CONSTRAINED_TARGET_GAP if trial.excess.size else TARGET_GAP
         while True:
-            target = (
-                float(np.clip(0.3 * violation, goal, 0.01)) if trial.excess.size else TARGET_GAP
-            )
+            target = float(np.clip(0.3 * violation, goal, 0.01)) if trial.excess.size else goal
             before, trial = trial, self._descend(trial.shares, target)
             _, penalty, multipliers = self.weights
             # Counts a constraint that pushes while it is slack, as well as one that is broken.
@@ -157,10 +154,8 @@ class Search:
                 new = self.evaluate(np.clip(shares + move, 0, 1), self.weights)
                 self.blocked |= not np.isfinite(new.merit)
                 rise, new_descent = new.merit - trial.merit, new.gradient @ move
-                lost_in_noise = (
-                    rise <= self.noise * self._size(trial) and new_descent <= -0.8 * descent
-                )
-                if rise <= 1e-4 * descent or lost_in_noise:
+                in_noise = rise <= self.noise * self._size(trial) and new_descent <= -0.8 * descent
+                if rise <= 1e-4 * descent or in_noise:
                     same = found is not None and np.array_equal(found.shares, new.shares)
                     if new_descent >= 0.9 * descent or same or long < np.inf:
                         return new
@@ -192,11 +187,9 @@ def _preconditioned(
     state = optax.ScaleByLBFGSState(
         np.int32(len(pairs)), -move, gradient - change, moves, changes, weights
     )
-    with precision():
-        return np.asarray(_lbfgs()(gradient, state, np.zeros_like(gradient)))
+    return map_members(_two_loops, {"gradient": gradient[None]}, state)[0]
 
 
-@cache
-def _lbfgs() -> Any:
-    update = optax.scale_by_lbfgs(MEMORY).update
-    return jax.jit(lambda *arguments: update(*arguments)[0])
+def _two_loops(member: State, state: optax.ScaleByLBFGSState) -> optax.Updates:
+    gradient = member["gradient"]
+    return optax.scale_by_lbfgs(MEMORY).update(gradient, state, 0 * gradient)[0]

@@ -3,20 +3,20 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxseir.core.display import columns, number
-from jaxseir.core.errors import InputError
-from jaxseir.core.records import plain, revive
-from jaxseir.core.results import Summarised
+from jaxseir.core.errors import Code, InputError
+from jaxseir.core.figures import figure_of
+from jaxseir.core.records import Record, revive
+from jaxseir.core.results import Result
 from jaxseir.model.layout import entry_labels
 from jaxseir.model.model import Model
 from jaxseir.studies.control.ramps import following
 
 if TYPE_CHECKING:
-    import pandas as pd
     from matplotlib.figure import Figure
 
 
@@ -33,7 +33,7 @@ class Constraint:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ControlPlan(Summarised):
+class ControlPlan(Result):
     """The best plan that was found, beside doing nothing.
 
     Attributes:
@@ -73,6 +73,8 @@ class ControlPlan(Summarised):
     groups: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     _model: Model | None = None
 
+    _also_stored = ("feasible",)
+
     @property
     def feasible(self) -> bool:
         """Whether every cap and budget is met."""
@@ -85,35 +87,27 @@ class ControlPlan(Summarised):
         A later Erlang stage, such as `E.2`, has no default. Give it again to simulate the plan.
         """
         if self._model is None:
-            raise InputError("this plan was read without its model")
+            raise InputError("this plan was read without its model", code=Code.MISSING)
         return following(self._model, self.knots, self.levels)
 
-    def to_dict(self) -> dict[str, Any]:
-        """Plain data for JSON."""
-        return plain(self) | {"feasible": self.feasible}
-
     @classmethod
-    def from_dict(cls, data: Mapping[str, Any], model: Model | None = None) -> "ControlPlan":
+    def from_dict(cls, data: Record, model: Model | None = None) -> "ControlPlan":
         """The plan that `to_dict` gave. To run it again, give the `model` that it was made for."""
         return revive(cls, data, _model=model)
 
-    def to_frame(self) -> "pd.DataFrame":
+    def _table(self) -> dict[str, np.ndarray]:
         """The controls and trajectories at each time. For an ensemble, the mean trajectories."""
-        import pandas as pd
-
         means = {
             name: curves.reshape(-1, len(self.times)).mean(0)
             for name, curves in self.trajectories.items()
         }
         table = self._entries(self.controls)
         table |= {name: curve for name, curve in means.items() if name not in table}
-        return pd.DataFrame({"time_" if "time" in table else "time": self.times, **table})
+        return {"time_" if "time" in table else "time": self.times, **table}
 
     def plot(self, *outputs: str) -> "Figure":
         """The controls, over the trajectories with and without them."""
-        from jaxseir.plot.control import plot_plan
-
-        return plot_plan(self, outputs)
+        return figure_of(self, outputs)
 
     def summary(self) -> str:
         span = f"from {number(self.knots[0])} to {number(self.knots[-1])}"

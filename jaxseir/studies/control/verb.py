@@ -1,52 +1,48 @@
 """`js.optimal_control`: check the question, search, and verify the answer."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxseir.analysis.arguments import as_seed
-from jaxseir.core.errors import InputError, SolveError, unknown_name, warn
-from jaxseir.core.options import as_count
+from jaxseir.core.errors import Code, InputError, SolveError, in_field, unknown_name, warn
+from jaxseir.core.options import SEED, SOLVER, SolveOptions, SolverLike, as_seed
 from jaxseir.core.progress import Progress, tracking
 from jaxseir.formats import ModelLike, load_model
 from jaxseir.model.dynamics import parameters
 from jaxseir.model.model import Model
-from jaxseir.model.parts import Rate, TimeVarying, Values, value_of
+from jaxseir.model.parts import Quantity, Rate, TimeVarying, Values, value_of
 from jaxseir.model.spec import layout_of
 from jaxseir.model.values import as_numbers, check_bounds
 from jaxseir.runtime.batches import Batch, as_batch, as_mapping, resolved
+from jaxseir.simulation.saving import as_times
 from jaxseir.studies.control.optimiser import MET, Search, Trial
-from jaxseir.studies.control.problem import Levels, Outcome, Problem
+from jaxseir.studies.control.options import DEFAULT_RTOL, KNOTS, MAX_ITERATIONS, MEMBERS
+from jaxseir.studies.control.problem import Bounds, Levels, Outcome, Problem
 from jaxseir.studies.control.result import Constraint, ControlPlan
 from jaxseir.studies.draws import drawn_batch, split_values
-from jaxseir.studies.solving import Solving
 
-RTOL = 1e-8
-KNOTS = 101
-MAX_KNOTS = 2000
-MEMBERS = 32
 TIGHTENINGS = 6
 
 
 def optimal_control(
     model: ModelLike,
-    controls: Mapping[str, tuple[Any, Any]],
+    controls: Mapping[str, tuple[Quantity, Quantity]],
     values: Values | None = None,
     *,
     cost: str | Rate,
-    times: Any,
+    times: ArrayLike,
     final_cost: str | Rate | None = None,
     cap: Mapping[str, float] | None = None,
     budget: Mapping[str, float] | float | None = None,
-    knots: Any = None,
+    knots: ArrayLike | None = None,
     n: int | None = None,
-    seed: int | None = 0,
-    max_iterations: int = 3000,
+    seed: int | None = SEED.default,
+    max_iterations: int = MAX_ITERATIONS.default,
     start: float | None = None,
     rtol: float | None = None,
     atol: float | None = None,
-    solver: Any = "auto",
+    solver: SolverLike = SOLVER.default,
     max_steps: int | None = None,
     progress: Progress = False,
 ) -> ControlPlan:
@@ -69,25 +65,29 @@ def optimal_control(
         knots: The times between which a control is a straight line, or how many of them to space
             evenly. By default 101.
         n: How many members to draw from distributions, by default 32.
-        seed: The seed of those draws.
+        seed: The seed of those draws. None draws a fresh one.
         max_iterations: The most steps that the optimiser may take.
         start, rtol, atol, solver, max_steps, progress: As in `simulate`, but `rtol` is 1e-8.
     """
     model = load_model(model)
     bounds = _bounds(model, controls)
-    solving = Solving.checked(times, start, RTOL if rtol is None else rtol, atol, solver, max_steps)
+    times, start = as_times(times, start)
+    options = SolveOptions.checked(DEFAULT_RTOL if rtol is None else rtol, atol, solver, max_steps)
     cap, budget = _limits(cap, "cap"), _limits(_named(budget, model, bounds), "budget")
-    times, knots = solving.times, _knots(knots, solving)
+    if times[-1] <= start:
+        raise InputError("times must span a period for the controls to act in", field="times")
+    knots = _knots(knots, start, times[-1])
     batch = _members(model, as_mapping(values), n, seed)
-    max_iterations = as_count("max_iterations", max_iterations, 1, 10**6)
-    problem = Problem(model, batch, bounds, (cost, final_cost), cap, budget, knots, solving)
+    max_iterations = MAX_ITERATIONS.given(max_iterations)
+    problem = Problem(model, batch, bounds, (cost, final_cost), cap, budget, knots, options)
     nothing = _doing_nothing(model, batch, bounds, len(knots))
-    baseline = problem.outcome(nothing, "doing nothing")
+    baseline = problem.outcome(nothing, times, "doing nothing")
 
     with tracking(progress, "optimising, iterations used", max_iterations) as advance:
-        noise = solving.accuracy.rtol
-        search = Search(problem.evaluate, problem.limits.shape, noise, max_iterations, advance)
-        trial, levels, outcome = _optimise(problem, search, nothing)
+        search = Search(
+            problem.evaluate, problem.limits.shape, options.rtol, max_iterations, advance
+        )
+        trial, levels, outcome = _optimise(problem, search, nothing, times)
 
     named = [*(("cap", name) for name in cap), *(("budget", name) for name in budget)]
     limits = [*cap.values(), *budget.values()]
@@ -132,11 +132,13 @@ def with_shared_values(model: Model, values: Values | None) -> Model:
     )
 
 
-def _optimise(problem: Problem, search: Search, nothing: Levels) -> tuple[Trial, Levels, Outcome]:
+def _optimise(
+    problem: Problem, search: Search, nothing: Levels, times: np.ndarray
+) -> tuple[Trial, Levels, Outcome]:
     constant = [np.full(problem.size, share) for share in (0.5, 0.1, 0.3, 0.7, 0.9)]
     trial = search.begin([*constant, problem.shares(nothing)])
     if not np.isfinite(trial.merit):
-        problem.outcome(problem.levels(trial.shares), "every first guess at a plan")
+        problem.outcome(problem.levels(trial.shares), times, "every first guess at a plan")
         raise SolveError(
             "the cost has no finite gradient. Look for a root, a power or a logarithm of zero"
         )
@@ -144,20 +146,20 @@ def _optimise(problem: Problem, search: Search, nothing: Levels) -> tuple[Trial,
     while True:
         trial = search.minimise(trial)
         levels = problem.levels(trial.shares)
-        outcome = problem.outcome(levels, "the plan")
-        # The search sees a cap at some times alone. Lower it where the curve slips past them.
+        outcome = problem.outcome(levels, times, "the plan")
+        # The search sees a cap at its checks alone. Lower it where the curve is over in between.
         over = outcome.near_checks / limits
-        hopeless = not search.converged or tightenings == TIGHTENINGS
-        if over.max(initial=0) <= 1 + MET or hopeless:
+        done = not search.converged or tightenings == TIGHTENINGS
+        if over.max(initial=0) <= 1 + MET or done:
             return trial, levels, outcome
         problem.limits, tightenings = problem.limits / np.maximum(over, 1), tightenings + 1
 
 
 def _warn_of_shortfalls(plan: ControlPlan, blocked: bool) -> None:
-    for broken in (constraint for constraint in plan.constraints if not constraint.met):
+    for unmet in (constraint for constraint in plan.constraints if not constraint.met):
         warn(
-            f"the plan does not meet the {broken.kind} on {broken.name}: it reaches "
-            f"{broken.reached:.6g}, against {broken.limit:g}. It may be that no plan within the "
+            f"the plan does not meet the {unmet.kind} on {unmet.name}: it reaches "
+            f"{unmet.reached:.6g}, against {unmet.limit:g}. It may be that no plan within the "
             "bounds can. Widen them, or raise the limit"
         )
     if blocked and not plan.converged:
@@ -172,15 +174,17 @@ def _warn_of_shortfalls(plan: ControlPlan, blocked: bool) -> None:
         )
 
 
-def _bounds(model: Model, controls: Any) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+@in_field("controls")
+def _bounds(model: Model, controls: Mapping[str, tuple[Quantity, Quantity]]) -> Bounds:
     if not isinstance(controls, Mapping) or not controls:
-        raise InputError("controls must map parameters to their bounds, as in {'u': (0, 0.9)}")
+        message = "controls must map parameters to their bounds, as in {'u': (0, 0.9)}"
+        raise InputError(message, code=Code.WRONG_TYPE)
     bounds = {}
     for name, pair in controls.items():
         if name not in model.parameters:
             raise unknown_name("parameter to control", name, model.parameters)
         if any(isinstance(change, TimeVarying) and change.name == name for change in model.changes):
-            raise InputError(f"{name!r} already varies in time in this model")
+            raise InputError(f"{name!r} already varies in time in this model", code=Code.CONFLICT)
         _check_not_read_by_changes(model, name)
         try:
             low, high = (
@@ -188,11 +192,11 @@ def _bounds(model: Model, controls: Any) -> dict[str, tuple[np.ndarray, np.ndarr
                 for end in pair
             )
         except (TypeError, ValueError):
-            raise InputError(
-                f"the bounds of {name!r} must be a pair, (low, high), not {pair!r:.60}"
-            ) from None
+            message = f"the bounds of {name!r} must be a pair, (low, high), not {pair!r:.60}"
+            raise InputError(message, code=Code.WRONG_TYPE) from None
         if not np.isfinite(high - low).all() or np.any(low > high) or np.all(low == high):
-            raise InputError(f"the bounds of {name!r} must be finite, with low below high: {pair}")
+            message = f"the bounds of {name!r} must be finite, with low below high: {pair}"
+            raise InputError(message, code=Code.OUT_OF_RANGE)
         check_bounds(model, name, np.array([low, high]))
         bounds[name] = low, high
     return bounds
@@ -206,55 +210,59 @@ def _check_not_read_by_changes(model: Model, name: str) -> None:
         if any(each is not None and np.isnan(value_of(each, p)).any() for each in numbers):
             raise InputError(
                 f"the change of {change.name!r} reads {name!r} once, at the start, so it cannot "
-                f"follow a control. Write {name!r} into a rate, or control {change.name!r} itself"
+                f"follow a control. Write {name!r} into a rate, or control {change.name!r} itself",
+                code=Code.UNSUPPORTED,
             )
 
 
-def _named(budget: Any, model: Model, controls: Mapping[str, Any]) -> Any:
+def _named(budget: object, model: Model, controls: Bounds) -> object:
     if not isinstance(budget, int | float | np.number):
         return budget
     return {" + ".join(f"sum({k})" if layout_of(model).shapes[k] else k for k in controls): budget}
 
 
-def _limits(given: Any, kind: str) -> dict[str, float]:
+def _limits(given: object, kind: str) -> dict[str, float]:
     if given is None:
         return {}
     if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
-        raise InputError(f"{kind} must map outputs or expressions to limits, as in {{'I': 100}}")
-    limits = {name: as_numbers(f"the {kind} on {name}", v, {}) for name, v in given.items()}
+        message = f"{kind} must map outputs or expressions to limits, as in {{'I': 100}}"
+        raise InputError(message, code=Code.WRONG_TYPE, field=kind)
+    with in_field(kind):
+        limits = {name: as_numbers(f"the {kind} on {name}", v, {}) for name, v in given.items()}
     for name, limit in limits.items():
         if limit.ndim or not 0 < limit < np.inf:
-            raise InputError(f"the {kind} on {name} must be one number above 0, not {limit}")
+            message = f"the {kind} on {name} must be one number above 0, not {limit}"
+            raise InputError(message, code=Code.OUT_OF_RANGE, field=kind)
     return {name: float(limit) for name, limit in limits.items()}
 
 
-def _knots(knots: Any, solving: Solving) -> np.ndarray:
-    times, start = solving.times, solving.start
-    if times[-1] <= start:
-        raise InputError("times must span a period for the controls to act in")
-    if np.ndim(knots) == 0:
-        count = KNOTS if knots is None else knots
-        return np.linspace(start, times[-1], as_count("knots", count, 2, MAX_KNOTS))
+@in_field("knots")
+def _knots(knots: ArrayLike | None, start: float, end: float) -> np.ndarray:
+    if knots is None or np.ndim(knots) == 0:
+        return np.linspace(start, end, KNOTS.check(knots))
     given = as_numbers("knots", knots, {}).ravel()
-    if given.size > MAX_KNOTS or not np.all((given >= start) & (given <= times[-1])):
-        raise InputError(f"knots must be at most {MAX_KNOTS} times from {start:g} to {times[-1]:g}")
-    return np.union1d(given, [start, times[-1]])
+    if given.size > KNOTS.high or not np.all((given >= start) & (given <= end)):
+        message = f"knots must be at most {KNOTS.high} times from {start:g} to {end:g}"
+        raise InputError(message, code=Code.OUT_OF_RANGE)
+    return np.union1d(given, [start, end])
 
 
-def _members(model: Model, values: dict[str, Any], n: Any, seed: int | None) -> Batch:
-    plain, drawn = split_values(model, values)
+def _members(model: Model, values: Values, n: int | None, seed: int | None) -> Batch:
+    with in_field("values"):
+        plain, drawn = split_values(model, values)
     if drawn:
-        count = as_count("n", MEMBERS if n is None else n, 1, 100_000)
-        return drawn_batch(model, values, count, as_seed(seed))
+        return drawn_batch(model, values, MEMBERS.check(n), as_seed(seed))
     if n is not None:
-        raise InputError("n counts draws, but no value is a distribution")
+        message = "n counts draws, but no value is a distribution"
+        raise InputError(message, code=Code.CONFLICT, field="n")
     return as_batch(model, plain)
 
 
-def _doing_nothing(model: Model, batch: Batch, controls: Mapping[str, Any], knots: int) -> Levels:
+def _doing_nothing(model: Model, batch: Batch, controls: Bounds, knots: int) -> Levels:
     levels = {}
     for name, own in resolved(model, batch, tuple(controls)).items():
         if not np.all(own == own[0]):
-            raise InputError(f"{name!r} is a control, so it cannot also differ between members")
+            message = f"{name!r} is a control, so it cannot also differ between members"
+            raise InputError(message, code=Code.CONFLICT, field="values")
         levels[name] = np.repeat(own[:1], knots, axis=0)
     return levels
