@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxseir.core.display import columns, number
 from jaxseir.core.errors import InputError
+from jaxseir.core.options import SolveOptions
 from jaxseir.core.records import plain, revive
 from jaxseir.core.results import Summarised
 from jaxseir.formats import ModelLike, load_model
@@ -20,7 +21,9 @@ from jaxseir.runtime.batches import as_mapping, resolved
 from jaxseir.simulation.saving import as_outputs
 from jaxseir.stats.families import Family, as_family
 from jaxseir.studies.arguments import Texts, as_texts
-from jaxseir.studies.local_sensitivity.study import as_study, precise_solving
+from jaxseir.studies.local_sensitivity.options import DEFAULT_RTOL
+from jaxseir.studies.local_sensitivity.result import answer
+from jaxseir.studies.local_sensitivity.study import as_study
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -165,14 +168,14 @@ def identifiability(
     model, given = load_model(model), as_mapping(values)
     series = _series(model, observe, likelihood, given)
     by, shares = _split(model, as_texts("estimate", estimate, at_least_one=True), series)
-    solving = precise_solving(times, start, rtol, atol, solver, max_steps)
-    if solving is None:
+    options = SolveOptions.checked(DEFAULT_RTOL if rtol is None else rtol, atol, solver, max_steps)
+    study = as_study(model, given, by or next(iter(model.compartments)), options, times, start)
+    if study.times is None:
         raise InputError("times must say when the series would be observed")
-    study = as_study(model, given, by or next(iter(model.compartments)), solving)
     if study.batch.shape:
         raise InputError("identifiability takes one set of values, not a batch")
     wanted = [study.one_number(name) for name in as_texts("measures", measures)]
-    answers = study.answer([*(each.output for each in series), *wanted])
+    answers = answer(study, [*(each.output for each in series), *wanted])
     point = {name: array[0] for name, array in resolved(study.model, study.batch, by).items()}
     known = {
         label: float(entry)
@@ -196,7 +199,7 @@ def identifiability(
             block[:, list(known).index(each.label)] = level
         seen = (mean > 0) | each.family.signed
         if each.output in layout_of(model).flows:
-            seen &= solving.times > solving.start
+            seen &= study.times > study.start
         # With the mean in place of the observation, this is the expected information.
         weight = each.family.information(mean[seen], mean[seen], each.spread)[0]
         blocks.append(block[seen] * np.sqrt(weight)[:, None])

@@ -1,26 +1,24 @@
 """`js.threshold`: the value that brings a measure to a target."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxseir.analysis.arguments import as_finite, as_span
+from jaxseir.analysis.arguments import as_span
 from jaxseir.core.display import columns, number
-from jaxseir.core.errors import InputError, SolveError, warn
-from jaxseir.core.records import plain, revive
-from jaxseir.core.results import Summarised
+from jaxseir.core.errors import Code, InputError, SolveError, in_field, warn
+from jaxseir.core.options import SOLVER, SolveOptions, SolverLike
+from jaxseir.core.results import Result
 from jaxseir.formats import ModelLike, load_model
 from jaxseir.model.parts import Values
 from jaxseir.model.spec import layout_of
 from jaxseir.model.transforms import event_numbers
 from jaxseir.runtime.batches import Batch, resolved
-from jaxseir.studies.local_sensitivity.study import Study, as_study, precise_solving
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.figure import Figure
+from jaxseir.studies.local_sensitivity.checks import checked
+from jaxseir.studies.local_sensitivity.options import DEFAULT_RTOL, MEASURE, TARGET
+from jaxseir.studies.local_sensitivity.study import as_inputs, as_study
 
 SCAN = 33
 # Powers of two by which the search moves out from the present value, a round at a time.
@@ -29,7 +27,7 @@ _Measure = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Threshold(Summarised):
+class Threshold(Result):
     """Where a measure meets its target. Each array has the batch's axes in front.
 
     Attributes:
@@ -58,6 +56,8 @@ class Threshold(Summarised):
     scanned_measures: np.ndarray
     factor: bool = False
 
+    _also_stored = ("ok",)
+
     @property
     def ok(self) -> np.ndarray:
         """Whether each member has a threshold."""
@@ -66,28 +66,11 @@ class Threshold(Summarised):
     def __float__(self) -> float:
         return float(self.value)
 
-    def to_dict(self) -> dict[str, Any]:
-        """Plain data for JSON, in which a failed number is None."""
-        return plain(self) | {"ok": plain(self.ok)}
-
-    @classmethod
-    def from_dict(cls, data: Mapping[str, Any]) -> "Threshold":
-        """The result that `to_dict` gave."""
-        return revive(cls, data)
-
-    def to_frame(self) -> "pd.DataFrame":
+    def _table(self) -> dict[str, object]:
         """A row for each member."""
-        import pandas as pd
-
         shown = ("value", "rising", "present", "present_measure")
         about = {"parameter": self.parameter, "measure": self.measure, "target": self.target}
-        return pd.DataFrame(about | {name: np.ravel(getattr(self, name)) for name in shown})
-
-    def plot(self) -> "Figure":
-        """The measure against the value, with the target and the threshold."""
-        from jaxseir.plot.sensitivity import plot_threshold
-
-        return plot_threshold(self)
+        return about | {name: np.ravel(getattr(self, name)) for name in shown}
 
     def summary(self) -> str:
         what = f"the factor on {self.parameter}" if self.factor else self.parameter
@@ -110,17 +93,17 @@ class Threshold(Summarised):
 def threshold(
     model: ModelLike,
     parameter: str,
-    measure: str = "R0",
+    measure: str = MEASURE.default,
     target: float | None = None,
     values: Values | None = None,
     *,
     span: tuple[float, float] | None = None,
-    times: Any = None,
+    times: ArrayLike | None = None,
     at: float | None = None,
     start: float | None = None,
     rtol: float | None = None,
     atol: float | None = None,
-    solver: Any = "auto",
+    solver: SolverLike = SOLVER.default,
     max_steps: int | None = None,
 ) -> Threshold:
     """The value of `parameter` at which `measure` equals `target`, for one member or a batch.
@@ -140,20 +123,38 @@ def threshold(
     """
     model = load_model(model)
     if not isinstance(parameter, str) or not isinstance(measure, str):
-        raise InputError("name a value, then a measure: threshold(model, 'beta', 'R0', 1, values)")
-    solving = precise_solving(times, start, rtol, atol, solver, max_steps)
-    study = replace(as_study(model, values, parameter, solving, at=at), by=())
-    measure, batch = study.one_number(measure), study.batch
-    target = _target(target, measure)
+        message = "name a value, then a measure: threshold(model, 'beta', 'R0', 1, values)"
+        raise InputError(message, code=Code.WRONG_TYPE)
+    options = SolveOptions.checked(DEFAULT_RTOL if rtol is None else rtol, atol, solver, max_steps)
+    with in_field("parameter"):
+        by = as_inputs(model, parameter)
+    study = replace(as_study(model, values, by, options, times, start, at), by=())
+    with in_field("measure"):
+        measure, batch = study.one_number(measure), study.batch
+    asked = study.sort([measure])
+    if target is None and measure != "R0":
+        message = f"give the target that {measure} should be brought to"
+        raise InputError(message, code=Code.MISSING, field="target")
+    target = 1.0 if target is None else TARGET.given(target)
     given = resolved(study.model, batch, (parameter,))[parameter]
     factor = given.ndim > 1
     present = np.ones(batch.size) if factor else given
     event = event_numbers(model).get(parameter)
     if span is not None:
-        span = as_span(study.model, parameter, span, of_factors=factor)
-    elif event and event.field in ("at", "until", "start") and study.solving and not factor:
-        span = study.solving.start, float(study.solving.times[-1])
-    measured = _measuring(study, parameter, measure, given)
+        with in_field("span"):
+            span = as_span(study.model, parameter, span, of_factors=factor)
+    elif (
+        event and event.field in ("at", "until", "start") and study.times is not None and not factor
+    ):
+        span = study.start, float(study.times[-1])
+
+    def measured(tried: np.ndarray, members: np.ndarray) -> np.ndarray:
+        x, index = tried.ravel(), members.ravel().astype(int)
+        own = (x * given[index].T).T if factor else x
+        trial = Batch(index.shape, batch.take(index).members | {parameter: own})
+        results = replace(study, batch=trial).find(asked).results[measure]
+        return np.clip(results, -1e150, 1e150).reshape(tried.shape)
+
     now = measured(present, np.arange(batch.size))
     limits = (0, np.inf) if factor else layout_of(study.model).bounds[parameter]
     scanned, results = _scan(measured, target, present, limits, span)
@@ -163,7 +164,7 @@ def threshold(
     if missing := np.isnan(value).sum():
         if not batch.shape:
             if np.isnan(results).all():
-                study.answer([measure])  # Raises with the cause.
+                checked(study, asked)  # Raises with the cause.
             raise SolveError(f"no {goal}: {_why(measure, scanned, results, target)}")
         warn(f"for {missing:,} of {batch.size:,} members, no {goal}")
     if np.any(crossings > 1):
@@ -172,21 +173,6 @@ def threshold(
     arrays |= {"scanned": scanned, "scanned_measures": results}
     shaped = {name: batch.unflatten(array)[()] for name, array in arrays.items()}
     return Threshold(model.name, parameter, measure, target, factor=factor, **shaped)
-
-
-def _measuring(study: Study, parameter: str, measure: str, given: np.ndarray) -> _Measure:
-    asked = study.sort([measure])
-
-    def measured(tried: np.ndarray, members: np.ndarray) -> np.ndarray:
-        # A lone member would be compiled as a program of its own.
-        twice = np.resize(np.arange(tried.size), max(tried.size, 2))
-        x, index = tried.ravel()[twice], members.ravel()[twice].astype(int)
-        own = (x * given[index].T).T if given.ndim > 1 else x
-        batch = Batch(index.shape, study.batch.take(index).members | {parameter: own})
-        results = replace(study, batch=batch).find(asked).results[measure]
-        return np.clip(results[: tried.size], -1e150, 1e150).reshape(tried.shape)
-
-    return measured
 
 
 def _scan(
@@ -261,9 +247,3 @@ def _why(measure: str, scanned: np.ndarray, results: np.ndarray, target: float) 
         f"from {scanned[known].min():g} to {scanned[known].max():g}, {measure} lies between "
         f"{results[known].min():g} and {results[known].max():g}"
     )
-
-
-def _target(target: Any, measure: str) -> float:
-    if target is None and measure != "R0":
-        raise InputError(f"give the target that {measure} should be brought to")
-    return 1.0 if target is None else as_finite("target", target)

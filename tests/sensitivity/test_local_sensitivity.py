@@ -247,5 +247,6 @@ def test_a_jump_that_autodiff_leaves_out_is_not_passed_over_in_silence():
     ],
 )
 def test_bad_questions_are_refused(options, message):
-    with pytest.raises(js.InputError, match=message):
+    with pytest.raises(js.InputError, match=message) as caught:
         js.sensitivity("sir", **{"times": TIMES} | options)
+    assert caught.value.field == list(options)[-1]

@@ -1,38 +1,63 @@
-"""Warn where a rate jumps with `floor` or `sign` of the state, which autodiff cannot see.
+"""Say where a study failed, and where its derivatives cannot be trusted."""
 
-The engine differentiates across a comparison, such as `I > 100`, but not across these.
-"""
-
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
-from jax.extend.core import Literal, jaxprs_in_params
 
-from jaxseir.core.errors import warn
-from jaxseir.model.dynamics import Instant, initial_state
-from jaxseir.model.identity import cache_key
-from jaxseir.model.model import Model
+from jaxseir.core.errors import SolveError, warn
+from jaxseir.model.dependence import dependence
 from jaxseir.model.spec import layout_of
 from jaxseir.runtime.batches import Batch, resolved
-from jaxseir.runtime.keyed import remembered
-from jaxseir.runtime.programs import precision
-from jaxseir.studies.jacobian import Found
-
-if TYPE_CHECKING:
-    from jaxseir.studies.local_sensitivity.study import Sorted, Study
+from jaxseir.studies.local_sensitivity.long_run import Found
+from jaxseir.studies.local_sensitivity.options import DEFAULT_RTOL
+from jaxseir.studies.local_sensitivity.study import Asked, Study
 
 STEP = 1e-4
 MEMBERS_CHECKED = 8
-_STEPPED = ("floor", "ceil", "round", "rem", "sign")
 
 
-def check_for_jumps(study: "Study", asked: "Sorted", found: Found) -> None:
-    """If the rates may jump, compare a few members' derivatives with one-sided differences."""
+def checked(study: Study, asked: Asked) -> Found:
+    """What `study.find` gives. A failure raises, or in a batch warns."""
+    found = study.find(asked)
+    _isolate_infinite(study, asked, found)
+    if failed := failures(found.status):
+        if not study.batch.shape:
+            raise SolveError(f"{study.model.name} failed: {found.status[0]}")
+        warn(f"of {study.batch.size:,} members, {'; '.join(failed)}. See .ok and .status")
+    if (asked.outputs or asked.measures) and dependence(study.model).rounds_state:
+        _compare_with_differences(study, Asked(asked.outputs, asked.measures), found)
+    return found
+
+
+def failures(status: np.ndarray) -> list[str]:
+    causes = zip(*np.unique(status[status != "ok"], return_counts=True), strict=True)
+    return [f"{count:,} failed: {cause}" for cause, count in causes]
+
+
+def _isolate_infinite(study: Study, asked: Asked, found: Found) -> None:
+    """One infinite derivative makes NaN of the others, as 0 * inf. So take those singly."""
+    good, forward = found.status == "ok", replace(study.options, mode="forward")
+
+    def infinite(by: str) -> bool:
+        return not all(np.isfinite(each[by][good]).all() for each in found.derivatives.values())
+
+    suspects = list(filter(infinite, study.by))
+    if len(study.by) > 1:
+        for by in suspects:
+            alone = replace(study, by=(by,), options=forward).find(asked)
+            for of, each in alone.derivatives.items():
+                found.derivatives[of][by] = each[by]
+    if names := ", ".join(filter(infinite, suspects)):
+        warn(
+            f"some derivatives by {names} are NaN or infinite. The model may not "
+            "be smooth there, as a root or a power is not at zero"
+        )
+
+
+def _compare_with_differences(study: Study, asked: Asked, found: Found) -> None:
+    """Autodiff sees a jump at a comparison, such as `I > 100`, but not at a `floor` or a `sign`."""
     model, good = study.model, np.flatnonzero(found.status == "ok")
-    if not good.size or not remembered(("may jump", cache_key(model)), lambda: _may_jump(model)):
+    if not good.size:
         return
     chosen = good[:: -(-good.size // MEMBERS_CHECKED)]
     batch = study.batch.take(chosen)
@@ -45,18 +70,17 @@ def check_for_jumps(study: "Study", asked: "Sorted", found: Found) -> None:
         name: np.concatenate([v * (1 + sign * STEP * (name == by)) for by, sign in runs])
         for name, v in members.items()
     }
-    assert study.solving is not None
-    accuracy = study.solving.accuracy
-    solving = replace(study.solving, accuracy=accuracy._replace(rtol=min(accuracy.rtol, 1e-9)))
+    options = replace(study.options, rtol=min(study.options.rtol, DEFAULT_RTOL))
     nearby = Batch((len(runs) * len(chosen),), moved)
-    plain = replace(study, batch=nearby, by=(), solving=solving, progress=False)
-    results = plain.find(asked).results
+    results = (
+        replace(study, batch=nearby, by=(), options=options, progress=False).find(asked).results
+    )
     wrong = {}
     for of, array in results.items():
         middle, *others = array.reshape(len(runs), len(chosen), -1)
         for by, below, above in zip(names, others[::2], others[1::2], strict=True):
-            slopes = found.slopes[of][by][chosen].reshape(*middle.shape, -1)
-            ours = np.sum(slopes * point[by].reshape(len(chosen), 1, -1), -1)
+            derivatives = found.derivatives[of][by][chosen].reshape(*middle.shape, -1)
+            ours = np.sum(derivatives * point[by].reshape(len(chosen), 1, -1), -1)
             gap = np.minimum(
                 abs(ours - (above - middle) / STEP), abs(ours - (middle - below) / STEP)
             )
@@ -69,28 +93,3 @@ def check_for_jumps(study: "Study", asked: "Sorted", found: Found) -> None:
             "differences. A rate jumps where it rounds the state or takes its sign, and autodiff "
             "leaves that out. Write the jump as a comparison, such as I > 100"
         )
-
-
-def _may_jump(model: Model) -> bool:
-    """Whether a rate rounds the state, or takes its sign."""
-    with precision():
-        state = jax.eval_shape(lambda: initial_state(model, {}))
-        jaxpr = jax.make_jaxpr(lambda y, t: Instant(model, t, y, {}).derivative)(state, 0.0).jaxpr
-    return _steps_with(jaxpr, jaxpr.invars[:-1])
-
-
-def _steps_with(jaxpr: Any, inputs: Sequence[Any]) -> bool:
-    following = set(inputs)
-    for equation in jaxpr.eqns:
-        atoms = equation.invars
-        if not any(not isinstance(a, Literal) and a in following for a in atoms):
-            continue
-        following.update(equation.outvars)
-        if equation.primitive.name in _STEPPED:
-            return True
-        for inner in jaxprs_in_params(equation.params):
-            pairs = zip(inner.invars[::-1], atoms[::-1], strict=False)
-            inputs = [v for v, a in pairs if not isinstance(a, Literal) and a in following]
-            if _steps_with(inner, inputs):
-                return True
-    return False

@@ -1,30 +1,32 @@
 """R0 and the endemic equilibrium, with their derivatives. Neither needs a run."""
 
-from collections.abc import Mapping
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxseir.analysis.arguments import as_time
 from jaxseir.analysis.reproduction import r0 as reproduction
 from jaxseir.analysis.reproduction.disease_free import Rest, settle
 from jaxseir.analysis.structure import is_periodic, structure
-from jaxseir.core.errors import InputError, warn
+from jaxseir.core.errors import Code, InputError, warn
+from jaxseir.core.options import SolveOptions
 from jaxseir.model.dynamics import Instant, initial_state
-from jaxseir.model.identity import cache_key
 from jaxseir.model.layout import pack
 from jaxseir.model.model import Model
 from jaxseir.model.next_generation import check_infections, infected_states
-from jaxseir.model.parts import State, Values
+from jaxseir.model.parts import State, Time, Values
 from jaxseir.model.spec import layout_of
-from jaxseir.runtime.batches import Batch
-from jaxseir.runtime.keyed import map_members
-from jaxseir.studies import jacobian
-from jaxseir.studies.jacobian import Ending, Found
+from jaxseir.model.transforms import nudged
+from jaxseir.runtime.batches import Batch, map_batch
+from jaxseir.runtime.mapping import Arrays
+from jaxseir.simulation import jacobians
+
+_Results = Callable[[Model, Values, Time], tuple[State, jax.Array]]
+"""One member's results by name, and its status as a code."""
 
 _ELSEWHERE = "If `analyze` finds an endemic equilibrium, start from its state"
 DIES_OUT = f"the infection dies out from these initial values. {_ELSEWHERE}"
@@ -37,23 +39,34 @@ _ENDEMIC_TROUBLES = (
 )
 
 
+class Found(NamedTuple):
+    """Results, `derivatives[of][by]` and a status as text. Each first axis counts members."""
+
+    results: Arrays
+    derivatives: dict[str, Arrays]
+    status: np.ndarray
+    mode: str = "forward"
+
+    def joined(self, other: "Found") -> "Found":
+        """With the first failure of each member."""
+        status = np.where(self.status == "ok", other.status, self.status)
+        derivatives = self.derivatives | other.derivatives
+        return Found(self.results | other.results, derivatives, status, other.mode)
+
+
 def r0(
-    model: Model, batch: Batch, by: tuple[str, ...], at: float | None, placement: Mapping[str, Any]
+    model: Model, batch: Batch, by: tuple[str, ...], at: float | None, options: SolveOptions
 ) -> Found:
     check_infections(model)
     reproduction.warn_of_unstated_period(model, at)
-
-    def numbers(t: Any, values: Values) -> tuple[State, Ending]:
-        number, status = reproduction.r0_and_status(model, values, t, derivatives=bool(by))
-        return {"R0": number}, Ending(status)
-
-    results, slopes, codes = _differentiated("R0", numbers, model, batch, by, at, placement)
-    for code in np.unique(codes[(codes > Rest.SETTLED) & (codes < Rest.RESTLESS)]):
-        warn(reproduction.TROUBLES[code])
-    status = np.full(batch.size, "ok", object)
-    for code in np.unique(codes[codes >= Rest.RESTLESS]):
-        status[codes == code] = f"there is no R0: {reproduction.TROUBLES[code]}"
-    return Found(results, slopes, status)
+    found = _differentiated(partial(_r0, bool(by)), model, batch, by, at, options)
+    codes, status = found.status, np.full(batch.size, "ok", object)
+    for code in np.unique(codes[codes > Rest.SETTLED]):
+        if code < Rest.RESTLESS:
+            warn(reproduction.TROUBLES[code])
+        else:
+            status[codes == code] = f"there is no R0: {reproduction.TROUBLES[code]}"
+    return found._replace(status=status)
 
 
 def endemic(
@@ -61,64 +74,81 @@ def endemic(
     batch: Batch,
     by: tuple[str, ...],
     at: float | None,
-    placement: Mapping[str, Any],
+    options: SolveOptions,
     names: tuple[str, ...],
 ) -> Found:
     """Where each member settles from its initial state. `names` are as in `endemic(I)`."""
     if is_periodic(model):
         raise InputError(
             f"{model.name} has seasons or repeating pulses, so it has no endemic equilibrium. "
-            "Ask for a measure of a long run, such as total(I)"
+            "Ask for a measure of a long run, such as total(I)",
+            code=Code.UNSUPPORTED,
         )
-    numbers = partial(_endemic, model, names)
-    results, slopes, codes = _differentiated(names, numbers, model, batch, by, at, placement)
-    return Found(results, slopes, np.array(_ENDEMIC_TROUBLES, object)[codes])
+    found = _differentiated(partial(_endemic, names), model, batch, by, at, options)
+    return found._replace(status=np.array(_ENDEMIC_TROUBLES, object)[found.status])
 
 
 def _differentiated(
-    key: Any,
-    numbers: Any,
+    results: _Results,
     model: Model,
     batch: Batch,
     by: tuple[str, ...],
     at: float | None,
-    placement: Mapping[str, Any],
-) -> tuple[Any, Any, np.ndarray]:
-    shapes = {name: layout_of(model).shapes[name] for name in by}
-    count = max(jacobian.width(shapes), 1)
-    slices = map_members(
-        ("long run", key, cache_key(model), by),
-        lambda values, t: jacobian.one_slice(partial(numbers, t), by, False, values),
-        jacobian.seeded(batch, count).members,
-        as_time(at),
-        **{**placement, "lanes": 1},
-    )
-    whole = jacobian.assembled(slices, count, shapes, reverse=False)
-    return whole.results, whole.slopes, whole.status
+    options: SolveOptions,
+) -> Found:
+    """The status is still a code."""
+    model, nudges = nudged(model, by)
+    shapes, entries = {name: layout_of(model).shapes[name] for name in by}, dict.fromkeys(by)
+    seeds = jacobians.seeds(shapes, entries)
+    zeros = {nudge: np.zeros((1, *shapes[name])) for name, nudge in nudges.items()}
+    seeded = jacobians.seeded(Batch(batch.shape, batch.members | zeros), seeds)
+    column = partial(_column, results, by, nudges)
+    found, columns, codes = map_batch(column, model, seeded, at or 0.0, options)
+    found, codes = jax.tree.map(lambda array: array[:: len(seeds) or 1].copy(), (found, codes))
+    return Found(found, jacobians.assembled(found, columns, shapes, entries, False), codes)
 
 
-def _endemic(model: Model, names: tuple[str, ...], t: Any, values: Values) -> tuple[State, Ending]:
-    states, tallies = list(layout_of(model).states), structure(model).tallies
+def _column(
+    results: _Results,
+    by: tuple[str, ...],
+    nudges: dict[str, str],
+    model: Model,
+    values: Values,
+    t: Time,
+) -> tuple[State, State, jax.Array]:
+    def moved(moves: State) -> tuple[State, jax.Array]:
+        changed = {name: moves[name] + values[name] for name in by}
+        changed |= {nudge: moves[name] for name, nudge in nudges.items()}
+        return results(model, {**values, **changed}, t)
+
+    zeros = {name: jnp.zeros_like(values[name]) for name in by}
+    return jacobians.one_slice(moved, zeros, jnp.asarray(values[jacobians.SEED]), reverse=False)
+
+
+def _r0(derivatives: bool, model: Model, values: Values, t: Time) -> tuple[State, jax.Array]:
+    number, status = reproduction.r0_and_status(model, values, t, derivatives)
+    return {"R0": number}, status
+
+
+def _endemic(
+    names: tuple[str, ...], model: Model, values: Values, t: Time
+) -> tuple[State, jax.Array]:
+    layout, tallies = layout_of(model), structure(model).tallies
+    states = list(layout.states)
     first = pack(initial_state(model, values), states)
-
-    def field(y: jax.Array, values: Values) -> jax.Array:
-        return pack(
-            Instant(model, t, layout_of(model).unpack(y, states), values).derivative, states
-        )
-
     fixed = lax.stop_gradient(dict(values))
     rested = settle(
         model,
         lambda state: Instant(model, t, state, fixed).derivative,
-        layout_of(model).unpack(lax.stop_gradient(first), states),
+        layout.unpack(lax.stop_gradient(first), states),
         states,
         64 * float(np.finfo(float).eps),
         derivatives=False,
     )
     y = pack(rested.state, states)
-    moving = np.repeat([name not in tallies for name in states], y.size // len(states))
-    y = _implicit(lambda y: field(y, values), y, first, rested.jacobian, moving)
-    now = Instant(model, t, layout_of(model).unpack(y, states), values)
+    residual = pack(Instant(model, t, rested.state, values).derivative, states)
+    y = _implicit(residual, y, first, rested.jacobian, ~layout.mask(states, tallies))
+    now = Instant(model, t, layout.unpack(y, states), values)
 
     outputs = {name: name.removeprefix("endemic(").removesuffix(")") for name in names}
     infected = jnp.sum(pack(now.state, infected_states(model)))
@@ -131,11 +161,11 @@ def _endemic(model: Model, names: tuple[str, ...], t: Any, values: Values) -> tu
     )
     status = jnp.select(troubles, list(range(1, 5)), 0)
     levels = {name: jnp.sum(now.output(output)) for name, output in outputs.items()}
-    return {k: jnp.where(status == 0, v, jnp.nan) for k, v in levels.items()}, Ending(status)
+    return {k: jnp.where(status == 0, v, jnp.nan) for k, v in levels.items()}, status
 
 
 def _implicit(
-    field: Any, y: jax.Array, first: jax.Array, jacobian: jax.Array, moving: np.ndarray
+    residual: jax.Array, y: jax.Array, first: jax.Array, jacobian: jax.Array, moving: np.ndarray
 ) -> jax.Array:
     """`y`, with the derivative that the implicit function theorem gives it.
 
@@ -152,6 +182,6 @@ def _implicit(
     largest = jnp.max(jnp.abs(totals * size), axis=1, keepdims=True)
     totals /= jnp.where(largest > 0, largest, 1)
     system = jnp.concatenate([block / rows[:, None], totals]) * size
-    sides = jnp.concatenate([-field(y)[moving] / rows, totals @ (first - y)[moving]])
+    sides = jnp.concatenate([-residual[moving] / rows, totals @ (first - y)[moving]])
     move = size * (jnp.linalg.pinv(system) @ sides)
     return jnp.where(moving, y, first).at[moving].add(move - lax.stop_gradient(move))

@@ -1,17 +1,22 @@
 """The result of `js.sensitivity`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxseir.core.display import columns, number
 from jaxseir.core.errors import unknown_name
-from jaxseir.core.records import plain, revive
-from jaxseir.core.results import Summarised
+from jaxseir.core.figures import figure_of
+from jaxseir.core.records import Record, plain, revive
+from jaxseir.core.results import Result
 from jaxseir.model.layout import entry_labels
-from jaxseir.studies.local_sensitivity.study import Answers, Study
+from jaxseir.model.spec import layout_of
+from jaxseir.runtime.batches import resolved
+from jaxseir.runtime.mapping import Arrays
+from jaxseir.studies.local_sensitivity.checks import checked, failures
+from jaxseir.studies.local_sensitivity.study import Study
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -19,7 +24,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Sensitivity(Summarised):
+class Sensitivity(Result):
     """Derivatives by name. Each has the axes `(*batch, time, *groups, *the value's own)`.
 
     A measure, R0 and an endemic level have no time axis, and are summed over groups.
@@ -42,16 +47,16 @@ class Sensitivity(Summarised):
     values: dict[str, np.ndarray]
     outputs: dict[str, np.ndarray]
     derivatives: dict[str, dict[str, np.ndarray]]
-    status: Any
+    status: np.ndarray | str
     mode: str
     groups: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     over_time: tuple[str, ...] = ()
     initial: tuple[str, ...] = ()
     _study: Study | None = None
-    _later: dict[str, Answers] = field(default_factory=dict)
+    _later: dict[str, "Sensitivity"] = field(default_factory=dict)
 
     @property
-    def ok(self) -> Any:
+    def ok(self) -> np.ndarray:
         """Whether each member has every result that was asked for."""
         return (np.asarray(self.status, object) == "ok")[()]
 
@@ -68,23 +73,24 @@ class Sensitivity(Summarised):
 
     def elasticity(self, of: str, by: str) -> np.ndarray:
         """The percentage by which `of` changes for 1% of `by`. It is NaN where `of` is 0."""
-        slope, result, value = self.derivative(of, by), self[of], self.values[by]
+        derivative, result, value = self.derivative(of, by), self[of], self.values[by]
         batch, own = np.shape(self.status), np.shape(value)[np.ndim(self.status) :]
         value = np.reshape(value, batch + (1,) * (np.ndim(result) - len(batch)) + own)
         result = np.reshape(result, np.shape(result) + (1,) * len(own))
-        return (slope * value / np.where(result == 0, np.nan, result))[()] + 0.0
+        return (derivative * value / _nonzero(result))[()] + 0.0
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Record:
         """Plain data for JSON, in which a failed number is None."""
         ratios = {of: {by: self.elasticity(of, by) for by in self.values} for of in self.outputs}
-        return plain(self) | plain({"elasticities": ratios, "ok": self.ok})
+        return super().to_dict() | plain({"elasticities": ratios, "ok": self.ok})
 
     @classmethod
-    def from_dict(cls, data: Mapping[str, Any]) -> "Sensitivity":
+    def from_dict(cls, data: Record) -> "Sensitivity":
         """The result that `to_dict` gave. It holds only what was asked for then."""
-        return revive(cls, data, status=np.array(data["status"], object)[()])
+        numbers = {name: entry for name, entry in data.items() if name != "status"}
+        return revive(cls, numbers, status=np.array(data["status"], object)[()])
 
-    def to_frame(self) -> "pd.DataFrame":
+    def _table(self) -> "pd.DataFrame":
         """A tidy table: a row for each member, result, time and value."""
         import pandas as pd
 
@@ -109,9 +115,7 @@ class Sensitivity(Summarised):
 
     def plot(self, *of: str) -> "Figure":
         """A tornado of elasticities for each measure, and curves for each output over time."""
-        from jaxseir.plot.sensitivity import plot_sensitivity
-
-        return plot_sensitivity(self, of or tuple(self.outputs))
+        return figure_of(self, of or tuple(self.outputs))
 
     def summary(self) -> str:
         count, good = np.size(self.status), np.ravel(self.ok)
@@ -126,16 +130,15 @@ class Sensitivity(Summarised):
             lines += ["Medians over members"] if np.ndim(self.status) else []
             whole = any(np.ndim(value) > np.ndim(self.status) for value in self.values.values())
             lines += ["Groups are summed, and arrays scaled as a whole"] if whole else []
-            lines += ["", self._table(good)]
-        causes = zip(*np.unique(np.ravel(self.status)[~good], return_counts=True), strict=True)
-        return "\n".join([*lines, *(f"{times:,} failed: {cause}" for cause, times in causes)])
+            lines += ["", self._elasticities(good)]
+        return "\n".join([*lines, *failures(np.ravel(self.status))])
 
-    def _table(self, good: np.ndarray) -> str:
+    def _elasticities(self, good: np.ndarray) -> str:
         def middle(numbers: np.ndarray) -> float:
             return float(np.median(numbers[good]))
 
         overall = [self._overall(of) for of in self.outputs]
-        rows: list[list[Any]] = [["(the result)", None, *(middle(a[:, -1]) for a, _ in overall)]]
+        rows: list[list[object]] = [["(the result)", None, *(middle(a[:, -1]) for a, _ in overall)]]
         for by, value in self.values.items():
             ratios = [middle(changes[by][:, -1] / _nonzero(a[:, -1])) for a, changes in overall]
             level = middle(np.ravel(value)) if np.ndim(value) == np.ndim(self.status) else None
@@ -158,17 +161,40 @@ class Sensitivity(Summarised):
         }
         return result.sum(-1), changes
 
-    def _holding(self, of: str) -> tuple["Sensitivity | Answers", str]:
-        """Where a result is kept, and its name there. One not yet asked for is worked out now."""
+    def _holding(self, of: str) -> tuple["Sensitivity", str]:
+        """Where a result is held, and its name there. One not yet asked for is worked out now."""
         if of not in self.outputs and self._study is not None:
             of = self._study.spelled(str(of))
             if of not in self.outputs:
                 if of not in self._later:
-                    self._later[of] = self._study.answer([of])
+                    self._later[of] = answer(self._study, [of])
                 return self._later[of], of
         if of not in self.outputs:
             raise unknown_name("result of this study", of, self.outputs)
         return self, of
+
+
+def answer(study: Study, names: Sequence[str]) -> Sensitivity:
+    """A failure raises, or in a batch warns."""
+    model, batch, asked = study.model, study.batch, study.sort(names)
+    found, order = checked(study, asked), dict.fromkeys(map(study.spelled, names))
+
+    def shaped(arrays: Arrays) -> Arrays:
+        return {name: batch.unflatten(array)[()] for name, array in arrays.items()}
+
+    return Sensitivity(
+        name=model.name,
+        times=study.times,
+        values=shaped(resolved(model, batch, study.by)),
+        outputs=shaped({name: found.results[name] for name in order}),
+        derivatives={name: shaped(found.derivatives[name]) for name in order},
+        status=batch.unflatten(found.status)[()],
+        mode=found.mode,
+        groups={axis: tuple(labels) for axis, labels in model.groups.items()},
+        over_time=asked.outputs,
+        initial=tuple(name for name in study.by if name in layout_of(model).states),
+        _study=study,
+    )
 
 
 def _nonzero(array: np.ndarray) -> np.ndarray:

@@ -1,31 +1,32 @@
 """`js.sensitivity`."""
 
-from typing import Any
+from numpy.typing import ArrayLike
 
+from jaxseir.core.errors import in_field
+from jaxseir.core.options import MODE, SOLVER, SolveOptions, SolverLike
 from jaxseir.core.progress import Progress
 from jaxseir.formats import ModelLike, load_model
 from jaxseir.model.parts import Values
-from jaxseir.model.spec import layout_of
-from jaxseir.runtime.batches import resolved
 from jaxseir.studies.arguments import Texts, as_texts
-from jaxseir.studies.local_sensitivity.result import Sensitivity
-from jaxseir.studies.local_sensitivity.study import as_study, precise_solving
+from jaxseir.studies.local_sensitivity.options import DEFAULT_RTOL
+from jaxseir.studies.local_sensitivity.result import Sensitivity, answer
+from jaxseir.studies.local_sensitivity.study import as_study
 
 
 def sensitivity(
     model: ModelLike,
     values: Values | None = None,
     *,
-    times: Any = None,
+    times: ArrayLike | None = None,
     outputs: Texts = None,
     measures: Texts = None,
     by: Texts = None,
-    mode: str = "auto",
+    mode: str = MODE.default,
     at: float | None = None,
     start: float | None = None,
     rtol: float | None = None,
     atol: float | None = None,
-    solver: Any = "auto",
+    solver: SolverLike = SOLVER.default,
     max_steps: int | None = None,
     progress: Progress = False,
 ) -> Sensitivity:
@@ -48,21 +49,10 @@ def sensitivity(
         start, rtol, atol, solver, max_steps, progress: As in `simulate`, but `rtol` is 1e-9.
     """
     model = load_model(model)
-    solving = precise_solving(times, start, rtol, atol, solver, max_steps)
-    study = as_study(model, values, by, solving, at=at, mode=mode, progress=progress)
-    asked = [*as_texts("outputs", outputs), *as_texts("measures", measures)]
-    answers = study.answer(asked or (["R0"] if times is None else list(model.compartments)))
-    point = resolved(study.model, study.batch, study.by)
-    return Sensitivity(
-        name=model.name,
-        times=study.times,
-        values={name: study.batch.unflatten(array)[()] for name, array in point.items()},
-        outputs=answers.outputs,
-        derivatives=answers.derivatives,
-        status=answers.status,
-        mode=answers.mode,
-        groups={axis: tuple(labels) for axis, labels in model.groups.items()},
-        over_time=answers.over_time,
-        initial=tuple(name for name in study.by if name in layout_of(model).states),
-        _study=study,
-    )
+    rtol = DEFAULT_RTOL if rtol is None else rtol
+    options = SolveOptions.checked(rtol, atol, solver, max_steps, mode=mode)
+    study, names = as_study(model, values, by, options, times, start, at, progress), []
+    for field, texts in (("outputs", outputs), ("measures", measures)):
+        with in_field(field):
+            names += map(study.spelled, as_texts(field, texts))
+    return answer(study, names or (["R0"] if times is None else list(model.compartments)))
