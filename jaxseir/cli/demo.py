@@ -3,7 +3,7 @@
 import json
 import time
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
@@ -19,9 +19,10 @@ from jaxseir.cli.deliver import (
     write_figure,
     write_table,
 )
+from jaxseir.core.options import SEED
 
 if TYPE_CHECKING:
-    import numpy as np
+    from jaxseir.analysis.stability.report import Analysis
 
 MODEL = "seir-intervention"
 PEOPLE, LIFETIME = 100_000, 70 * 365
@@ -33,7 +34,7 @@ DAYS_SEEN, DAYS, MEMBERS = 49, 182, 100_000
 
 
 def demo(
-    seed: Annotated[int, Option(min=0, help="The seed of the synthetic outbreak.")] = 0,
+    seed: Annotated[int, Option(min=0, help="The seed of the synthetic outbreak.")] = SEED.default,
     as_json: o.Json = False,
     out: Annotated[
         Path | None, Option(help="Write the synthetic counts as .csv or .parquet, or all as .json.")
@@ -56,7 +57,8 @@ def demo(
     with noting_warnings():
         say(f"1. A synthetic outbreak of {MODEL} among {PEOPLE:,} people")
         truth = js.simulate(MODEL, KNOWN | TRUTH, times=days, start=0, outputs="onset")["onset"]
-        cases = _with_noise(truth[:DAYS_SEEN], seed)
+        chances = DISPERSION / (DISPERSION + truth[:DAYS_SEEN])
+        cases = np.random.default_rng(seed).negative_binomial(DISPERSION, chances)
         say(f"   {cases.sum():,} cases in its first {DAYS_SEEN} days\n")
 
         say("2. A fit of beta and alpha, with no starting values")
@@ -91,24 +93,17 @@ def demo(
         print(record())
 
 
-def _with_noise(expected: "np.ndarray", seed: int) -> "np.ndarray":
-    import numpy as np
-
-    rng = np.random.default_rng(seed)
-    return rng.negative_binomial(DISPERSION, DISPERSION / (DISPERSION + expected))
-
-
-def _beside_the_truth(fit: Any) -> str:
+def _beside_the_truth(fit: "js.Fit") -> str:
     from jaxseir.core.display import columns, number
 
-    rows = {name: (true, fit.estimates[name], *fit.intervals[name]) for name, true in TRUTH.items()}
-    rows["R0"] = js.r0(MODEL, KNOWN | TRUTH), fit.r0, *fit.r0_interval
+    rows = {name: [true, fit.estimates[name], *fit.intervals[name]] for name, true in TRUTH.items()}
+    rows["R0"] = [js.r0(MODEL, KNOWN | TRUTH), fit.r0, *(fit.r0_interval or ())]
     short = [(name, *(float(number(float(x), 3)) for x in row)) for name, row in rows.items()]
     table = columns(("", "truth", "estimate", "95% from", "to"), short)
     return "\n".join([table, *(f"warning: {each}" for each in fit.warnings)])
 
 
-def _stability(report: Any) -> str:
+def _stability(report: "Analysis") -> str:
     from jaxseir.core.display import columns
 
     rows = [

@@ -3,19 +3,24 @@
 import inspect
 import re
 from collections.abc import Callable
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
+from typer.models import OptionInfo
 
 from jaxseir.cli import options as o
 from jaxseir.cli.deliver import deliver
-from jaxseir.core.errors import InputError
+from jaxseir.core.errors import Code, InputError
+from jaxseir.core.options import DTYPE, SEED, SOLVING, TIMING, WORKERS
+from jaxseir.core.records import Record
+from jaxseir.studies.ensembles.options import CHUNK_SIZE, SAMPLING
+from jaxseir.studies.global_sensitivity.options import POINTS, TOLERANCE
 
 MAX_GRID_POINTS = 10**6
 _SOURCE, _LONG = "Where values come from", "Long runs"
 
 
-def flag(name: str, metavar: str, help: str, panel: str | None = None) -> Any:
+def flag(name: str, metavar: str, help: str, panel: str | None = None) -> OptionInfo:
     return Option(name, metavar=metavar, help=help, rich_help_panel=panel)
 
 
@@ -28,7 +33,6 @@ Grid = Annotated[
 ]
 Table = Annotated[str | None, flag("--table", "FILE", "A row of values a member.", _SOURCE)]
 Fit = Annotated[str | None, flag("--fit", "FILE", "A saved fit to draw from.", _SOURCE)]
-Sampling = Annotated[str | None, flag("--sampling", "KIND", "sobol or random.", _SOURCE)]
 Measures = Annotated[
     Many, flag("--measures", "A,B", "Of peak(I), peak_time(I), final(R), total(onset).")
 ]
@@ -38,14 +42,13 @@ Members = Annotated[str | None, flag("--members", "FILE", "Stream members to .pa
 Checkpoint = Annotated[
     str | None, flag("--checkpoint", "FILE", "Save progress here, and go on from it.", _LONG)
 ]
-Workers = Annotated[int | None, flag("--workers", "N", "By default, one a core.", _LONG)]
-ChunkSize = Annotated[int | None, flag("--chunk-size", "N", "Members solved at a time.", _LONG)]
 
 
 def _members_command(task: str, help: str) -> Callable[..., None]:
     """`ensemble` and `compare` differ by one flag."""
     how = 'As in "masks: beta=0.2, I=5", or "lockdown: lockdown.toml".'
 
+    @o.with_flags(*TIMING, SAMPLING, SEED, WORKERS, CHUNK_SIZE, *SOLVING, DTYPE)
     def command(
         model: Annotated[
             str | None, Argument(metavar="MODEL", help="A built-in or a file; or leave to --fit.")
@@ -57,40 +60,25 @@ def _members_command(task: str, help: str) -> Callable[..., None]:
         fit: Fit = None,
         settings: o.Set = None,
         n: Annotated[float | None, flag("-n", "N", "Members, as in 1e6.")] = None,
-        until: o.Until = None,
-        every: o.Every = None,
-        start: o.Start = None,
         outputs: o.Outputs = None,
         measures: Measures = None,
         thresholds: Thresholds = None,
         quantiles: Quantiles = None,
         infected: o.Infected = None,
-        sampling: Sampling = None,
-        seed: o.Seed = None,
         members: Members = None,
         checkpoint: Checkpoint = None,
-        workers: Workers = None,
-        chunk_size: ChunkSize = None,
         scheduler: o.Scheduler = None,
-        rtol: o.Rtol = None,
-        atol: o.Atol = None,
-        solver: o.Solver = None,
-        max_steps: o.MaxSteps = None,
-        dtype: o.Dtype = None,
         as_json: o.Json = False,
         out: o.Out = None,
         plot: o.Plot = None,
+        **options: object,
     ) -> None:
-        job: dict[str, Any] = {"task": task, "model": model}
-        job |= {"values": o.values(settings), "infected": o.names(infected), "n": n}
+        job = {"task": task, **o.model_fields(model, settings, infected), "n": n, **options}
         job |= {"vary": o.values(vary, "--vary"), "grid": _grid(grid), "table": table, "fit": fit}
-        job |= {"scenarios": _scenarios(scenario), "until": until, "every": every, "start": start}
         job |= {"outputs": [] if outputs == [""] else o.names(outputs)}
         job |= {"measures": o.names(measures), "thresholds": o.names(thresholds)}
-        job |= {"quantiles": o.names(quantiles), "sampling": sampling, "seed": seed}
-        job |= {"members": members, "checkpoint": checkpoint, "workers": workers}
-        job |= {"chunk_size": chunk_size, "rtol": rtol, "atol": atol, "solver": solver}
-        job |= {"max_steps": max_steps, "dtype": dtype}
+        job |= {"quantiles": o.names(quantiles), "scenarios": _scenarios(scenario)}
+        job |= {"members": members, "checkpoint": checkpoint}
         deliver(job, as_json, out, plot, scheduler=scheduler)
 
     command.__name__, command.__doc__ = task, help
@@ -100,6 +88,7 @@ def _members_command(task: str, help: str) -> Callable[..., None]:
     return command
 
 
+@o.with_flags(TOLERANCE, *TIMING, SEED, *SOLVING)
 def sobol(
     model: o.ModelName,
     vary: Vary = None,
@@ -110,37 +99,24 @@ def sobol(
         Many, flag("--methods", "A,B", "Of sobol, prcc and dgsm. By default, the first two.")
     ] = None,
     settings: o.Set = None,
-    n: Annotated[float | None, flag("-n", "N", "Points. By default, as needed.")] = None,
-    tolerance: Annotated[float | None, Option(help="The intervals' half-width: 0.01.")] = None,
-    until: o.Until = None,
-    every: o.Every = None,
-    start: o.Start = None,
+    n: Annotated[float | None, flag("-n", "N", POINTS.help)] = None,
     infected: o.Infected = None,
-    seed: o.Seed = None,
     scheduler: o.Scheduler = None,
-    rtol: o.Rtol = None,
-    atol: o.Atol = None,
-    solver: o.Solver = None,
-    max_steps: o.MaxSteps = None,
     as_json: o.Json = False,
     out: o.Out = None,
     plot: o.Plot = None,
+    **options: object,
 ) -> None:
     """Find which uncertain values drive a measure: Sobol indices and rank correlations."""
     if not measures:
-        raise InputError('say what to study, as in --measures "peak(I)"')
-    job = {
-        "task": "sobol",
-        **o.model_fields(model, settings, infected),
-        "vary": o.values(vary, "--vary"),
-    }
-    job |= {"measures": o.names(measures), "methods": o.names(methods), "n": n}
-    job |= {"tolerance": tolerance, "until": until, "every": every, "start": start, "seed": seed}
-    job |= {"rtol": rtol, "atol": atol, "solver": solver, "max_steps": max_steps}
+        raise InputError('say what to study, as in --measures "peak(I)"', code=Code.MISSING)
+    job = {"task": "sobol", **o.model_fields(model, settings, infected), "n": n, **options}
+    job |= {"measures": o.names(measures), "methods": o.names(methods)}
+    job |= {"vary": o.values(vary, "--vary")}
     deliver(job, as_json, out, plot, scheduler=scheduler)
 
 
-def _grid(pairs: Many) -> dict[str, Any] | None:
+def _grid(pairs: Many) -> Record | None:
     from jaxseir.jobs.base import as_numbers
 
     axes = o.values(pairs, "--grid")
@@ -157,7 +133,7 @@ def _grid(pairs: Many) -> dict[str, Any] | None:
     return axes or None
 
 
-def _scenarios(texts: Many) -> dict[str, Any] | None:
+def _scenarios(texts: Many) -> Record | None:
     scenarios = {}
     for text in texts or ():
         parts = re.fullmatch(r"\s*([^:=]+?)\s*:\s*(\S.*)", text)

@@ -129,6 +129,8 @@ def names(given: str | list[str] | None) -> list[str] | None:
     return [name.strip() for name in re.split(r",(?![^(]*\))", joined) if name.strip()]
 
 
-def model_fields(model: str, settings: list[str] | None, infected: str | None) -> dict[str, Any]:
+def model_fields(
+    model: str | None, settings: list[str] | None, infected: str | None
+) -> dict[str, Any]:
     """The fields that every job has."""
     return {"model": model, "values": values(settings), "infected": names(infected)}

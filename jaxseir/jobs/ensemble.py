@@ -1,17 +1,19 @@
 """The `ensemble`, `compare` and `sobol` tasks."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from pydantic import ConfigDict, Field, JsonValue, model_validator
 
-from jaxseir.core.errors import InputError
-from jaxseir.jobs.base import Context, Strict, TimedJob, as_numbers
+from jaxseir.core import options as o
+from jaxseir.core.errors import Code, InputError, in_field
+from jaxseir.core.records import Record
+from jaxseir.core.results import Result
+from jaxseir.jobs.base import Context, Strict, TimedJob, as_numbers, field_of
+from jaxseir.studies.ensembles.options import CHUNK_SIZE, MAX_SCENARIOS, MEMBERS, SAMPLING
+from jaxseir.studies.global_sensitivity.options import DEFAULT_METHODS, POINTS, TOLERANCE, Method
 
 if TYPE_CHECKING:
-    from jaxseir.studies.ensembles.comparison import Comparison
-    from jaxseir.studies.ensembles.result import Ensemble
-    from jaxseir.studies.global_sensitivity.result import Sobol
+    from jaxseir.inference.result import Fit
 
 Tables = dict[str, JsonValue]
 Texts = Annotated[list[Annotated[str, Field(max_length=500)]], Field(max_length=200)]
@@ -21,15 +23,16 @@ class DrawingJob(TimedJob):
     vary: Tables = Field(
         default_factory=dict, description='Distributions, such as "uniform(0.2, 0.5)", by name'
     )
-    seed: int = Field(0, ge=0)
+    seed: int = field_of(o.SEED)
 
-    def uncertain_values(self) -> dict[str, Any]:
+    def uncertain_values(self) -> Record:
         """`values` and `vary` together. The verbs read the text in them."""
         if both := self.values.keys() & self.vary.keys():
-            raise InputError(f"vary: {min(both)!r} is also set in values")
+            message = f"vary: {min(both)!r} is also set in values"
+            raise InputError(message, code=Code.CONFLICT, field="vary")
         return self.values | self.vary
 
-    def drawing(self, context: Context) -> dict[str, Any]:
+    def drawing(self, context: Context) -> Record:
         """The keywords that every verb with draws takes."""
         options = {"seed": self.seed, "progress": context.progress}
         return {"values": self.uncertain_values()} | self.solving() | options
@@ -41,7 +44,7 @@ class _MembersJob(DrawingJob):
     model: str | Tables | None = Field(  # pyright: ignore[reportIncompatibleVariableOverride]
         None, description="A built-in's name, a path, or a model file. By default, that of `fit`"
     )
-    n: int | None = Field(None, ge=1, le=4_000_000_000)
+    n: int | None = field_of(MEMBERS)
     # `grid()` gives a job's times.
     axes: Tables | None = Field(None, alias="grid", description="A list of values for each name")
     table: str | Tables | list[Tables] | None = Field(None, description="A path, columns or rows")
@@ -50,32 +53,32 @@ class _MembersJob(DrawingJob):
     measures: Texts | None = None
     thresholds: Texts | None = None
     quantiles: list[Annotated[float, Field(ge=0, le=1)]] | None = Field(None, max_length=200)
-    sampling: Literal["sobol", "random"] = "sobol"
-    dtype: Literal["float64", "float32"] = "float64"
+    sampling: str = field_of(SAMPLING)
+    dtype: str = field_of(o.DTYPE)
     members: str | None = Field(None, description="A Parquet file to stream members to")
     checkpoint: str | None = None
-    workers: int | None = Field(None, ge=1, le=256)
-    chunk_size: int | None = Field(None, ge=1, le=2**22)
+    workers: int | None = field_of(o.WORKERS)
+    chunk_size: int | None = field_of(CHUNK_SIZE)
 
-    def keywords(self, context: Context) -> dict[str, Any]:
-        own = {"n", "outputs", "measures", "thresholds", "quantiles", "sampling", "dtype"}
-        options = self.model_dump(include=own | {"table", "workers", "chunk_size"})
+    def keywords(self, context: Context) -> Record:
+        options = self.fields_beyond(DrawingJob)
         for field in ("table", "members", "checkpoint"):
             if isinstance(path := getattr(self, field), str):
                 options[field] = context.path(path, field)
-        if self.model is None and self.fit is None:
-            raise InputError("model: give a model, or a fit")
-        model = None if self.model is None else self.load_model(context)
-        fit = self._fit(context)
-        options |= {"grid": as_numbers(self.axes or {}), "fit": fit, "model": model or fit.model}
-        options["client"] = context.client
+        model, fit = None if self.model is None else self.load_model(context), self._fit(context)
+        if not (model := model or (fit and fit.model)):
+            raise InputError("model: give a model, or a fit", code=Code.MISSING, field="model")
+        with in_field("grid"):
+            options["grid"] = as_numbers(self.axes or {})
+        options |= {"model": model, "fit": fit, "client": context.client}
         if fit is None or self.start is not None:
             return options | self.drawing(context)
         from jaxseir.studies.ensembles.fits import fitted_start
 
         return options | self.model_copy(update={"start": fitted_start(fit)}).drawing(context)
 
-    def _fit(self, context: Context) -> Any:
+    @in_field("fit")
+    def _fit(self, context: Context) -> "Fit | None":
         if self.fit is None:
             return None
         from jaxseir.inference.fitting import load_fit, reopen
@@ -88,17 +91,13 @@ class _MembersJob(DrawingJob):
 class EnsembleJob(_MembersJob):
     """Bands and measures over many members. The fields are the arguments of `js.ensemble`."""
 
+    gives = "jaxseir.studies.ensembles.result:Ensemble"
     task: Literal["ensemble"] = "ensemble"
 
-    def run(self, context: Context) -> "Ensemble":
+    def run(self, context: Context) -> Result:
         from jaxseir.studies.ensembles.verbs import ensemble
 
         return ensemble(**self.keywords(context))
-
-    def restore(self, data: Mapping[str, Any], context: Context) -> "Ensemble":
-        from jaxseir.studies.ensembles.result import Ensemble
-
-        return Ensemble.from_dict(data)
 
 
 class Scenario(Strict):
@@ -112,7 +111,7 @@ class Scenario(Strict):
 
     @model_validator(mode="before")
     @classmethod
-    def _values_alone(cls, given: Any) -> Any:
+    def _values_alone(cls, given: object) -> object:
         """As in `js.compare`, a scenario may be just the values that differ."""
         bare = isinstance(given, dict) and not given.keys() & cls.model_fields.keys()
         return {"values": given} if bare else given
@@ -121,10 +120,11 @@ class Scenario(Strict):
 class CompareJob(_MembersJob):
     """Scenarios on the same members. The fields are the arguments of `js.compare`."""
 
+    gives = "jaxseir.studies.ensembles.comparison:Comparison"
     task: Literal["compare"] = "compare"
-    scenarios: dict[str, Scenario] = Field(min_length=1, max_length=100)
+    scenarios: dict[str, Scenario] = Field(min_length=1, max_length=MAX_SCENARIOS)
 
-    def run(self, context: Context) -> "Comparison":
+    def run(self, context: Context) -> Result:
         from jaxseir.formats import model_from_job
         from jaxseir.studies.ensembles.verbs import compare
 
@@ -133,38 +133,31 @@ class CompareJob(_MembersJob):
             added = scenario.model_dump(exclude={"values", "model"}, exclude_none=True)
             source = scenario.model or (self.model if added else keywords["model"])
             if source is None:
-                raise InputError(f"scenarios.{name}: to extend the model, name it in `model`")
+                message = f"scenarios.{name}: to extend the model, name it in `model`"
+                raise InputError(message, code=Code.MISSING, field="scenarios")
             source = {"extends": source, **added} if added else source
-            model = model_from_job(source, folder=context.folder, infected=self.infected)
+            with in_field("scenarios"):
+                model = model_from_job(source, folder=context.folder, infected=self.infected)
             scenarios[name] = model, scenario.values
-        return compare(scenarios=scenarios, **keywords)
-
-    def restore(self, data: Mapping[str, Any], context: Context) -> "Comparison":
-        from jaxseir.studies.ensembles.comparison import Comparison
-
-        return Comparison.from_dict(data)
+        keywords["scenarios"] = scenarios
+        return compare(**keywords)
 
 
 class SobolJob(DrawingJob):
     """Global sensitivity. The fields are the arguments of `js.sobol`."""
 
+    gives = "jaxseir.studies.global_sensitivity.result:Sobol"
     task: Literal["sobol"] = "sobol"
     measures: Texts = Field(description='Such as "peak(I)", or an output to study over time')
-    methods: list[Literal["sobol", "prcc", "dgsm"]] = Field(["sobol", "prcc"], min_length=1)
-    n: int | None = Field(None, ge=64, le=2**26)
-    tolerance: float = Field(0.01, gt=0, le=1)
+    methods: list[Method] = Field(list(DEFAULT_METHODS), min_length=1)
+    n: int | None = field_of(POINTS)
+    tolerance: float = field_of(TOLERANCE)
 
-    def run(self, context: Context) -> "Sobol":
+    def run(self, context: Context) -> Result:
         from jaxseir.studies.global_sensitivity.verb import sobol
 
-        options = self.model_dump(include={"measures", "methods", "n", "tolerance"})
-        options |= self.drawing(context)
+        options = self.fields_beyond(DrawingJob) | self.drawing(context)
         return sobol(self.load_model(context), client=context.client, **options)
-
-    def restore(self, data: Mapping[str, Any], context: Context) -> "Sobol":
-        from jaxseir.studies.global_sensitivity.result import Sobol
-
-        return Sobol.from_dict(data)
 
 
 JOBS = (EnsembleJob, CompareJob, SobolJob)

@@ -1,4 +1,4 @@
-"""Fan charts of an ensemble's outputs, and the spread of its measures."""
+"""Fan charts of an ensemble's outputs, and the distributions of its measures."""
 
 import math
 from collections.abc import Sequence
@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from jaxseir.plot.style import colour, fan, literal, panels
+from jaxseir.studies.ensembles.comparison import Comparison
 from jaxseir.studies.ensembles.result import Ensemble
 
 BANDS = (0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975)
@@ -16,7 +17,15 @@ OVERLAID_BANDS = (0.05, 0.5, 0.95)
 PANELS_DRAWN = 12
 
 
-def plot_ensembles(studies: Sequence[Ensemble], names: Sequence[str] = ()) -> Figure:
+def plot_ensemble(study: Ensemble, *names: str) -> Figure:
+    return _overlaid([study], names)
+
+
+def plot_comparison(comparison: Comparison, *names: str) -> Figure:
+    return _overlaid(list(comparison.scenarios.values()), names)
+
+
+def _overlaid(studies: Sequence[Ensemble], names: Sequence[str]) -> Figure:
     """A panel for each output or measure, in which each study has its colour."""
     base, alone = studies[0], len(studies) == 1
     flat = [name for name, mean in base.means.items() if np.ndim(mean) <= 1]

@@ -18,8 +18,9 @@ _LABELS = {
 }
 
 
-def plot_sobol(study: Sobol, measures: Sequence[str]) -> Figure:
+def plot_sobol(study: Sobol, *measures: str) -> Figure:
     """A row for each measure, and a column for each method."""
+    measures = measures or tuple(study)
     kinds = study[measures[0]]._kinds()
     methods = [("first", "total"), ("prcc",), ("bound",)]
     methods = [method for method in methods if method[0] in kinds]

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
@@ -14,6 +13,7 @@ from jaxseir.model.parts import State
 from jaxseir.runtime.backends.xla import accelerator_lanes
 from jaxseir.runtime.devices import devices
 from jaxseir.runtime.programs import precision, program_for
+from jaxseir.runtime.streaming import Worker, WorkerPool
 
 Shared = TypeVar("Shared")
 
@@ -68,7 +68,7 @@ def map_in_lanes(
     threads = max(options.workers or (cores() if on_cpu else 1), len(used))
     size = min(program.chunk, math.ceil(count / threads / program.lanes) * program.lanes) or 1
 
-    def work(number: int) -> None:
+    def work(number: int, _: Worker) -> None:
         part = slice(number * size, min(number * size + size, count))
         own = [array if len(array) == 1 else array[part] for array in members.values()]
         with precision(dtype):
@@ -76,22 +76,11 @@ def map_in_lanes(
         if on_progress:
             on_progress(part.stop - part.start)
 
-    _each(work, math.ceil(count / size) if results else 0, threads)
+    chunks = math.ceil(count / size) if results else 0
+    WorkerPool(used, min(threads, chunks)).map(work, range(chunks))
     return jax.tree.unflatten(results_tree, results), program.backend
 
 
 def _as_array(leaf: object, dtype: str) -> np.ndarray:
     array = np.asarray(leaf)
     return array.astype(dtype, copy=False) if array.dtype.kind == "f" else array
-
-
-def _each(work: Callable[[int], None], count: int, threads: int) -> None:
-    if min(threads, count) <= 1:
-        for number in range(count):
-            work(number)
-        return
-    pool = ThreadPoolExecutor(threads)
-    try:
-        list(pool.map(work, range(count)))
-    finally:
-        pool.shutdown(cancel_futures=True)

@@ -4,9 +4,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from jaxseir.core.errors import InputError, unknown_name
+from jaxseir.core.errors import Code, InputError
 
-SAMPLINGS = ("sobol", "random")
 MAX_DIMENSIONS = 2000
 _BITS = 32
 
@@ -17,12 +16,9 @@ class UnitPoints:
     def __init__(
         self, dimensions: int, count: int, seed: int, sampling: str = "sobol", replicates: int = 1
     ) -> None:
-        if sampling not in SAMPLINGS:
-            raise unknown_name("sampling", sampling, SAMPLINGS)
         if dimensions > MAX_DIMENSIONS:
-            raise InputError(
-                f"too many values are drawn: the limit is {MAX_DIMENSIONS:,} dimensions"
-            )
+            message = f"too many values are drawn: the limit is {MAX_DIMENSIONS:,} dimensions"
+            raise InputError(message, code=Code.TOO_LARGE, field="values")
         self.width, self.seed, self.directions = dimensions * replicates, seed, None
         if sampling == "sobol" and dimensions:
             plain = np.tile(_directions(dimensions, (count - 1).bit_length()), replicates)

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import TypeAlias
 
-from jaxseir.core.errors import InputError
+from jaxseir.core.errors import Code, InputError
 
 Texts: TypeAlias = str | Iterable[str] | None
 """One name, or several."""
@@ -15,5 +15,6 @@ def as_texts(name: str, given: Texts, *, at_least_one: bool = False) -> tuple[st
     texts = () if given is None else tuple(given) if several else (given,)
     if not all(isinstance(text, str) for text in texts) or (at_least_one and not texts):
         least = " at least one" if at_least_one else " them"
-        raise InputError(f"{name} must be a string, or a list of{least}, not {given!r:.60}")
+        message = f"{name} must be a string, or a list of{least}, not {given!r:.60}"
+        raise InputError(message, code=Code.WRONG_TYPE, field=name)
     return tuple(dict.fromkeys(map(str, texts)))

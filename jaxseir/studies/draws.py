@@ -1,19 +1,20 @@
 """Values drawn from distributions. A member's draw depends on the seed and its index alone."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from jaxseir.core.errors import InputError
+from jaxseir.core.errors import Code, InputError, in_field
 from jaxseir.formats import constant
 from jaxseir.formats.distributions import as_distribution, is_distribution
 from jaxseir.model.layout import part_label
 from jaxseir.model.model import Model
+from jaxseir.model.parts import Quantity, Values
 from jaxseir.model.spec import layout_of
 from jaxseir.model.values import as_numbers, check_value_names
 from jaxseir.runtime.batches import Batch, as_batch, with_declared_shape
+from jaxseir.runtime.mapping import Arrays
 from jaxseir.stats.distributions import Distribution
 from jaxseir.stats.draws import UnitPoints
 
@@ -28,23 +29,25 @@ class Drawn:
     distribution: Distribution
 
 
-def split_values(model: Model, values: Mapping[str, Any]) -> tuple[dict[str, Any], list[Drawn]]:
+@in_field("values")
+def split_values(model: Model, values: Values) -> tuple[dict[str, Quantity], list[Drawn]]:
     """The plain values, and the drawn ones in the model's order. A drawn entry is 0 in the first.
 
     One distribution is one draw for all groups. A list or a mapping of them is a draw for each.
     """
     check_value_names(model, values)
-    plain, drawn = {}, []
-    for name in (name for name in layout_of(model).defaults if name in values):
-        specs: list[Any] = []
+    layout, plain, drawn = layout_of(model), {}, []
+    for name in (name for name in layout.defaults if name in values):
+        specs: list[object] = []
         plain[name], slots = _without_distributions(name, values[name], specs)
         if not specs:
             continue
-        slots, declared = as_numbers(name, slots, model.groups), layout_of(model).shapes[name]
+        slots, declared = as_numbers(name, slots, model.groups), layout.shapes[name]
         if with_declared_shape(model, name, slots.shape) != declared:
             raise InputError(
                 f"{name!r} has the shape {declared} in the model, so it cannot take these "
-                f"{slots.size} entries. Give one distribution, or declare a value for each group"
+                f"{slots.size} entries. Give one distribution, or declare a value for each group",
+                code=Code.WRONG_SHAPE,
             )
         for slot, spec in enumerate(specs, 1):
             where = np.broadcast_to(slots == slot, declared)
@@ -54,7 +57,7 @@ def split_values(model: Model, values: Mapping[str, Any]) -> tuple[dict[str, Any
     return plain, sorted(drawn, key=lambda each: (order.index(each.name), each.where.argmax()))
 
 
-def drawn_batch(model: Model, values: Mapping[str, Any], n: int, seed: int) -> Batch:
+def drawn_batch(model: Model, values: Values, n: int, seed: int) -> Batch:
     """The `n` members that `js.ensemble` draws from these values with this seed."""
     plain, drawn = split_values(model, values)
     u = UnitPoints(len(drawn), n, seed).between(0, n)
@@ -62,31 +65,29 @@ def drawn_batch(model: Model, values: Mapping[str, Any], n: int, seed: int) -> B
     return Batch((n,), with_draws(fixed_members(model, plain, drawn), drawn, numbers))
 
 
-def fixed_members(
-    model: Model, plain: Mapping[str, Any], drawn: Sequence[Drawn]
-) -> dict[str, np.ndarray]:
+def fixed_members(model: Model, plain: Values, drawn: Sequence[Drawn]) -> Arrays:
     """What `split_values` gave, as the one member into which draws are put."""
     fixed = as_batch(model, plain, drawn=[each.name for each in drawn])
     if fixed.size > 1:
         raise InputError(
             "values must be single numbers or distributions here, not a batch. Write a range as "
-            "'uniform(0.2, 0.5)'"
+            "'uniform(0.2, 0.5)'",
+            code=Code.WRONG_SHAPE,
+            field="values",
         )
     return fixed.members
 
 
-def with_draws(
-    members: Mapping[str, np.ndarray], drawn: Sequence[Drawn], numbers: Sequence[np.ndarray]
-) -> dict[str, np.ndarray]:
+def with_draws(members: Arrays, drawn: Sequence[Drawn], numbers: Iterable[np.ndarray]) -> Arrays:
     """A batch's `members`, with an array of `numbers` in place for each of `drawn`."""
     members = dict(members)
     for each, x in zip(drawn, numbers, strict=True):
-        spread = x.reshape(-1, *[1] * each.where.ndim)
-        members[each.name] = np.where(each.where, spread, members[each.name])
+        column = x.reshape(-1, *[1] * each.where.ndim)
+        members[each.name] = np.where(each.where, column, members[each.name])
     return members
 
 
-def _without_distributions(name: str, value: Any, specs: list[Any]) -> tuple[Any, Any]:
+def _without_distributions(name: str, value: object, specs: list[object]) -> tuple[object, object]:
     """`value` with 0 for each distribution, and its like with their places in `specs` from 1."""
     if is_distribution(value):
         specs.append(value)

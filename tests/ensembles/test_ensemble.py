@@ -1,5 +1,6 @@
 import json
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -112,7 +113,7 @@ def test_a_comma_that_may_mark_thousands_is_not_read_as_a_decimal(job, tmp_path)
         js.ensemble(**job | {"n": None, "values": {}, "table": tmp_path / "rows.tsv"})
 
 
-def test_each_point_of_a_grid_gets_a_full_spread_of_draws(job):
+def test_each_point_of_a_grid_gets_the_whole_range_of_draws(job):
     values = {"beta": stats.uniform(0.2, 0.3)}
     study = js.ensemble(**job | {"values": values, "grid": {"gamma": [0.1, 0.2]}, "n": 512})
     np.testing.assert_allclose(study.members.groupby("gamma")["beta"].mean(), 0.35, atol=1e-3)
@@ -148,6 +149,38 @@ def test_each_point_of_a_grid_gets_a_full_spread_of_draws(job):
 def test_bad_input_is_refused_by_name(job, change, message):
     with pytest.raises(js.InputError, match=message):
         js.ensemble(**job | change)
+
+
+@pytest.mark.parametrize(
+    ("field", "value", "code"),
+    [
+        ("values", {"bta": "uniform(0, 1)"}, "unknown-name"),
+        ("grid", {"beta": [0.1]}, "conflict"),
+        ("table", {"I": [1, 2], "S": [1]}, "wrong-shape"),
+        ("fit", "fit.json", "wrong-type"),
+        ("n", 0, "out-of-range"),
+        ("outputs", "J", "unknown-name"),
+        ("measures", "peak(J)", "unknown-name"),
+        ("thresholds", "J > 3", "unknown-name"),
+        ("thresholds", "peak(I) = 3", "syntax"),
+        ("quantiles", [95], "out-of-range"),
+        ("members", "members.csv", "file"),
+        ("checkpoint", "no/such/folder.npz", "file"),
+    ],
+)
+def test_an_error_carries_its_field_and_code(job, field, value, code):
+    with pytest.raises(js.InputError) as caught:
+        js.ensemble(**job | {field: value})
+    assert (caught.value.field, caught.value.code) == (field, code)
+
+
+def test_a_second_call_traces_nothing(job, monkeypatch):
+    job = job | {"measures": ["total(I)"], "thresholds": None}
+    first = js.compare(**job, scenarios={"fixed": {"beta": 0.3, "gamma": 0.1}})
+    monkeypatch.setattr(jax, "make_jaxpr", None)
+    again = js.compare(**job, scenarios={"fixed": {"beta": 0.3, "gamma": 0.1}})
+    assert again.to_dict() == first.to_dict()
+    np.testing.assert_allclose(again["fixed"]["total(I)"], again["fixed"].mean("total(I)"))
 
 
 def test_a_stored_ensemble_opens_again(study):

@@ -109,6 +109,16 @@ def test_a_crash_loses_one_round_at_most(job, study, tmp_path, monkeypatch):
     np.testing.assert_array_equal(pd.read_parquet(files["members"])["member"], range(3000))
 
 
+def test_a_fresh_seed_is_recorded_and_a_checkpoint_keeps_its_own(job, tmp_path):
+    fresh = job | {"seed": None, "checkpoint": tmp_path / "run.npz", "chunk_size": 256}
+    with pytest.raises(Enough):
+        js.ensemble(**fresh, workers=1, progress=stop_after(256))
+    heard = []
+    resumed = js.ensemble(**fresh, progress=lambda done, _: heard.append(done))
+    assert heard[0] == 256 and resumed.seed != js.ensemble(**job, seed=None).seed
+    assert resumed.to_dict() == js.ensemble(**job, seed=resumed.seed).to_dict()
+
+
 def test_a_checkpoint_refuses_another_job(job, tmp_path):
     job = job | {"checkpoint": tmp_path / "run.npz", "chunk_size": 256}
     with pytest.raises(Enough):
@@ -145,6 +155,14 @@ def test_a_checkpoint_refuses_another_job(job, tmp_path):
         js.ensemble(**job)
 
 
+def test_a_checkpoint_knows_the_numbers_in_events(job, tmp_path):
+    job = job | {"checkpoint": tmp_path / "run.npz", "measures": None, "thresholds": None, "n": 64}
+    sir = js.load_model("sir")
+    js.ensemble(**job | {"model": sir.with_change("beta", at=10, factor=0.5)})
+    with pytest.raises(js.InputError, match="differs in the model"):
+        js.ensemble(**job | {"model": sir.with_change("beta", at=10, factor=0.6)})
+
+
 @pytest.fixture
 def light_job(job):
     """Every device and worker compiles for itself, and peaks are slow to compile."""
@@ -162,10 +180,11 @@ json.dump([sorted(used), study.to_dict()], sys.stdout)
 """
 
 
-def test_several_devices_give_the_same_answer(light_job):
+def test_several_devices_give_the_same_answer_and_their_checkpoint_opens_here(light_job, tmp_path):
+    saving = light_job | {"checkpoint": str(tmp_path / "run.npz")}
     finished = subprocess.run(
         [sys.executable, "-c", SEVERAL_DEVICES],
-        input=json.dumps(light_job, default=list),
+        input=json.dumps(saving, default=list),
         env=os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"},
         capture_output=True,
         text=True,
@@ -173,6 +192,7 @@ def test_several_devices_give_the_same_answer(light_job):
     )
     assert finished.returncode == 0, finished.stderr
     assert json.loads(finished.stdout) == [[0, 1, 2], js.ensemble(**light_job).to_dict()]
+    assert js.ensemble(**saving).to_dict() == json.loads(finished.stdout)[1]
 
 
 @pytest.fixture(scope="module")
@@ -196,11 +216,11 @@ def test_a_worker_killed_mid_run_changes_nothing(light_job, client, sketched, tm
             busy.append(any(client.processing().values()) or done < total / 2)
             os.kill(victims.pop(), signal.SIGKILL)
 
-    spread = js.ensemble(
+    shared = js.ensemble(
         **job, client=client, chunk_size=700, progress=kill, members=tmp_path / "m.parquet"
     )
     assert busy == [True]
-    assert spread.to_dict() == js.ensemble(**job).to_dict()
+    assert shared.to_dict() == js.ensemble(**job).to_dict()
     np.testing.assert_array_equal(pd.read_parquet(tmp_path / "m.parquet")["member"], range(20_000))
 
 

@@ -165,6 +165,12 @@ def test_the_answer_does_not_depend_on_the_threads():
     assert js.sobol(**job, workers=1).to_dict() == js.sobol(**job, workers=3).to_dict()
 
 
+def test_a_fresh_seed_is_recorded():
+    first, second = (js.sobol(ishigami, CUBE, n=64, seed=None) for _ in range(2))
+    assert first.seed != second.seed
+    assert js.sobol(ishigami, CUBE, n=64, seed=first.seed).to_dict() == first.to_dict()
+
+
 def test_a_stored_study_opens_again(epidemic):
     again = Sobol.from_dict(json.loads(json.dumps(epidemic.to_dict(), allow_nan=False)))
     assert again.summary() == epidemic.summary()

@@ -1,12 +1,14 @@
 """The result of `js.compare`."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Self
 
 from jaxseir.core.display import columns, number
 from jaxseir.core.errors import unknown_name
-from jaxseir.core.results import Summarised
+from jaxseir.core.figures import figure_of
+from jaxseir.core.records import Record
+from jaxseir.core.results import Result
 from jaxseir.studies.ensembles.result import Ensemble
 
 if TYPE_CHECKING:
@@ -15,7 +17,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison(Summarised):
+class Comparison(Result):
     """Scenarios on the same members. `comparison["baseline"]` is one scenario's ensemble.
 
     Attributes:
@@ -45,7 +47,7 @@ class Comparison(Summarised):
         """The members that failed in any scenario. They are left out of all."""
         return self._baseline.failed
 
-    def to_frame(self) -> "pd.DataFrame":
+    def _table(self) -> "pd.DataFrame":
         """The tables of the scenarios and of the differences, one under another."""
         import pandas as pd
 
@@ -55,22 +57,20 @@ class Comparison(Summarised):
             table.insert(0, "scenario_" if "scenario" in table else "scenario", study.name)
         return pd.concat(tables, ignore_index=True)
 
-    def to_dict(self) -> dict[str, Any]:
-        """Plain data for JSON."""
+    def to_dict(self) -> Record:
+        """Plain data for JSON, with the members that each ensemble stores."""
         parts = {"scenarios": self.scenarios, "differences": self.differences}
         return {part: {k: v.to_dict() for k, v in each.items()} for part, each in parts.items()}
 
     @classmethod
-    def from_dict(cls, data: Mapping[str, Any]) -> "Comparison":
+    def from_dict(cls, data: Record) -> Self:
         """The comparison that `to_dict` gave."""
         parts = data["scenarios"], data["differences"]
         return cls(*({k: Ensemble.from_dict(v) for k, v in part.items()} for part in parts))
 
     def plot(self, *names: str) -> "Figure":
         """The scenarios' fan charts and measures, one over another."""
-        from jaxseir.plot.ensemble import plot_ensembles
-
-        return plot_ensembles(list(self.scenarios.values()), names)
+        return figure_of(self, *names)
 
     def summary(self) -> str:
         base = self._baseline

@@ -3,11 +3,10 @@
 import operator
 import re
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from jaxseir.core.errors import InputError
+from jaxseir.core.errors import Code, InputError
 from jaxseir.formats import constant
 
 _COMPARISONS = {">": operator.gt, ">=": operator.ge, "<": operator.lt, "<=": operator.le}
@@ -20,10 +19,11 @@ class Condition:
     level: float
 
     @classmethod
-    def read(cls, text: Any) -> "Condition":
+    def read(cls, text: object) -> "Condition":
         parts = re.fullmatch(r"([^<>]+)([<>]=?)([^<>]+)", text) if isinstance(text, str) else None
         if parts is None:
-            raise InputError(f"a threshold is text such as 'peak(I) > 300', not {text!r:.60}")
+            message = f"a threshold is text such as 'peak(I) > 300', not {text!r:.60}"
+            raise InputError(message, code=Code.SYNTAX)
         name = re.sub(r"\s*([()])\s*", r"\1", " ".join(parts[1].split()))
         return cls(name, parts[2], float(constant(parts[3].strip(), "the threshold")))
 

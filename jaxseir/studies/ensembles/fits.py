@@ -1,44 +1,49 @@
 """A fit, a posterior or a bootstrap as a source of members."""
 
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
-from jaxseir.core.errors import InputError, warn
+from jaxseir.core.errors import Code, InputError, warn
 from jaxseir.model.spec import layout_of
+from jaxseir.runtime.mapping import Arrays
+
+if TYPE_CHECKING:
+    from jaxseir.inference.result import Fit
+    from jaxseir.inference.sampling.samples import Samples
+
+FitLike: TypeAlias = "Fit | Samples"
 
 
-def is_fit(thing: Any) -> bool:
-    # By package, so that an ensemble without a fit imports no inference.
-    return type(thing).__module__.startswith("jaxseir.inference.")
-
-
-def fitted_start(fit: Any) -> float:
+def fitted_start(fit: "Fit") -> float:
     """When the fitted run starts, in the model's time. With dates, that is 0."""
-    return 0.0 if np.asarray(fit.start).dtype.kind == "M" else float(fit.start)
+    start = np.asarray(fit.start)
+    return 0.0 if start.dtype.kind == "M" else float(start)
 
 
 class FitSource:
     """What was fitted, and draws of what was estimated."""
 
-    def __init__(self, fitted: Any) -> None:
+    def __init__(self, fitted: object) -> None:
+        # Here, so that an ensemble without a fit imports no inference.
         from jaxseir.inference.result import Fit
         from jaxseir.inference.sampling.samples import Samples
 
         if not isinstance(fitted, Fit | Samples):
-            kind = type(fitted).__name__
-            raise InputError(f"fit must be a fit, a posterior or a bootstrap, not a {kind}")
+            message = (
+                f"fit must be a fit, a posterior or a bootstrap, not a {type(fitted).__name__}"
+            )
+            raise InputError(message, code=Code.WRONG_TYPE, field="fit")
         fit = fitted if isinstance(fitted, Fit) else fitted._source
         self._fit, self._samples = fit, None if isinstance(fitted, Fit) else fitted.samples
-        self.model, self.values, self._estimated = fit.model, fit.values, list(fit.estimates)
-        self.start = fitted_start(fit)
+        self.model, self.values, self.start = fit.model, fit.values, fitted_start(fit)
         if "start" in fit.estimates and "start" not in layout_of(self.model).defaults:
             warn("all members start at the estimated start, so its uncertainty is not in the bands")
 
-    def draws(self, n: int, seed: int) -> dict[str, np.ndarray]:
+    def draws(self, n: int, seed: int) -> Arrays:
         samples = self._samples
         if samples is None:
             return self._fit.draws(n, seed)
         shapes, u = layout_of(self.model).shapes, np.random.default_rng(seed).random(n)
-        pools = {k: samples[k].reshape(-1, *shapes[k]) for k in self._estimated if k in shapes}
+        pools = {k: samples[k].reshape(-1, *shapes[k]) for k in self._fit.estimates if k in shapes}
         return {name: pool[(u * len(pool)).astype(int)] for name, pool in pools.items()}

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxseir.core.errors import SolveError, warn
 from jaxseir.model.spec import layout_of
-from jaxseir.studies.ensembles.members import member_table
+from jaxseir.runtime.mapping import Arrays
 from jaxseir.studies.ensembles.result import Ensemble, interpolated
 from jaxseir.studies.ensembles.work import Key, Summary, Work
 
@@ -27,6 +27,29 @@ def gather(work: Work, total: Summary, levels: Sequence[float]) -> list[Ensemble
     return [gathered.ensemble(*view) for view in work.views]
 
 
+def member_table(
+    work: Work, first: int, block: np.ndarray, scenario: int, difference: bool = False
+) -> Arrays:
+    """One scenario's columns, from the last rows of a block whose members begin at `first`."""
+    top = work.height - len(block)
+    table = {
+        name: block[row - top]
+        for row, (at, name) in enumerate(work.varied, work.summed)
+        if at == scenario
+    }
+    for key, rows in work.rows.items():
+        mine = (key.scenario, key.difference) == (scenario, difference)
+        if mine and rows.start >= top:
+            numbers = block[rows.start - top : rows.stop - top].T
+            curve = key.name in work.shapes
+            table[f"{key.name}(t)" if curve else key.name] = numbers if curve else numbers[:, 0]
+    failures, which = np.unique(block[-1], return_inverse=True)
+    status = np.array([work.explain(failure) for failure in failures], object)[which]
+    # These come first, and are known by their places, as a model may have taken their names.
+    ours = {"member": first + np.arange(block.shape[1]), "ok": block[-1] == 0, "status": status}
+    return {name + "_" * (name in table): column for name, column in ours.items()} | table
+
+
 class _Gathered:
     def __init__(
         self, work: Work, total: Summary, failures: dict[str, int], levels: np.ndarray
@@ -37,13 +60,13 @@ class _Gathered:
 
     def ensemble(self, at: int, difference: bool) -> Ensemble:
         work, scenario, count = self.work, self.work.scenarios[at], self.moments.counted
-        model = scenario.plan.model
+        model, kept = scenario.model, self.kept
         means, sds, quantiles, chances = {}, {}, {}, {}
         ranked = partial(self.ranked, at, difference)
         for key, rows in work.rows.items():
             if (key.scenario, key.difference) != (at, difference):
                 continue
-            mean, threshold = self.moments.total[rows] / count, work.thresholds.get(key)
+            mean, threshold = self.moments.total[rows] / count, work.conditions.get(key)
             if threshold:
                 chances[key.name] = mean.reshape(work.shape(threshold.name))[()]
                 continue
@@ -56,7 +79,7 @@ class _Gathered:
         varied = {each.label: str(each.distribution) for each in scenario.inputs.drawn}
         return Ensemble(
             name=name,
-            times=work.solving.times,
+            times=work.times,
             n=work.n,
             failed=work.n - count,
             failures=self.failures,
@@ -72,9 +95,7 @@ class _Gathered:
             quantiles=quantiles,
             chances=chances,
             _ranked=ranked,
-            _members=None
-            if self.kept is None
-            else partial(member_table, work, 0, self.kept, at, difference),
+            _members=None if kept is None else partial(member_table, work, 0, kept, at, difference),
         )
 
     def ranked(self, at: int, difference: bool, name: str, ranks: np.ndarray) -> np.ndarray:
@@ -83,6 +104,5 @@ class _Gathered:
             # Failed members are NaN, which sorts last.
             ordered = np.sort(self.kept[rows.start - work.first_kept : rows.stop - work.first_kept])
             return np.take_along_axis(ordered, ranks, axis=1)
-        assert self.sketch is not None
         cells = slice(rows.start - work.sketched.start, rows.stop - work.sketched.start)
         return self.sketch.ranked(cells, ranks, self.moments.counted)

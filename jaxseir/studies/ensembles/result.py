@@ -3,14 +3,16 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxseir.core.display import columns, number
-from jaxseir.core.errors import InputError, unknown_name
-from jaxseir.core.records import plain, revive
-from jaxseir.core.results import Summarised
+from jaxseir.core.errors import Code, InputError, unknown_name
+from jaxseir.core.figures import figure_of
+from jaxseir.core.records import Record, plain, revive
+from jaxseir.core.results import Result
 from jaxseir.model.values import as_numbers
 from jaxseir.studies.ensembles.conditions import Condition
 
@@ -27,7 +29,7 @@ Ranked = Callable[[str, np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Ensemble(Summarised):
+class Ensemble(Result):
     """Summaries over members, of outputs at each time and of measures. Failures are left out.
 
     An output has the shape `(time, *groups)`, and `"sum(I)"` is `"I"` summed over its groups.
@@ -78,7 +80,7 @@ class Ensemble(Summarised):
         """The standard deviation among members."""
         return self.sds[self._known(name)]
 
-    def quantile(self, name: str, q: Any) -> np.ndarray:
+    def quantile(self, name: str, q: ArrayLike) -> np.ndarray:
         """As `numpy.quantile` over members would give, to within 1%. `q` may be a list."""
         name, levels = self._known(name), as_levels(q)
         shape, matches = np.shape(self.means[name]), levels.reshape(-1, 1) == self.levels
@@ -114,7 +116,7 @@ class Ensemble(Summarised):
 
     def __getitem__(self, name: str) -> np.ndarray:
         """Each member's measure, varied value or, if they were kept, trajectory of an output."""
-        table = self._table()
+        table = self._member_columns()
         if np.ndim(self.means.get(name, 0)):
             if f"{name}(t)" not in table:
                 raise InputError(
@@ -131,16 +133,18 @@ class Ensemble(Summarised):
         """A row for each member: whether it was solved, its varied values and its measures."""
         import pandas as pd
 
-        return pd.DataFrame({k: column for k, column in self._table().items() if column.ndim == 1})
+        return pd.DataFrame(
+            {k: column for k, column in self._member_columns().items() if column.ndim == 1}
+        )
 
-    def to_frame(self) -> "pd.DataFrame":
-        """A tidy table, with a row for each measure, threshold, and output at a time in a group."""
+    def _table(self) -> "pd.DataFrame":
+        """A row for each measure, threshold, and output at a time in a group."""
         import pandas as pd
 
         tables = []
         for name, mean in (self.means | self.chances).items():
             shape = np.shape(mean)
-            axes: list[tuple[str, Any]] = [("time", self.times), *self.groups.items()]
+            axes: list[tuple[str, ArrayLike]] = [("time", self.times), *self.groups.items()]
             if shape[1:] != tuple(map(len, self.groups.values()))[: len(shape[1:])]:
                 axes[1:] = [(f"axis_{at}", range(size)) for at, size in enumerate(shape[1:])]
             places = np.indices(shape).reshape(len(shape), np.size(mean))
@@ -153,7 +157,7 @@ class Ensemble(Summarised):
             tables.append(pd.DataFrame(table))
         return pd.concat(tables, ignore_index=True)
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Record:
         """Plain data for JSON. It holds the table of members too, if there are 10,000 or fewer."""
         data = plain(self)
         if self._members and self.n <= STORED_MEMBERS:
@@ -161,7 +165,7 @@ class Ensemble(Summarised):
         return data
 
     @classmethod
-    def from_dict(cls, data: Mapping[str, Any]) -> "Ensemble":
+    def from_dict(cls, data: Record) -> Self:
         """The ensemble that `to_dict` gave, which knows the quantiles at its `levels` alone."""
         table = {
             name: np.array(column, object) if at == 2 else revive(np.ndarray, column)
@@ -170,10 +174,8 @@ class Ensemble(Summarised):
         return revive(cls, data, _members=table.copy if table else None)
 
     def plot(self, *names: str) -> "Figure":
-        """A fan chart of each output and the spread of each measure, or of those named."""
-        from jaxseir.plot.ensemble import plot_ensembles
-
-        return plot_ensembles([self], names)
+        """A fan chart of each output and the distribution of each measure, or of those named."""
+        return figure_of(self, *names)
 
     def summary(self) -> str:
         lines = [f"Ensemble of {self.name}: {self._size()}"]
@@ -221,7 +223,7 @@ class Ensemble(Summarised):
             raise unknown_name("output or measure of this ensemble", name, self.means)
         return name
 
-    def _table(self) -> dict[str, np.ndarray]:
+    def _member_columns(self) -> dict[str, np.ndarray]:
         if self._members is None:
             raise InputError(
                 f"the {self.n:,} members were not kept one by one. Stream them to a file with "
@@ -230,10 +232,11 @@ class Ensemble(Summarised):
         return self._members()
 
 
-def as_levels(q: Any) -> np.ndarray:
+def as_levels(q: object) -> np.ndarray:
     levels = as_numbers("q", q, {})
     if not np.all((levels >= 0) & (levels <= 1)):
-        raise InputError(f"a quantile's level must be from 0 to 1, as in 0.95, not {q!r:.40}")
+        message = f"a quantile's level must be from 0 to 1, as in 0.95, not {q!r:.40}"
+        raise InputError(message, code=Code.OUT_OF_RANGE, field="q")
     return levels
 
 

@@ -5,54 +5,53 @@ import math
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING
 
 from jaxseir.core.machine import check_memory
 from jaxseir.core.progress import Progress, tracking
 from jaxseir.runtime.clusters import cluster_map, cluster_threads
 from jaxseir.runtime.streaming import Worker, WorkerPool, check_cluster_options
 from jaxseir.studies.ensembles.checkpoints import Checkpoint
-from jaxseir.studies.ensembles.members import MemberFile
-from jaxseir.studies.ensembles.sources import Source
-from jaxseir.studies.ensembles.work import Chunk, Summary, Work
+from jaxseir.studies.ensembles.sources import Chunk, Source
+from jaxseir.studies.ensembles.work import Summary, Work
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+    from jaxseir.studies.ensembles.members import MemberFile
 
 CHECKPOINT_SECONDS = 10.0
 TASK_NUMBERS = 2**24
 _BYTES_A_CELL = 2048
 
 
-@dataclass(frozen=True)
-class Placement:
-    """Where the work is done, which changes no number."""
-
-    client: Any
-    device: Any
-    workers: int | None
-    chunk_size: int | None
-
-
 def run(
     work: Work,
     source: Source,
-    placement: Placement,
-    members: MemberFile | None,
+    client: "Client | None",
+    chunk_size: int | None,
+    members: "MemberFile | None",
     checkpoint: Checkpoint | None,
     progress: Progress,
 ) -> Summary:
     """The summary of all members. With a checkpoint it goes in rounds, and saves after each."""
-    size, dispatch = _dispatcher(work, source, placement)
-    total = (checkpoint and checkpoint.load(work)) or Summary(sketch=work.new_sketch())
+    pool = WorkerPool.on(work.options.device if client is None else "cpu", work.options.workers)
+    size = (
+        _chunk_size(work, pool, chunk_size)
+        if client is None
+        else _task_size(work, client, chunk_size)
+    )
+    total = (checkpoint and checkpoint.load()) or Summary(sketch=work.new_sketch())
     if members:
         members.resume(total.size)
     stop: list[BaseException] = []
 
     def chunks(deadline: float) -> Iterator[Chunk]:
         for first in range(total.size, work.n, size):
-            last = min(first + size, work.n)
-            yield Chunk(first, last, source.rows(first, last, work.n))
+            yield source.chunk(first, size)
             if stop or time.monotonic() > deadline:
                 return
 
@@ -74,10 +73,18 @@ def run(
     with tracking(progress, "ensemble", work.n) as advance, interrupts:
         if total.size:
             advance(total.size)
+        if client is None and work.n - total.size > size:
+            # Compile once, or every thread would trace the same program.
+            for scenario, batch, _ in work.batches(source.chunk(0, 2)):
+                work.solve(scenario, batch, Worker(pool.devices[0]))
         pause = CHECKPOINT_SECONDS if checkpoint else math.inf
         while total.size < work.n and not stop:
-            with members.part(total.size) if members else nullcontext():
-                dispatch(chunks(time.monotonic() + pause), total, take)
+            with members.writing(total.size) if members else nullcontext():
+                this_round = chunks(time.monotonic() + pause)
+                if client is None:
+                    pool.map(partial(work.reduce, total.sketch), this_round, take)
+                else:
+                    cluster_map(client, _task, this_round, work, take)
             if checkpoint:
                 began = time.monotonic()
                 checkpoint.save(total)
@@ -93,65 +100,38 @@ def run(
     return total
 
 
-_Dispatch = Callable[[Iterator[Chunk], Summary, Callable[[int, Summary], None]], None]
-
-
-def _dispatcher(work: Work, source: Source, placement: Placement) -> tuple[int, _Dispatch]:
-    """The members in a chunk, and the function that has chunks reduced into a total."""
-    client, asked = placement.client, placement.chunk_size
-    if client is not None:
-        check_cluster_options(placement.device, placement.workers)
-        fair = math.ceil(work.n / (4 * max(cluster_threads(client), 1)))
-        # A summary is worth sending once it is much smaller than its members.
-        ample = TASK_NUMBERS // work.height
-        ample = ample if work.first_sent <= work.sketched.start else max(ample, 2**14)
-        size, shared = _in_leaves(work, asked or min(fair, ample, 2**18)), (work, placement.device)
-        return size, lambda chunks, _, take: cluster_map(client, _task, chunks, shared, take)
-
-    pool = WorkerPool(placement.device, placement.workers)
+def _chunk_size(work: Work, pool: WorkerPool, asked: int | None) -> int:
     usual = min(pool.chunk_size(8 * work.height), math.ceil(work.n / pool.threads))
     size = _in_leaves(work, min(asked or usual, work.n))
     sketched = work.sketched.stop - work.sketched.start
     needed = 24.0 * work.height * size * pool.threads + _BYTES_A_CELL * sketched
     check_memory(needed, f"chunks of {size:,} members with {work.height:,} numbers each")
-
-    def dispatch(
-        chunks: Iterator[Chunk], total: Summary, take: Callable[[int, Summary], None]
-    ) -> None:
-        if work.n > size:
-            # Compile once, or every thread would trace the same program.
-            first = Chunk(0, 2, source.rows(0, 2, work.n))
-            for scenario, (batch, _) in zip(work.scenarios, work.batches(first), strict=True):
-                work.solve(scenario, batch, Worker(pool.devices[0]))
-        _reduce_all(work, pool, chunks, total, take)
-
-    return size, dispatch
+    return size
 
 
-def _task(chunk: Chunk, shared: tuple[Work, Any]) -> Summary:
-    work, device = shared
-    pool, total = WorkerPool.of_task(device), Summary(sketch=work.new_sketch())
+def _task_size(work: Work, client: "Client", asked: int | None) -> int:
+    check_cluster_options(work.options)
+    fair = math.ceil(work.n / (4 * max(cluster_threads(client), 1)))
+    # A summary is worth sending once it is much smaller than its members.
+    ample = TASK_NUMBERS // work.height
+    ample = ample if work.first_sent <= work.sketched.start else max(ample, 2**14)
+    return _in_leaves(work, asked or min(fair, ample, 2**18))
+
+
+def _task(task: Chunk, work: Work) -> Summary:
+    pool, total = (
+        WorkerPool.on(work.options.device, in_task=True),
+        Summary(sketch=work.new_sketch()),
+    )
     size = _in_leaves(work, pool.chunk_size(8 * work.height))
 
     def chunks() -> Iterator[Chunk]:
-        for at in range(0, chunk.last - chunk.first, size):
-            rows = {name: column[at : at + size] for name, column in chunk.rows.items()}
-            yield Chunk(chunk.first + at, min(chunk.first + at + size, chunk.last), rows)
+        for at in range(0, task.last - task.first, size):
+            rows = {name: column[at : at + size] for name, column in task.rows.items()}
+            yield Chunk(task.first + at, min(task.first + at + size, task.last), rows)
 
-    _reduce_all(work, pool, chunks(), total, lambda _, part: total.absorb(part))
+    pool.map(partial(work.reduce, total.sketch), chunks(), lambda _, part: total.absorb(part))
     return total
-
-
-def _reduce_all(
-    work: Work,
-    pool: WorkerPool,
-    chunks: Iterator[Chunk],
-    total: Summary,
-    take: Callable[[int, Summary], None],
-) -> None:
-    sketch = total.sketch
-    assert sketch is not None
-    pool.map(lambda chunk, worker: work.reduce(chunk, worker, sketch), chunks, take)
 
 
 def _in_leaves(work: Work, size: int) -> int:
@@ -166,7 +146,7 @@ def _deferred_interrupt(stop: list[BaseException]) -> Iterator[None]:
         yield
         return
 
-    def note(*_: Any) -> None:
+    def note(*_: object) -> None:
         if stop:
             raise KeyboardInterrupt
         stop.append(KeyboardInterrupt())

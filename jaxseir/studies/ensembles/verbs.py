@@ -1,66 +1,71 @@
 """`js.ensemble` and `js.compare`."""
 
 import os
-from collections.abc import Iterable, Mapping
-from types import SimpleNamespace
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
-from jaxseir.analysis.arguments import as_seed
-from jaxseir.core.errors import InputError, unknown_name
-from jaxseir.core.options import as_count
+from numpy.typing import ArrayLike, DTypeLike
+
+from jaxseir.core import options as o
+from jaxseir.core.errors import Code, InputError, in_field, unknown_name
+from jaxseir.core.files import check_writable
 from jaxseir.core.progress import Progress
-from jaxseir.formats import load_model
+from jaxseir.core.results import Summarised
+from jaxseir.formats import ModelLike, load_model
 from jaxseir.model.model import Model
+from jaxseir.model.parts import Values
 from jaxseir.model.transforms import lifted
 from jaxseir.runtime.batches import as_mapping, check_float32
-from jaxseir.simulation.saving import as_outputs
+from jaxseir.simulation.saving import as_outputs, as_times
 from jaxseir.studies.arguments import Texts, as_texts
-from jaxseir.studies.ensembles.checkpoints import Checkpoint
+from jaxseir.studies.ensembles.checkpoints import Checkpoint, saved_seed
 from jaxseir.studies.ensembles.comparison import Comparison
 from jaxseir.studies.ensembles.conditions import Condition
-from jaxseir.studies.ensembles.fits import FitSource, is_fit
+from jaxseir.studies.ensembles.fits import FitLike, FitSource
 from jaxseir.studies.ensembles.gathering import gather
-from jaxseir.studies.ensembles.members import MemberFile
+from jaxseir.studies.ensembles.options import CHUNK_SIZE, MAX_SCENARIOS, SAMPLING
 from jaxseir.studies.ensembles.result import LEVELS, Ensemble, as_levels
-from jaxseir.studies.ensembles.running import Placement, run
-from jaxseir.studies.ensembles.sources import Source
-from jaxseir.studies.ensembles.work import Chunk, Scenario, Work, curve_shapes
-from jaxseir.studies.measures import Measure, as_measures, is_measure, measuring_plan
-from jaxseir.studies.solving import Solving
+from jaxseir.studies.ensembles.running import run
+from jaxseir.studies.ensembles.sources import Source, Table
+from jaxseir.studies.ensembles.work import Scenario, Work, curve_shapes
+from jaxseir.studies.measures import Measure, as_measures, is_measure, measuring
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 BASELINE = "baseline"
-MAX_SCENARIOS = 100
 
-File = str | os.PathLike[str] | None
+File: TypeAlias = str | os.PathLike[str] | None
+ScenarioLike: TypeAlias = Values | ModelLike | tuple[ModelLike, Values] | None
 
 
 def ensemble(
-    model: Any,
-    values: Any = None,
+    model: "ModelLike | FitLike",
+    values: "Values | FitLike | None" = None,
     *,
-    times: Any,
+    times: ArrayLike,
     n: float | None = None,
-    grid: Mapping[str, Any] | None = None,
-    table: Any = None,
-    fit: Any = None,
+    grid: Values | None = None,
+    table: "Table | None" = None,
+    fit: "FitLike | None" = None,
     outputs: Texts = None,
     measures: Texts = None,
     thresholds: Texts = None,
     quantiles: Iterable[float] | None = None,
-    sampling: str = "sobol",
-    seed: int | None = 0,
+    sampling: str = SAMPLING.default,
+    seed: int | None = o.SEED.default,
     members: File = None,
     checkpoint: File = None,
     start: float | None = None,
     rtol: float | None = None,
     atol: float | None = None,
-    solver: Any = "auto",
+    solver: o.SolverLike = o.SOLVER.default,
     max_steps: int | None = None,
-    dtype: Any = "float64",
-    device: Any = None,
+    dtype: DTypeLike = o.DTYPE.default,
+    device: o.DeviceLike = None,
     workers: int | None = None,
     chunk_size: int | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
     progress: Progress = False,
 ) -> Ensemble:
     """Solve any number of members in bounded memory, and summarise them.
@@ -80,18 +85,23 @@ def ensemble(
         thresholds: Chances to count exactly, such as `"peak(I) > 300"`.
         quantiles: Levels to store and tabulate beside the usual ones.
         sampling: `"sobol"` for scrambled Sobol points, or `"random"`.
-        seed: The seed of the draws.
+        seed: The seed of the draws. None is a fresh one, or that of the checkpoint.
         members: A Parquet file to stream every member to.
         checkpoint: A file to save progress in, and to go on from if it exists.
         workers: Threads, by default one for each core.
         chunk_size: Members to solve at a time, by default set from the device's memory.
         client: A Dask client, to spread the work over its workers.
     """
-    return _run(SimpleNamespace(**locals()), {})[0]
+    return _run(_Arguments(**locals()), {})[0]
 
 
 def compare(
-    model: Any, values: Any = None, *, scenarios: Mapping[str, Any], times: Any, **options: Any
+    model: "ModelLike | FitLike",
+    values: "Values | FitLike | None" = None,
+    *,
+    scenarios: Mapping[str, ScenarioLike],
+    times: ArrayLike,
+    **options: object,
 ) -> Comparison:
     """Run scenarios beside a baseline on the same draws, and summarise the paired differences.
 
@@ -104,90 +114,159 @@ def compare(
     if not isinstance(scenarios, Mapping) or not 0 < len(scenarios) <= MAX_SCENARIOS:
         raise InputError(
             f"scenarios must map 1 to {MAX_SCENARIOS} names to values or models, as in "
-            "{'masks': {'beta': 0.2}}"
+            "{'masks': {'beta': 0.2}}",
+            field="scenarios",
         )
     defaults = ensemble.__kwdefaults__ or {}
     if unknown := options.keys() - defaults:
-        raise unknown_name("option", min(unknown), defaults)
+        raise unknown_name("option", min(unknown), defaults, min(unknown))
     named = {str(name): scenario for name, scenario in scenarios.items()}
     names = list(dict.fromkeys([BASELINE, *named]))
     if len(names) == 1:
-        raise InputError("scenarios needs one beside the baseline")
-    asked = SimpleNamespace(model=model, values=values, times=times, **defaults | options)
-    studies = _run(asked, named)
+        raise InputError(
+            "scenarios needs one beside the baseline", code=Code.MISSING, field="scenarios"
+        )
+    studies = _run(_Arguments(model, values, times, **defaults | options), named)  # pyright: ignore[reportArgumentType]
     differences = zip(names[1:], studies[len(names) :], strict=True)
     return Comparison(dict(zip(names, studies, strict=False)), dict(differences))
 
 
-def _run(asked: SimpleNamespace, scenarios: Mapping[str, Any]) -> list[Ensemble]:
-    """`asked` holds the arguments of `ensemble`."""
-    work, source = _prepare(asked, scenarios)
-    levels = sorted({*LEVELS, *as_levels([] if asked.quantiles is None else asked.quantiles).flat})
-    size = None if asked.chunk_size is None else as_count("chunk_size", asked.chunk_size, 1, 1e10)
-    checkpoint = None if asked.checkpoint is None else Checkpoint(asked.checkpoint, work, source)
-    members = None if asked.members is None else MemberFile(asked.members, work, checkpoint)
-    _check_float32(work, source)
-    placement = Placement(asked.client, asked.device, asked.workers, size)
-    return gather(work, run(work, source, placement, members, checkpoint, asked.progress), levels)
+class _Arguments(NamedTuple):
+    """Those of `ensemble`, which `compare` takes too."""
+
+    model: "ModelLike | FitLike"
+    values: "Values | FitLike | None"
+    times: ArrayLike
+    n: float | None
+    grid: Values | None
+    table: "Table | None"
+    fit: "FitLike | None"
+    outputs: Texts
+    measures: Texts
+    thresholds: Texts
+    quantiles: Iterable[float] | None
+    sampling: str
+    seed: int | None
+    members: File
+    checkpoint: File
+    start: float | None
+    rtol: float | None
+    atol: float | None
+    solver: o.SolverLike
+    max_steps: int | None
+    dtype: DTypeLike
+    device: o.DeviceLike
+    workers: int | None
+    chunk_size: int | None
+    client: "Client | None"
+    progress: Progress
 
 
-def _prepare(asked: SimpleNamespace, scenarios: Mapping[str, Any]) -> tuple[Work, Source]:
-    fits = [each for each in (asked.model, asked.values) if is_fit(each)]
-    fits += [] if asked.fit is None else [asked.fit]
-    if len(fits) > 1:
-        raise InputError("give one fit: in place of the model, or of the values, or as `fit`")
-    fit = FitSource(fits[0]) if fits else None
-    model = fit.model if fit and is_fit(asked.model) else load_model(asked.model)
+def _run(asked: _Arguments, scenarios: Mapping[str, ScenarioLike]) -> list[Ensemble]:
+    accuracy = asked.rtol, asked.atol, asked.solver, asked.max_steps
+    options = o.SolveOptions.checked(
+        *accuracy, dtype=asked.dtype, device=asked.device, workers=asked.workers
+    )
+    with in_field("checkpoint"):
+        path = None if asked.checkpoint is None else check_writable(asked.checkpoint)
+    seed = o.as_seed(saved_seed(path) if path and asked.seed is None else asked.seed)
+    work, source = _prepare(asked, scenarios, options, seed)
+    with in_field("quantiles"):
+        levels = {*LEVELS, *as_levels([] if asked.quantiles is None else asked.quantiles).flat}
+    size = CHUNK_SIZE.check(asked.chunk_size)
+    checkpoint, members = path and Checkpoint(path, work, source), None
+    if asked.members is not None:
+        from jaxseir.studies.ensembles.members import MemberFile  # Arrow is slow to import.
+
+        members = MemberFile(asked.members, work, checkpoint)
+    if options.dtype == "float32":
+        # The first members and the last, where a grid has its extremes.
+        for first in sorted({0, max(work.n - 2048, 0)}):
+            for scenario, batch, _ in work.batches(source.chunk(first, 2048)):
+                check_float32(scenario.model, batch, options.dtype)
+    total = run(work, source, asked.client, size, members, checkpoint, asked.progress)
+    return gather(work, total, sorted(levels))
+
+
+def _prepare(
+    asked: _Arguments, scenarios: Mapping[str, ScenarioLike], options: o.SolveOptions, seed: int
+) -> tuple[Work, Source]:
+    model, values, fit = _without_fit(asked)
     cases = {BASELINE if scenarios else model.name: (model, {})}
     cases |= {name: _as_case(model, scenario) for name, scenario in scenarios.items()}
-    values, seed = None if is_fit(asked.values) else asked.values, as_seed(asked.seed)
-    given = [*as_mapping(values), *as_mapping(asked.grid)]
-    cases = {k: (lifted(each, [*given, *own]), own) for k, (each, own) in cases.items()}
+    with in_field("grid"):
+        grid = as_mapping(asked.grid)
+    cases = {k: (lifted(each, [*values, *grid, *own]), own) for k, (each, own) in cases.items()}
     models = [each for each, _ in cases.values()]
-    source = Source(models, values, asked.grid, asked.table, fit, seed)
-    options = asked.rtol, asked.atol, asked.solver, asked.max_steps, asked.dtype
-    start = fit.start if fit and asked.start is None else asked.start
-    solving = Solving.checked(asked.times, start, *options)
+    source = Source(models, values, grid, asked.table, fit, seed)
+    times, start = as_times(asked.times, fit.start if fit and asked.start is None else asked.start)
     outputs, measures, thresholds = _wanted(models[0], asked)
-    shapes = curve_shapes(models[0], outputs, 1)
+    # No measure needs more than the last interval.
+    saved, shapes = times if outputs else times[-2:], curve_shapes(models[0], outputs, 1)
     prepared = []
     for name, (model, changed) in cases.items():
         try:
             as_measures(model, map(str, measures))
             if outputs and curve_shapes(model, as_outputs(model, outputs), 1) != shapes:
-                raise InputError("its outputs have other groups than the baseline's")
-            plan = measuring_plan(model, measures, outputs, solving.solver)
-            prepared.append(Scenario(name, plan, source.inputs(model, changed)))
+                message = "its outputs have other groups than the baseline's"
+                raise InputError(message, code=Code.WRONG_SHAPE)
+            measured = measuring(model, measures, saved, start, outputs)
+            prepared.append(Scenario(name, *measured, source.inputs(model, changed)))
         except InputError as error:
             if not scenarios:
                 raise
-            raise InputError(f"in the scenario {name!r}: {error}") from None
+            message = f"in the scenario {name!r}: {error}"
+            field = "scenarios" if name in scenarios else error.field
+            raise InputError(message, code=error.code, field=field) from None
     n = source.count(asked.n, any(each.inputs.drawn for each in prepared))
-    how = n, seed, asked.sampling, asked.members is not None
-    return Work(prepared, outputs, measures, thresholds, solving, *how), source
+    how = n, seed, SAMPLING.given(asked.sampling), asked.members is not None
+    return Work(prepared, outputs, measures, thresholds, times, options, *how), source
+
+
+def _without_fit(asked: _Arguments) -> tuple[Model, Values, FitSource | None]:
+    """A result in place of the model or of the values is meant as a fit."""
+    model, values = asked.model, asked.values
+    fits = [each for each in (model, values) if isinstance(each, Summarised)]
+    fits += [] if asked.fit is None else [asked.fit]
+    if len(fits) > 1:
+        message = "give one fit: in place of the model, or of the values, or as `fit`"
+        raise InputError(message, code=Code.CONFLICT, field="fit")
+    fit = FitSource(fits[0]) if fits else None
+    model = fit.model if fit and isinstance(model, Summarised) else load_model(model)  # pyright: ignore[reportArgumentType]
+    return model, {} if isinstance(values, Summarised) else as_mapping(values), fit
 
 
 def _wanted(
-    model: Model, asked: SimpleNamespace
+    model: Model, asked: _Arguments
 ) -> tuple[tuple[str, ...], tuple[Measure, ...], list[Condition]]:
     """The outputs, measures and thresholds. A threshold brings in what it is a threshold of."""
-    thresholds = [Condition.read(text) for text in as_texts("thresholds", asked.thresholds)]
-    outputs = list(model.compartments) if asked.outputs is None else asked.outputs
-    names = list(as_texts("outputs", outputs))
-    for threshold in thresholds:
-        summed = threshold.name.startswith("sum(") and bool(model.groups)
-        names.append(threshold.name[4:-1] if summed else threshold.name)
-    named = as_texts("measures", asked.measures)
-    measures = as_measures(model, [*named, *filter(is_measure, names)])
-    curves = [name for name in names if not is_measure(name)]
-    outputs = as_outputs(model, curves) if curves or not measures else ()
+    names = as_texts(
+        "outputs", list(model.compartments) if asked.outputs is None else asked.outputs
+    )
+    with in_field("measures"):
+        measures = as_measures(model, as_texts("measures", asked.measures))
+    outputs: tuple[str, ...] = ()
+
+    def take(names: Sequence[str]) -> None:
+        nonlocal measures, outputs
+        measures += as_measures(model, filter(is_measure, names))
+        outputs += tuple(as_outputs(model, name)[0] for name in names if not is_measure(name))
+
+    with in_field("outputs"):
+        take(names)
+    with in_field("thresholds"):
+        thresholds = [Condition.read(text) for text in as_texts("thresholds", asked.thresholds)]
+        watched = [threshold.name for threshold in thresholds]
+        take([k[4:-1] if k.startswith("sum(") and model.groups else k for k in watched])
+    outputs = as_outputs(model, outputs) if outputs or not measures else ()
     known = [*curve_shapes(model, outputs, 1), *map(str, measures)]
-    if unknown := {threshold.name for threshold in thresholds}.difference(known):
-        raise unknown_name("output or measure", min(unknown), known)
-    return outputs, measures, thresholds
+    if unknown := set(watched).difference(known):
+        raise unknown_name("output or measure", min(unknown), known, "thresholds")
+    return outputs, tuple(dict.fromkeys(measures)), thresholds
 
 
-def _as_case(baseline: Model, scenario: Any) -> tuple[Model, dict[str, Any]]:
+@in_field("scenarios")
+def _as_case(baseline: Model, scenario: ScenarioLike) -> tuple[Model, Values]:
     if isinstance(scenario, tuple | list):
         if len(scenario) != 2:
             raise InputError("a scenario is values, a model, or a pair of a model and values")
@@ -195,12 +274,3 @@ def _as_case(baseline: Model, scenario: Any) -> tuple[Model, dict[str, Any]]:
     if scenario is None or isinstance(scenario, Mapping):
         return baseline, as_mapping(scenario)
     return load_model(scenario), {}
-
-
-def _check_float32(work: Work, source: Source) -> None:
-    """Looks at the first members and the last, where a grid has its extremes."""
-    size = min(work.n, 2048)
-    for first in sorted({0, work.n - size}) if work.solving.dtype.itemsize == 4 else ():
-        chunk = Chunk(first, first + size, source.rows(first, first + size, work.n))
-        for scenario, (batch, _) in zip(work.scenarios, work.batches(chunk), strict=True):
-            check_float32(scenario.plan.model, batch, work.solving.dtype)

@@ -4,23 +4,26 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxseir.integrate.member import Plan, Solution
+from jaxseir.core.options import SolveOptions
+from jaxseir.model.dynamics import output_shape
+from jaxseir.model.layout import Shape
 from jaxseir.model.model import Model
 from jaxseir.model.spec import layout_of
 from jaxseir.runtime.batches import Batch
+from jaxseir.runtime.mapping import Arrays
 from jaxseir.runtime.streaming import Worker
 from jaxseir.simulation.outcomes import explain
-from jaxseir.simulation.tasks import Solved
+from jaxseir.simulation.saving import Save
+from jaxseir.simulation.solve import Solved, solve
+from jaxseir.stats.draws import UnitPoints
 from jaxseir.stats.summaries import Moments, MomentTree, Sketch
-from jaxseir.studies.draws import UnitPoints
 from jaxseir.studies.ensembles.conditions import Condition
-from jaxseir.studies.ensembles.sources import Inputs, Rows
-from jaxseir.studies.measures import Measure, output_shape
-from jaxseir.studies.solving import Solving
+from jaxseir.studies.ensembles.sources import Chunk, Inputs
+from jaxseir.studies.measures import Measure
 
 KEPT_MEMBERS = 2**20
 KEPT_CURVE_BYTES = 2**26
@@ -29,10 +32,10 @@ _FAILURES = (2**10, 2**8, 2**24)
 _NOT_FINITE = 255
 
 
-@dataclass(frozen=True, eq=False)
-class Scenario:
+class Scenario(NamedTuple):
     name: str
-    plan: Plan
+    model: Model
+    save: Save
     inputs: Inputs
 
 
@@ -44,12 +47,6 @@ class Key(NamedTuple):
     difference: bool = False
 
 
-class Chunk(NamedTuple):
-    first: int
-    last: int
-    rows: Rows
-
-
 @dataclass
 class Summary:
     """The summary of a run of members. `columns` holds the rows of its blocks that are wanted."""
@@ -58,20 +55,21 @@ class Summary:
     tree: MomentTree = field(default_factory=MomentTree)
     failures: Counter[int] = field(default_factory=Counter)
     stiff: int = 0
-    sketch: Sketch | None = None
+    sketch: Sketch = field(default_factory=lambda: Sketch(0))
     columns: list[np.ndarray] = field(default_factory=list)
 
     def absorb(self, other: "Summary") -> None:
         """Take in the run that comes next."""
         for node in other.tree.nodes:
             self.tree.push(node)
-        if self.sketch is not None and other.sketch is not None:
+        if other.sketch.sides:  # A chunk has none, as it is counted straight into ours.
             self.sketch.merge(other.sketch)
         self.size, self.stiff = self.size + other.size, self.stiff + other.stiff
         self.failures += other.failures
         self.columns += other.columns
 
 
+@dataclass(eq=False)
 class Work:
     """All that a worker needs. It lays out each member's numbers as one column of a block.
 
@@ -79,34 +77,33 @@ class Work:
     Curves and measures are kept for each member if that is cheap, and are sketched if not.
     """
 
-    def __init__(
-        self,
-        scenarios: Sequence[Scenario],
-        outputs: Sequence[str],
-        measures: Sequence[Measure],
-        thresholds: Sequence[Condition],
-        solving: Solving,
-        n: int,
-        seed: int,
-        sampling: str,
-        streamed: bool,
-    ) -> None:
-        self.scenarios, self.outputs, self.measures = scenarios, outputs, measures
-        self.solving, self.n, self.seed, self.sampling = solving, n, seed, sampling
+    scenarios: Sequence[Scenario]
+    outputs: Sequence[str]
+    measures: Sequence[Measure]
+    thresholds: Sequence[Condition]
+    times: np.ndarray
+    options: SolveOptions
+    n: int
+    seed: int
+    sampling: str
+    streamed: bool
+
+    def __post_init__(self) -> None:
+        scenarios = self.scenarios
         self.labels = list(dict.fromkeys(d.label for each in scenarios for d in each.inputs.drawn))
-        self.points = UnitPoints(len(self.labels), n, seed, sampling)
-        self.shapes = curve_shapes(scenarios[0].plan.model, outputs, len(solving.times))
+        self.points = UnitPoints(len(self.labels), self.n, self.seed, self.sampling)
+        self.shapes = curve_shapes(scenarios[0].model, self.outputs, len(self.times))
         self.views = [(at, False) for at in range(len(scenarios))]
         self.views += [(at, True) for at in range(1, len(scenarios))]
-        signs = [Condition(str(measure), side, 0.0) for measure in measures for side in "<>"]
-        self.thresholds = {
+        signs = [Condition(str(measure), side, 0.0) for measure in self.measures for side in "<>"]
+        self.conditions = {
             Key(at, str(threshold), difference): threshold
             for at, difference in self.views
-            for threshold in (signs if difference else thresholds)
+            for threshold in (signs if difference else self.thresholds)
         }
-        self._lay_out(streamed)
+        self._lay_out()
 
-    def _lay_out(self, streamed: bool) -> None:
+    def _lay_out(self) -> None:
         self.rows: dict[Key, slice] = {}
         self.height = 0
 
@@ -121,41 +118,41 @@ class Work:
             return {key: math.prod(self.shape(key.name)) for key in keys}
 
         # Each section ends on the row where the next begins.
-        curves = section({k: math.prod(self.shape(t.name)) for k, t in self.thresholds.items()})
+        curves = section({k: math.prod(self.shape(t.name)) for k, t in self.conditions.items()})
         measures = section(in_each_view(list(self.shapes)))
         self.summed = section(in_each_view([str(measure) for measure in self.measures]))
         self.varied = [
             (at, name)
             for at, each in enumerate(self.scenarios)
             for name in [*(drawn.label for drawn in each.inputs.drawn), *each.inputs.listed]
-            if name not in each.inputs.listed or not layout_of(each.plan.model).shapes[name]
+            if name not in each.inputs.listed or not layout_of(each.model).shapes[name]
         ]
         self.height += len(self.varied) + 1
         self.first_kept = self.height if self.n > KEPT_MEMBERS else measures
         if self.n <= KEPT_MEMBERS and 8 * self.n * (measures - curves) <= KEPT_CURVE_BYTES:
             self.first_kept = curves
         self.sketched = slice(curves, min(self.first_kept, self.summed))
-        self.first_sent = curves if streamed else self.first_kept
+        self.first_sent = curves if self.streamed else self.first_kept
         self.leaf = 256 if self.height <= 2**15 else 32
 
-    def shape(self, name: str) -> tuple[int, ...]:
+    def shape(self, name: str) -> Shape:
         return self.shapes.get(name, ())
 
     def new_sketch(self) -> Sketch:
         return Sketch(self.sketched.stop - self.sketched.start)
 
-    def batches(self, chunk: Chunk) -> Iterator[tuple[Batch, dict[str, np.ndarray]]]:
+    def batches(self, chunk: Chunk) -> Iterator[tuple[Scenario, Batch, Arrays]]:
         """Each scenario's batch, and its draws. A name has the same quantile in all of them."""
         u = dict(zip(self.labels, self.points.between(chunk.first, chunk.last), strict=True))
         for each in self.scenarios:
             draws = {d.label: d.distribution.ppf(u[d.label]) for d in each.inputs.drawn}
-            yield each.inputs.batch(chunk.last - chunk.first, chunk.rows, [*draws.values()]), draws
+            yield each, each.inputs.batch(chunk, draws.values()), draws
 
     def solve(self, scenario: Scenario, batch: Batch, worker: Worker) -> Solved:
-        solving = self.solving if self.outputs else self.solving.for_measures()
-        return solving.solve(scenario.plan, batch, **worker.options)
+        options = worker.placed(self.options)
+        return solve(scenario.model, batch, scenario.save, options, on_progress=worker.on_progress)
 
-    def reduce(self, chunk: Chunk, worker: Worker, sketch: Sketch) -> Summary:
+    def reduce(self, sketch: Sketch, chunk: Chunk, worker: Worker) -> Summary:
         """Solve a chunk, which begins on a leaf, and count it into `sketch`."""
         block, stiff = self._block(chunk, worker)
         ok = block[-1] == 0
@@ -179,7 +176,7 @@ class Work:
             key = next(key for key, rows in self.rows.items() if rows.start <= culprit < rows.stop)
             at, message = key.scenario, f"{key.name!r} is NaN or infinite at some output time"
         else:
-            message = explain(self.scenarios[at].plan.model, status, culprit)
+            message = explain(self.scenarios[at].model, status, culprit)
         return f"in {self.scenarios[at].name!r}, {message}" if len(self.scenarios) > 1 else message
 
     def _block(self, chunk: Chunk, worker: Worker) -> tuple[np.ndarray, int]:
@@ -187,14 +184,13 @@ class Work:
         block, stiff, varied = np.empty((self.height, size)), np.zeros(size, bool), []
         failure = block[-1]
         failure[:] = 0
-        for at, (batch, draws) in enumerate(self.batches(chunk)):
-            solution, again = self.solve(self.scenarios[at], batch, worker)
-            stiff |= again
-            # A scenario in which nothing varies is solved once, and broadcasts.
-            for name, numbers in self._quantities(solution):
+        for at, (scenario, batch, draws) in enumerate(self.batches(chunk)):
+            solved = self.solve(scenario, batch, worker)
+            stiff |= solved.stiff
+            for name, numbers in self._quantities(solved):
                 block[self.rows[Key(at, name)]] = numbers.reshape(len(numbers), -1).T
-            causes = np.ravel_multi_index((at, solution.status, solution.culprit), _FAILURES)
-            np.copyto(failure, causes, where=(failure == 0) & (solution.status != 0))
+            causes = np.ravel_multi_index((at, solved.status, solved.culprit), _FAILURES)
+            np.copyto(failure, causes, where=(failure == 0) & (solved.status != 0))
             varied.append(chunk.rows | draws)
         for row, (at, name) in enumerate(self.varied, self.summed):
             block[row] = varied[at][name]
@@ -204,27 +200,27 @@ class Work:
         failure[new] = np.ravel_multi_index((0, _NOT_FINITE, finite[:, new].argmin(0)), _FAILURES)
         return block, int(np.sum(stiff & (failure == 0)))
 
-    def _quantities(self, solution: Solution) -> Iterator[tuple[str, Any]]:
+    def _quantities(self, solved: Solved) -> Iterator[tuple[str, np.ndarray]]:
         for name in self.outputs:
-            numbers = solution.outputs[name]
+            numbers = solved.outputs[name]
             yield name, numbers
             if numbers.ndim > 2:
                 yield f"sum({name})", numbers.reshape(*numbers.shape[:2], -1).sum(-1)
         for measure in self.measures:
-            yield str(measure), measure.value(solution)
+            yield str(measure), measure.value(solved)
 
     def _derive(self, block: np.ndarray) -> None:
         for key, rows in self.rows.items():
-            if key.difference and key not in self.thresholds:
+            if key.difference and key not in self.conditions:
                 ours, base = self.rows[Key(key.scenario, key.name)], self.rows[Key(0, key.name)]
                 with np.errstate(over="ignore", invalid="ignore"):
                     np.subtract(block[ours], block[base], out=block[rows])
-        for key, threshold in self.thresholds.items():
+        for key, threshold in self.conditions.items():
             watched = self.rows[key._replace(name=threshold.name)]
             block[self.rows[key]] = threshold.passed(block[watched])
 
 
-def curve_shapes(model: Model, outputs: Sequence[str], times: int) -> dict[str, tuple[int, ...]]:
+def curve_shapes(model: Model, outputs: Sequence[str], times: int) -> dict[str, Shape]:
     """An output with groups comes with their sum, whose quantiles are not the sum of theirs."""
     shapes = {}
     for name in outputs:

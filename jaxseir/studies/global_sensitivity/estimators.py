@@ -6,17 +6,21 @@ A design has `REPLICATES` independent scrambles of Sobol's sequence. Their scatt
 import math
 from collections import Counter
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
+from jaxseir.runtime.mapping import Arrays
 from jaxseir.runtime.streaming import Worker
-from jaxseir.studies.draws import UnitPoints
+from jaxseir.stats.draws import UnitPoints
 from jaxseir.studies.global_sensitivity.subjects import Runs, Subject
 
 REPLICATES = 16
 _T, _Z = special.stdtrit(REPLICATES - 1, 0.975), special.ndtri(0.975)
+
+Span = tuple[int, int]
+"""The points of each replicate, from the first up to the last."""
 
 
 class Part(NamedTuple):
@@ -37,7 +41,7 @@ class Design:
         self.inputs = len(subject.inputs)
         self.points = UnitPoints(2 * self.inputs, points, seed, replicates=REPLICATES)
 
-    def index_sums(self, span: tuple[int, int], worker: Worker) -> Part:
+    def index_sums(self, span: Span, worker: Worker) -> Part:
         """Runs at A, at B, and at A with each input in turn from B (Saltelli and others, 2010)."""
         a, b = map(self.subject.drawn, self._levels(span))
         mixed = [np.where(own[:, None], b, a) for own in np.eye(self.inputs, dtype=bool)]
@@ -49,7 +53,7 @@ class Design:
         terms = np.array(moments), y[1] * changes, changes, changes**2
         return _part(np.concatenate([_by_replicate(each) for each in terms]), runs, ok)
 
-    def indices(self, sums: np.ndarray) -> dict[str, np.ndarray]:
+    def indices(self, sums: np.ndarray) -> Arrays:
         """Saltelli's estimator of the first-order indices, and Jansen's of the total ones."""
 
         def estimate(means: np.ndarray) -> np.ndarray:
@@ -60,7 +64,7 @@ class Design:
         found = {"first": first, "first_interval": intervals[:, 0]}
         return found | {"total": total, "total_interval": intervals[:, 1]} | self._moments(sums)
 
-    def gradient_sums(self, span: tuple[int, int], worker: Worker) -> Part:
+    def gradient_sums(self, span: Span, worker: Worker) -> Part:
         u = self._levels(span)[0]
         scales = self._scales(u)
         runs = self.subject.gradients(self.subject.drawn(u), scales, worker)
@@ -70,25 +74,22 @@ class Design:
         terms = moments, y[1:] ** 2, (y[1:] * scales[:, None]) ** 2
         return _part(np.concatenate([_by_replicate(each) for each in terms]), runs, ok)
 
-    def bounds(self, sums: np.ndarray) -> dict[str, np.ndarray]:
+    def bounds(self, sums: np.ndarray) -> Arrays:
         """Poincaré's inequality bounds each total index by a mean square derivative."""
         rows = slice(3 + self.inputs, None)
         bound, interval = _jackknife(lambda means: means[rows] / self._variance(means), sums)
         squares = sums[3 : 3 + self.inputs].sum(-1) / sums[0].sum(-1) * self.unit[:, 0] ** 2
-        return {
-            "dgsm": squares,
-            "bound": bound,
-            "bound_interval": interval.clip(0),
-        } | self._moments(sums)
+        found = {"dgsm": squares, "bound": bound, "bound_interval": interval.clip(0)}
+        return found | self._moments(sums)
 
-    def sample(self, span: tuple[int, int], worker: Worker) -> Part:
+    def sample(self, span: Span, worker: Worker) -> Part:
         """The inputs above the results, at each point of A that could be solved."""
         x = self.subject.drawn(self._levels(span)[0])
         runs = self.subject.values(x, worker)
         ok = runs.why == "ok"
         return _part(np.concatenate([x, (runs.numbers - self.centre) / self.unit])[:, ok], runs, ok)
 
-    def correlations(self, sample: np.ndarray) -> dict[str, np.ndarray]:
+    def correlations(self, sample: np.ndarray) -> Arrays:
         """The correlation of ranks that is left once the other inputs are regressed out."""
         from scipy.stats import rankdata
 
@@ -111,7 +112,7 @@ class Design:
             **self._moments(means[..., None]),
         }
 
-    def _levels(self, span: tuple[int, int]) -> np.ndarray:
+    def _levels(self, span: Span) -> np.ndarray:
         """A and B, each with a row for each input. A replicate's points are together."""
         u = self.points.between(*span).reshape(REPLICATES, 2, self.inputs, -1)
         return u.transpose(1, 2, 0, 3).reshape(2, self.inputs, -1)
@@ -137,7 +138,7 @@ class Design:
         variance, size = means[2] - means[1] ** 2, means[1] + (self.centre / self.unit)[:, 0]
         return np.where(variance > (self.subject.noise * size) ** 2, variance, np.nan)
 
-    def _moments(self, sums: np.ndarray) -> dict[str, np.ndarray]:
+    def _moments(self, sums: np.ndarray) -> Arrays:
         _, mean, square = sums[:3].sum(-1) / sums[0].sum(-1)
         sd = np.sqrt(np.maximum(square - mean**2, 0))
         return {"mean": self.centre[:, 0] + self.unit[:, 0] * mean, "sd": self.unit[:, 0] * sd}
@@ -157,7 +158,9 @@ def _part(numbers: np.ndarray, runs: Runs, ok: np.ndarray) -> Part:
     return Part(numbers, Counter(failed), int(np.sum(~ok)))
 
 
-def _jackknife(estimate: Callable[[np.ndarray], Any], sums: np.ndarray) -> tuple[Any, np.ndarray]:
+def _jackknife(
+    estimate: Callable[[np.ndarray], np.ndarray], sums: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """An estimate from all replicates, and its 95% interval from leaving out each in turn."""
     whole = sums.sum(-1)
     rests = (whole - sums[..., at] for at in range(REPLICATES))

@@ -1,15 +1,15 @@
 """The result of `js.sobol`."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxseir.core.display import columns, number
 from jaxseir.core.errors import UnknownNameError, unknown_name
-from jaxseir.core.records import plain, revive
-from jaxseir.core.results import Summarised
+from jaxseir.core.figures import figure_of
+from jaxseir.core.results import Result, Summarised
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -71,8 +71,8 @@ class Indices(Summarised):
         return sorted(strengths, key=lambda name: -abs(np.ravel(strengths[name])[at]))
 
 
-def _by_measure(attribute: str) -> Any:
-    def get(self: "Sobol") -> Any:
+def _by_measure(attribute: str) -> property:
+    def get(self: "Sobol") -> object:
         found = {name: getattr(each, attribute) for name, each in self.measures.items()}
         if not all(found.values()):
             raise UnknownNameError(f"there is no {attribute!r}: its method was not among `methods`")
@@ -82,7 +82,7 @@ def _by_measure(attribute: str) -> Any:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Sobol(Summarised):
+class Sobol(Result):
     """`study["peak(I)"].total["beta"]`, or with one measure `study.total["beta"]`.
 
     Attributes:
@@ -123,8 +123,8 @@ class Sobol(Summarised):
     def __iter__(self) -> Iterator[str]:
         return iter(self.measures)
 
-    def to_frame(self) -> "pd.DataFrame":
-        """A tidy table, with a row for each measure and input, and over time for each time."""
+    def _table(self) -> "pd.DataFrame":
+        """A row for each measure and input, and over time for each time."""
         import pandas as pd
 
         tables = []
@@ -140,20 +140,9 @@ class Sobol(Summarised):
         frame = pd.concat(tables, ignore_index=True)
         return frame.drop(columns="time") if np.isnan(frame["time"].to_numpy()).all() else frame
 
-    def to_dict(self) -> dict[str, Any]:
-        """Plain data for JSON."""
-        return plain(self)
-
-    @classmethod
-    def from_dict(cls, data: Mapping[str, Any]) -> "Sobol":
-        """The study that `to_dict` gave."""
-        return revive(cls, data)
-
     def plot(self, *measures: str) -> "Figure":
         """Bars for each measure, and curves for each output over time. By default, all."""
-        from jaxseir.plot.sobol import plot_sobol
-
-        return plot_sobol(self, measures or tuple(self.measures))
+        return figure_of(self, *measures)
 
     def summary(self) -> str:
         lines = [f"Global sensitivity of {self.name}: {self.runs:,} runs, with 95% intervals"]

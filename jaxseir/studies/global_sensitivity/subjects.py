@@ -3,23 +3,31 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxseir.core.errors import InputError
+from jaxseir.core.errors import Code, InputError, in_field
+from jaxseir.core.options import SolveOptions
 from jaxseir.formats.distributions import as_distribution, is_distribution
+from jaxseir.model.layout import Shape
 from jaxseir.model.model import Model
+from jaxseir.model.parts import Values
 from jaxseir.model.transforms import lifted
 from jaxseir.runtime.batches import Batch
+from jaxseir.runtime.mapping import Arrays
 from jaxseir.runtime.programs import precision
 from jaxseir.runtime.streaming import Worker
+from jaxseir.simulation.outcomes import outcomes
+from jaxseir.simulation.saving import Reduced, as_times
+from jaxseir.simulation.solve import Solution, solve
 from jaxseir.stats.distributions import Distribution
 from jaxseir.studies.draws import fixed_members, split_values, with_draws
-from jaxseir.studies.jacobian import Found
-from jaxseir.studies.local_sensitivity.long_run import DIES_OUT
-from jaxseir.studies.local_sensitivity.study import Study
-from jaxseir.studies.solving import Solving
+from jaxseir.studies.local_sensitivity.long_run import DIES_OUT, Found
+from jaxseir.studies.local_sensitivity.study import Asked, Study
+from jaxseir.studies.measures import Measure, as_measures, measuring
 
 
 class Runs(NamedTuple):
@@ -34,7 +42,7 @@ class Subject:
 
     name: str
     inputs: dict[str, Distribution]
-    shapes: dict[str, tuple[int, ...]]
+    shapes: dict[str, Shape]
     times: np.ndarray | None = None
     noise: float
 
@@ -58,18 +66,33 @@ class ModelSubject(Subject):
     """Any result that `js.sensitivity` offers, summed over groups."""
 
     def __init__(
-        self, model: Model, values: Any, wanted: Sequence[str], solving: Solving | None
+        self,
+        model: Model,
+        values: Values,
+        wanted: Sequence[str],
+        times: ArrayLike | None,
+        start: float | None,
+        options: SolveOptions,
     ) -> None:
         model = lifted(model, values)
         plain, self._drawn = split_values(model, values)
         fixed = Batch((), fixed_members(model, plain, self._drawn))
-        self._study = study = Study(model, fixed, (), solving)
-        self._asked, self.name, self.times = study.sort(wanted), model.name, study.times
-        self.inputs = {each.label: each.distribution for each in self._drawn}
-        curves = dict.fromkeys(self._asked.outputs, solving.times.shape) if solving else {}
-        self.shapes = {name: curves.get(name, ()) for name in map(study.spelled, wanted)}
-        solved = self._asked.outputs or self._asked.measures
-        self.noise = solving.accuracy.rtol if solving and solved else 1e-10
+        self.times, start = (None, 0.0) if times is None else as_times(times, start)
+        self._study = study = Study(model, fixed, (), options, self.times, start)
+        with in_field("measures"):
+            names = list(map(study.spelled, wanted))
+        self._asked = asked = study.sort(names)
+        self.name, self.inputs = model.name, {d.label: d.distribution for d in self._drawn}
+        curve = () if self.times is None else self.times.shape
+        self.shapes = {name: curve if name in asked.outputs else () for name in names}
+        self.noise, self._run = 1e-10, None
+        if self.times is not None and (asked.outputs or asked.measures):
+            # No measure needs more than the last interval.
+            saved = self.times if asked.outputs else self.times[-2:]
+            measures = as_measures(model, asked.measures)
+            model, save = measuring(model, measures, saved, start, asked.outputs)
+            save = replace(save, reduce=partial(_results, asked.outputs, measures))
+            self.noise, self._run = options.rtol, (model, save)
 
     def values(self, x: np.ndarray, worker: Worker) -> Runs:
         found = self._find(x, (), worker)
@@ -78,25 +101,31 @@ class ModelSubject(Subject):
     def gradients(self, x: np.ndarray, scales: np.ndarray, worker: Worker) -> Runs:
         found = self._find(x, tuple(dict.fromkeys(each.name for each in self._drawn)), worker)
         rows = [found.results]
-        for each in self._drawn:
-            slopes = {of: found.slopes[of][each.name] for of in self.shapes}
-            rows.append({of: slope[..., each.where] for of, slope in slopes.items()})
+        for d in self._drawn:
+            rows.append({of: found.derivatives[of][d.name][..., d.where] for of in self.shapes})
         return _checked(np.array([self._cells(row) for row in rows]), found.status)
 
     def _find(self, x: np.ndarray, by: tuple[str, ...], worker: Worker) -> Found:
-        batch = Batch(x.shape[1:], with_draws(self._study.batch.members, self._drawn, list(x)))
-        found = replace(self._study, batch=batch, by=by, placement=worker.options).find(self._asked)
+        study, (_, _, r0, endemic) = self._study, self._asked
+        batch = Batch(x.shape[1:], with_draws(study.batch.members, self._drawn, x))
+        options = worker.placed(study.options)
+        found = replace(study, batch=batch, by=by, options=options).find(Asked((), (), r0, endemic))
         # Over a range of values, an infection that dies out has the level 0. It has not failed.
-        infected = {f"endemic({name})" for name in self._study.model.infected}
-        if self._asked.endemic and infected.issuperset(self._asked.endemic):
+        if {f"endemic({name})" for name in study.model.infected}.issuperset(endemic) and endemic:
             gone = found.status == DIES_OUT
             found.status[gone] = "ok"
-            for name in self._asked.endemic:
-                for array in (found.results[name], *found.slopes[name].values()):
+            for name in endemic:
+                for array in (found.results[name], *found.derivatives.get(name, {}).values()):
                     array[gone] = 0
-        return found
+        if self._run is None:
+            return found
+        model, save = self._run
+        solved = solve(model, batch, save, options, by, on_progress=worker.on_progress)
+        places, messages = outcomes(model, solved.status, solved.culprit)
+        status = np.array(messages, object)[places]
+        return found.joined(Found(solved.outputs, solved.jacobian, status))
 
-    def _cells(self, arrays: Mapping[str, np.ndarray]) -> np.ndarray:
+    def _cells(self, arrays: Arrays) -> np.ndarray:
         """A row for each cell, and a column for each run."""
         return np.concatenate(
             [
@@ -106,15 +135,27 @@ class ModelSubject(Subject):
         )
 
 
+def _results(
+    outputs: tuple[str, ...], measures: tuple[Measure, ...], solution: Solution, *_: object
+) -> Reduced:
+    """Curves are summed over groups as they are solved, which keeps their Jacobians small."""
+    curves = {k: y.reshape(len(y), -1).sum(1) for k, y in solution.outputs.items() if k in outputs}
+    return Reduced(curves | {str(measure): measure.value(solution) for measure in measures})
+
+
 class FunctionSubject(Subject):
     """Called with an array for each value, by keyword. It gives an array, or a mapping of them."""
 
     noise = 1e-14
 
-    def __init__(self, function: Callable[..., Any], values: Any, wanted: Sequence[str]) -> None:
+    def __init__(
+        self, function: Callable[..., object], values: Values, wanted: Sequence[str]
+    ) -> None:
         self._function, self._wanted = function, wanted
         self.name = getattr(function, "__name__", "function").strip("<>")
-        self.inputs = {k: as_distribution(v, k) for k, v in values.items() if is_distribution(v)}
+        with in_field("values"):
+            drawn = {k: v for k, v in values.items() if is_distribution(v)}
+            self.inputs = {k: as_distribution(v, k) for k, v in drawn.items()}
         self._fixed = {name: value for name, value in values.items() if name not in self.inputs}
         if self.inputs:
             levels = np.tile([0.3, 0.5, 0.7], (len(self.inputs), 1))
@@ -132,15 +173,17 @@ class FunctionSubject(Subject):
             numbers.append((up.numbers - down.numbers) / (2 * step))
         return _checked(np.array(numbers), np.full(x.shape[1], "ok", object))
 
-    def _call(self, x: np.ndarray) -> dict[str, np.ndarray]:
+    def _call(self, x: np.ndarray) -> Arrays:
         with precision():
             given = self._function(**self._fixed, **dict(zip(self.inputs, x.copy(), strict=True)))
         named = given if isinstance(given, Mapping) else {self.name: given}
         arrays = {str(name): np.asarray(array, float) for name, array in named.items()}
         if unknown := set(self._wanted).difference(arrays):
-            raise InputError(f"the function gives {', '.join(arrays)}, not {min(unknown)!r}")
+            message = f"the function gives {', '.join(arrays)}, not {min(unknown)!r}"
+            raise InputError(message, code=Code.UNKNOWN_NAME, field="measures")
         if not arrays or any(a.shape[:1] != x.shape[1:] or a.ndim > 2 for a in arrays.values()):
-            raise InputError("the function must give a number, or a row of them, for each member")
+            message = "the function must give a number, or a row of them, for each member"
+            raise InputError(message, code=Code.WRONG_SHAPE, field="model")
         return {name: arrays[name] for name in self._wanted or arrays}
 
 

@@ -3,49 +3,64 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import Any
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, TypeVar, get_args
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxseir.analysis.arguments import as_seed
-from jaxseir.core.errors import InputError, SolveError, unknown_name, warn
+from jaxseir.core import options as o
+from jaxseir.core.errors import Code, InputError, SolveError, unknown_name, warn
 from jaxseir.core.machine import check_memory
-from jaxseir.core.options import as_count
 from jaxseir.core.progress import Progress, tracking
-from jaxseir.formats import load_model
+from jaxseir.formats import ModelLike, load_model
+from jaxseir.model.parts import Values
 from jaxseir.runtime.batches import as_mapping
 from jaxseir.runtime.clusters import cluster_map
+from jaxseir.runtime.mapping import Arrays
 from jaxseir.runtime.streaming import Worker, WorkerPool, check_cluster_options
+from jaxseir.stats.draws import UnitPoints
 from jaxseir.studies.arguments import Texts, as_texts
-from jaxseir.studies.draws import UnitPoints
-from jaxseir.studies.global_sensitivity.estimators import REPLICATES, Design, Part
+from jaxseir.studies.global_sensitivity.estimators import REPLICATES, Design, Part, Span
+from jaxseir.studies.global_sensitivity.options import (
+    DEFAULT_METHODS,
+    MOST_POINTS,
+    POINTS,
+    TOLERANCE,
+    Method,
+)
 from jaxseir.studies.global_sensitivity.result import Indices, Sobol
 from jaxseir.studies.global_sensitivity.subjects import FunctionSubject, ModelSubject, Subject
-from jaxseir.studies.solving import Solving
 
-METHODS = ("sobol", "prcc", "dgsm")
-FIRST_POINTS, MOST_POINTS = 2**12, 2**19
+if TYPE_CHECKING:
+    from distributed import Client
+
+FIRST_POINTS = 2**12
 PRCC_POINTS, MOST_PRCC_POINTS, DGSM_POINTS = 2**12, 2**16, 2**9
+
+Total = TypeVar("Total")
+_STEPS = {"sobol": Design.index_sums, "prcc": Design.sample, "dgsm": Design.gradient_sums}
 
 
 def sobol(
-    model: Any,
-    values: Any,
+    model: ModelLike | Callable[..., object],
+    values: Values,
     measures: Texts = None,
     *,
-    times: Any = None,
-    methods: Texts = ("sobol", "prcc"),
+    times: ArrayLike | None = None,
+    methods: Texts = DEFAULT_METHODS,
     n: float | None = None,
-    tolerance: float = 0.01,
-    seed: int | None = 0,
+    tolerance: float = TOLERANCE.default,
+    seed: int | None = o.SEED.default,
     start: float | None = None,
     rtol: float | None = None,
     atol: float | None = None,
-    solver: Any = "auto",
+    solver: o.SolverLike = o.SOLVER.default,
     max_steps: int | None = None,
-    device: Any = None,
+    device: o.DeviceLike = None,
     workers: int | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
     progress: Progress = False,
 ) -> Sobol:
     """Share out the variance of measures, and of outputs over time, among uncertain values.
@@ -63,26 +78,25 @@ def sobol(
             and one for each input. By default, points are added until `tolerance` is met.
         tolerance: The half-width wanted of the indices' 95% intervals.
     """
+    options = o.SolveOptions.checked(rtol, atol, solver, max_steps, device=device, workers=workers)
     values, wanted = as_mapping(values), as_texts("measures", measures)
-    methods = as_texts("methods", methods, at_least_one=True)
+    methods, tolerance = as_texts("methods", methods, at_least_one=True), TOLERANCE.given(tolerance)
     if client is not None:
-        check_cluster_options(device, workers)
+        check_cluster_options(options)
     if callable(model):
-        subject, workers = FunctionSubject(model, values, wanted), workers or 1
+        subject = FunctionSubject(model, values, wanted)
+        options = replace(options, workers=options.workers or 1)
     elif not wanted:
-        raise InputError("say what to study, such as 'R0', or 'peak(I)' with times")
+        message = "say what to study, such as 'R0', or 'peak(I)' with times"
+        raise InputError(message, code=Code.MISSING, field="measures")
     else:
-        options = start, rtol, atol, solver, max_steps
-        solving = None if times is None else Solving.checked(times, *options)
-        subject = ModelSubject(load_model(model), values, wanted, solving)
-    _check(subject, methods, tolerance)
-    fewest = max(64, 4 * len(subject.inputs))
-    points = None if n is None else 2 ** (as_count("n", n, fewest, 2**30) - 1).bit_length()
-    pool = WorkerPool(device if client is None else "cpu", workers)
-    cluster = None if client is None else (client, device)
-    runner = _Runner(subject, points, as_seed(seed), pool, cluster)
+        subject = ModelSubject(load_model(model), values, wanted, times, start, options)
+    _check(subject, methods)
+    points = replace(POINTS, low=max(POINTS.low, 4 * len(subject.inputs))).check(n)
+    points = points and 2 ** (points - 1).bit_length()
+    runner = _Runner(subject, points, o.as_seed(seed), options, client)
     most = sum(runner.most_runs(method) for method in methods)
-    found: dict[str, np.ndarray] = {}
+    found: Arrays = {}
     with tracking(progress, "sensitivity", most) as runner.advance, np.errstate(all="ignore"):
         found |= runner.bounds() if "dgsm" in methods else {}
         found |= runner.correlations() if "prcc" in methods else {}
@@ -91,32 +105,34 @@ def sobol(
     return runner.result(found)
 
 
-def _check(subject: Subject, methods: Sequence[str], tolerance: Any) -> None:
+def _check(subject: Subject, methods: Sequence[str]) -> None:
     if not subject.inputs:
-        raise InputError("nothing varies. Give a distribution, as in beta = 'uniform(0.2, 0.5)'")
-    for method in methods:
-        if method not in METHODS:
-            raise unknown_name("method", method, METHODS)
-    if not isinstance(tolerance, int | float) or not 0 < tolerance <= 1:
-        raise InputError(f"tolerance must be above 0 and at most 1, not {tolerance!r:.40}")
+        message = "nothing varies. Give a distribution, as in beta = 'uniform(0.2, 0.5)'"
+        raise InputError(message, code=Code.MISSING)
+    if unknown := set(methods).difference(get_args(Method)):
+        raise unknown_name("method", min(unknown), get_args(Method), "methods")
     for name, each in subject.inputs.items() if "dgsm" in methods else ():
         if not each.continuous:
-            raise InputError(f"dgsm needs continuous distributions, and that of {name!r} is not")
+            message = f"dgsm needs continuous distributions, and that of {name!r} is not"
+            raise InputError(message, code=Code.UNSUPPORTED, field="methods")
 
 
 class _Runner:
-    """Runs the design for each method, and keeps count of the runs and of their failures.
-
-    `cluster` is a Dask client with the kind of device that its workers should use, or None.
-    """
+    """Runs the design for each method, and keeps count of the runs and of their failures."""
 
     advance: Callable[[int], None]
 
     def __init__(
-        self, subject: Subject, n: int | None, seed: int, pool: WorkerPool, cluster: Any
+        self,
+        subject: Subject,
+        n: int | None,
+        seed: int,
+        options: o.SolveOptions,
+        client: "Client | None",
     ) -> None:
         self.subject, self.n, self.seed = subject, n, seed
-        self.pool, self.cluster = pool, cluster
+        self.client, self.device = client, options.device
+        self.pool = pool = WorkerPool.on(self.device if client is None else "cpu", options.workers)
         self.inputs, self.cells = len(subject.inputs), sum(map(math.prod, subject.shapes.values()))
         self.points: dict[str, int] = {}
         self.runs = self.dropped = 0
@@ -132,11 +148,11 @@ class _Runner:
             "dgsm": self.n or DGSM_POINTS,
         }[method]
 
-    def indices(self, tolerance: float) -> dict[str, np.ndarray]:
+    def indices(self, tolerance: float) -> Arrays:
         """Doubles the design until the intervals are narrow enough."""
         sums, done, points = np.zeros(()), 0, self.n or FIRST_POINTS
         while True:
-            sums = self._through("sobol", Design.index_sums, done, points, np.add, sums)
+            sums = self._through("sobol", done, points, np.add, sums)
             found = self.design.indices(sums)
             widest = self._widest(found)
             if self.n or widest <= tolerance:
@@ -150,28 +166,27 @@ class _Runner:
                 return found
             done, points = points, 2 * points
 
-    def correlations(self) -> dict[str, np.ndarray]:
+    def correlations(self) -> Arrays:
         points = self.most_runs("prcc")
         check_memory(48.0 * points * self.cells, f"the ranks of {points:,} runs")
-        parts = self._through("prcc", Design.sample, 0, points, lambda a, b: [*a, b], [])
+        parts = self._through("prcc", 0, points, lambda a, b: [*a, b], [])
         return self.design.correlations(np.concatenate(parts, axis=1))
 
-    def bounds(self) -> dict[str, np.ndarray]:
+    def bounds(self) -> Arrays:
         points = self.most_runs("dgsm")
-        return self.design.bounds(self._through("dgsm", Design.gradient_sums, 0, points, np.add, 0))
+        return self.design.bounds(self._through("dgsm", 0, points, np.add, np.zeros(())))
 
-    def result(self, found: dict[str, np.ndarray]) -> Sobol:
+    def result(self, found: Arrays) -> Sobol:
         subject, measures = self.subject, {}
         for name, cells in subject.cells.items():
             own = {
                 k: v[..., cells] if subject.shapes[name] else v[..., cells.start]
                 for k, v in found.items()
             }
-            fields: dict[str, Any] = {key: own.pop(key)[()] for key in ("mean", "sd")}
-            for key, array in own.items():
-                by_input = np.swapaxes(array, 0, 1) if key.endswith("interval") else array
-                fields[key] = dict(zip(subject.inputs, by_input, strict=True))
-            measures[name] = Indices(**fields)
+            mean, sd = own.pop("mean")[()], own.pop("sd")[()]
+            rows = {k: v.swapaxes(0, 1) if k.endswith("interval") else v for k, v in own.items()}
+            fields = {k: dict(zip(subject.inputs, v, strict=True)) for k, v in rows.items()}
+            measures[name] = Indices(mean, sd, **fields)
             if all(np.isnan(own[key]).all() for key in {"total", "prcc", "bound"} & set(own)):
                 warn(f"{name} does not vary beyond rounding and the solver's error: no indices")
         study = Sobol(
@@ -202,9 +217,14 @@ class _Runner:
         return centre, np.where(unit > 0, unit, 1)
 
     def _through(
-        self, method: str, step: Any, done: int, points: int, join: Any, total: Any
-    ) -> Any:
-        """Joins to `total` what `step` gives for the design's points from `done` to `points`."""
+        self,
+        method: str,
+        done: int,
+        points: int,
+        join: Callable[[Total, np.ndarray], Total],
+        total: Total,
+    ) -> Total:
+        """Joins to `total` what the method gives for the points from `done` to `points`."""
         runs = self.inputs + 2 if method == "sobol" else 1
         room = 2 * self.pool.chunk_size(16 * self.cells * (1 + self.inputs * (method == "dgsm")))
         size, last = max(min(room // runs, points // 4) // REPLICATES, 1), points // REPLICATES
@@ -218,12 +238,11 @@ class _Runner:
             self.runs, self.dropped = self.runs + count * runs, self.dropped + part.dropped
             self.advance(count * runs)
 
-        dropped = self.dropped
-        if self.cluster is None:
-            self.pool.map(lambda span, worker: step(self.design, span, worker), spans, take)
+        step, dropped = partial(_STEPS[method], self.design), self.dropped
+        if self.client is None:
+            self.pool.map(step, spans, take)
         else:
-            client, device = self.cluster
-            cluster_map(client, _task, spans, (step, self.design, device), take)
+            cluster_map(self.client, _task, spans, (step, self.device), take)
         self.points[method] = points
         if self.dropped - dropped > (points - done) / 2:
             raise SolveError(
@@ -232,7 +251,7 @@ class _Runner:
             )
         return total
 
-    def _widest(self, found: dict[str, np.ndarray]) -> float:
+    def _widest(self, found: Arrays) -> float:
         """The largest half-width, but for times when an output has under 1% of its top variance."""
         half_width = np.maximum(*(found[f"{k}_interval"][1] - found[k] for k in ("first", "total")))
         sds = [found["sd"][cells] for cells in self.subject.cells.values()]
@@ -240,6 +259,6 @@ class _Runner:
         return float(np.nan_to_num(half_width[:, matters]).max(initial=0))
 
 
-def _task(span: tuple[int, int], shared: tuple[Any, Design, Any]) -> Part:
-    step, design, device = shared
-    return step(design, span, Worker(device))
+def _task(span: Span, shared: tuple[Callable[[Span, Worker], Part], o.DeviceLike]) -> Part:
+    step, device = shared
+    return step(span, Worker(device))
