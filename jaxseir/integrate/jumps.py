@@ -1,7 +1,7 @@
 """The derivative across a jump that the solver cannot land on, such as a rule for `I > 100`.
 
 Error control takes such a jump in one very short step, which gets the state right. But a change in
-the values also moves the jump, and so swaps a moment of the old derivative for the new. The step's own
+the values also moves the jump, and so swaps a moment of the old field for the new. The step's own
 derivative knows nothing of that, so it is added here (the saltation term).
 """
 

@@ -20,7 +20,7 @@ _ROUNDINGS = frozenset({"floor", "ceil", "round", "rem", "sign"})
 
 
 class Dependence(NamedTuple):
-    """Whether the derivative reads the time, a wave in time, and a rounded state; and its states."""
+    """Whether the field reads the time, a wave in time, and a rounded state; and its states."""
 
     timed: bool
     seasonal: bool

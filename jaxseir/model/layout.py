@@ -1,4 +1,4 @@
-"""The names, axes, shapes and bounds of a model's states and values, and their place in a vector."""
+"""The names, axes, shapes and bounds of a model's values, and their place in a vector."""
 
 import itertools
 import math

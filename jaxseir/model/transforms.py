@@ -33,7 +33,7 @@ class EventNumber(NamedTuple):
 
 
 def event_numbers(model: ModelSpec) -> dict[str, EventNumber]:
-    """The times and sizes that users can ask about, as `change1_at`, `pulse2_fraction` and so on."""
+    """The times and sizes that users can ask about: `change1_at`, `pulse2_fraction` and so on."""
     return {
         name: number
         for name, number in _all_event_numbers(model).items()

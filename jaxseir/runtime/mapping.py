@@ -51,7 +51,7 @@ def map_in_lanes(
     lanes: int | None,
     on_progress: OnProgress,
 ) -> tuple[Any, str]:
-    """`map_members` for `solve`, which knows how many lanes suit. Also gives the back end's name."""
+    """`map_members` for `solve`, which knows the lanes that suit. Also names the back end."""
     members, dtype = dict(sorted(members.items())), options.dtype
     count = max((len(array) for array in members.values() if len(array) != 1), default=1)
     used = devices(options.device)

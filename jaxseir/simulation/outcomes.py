@@ -30,8 +30,8 @@ _MESSAGES = {
         "model is stiff"
     ),
     Status.BAD_RATE: (
-        "a flow's rate is negative or not finite, which discrete counts cannot follow. Write a flow "
-        "that goes both ways as two"
+        "a flow's rate is negative or not finite, which discrete counts cannot follow. Write a "
+        "flow that goes both ways as two"
     ),
     Status.UNDERFLOW: (
         "the infection sank below the smallest float, and by the end it would be growing again. "

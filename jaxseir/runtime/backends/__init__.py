@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Protocol
 
-import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
