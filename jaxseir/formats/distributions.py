@@ -2,9 +2,8 @@
 
 import math
 import re
-from typing import Any
 
-from jaxseir.core.errors import InputError, suggestion
+from jaxseir.core.errors import Code, InputError, suggestion
 from jaxseir.formats import constant
 from jaxseir.stats.distributions import BY_KEYWORD, FAMILIES, Distribution, from_scipy
 
@@ -12,7 +11,7 @@ _CALL = re.compile(r"\s*([A-Za-z_]\w*)\s*\((.*)\)\s*", re.DOTALL)
 _LONGEST = 500
 
 
-def is_distribution(spec: Any) -> bool:
+def is_distribution(spec: object) -> bool:
     """Whether `spec` is meant as one, unlike a number or arithmetic such as `"log(2) / 3"`."""
     if not isinstance(spec, str):
         return hasattr(spec, "ppf")
@@ -26,7 +25,7 @@ def is_distribution(spec: Any) -> bool:
     return False
 
 
-def as_distribution(spec: Any, name: str) -> Distribution:
+def as_distribution(spec: object, name: str) -> Distribution:
     """The distribution of `name`, from its text or from a frozen `scipy.stats` object."""
     if isinstance(spec, Distribution):
         return spec
@@ -41,7 +40,8 @@ def as_distribution(spec: Any, name: str) -> Distribution:
     arguments = _arguments(family, call[2], name)
     _, valid, rule = FAMILIES[family]
     if not (all(map(math.isfinite, arguments)) and valid(*arguments)):
-        raise InputError(f"{name}: {spec.strip()} needs finite numbers with {rule}")
+        message = f"{name}: {call[0].strip()} needs finite numbers with {rule}"
+        raise InputError(message, code=Code.OUT_OF_RANGE)
     return Distribution(family, arguments)
 
 

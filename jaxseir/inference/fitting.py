@@ -5,29 +5,30 @@ import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxseir.core.errors import InputError, SolveError, warn
-from jaxseir.core.options import as_count
+from jaxseir.core.errors import Code, InputError, SolveError, in_field, warn
+from jaxseir.core.options import SOLVER, SolverLike, as_seed
 from jaxseir.core.progress import Progress, tracking
 from jaxseir.data.series.counts import LOOKS_CUMULATIVE
 from jaxseir.formats import ModelLike, load_model
-from jaxseir.inference.observation.expected import START
+from jaxseir.inference.estimates import Row
 from jaxseir.inference.observation.series import as_series
 from jaxseir.inference.optimise.optimiser import MEMORY, lbfgs_step
-from jaxseir.inference.optimise.search import Found, Search, as_starts, best_of
+from jaxseir.inference.optimise.search import Found, Point, Search, as_starts, best_of
+from jaxseir.inference.options import LEVEL, LIKELIHOOD, SMOOTHNESS, STARTS
 from jaxseir.inference.problem.objective import Objective
 from jaxseir.inference.problem.problem import Problem, Setup
-from jaxseir.inference.report import Row
 from jaxseir.inference.result import Fit
 from jaxseir.inference.uncertainty import derived, diagnostics
-from jaxseir.inference.uncertainty.optimum import Curvature, Optimum, normal_quantile, settle
+from jaxseir.inference.uncertainty.optimum import Curvature, Optimum, settle
 from jaxseir.inference.uncertainty.profiles import profiles
 from jaxseir.model.model import Model
 from jaxseir.runtime.background import while_compiling
 from jaxseir.runtime.batches import as_mapping
+from jaxseir.simulation.solve import START
 
 MAX_FILE_BYTES = 256 * 2**20
 LOOSE = 0.4
@@ -36,23 +37,42 @@ ASKED = ("likelihood", "bounds", "start", "delay", "pieces", "smoothness", "solv
 """The options that belong to the question, as against the search for its answer."""
 
 
+class Settings(NamedTuple):
+    """The arguments of `fit` that are not `ASKED`."""
+
+    guess: Point
+    starts: int | list[Point]
+    level: float
+    seed: int
+
+    @classmethod
+    def checked(cls, guess: Point | None, starts: object, level: float, seed: object) -> "Settings":
+        with in_field("guess"):
+            guess = as_mapping(guess)
+        return cls(guess, as_starts(starts), LEVEL.check(level), as_seed(seed))
+
+    @property
+    def descents(self) -> int:
+        return self.starts if isinstance(self.starts, int) else len(self.starts)
+
+
 def fit(
     model: ModelLike,
-    data: Mapping[str, Any],
+    data: Mapping[str, object],
     estimate: str | Iterable[str] = (),
-    values: Mapping[str, Any] | None = None,
+    values: Mapping[str, object] | None = None,
     *,
-    likelihood: str = "negbin",
-    guess: Mapping[str, Any] | None = None,
-    bounds: Mapping[str, Any] | None = None,
-    start: Any = None,
-    delay: Any = None,
-    pieces: Mapping[str, Any] | None = None,
-    smoothness: float = 0.3,
-    starts: int | Sequence[Mapping[str, Any]] = 16,
-    level: float = 0.95,
-    seed: int = 0,
-    solver: Any = "auto",
+    likelihood: str = LIKELIHOOD.default,
+    guess: Point | None = None,
+    bounds: Mapping[str, object] | None = None,
+    start: object = None,
+    delay: object = None,
+    pieces: Mapping[str, object] | None = None,
+    smoothness: float = SMOOTHNESS.default,
+    starts: int | Sequence[Point] = STARTS.default,
+    level: float = LEVEL.default,
+    seed: int | None = 0,
+    solver: SolverLike = SOLVER.default,
     rtol: float | None = None,
     progress: Progress = False,
 ) -> Fit:
@@ -82,8 +102,9 @@ def fit(
     asked = {"bounds": bounds, "start": start, "pieces": pieces, "smoothness": smoothness}
     asked |= {"likelihood": likelihood, "delay": delay, "solver": solver, "rtol": rtol}
     problem = as_problem(load_model(model), data, estimate, values, **asked)
-    with tracking(progress, "fitting", count_of(starts) + 2) as advance:
-        (result,) = fit_together([problem], guess, starts, level, seed, advance)
+    settings = Settings.checked(guess, starts, level, seed)
+    with tracking(progress, "fitting", settings.descents + 2) as advance:
+        (result,) = fit_together([problem], settings, advance)
         advance(2)
     if isinstance(result, SolveError):
         raise result
@@ -97,14 +118,17 @@ def load_fit(path: str | os.PathLike[str], model: ModelLike | None = None) -> Fi
     file = Path(path).expanduser()
     try:
         if file.stat().st_size > MAX_FILE_BYTES:
-            raise InputError(f"{file} is larger than a saved fit may be, {MAX_FILE_BYTES >> 20} MB")
+            raise InputError(
+                f"{file} is larger than a saved fit may be, {MAX_FILE_BYTES >> 20} MB",
+                code=Code.TOO_LARGE,
+            )
         content = file.read_bytes()
     except OSError as error:
-        raise InputError(f"cannot read {file}: {error.strerror or error}") from None
+        raise InputError(f"cannot read {file}: {error.strerror or error}", code=Code.FILE) from None
     try:
         stored = json.loads(content)
     except (ValueError, RecursionError):
-        raise InputError(f"{file} is not a saved fit: it is not JSON") from None
+        raise InputError(f"{file} is not a saved fit: it is not JSON", code=Code.SYNTAX) from None
     return reopen(stored, str(file), None if model is None else load_model(model))
 
 
@@ -128,58 +152,42 @@ def reopen(stored: Any, what: str, model: Model | None = None) -> Fit:
 
 def as_problem(
     model: Model,
-    data: Any,
-    estimate: Any,
+    data: object,
+    estimate: object,
     values: Any,
     *,
-    likelihood: str = "negbin",
-    delay: Any = None,
-    bounds: Any = None,
-    pieces: Any = None,
+    likelihood: str = LIKELIHOOD.default,
+    delay: object = None,
+    bounds: Mapping[str, object] | None = None,
+    pieces: Mapping[str, object] | None = None,
     **rest: Any,
 ) -> Problem:
     names = estimate.split(",") if isinstance(estimate, str) else estimate
     if isinstance(names, Mapping) or not isinstance(names, Iterable):
-        raise InputError("estimate must list names, as in ['beta', 'I']. Give numbers as a guess")
+        message = "estimate must list names, as in ['beta', 'I']. Give numbers as a guess"
+        raise InputError(message, code=Code.WRONG_TYPE, field="estimate")
     for name, given in (("bounds", bounds), ("pieces", pieces)):
         if not isinstance(given, Mapping | None):
-            raise InputError(f"{name} must be a mapping from names, not {given!r:.40}")
+            message = f"{name} must be a mapping from names, not {given!r:.40}"
+            raise InputError(message, code=Code.WRONG_TYPE, field=name)
     names = tuple(dict.fromkeys(str(name).strip() for name in names))
-    series = as_series(data, likelihood, delay)
-    setup = Setup(
-        series,
-        names,
-        as_mapping(values),
-        bounds=dict(bounds or {}),
-        pieces=dict(pieces or {}),
-        **rest,
+    asked = as_series(data, likelihood, delay), names, as_mapping(values)
+    return Problem(
+        model, Setup(*asked, bounds={**(bounds or {})}, pieces={**(pieces or {})}, **rest)
     )
-    return Problem(model, setup)
-
-
-def count_of(starts: Any) -> int:
-    checked = as_starts(starts)
-    return checked if isinstance(checked, int) else len(checked)
 
 
 def fit_together(
-    problems: Sequence[Problem],
-    guess: Any,
-    starts: Any,
-    level: float,
-    seed: int,
-    advance: Callable[[int], None],
+    problems: Sequence[Problem], settings: Settings, advance: Callable[[int], None]
 ) -> list[Fit | SolveError]:
     """Fit problems of one signature as one batch."""
-    normal_quantile(level)
     objective, results = Objective(problems), []
-    seed = as_count("seed", seed, 0, 2**63)
-    search = Search(objective, as_mapping(guess), seed, advance=advance)
+    search = Search(objective, settings.guess, settings.seed, advance=advance)
     with while_compiling(partial(_compile_the_rest, objective)):
-        searched = search.run(as_starts(starts))
+        searched = search.run(settings.starts)
     for at, found in enumerate(searched):
         try:
-            results.append(_finished(objective, at, found, level))
+            results.append(_finished(objective, at, found, settings.level))
         except SolveError as error:
             results.append(error)
         advance(0)
@@ -202,14 +210,10 @@ def _finished(objective: Objective, at: int, found: Found, level: float) -> Fit:
     optimum, x = Optimum(problem, point), problem.scales.value(point.z)
     ends, profiled = _intervals(optimum, curvature, level)
     series, misfits = diagnostics.examine(objective, at, optimum)
-    said = [
-        (each.counts.notes, rows)
-        for each, rows in zip(problem.setup.series.values(), problem.rows, strict=True)
-    ]
     notes = [
         f"{rows.name}: {note}"
-        for read, rows in said
-        for note in dict.fromkeys((*read, *rows.notes))
+        for rows in problem.rows
+        for note in dict.fromkeys((*problem.setup.series[rows.name].counts.notes, *rows.notes))
     ]
     notes += _about_the_start(problem)
     doubtful = [
@@ -220,7 +224,7 @@ def _finished(objective: Objective, at: int, found: Found, level: float) -> Fit:
     warnings += _without_end(problem, x, ends, warnings)
     r0, trouble = _r0(optimum, level)
     warnings += [f"R0: {trouble}"] if trouble else []
-    log_likelihood = float(objective.roughness(point.z[None])[0] - point.loss)
+    log_likelihood = float(objective.penalty(point.z[None], at).loss[0] - point.loss)
     degrees = float(len(x) - np.sum(point.covariance * problem.penalty))
     notes += diagnostics.about_few_rows(optimum, degrees, level)
     low, high = optimum.by_name(ends[0]), optimum.by_name(ends[1])
@@ -240,7 +244,7 @@ def _finished(objective: Objective, at: int, found: Found, level: float) -> Fit:
         notes=tuple(note for note in notes if note not in doubtful),
         start=problem.clock.shown(problem.members(point.z[None])[START][0]),
         series=series,
-        starts=objective.roughness(minima.z) - minima.loss,
+        starts=objective.penalty(minima.z, at).loss - minima.loss,
         point=point,
         _asked=problem,
     )

@@ -4,36 +4,35 @@ import math
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from jaxseir.core.display import columns, number
 from jaxseir.core.errors import DataError, InputError, SolveError, unknown_name, warn
 from jaxseir.core.progress import Progress, tracking
-from jaxseir.core.results import Summarised
+from jaxseir.core.records import Record
+from jaxseir.core.results import Result
 from jaxseir.formats import ModelLike, load_model
-from jaxseir.inference.fitting import ASKED, as_problem, count_of, fit_together
-from jaxseir.inference.problem.problem import Problem
+from jaxseir.inference.fitting import ASKED, Settings, as_problem, fit_together
+from jaxseir.inference.optimise.search import Point
+from jaxseir.inference.options import LEVEL, STARTS_OF_MANY
+from jaxseir.inference.problem.problem import Problem, Setup
 from jaxseir.inference.result import Fit
 from jaxseir.model.model import Model
 from jaxseir.runtime.batches import as_mapping
 from jaxseir.runtime.clusters import cluster_map, cluster_threads
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.figure import Figure
 
 BATCH = 32
 MAX_SETS = 10_000
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Fits(Summarised, Mapping[Any, Fit]):
+class Fits(Result, Mapping[Hashable, Fit]):
     """A `Fit` for each data set, by its name. `failed` says why any has none."""
 
-    fits: dict[Any, Fit]
-    failed: dict[Any, str]
+    fits: dict[Hashable, Fit]
+    failed: dict[Hashable, str]
 
-    def __getitem__(self, name: Any) -> Fit:
+    def __getitem__(self, name: Hashable) -> Fit:
         if name in self.failed:
             raise SolveError(f"{name} has no fit: {self.failed[name]}")
         if name not in self.fits:
@@ -43,7 +42,7 @@ class Fits(Summarised, Mapping[Any, Fit]):
     def __contains__(self, name: object) -> bool:
         return name in self.fits
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Hashable]:
         return iter(self.fits)
 
     def __len__(self) -> int:
@@ -70,43 +69,33 @@ class Fits(Summarised, Mapping[Any, Fit]):
             lines += [f"{name}: {text}" for text in said]
         return "\n".join([*lines, *(f"{name} failed: {why}" for name, why in self.failed.items())])
 
-    def to_frame(self) -> "pd.DataFrame":
+    def _table(self) -> list[Mapping[str, object]]:
         """A row for each data set and estimate."""
-        import pandas as pd
+        rows = ((name, each, row) for name, each in self.items() for row in each._table())
+        return [{"data": name, **row, "converged": each.converged} for name, each, row in rows]
 
-        frames = [each.to_frame().assign(converged=each.converged) for each in self.values()]
-        return (
-            pd.concat(frames, keys=list(self), names=["data"]).reset_index(0).reset_index(drop=True)
-        )
-
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Record:
         fits = {str(name): each.to_dict() for name, each in self.items()}
         return {"fits": fits, "failed": {str(name): why for name, why in self.failed.items()}}
 
     @classmethod
-    def from_dict(cls, data: Mapping[str, Any]) -> "Fits":
+    def from_dict(cls, data: Record) -> "Fits":
         return cls(
             {name: Fit.from_dict(each) for name, each in data["fits"].items()}, data["failed"]
         )
 
-    def plot(self) -> "Figure":
-        """The data and the fit of each of the first 24."""
-        from jaxseir.plot.fit import plot_fits
-
-        return plot_fits(self)
-
 
 def fit_many(
     model: ModelLike,
-    data: Mapping[Any, Mapping[str, Any]] | Sequence[Mapping[str, Any]],
+    data: Mapping[Any, Mapping[str, object]] | Sequence[Mapping[str, object]],
     estimate: str | Iterable[str] = (),
-    values: Mapping[str, Any] | None = None,
+    values: Mapping[str, object] | None = None,
     *,
-    each: Mapping[Any, Mapping[str, Any]] | None = None,
-    guess: Mapping[str, Any] | None = None,
-    starts: int | Sequence[Mapping[str, Any]] = 8,
-    level: float = 0.95,
-    seed: int = 0,
+    each: Mapping[Any, Mapping[str, object]] | None = None,
+    guess: Point | None = None,
+    starts: int | Sequence[Point] = STARTS_OF_MANY.default,
+    level: float = LEVEL.default,
+    seed: int | None = 0,
     client: Any = None,
     progress: Progress = False,
     **options: Any,
@@ -125,15 +114,14 @@ def fit_many(
     """
     model, sets = load_model(model), data if isinstance(data, Mapping) else dict(enumerate(data))
     if not 0 < len(sets) <= MAX_SETS or not all(isinstance(one, Mapping) for one in sets.values()):
-        raise InputError(
-            f"data must hold 1 to {MAX_SETS:,} data sets, as in {{'Virginia': {{'onset': counts}}}}"
-        )
+        example = "as in {'Virginia': {'onset': counts}}"
+        raise InputError(f"data must hold 1 to {MAX_SETS:,} data sets, {example}", field="data")
     for name in options:
         if name not in ASKED:
-            raise unknown_name("option", name, ASKED)
+            raise unknown_name("option", name, ASKED, name)
     for name in each or ():
         if name not in sets:
-            raise unknown_name("data set", name, map(str, sets))
+            raise unknown_name("data set", name, map(str, sets), "each")
     if each and (lacking := [str(name) for name in sets if name not in each]):
         warn(f"{', '.join(lacking[:8])}{', ...' * (len(lacking) > 8)} had no values in `each`")
     estimate = estimate if isinstance(estimate, str | Mapping) else list(estimate)
@@ -146,11 +134,11 @@ def fit_many(
             failed[name] = str(error)
     size = BATCH if client is None else math.ceil(len(problems) / max(cluster_threads(client), 1))
     batches, found = _batches(problems, max(min(size, BATCH), 1)), {}
-    settings = guess, starts, level, seed
-    with tracking(progress, "fitting", len(problems) * count_of(starts)) as advance:
+    settings = Settings.checked(guess, starts, level, seed)
+    with tracking(progress, "fitting", len(problems) * settings.descents) as advance:
         if client is None:
             for names in batches:
-                fitted = fit_together([problems[name] for name in names], *settings, advance)
+                fitted = fit_together([problems[name] for name in names], settings, advance)
                 found |= zip(names, fitted, strict=True)
         else:
 
@@ -159,28 +147,32 @@ def fit_many(
                     found[name] = (
                         replace(one, _asked=problems[name]) if isinstance(one, Fit) else one
                     )
-                advance(len(fitted) * count_of(starts))
+                advance(len(fitted) * settings.descents)
 
             setups = ([problems[name].setup for name in names] for names in batches)
             cluster_map(client, _on_worker, setups, (model, settings), collect)
     return _gathered(sets, found, failed)
 
 
-def _batches(problems: Mapping[Any, Problem], size: int) -> list[list[Any]]:
-    alike: dict[Hashable, list[Any]] = {}
+def _batches(problems: Mapping[Hashable, Problem], size: int) -> list[list[Hashable]]:
+    alike: dict[Hashable, list[Hashable]] = {}
     for name, problem in problems.items():
         alike.setdefault(problem.signature, []).append(name)
     return [names[at : at + size] for names in alike.values() for at in range(0, len(names), size)]
 
 
-def _on_worker(setups: list[Any], shared: tuple[Model, Any]) -> list[Fit | SolveError]:
+def _on_worker(setups: list[Setup], shared: tuple[Model, Settings]) -> list[Fit | SolveError]:
     problems = [Problem(shared[0], setup) for setup in setups]
-    fitted = fit_together(problems, *shared[1], advance=lambda _: None)
-    return [replace(one, _asked=None) if isinstance(one, Fit) else one for one in fitted]
+    fitted = fit_together(problems, shared[1], advance=lambda _: None)
+    return [replace(one, _asked={}) if isinstance(one, Fit) else one for one in fitted]
 
 
-def _gathered(names: Iterable[Any], found: Mapping[Any, Any], failed: dict[Any, str]) -> Fits:
-    fits = {name: found[name] for name in names if isinstance(found.get(name), Fit)}
+def _gathered(
+    names: Iterable[Hashable],
+    found: Mapping[Hashable, Fit | SolveError],
+    failed: dict[Hashable, str],
+) -> Fits:
+    fits = {name: one for name in names if isinstance(one := found.get(name), Fit)}
     failed |= {name: str(error) for name, error in found.items() if name not in fits}
     if failed:
         name, why = next(iter(failed.items()))

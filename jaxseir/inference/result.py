@@ -4,33 +4,31 @@ import json
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxseir.core.errors import InputError
+from jaxseir.core.display import columns, number
+from jaxseir.core.errors import Code, InputError
+from jaxseir.core.figures import figure_of
 from jaxseir.core.files import written_whole
-from jaxseir.core.options import as_count
 from jaxseir.core.progress import Progress
-from jaxseir.core.records import plain, revive
-from jaxseir.core.results import Summarised
+from jaxseir.core.records import Record, plain, revive
+from jaxseir.inference import options as o
+from jaxseir.inference.estimates import Estimates
 from jaxseir.inference.forecast import backtest, forecast
 from jaxseir.inference.forecast.backtest import Backtest
 from jaxseir.inference.forecast.forecast import Forecast
 from jaxseir.inference.forecast.prediction import LEVELS
+from jaxseir.inference.optimise.search import AGREE
 from jaxseir.inference.problem import saved
-from jaxseir.inference.report import Row, summary_of
 from jaxseir.inference.sampling import posterior, samples
 from jaxseir.inference.sampling.posterior import Posterior
 from jaxseir.inference.sampling.samples import Samples
 from jaxseir.inference.uncertainty import derived, profiles
 from jaxseir.inference.uncertainty.derived import Derived
-from jaxseir.inference.uncertainty.diagnostics import Fitted
-from jaxseir.inference.uncertainty.optimum import BestPoint, Optimum, generator
 from jaxseir.inference.uncertainty.profiles import LikelihoodRatio, Profile
 from jaxseir.model.model import Model
-from jaxseir.model.spec import layout_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -57,7 +55,7 @@ class Extras:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Fit(Summarised):
+class Fit(Estimates):
     """A model fitted to data by maximum likelihood.
 
     Attributes:
@@ -74,82 +72,38 @@ class Fit(Summarised):
         point: The optimum and its covariance on the unconstrained scales.
     """
 
-    name: str
-    estimates: dict[str, np.ndarray]
-    intervals: dict[str, tuple[np.ndarray, np.ndarray]]
-    level: float
-    table: tuple[Row, ...]
-    log_likelihood: float
-    aic: float
-    degrees: float
-    r0: float | None
-    r0_interval: tuple[float, float] | None
-    converged: bool
-    warnings: tuple[str, ...]
-    notes: tuple[str, ...]
-    start: np.ndarray
-    series: dict[str, Fitted]
-    starts: np.ndarray
-    point: BestPoint
     extras: Extras = field(default_factory=Extras)
-    # The problem itself, or its stored form until that is needed.
-    _asked: Any = None
-
-    @property
-    def model(self) -> Model:
-        """The model as it was fitted, with any pieces."""
-        return self._optimum.problem.model
-
-    @property
-    def values(self) -> dict[str, Any]:
-        """The model's values that were fixed or estimated, as `js.simulate` takes them."""
-        problem = self._optimum.problem
-        members = problem.members(self.point.z[None])
-        named = (
-            *problem.given,
-            *(key for key in problem.free_keys if key in layout_of(self.model).defaults),
-        )
-        return {name: members[name][0] for name in named}
-
-    def draws(self, n: int = 1000, seed: int | None = 0) -> dict[str, np.ndarray]:
-        """Likely sets of the model's estimated values, as a batch to lay over `values`."""
-        z = self._optimum.sample(as_count("n", n, 1, 10**7), generator(seed))
-        problem = self._optimum.problem
-        filled = problem.filled(problem.scales.value(z))
-        return {
-            name: drawn for name, drawn in filled.items() if name in layout_of(self.model).defaults
-        }
 
     def derived(self, quantity: derived.Quantity, level: float | None = None) -> Derived:
         """`"R0"`, an expression such as `"1 / gamma"`, or a function of the values by name."""
-        return derived.derive(self._optimum, quantity, level or self.level)
+        return derived.derive(self._optimum, quantity, self._level(level))
 
     def profile(self, name: str, level: float | None = None, progress: Progress = False) -> Profile:
         """The profile likelihood of one estimate, and its interval."""
         column = self._optimum.problem.find_one(name)
-        return profiles.profiles(self._optimum, [column], level or self.level, progress)[0]
+        return profiles.profiles(self._optimum, [column], self._level(level), progress)[0]
 
-    def test(self, name: str, value: Any = 0.0) -> LikelihoodRatio:
+    def test(self, name: str, value: object = 0.0) -> LikelihoodRatio:
         """Is `name` needed? A likelihood-ratio test against a fit with it held at `value`."""
         return profiles.likelihood_ratio(self._optimum, name, value, self.log_likelihood, self.aic)
 
     def bootstrap(
         self,
-        n: int = 200,
+        n: int = o.REFITS.default,
         seed: int | None = 0,
         level: float | None = None,
         progress: Progress = False,
     ) -> Samples:
         """Refit `n` sets of data that are drawn from the fit, as one batch."""
-        return samples.bootstrap(self, n, seed, level or self.level, progress)
+        return samples.bootstrap(self, o.REFITS.check(n), seed, self._level(level), progress)
 
     def posterior(
         self,
-        priors: Mapping[str, Any] | None = None,
+        priors: Mapping[str, object] | None = None,
         *,
-        chains: int = 4,
-        draws: int = 1000,
-        warmup: int = 500,
+        chains: int = o.CHAINS.default,
+        draws: int = o.DRAWS.default,
+        warmup: int = o.WARMUP.default,
         seed: int | None = 0,
         level: float | None = None,
         progress: Progress = False,
@@ -161,17 +115,16 @@ class Fit(Summarised):
                 that has none gets a wide one round its estimate, with a warning.
             draws: How many to keep from each of the `chains`, after `warmup` steps of tuning.
         """
-        sizes = {"chains": chains, "draws": draws, "warmup": warmup}
-        level = level or self.level
-        return posterior.posterior(self, priors, **sizes, seed=seed, level=level, progress=progress)
+        sizes = o.CHAINS.check(chains), o.DRAWS.check(draws), o.WARMUP.check(warmup)
+        return posterior.posterior(self, priors, *sizes, seed, self._level(level), progress)
 
     def forecast(
         self,
         horizon: float,
-        values: Mapping[str, Any] | None = None,
+        values: Mapping[str, object] | None = None,
         *,
         quantiles: Sequence[float] = LEVELS,
-        n: int = 1000,
+        n: int = o.FORECAST_DRAWS.default,
         seed: int | None = 0,
     ) -> Forecast:
         """Quantiles of the rows to come, with the noise of both the estimates and the counts.
@@ -187,9 +140,9 @@ class Fit(Summarised):
     def backtest(
         self,
         horizon: float,
-        origins: int | Sequence[Any] = 4,
+        origins: int | Sequence[object] = o.ORIGINS.default,
         *,
-        n: int = 500,
+        n: int = o.BACKTEST_DRAWS.default,
         seed: int | None = 0,
         progress: Progress = False,
     ) -> Backtest:
@@ -197,12 +150,17 @@ class Fit(Summarised):
         return backtest.backtest(self._optimum, horizon, origins, n, seed, progress)
 
     def curve(
-        self, output: str, level: float | None = None, *, n: int = 400, seed: int | None = 0
+        self,
+        output: str,
+        level: float | None = None,
+        *,
+        n: int = o.CURVE_DRAWS.default,
+        seed: int | None = 0,
     ) -> "pd.DataFrame":
         """Any output, such as `"Rt"`, over the data's times: `estimate`, `low` and `high`."""
         import pandas as pd
 
-        return pd.DataFrame(forecast.curve(self._optimum, output, level or self.level, n, seed))
+        return pd.DataFrame(forecast.curve(self._optimum, output, self._level(level), n, seed))
 
     def plot(
         self, forecast: Forecast | float | None = None, curves: Sequence[str] = ()
@@ -211,33 +169,51 @@ class Fit(Summarised):
 
         `forecast` is one, or a horizon. `curves` are further outputs, such as `"Rt"`.
         """
-        from jaxseir.plot.fit import plot_fit
-
         ahead = self.forecast(forecast) if isinstance(forecast, int | float) else forecast
         names = [curves] if isinstance(curves, str) else curves
         drawn = self.extras.curves | {name: dict(self.curve(name)) for name in names}
-        return plot_fit(self, ahead or self.extras.forecast, drawn)
+        return figure_of(self, ahead or self.extras.forecast, drawn)
 
     def summary(self) -> str:
-        return summary_of(self)
+        series = " and ".join(
+            f"{np.isfinite(each.observed).sum():,} values of {name} ({each.likelihood})"
+            for name, each in self.series.items()
+        )
+        rows = [(row.name, row.estimate, row.low, row.high, row.remark) for row in self.table]
+        if self.r0 is not None and self.r0_interval is not None:
+            rows.append(("R0", self.r0, *self.r0_interval, "derived"))
+        cells = [
+            (name, *(float(number(x, 5)) for x in figures), remark)
+            for name, *figures, remark in rows
+        ]
+        agreeing = np.sum(self.starts > self.starts[0] - AGREE)
+        outcome = "Converged" if self.converged else "NOT CONVERGED"
+        lines = [
+            f"Fit of {self.name} to {series}",
+            columns(("", "estimate", f"{100 * self.level:g}% from", "to", ""), cells),
+            f"Log-likelihood {self.log_likelihood:.4f}, AIC {self.aic:.2f}. "
+            f"{outcome}; {agreeing} of {len(self.starts)} starts reached this optimum",
+            *self.extras._summaries(),
+            *(f"note: {each}" for each in self.notes),
+            *(f"warning: {each}" for each in self.warnings),
+        ]
+        return "\n".join(lines)
 
-    def to_frame(self) -> "pd.DataFrame":
+    def _table(self) -> list[Mapping[str, object]]:
         """A row for each estimated number, and one for R0."""
-        import pandas as pd
-
         rows = [plain(row) | {"low": row.low, "high": row.high} for row in self.table]
         if self.r0_interval is not None and "R0" not in self.estimates:
             low, high = self.r0_interval
             rows.append({"name": "R0", "estimate": self.r0, "low": low, "high": high, "remark": ""})
-        return pd.DataFrame(rows)
+        return rows
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Record:
         """Plain data for JSON, with the data and the model, from which `from_dict` reopens it."""
-        asked = self._asked if isinstance(self._asked, Mapping) else saved.written(self._asked)
+        asked = self._asked if isinstance(self._asked, dict) else saved.written(self._asked)
         return {"format": FORMAT, **plain(self), "asked": asked}
 
     @classmethod
-    def from_dict(cls, data: Mapping[str, Any], model: Model | None = None) -> "Fit":
+    def from_dict(cls, data: Record, model: Model | None = None) -> "Fit":
         """The fit that `to_dict` gave. `model` is for one that it could not hold."""
         if data.get("format") != FORMAT:
             raise InputError(
@@ -247,11 +223,13 @@ class Fit(Summarised):
         if model is None:
             return fit
         fit = replace(fit, _asked=saved.read(data["asked"], model))
-        loss = fit._optimum.objective.values(fit.point.z[None]).loss[0]
+        loss = fit._optimum.objective.evaluate(fit.point.z[None]).loss[0]
         if not abs(loss - fit.point.loss) < 0.01 + 1e-7 * abs(fit.point.loss):
             raise InputError(
                 f"this is not the model that was fitted: it gives the log-likelihood {-loss:.3f}, "
-                f"where the fit had {-fit.point.loss:.3f}"
+                f"where the fit had {-fit.point.loss:.3f}",
+                code=Code.CONFLICT,
+                field="model",
             )
         return fit
 
@@ -261,10 +239,5 @@ class Fit(Summarised):
         with written_whole(path) as draft:
             draft.write_text(text, encoding="utf-8")
 
-    @cached_property
-    def _optimum(self) -> Optimum:
-        stored = isinstance(self._asked, Mapping)
-        problem = saved.read(self._asked, None) if stored else self._asked
-        if tuple(problem.labels) != self.point.labels:
-            raise InputError("the saved fit's estimates do not belong to its model and data")
-        return Optimum(problem, self.point)
+    def _level(self, level: float | None) -> float:
+        return self.level if level is None else o.LEVEL.given(level)

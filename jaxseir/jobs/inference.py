@@ -1,23 +1,27 @@
 """The `fit` and `forecast` tasks."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import Field, JsonValue, model_validator
 
-from jaxseir.core.errors import InputError, warn
-from jaxseir.jobs.base import Context, Finite, Job, Positive, Strict, as_numbers
+from jaxseir.core.errors import Code, InputError, in_field, warn
+from jaxseir.core.options import RTOL, SEED, SOLVER
+from jaxseir.core.records import Record
+from jaxseir.inference import options as o
+from jaxseir.jobs.base import Context, Finite, Job, Positive, Strict, as_numbers, field_of
 from jaxseir.jobs.data import DataSource, Time
-from jaxseir.model.spec import layout_of
 
 if TYPE_CHECKING:
+    from jaxseir.data.series.counts import Counts
     from jaxseir.inference.forecast.forecast import Forecast
     from jaxseir.inference.many import Fits
+    from jaxseir.inference.observation.series import Series
     from jaxseir.inference.problem.problem import Problem
     from jaxseir.inference.result import Fit
+    from jaxseir.inference.sampling.posterior import Posterior
+    from jaxseir.model.model import Model
 
-Likelihood = Literal["negbin", "poisson", "normal", "lognormal"]
 Delay = Finite | str | Annotated[list[Finite], Field(max_length=400)]
 Names = Annotated[list[str], Field(max_length=400)]
 Share = Annotated[float, Field(gt=0, lt=1)]
@@ -28,11 +32,11 @@ class SeriesSource(DataSource):
     """Where a series comes from, and the fields of `js.Series`."""
 
     output: str | None = Field(None, description="What was observed, by default the series' name")
-    likelihood: Likelihood | None = None
+    likelihood: str | None = Field(None, description=o.LIKELIHOOD.help)
     delay: Delay | None = None
     group: str | Names | None = Field(None, description="The model's groups that were observed")
 
-    def series(self, counts: Any) -> Any:
+    def series(self, counts: "Counts") -> "Series":
         from jaxseir.inference.observation.series import Series
 
         return Series(counts, **self.model_dump(include=_OWN))
@@ -45,9 +49,9 @@ class Sampling(Strict):
     """The arguments of `Fit.posterior`."""
 
     priors: dict[str, str] = Field(default_factory=dict)
-    chains: int = Field(4, ge=2, le=16)
-    draws: int = Field(1000, ge=20, le=20_000)
-    warmup: int = Field(500, ge=20, le=20_000)
+    chains: int = field_of(o.CHAINS)
+    draws: int = field_of(o.DRAWS)
+    warmup: int = field_of(o.WARMUP)
 
 
 class _Fitting(Job):
@@ -57,7 +61,7 @@ class _Fitting(Job):
         default_factory=dict, max_length=50, description="By the flow or compartment observed"
     )
     estimate: Names = Field(default_factory=list)
-    likelihood: Likelihood = "negbin"
+    likelihood: str = field_of(o.LIKELIHOOD)
     guess: dict[str, JsonValue] = Field(default_factory=dict)
     bounds: dict[str, tuple[Time | None, Time | None]] = Field(
         default_factory=dict, description='[low, high]. null or "" is no further bound'
@@ -67,14 +71,14 @@ class _Fitting(Job):
     pieces: dict[str, Positive | list[Time]] = Field(
         default_factory=dict, description="For a parameter that varies: a length, or the times"
     )
-    smoothness: Positive = 0.3
-    starts: int = Field(16, ge=1, le=256)
-    level: Share = 0.95
-    seed: int = Field(0, ge=0, lt=2**63)
-    solver: str = "auto"
-    rtol: Positive | None = None
+    smoothness: float = field_of(o.SMOOTHNESS)
+    starts: int = field_of(o.STARTS)
+    level: float = field_of(o.LEVEL)
+    seed: int = field_of(SEED)
+    solver: str = field_of(SOLVER)
+    rtol: float | None = field_of(RTOL)
     posterior: Sampling | None = Field(None, description="Sample it, and forecast from it")
-    horizon: Positive | None = Field(None, description="How far to forecast; days, with dates")
+    horizon: float | None = field_of(o.HORIZON)
     what_if: dict[str, JsonValue] = Field(
         default_factory=dict, description='Values from the last row on, as in "0.7 * beta"'
     )
@@ -82,34 +86,34 @@ class _Fitting(Job):
     @model_validator(mode="after")
     def _what_if_has_a_horizon(self) -> Self:
         if self.what_if and self.horizon is None:
-            raise ValueError("what_if: it changes a forecast, so give a horizon too")
+            message = "what_if: it changes a forecast, so give a horizon too"
+            raise InputError(message, code=Code.MISSING, field="what_if")
         return self
 
-    def _arguments(self, model: Any) -> dict[str, Any]:
+    def _arguments(self, model: "Model") -> Record:
         if not self.data:
-            raise InputError("data: give at least one series, named for what was observed")
+            message = "data: give at least one series, named for what was observed"
+            raise InputError(message, code=Code.MISSING, field="data")
 
-        def is_time(name: str) -> bool:
-            return name.rpartition(".")[2] == "start" and name not in layout_of(model).defaults
-
-        def numbers(values: Mapping[str, Any]) -> dict[str, Any]:
-            times = {name: value for name, value in values.items() if is_time(name)}
-            return as_numbers({k: v for k, v in values.items() if k not in times}) | times
+        def numbers(field: str, values: Record) -> Record:
+            own = {*model.parameters, *model.compartments}
+            times = {
+                k: v for k, v in values.items() if k.split(".")[-1] == "start" and k not in own
+            }
+            with in_field(field):
+                return as_numbers({k: v for k, v in values.items() if k not in times}) | times
 
         bounds = {
             name: [
-                None if end in (None, "", "inf", "-inf") else numbers({name: end})[name]
+                None if end in (None, "", "inf", "-inf") else numbers("bounds", {name: end})[name]
                 for end in pair
             ]
             for name, pair in self.bounds.items()
         }
         same = {"estimate", "likelihood", "start", "delay", "pieces", "smoothness", "starts"}
         arguments = self.model_dump(include=same | {"level", "seed", "solver", "rtol"})
-        return arguments | {
-            "values": numbers(self.values),
-            "guess": numbers(self.guess),
-            "bounds": bounds,
-        }
+        given = {name: numbers(name, getattr(self, name)) for name in ("values", "guess")}
+        return arguments | given | {"bounds": bounds}
 
     def _fit(self, context: Context) -> "Fit":
         from jaxseir.inference.fitting import ASKED, as_problem, fit
@@ -124,15 +128,17 @@ class _Fitting(Job):
     def _check_sequel(self, problem: "Problem") -> None:
         """Refuse a mistake in what follows the fit, before the wait for the fit."""
         from jaxseir.inference.forecast.prediction import future_ends
-        from jaxseir.inference.sampling.posterior import as_priors
+        from jaxseir.inference.sampling.posterior import for_sampling
 
-        problem.by_key(self.what_if)
+        with in_field("what_if"):
+            problem.by_key(self.what_if)
         if self.posterior is not None:
-            as_priors(problem, self.posterior.priors)
+            with in_field("posterior.priors"):
+                for_sampling(problem, self.posterior.priors)
         for rows in problem.rows if self.horizon else ():
             future_ends(rows, problem.last, self.horizon)
 
-    def _posterior(self, fit: "Fit", context: Context) -> Any:
+    def _posterior(self, fit: "Fit", context: Context) -> "Posterior | None":
         if self.posterior is None:
             return None
         return fit.posterior(
@@ -143,6 +149,7 @@ class _Fitting(Job):
 class FitJob(_Fitting):
     """Estimates from data, with whatever intervals, tests and forecast are asked for."""
 
+    gives = "jaxseir.inference.result:Fit"
     task: Literal["fit"] = "fit"
     by: str | None = Field(None, description="A column, to fit the rows of each of its labels")
     each: dict[str, dict[str, JsonValue]] = Field(
@@ -152,12 +159,13 @@ class FitJob(_Fitting):
     test: dict[str, Finite] = Field(default_factory=dict, description="Values to test, as alpha: 0")
     derived: Names = Field(default_factory=list, description='Expressions such as "1 / gamma"')
     curves: Names = Field(default_factory=list, description='Outputs to follow, such as "Rt"')
-    bootstrap: int | None = Field(None, ge=10, le=5000, description="The number of refits")
+    bootstrap: int | None = field_of(o.BOOTSTRAP)
 
     def run(self, context: Context) -> "Fit | Fits":
         if self.by is None:
             if self.each:
-                raise InputError("each: it goes with by, the column that splits the data")
+                message = "each: it goes with by, the column that splits the data"
+                raise InputError(message, code=Code.CONFLICT, field="each")
             fit = self._fit(context)
             for message in fit.warnings:
                 warn(message)
@@ -174,7 +182,7 @@ class FitJob(_Fitting):
         fits = fit_many(model, sets, each=each, **arguments, **placed)
         return replace(fits, fits={k: self._extended(fit, context) for k, fit in fits.items()})
 
-    def restore(self, data: Mapping[str, Any], context: Context) -> "Fit | Fits":
+    def restore(self, data: Record, context: Context) -> "Fit | Fits":
         from jaxseir.inference.many import Fits
         from jaxseir.inference.result import Fit
 
@@ -184,10 +192,10 @@ class FitJob(_Fitting):
         from jaxseir.simulation.saving import as_outputs
 
         super()._check_sequel(problem)
-        for name in (*self.profile, *self.test):
-            problem.find_one(name)
-        for name in self.curves:
-            as_outputs(problem.model, name)
+        for field in ("profile", "test", "curves"):
+            with in_field(field):
+                for name in getattr(self, field):
+                    as_outputs(problem.model, name) if field == "curves" else problem.find_one(name)
 
     def _extended(self, fit: "Fit", context: Context) -> "Fit":
         from jaxseir.inference.result import Extras
@@ -216,14 +224,15 @@ class FitJob(_Fitting):
 class ForecastJob(_Fitting):
     """A forecast, from a fit that is described here or from a saved one."""
 
+    gives = "jaxseir.inference.forecast.forecast:Forecast"
     task: Literal["forecast"] = "forecast"
     model: str | dict[str, JsonValue] = ""
     fit: str | dict[str, JsonValue] | None = Field(None, description="A saved fit, or its path")
-    horizon: Positive = Field(description="How far to forecast; days, with dates")  # pyright: ignore
+    horizon: Positive = Field(description=o.HORIZON.help)  # pyright: ignore
     quantiles: list[Share] | None = Field(None, max_length=200, description="The hubs' 23")
-    n: int = Field(1000, ge=20, le=20_000, description="Draws of the estimates")
-    backtest: Annotated[int, Field(ge=1, le=100)] | list[Time] | None = Field(
-        None, description="Score forecasts from this many earlier origins, or from these"
+    n: int = field_of(o.FORECAST_DRAWS)
+    backtest: Annotated[int, Field(ge=o.ORIGINS.low, le=o.ORIGINS.high)] | list[Time] | None = (
+        Field(None, description="Score forecasts from this many earlier origins, or from these")
     )
     location: str = Field("", max_length=200)
     target: str | None = Field(None, max_length=200)
@@ -232,22 +241,25 @@ class ForecastJob(_Fitting):
     @model_validator(mode="after")
     def _has_one_fit(self) -> Self:
         if self.fit is None and not self.model:
-            raise ValueError("give a model and data, or a saved fit")
+            raise InputError("give a model and data, or a saved fit", code=Code.MISSING)
         shared = {"fit", "format", "level", "seed", "posterior", "horizon", "what_if"}
         described = self.model_dump(
             include=set(_Fitting.model_fields) - shared, exclude_defaults=True
         )
         if self.fit is not None and described:
-            raise ValueError(f"{min(described)}: a saved fit is used as it is. Leave this out")
+            message = f"{min(described)}: a saved fit is used as it is. Leave this out"
+            raise InputError(message, code=Code.CONFLICT, field=min(described))
         return self
 
     def run(self, context: Context) -> "Forecast":
         from jaxseir.inference.fitting import load_fit, reopen
 
-        if isinstance(self.fit, str):
-            fit = load_fit(context.path(self.fit, "fit"))
+        if self.fit is None:
+            fit = self._fit(context)
         else:
-            fit = self._fit(context) if self.fit is None else reopen(self.fit, "fit")
+            with in_field("fit"):
+                named = isinstance(self.fit, str) and context.path(self.fit, "fit")
+                fit = load_fit(named) if named else reopen(self.fit, "fit")
         for message in fit.warnings:
             warn(message)
         options = self.model_dump(include={"quantiles", "n", "seed"}, exclude_none=True)
@@ -262,12 +274,6 @@ class ForecastJob(_Fitting):
             self.horizon, self.backtest, seed=self.seed, progress=context.progress
         )
         return replace(ahead, backtest=scores)
-
-    def restore(self, data: Mapping[str, Any], context: Context) -> "Forecast":
-        from jaxseir.core.records import revive
-        from jaxseir.inference.forecast.forecast import Forecast
-
-        return revive(Forecast, data)
 
 
 JOBS = (FitJob, ForecastJob)

@@ -2,28 +2,26 @@
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
+from jaxseir.inference.forecast.backtest import Backtest
+from jaxseir.inference.forecast.forecast import Forecast
+from jaxseir.inference.many import Fits
+from jaxseir.inference.result import Fit
 from jaxseir.inference.uncertainty.diagnostics import Fitted
 from jaxseir.plot.style import INK, colour, literal, new_figure, panels, styled
+from jaxseir.runtime.mapping import Arrays
 from jaxseir.stats.families import FLOOR, as_family
-
-if TYPE_CHECKING:
-    from jaxseir.inference.forecast.backtest import Backtest
-    from jaxseir.inference.forecast.forecast import Forecast
-    from jaxseir.inference.many import Fits
-    from jaxseir.inference.result import Fit
 
 PANELS_DRAWN = 24
 FIT, AHEAD, CURVE = colour(0), colour(2), colour(3)
 
 
-def plot_fit(fit: "Fit", forecast: "Forecast | None", curves: Mapping[str, Any]) -> Figure:
+def plot_fit(fit: Fit, forecast: Forecast | None, curves: Mapping[str, Arrays]) -> Figure:
     """A panel for each series with its residuals below, then one for each curve."""
     if len(shown := _columns(fit.series)) > 3:
         return _plot_wide_fit(fit, shown, forecast, curves)
@@ -45,7 +43,7 @@ def plot_fit(fit: "Fit", forecast: "Forecast | None", curves: Mapping[str, Any])
     return figure
 
 
-def plot_forecast(forecast: "Forecast") -> Figure:
+def plot_forecast(forecast: Forecast) -> Figure:
     figure = _small_multiples(_columns(forecast.history), forecast)
     changed = ", ".join(f"{name} = {value}" for name, value in forecast.changed.items())
     title = f"Forecast of {forecast.name}{f' with {changed}' if changed else ''}"
@@ -54,12 +52,12 @@ def plot_forecast(forecast: "Forecast") -> Figure:
     return figure
 
 
-def plot_fits(fits: "Fits") -> Figure:
+def plot_fits(fits: Fits) -> Figure:
     shown = [(str(name), *_columns(fit.series)[0][1:]) for name, fit in fits.items()]
     return _small_multiples(shown, None)
 
 
-def plot_backtest(backtest: "Backtest") -> Figure:
+def plot_backtest(backtest: Backtest) -> Figure:
     names, rows = list(dict.fromkeys(backtest.series))[:4], backtest.rows
     figure, axes = panels(len(names), sharex=True)
     for panel, name in zip(axes, names, strict=True):
@@ -93,7 +91,7 @@ def _columns(series: Mapping[str, Fitted]) -> list[_Column]:
 
 
 def _plot_wide_fit(
-    fit: "Fit", shown: list[_Column], forecast: "Forecast | None", curves: Mapping[str, Any]
+    fit: Fit, shown: list[_Column], forecast: Forecast | None, curves: Mapping[str, Arrays]
 ) -> Figure:
     """Many series side by side, then all their residuals in one panel, then the curves."""
     figure = _small_multiples(shown, forecast, spare=1 + len(curves))
@@ -108,7 +106,7 @@ def _plot_wide_fit(
     return figure
 
 
-def _small_multiples(shown: list[_Column], forecast: "Forecast | None", spare: int = 0) -> Figure:
+def _small_multiples(shown: list[_Column], forecast: Forecast | None, spare: int = 0) -> Figure:
     """A panel for each column, and `spare` empty ones."""
     shown = shown[:PANELS_DRAWN]
     count = len(shown) + spare
@@ -150,7 +148,7 @@ def _broken_at_gaps(times: np.ndarray, curves: np.ndarray) -> tuple[np.ndarray, 
     return np.insert(times, after, times[after]), np.insert(curves, after, np.nan, axis=1)
 
 
-def _draw_forecast(axes: Axes, forecast: "Forecast | None", name: str, column: int) -> None:
+def _draw_forecast(axes: Axes, forecast: Forecast | None, name: str, column: int) -> None:
     if forecast is None:
         return
     ahead = forecast[name]
@@ -178,7 +176,7 @@ def _draw_residuals(axes: Axes, columns: list[tuple[Fitted, int]]) -> None:
     axes.set_ylabel("residual")
 
 
-def _draw_curve(axes: Axes, name: str, curve: Mapping[str, Any]) -> None:
+def _draw_curve(axes: Axes, name: str, curve: Arrays) -> None:
     axes.fill_between(curve["time"], curve["low"], curve["high"], color=CURVE, alpha=0.25, lw=0)
     axes.plot(curve["time"], curve["estimate"], color=CURVE)
     axes.set_ylabel(literal(name))
@@ -198,7 +196,7 @@ def _time_axis(axes: Axes, times: np.ndarray) -> None:
         axes.set_xlabel("time")
 
 
-def _title(fit: "Fit") -> str:
+def _title(fit: Fit) -> str:
     title = f"Fit of {fit.name}{'' if fit.converged else ' (not converged)'}"
     if fit.r0 is None or fit.r0_interval is None:
         return title

@@ -1,22 +1,19 @@
 """A profile likelihood, and draws of the estimates."""
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from jaxseir.inference.sampling.samples import Samples
 from jaxseir.inference.uncertainty.optimum import normal_quantile
+from jaxseir.inference.uncertainty.profiles import Profile
 from jaxseir.plot.style import colour, literal, new_figure, panels, styled
-
-if TYPE_CHECKING:
-    from jaxseir.inference.sampling.samples import Samples
-    from jaxseir.inference.uncertainty.profiles import Profile
 
 PANELS_DRAWN = 16
 
 
-def plot_profile(profile: "Profile") -> Figure:
+def plot_profile(profile: Profile) -> Figure:
     figure, (axes,) = panels()
     lost = profile.log_likelihoods - profile.log_likelihoods.max()
     limit = normal_quantile(profile.level) ** 2 / 2
@@ -31,7 +28,7 @@ def plot_profile(profile: "Profile") -> Figure:
     return figure
 
 
-def plot_samples(samples: "Samples") -> Figure:
+def plot_samples(samples: Samples) -> Figure:
     shown = list(samples.to_frame().items())[:PANELS_DRAWN]
     across = min(len(shown), 4 if len(shown) > 6 else 3)
     down = math.ceil(len(shown) / across)

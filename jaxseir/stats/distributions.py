@@ -3,15 +3,18 @@
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import xlog1py, xlogy
+from numpy.typing import ArrayLike
 from scipy import special
 
 from jaxseir.core.errors import InputError
+from jaxseir.stats.scales import Array
 
 # Each family's arguments, the test that they must pass, and that test in words.
 FAMILIES = {
@@ -52,7 +55,7 @@ class Distribution:
         ends |= dict.fromkeys(("lognormal", "gamma"), (0.0, math.inf))
         return ends.get(self.family, (self.arguments[0], self.arguments[-1]))
 
-    def ppf(self, u: Any) -> np.ndarray:
+    def ppf(self, u: ArrayLike) -> np.ndarray:
         """The quantiles at the levels `u`."""
         u, a, b = np.asarray(u, float), self.arguments[0], self.arguments[-1]
         match self.family:
@@ -73,13 +76,13 @@ class Distribution:
             case _:
                 return special.betaincinv(a, b, u)
 
-    def log_density(self, x: Any) -> jax.Array:
+    def log_density(self, x: Array) -> jax.Array:
         """Traceable. Outside the support it is -inf, with a derivative of 0."""
         x, (low, high) = jnp.asarray(x, float), self.support
         inside = (x > low if self.family == "lognormal" else x >= low) & (x <= high)
         return jnp.where(inside, self._log_inside(jnp.where(inside, x, self.ppf(0.5))), -jnp.inf)
 
-    def _log_inside(self, x: jax.Array) -> Any:
+    def _log_inside(self, x: jax.Array) -> Array:
         a, b = self.arguments[0], self.arguments[-1]
         match self.family:
             case "uniform":
@@ -121,10 +124,14 @@ class _FromScipy(Distribution):
         low, high = self.frozen.support()
         return float(low), float(high)
 
-    def ppf(self, u: Any) -> np.ndarray:
+    def ppf(self, u: ArrayLike) -> np.ndarray:
         return np.asarray(self.frozen.ppf(u), float)
 
-    def _log_inside(self, x: jax.Array) -> Any:
+    def _cache_key(self) -> object:
+        """All that `log_density` reads. Its text is not enough: all histograms have the same."""
+        return self.support, float(self.ppf(0.5)), *(part.tobytes() for part in self._spline)
+
+    def _log_inside(self, x: jax.Array) -> Array:
         """JAX cannot trace SciPy, so this is a spline through its log density."""
         knots, cubics = map(jnp.asarray, self._spline)
         z = self._unbounded(x, jnp)
@@ -135,7 +142,7 @@ class _FromScipy(Distribution):
         beyond = jnp.clip(z - within, -1e3, 1e3) * (c1 + h * (2 * c2 + 3 * h * c3))
         return c0 + h * (c1 + h * (c2 + h * c3)) + beyond
 
-    def _unbounded(self, x: Any, xp: Any) -> Any:
+    def _unbounded(self, x: Array, xp: ModuleType) -> Array:
         low, high = self.support
         if math.isinf(low) and math.isinf(high):
             return x

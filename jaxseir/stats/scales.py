@@ -1,9 +1,13 @@
 """The unconstrained scale of each unknown."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+
+Array: TypeAlias = Any
+"""An array of NumPy or of JAX, in code that serves both."""
 
 
 class Scales(NamedTuple):
@@ -17,11 +21,11 @@ class Scales(NamedTuple):
     high: np.ndarray
     size: np.ndarray
 
-    def value(self, z: Any, xp: Any = np) -> Any:
+    def value(self, z: Array, xp: ModuleType = np) -> Array:
         """x. `xp` is NumPy or `jax.numpy`."""
         (both, above, below), (low, high) = self._kinds(), self._ends()
 
-        def only(kind: np.ndarray) -> Any:
+        def only(kind: np.ndarray) -> Array:
             return xp.where(kind, z, 0)
 
         with np.errstate(all="ignore"):
@@ -31,7 +35,7 @@ class Scales(NamedTuple):
             between = low + (high - low) * xp.exp(-xp.logaddexp(0, -only(both)))
             return xp.where(both, xp.minimum(between, high), x)
 
-    def log_slope(self, z: Any, xp: Any = np) -> Any:
+    def log_slope(self, z: Array, xp: ModuleType = np) -> Array:
         """The logarithm of dx/dz."""
         (both, above, below), (low, high) = self._kinds(), self._ends()
         with np.errstate(all="ignore"):
@@ -44,13 +48,13 @@ class Scales(NamedTuple):
         with np.errstate(all="ignore"):
             return np.exp(self.log_slope(z))
 
-    def point(self, x: Any) -> np.ndarray:
+    def point(self, x: np.ndarray | float) -> np.ndarray:
         """z, which is NaN out of bounds."""
         with np.errstate(all="ignore"):
             up, down = np.log(x - self.low), -np.log(self.high - x)
             return np.select(self._kinds(), [up + down, up, down], np.arcsinh(x / self.size))
 
-    def inside(self, x: Any, margin: float = 1e-3) -> np.ndarray:
+    def inside(self, x: np.ndarray | float, margin: float = 1e-3) -> np.ndarray:
         """z for an x that is first moved a little way in from any bound that it is on or past."""
         low, high = self._ends()
         room = self.high - self.low
@@ -59,7 +63,7 @@ class Scales(NamedTuple):
         x = np.where(x <= self.low, low + up, x)
         return self.point(np.where(x >= self.high, high - down, x))
 
-    def take(self, index: Any) -> "Scales":
+    def take(self, index: int | np.ndarray | tuple[np.ndarray, int]) -> "Scales":
         return Scales(*(array[index] for array in self))
 
     @classmethod

@@ -1,33 +1,33 @@
 """`js.identifiability`: what a planned series could determine, from its Fisher information."""
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxseir.core.display import columns, number
-from jaxseir.core.errors import InputError
-from jaxseir.core.options import SolveOptions
-from jaxseir.core.records import plain, revive
-from jaxseir.core.results import Summarised
+from jaxseir.core.errors import Code, InputError, in_field, unknown_name
+from jaxseir.core.options import SOLVER, SolverLike
+from jaxseir.core.results import Result
 from jaxseir.formats import ModelLike, load_model
-from jaxseir.model.layout import entry_labels
+from jaxseir.inference.observation.expected import stacked_data
+from jaxseir.inference.observation.series import Rows
+from jaxseir.inference.options import LIKELIHOOD
+from jaxseir.inference.problem.density import Compared, linearised
+from jaxseir.inference.problem.problem import Observed
+from jaxseir.model.dynamics import output_shape
 from jaxseir.model.model import Model
-from jaxseir.model.parts import Values
+from jaxseir.model.parts import Quantity, Values
 from jaxseir.model.spec import layout_of
-from jaxseir.model.values import as_numbers
-from jaxseir.runtime.batches import as_mapping, resolved
-from jaxseir.simulation.saving import as_outputs
-from jaxseir.stats.families import Family, as_family
+from jaxseir.model.transforms import event_numbers, lifted
+from jaxseir.runtime.batches import as_batch, as_mapping
+from jaxseir.runtime.mapping import Arrays
+from jaxseir.simulation.saving import as_outputs, as_times
+from jaxseir.stats.families import FLOOR, as_family
 from jaxseir.studies.arguments import Texts, as_texts
-from jaxseir.studies.local_sensitivity.options import DEFAULT_RTOL
-from jaxseir.studies.local_sensitivity.result import answer
-from jaxseir.studies.local_sensitivity.study import as_study
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.figure import Figure
+from jaxseir.studies.local_sensitivity.verb import sensitivity
 
 WELL, ROUGHLY = 0.1, 0.5
 FLAT = 1e-8
@@ -49,7 +49,7 @@ class Combination:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Identifiability(Summarised):
+class Identifiability(Result):
     """The least errors that a fit to the planned data could have, if the values are as supposed.
 
     Attributes:
@@ -74,6 +74,8 @@ class Identifiability(Summarised):
     correlation: np.ndarray
     combinations: tuple[Combination, ...]
 
+    _also_stored = ("relative_errors", "determined")
+
     @property
     def relative_errors(self) -> dict[str, float]:
         """Each standard error as a share of its value, or NaN where that is 0."""
@@ -88,29 +90,12 @@ class Identifiability(Summarised):
             for name, error in self.standard_errors.items()
         }
 
-    def to_dict(self) -> dict[str, Any]:
-        """Plain data for JSON."""
-        derived = {"relative_errors": self.relative_errors, "determined": self.determined}
-        return plain(self) | plain(derived)
-
-    @classmethod
-    def from_dict(cls, data: Mapping[str, Any]) -> "Identifiability":
-        """The result that `to_dict` gave."""
-        return revive(cls, data)
-
-    def to_frame(self) -> "pd.DataFrame":
+    def _table(self) -> list[Mapping[str, object]]:
         """A row for each estimated value and each measure."""
-        import pandas as pd
-
-        table = {"value": self.values, "standard_error": self.standard_errors}
-        table |= {"relative_error": self.relative_errors, "determined": self.determined}
-        return pd.DataFrame(table).rename_axis("name").reset_index()
-
-    def plot(self) -> "Figure":
-        """The relative errors, and the combinations."""
-        from jaxseir.plot.sensitivity import plot_identifiability
-
-        return plot_identifiability(self)
+        header = "name", "value", "standard_error", "relative_error", "determined"
+        parts = self.values, self.standard_errors, self.relative_errors, self.determined
+        rows = zip(self.values, *(part.values() for part in parts), strict=True)
+        return [dict(zip(header, row, strict=True)) for row in rows]
 
     def summary(self) -> str:
         relative = self.relative_errors
@@ -127,29 +112,19 @@ class Identifiability(Summarised):
         return "\n".join(lines)
 
 
-class _Series(NamedTuple):
-    """`label` is what its reporting share is called."""
-
-    output: str
-    family: Family
-    reporting: float
-    spread: float
-    label: str
-
-
 def identifiability(
     model: ModelLike,
     values: Values | None = None,
     *,
     observe: str | Iterable[str] | Mapping[str, str],
     estimate: str | Iterable[str],
-    times: Any,
-    likelihood: str = "negbin",
+    times: ArrayLike,
+    likelihood: str = LIKELIHOOD.default,
     measures: Texts = None,
     start: float | None = None,
     rtol: float | None = None,
     atol: float | None = None,
-    solver: Any = "auto",
+    solver: SolverLike = SOLVER.default,
     max_steps: int | None = None,
 ) -> Identifiability:
     """Which values and combinations a series could determine, and how well, before it is collected.
@@ -165,53 +140,48 @@ def identifiability(
         measures: Results whose errors are wanted too, such as `"R0"` or `"peak(I)"`.
         start, rtol, atol, solver, max_steps: As in `sensitivity`.
     """
-    model, given = load_model(model), as_mapping(values)
-    series = _series(model, observe, likelihood, given)
-    by, shares = _split(model, as_texts("estimate", estimate, at_least_one=True), series)
-    options = SolveOptions.checked(DEFAULT_RTOL if rtol is None else rtol, atol, solver, max_steps)
-    study = as_study(model, given, by or next(iter(model.compartments)), options, times, start)
-    if study.times is None:
-        raise InputError("times must say when the series would be observed")
-    if study.batch.shape:
-        raise InputError("identifiability takes one set of values, not a batch")
-    wanted = [study.one_number(name) for name in as_texts("measures", measures)]
-    answers = answer(study, [*(each.output for each in series), *wanted])
-    point = {name: array[0] for name, array in resolved(study.model, study.batch, by).items()}
-    known = {
-        label: float(entry)
-        for name, value in point.items()
-        for label, entry in zip(
-            entry_labels(name, value.shape, model.groups), value.flat, strict=True
-        )
-    }
-    known |= {each.label: each.reporting for each in series if each.label in shares}
+    if times is None:
+        message = "times must say when the series would be observed"
+        raise InputError(message, code=Code.MISSING, field="times")
+    model, given, (ends, first) = load_model(model), as_mapping(values), as_times(times, start)
+    observed = Observed(model, _planned(model, observe, likelihood, ends))
+    noise = _noise(observed, given)
+    by, shares = _split(observed, as_texts("estimate", estimate, at_least_one=True))
+    if as_batch(lifted(model, given), given).shape:
+        message = "identifiability takes one set of values, not a batch"
+        raise InputError(message, code=Code.WRONG_SHAPE, field="values")
+    outputs, measures = observed.observer.outputs, as_texts("measures", measures)
+    options = {"start": start, "rtol": rtol, "atol": atol, "solver": solver, "max_steps": max_steps}
+    asked = {"outputs": outputs, "measures": measures, "by": by or next(iter(model.compartments))}
+    layout = layout_of(lifted(model, by))
+    found = sensitivity(model, given, times=ends, **asked, **options)
+    if curves := [name for name in measures if name in found.over_time]:
+        message = f"{curves[0]} is a curve. Name one number, such as peak({curves[0]})"
+        raise InputError(message, field="measures")
+    wanted = [name for name in found.outputs if name not in found.over_time]
+    labels = [label for name in by for label in layout.labels(name)]
+    supposed = np.concatenate([*(np.ravel(found.values[k]) for k in by), *map(noise.get, shares)])
+    known = dict(zip([*labels, *map(observed.name_of, shares)], supposed.tolist(), strict=True))
 
-    def slopes(of: str, rows: int) -> np.ndarray:
-        parts = [answers.derivatives[of][k].reshape(rows, -1, point[k].size).sum(1) for k in by]
-        return np.hstack([*parts, np.zeros((rows, len(shares)))])
+    def jacobian(of: str) -> np.ndarray:
+        size = np.size(found.outputs[of])
+        parts = [np.reshape(found.derivatives[of][name], (size, -1)) for name in by]
+        return np.hstack([*parts, np.zeros((size, len(shares)))])
 
-    blocks = []
-    for each in series:
-        level = answers.outputs[each.output]
-        level = level.reshape(len(level), -1).sum(1)
-        block, mean = each.reporting * slopes(each.output, len(level)), each.reporting * level
-        if each.label in shares:
-            block[:, list(known).index(each.label)] = level
-        seen = (mean > 0) | each.family.signed
-        if each.output in layout_of(model).flows:
-            seen &= study.times > study.start
-        # With the mean in place of the observation, this is the expected information.
-        weight = each.family.information(mean[seen], mean[seen], each.spread)[0]
-        blocks.append(block[seen] * np.sqrt(weight)[:, None])
-    root = np.vstack(blocks)
-    if not len(root) or not np.isfinite(root).all():
-        raise InputError("the planned series tells nothing: it is 0 throughout, or not smooth")
-    gradients = np.vstack([np.eye(len(known)), *(slopes(name, 1) for name in wanted)])
+    def on_grid(name: str, flat: np.ndarray) -> np.ndarray:
+        spare = (len(observed.data.grid) - len(ends)) * np.size(found.outputs[name][0])
+        return np.pad(flat, [(0, 0), (0, spare)])
+
+    at = {name: on_grid(name, found.outputs[name].reshape(1, -1)) for name in outputs}
+    along = {name: on_grid(name, jacobian(name).T) for name in outputs}
+    moved = dict(zip(shares, np.eye(len(known))[len(labels) :], strict=True))
+    root = _root(observed, Compared(at, noise), Compared(along, moved), ends > first)
+    gradients = np.vstack([np.eye(len(known)), *map(jacobian, wanted)])
     errors, correlation = _errors(root, np.array([*known.values()]), gradients)
-    everything = known | {name: float(answers.outputs[name]) for name in wanted}
+    everything = known | {name: float(found.outputs[name]) for name in wanted}
     return Identifiability(
         name=model.name,
-        observed={each.output: _described(each) for each in series},
+        observed={rows.name: _described(rows, noise) for rows in observed.rows},
         rows=len(root),
         names=tuple(known),
         values=everything,
@@ -241,9 +211,9 @@ def _errors(
     directions, strengths = _directions(root * scale)
     loadings, flat = (gradients * scale) @ directions.T, strengths == 0
     lost = np.linalg.norm(loadings[:, flat], axis=1) > 1e-4 * np.linalg.norm(loadings, axis=1)
-    spread = loadings[:, ~flat] / strengths[~flat]
-    errors = np.linalg.norm(spread, axis=1)
-    unit = spread / np.where(lost | (errors == 0), np.nan, errors)[:, None]
+    scaled = loadings[:, ~flat] / strengths[~flat]
+    errors = np.linalg.norm(scaled, axis=1)
+    unit = scaled / np.where(lost | (errors == 0), np.nan, errors)[:, None]
     return np.where(lost, np.inf, errors), unit @ unit.T
 
 
@@ -263,53 +233,81 @@ def _combinations(root: np.ndarray, known: dict[str, float]) -> tuple[Combinatio
     return tuple(found)
 
 
-def _series(model: Model, observe: Any, likelihood: str, given: dict[str, Any]) -> list[_Series]:
-    """Takes what belongs to the likelihoods out of `given`."""
-    outputs, used = as_outputs(model, as_texts("observe", observe, at_least_one=True)), set()
-
-    def setting(output: str, word: str) -> float:
-        name = f"{output}.{word}"
-        name = name if name in given or word in layout_of(model).defaults else word
-        if name not in given and word not in _USUAL:
-            raise InputError(f"this likelihood needs the noise of {output}: give {name} in values")
-        value = as_numbers(name, given.get(name, _USUAL.get(word)), {})
-        if value.ndim or not 0 < value < np.inf:
-            raise InputError(f"{name} must be one number above 0, not {value}")
-        used.add(name)
-        return float(value)
-
-    series = []
-    for output in outputs:
-        family = as_family(observe[output] if isinstance(observe, Mapping) else likelihood)
-        spread = setting(output, family.spread) if family.spread else np.nan
-        short = len(outputs) == 1 and "reporting" not in layout_of(model).defaults
-        label = "reporting" if short else f"{output}.reporting"
-        series.append(_Series(output, family, setting(output, "reporting"), spread, label))
-    for name in used:
-        given.pop(name, None)
-    return series
+@in_field("observe")
+def _planned(model: Model, observe: Texts, likelihood: str, ends: np.ndarray) -> list[Rows]:
+    """A fit's rows, with no values yet."""
+    begins, spacing = np.append(-np.inf, ends[:-1]), np.diff(ends).min(initial=1)
+    blank, planned = np.full((len(ends), 1), np.nan), []
+    for name in as_outputs(model, as_texts("observe", observe, at_least_one=True)):
+        family = as_family(observe[name] if isinstance(observe, Mapping) else likelihood)
+        mix, flow = (
+            np.ones((1, math.prod(output_shape(model, name)))),
+            name in layout_of(model).flows,
+        )
+        planned.append(Rows(name, name, family, begins, ends, blank, spacing, mix, flow, not flow))
+    return planned
 
 
-def _split(
-    model: Model, estimate: tuple[str, ...], series: list[_Series]
-) -> tuple[tuple[str, ...], set[str]]:
-    """The model's own names, and the reporting shares. Plain `reporting` means them all."""
+@in_field("values")
+def _noise(observed: Observed, given: dict[str, Quantity]) -> Arrays:
+    """Takes each series' reporting and spread out of `given`."""
+    names = [name for name in given if _word(observed, name) in ("reporting", "dispersion", "sd")]
+    own, noise = observed.by_key({name: given.pop(name) for name in names}), {}
+    for rows in observed.rows:
+        for word in filter(None, ("reporting", rows.family.spread)):
+            if (key := f"{rows.name}.{word}") not in own and word not in _USUAL:
+                name = key if word in layout_of(observed.model).defaults else word
+                message = f"this likelihood needs the noise of {rows.name}: give {name} in values"
+                raise InputError(message, code=Code.MISSING)
+            noise[key] = observed.own_value(key, own.get(key, _USUAL.get(word)))[None]
+    return noise
+
+
+@in_field("estimate")
+def _split(observed: Observed, estimate: tuple[str, ...]) -> tuple[list[str], list[str]]:
+    """The model's own names, and the keys of reporting shares. Plain `reporting` means them all."""
     by, shares = [], set()
+    known = [*layout_of(observed.model).defaults, *event_numbers(observed.model)]
     for name in estimate:
-        own = name in layout_of(model).defaults
-        if not own and name.rpartition(".")[2] in ("dispersion", "sd"):
+        if _word(observed, name) in ("dispersion", "sd"):
             raise InputError(f"leave {name} out of estimate: it does not alter the others' errors")
-        meant = {s.label for s in series if name in ("reporting", f"{s.output}.reporting")}
-        if own or not meant:
+        if _word(observed, name) == "reporting":
+            shares.update(observed.keys(name))
+        elif name in known:
             by.append(name)
         else:
-            shares |= meant
-    return tuple(by), shares
+            raise unknown_name("parameter or initial value", name, known)
+    return by, [key for rows in observed.rows if (key := f"{rows.name}.reporting") in shares]
 
 
-def _described(series: _Series) -> str:
-    spread = f", {series.family.spread} {number(series.spread)}" if series.family.spread else ""
-    return f"{series.family.name}, reporting {number(series.reporting)}{spread}"
+def _word(observed: Observed, name: str) -> str | None:
+    """What a name is of its series, as in `onset.sd`. The model's own names come first."""
+    return None if name in layout_of(observed.model).defaults else str(name).rpartition(".")[2]
+
+
+def _root(observed: Observed, at: Compared, along: Compared, after_start: np.ndarray) -> np.ndarray:
+    """A root of the information, with a row for each observation that could say anything."""
+    series = stacked_data([observed.data]).series
+    value, derivatives = linearised(observed.observer, series, np.zeros(1, int), at, along)
+    parts = (np.split(each.means, len(series), axis=1) for each in (value, derivatives))
+    blocks = []
+    for rows, (mean, *_), jacobian in zip(observed.rows, *parts, strict=True):
+        seen = ((mean[: len(rows.ends)] > FLOOR) | rows.family.signed) & (after_start | rows.level)
+        seen, spread = np.flatnonzero(seen), at.values.get(rows.family.spread_key(rows.name))
+        # With the mean in place of the observation, this is the expected information.
+        weight = rows.family.information(mean[seen], mean[seen], spread)[0]
+        blocks.append((jacobian[:, seen] * np.sqrt(weight)).T)
+    root = np.vstack(blocks)
+    if not len(root) or not np.isfinite(root).all():
+        raise InputError("the planned series tells nothing: it is 0 throughout, or not smooth")
+    return root
+
+
+def _described(rows: Rows, noise: Arrays) -> str:
+    words = filter(None, ("reporting", rows.family.spread))
+    return ", ".join(
+        [rows.family.name, *(f"{w} {number(noise[f'{rows.name}.{w}'][0])}" for w in words)]
+    )
 
 
 def _judged(relative: float, error: float) -> tuple[str, str]:

@@ -91,7 +91,7 @@ def test_a_figure_of_many_series_keeps_the_residuals_and_the_curves(fit):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ((0,), "above 0"),
+        ((0,), "a positive number"),
         ((0.5,), "come every 1"),
         ((7, {"betta": 1}), "Did you mean 'beta'"),
         ((7, {"beta": -1}), "beta"),

@@ -2,34 +2,29 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from jaxseir.core.display import columns, number
-from jaxseir.core.errors import InputError, warn
-from jaxseir.core.options import as_count
+from jaxseir.core.errors import InputError, in_field, warn
 from jaxseir.core.progress import Progress, tracking
-from jaxseir.core.records import plain
-from jaxseir.core.results import Summarised
+from jaxseir.core.results import Result
 from jaxseir.inference.forecast.prediction import LEVELS, future_ends, predict
 from jaxseir.inference.observation.series import Rows
 from jaxseir.inference.optimise.search import Search, best_of
+from jaxseir.inference.options import BACKTEST_DRAWS, ORIGINS, STARTS
+from jaxseir.inference.problem.objective import Objective
 from jaxseir.inference.problem.problem import Problem
 from jaxseir.inference.uncertainty.optimum import Optimum, generator, settle
 from jaxseir.stats.scores import weighted_interval_score
 
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.figure import Figure
-
-MAX_ORIGINS = 200
 _SHOWN = ("low", "median", "high")
 _SCORED = ("wis", "within_50", "within_95")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Backtest(Summarised):
+class Backtest(Result):
     """How forecasts from earlier dates would have done, beside a flat baseline.
 
     Attributes:
@@ -68,40 +63,30 @@ class Backtest(Summarised):
             f"baseline's\n{columns(('', 'interval score', 'in 50%', 'in 95%'), table)}"
         ) + "\nwarning: the 95% bands missed too often, so they are too narrow" * narrow
 
-    def to_dict(self) -> dict[str, Any]:
-        return plain(self)
-
-    def to_frame(self) -> "pd.DataFrame":
-        import pandas as pd
-
-        return pd.DataFrame({"series": self.series, **self.rows})
-
-    def plot(self) -> "Figure":
-        from jaxseir.plot.fit import plot_backtest
-
-        return plot_backtest(self)
+    def _table(self) -> dict[str, object]:
+        return {"series": self.series, **self.rows}
 
 
 def backtest(
-    optimum: Optimum, horizon: float, origins: Any, n: int, seed: int | None, progress: Progress
+    optimum: Optimum, horizon: float, origins: object, n: int, seed: int | None, progress: Progress
 ) -> Backtest:
-    problem, rng, n = optimum.problem, generator(seed), as_count("n", n, 20, 100_000)
+    problem, rng, n = optimum.problem, generator(seed), BACKTEST_DRAWS.check(n)
     future_ends(problem.rows[0], problem.last, horizon)
     cuts = _as_origins(problem, horizon, origins)
     earlier = [_until(problem, cut) for cut in cuts]
     # The whole search is run again, since starting from the full fit would leak the future.
-    objective, tables = optimum.objective_of(earlier), []
-    with tracking(progress, "backtest", 32 * len(cuts)) as advance:
-        searches = Search(objective, {}, 0, advance=advance).run(16)
+    objective, tables = Objective(earlier, optimum.options), []
+    with tracking(progress, "backtest", 2 * STARTS.default * len(cuts)) as advance:
+        searches = Search(objective, {}, 0, advance=advance).run(STARTS.default)
         for at, (cut, found) in enumerate(zip(cuts, searches, strict=True)):
             z = best_of(found, f"the fit up to {problem.clock.words(cut)}")
             if not found.minima.converged[0]:
                 warn(f"the fit up to {problem.clock.words(cut)} has not converged")
             then = Optimum(earlier[at], settle(objective, at, z, found.frame)[0])
             tables += _scored(problem, then, cut, horizon, then.sample(n, rng), rng)
-            advance(16)
+            advance(STARTS.default)
     if not tables:
-        raise InputError("no row falls within the horizon of any origin")
+        raise InputError("no row falls within the horizon of any origin", field="origins")
     rows = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
     wis, baseline_wis = (float(rows[f"{whose}wis"].mean()) for whose in ("", "baseline_"))
     coverage, baseline_coverage = (
@@ -113,9 +98,10 @@ def backtest(
     return Backtest(float(horizon), problem.clock.shown(cuts), *scores, series, rows)
 
 
+@in_field("origins")
 def _as_origins(problem: Problem, horizon: float, origins: Any) -> np.ndarray:
     if isinstance(origins, str) or not hasattr(origins, "__len__"):
-        count = as_count("origins", origins, 1, MAX_ORIGINS)
+        count = ORIGINS.given(origins)
         # A horizon apart if they fit in the later two thirds of the data, and else closer.
         latest = problem.last - horizon
         earliest = problem.first + (problem.last - problem.first) / 3
@@ -125,11 +111,12 @@ def _as_origins(problem: Problem, horizon: float, origins: Any) -> np.ndarray:
         wanted[-1], ends = latest, problem.rows[0].ends
         return np.unique(ends[np.maximum(np.searchsorted(ends, wanted + 1e-9, "right") - 1, 0)])
     cuts = np.unique([problem.clock.read(origin, "an origin") for origin in origins])
-    if not 0 < len(cuts) <= MAX_ORIGINS or cuts[-1] >= problem.last:
-        raise InputError(f"give 1 to {MAX_ORIGINS} origins, all before the last row")
+    if not 0 < len(cuts) <= ORIGINS.high or cuts[-1] >= problem.last:
+        raise InputError(f"give 1 to {ORIGINS.high} origins, all before the last row")
     return cuts
 
 
+@in_field("origins")
 def _until(problem: Problem, cut: float) -> Problem:
     earlier = problem.until(cut)
     ys = [rows.y for rows in earlier.rows]
@@ -142,7 +129,12 @@ def _until(problem: Problem, cut: float) -> Problem:
 
 
 def _scored(
-    problem: Problem, then: Optimum, cut: float, horizon: float, z: np.ndarray, rng: Any
+    problem: Problem,
+    then: Optimum,
+    cut: float,
+    horizon: float,
+    z: np.ndarray,
+    rng: np.random.Generator,
 ) -> list[dict[str, np.ndarray]]:
     levels, came = np.array(LEVELS), []
     for rows in problem.rows:

@@ -2,34 +2,32 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxseir.core.display import columns, number
-from jaxseir.core.errors import InputError, unknown_name
+from jaxseir.core.errors import InputError, in_field, unknown_name
 from jaxseir.core.machine import check_memory
-from jaxseir.core.options import as_count
 from jaxseir.core.records import plain
-from jaxseir.core.results import Summarised
+from jaxseir.core.results import Result
+from jaxseir.inference.estimates import Estimates
 from jaxseir.inference.forecast.backtest import Backtest
 from jaxseir.inference.forecast.prediction import LEVELS, future_ends, predict
 from jaxseir.inference.forecast.projection import project, solved_members
 from jaxseir.inference.observation.series import Clock
+from jaxseir.inference.options import CURVE_DRAWS, FORECAST_DRAWS
 from jaxseir.inference.uncertainty.diagnostics import Fitted
-from jaxseir.inference.uncertainty.optimum import Optimum, generator, normal_quantile
-from jaxseir.model.spec import layout_of
+from jaxseir.inference.uncertainty.optimum import Optimum, generator
+from jaxseir.model.dynamics import output_shape
 from jaxseir.runtime.batches import as_mapping
+from jaxseir.runtime.mapping import Arrays
 from jaxseir.simulation.saving import as_outputs
 
 if TYPE_CHECKING:
     import pandas as pd
-    from matplotlib.figure import Figure
 
-    from jaxseir.inference.result import Fit
-
-MAX_DRAWS = 100_000
 ROWS_SHOWN = 31
 
 
@@ -51,7 +49,7 @@ class Ahead:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Forecast(Summarised):
+class Forecast(Result):
     """Quantiles of the rows to come. `forecast["onset"]` gives one series' `Ahead`.
 
     Attributes:
@@ -68,13 +66,13 @@ class Forecast(Summarised):
     origin: np.ndarray
     levels: np.ndarray
     series: dict[str, Ahead]
-    changed: dict[str, Any]
+    changed: dict[str, object]
     history: dict[str, Fitted]
     warnings: tuple[str, ...]
     location: str = ""
     target: str | None = None
     reference_date: str | None = None
-    backtest: Backtest | None = field(default=None)
+    backtest: Backtest | None = None
 
     def __getitem__(self, name: str) -> Ahead:
         if name not in self.series:
@@ -96,7 +94,7 @@ class Forecast(Summarised):
         return quantiles[found.argmax(-1)]
 
     def to_hubverse(
-        self, location: str | None = None, target: str | None = None, reference_date: Any = None
+        self, location: str | None = None, target: str | None = None, reference_date: object = None
     ) -> "pd.DataFrame":
         """The hubverse's table of quantiles. Horizons count periods from the reference date.
 
@@ -106,7 +104,8 @@ class Forecast(Summarised):
 
         clock = Clock(np.datetime64(str(self.origin)) if self.origin.dtype.kind == "M" else None)
         given, target = reference_date or self.reference_date, target or self.target
-        reference = clock.read(self.origin[()] if given is None else given, "reference_date")
+        with in_field("reference_date"):
+            reference = clock.read(self.origin[()] if given is None else given, "reference_date")
         tables = []
         for name, ahead in self.series.items():
             values = np.moveaxis(ahead.quantiles.reshape(*ahead.quantiles.shape[:2], -1), 0, -1)
@@ -129,18 +128,8 @@ class Forecast(Summarised):
             tables.append(pd.DataFrame(table))
         return pd.concat(tables, ignore_index=True)
 
-    def to_frame(self) -> "pd.DataFrame":
-        """The hubverse table."""
+    def _table(self) -> "pd.DataFrame":
         return self.to_hubverse()
-
-    def to_dict(self) -> dict[str, Any]:
-        return plain(self)
-
-    def plot(self) -> "Figure":
-        """The data, the fit and the forecast."""
-        from jaxseir.plot.fit import plot_forecast
-
-        return plot_forecast(self)
 
     def summary(self) -> str:
         what_if = ", ".join(f"{name} = {value}" for name, value in self.changed.items())
@@ -154,7 +143,7 @@ class Forecast(Summarised):
             cells = [
                 (
                     _shown(ahead.times[row]),
-                    *group[:1],
+                    *group,
                     *(float(number(q, 4)) for q in table[:, row, at]),
                 )
                 for at, group in enumerate([(label,) for label in ahead.groups] or [()])
@@ -169,20 +158,21 @@ class Forecast(Summarised):
 
 
 def forecast(
-    fit: "Fit",
+    fit: Estimates,
     horizon: float,
-    values: Mapping[str, Any] | None = None,
+    values: Mapping[str, object] | None = None,
     *,
     quantiles: Sequence[float] = LEVELS,
-    n: int = 1000,
+    n: int = FORECAST_DRAWS.default,
     seed: int | None = 0,
     points: np.ndarray | None = None,
 ) -> Forecast:
     optimum, changed = fit._optimum, as_mapping(values)
-    problem, rng, n = optimum.problem, generator(seed), as_count("n", n, 20, MAX_DRAWS)
+    problem, rng, n = optimum.problem, generator(seed), FORECAST_DRAWS.check(n)
     shares = _as_levels(quantiles)
     future = [rows.at(future_ends(rows, problem.last, horizon)) for rows in problem.rows]
-    problem.by_key(changed)
+    with in_field("values"):
+        problem.by_key(changed)
     z = optimum.sample(n, rng) if points is None else rng.permutation(points)[:n]
     series = {}
     predicted = predict(optimum, z, future, shares, rng, changed)
@@ -196,14 +186,14 @@ def forecast(
     return Forecast(fit.name, origin, shares, series, plain(changed), fit.series, fit.warnings)
 
 
-def curve(optimum: Optimum, output: str, level: float, n: int, seed: int | None) -> dict[str, Any]:
+def curve(optimum: Optimum, output: str, level: float, n: int, seed: int | None) -> Arrays:
     """An output at the data's times, summed over groups: the estimate, and a band."""
-    problem, n = optimum.problem, as_count("n", n, 20, MAX_DRAWS)
-    (output,), _ = as_outputs(problem.model, output), normal_quantile(level)
+    problem, n = optimum.problem, CURVE_DRAWS.check(n)
+    (output,) = as_outputs(problem.model, output)
     count = math.floor((problem.last - problem.first) / problem.spacing + 1e-9)
     ends = problem.last - problem.spacing * np.arange(count + 1)[::-1]
     check_memory(
-        8.0 * n * len(ends) * math.prod(layout_of(problem.model).group_shape), "the curve's draws"
+        8.0 * n * len(ends) * math.prod(output_shape(problem.model, output)), "the curve's draws"
     )
     z = np.concatenate([optimum.point.z[None], optimum.sample(n, generator(seed))])
     solved = project(optimum, problem.members(z), ends, (output,))
@@ -212,7 +202,8 @@ def curve(optimum: Optimum, output: str, level: float, n: int, seed: int | None)
     return {"time": problem.clock.shown(ends[1:]), "estimate": curves[0], "low": low, "high": high}
 
 
-def _as_levels(levels: Any) -> np.ndarray:
+@in_field("quantiles")
+def _as_levels(levels: object) -> np.ndarray:
     try:
         shares = np.unique(np.asarray(levels, float))
     except (TypeError, ValueError):
@@ -226,5 +217,5 @@ def _text(times: np.ndarray) -> np.ndarray:
     return times.astype(str) if times.dtype.kind == "M" else times
 
 
-def _shown(time: Any) -> str:
+def _shown(time: np.ndarray) -> str:
     return str(time) if isinstance(time, np.datetime64) else f"t = {number(time)}"

@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
-from jaxseir.core.errors import InputError
+from jaxseir.core.errors import Code, InputError
 from jaxseir.core.machine import check_memory
 from jaxseir.inference.forecast.projection import project, solved_members
-from jaxseir.inference.observation.expected import expected, lay_out, spread_key
+from jaxseir.inference.observation.expected import expected, lay_out
 from jaxseir.inference.observation.series import Rows
+from jaxseir.inference.options import HORIZON
 from jaxseir.inference.uncertainty.optimum import Optimum
 from jaxseir.model.spec import layout_of
 
@@ -21,16 +21,17 @@ MAX_ROWS = 5000
 OBSERVATIONS = 20_000
 
 
-def future_ends(rows: Rows, origin: float, horizon: Any) -> np.ndarray:
+def future_ends(rows: Rows, origin: float, horizon: object) -> np.ndarray:
     """The ends of a series' rows after `origin`, up to `horizon` later."""
-    if not isinstance(horizon, int | float | np.number) or not 0 < horizon < math.inf:
-        raise InputError(f"horizon must be a length of time above 0, not {horizon!r:.40}")
+    horizon = HORIZON.given(horizon)
     first, last = ((origin + ahead - rows.ends[-1]) / rows.spacing for ahead in (0, horizon))
     first, last = math.floor(first + 1e-9) + 1, math.floor(last + 1e-9)
     if not first <= last < first + MAX_ROWS:
         raise InputError(
             f"horizon is a length of time (days, with dates), and must hold 1 to {MAX_ROWS:,} rows "
-            f"of {rows.name!r}, which come every {rows.spacing:g}. It is {horizon:g}"
+            f"of {rows.name!r}, which come every {rows.spacing:g}. It is {horizon:g}",
+            code=Code.OUT_OF_RANGE,
+            field="horizon",
         )
     return rows.ends[-1] + rows.spacing * np.arange(first, last + 1)
 
@@ -41,32 +42,28 @@ def predict(
     series: Sequence[Rows],
     levels: np.ndarray,
     rng: np.random.Generator,
-    changed: Mapping[str, Any] | None = None,
+    changed: Mapping[str, object] | None = None,
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """Each series' quantiles and mean for each row, over the points `z` and the noise."""
-    problem = optimum.problem
-    members, arrays = problem.members(z), lay_out(series, problem.clock)
+    problem, own = optimum.problem, layout_of(optimum.problem.model).defaults
+    members, (grid, designs) = problem.members(z), lay_out(series, problem.clock)
     changed = problem.by_key(changed or {})
-    for key in [key for key in changed if key not in layout_of(problem.model).defaults]:
+    for key in [key for key in changed if key not in own]:
         members[key] = problem.own_value(key, changed.pop(key))[None]
-    width = len(arrays["/grid"]) * math.prod(layout_of(problem.model).group_shape) * len(series)
+    width = len(grid) * sum(rows.mix.shape[1] for rows in series)
     check_memory(32.0 * len(z) * width, "the forecast's draws")
     drifts = {name: _drift(optimum, name, len(z), rng) for name in problem.lengths}
-    outputs = project(optimum, members, arrays["/grid"], problem.observer.outputs, changed, drifts)
-    good = np.flatnonzero(np.broadcast_to(solved_members(outputs), len(z)))
-    own = {
-        key: array for key, array in members.items() if key not in layout_of(problem.model).defaults
-    }
-    draws = [arrays | {key: a[at % len(a)] for key, a in own.items()} for at in good]
+    outputs = project(optimum, members, grid, problem.observer.outputs, changed, drifts)
+    good = np.flatnonzero(solved_members(outputs))
+    draws = [{key: a[at % len(a)] for key, a in members.items() if key not in own} for at in good]
     found = []
-    for rows in series:
-        output, key = outputs[rows.output], spread_key(rows.name, rows.family)
-        means = np.array(
-            [
-                expected(rows.name, rows.family, output[at % len(output)], known)[: len(rows.ends)]
-                for at, known in zip(good, draws, strict=True)
-            ]
+    for rows, design in zip(series, designs, strict=True):
+        key, pairs = (
+            rows.family.spread_key(rows.name),
+            zip(outputs[rows.output][good], draws, strict=True),
         )
+        means = np.array([expected(rows.name, rows.family, design, *pair) for pair in pairs])
+        means = means[:, : len(rows.ends)]
         spreads = np.array([known.get(key, 1.0) for known in draws])[:, None]
         again = np.arange(max(OBSERVATIONS // len(good), 1) * len(good)) % len(good)
         method = "inverted_cdf" if rows.family.counts else "linear"

@@ -1,25 +1,20 @@
 """Solve a fitted model for many draws, on past the data and perhaps under other values."""
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxseir.core.errors import InputError, SolveError, warn
-from jaxseir.inference.observation.expected import START, Arrays, model_times
+from jaxseir.core.errors import Code, InputError, SolveError, in_field, warn
 from jaxseir.inference.problem.problem import Problem
 from jaxseir.inference.uncertainty.derived import formula_of
 from jaxseir.inference.uncertainty.optimum import Optimum
-from jaxseir.integrate.controller import Accuracy
-from jaxseir.integrate.member import Plan, solve_member
-from jaxseir.model import dynamics
-from jaxseir.model.identity import cache_key
 from jaxseir.model.parts import TimeVarying
 from jaxseir.model.spec import layout_of
-from jaxseir.runtime.batches import as_batch
-from jaxseir.runtime.keyed import map_members
+from jaxseir.runtime.batches import as_batch, resolved
+from jaxseir.runtime.mapping import Arrays
+from jaxseir.simulation.saving import Save
+from jaxseir.simulation.solve import START, Solved, solve
 
 
 def project(
@@ -27,7 +22,7 @@ def project(
     members: Arrays,
     grid: np.ndarray,
     outputs: tuple[str, ...],
-    changed: Mapping[str, Any] | None = None,
+    changed: Mapping[str, object] | None = None,
     drifts: Arrays | None = None,
 ) -> Arrays:
     """Each member's outputs on the data's clock.
@@ -35,18 +30,26 @@ def project(
     After the last row, `changed` values hold, and parameters in pieces move by their `drifts`.
     """
     problem = optimum.problem
-    plan = Plan(problem.model, outputs, optimum.solver)
-    times, start = model_times(grid, members[START][:, None], problem.observer.dated)
-    start = np.broadcast_to(start, (len(times), 1))[:, 0]
+
+    def solved(values: Arrays, times: np.ndarray, start: np.ndarray) -> Solved:
+        return solve(
+            problem.model, problem.batch(values), Save(times, start, outputs), optimum.options
+        )
+
+    save = problem.observer.save(np.append(grid, problem.last), members[START])
+    times, now, start = (
+        np.asarray(save.times[:, :-1]),
+        np.asarray(save.times[:, -1]),
+        np.asarray(save.start),
+    )
     if not changed and not drifts:
-        return _solved(plan, problem, members, times, start)[0]
+        return solved(members, times, start).outputs
     # One run up to the last row, and another from where it ends.
-    now = model_times(problem.last, members[START], problem.observer.dated)[0]
-    before, state = _solved(plan, problem, members, np.minimum(times, now[:, None]), start)
+    first = solved(members, np.minimum(times, now[:, None]), start)
     # A hair later, so that a pulse on the last row does not come twice.
     later = now + 1e-12 * (np.abs(now) + np.abs(times[:, -1]))
-    values = _continued(problem, members, state, changed or {}, drifts or {}, now)
-    after, _ = _solved(plan, problem, values, np.maximum(times, later[:, None]), later)
+    values = _continued(problem, members, first.final, changed or {}, drifts or {}, now)
+    before, after = first.outputs, solved(values, np.maximum(times, later[:, None]), later).outputs
     joined = {}
     for name in outputs:
         past = (grid <= problem.last).reshape(-1, *[1] * (after[name].ndim - 2))
@@ -70,24 +73,7 @@ def solved_members(outputs: Arrays) -> np.ndarray:
     return good
 
 
-def _solved(
-    plan: Plan, problem: Problem, members: Arrays, times: np.ndarray, start: np.ndarray
-) -> tuple[Arrays, Arrays]:
-    own = {name: members[name] for name in layout_of(plan.model).defaults} | {
-        "/times": times,
-        "/start": start,
-    }
-    lanes = 1 if plan.model.groups or plan.solver is not problem.solver else 32
-    key, accuracy = ("projection", plan.key), np.array(problem.accuracy, float)
-    return map_members(key, partial(_member, plan), own, accuracy, lanes=lanes)
-
-
-def _member(plan: Plan, known: dict[str, jax.Array], accuracy: jax.Array) -> Any:
-    values = {name: known[name] for name in layout_of(plan.model).defaults}
-    solution = solve_member(plan, values, known["/times"], known["/start"], Accuracy(*accuracy))
-    return solution.outputs, solution.final
-
-
+@in_field("values")
 def _continued(
     problem: Problem,
     members: Arrays,
@@ -114,7 +100,10 @@ def _continued(
         else:
             batch = as_batch(model, {name: value})
             if batch.shape:
-                raise InputError(f"{name!r} takes one value here. Make a forecast for each")
+                raise InputError(
+                    f"{name!r} takes one value here. Make a forecast for each",
+                    code=Code.WRONG_SHAPE,
+                )
             new[name] = batch.members[name]
     for name in problem.breaks:
         level = new.pop(name, members[name])
@@ -142,17 +131,7 @@ def _drifting(
 
 def _tied_to_the_start(problem: Problem, members: Arrays, state: Arrays) -> Arrays:
     """The parameters whose formulas read initial values, which must not follow the new state."""
-    model = problem.model
-    formulas = [name for name, default in model.parameters.items() if callable(default)]
-
-    def worked_out(values: Arrays) -> Arrays:
-        def member(known: dict[str, jax.Array], _: None) -> dict[str, jax.Array]:
-            return {name: dynamics.parameters(model, known)[name] for name in formulas}
-
-        own = {name: values[name] for name in layout_of(model).defaults}
-        return map_members(("formulas", cache_key(model)), member, own, lanes=32)
-
-    if not formulas:
-        return {}
-    first, second = worked_out(members), worked_out(members | state)
+    formulas = [name for name, default in problem.model.parameters.items() if callable(default)]
+    batches = problem.batch(members), problem.batch(members | state)
+    first, second = (resolved(problem.model, batch, formulas) for batch in batches)
     return {name: first[name] for name in formulas if np.any(first[name] != second[name])}

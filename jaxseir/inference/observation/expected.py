@@ -5,26 +5,61 @@ makes the data plain arrays, so that other data of the same size run in the same
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxseir.core.machine import check_memory
 from jaxseir.inference.observation.series import Clock, Rows
+from jaxseir.simulation.saving import Save
 from jaxseir.stats.families import FLOOR, Family
-
-START = ".start"
-"""The key of the start among a fit's values. A series' own have keys like `onset.reporting`."""
+from jaxseir.stats.scales import Array
 
 WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 
-Arrays = dict[str, np.ndarray]
+
+class Design(NamedTuple):
+    """One series' rows as arrays. Those that pad it have no weight, and their `y` is NaN.
+
+    Attributes:
+        y: What was observed, flat.
+        index: The grid times that each row sums, with their `weights`.
+        days: How much of each row's `length` falls on each day of the week.
+    """
+
+    y: np.ndarray
+    index: np.ndarray
+    weights: np.ndarray
+    length: np.ndarray
+    days: np.ndarray
+    mix: np.ndarray
 
 
-def lay_out(series: Sequence[Rows], clock: Clock) -> Arrays:
+class Data(NamedTuple):
+    grid: np.ndarray
+    series: tuple[Design, ...]
+
+
+class Observer(NamedTuple):
+    """All that is fixed about the data when a likelihood is compiled: name, output, family."""
+
+    series: tuple[tuple[str, str, Family], ...]
+    dated: bool
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(output for _, output, _ in self.series))
+
+    def save(self, grid: Array, start: Array) -> Save:
+        """What gives the `grid`, for one start or many. With dates, t is 0 at the start."""
+        first = start[:, None] if np.ndim(start) else start
+        after = grid > first
+        if self.dated:
+            return Save((grid - first) * after, 0 * start, self.outputs)
+        return Save(first * ~after + grid * after, start, self.outputs)
+
+
+def lay_out(series: Sequence[Rows], clock: Clock) -> Data:
     """The grid and the weights of every row, padded to a few sizes."""
     edges = [
         np.ravel(times[:, None] - rows.lags)
@@ -35,81 +70,57 @@ def lay_out(series: Sequence[Rows], clock: Clock) -> Arrays:
     grid = grid[np.isfinite(grid)]
     rounding = 1e-9 * min(rows.spacing for rows in series) + 1e-15 * np.abs(grid).max()
     grid = grid[np.append(np.diff(grid) > rounding, True)]
-    arrays = {"/grid": grid}
+    designs = []
     for rows in series:
-        index, weights = _weights(rows, grid, rounding)
         length = np.where(np.isfinite(rows.begins), rows.ends - rows.begins, rows.spacing)
         length = np.ones_like(length) if rows.level else length
-        own = {"y": rows.y, "index": index, "weights": weights, "length": length[:, None]}
-        own["days"] = _weekday_shares(rows.ends, length, clock)
-        arrays |= {f"{rows.name}/{part}": array for part, array in own.items()}
-    arrays = {key: padded(key, a, (_rounded_up(len(a)), *a.shape[1:])) for key, a in arrays.items()}
-    return arrays | {f"{rows.name}/mix": rows.mix for rows in series}
+        days = _weekday_shares(rows.ends, length, clock)
+        widths = (0, _rounded_up(len(days)) - len(days)), (0, 0)
+        own = (np.pad(a, widths) for a in (*_weights(rows, grid, rounding), length[:, None], days))
+        designs.append(Design(padded(rows.y), *own, mix=rows.mix))
+    return Data(np.pad(grid, (0, _rounded_up(len(grid)) - len(grid)), "edge"), tuple(designs))
 
 
-def padded(key: str, array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """Grown to `shape` by entries that change nothing."""
-    widths = [(0, wanted - size) for wanted, size in zip(shape, array.shape, strict=True)]
-    if key == "/grid":
-        return np.pad(array, widths, "edge")
-    return np.pad(array, widths, constant_values=np.nan if key.endswith("/y") else 0)
+def padded(y: np.ndarray) -> np.ndarray:
+    """A series' values as its `Design` holds them."""
+    return np.append(y, np.full((_rounded_up(len(y)) - len(y)) * y.shape[1], np.nan))
 
 
-def model_times(grid: Any, start: Any, dated: bool) -> tuple[Any, Any]:
-    """The output times and the start of the solve. With dates, t is 0 at the start."""
-    since = (grid - start) * (grid > start)
-    return (since, 0.0) if dated else (start * (grid <= start) + grid * (grid > start), start)
+def stacked(arrays: Sequence[np.ndarray], **padding: Any) -> np.ndarray:
+    """With a first axis that counts them, or is 1 if they agree. `padding` goes to `np.pad`."""
+    if all(a is arrays[0] or np.array_equal(a, arrays[0], equal_nan=True) for a in arrays):
+        return np.asarray(arrays[0], float)[None]
+    gaps = np.max([a.shape for a in arrays], axis=0) - np.array([a.shape for a in arrays])
+    pairs = zip(arrays, gaps, strict=True)
+    return np.stack([np.pad(a, np.c_[0 * g, g], **padding) if g.any() else a for a, g in pairs])
 
 
-def expected(name: str, family: Family, output: Any, known: Mapping[str, Any]) -> Any:
-    """A series' expected rows from one member's `output`. Works in NumPy and in JAX."""
-    columns = (output.reshape(len(output), 1, -1) * known[f"{name}/mix"]).sum(-1)
-    picked = columns[known[f"{name}/index"].astype(np.int32)]
-    mean = known[f"{name}.reporting"] * (picked * known[f"{name}/weights"][..., None]).sum(1)
-    if f"{name}.background" in known:
-        mean = mean + known[f"{name}.background"] * known[f"{name}/length"]
-    if f"{name}.weekday" in known:
-        effects = known[f"{name}.weekday"]
-        mean = mean * (known[f"{name}/days"] * (effects / effects.mean())).sum(-1, keepdims=True)
+def stacked_data(sets: Sequence[Data]) -> Data:
+    grids, series = zip(*sets, strict=True)
+    parts = (zip(*designs, strict=True) for designs in zip(*series, strict=True))
+    designs = (
+        Design(stacked(y, constant_values=np.nan), *map(stacked, rest)) for y, *rest in parts
+    )
+    return Data(stacked(grids, mode="edge"), tuple(designs))
+
+
+def expected(
+    name: str, family: Family, design: Design, output: Array, values: Mapping[str, Array]
+) -> Array:
+    """A series' expected rows from one member's `output`, and values like `onset.reporting`."""
+    columns = (output.reshape(-1, 1, design.mix.shape[1]) * design.mix).sum(-1)
+    picked = columns[design.index.astype(np.int32)]
+    mean = values[f"{name}.reporting"] * (picked * design.weights[..., None]).sum(1)
+    if f"{name}.background" in values:
+        mean = mean + values[f"{name}.background"] * design.length
+    if f"{name}.weekday" in values:
+        effects = values[f"{name}.weekday"]
+        mean = mean * (design.days * (effects / effects.mean())).sum(-1, keepdims=True)
     return mean if family.signed else mean * (mean >= 0) + FLOOR
 
 
-def spread_key(name: str, family: Family) -> str:
-    return f"{name}.{family.spread}"
-
-
-@dataclass(frozen=True)
-class Observer:
-    """All that is fixed about the data when a likelihood is compiled: name, output, family."""
-
-    series: tuple[tuple[str, str, Family], ...]
-    dated: bool
-
-    @property
-    def outputs(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(output for _, output, _ in self.series))
-
-    def times(self, known: Mapping[str, Any]) -> tuple[Any, Any]:
-        return model_times(known["/grid"], known[START], self.dated)
-
-    def compare(
-        self, outputs: Mapping[str, jax.Array], known: Mapping[str, Any]
-    ) -> tuple[jax.Array, jax.Array]:
-        """The log-likelihood, and the expected values of all series, end to end."""
-        total, means = jnp.zeros(()), []
-        for name, output, family in self.series:
-            mean = expected(name, family, outputs[output], known).ravel()
-            y = known[f"{name}/y"].ravel()
-            missing = jnp.isnan(y)
-            spread = known.get(spread_key(name, family))
-            rows = family.log_density(jnp.where(missing, 1, y), jnp.where(missing, 1, mean), spread)
-            total += jnp.where(missing, 0, rows).sum()
-            means.append(mean)
-        return total, jnp.concatenate(means)
-
-
 def _rounded_up(count: int) -> int:
-    """16, 32, 64, 96, 128, 192, 256...: each size is a program, and each padded time a step."""
+    """16, 32, 64, 96, 128, 192, 256...: each size is a program."""
     power = max(1 << (count - 1).bit_length(), 16)
     return 3 * power // 4 if 64 < count <= 3 * power // 4 else power
 

@@ -2,21 +2,22 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from datetime import date
 from itertools import product
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from jaxseir.core.errors import DataError, InputError, unknown_name
+from jaxseir.core.errors import Code, DataError, InputError, in_field, unknown_name
 from jaxseir.data.series.counts import Counts, as_times
-from jaxseir.model import dynamics
+from jaxseir.formats.distributions import as_distribution
+from jaxseir.model.dynamics import output_shape
 from jaxseir.model.model import Model
 from jaxseir.model.spec import layout_of
 from jaxseir.simulation.saving import as_outputs
 from jaxseir.stats.families import Family, as_family
+from jaxseir.stats.scales import Array
 
 MAX_ROWS = 100_000
 MAX_LAGS = 400
@@ -40,7 +41,7 @@ class Series:
     _: KW_ONLY
     output: str | None = None
     likelihood: str | None = None
-    delay: Any = None
+    delay: object = None
     group: str | Sequence[str] | None = None
 
 
@@ -49,16 +50,16 @@ class Clock(NamedTuple):
 
     origin: np.datetime64 | None
 
-    def numbers(self, times: Any) -> np.ndarray:
+    def numbers(self, times: Array) -> np.ndarray:
         return np.asarray(times if self.origin is None else times - self.origin).astype(float)
 
-    def shown(self, numbers: Any) -> Any:
+    def shown(self, numbers: np.ndarray | float) -> np.ndarray:
         """As the user's kind of time."""
         if self.origin is None:
             return np.asarray(numbers, float)[()]
         return self.origin + np.round(numbers).astype("m8[D]")
 
-    def read(self, time: Any, what: str) -> float:
+    def read(self, time: object, what: str) -> float:
         """A date or a number. Beside dates, a number counts days from the first row."""
         if isinstance(time, str | date | np.datetime64):
             try:
@@ -100,12 +101,16 @@ class Rows:
     y: np.ndarray
     spacing: float
     mix: np.ndarray
-    columns: tuple[str, ...]
-    lags: np.ndarray
-    chances: np.ndarray
     flow: bool
     level: bool
-    notes: tuple[str, ...]
+    columns: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    lags: np.ndarray = field(default_factory=lambda: np.zeros(1))
+    chances: np.ndarray = field(default_factory=lambda: np.ones(1))
+
+    @property
+    def least_lag(self) -> float:
+        return self.lags[np.argmax(self.chances > 0)]
 
     def at(self, ends: np.ndarray) -> "Rows":
         """Rows of the usual period, with no values, that end at these times."""
@@ -113,18 +118,22 @@ class Rows:
         return replace(self, begins=ends - self.spacing, ends=ends, y=blank)
 
 
-def as_series(data: Any, likelihood: str, delay: Any) -> dict[str, Series]:
+def as_series(data: object, likelihood: str, delay: object) -> dict[str, Series]:
     """Each series in full, with the fit's options where it has none of its own."""
     if not isinstance(data, Mapping) or not data:
         raise InputError(
             "data must map what was observed to its counts, as in {'onset': counts}. Name a flow "
-            "for new cases, or a compartment for a level"
+            "for new cases, or a compartment for a level",
+            code=Code.WRONG_TYPE,
+            field="data",
         )
     full = {}
     for name, given in data.items():
         series = given if isinstance(given, Series) else Series(given)
+        with in_field(f"data.{name}"):
+            counts = _as_counts(series.counts, str(name))
         full[str(name)] = Series(
-            _as_counts(series.counts, str(name)),
+            counts,
             output=series.output or str(name),
             likelihood=as_family(series.likelihood or likelihood).name,
             delay=delay if series.delay is None else series.delay,
@@ -133,6 +142,7 @@ def as_series(data: Any, likelihood: str, delay: Any) -> dict[str, Series]:
     return full
 
 
+@in_field("data")
 def clock_of(series: Mapping[str, Series]) -> Clock:
     firsts = [each.counts.times[0] for each in series.values() if each.counts.dated]
     if firsts and len(firsts) < len(series):
@@ -141,6 +151,12 @@ def clock_of(series: Mapping[str, Series]) -> Clock:
 
 
 def as_rows(model: Model, name: str, series: Series, clock: Clock) -> Rows:
+    lags, chances = delays(series)
+    with in_field(f"data.{name}"):
+        return replace(_undelayed(model, name, series, clock), lags=lags, chances=chances)
+
+
+def _undelayed(model: Model, name: str, series: Series, clock: Clock) -> Rows:
     counts, family = series.counts, as_family(series.likelihood)
     (output,) = as_outputs(model, series.output)
     flow = output in layout_of(model).flows
@@ -164,8 +180,7 @@ def as_rows(model: Model, name: str, series: Series, clock: Clock) -> Rows:
     y = y.reshape(len(y), -1)
     _check_values(name, family, y, ends, clock)
     mix, columns = _mixing(model, name, series, y.shape[1])
-    lags, chances = delays(series)
-    described = (counts.spacing, mix, columns, lags, chances, flow, level, tuple(notes))
+    described = (counts.spacing, mix, flow, level, columns, tuple(notes))
     return Rows(name, output, family, begins, ends, y, *described)
 
 
@@ -191,7 +206,9 @@ def _as_counts(given: Any, name: str) -> Counts:
     else:
         raise DataError(f"{name!r} must be Counts, a pandas series or an array, not {given!r:.40}")
     if counts.values.size > MAX_ROWS:
-        raise DataError(f"{name!r} has more than {MAX_ROWS:,} values, the limit for a fit")
+        raise DataError(
+            f"{name!r} has more than {MAX_ROWS:,} values, the limit for a fit", code=Code.TOO_LARGE
+        )
     return counts
 
 
@@ -223,13 +240,9 @@ def _check_values(name: str, family: Family, y: np.ndarray, ends: np.ndarray, cl
 def _mixing(
     model: Model, name: str, series: Series, columns: int
 ) -> tuple[np.ndarray, tuple[str, ...]]:
-    def output(t: jax.Array) -> jax.Array:
-        now = dynamics.Instant(model, t, dynamics.initial_state(model, {}), {})
-        return now.output(str(series.output))
-
-    size = jax.eval_shape(output, 0.0).size if series.output in model.definitions else None
+    size = math.prod(output_shape(model, str(series.output)))
     labels = group_labels(model) if model.groups else [""]
-    labels = labels if size in (None, len(labels)) else [str(at) for at in range(size)]
+    labels = labels if size == len(labels) else [str(at) for at in range(size)]
 
     def members(label: str) -> np.ndarray:
         found = np.array([label == whole or label in whole.split(",") for whole in labels])
@@ -256,6 +269,7 @@ def _mixing(
     return np.eye(columns), tuple(labels)
 
 
+@in_field("delay")
 def delays(series: Series) -> tuple[np.ndarray, np.ndarray]:
     """Lags and their probabilities."""
     delay, spacing = series.delay, series.counts.spacing
@@ -284,10 +298,8 @@ def delays(series: Series) -> tuple[np.ndarray, np.ndarray]:
     return np.arange(len(numbers), dtype=float), numbers / numbers.sum()
 
 
-def _discretised(delay: Any, step: float) -> tuple[np.ndarray, np.ndarray]:
+def _discretised(delay: object, step: float) -> tuple[np.ndarray, np.ndarray]:
     """Each delay is shared between the whole steps on either side, which keeps the mean."""
-    from jaxseir.formats.distributions import as_distribution
-
     quantiles = as_distribution(delay, "delay").ppf((np.arange(4000) + 0.5) / 4000) / step
     if np.mean(quantiles < 0) > 0.01 or not quantiles.max() < MAX_LAGS:
         raise InputError(f"delay: it must lie between 0 and {MAX_LAGS * step:g}")

@@ -5,6 +5,7 @@ for the sake of one call. It would also miss the movement of a jump in the state
 """
 
 import copy
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,13 +21,13 @@ MISMATCH = 0.02
 
 def hessian_at(objective: Objective, at: int, z: np.ndarray) -> np.ndarray:
     """For one problem. NaN where there is none to trust: on a corner, or if a solve fails."""
-    _, _, (means,), (jacobian,) = objective.slopes(z[None], at)
+    _, _, (means,), (jacobian,), *_ = objective.evaluate(z[None], at, derivatives=True)
     precise = copy.copy(objective)
-    precise.accuracy = objective.accuracy._replace(rtol=min(objective.accuracy.rtol, RTOL))
+    precise.options = replace(objective.options, rtol=min(objective.options.rtol, RTOL))
     with np.errstate(all="ignore"):
         steps = STEP / np.abs(jacobian / np.hypot(means, objective.offset[at])).max(1, initial=1)
         points = z + np.concatenate([np.zeros((1, len(z))), np.diag(steps), -np.diag(steps)])
-        loss, gradients, _, _ = precise.slopes(points, at, means=False)
+        loss, gradients, *_ = precise.evaluate(points, at, derivatives=True, rows=False)
         ahead, behind = (gradients[1:] - gradients[0]).reshape(2, len(z), -1) / steps[:, None]
         central = (ahead - behind) / 2
         size = np.sqrt(np.abs(np.diag(central)))

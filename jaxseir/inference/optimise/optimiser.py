@@ -5,14 +5,16 @@ failed or finished costs nothing. A step stays within a box, which shrinks if it
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import optax
 
+from jaxseir.core.options import SolveOptions
 from jaxseir.inference.problem.objective import Local
-from jaxseir.runtime.keyed import map_members
+from jaxseir.runtime.mapping import map_members
+from jaxseir.stats.scales import Array
 
 MEMORY = 4
 WIDEST = 3.0
@@ -163,7 +165,9 @@ class _Descent:
                 self.free[member, jump.argmax()], self.radius[member] = False, 0.1
 
 
-def _boxed(gradient: np.ndarray, curvature: np.ndarray, radius: np.ndarray) -> tuple[Any, Any]:
+def _boxed(
+    gradient: np.ndarray, curvature: np.ndarray, radius: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """A Newton step, with each entry damped until it fits the box, and the damped curvature."""
     diagonal, eye = np.einsum("nii->ni", curvature), np.eye(gradient.shape[1])
     damping = 1e-11 * diagonal + 1e-3 * np.abs(gradient) / radius[:, None] + 1e-200
@@ -201,7 +205,7 @@ def lbfgs_step(gradient: np.ndarray, curvature: np.ndarray, secants: np.ndarray)
     count = gradient.shape[1]
     told = np.pad(np.stack([points, gradients], 1), [(0, 0)] * 3 + [(0, -count % 8)])
     members = {"path": told.reshape(len(told), -1)}
-    direction = map_members("lbfgs", _replayed, members, lanes=8, workers=1)[:, :count]
+    direction = map_members(_replayed, members, options=SolveOptions(workers=1))[:, :count]
     return -(direction[:, None] @ inverse)[:, 0]
 
 
@@ -209,7 +213,7 @@ def _replayed(member: dict[str, jax.Array], _: None) -> jax.Array:
     lbfgs = optax.scale_by_lbfgs(MEMORY, scale_init_precond=False)
     points, gradients = member["path"].reshape(2, MEMORY + 1, -1)
 
-    def visit(state: Any, seen: tuple[jax.Array, jax.Array]) -> tuple[Any, Any]:
+    def visit(state: optax.OptState, seen: Array) -> tuple[optax.OptState, Array]:
         direction, state = lbfgs.update(seen[1], state, seen[0])
         return state, direction
 

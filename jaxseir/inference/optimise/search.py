@@ -1,27 +1,32 @@
 """Find the best optimum of each problem: scan widely, descend roughly, then descend exactly."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxseir.core.errors import InputError, SolveError
-from jaxseir.inference.observation.expected import START
+from jaxseir.core.errors import Code, InputError, SolveError, in_field
+from jaxseir.core.options import StepBudget
 from jaxseir.inference.optimise.optimiser import Frame, Minima, minimise
-from jaxseir.inference.problem.objective import Objective
+from jaxseir.inference.options import STARTS
+from jaxseir.inference.problem.objective import Local, Objective
 from jaxseir.inference.problem.problem import Problem
 from jaxseir.inference.problem.ranges import Range, ranges
-from jaxseir.integrate import solvers
-from jaxseir.integrate.status import MAYBE_STIFF
 from jaxseir.model.spec import layout_of
 from jaxseir.model.values import as_numbers
 from jaxseir.simulation.outcomes import explain
+from jaxseir.simulation.solve import START
+from jaxseir.stats.scales import Array
 
 AGREE = 0.01
 """Starts whose log-likelihoods end this close have found the same optimum."""
 
-MAX_STARTS = 1024
+SAMPLE = 128
+
+Point = Mapping[str, Any]
+"""Values of some unknowns, by name."""
 
 
 class Found(NamedTuple):
@@ -35,8 +40,10 @@ class Found(NamedTuple):
 class Terrain:
     """Where to look for one problem's optimum."""
 
-    def __init__(self, problem: Problem, guess: Mapping[str, Any]) -> None:
-        self.problem, self.guess = problem, as_point(problem, guess, "guess")
+    def __init__(self, problem: Problem, guess: Point) -> None:
+        with in_field("guess"):
+            self.problem, self.guess = problem, as_point(problem, guess, "guess")
+        self._keys = [unknown.key for unknown in problem.unknowns]
         known = {key: self.guess[problem.columns(key)] for key in problem.free_keys}
         self.ranges = ranges(
             problem, {k: x.mean() for k, x in known.items() if np.isfinite(x).all()}
@@ -62,9 +69,9 @@ class Terrain:
                 default = problem.fixed[key].ravel()[[problem.unknowns[c].place for c in columns]]
                 nearby = default * np.exp(rng.normal(size=(count, 1)))
                 # A default far outside the range would only make stiff members.
-                reach = self.ranges[key]
+                reach, key_is_state = self.ranges[key], key in layout_of(problem.model).states
                 fair = (np.abs(default) > reach.low / 300) & (np.abs(default) < 30 * reach.high)
-                fair |= (np.abs(default) > reach.high) & np.isfinite(default) & self._sizes(key)
+                fair |= (np.abs(default) > reach.high) & np.isfinite(default) & key_is_state
                 found = np.where(fair & (rng.random((count, 1)) < 0.2), nearby, found)
                 flip = (low < 0) & (rng.random((count, 1)) < 0.5) & (not reach.time)
                 found = np.where(flip, -found, found)
@@ -83,14 +90,7 @@ class Terrain:
         z[near] = np.where(np.isnan(self.guess), z[near], guessed + jitter)
         return z
 
-    @property
-    def _keys(self) -> list[str]:
-        return [unknown.key for unknown in self.problem.unknowns]
-
-    def _sizes(self, key: str) -> bool:
-        return key in layout_of(self.problem.model).states
-
-    def _ends(self, key: str, share: Any, widen: float = 0.0) -> Any:
+    def _ends(self, key: str, share: Array, widen: float = 0.0) -> Array:
         reach: Range = self.ranges[key]
         if reach.time:
             return reach.low + (reach.high - reach.low) * (0.02 + 0.96 * share)
@@ -99,7 +99,7 @@ class Terrain:
         return self.problem.latest_start() - value if key == START else value
 
 
-def as_point(problem: Problem, values: Mapping[str, Any], what: str) -> np.ndarray:
+def as_point(problem: Problem, values: Point, what: str) -> np.ndarray:
     """The unknowns that `values` gives, and NaN for the rest."""
     x = np.full(len(problem.unknowns), np.nan)
     for name, given in values.items():
@@ -117,7 +117,8 @@ def as_point(problem: Problem, values: Mapping[str, Any], what: str) -> np.ndarr
         at = outside.argmax()
         raise InputError(
             f"the {what} for {problem.labels[at]!r}, {x[at]:g}, is outside its bounds, "
-            f"{problem.scales.low[at]:g} to {problem.scales.high[at]:g}"
+            f"{problem.scales.low[at]:g} to {problem.scales.high[at]:g}",
+            code=Code.OUT_OF_RANGE,
         )
     return x
 
@@ -128,7 +129,7 @@ class Search:
     def __init__(
         self,
         objective: Objective,
-        guess: Mapping[str, Any],
+        guess: Point,
         seed: int,
         held: Mapping[int, float] | None = None,
         advance: Callable[[int], None] = lambda _: None,
@@ -140,7 +141,7 @@ class Search:
         self.free[list(self.held)] = False
         self.frames = Frame(*map(np.stack, zip(*(t.frame for t in self.terrains), strict=True)))
 
-    def run(self, starts: int | Sequence[Mapping[str, Any]]) -> list[Found]:
+    def run(self, starts: int | Sequence[Point]) -> list[Found]:
         everyone = np.arange(len(self.terrains))
         if isinstance(starts, int):
             found = self._attempt(everyone, starts, widen=0)
@@ -166,7 +167,8 @@ class Search:
             scanned = [self._scan(at, int(count), 2 * starts, widen) for at in chosen]
         return self._descend(chosen, scanned, starts, hurried=not widen)
 
-    def _given(self, terrain: Terrain, starts: Sequence[Mapping[str, Any]]) -> np.ndarray:
+    @in_field("starts")
+    def _given(self, terrain: Terrain, starts: Sequence[Point]) -> np.ndarray:
         x = np.array([as_point(terrain.problem, start, "start") for start in starts])
         z = np.where(np.isnan(x), terrain.frame.centre, terrain.problem.scales.inside(x))
         z[:, list(self.held)] = list(self.held.values())
@@ -178,16 +180,18 @@ class Search:
         # Seeded afresh, so that a problem's answer does not depend on its neighbours.
         z = terrain.scatter(count, np.random.default_rng([self.seed, int(widen)]), widen)
         z[:, list(self.held)] = list(self.held.values())
-        seen = objective.values(z, at)
-        failed, stiff = ~np.isfinite(seen.loss), np.isin(seen.status, MAYBE_STIFF)
+        if widen and objective.options.automatic:
+            # If nearly all of a sample prove stiff, so is the model.
+            solver = objective.solve(z[-SAMPLE:], at, fallback="all").options.solver
+            objective.options = replace(objective.options, solver=solver)
+            z = z if objective.options.automatic else z[: count // 3]
+        seen = objective.evaluate(z, at)
+        failed = ~np.isfinite(seen.loss)
         if failed.all():
             causes, counts = np.unique([seen.status, seen.culprit], axis=1, return_counts=True)
             status, culprit = causes[:, counts.argmax()]
             reason = explain(terrain.problem.model, status, culprit)
             self.troubles[at] = reason if status else "the likelihood is not finite"
-        if widen and stiff.sum() > 0.9 * (stiff | ~failed).sum() and self._may_turn_implicit():
-            objective.use(solvers.IMPLICIT)
-            return self._scan(at, count // 3, keep, widen)
         means, scales = seen.means, terrain.problem.scales
         x = scales.value(z)
         with np.errstate(all="ignore"):
@@ -199,7 +203,7 @@ class Search:
                         own = scales.take(column)
                         z[:, column] = np.nan_to_num(own.inside(wanted, 0.05)).clip(-30, 30)
                         means[:, part] *= (own.value(z[:, column]) / x[:, column])[:, None]
-            score = np.nan_to_num(np.sum(objective.misses(means, at) ** 2, 1), nan=np.inf)
+            score = np.nan_to_num(np.sum(objective.residuals(means, at) ** 2, 1), nan=np.inf)
         score[failed] = np.inf
         if np.isfinite(terrain.guess).any() and not failed[0]:
             score[0] = -1
@@ -224,14 +228,16 @@ class Search:
         parts = (np.split(part, len(chosen)) for part in exact)
         return [_sorted(Minima(*own)) for own in zip(*parts, strict=True)]
 
-    def _minimise(self, evaluate: Any, z: np.ndarray, which: np.ndarray, **options: Any) -> Minima:
+    def _minimise(
+        self, evaluate: Callable[..., Local], z: np.ndarray, which: np.ndarray, **options: Any
+    ) -> Minima:
         frame = Frame(self.frames.centre[which], self.frames.unit[which])
         options.setdefault("on_round", lambda _: self.advance(0))
         return minimise(evaluate, z, which, self.free, frame, **options)
 
     def _with_spreads(self, z: np.ndarray, which: np.ndarray) -> np.ndarray:
         objective = self.objective
-        means = np.nan_to_num(objective.values(z, which).means, nan=1.0)
+        means = np.nan_to_num(objective.evaluate(z, which).means, nan=1.0)
         for part, family, _, columns in objective.spreads(z, which):
             for at in (at for at in columns if self.free[at]):
                 y = objective.y[which, part]
@@ -241,21 +247,17 @@ class Search:
                 z[:, at] = objective.scales.take((which, at)).inside(spread)
         return z
 
-    def _may_turn_implicit(self) -> bool:
-        auto = isinstance(solver := self.objective.first.setup.solver, str) and solver == "auto"
-        return auto and not solvers.is_implicit(self.objective.plan.solver)
-
     @contextmanager
-    def _hurried(self, hurry: bool) -> Any:
+    def _hurried(self, hurry: bool) -> Iterator[None]:
         """Wild trial points are stiff, and a whole block would wait for them."""
-        objective, usual = self.objective, self.objective.accuracy
+        objective, usual = self.objective, self.objective.options.budget
         if hurry:
-            steps = 1500.0 + 10 * objective.known["/grid"].shape[1]
-            objective.accuracy = usual._replace(initial_steps=150.0, earned_steps=steps)
+            steps = 1500.0 + 10 * objective.data.grid.shape[1]
+            objective.options = replace(objective.options, budget=StepBudget(150, steps))
         try:
             yield
         finally:
-            objective.accuracy = usual
+            objective.options = replace(objective.options, budget=usual)
 
 
 def best_of(found: Found, model_name: str) -> np.ndarray:
@@ -266,13 +268,13 @@ def best_of(found: Found, model_name: str) -> np.ndarray:
     return found.minima.z[0]
 
 
-def as_starts(starts: Any) -> int | list[Mapping[str, Any]]:
-    if isinstance(starts, int | np.integer) and 1 <= starts <= MAX_STARTS:
-        return int(starts)
-    listed = list(starts) if isinstance(starts, Sequence) else []
-    if not 1 <= len(listed) <= MAX_STARTS or not all(isinstance(one, Mapping) for one in listed):
-        raise InputError(f"starts must be a count from 1 to {MAX_STARTS}, or a list of mappings")
-    return listed
+def as_starts(starts: object) -> int | list[Point]:
+    if not isinstance(starts, Sequence):
+        return STARTS.given(starts)
+    if not 1 <= len(starts) <= STARTS.high or not all(isinstance(one, Mapping) for one in starts):
+        message = f"starts must be a count from 1 to {STARTS.high}, or a list of mappings"
+        raise InputError(message, field="starts")
+    return list(starts)
 
 
 def _sorted(minima: Minima) -> Minima:

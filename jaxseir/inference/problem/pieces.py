@@ -2,12 +2,11 @@
 
 import math
 from dataclasses import replace
-from functools import cache
 from typing import Any
 
 import numpy as np
 
-from jaxseir.core.errors import InputError, unknown_name
+from jaxseir.core.errors import InputError, in_field, unknown_name
 from jaxseir.inference.observation.series import Clock
 from jaxseir.model.model import Model
 from jaxseir.model.parts import PiecewiseConstant
@@ -16,10 +15,11 @@ from jaxseir.model.spec import layout_of
 MAX_PIECES = 200
 
 
-def is_length(given: Any) -> bool:
+def is_length(given: object) -> bool:
     return isinstance(given, int | float | np.number)
 
 
+@in_field("pieces")
 def breaks(name: str, given: Any, clock: Clock, first: float, last: float) -> np.ndarray:
     """Where new pieces begin, from a piece's length or from a list of times."""
     what = f"the pieces of {name!r}"
@@ -39,6 +39,7 @@ def breaks(name: str, given: Any, clock: Clock, first: float, last: float) -> np
     return times
 
 
+@in_field("pieces")
 def in_pieces(model: Model, name: str, times: np.ndarray) -> Model:
     """`model`, with `name` read from the vector `name_pieces` and changing at `name_times`."""
     if name not in model.parameters:
@@ -50,18 +51,11 @@ def in_pieces(model: Model, name: str, times: np.ndarray) -> Model:
         raise InputError(f"the pieces of {name!r} need the names {pieces!r} and {at!r} to be free")
     (low, high), default = layout_of(model).bounds[name], model.parameters[name]
     level = np.clip(1.0 if callable(default) else default, low, high)
-    first, steps = _parts(name, pieces, at)
-    added = {pieces: np.full(len(times) + 1, level), at: times, name: first}
+    added = {pieces: np.full(len(times) + 1, level), at: times, name: lambda p: p[pieces][0]}
     return replace(
         model,
         parameters={**model.parameters, **added},
         bounds={**model.bounds, pieces: (low, high), at: (None, None)},
         formulas={**model.formulas, name: f"{pieces}[0]"},
-        changes=(steps, *model.changes),
+        changes=(PiecewiseConstant(name, at, value=pieces), *model.changes),
     )
-
-
-@cache
-def _parts(name: str, pieces: str, at: str) -> tuple[Any, PiecewiseConstant]:
-    """The same objects each time, so that such models share their programs."""
-    return (lambda p: p[pieces][0]), PiecewiseConstant(name, at, value=pieces)

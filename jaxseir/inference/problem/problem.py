@@ -1,38 +1,42 @@
 """What a fit was asked, checked and turned into arrays. Nothing here solves the model."""
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, TypeVar
 
 import numpy as np
 
-from jaxseir.core.errors import DataError, InputError, unknown_name
-from jaxseir.inference.observation.expected import (
-    START,
-    WEEKDAYS,
-    Arrays,
-    Observer,
-    lay_out,
-    spread_key,
+from jaxseir.core.errors import Code, DataError, InputError, in_field, unknown_name
+from jaxseir.core.options import SOLVER, SolveOptions, SolverLike
+from jaxseir.formats.distributions import as_distribution
+from jaxseir.inference.observation.expected import WEEKDAYS, Data, Observer, lay_out, padded
+from jaxseir.inference.observation.series import (
+    Clock,
+    Rows,
+    Series,
+    as_rows,
+    clock_of,
+    group_labels,
 )
-from jaxseir.inference.observation.series import Rows, Series, as_rows, clock_of, group_labels
+from jaxseir.inference.options import RTOL, SMOOTHNESS
 from jaxseir.inference.problem import pieces
-from jaxseir.integrate import solvers
-from jaxseir.model.dynamics import initial_state
+from jaxseir.inference.problem.density import LogDensity, Unknown, filled
 from jaxseir.model.identity import cache_key
 from jaxseir.model.model import Model
 from jaxseir.model.spec import layout_of
 from jaxseir.model.values import as_numbers, check_value_names, unknown_value
-from jaxseir.runtime.batches import as_batch
-from jaxseir.runtime.programs import precision
-from jaxseir.simulation import tasks as control
+from jaxseir.runtime.batches import Batch, as_batch, resolved
+from jaxseir.runtime.mapping import Arrays
+from jaxseir.simulation.solve import START, check_options
+from jaxseir.stats.distributions import Distribution
 from jaxseir.stats.scales import Scales
 
+T = TypeVar("T")
+
 MAX_UNKNOWNS = 400
-RTOL = 1e-8
 
 
 @dataclass(frozen=True)
@@ -41,30 +45,24 @@ class Setup:
 
     series: dict[str, Series]
     estimate: tuple[str, ...] = ()
-    values: dict[str, Any] = field(default_factory=dict)
-    start: Any = None
+    values: dict[str, object] = field(default_factory=dict)
+    start: object = None
     bounds: dict[str, Any] = field(default_factory=dict)
     pieces: dict[str, Any] = field(default_factory=dict)
-    smoothness: float = 0.3
-    solver: Any = "auto"
+    smoothness: float = SMOOTHNESS.default
+    solver: SolverLike = SOLVER.default
     rtol: float | None = None
 
 
-class Unknown(NamedTuple):
-    """One number to estimate: the entry `place` of the flattened value `key`."""
-
-    label: str
-    name: str
-    key: str
-    place: int
-
-
 class Observed:
-    """A model with its data, and the names of the values that join the two."""
+    """A model with its data. Values have keys: the model's names, `START`, or `onset.reporting`."""
 
-    def __init__(self, model: Model, series: Mapping[str, Series]) -> None:
-        self.model, self.clock = model, clock_of(series)
-        self.rows = [as_rows(model, name, each, self.clock) for name, each in series.items()]
+    def __init__(self, model: Model, series: Mapping[str, Series] | Sequence[Rows]) -> None:
+        self.model, self.clock = model, Clock(None)
+        if isinstance(series, Mapping):
+            self.clock = clock_of(series)
+            series = [as_rows(model, name, each, self.clock) for name, each in series.items()]
+        self.rows = series
         described = tuple((rows.name, rows.output, rows.family) for rows in self.rows)
         self.observer = Observer(described, self.clock.origin is not None)
         self.first = min(rows.ends[0] - rows.spacing for rows in self.rows)
@@ -73,7 +71,7 @@ class Observed:
         self.spacing = min(rows.spacing for rows in self.rows)
 
     @cached_property
-    def arrays(self) -> Arrays:
+    def data(self) -> Data:
         return lay_out(self.rows, self.clock)
 
     def keys(self, name: str) -> list[str]:
@@ -101,11 +99,12 @@ class Observed:
         names = [name for name, keys in self._own_names.items() if keys == [key]]
         return min(names, key=len, default=key)
 
-    def by_key(self, values: Mapping[str, Any]) -> dict[str, Any]:
+    def by_key(self, values: Mapping[str, T]) -> dict[str, T]:
         """A name for one series wins over the name for all."""
         names = sorted(values, key=lambda name: "." in str(name))
         return {key: values[name] for name in names for key in self.keys(name)}
 
+    @in_field("values")
     def own_value(self, key: str, given: Any) -> np.ndarray:
         """A value that belongs to a series, checked."""
         name, shape = self.name_of(key), (7,) if key.endswith(".weekday") else ()
@@ -115,33 +114,34 @@ class Observed:
         least = 0 if key.endswith((".background", ".weekday")) else 1e-300
         if value.shape != shape or not np.all(np.isfinite(value) & (value >= least)):
             size = "seven numbers, from Monday, each" if shape else "one number,"
-            raise InputError(f"{name!r} must be {size} {'above 0' if least else '0 or more'}")
+            raise InputError(
+                f"{name!r} must be {size} {'above 0' if least else '0 or more'}",
+                code=Code.OUT_OF_RANGE,
+            )
         return value
 
     def latest_start(self) -> float:
         """Nothing is counted before the start, and a level is seen no earlier than it."""
         return min(
-            rows.ends[0] if rows.level else rows.ends[np.argmax(np.any(rows.y > 0, 1))] - lag
+            rows.ends[0]
+            if rows.level
+            else rows.ends[np.argmax(np.any(rows.y > 0, 1))] - rows.least_lag
             for rows in self.rows
-            for lag in [rows.lags[np.argmax(rows.chances > 0)]]
         )
 
-    def checked_start(self, given: Any) -> float:
+    @in_field("start")
+    def checked_start(self, given: object) -> float:
         if given is None:
             # With a fixed delay, the first row counts what happened that much earlier.
-            return self.first - max(rows.lags[np.argmax(rows.chances > 0)] for rows in self.rows)
+            return self.first - max(rows.least_lag for rows in self.rows)
         start, latest = self.clock.read(given, "start"), self.latest_start()
-        if start > latest or (
-            start == latest and any(self._counts_at(r, latest) for r in self.rows)
-        ):
+        counted = any(r.flow and np.any(r.y[r.ends <= latest] > 0) for r in self.rows)
+        if start > latest or (start == latest and counted):
             raise InputError(
                 f"start ({self.clock.words(start)}) leaves no time for what was observed by "
                 f"{self.clock.words(latest)}. Start earlier, or leave out the first rows"
             )
         return start
-
-    def _counts_at(self, rows: Rows, time: float) -> bool:
-        return rows.flow and bool(np.any(rows.y[rows.ends <= time] > 0))
 
     @cached_property
     def _own_names(self) -> dict[str, list[str]]:
@@ -162,7 +162,6 @@ class Problem(Observed):
     Attributes:
         fixed: Every value by key. Those that are unknown hold a default until they are set.
         unknowns: The numbers to estimate, in the order of a point's entries.
-        penalty: Half of `z @ penalty @ z` is the cost of roughness in pieces.
         breaks: For each parameter in pieces, when each piece but the first begins.
         lengths: A piece's length, for those that were given one and not a list of times.
     """
@@ -170,11 +169,13 @@ class Problem(Observed):
     def __init__(self, model: Model, setup: Setup) -> None:
         super().__init__(model, setup.series)
         self.plain_model, self.setup = model, setup
-        self.solver = solvers.as_solver(setup.solver)
-        self.accuracy = control.accuracy(RTOL if setup.rtol is None else setup.rtol)
-        given = self.by_key(setup.values)
+        self.options = SolveOptions.checked(RTOL.check(setup.rtol), solver=setup.solver)
+        check_options(self.options)
+        with in_field("values"):
+            given = self.by_key(setup.values)
         if setup.start is not None and START in given:
-            raise InputError("start is given twice: as an option, and among the values")
+            message = "start is given twice: as an option, and among the values"
+            raise InputError(message, code=Code.CONFLICT, field="start")
         if setup.start is not None:
             given[START] = setup.start
         self.breaks = {
@@ -186,14 +187,19 @@ class Problem(Observed):
         start = self.checked_start(given.get(START))
         for name, times in self.breaks.items():
             if self.observer.dated and START in wanted:
-                raise InputError("with dates, pieces need a fixed start. Estimate the seed instead")
+                message = "with dates, pieces need a fixed start. Estimate the seed instead"
+                raise InputError(message, code=Code.CONFLICT, field="pieces")
             self.model = pieces.in_pieces(self.model, name, times - start * self.observer.dated)
         self.given = tuple(key for key in given if key in layout_of(self.model).defaults)
         self.fixed = self._fixed(given, wanted) | {START: np.array(start)}
         self.unknowns = tuple(each for key in wanted for each in self._unknowns(key, wanted[key]))
         self._check_size()
         self.scales = self._scales()
-        self.penalty = self._penalty()
+        self.penalty, self.priors = self._penalty(), dict[int, Distribution]()
+
+    @property
+    def density(self) -> LogDensity:
+        return LogDensity(self.observer, self.unknowns, self.scales, self.penalty, self.priors)
 
     @property
     def labels(self) -> list[str]:
@@ -231,25 +237,51 @@ class Problem(Observed):
             raise InputError(f"{name!r} is {len(more) + 1} numbers. Name one, as in {example!r}")
         return first
 
-    def filled(self, x: np.ndarray) -> Arrays:
-        """The values that have unknowns in them, for each row of `x`."""
-        filled = {key: np.tile(self.fixed[key].ravel(), (len(x), 1)) for key in self.free_keys}
-        for at, unknown in enumerate(self.unknowns):
-            filled[unknown.key][:, unknown.place] = x[:, at]
-        return {key: flat.reshape(len(x), *self.fixed[key].shape) for key, flat in filled.items()}
-
     def members(self, z: np.ndarray) -> Arrays:
         """Every value, with a first axis that counts points or is 1."""
         return {k: v[None] for k, v in self.fixed.items()} | self.filled(self.scales.value(z))
+
+    def filled(self, x: np.ndarray) -> Arrays:
+        """The values that have unknowns in them, for each row of `x`."""
+        return filled(self.unknowns, {key: self.fixed[key][None] for key in self.free_keys}, x)
+
+    def batch(self, members: Arrays, *extra: str) -> Batch:
+        """The model's own values among the `members`, and any `extra` ones."""
+        names = (*layout_of(self.model).defaults, *extra)
+        return Batch((max(map(len, members.values())),), {name: members[name] for name in names})
+
+    def population(self, members: Arrays, compartments: Iterable[str]) -> float:
+        """How many start in these compartments, for one member."""
+        sizes = {name: members[name] for name in compartments}
+        if any(np.isinf(size).any() for size in sizes.values()):
+            sizes = resolved(self.model, self.batch(members), sizes)
+        return sum(float(np.sum(size)) for size in sizes.values())
 
     def with_data(self, ys: Sequence[np.ndarray]) -> "Problem":
         """The same question of other values in the same rows."""
         other = copy(self)
         other.rows = [replace(rows, y=y) for rows, y in zip(self.rows, ys, strict=True)]
-        other.arrays = dict(self.arrays)
-        for rows in other.rows:
-            other.arrays[f"{rows.name}/y"] = np.full_like(self.arrays[f"{rows.name}/y"], np.nan)
-            other.arrays[f"{rows.name}/y"][: len(rows.y)] = rows.y
+        designs = (d._replace(y=padded(y)) for d, y in zip(self.data.series, ys, strict=True))
+        other.data = Data(self.data.grid, tuple(designs))
+        return other
+
+    @in_field("priors")
+    def with_priors(self, priors: object) -> "Problem":
+        """The same question with these priors, and with bounds no wider than their supports."""
+        if not isinstance(priors, Mapping):
+            raise InputError("priors must map names to distributions such as 'lognormal(2, 0.5)'")
+        other, low, high = copy(self), self.scales.low.copy(), self.scales.high.copy()
+        other.priors = {
+            at: as_distribution(spec, name)
+            for name, spec in priors.items()
+            for at in self.find(name)
+        }
+        for at, prior in other.priors.items():
+            low[at], high[at] = max(low[at], prior.support[0]), min(high[at], prior.support[1])
+            if low[at] >= high[at] or not prior.continuous:
+                label = self.labels[at]
+                raise InputError(f"the prior of {label}, {prior}, has no density within its bounds")
+        other.scales = Scales(low, high, self.scales.size)
         return other
 
     def until(self, cut: float) -> "Problem":
@@ -268,7 +300,8 @@ class Problem(Observed):
         """The entries of a point for the pieces that begin before the last row."""
         return self.columns(f"{name}_pieces")[: 1 + np.sum(self.breaks[name] < self.last)]
 
-    def _wanted(self, given: Mapping[str, Any]) -> dict[str, list[str] | None]:
+    @in_field("estimate")
+    def _wanted(self, given: Mapping[str, object]) -> dict[str, list[str] | None]:
         """The keys to estimate, each with the labels of some entries, or None for all."""
         wanted: dict[str, list[str] | None] = {}
         for name in (*self.setup.estimate, *self.breaks):
@@ -277,18 +310,20 @@ class Problem(Observed):
             if not keys or (entry and base in self.breaks):
                 raise InputError(
                     f"{name!r} is both fixed and to be estimated. To suggest where the search "
-                    "begins, give it as a guess"
+                    "begins, give it as a guess",
+                    code=Code.CONFLICT,
                 )
             for key in keys:
                 key = f"{key}_pieces" if key in self.breaks else key
                 earlier = wanted.get(key, [])
                 wanted[key] = [*earlier, entry] if entry and earlier is not None else None
         for rows in self.rows:
-            if rows.family.spread and spread_key(rows.name, rows.family) not in given:
-                wanted.setdefault(spread_key(rows.name, rows.family), None)
+            if rows.family.spread and (key := rows.family.spread_key(rows.name)) not in given:
+                wanted.setdefault(key, None)
         return wanted
 
-    def _fixed(self, given: Mapping[str, Any], wanted: Mapping[str, Any]) -> Arrays:
+    @in_field("values")
+    def _fixed(self, given: Mapping[str, Any], wanted: Mapping[str, object]) -> Arrays:
         batch = as_batch(self.model, {key: given[key] for key in self.given})
         if batch.shape:
             raise InputError("a fit takes one value for each name, not a batch. See js.fit_many")
@@ -311,6 +346,7 @@ class Problem(Observed):
                 )
         return fixed
 
+    @in_field("estimate")
     def _unknowns(self, key: str, chosen: list[str] | None) -> list[Unknown]:
         varied = {f"{name}_pieces": name for name in self.breaks}
         name, shape = varied.get(key) or self.name_of(key), self.fixed[key].shape
@@ -322,8 +358,8 @@ class Problem(Observed):
         if key.endswith(".weekday"):
             entries = list(WEEKDAYS)
             # Only ratios matter, so the busiest day is held at 1.
-            prefix = key.removesuffix(".weekday")
-            totals = np.nansum(self.arrays[f"{prefix}/y"], 1) @ self.arrays[f"{prefix}/days"]
+            design = self.data.series[[f"{rows.name}.weekday" for rows in self.rows].index(key)]
+            totals = np.nansum(design.y.reshape(len(design.days), -1), 1) @ design.days
             chosen = chosen or [day for day in entries if day != entries[totals.argmax()]]
         elif shape == layout_of(self.model).group_shape and key not in varied:
             entries = group_labels(self.model)
@@ -342,21 +378,26 @@ class Problem(Observed):
         count, seen = len(self.unknowns), sum(np.isfinite(rows.y).sum() for rows in self.rows)
         if not (self.setup.estimate or self.breaks):
             some = ", ".join(list(layout_of(self.model).defaults)[:12])
-            raise InputError(f"estimate: name at least one value to estimate, such as: {some}")
+            message = f"estimate: name at least one value to estimate, such as: {some}"
+            raise InputError(message, code=Code.MISSING, field="estimate")
         if count > MAX_UNKNOWNS:
-            raise InputError(f"that is {count:,} unknowns, and the limit is {MAX_UNKNOWNS}")
+            message = f"that is {count:,} unknowns, and the limit is {MAX_UNKNOWNS}"
+            raise InputError(message, code=Code.TOO_LARGE, field="estimate")
         if seen < count - sum(map(len, self.breaks.values())):
-            raise DataError(f"{seen} observed values cannot determine {count} unknowns")
+            raise DataError(
+                f"{seen} observed values cannot determine {count} unknowns", field="data"
+            )
         if not any(np.any(np.abs(rows.y) > 0) for rows in self.rows):
-            raise DataError("every observed value is 0, so there is nothing to fit")
+            raise DataError("every observed value is 0, so there is nothing to fit", field="data")
 
+    @in_field("bounds")
     def _scales(self) -> Scales:
         limits = {**layout_of(self.model).bounds, START: (-math.inf, self.latest_start())}
         # These ceilings are ours and not the model's, so a user's bounds may lift them.
         usual = self._seed_ceilings()
         for rows in self.rows:
             usual[f"{rows.name}.reporting"] = 1.0
-            limits[spread_key(rows.name, rows.family)] = rows.family.spread_bounds(rows.y)
+            limits[rows.family.spread_key(rows.name)] = rows.family.spread_bounds(rows.y)
         ends = np.array([limits.get(each.key, (0.0, math.inf)) for each in self.unknowns])
         ceilings = np.array([usual.get(each.key, math.inf) for each in self.unknowns])
         for name, pair in self.setup.bounds.items():
@@ -393,18 +434,14 @@ class Problem(Observed):
         def uninfected(factor: float) -> float:
             values = {name: self.fixed[name] for name in layout_of(model).defaults}
             values |= {k: factor * np.maximum(values[k], 1e-3) for k in free if k in values}
-            if any(np.isinf(values[name]).any() for name in others):
-                with precision():
-                    values = initial_state(model, values)
-            return sum(float(np.sum(values[name])) for name in others)
+            return self.population({key: value[None] for key, value in values.items()}, others)
 
         known = seeds and 0 < uninfected(1) == uninfected(2)
         return dict.fromkeys(seeds, uninfected(1)) if known else {}
 
     def _penalty(self) -> np.ndarray:
         smoothness = self.setup.smoothness
-        if not isinstance(smoothness, int | float) or not smoothness >= 1e-4:
-            raise InputError(f"smoothness must be at least 0.0001, not {smoothness!r:.40}")
+        smoothness = smoothness if smoothness == math.inf else SMOOTHNESS.given(smoothness)
         penalty = np.zeros((len(self.unknowns),) * 2)
         for name in self.breaks:
             changes = np.diff(np.eye(len(penalty))[self.columns(f"{name}_pieces")], axis=0)

@@ -1,28 +1,30 @@
 """Where each unknown is plausible, judged from the data and from what it does in the model.
 
 A default may be wrong by ten powers of ten. So each value is swept over all of them, in a state
-like the middle of the outbreak, and its range is where it acts at a pace that the data could show.
+like the middle of the outbreak, and its range is where it acts at a rate that the data could show.
 """
 
 from collections.abc import Mapping
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxseir.inference.observation.expected import START, Arrays
+from jaxseir.core.options import SolveOptions
 from jaxseir.inference.problem.problem import Problem
 from jaxseir.model import dynamics
-from jaxseir.model.identity import cache_key
 from jaxseir.model.model import Model
-from jaxseir.model.parts import Pulse, value_of
+from jaxseir.model.parts import Pulse, State, Values, value_of
 from jaxseir.model.spec import layout_of
 from jaxseir.model.switches import Switched
-from jaxseir.runtime.keyed import map_members
+from jaxseir.runtime.batches import map_batch
+from jaxseir.runtime.mapping import Arrays
+from jaxseir.simulation.solve import START
+from jaxseir.stats.scales import Array
 
 SWEEP = 10 ** np.arange(-30, 15.1, 0.5)
+_LEVEL, _TIME = ".level", ".time"
 
 
 class Range(NamedTuple):
@@ -34,15 +36,15 @@ class Range(NamedTuple):
 
 
 class _Probe(NamedTuple):
-    """Rates a head, the times of events, and the initial infected and uninfected."""
+    """Per capita rates, the times of events, and the initial infected and uninfected."""
 
-    paces: Any
-    timings: Any
-    infected: Any
-    others: Any
+    rates: Array
+    timings: Array
+    infected: Array
+    others: Array
 
 
-def ranges(problem: Problem, guess: Mapping[str, Any]) -> dict[str, Range]:
+def ranges(problem: Problem, guess: Mapping[str, float]) -> dict[str, Range]:
     """For each key with unknowns. The start's range is of how long before its latest it is."""
     span, found = problem.last - problem.first, {}
     for rows in problem.rows:
@@ -62,7 +64,7 @@ def ranges(problem: Problem, guess: Mapping[str, Any]) -> dict[str, Range]:
 
 
 class _Sweeper:
-    def __init__(self, problem: Problem, guess: Mapping[str, Any], keys: list[str]) -> None:
+    def __init__(self, problem: Problem, guess: Mapping[str, float], keys: list[str]) -> None:
         self.problem, self.model = problem, problem.model
         self.values = {name: problem.fixed[name] for name in layout_of(self.model).defaults}
         for key in keys:
@@ -101,19 +103,19 @@ class _Sweeper:
     def _swept(self, key: str, sweep: np.ndarray) -> _Probe:
         """Probes by value, by how many are infected, and by time."""
         members = {name: value[None] for name, value in self.values.items()}
-        here = self._probe(members | {"/level": np.ones(1), "/t": np.zeros(1)})
+        here = self._probe(members | {_LEVEL: np.ones(1), _TIME: np.zeros(1)})
         self.population = float(np.nan_to_num(here.infected + here.others)[0]) or self.total
         most = 0.1 * self.population if self.model.infected else self.peak
         levels = np.geomspace(min(self.peak, most), most, 3)
         times = self.first + self.span * np.array([0.1, 0.4, 0.9])
         value, level, t = np.meshgrid(sweep, levels, times, indexing="ij")
         swept = np.multiply.outer(value.ravel(), np.ones(self.values[key].shape))
-        probe = self._probe(members | {key: swept, "/level": level.ravel(), "/t": t.ravel()})
+        probe = self._probe(members | {key: swept, _LEVEL: level.ravel(), _TIME: t.ravel()})
         return _Probe(*(part.reshape(*value.shape, -1) for part in probe))
 
     def _probe(self, members: Arrays) -> _Probe:
-        key, probe = ("ranges", cache_key(self.model)), partial(_probe, self.model)
-        return map_members(key, probe, members, self.span, lanes=32, workers=1)
+        batch = self.problem.batch(members, _LEVEL, _TIME)
+        return map_batch(_probe, self.model, batch, np.array(self.span), SolveOptions(workers=1))
 
     def _judged(self, sweep: np.ndarray, probe: _Probe) -> tuple[Range | None, float | None]:
         """The range, and a value at which this one will not hide the effects of others."""
@@ -131,7 +133,7 @@ class _Sweeper:
             return where((infected >= min(self.least, most) / 100) & (infected <= most)), None
         if np.any(np.abs(np.diff(probe.timings, axis=0)) > 0):
             return Range(self.first, self.last, time=True), None
-        effect = np.nan_to_num(np.abs(np.diff(probe.paces, axis=0)), posinf=0).max((2, 3))
+        effect = np.nan_to_num(np.abs(np.diff(probe.rates, axis=0)), posinf=0).max((2, 3))
         most = effect.max(0)
         if not most.all():
             return None, None
@@ -139,31 +141,30 @@ class _Sweeper:
             # It saturates, so its scale does not depend on how fast the rest goes.
             found = where(np.any(effect > 0.05 * most, axis=1))
             return found, found and found.low
-        paced = (effect[:, 0] > 0.3 / self.span) & (effect[:, 0] < 4 / self.problem.spacing)
-        return where(paced if paced.any() else effect[:, 0] > 0.03 * most[0]), None
+        visible = (effect[:, 0] > 0.3 / self.span) & (effect[:, 0] < 4 / self.problem.spacing)
+        return where(visible if visible.any() else effect[:, 0] > 0.03 * most[0]), None
 
 
-def _probe(model: Model, member: dict[str, jax.Array], span: jax.Array) -> _Probe:
-    values = {name: member[name] for name in layout_of(model).defaults}
-    initial, t = dynamics.initial_state(model, values), member["/t"]
-    infected = [stage for name in model.infected for stage in layout_of(model).stages[name]]
-    level = member["/level"] / np.prod(layout_of(model).group_shape)
+def _probe(model: Model, values: Values, span: Array) -> _Probe:
+    initial, t = dynamics.initial_state(model, values), jnp.asarray(values[_TIME])
+    infected = layout_of(model).states_of(model.infected)
     state = {
-        name: jnp.maximum(size * (name not in infected), level) for name, size in initial.items()
+        name: jnp.maximum(size * (name not in infected), jnp.asarray(values[_LEVEL]) / size.size)
+        for name, size in initial.items()
     }
 
-    def slope(t: jax.Array, state: Any) -> Any:
+    def field(t: jax.Array, state: State) -> State:
         return dynamics.Instant(model, t, state, values).derivative
 
-    slopes, switches = Switched(slope, t, state)(t, state, None)
-    paces = [slopes[name] / state[name] for name in state]
+    derivative, switches = Switched(field, t, state)(t, state, None)
+    rates = [derivative[name] / state[name] for name in state]
     timings, now = [t, *(s.position for s in switches)], dynamics.Instant(model, t, state, values)
     for pulse in model.pulses:
-        paces += [10 / span * size / state[name] for name, size in now.after(pulse).items()]
+        rates += [10 / span * size / state[name] for name, size in now.after(pulse).items()]
         times = [pulse.every, pulse.start, pulse.until] if isinstance(pulse, Pulse) else []
         timings += [value_of(at, now.p) for at in (*times, *(pulse.at or ())) if at is not None]
     sizes = [
         sum((jnp.sum(initial[name]) for name in initial if (name in infected) == side), 0 * t)
         for side in (True, False)
     ]
-    return _Probe(*(jnp.concatenate([*map(jnp.ravel, x)]) for x in (paces, timings)), *sizes)
+    return _Probe(*(jnp.concatenate([*map(jnp.ravel, x)]) for x in (rates, timings)), *sizes)

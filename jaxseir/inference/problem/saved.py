@@ -1,26 +1,23 @@
 """A fit's question as plain data, so that it can be asked again in another process."""
 
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from jaxseir import models
 from jaxseir.core.errors import InputError
-from jaxseir.core.records import plain
+from jaxseir.core.records import Record, plain
 from jaxseir.data.series.counts import Counts
 from jaxseir.formats import model_from_job, origin
 from jaxseir.inference.observation.series import Series, delays
 from jaxseir.inference.problem.problem import Problem, Setup
-from jaxseir.integrate import solvers
 from jaxseir.model.identity import cache_key
 from jaxseir.model.model import Model
 from jaxseir.model.spec import layout_of
 from jaxseir.model.values import as_numbers
 
 
-def written(problem: Problem) -> dict[str, Any]:
+def written(problem: Problem) -> Record:
     model, setup = problem.plain_model, problem.setup
     series = {}
     for name, each in setup.series.items():
@@ -33,14 +30,15 @@ def written(problem: Problem) -> dict[str, Any]:
         name: as_numbers(name, value, model.groups) if name in layout_of(model).defaults else value
         for name, value in setup.values.items()
     }
-    named = setup.solver if isinstance(setup.solver, str) else None
-    solver = named or type(solvers.as_solver(setup.solver)).__name__
+    solver = setup.solver
+    if not isinstance(solver, str):
+        solver = (solver if isinstance(solver, type) else type(solver)).__name__
     pieces = problem.breaks | problem.lengths
     asked = plain(replace(setup, series={}, values=values, solver=solver, pieces=pieces))
     return asked | {"series": series, **plain(_source(model))}
 
 
-def read(asked: Mapping[str, Any], model: Model | None) -> Problem:
+def read(asked: Record, model: Model | None) -> Problem:
     if model is None:
         if asked["model"] is None:
             raise InputError(
@@ -65,7 +63,7 @@ def read(asked: Mapping[str, Any], model: Model | None) -> Problem:
     )
 
 
-def _source(model: Model) -> dict[str, Any]:
+def _source(model: Model) -> Record:
     """What makes the model again: its file's content, or a built-in's name and new defaults."""
     source, defaults = origin(model), {}
     if source is None and model.name in models.NAMES:

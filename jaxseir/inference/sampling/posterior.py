@@ -1,31 +1,29 @@
 """The posterior, by blackjax's NUTS."""
 
-import math
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxseir.core.errors import InputError, SolveError, import_extra, warn
-from jaxseir.core.options import as_count
+from jaxseir.core.errors import SolveError, import_extra, warn
+from jaxseir.core.options import SolveOptions
 from jaxseir.core.progress import Progress, tracking
-from jaxseir.formats.distributions import as_distribution
+from jaxseir.inference.estimates import Estimates
+from jaxseir.inference.observation.expected import Data
+from jaxseir.inference.problem.density import LogDensity
 from jaxseir.inference.problem.problem import Problem
 from jaxseir.inference.sampling.samples import Samples, described
-from jaxseir.inference.uncertainty.optimum import FARTHEST, Optimum, generator, normal_quantile
-from jaxseir.integrate.derivatives import solve_for_derivatives
-from jaxseir.model.spec import layout_of
-from jaxseir.runtime.keyed import map_members
-from jaxseir.stats.distributions import Distribution
-from jaxseir.stats.scales import Scales
-
-if TYPE_CHECKING:
-    from jaxseir.inference.result import Fit
+from jaxseir.inference.uncertainty.optimum import FARTHEST, Optimum, generator
+from jaxseir.model.model import Model
+from jaxseir.model.parts import State
+from jaxseir.model.transforms import event_values, template
+from jaxseir.runtime.mapping import Arrays, map_members
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -58,14 +56,28 @@ class Posterior(Samples):
     def summary(self) -> str:
         return "\n".join([super().summary(), *(f"warning: {each}" for each in self.warnings)])
 
-    def _more(self) -> Mapping[str, Mapping[str, Any]]:
+    def _more(self) -> Mapping[str, Arrays]:
         return {"R-hat": self.rhat, "effective size": self.ess}
 
 
+class _Target(NamedTuple):
+    """The numbers that a chain reads. Its point is `middle + root @ white`.
+
+    The Wald covariance makes those coordinates nearly white. Unknowns that are `vague` have no
+    prior, so they get a wide one round the `anchor`.
+    """
+
+    fixed: Arrays
+    data: Data
+    middle: np.ndarray
+    root: np.ndarray
+    anchor: np.ndarray
+    vague: np.ndarray
+
+
 def posterior(
-    fit: "Fit",
-    priors: Mapping[str, Any] | None,
-    *,
+    fit: Estimates,
+    priors: Mapping[str, object] | None,
     chains: int,
     draws: int,
     warmup: int,
@@ -73,122 +85,86 @@ def posterior(
     level: float,
     progress: Progress,
 ) -> Posterior:
-    optimum, rng = fit._optimum, generator(seed)
-    chains, draws = as_count("chains", chains, 2, 64), as_count("draws", draws, 20, 10**5)
-    warmup, _ = as_count("warmup", warmup, 20, 10**5), normal_quantile(level)
-    target = _Target(optimum, priors or {})
-    problem = optimum.problem
-    shared = problem.fixed | problem.arrays, target.middle, target.root, target.anchor
-    members = {"seed": rng.integers(2**31, size=chains).astype(float)}
+    optimum, problem = fit._optimum, for_sampling(fit._optimum.problem, priors or {})
+    target = _target(optimum, problem)
+    solving = template(problem.model), optimum.objective.options
+    chain = partial(_chain, problem.density, *solving, draws, warmup)
+    members = {"seed": generator(seed).integers(2**31, size=chains).astype(float)}
     with tracking(progress, "sampling", chains) as advance:
-        chain = partial(_chain, target, draws, warmup)
-        key = "nuts", target.key, draws, warmup
-        white, diverging = map_members(key, chain, members, shared, lanes=1, on_progress=advance)
+        white, diverging = map_members(chain, members, target, on_progress=advance)
     if not np.ptp(white, axis=1).all():
         raise SolveError("a chain never moved. Check that the priors allow values near the fit's")
-    x = target.scales.value(target.middle + white.reshape(chains * draws, -1) @ target.root.T)
+    x = problem.scales.value(target.middle + white.reshape(chains * draws, -1) @ target.root.T)
     fields = described(optimum, x, level)
     rhat, ess = (_by_entry(fields["samples"], chains, f) for f in (_arviz().rhat, _arviz().ess))
-    found = [*target.notes, *_troubles(rhat, ess, diverging)]
+    found = _troubles(rhat, ess, diverging)
+    if vague := ", ".join(np.array(problem.labels)[target.vague]):
+        found.insert(
+            0, f"no prior was given for {vague}, so a wide one round the estimate was used"
+        )
     for message in found:
         warn(message)
     title = f"Posterior from {chains} chains of {draws} draws, {diverging.sum()} divergent"
-    named = {problem.labels[at]: str(prior) for at, prior in target.priors.items()}
+    named = {problem.labels[at]: str(prior) for at, prior in problem.priors.items()}
     own = {"rhat": rhat, "ess": ess, "diverging": diverging, "priors": named}
     return Posterior(title, **fields, **own, warnings=tuple(found), _fit=fit)
 
 
-def as_priors(problem: Problem, priors: Any) -> dict[int, Distribution]:
-    """By entry of the point. A missing extra is found here too, before any work."""
-    if not isinstance(priors, Mapping):
-        raise InputError("priors must map names to distributions such as 'lognormal(2, 0.5)'")
-    found = {
-        at: as_distribution(spec, name)
-        for name, spec in priors.items()
-        for at in problem.find(name)
-    }
+def for_sampling(problem: Problem, priors: object) -> Problem:
+    """A missing extra is found here too, before any work."""
+    problem = problem.with_priors(priors)
     import_extra("blackjax", "bayes")
     _arviz()
-    return found
+    return problem
 
 
-class _Target:
-    """The log posterior, in coordinates that the Wald covariance makes nearly white."""
-
-    def __init__(self, optimum: Optimum, priors: Mapping[str, Any]) -> None:
-        self.optimum, problem = optimum, optimum.problem
-        self.priors = as_priors(problem, priors)
-        low, high = problem.scales.low.copy(), problem.scales.high.copy()
-        for at, prior in self.priors.items():
-            low[at], high[at] = max(low[at], prior.support[0]), min(high[at], prior.support[1])
-            if low[at] >= high[at] or not prior.continuous:
-                label = problem.labels[at]
-                raise InputError(f"the prior of {label}, {prior}, has no density within its bounds")
-        self.scales = Scales(low, high, problem.scales.size)
-        self.anchor = optimum.interior
-        x = problem.scales.value(self.anchor)
-        for at, prior in self.priors.items():
-            x[at] = np.clip(x[at], *prior.ppf(np.array([1e-3, 1 - 1e-3])))
-        self.middle = self.scales.inside(x, 0.01)
-        self.root = self._root()
-        self.vague = np.diag(problem.penalty) == 0
-        self.vague[list(self.priors)] = False
-        named = ", ".join(np.array(problem.labels)[self.vague])
-        vague = f"no prior was given for {named}, so a wide one round the estimate was used"
-        self.notes = [vague] if named else []
-        settings = np.concatenate(
-            [*self.scales, *problem.scales, problem.penalty.ravel()]
-        ).tobytes()
-        priors_key = tuple((at, str(prior)) for at, prior in self.priors.items())
-        solving = optimum.objective.plan.key, problem.accuracy.rtol
-        self.key = problem.signature, solving, priors_key, settings
-
-    def log_density(self, shared: Any, white: jax.Array) -> jax.Array:
-        known, middle, root, anchor = shared
-        problem, objective = self.optimum.problem, self.optimum.objective
-        z = middle + jnp.sum(root * white, 1)
-        x, known = self.scales.value(z, jnp), dict(known)
-        for key in problem.free_keys:
-            columns = np.array(problem.columns(key))
-            places = np.array([problem.unknowns[at].place for at in columns])
-            known[key] = known[key].ravel().at[places].set(x[columns]).reshape(known[key].shape)
-        values = {name: known[name] for name in layout_of(problem.model).defaults}
-        times, start = problem.observer.times(known)
-        end = solve_for_derivatives(objective.plan, values, times, start, objective.accuracy)
-        total = problem.observer.compare(end.outputs, known)[0]
-        stretch = self.scales.log_slope(z, jnp)
-        total += sum(prior.log_density(x[at]) + stretch[at] for at, prior in self.priors.items())
-        total -= 0.5 * jnp.sum(self.vague * ((z - anchor) / FARTHEST) ** 2)
-        total -= 0.5 * jnp.sum(problem.penalty * z * z[:, None])
-        return jnp.where((end.status == 0) & jnp.isfinite(total), total, -math.inf)
-
-    def _root(self) -> np.ndarray:
-        optimum = self.optimum
-        stretch = optimum.problem.scales.slope(self.anchor) / self.scales.slope(self.middle)
-        sd = np.where(optimum.sd > 0, optimum.sd, 1)
-        correlation = optimum.point.covariance / sd / sd[:, None]
-        correlation = 0.999 * correlation + np.diag(1 - 0.999 * np.diag(correlation))
-        spread = np.minimum(sd * stretch, optimum.point.unit / 2)
-        return spread[:, None] * np.linalg.cholesky(correlation)
+def _target(optimum: Optimum, problem: Problem) -> _Target:
+    anchor, fitted = optimum.interior, optimum.problem.scales
+    x, vague = fitted.value(anchor), np.diag(problem.penalty) == 0
+    for at, prior in problem.priors.items():
+        x[at], vague[at] = np.clip(x[at], *prior.ppf(np.array([1e-3, 1 - 1e-3]))), False
+    middle, sd = problem.scales.inside(x, 0.01), np.where(optimum.sd > 0, optimum.sd, 1)
+    correlation = optimum.point.covariance / sd / sd[:, None]
+    correlation = 0.999 * correlation + np.diag(1 - 0.999 * np.diag(correlation))
+    stretch = fitted.slope(anchor) / problem.scales.slope(middle)
+    root = np.minimum(sd * stretch, optimum.point.unit / 2)[:, None] * np.linalg.cholesky(
+        correlation
+    )
+    fixed = problem.fixed | event_values(problem.model)
+    return _Target(fixed, problem.data, middle, root, anchor, vague)
 
 
-def _chain(target: _Target, draws: int, warmup: int, member: Any, shared: Any) -> Any:
-    blackjax = import_extra("blackjax", "bayes")
-    density = _by_forward_mode(jax.jit(partial(target.log_density, shared)))
+def _chain(
+    of_point: LogDensity,
+    model: Model,
+    options: SolveOptions,
+    draws: int,
+    warmup: int,
+    member: State,
+    target: _Target,
+) -> tuple[jax.Array, jax.Array]:
+    def of_white(white: jax.Array) -> jax.Array:
+        z = target.middle + jnp.sum(target.root * white, 1)
+        total = of_point(model, options, target.fixed, target.data, z)
+        # Priors are densities of the values, and chains move on the scales.
+        total += sum(of_point.scales.log_slope(z, jnp)[at] for at in of_point.priors)
+        return total - 0.5 * jnp.sum(target.vague * ((z - target.anchor) / FARTHEST) ** 2)
+
+    blackjax, density = import_extra("blackjax", "bayes"), _by_forward_mode(jax.jit(of_white))
     begin, tune, run = jax.random.split(jax.random.key(member["seed"].astype(jnp.int32)), 3)
     position = jax.random.uniform(begin, target.middle.shape, minval=-1, maxval=1)
     tuner = blackjax.window_adaptation(blackjax.nuts, density, is_mass_matrix_diagonal=False)
     (state, tuned), _ = tuner.run(tune, position, num_steps=warmup)
     kernel = blackjax.nuts(density, **tuned)
 
-    def step(state: Any, key: jax.Array) -> tuple[Any, Any]:
-        state, info = kernel.step(key, state)
-        return state, (state.position, info.is_divergent)
+    def step(state: object, key: jax.Array) -> tuple[object, tuple[jax.Array, jax.Array]]:
+        moved, info = kernel.step(key, state)
+        return moved, (moved.position, info.is_divergent)
 
     return jax.lax.scan(step, state, jax.random.split(run, draws))[1]
 
 
-def _by_forward_mode(function: Callable[[jax.Array], jax.Array]) -> Any:
+def _by_forward_mode(function: Callable[[jax.Array], jax.Array]) -> jax.custom_vjp:
     """`function`, with a gradient that is solved forward, as the engine's loops need."""
     both = jax.jit(jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True))
     wrapped = jax.custom_vjp(function)
@@ -196,7 +172,7 @@ def _by_forward_mode(function: Callable[[jax.Array], jax.Array]) -> Any:
     return wrapped
 
 
-def _by_entry(samples: Mapping[str, np.ndarray], chains: int, measure: Any) -> dict[str, Any]:
+def _by_entry(samples: Arrays, chains: int, measure: Callable[..., float]) -> Arrays:
     found = {}
     for name, draws in samples.items():
         entries = draws.reshape(chains, len(draws) // chains, -1).transpose(2, 0, 1)
@@ -205,7 +181,7 @@ def _by_entry(samples: Mapping[str, np.ndarray], chains: int, measure: Any) -> d
     return found
 
 
-def _troubles(rhat: Mapping[str, Any], ess: Mapping[str, Any], diverging: np.ndarray) -> list[str]:
+def _troubles(rhat: Arrays, ess: Arrays, diverging: np.ndarray) -> list[str]:
     found = []
     if unmixed := [name for name, figure in rhat.items() if np.any(figure > 1.02)]:
         found.append(f"the chains disagree on {', '.join(unmixed)} (R-hat above 1.02). Run longer")
@@ -219,7 +195,7 @@ def _troubles(rhat: Mapping[str, Any], ess: Mapping[str, Any], diverging: np.nda
     return found
 
 
-def _arviz() -> Any:
+def _arviz() -> ModuleType:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # It announces its next release on import.
         return import_extra("arviz", "bayes")

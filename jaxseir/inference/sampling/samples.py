@@ -2,32 +2,24 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from jaxseir.core.display import columns, number
 from jaxseir.core.errors import InputError, SolveError, unknown_name, warn
-from jaxseir.core.options import as_count
 from jaxseir.core.progress import Progress, tracking
-from jaxseir.core.records import plain
-from jaxseir.core.results import Summarised
+from jaxseir.core.results import Result
+from jaxseir.inference.estimates import Estimates
+from jaxseir.inference.forecast.forecast import Forecast, forecast
 from jaxseir.inference.optimise.optimiser import minimise
+from jaxseir.inference.problem.objective import Objective
 from jaxseir.inference.uncertainty import derived
-from jaxseir.inference.uncertainty.optimum import Optimum, generator, normal_quantile
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.figure import Figure
-
-    from jaxseir.inference.forecast.forecast import Forecast
-    from jaxseir.inference.result import Fit
-
-MAX_REPLICATES = 20_000
+from jaxseir.inference.uncertainty.optimum import Optimum, generator
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Samples(Summarised):
+class Samples(Result):
     """Draws of the estimates, and of R0. `samples["beta"]` gives one's.
 
     Attributes:
@@ -42,7 +34,7 @@ class Samples(Summarised):
     sd: dict[str, np.ndarray]
     intervals: dict[str, tuple[np.ndarray, np.ndarray]]
     level: float
-    _fit: Any = field(default=None, kw_only=True)
+    _fit: Estimates | None = field(default=None, kw_only=True)
 
     def __getitem__(self, name: str) -> np.ndarray:
         if name not in self.samples:
@@ -54,10 +46,10 @@ class Samples(Summarised):
         problem = self._source._optimum.problem
         return derived.evaluate(problem, quantity, problem.members(self._points()))
 
-    def forecast(self, horizon: float, values: Any = None, **options: Any) -> "Forecast":
+    def forecast(
+        self, horizon: float, values: Mapping[str, object] | None = None, **options: Any
+    ) -> Forecast:
         """As `Fit.forecast`, from these draws."""
-        from jaxseir.inference.forecast.forecast import forecast
-
         return forecast(self._source, horizon, values, points=self._points(), **options)
 
     def summary(self) -> str:
@@ -71,31 +63,20 @@ class Samples(Summarised):
                 rows.append((label, *(float(number(np.asarray(f)[place], 4)) for f in figures)))
         return f"{self.title}\n{columns(header, rows)}"
 
-    def to_dict(self) -> dict[str, Any]:
-        return plain(self)
-
-    def to_frame(self) -> "pd.DataFrame":
+    def _table(self) -> dict[str, np.ndarray]:
         """A row for each draw, and a column for each number."""
-        import pandas as pd
+        return {
+            f"{name}[{at}]" if draws.ndim > 1 else name: column
+            for name, draws in self.samples.items()
+            for at, column in enumerate(draws.reshape(len(draws), -1).T)
+        }
 
-        table = {}
-        for name, draws in self.samples.items():
-            for at, column in enumerate(draws.reshape(len(draws), -1).T):
-                table[f"{name}[{at}]" if draws.ndim > 1 else name] = column
-        return pd.DataFrame(table)
-
-    def plot(self) -> "Figure":
-        """A histogram of each value."""
-        from jaxseir.plot.fit_intervals import plot_samples
-
-        return plot_samples(self)
-
-    def _more(self) -> Mapping[str, Mapping[str, Any]]:
+    def _more(self) -> Mapping[str, Mapping[str, np.ndarray]]:
         """Further columns of the summary."""
         return {}
 
     @property
-    def _source(self) -> "Fit":
+    def _source(self) -> Estimates:
         if self._fit is None:
             raise InputError("these draws were opened without their fit. Draw them from it again")
         return self._fit
@@ -122,10 +103,11 @@ def described(optimum: Optimum, x: np.ndarray, level: float) -> dict[str, Any]:
     }
 
 
-def bootstrap(fit: "Fit", n: int, seed: int | None, level: float, progress: Progress) -> Samples:
+def bootstrap(
+    fit: Estimates, n: int, seed: int | None, level: float, progress: Progress
+) -> Samples:
     """Refit, as one batch, `n` sets of data that are drawn from the fit."""
-    n, rng, optimum = as_count("n", n, 10, MAX_REPLICATES), generator(seed), fit._optimum
-    normal_quantile(level)
+    rng, optimum = generator(seed), fit._optimum
 
     def drawn() -> list[np.ndarray]:
         ys = []
@@ -134,7 +116,7 @@ def bootstrap(fit: "Fit", n: int, seed: int | None, level: float, progress: Prog
             ys.append(np.where(np.isnan(rows.y), np.nan, y))
         return ys
 
-    objective = optimum.objective_of([optimum.problem.with_data(drawn()) for _ in range(n)])
+    objective = Objective([optimum.problem.with_data(drawn()) for _ in range(n)], optimum.options)
     z = np.tile(optimum.interior, (n, 1))
     with tracking(progress, "bootstrap", n) as advance:
         options = {"tolerance": 1e-5, "on_round": advance}

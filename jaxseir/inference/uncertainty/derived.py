@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,19 +13,22 @@ from jaxseir.core.display import number
 from jaxseir.core.errors import Error, InputError
 from jaxseir.core.results import Summarised
 from jaxseir.formats import expression
-from jaxseir.inference.observation.expected import START, Arrays
 from jaxseir.inference.problem.problem import Problem
 from jaxseir.inference.uncertainty.optimum import Optimum, normal_quantile
 from jaxseir.model import dynamics
-from jaxseir.model.identity import cache_key
+from jaxseir.model.model import Model
+from jaxseir.model.names import Names
 from jaxseir.model.next_generation import check_infections
+from jaxseir.model.parts import Rate, Values
 from jaxseir.model.spec import layout_of
-from jaxseir.runtime.batches import Batch
-from jaxseir.runtime.keyed import map_members
+from jaxseir.runtime.batches import map_batch
+from jaxseir.runtime.mapping import Arrays
+from jaxseir.simulation.solve import START
 
-Quantity = str | Callable[[Mapping[str, np.ndarray]], Any]
+Quantity = str | Callable[[Mapping[str, np.ndarray]], object]
 R0: Any = object()
 """The quantity R0, even where a model has a parameter of that name."""
+_TIME = ".time"
 
 
 @dataclass(frozen=True, repr=False)
@@ -52,32 +56,27 @@ def has_r0(problem: Problem) -> bool:
 def r0_of(problem: Problem, members: Arrays) -> tuple[np.ndarray, str]:
     """Each member's R0 at the start of the run, and any trouble with the first."""
     check_infections(problem.model)
-    count = max(map(len, members.values()))
-    batch = Batch((count,), {name: members[name] for name in layout_of(problem.model).defaults})
+    batch = problem.batch(members)
     start = 0.0 if problem.observer.dated else float(np.median(members[START]))
     numbers, status = r0_batch(problem.model, batch, start)
-    return np.broadcast_to(numbers, count), TROUBLES.get(status[0], "")
+    return np.broadcast_to(numbers, batch.size), TROUBLES.get(status[0], "")
 
 
 def evaluate(problem: Problem, quantity: Quantity, members: Arrays) -> np.ndarray:
     """A quantity for each member: `"R0"`, an expression, or a function of the values by name."""
-    model = problem.model
-    count = max(map(len, members.values()))
+    model, count = problem.model, max(map(len, members.values()))
+    own = layout_of(model).defaults
     named = {problem.name_of(key): array for key, array in members.items()}
     if quantity is R0:
         return r0_of(problem, members)[0]
     if callable(quantity):
         whole = {k: np.broadcast_to(a, (count, *a.shape[1:])) for k, a in named.items()}
         found = np.asarray(quantity(whole), float)
-    elif quantity in named and quantity not in layout_of(model).defaults:
+    elif quantity in named and quantity not in own:
         found = named[quantity]
     else:
-        extra = {
-            k: a
-            for k, a in named.items()
-            if k.isidentifier() and k not in layout_of(model).defaults
-        }
-        if "R0" in str(quantity) and "R0" not in {*layout_of(model).defaults, *model.definitions}:
+        extra = {k: a for k, a in named.items() if k.isidentifier() and k not in own}
+        if "R0" in str(quantity) and "R0" not in {*own, *model.definitions}:
             extra["R0"] = r0_of(problem, members)[0]
         if quantity == "R0" and "R0" in extra:
             return extra["R0"]
@@ -92,17 +91,18 @@ def formula_of(
     problem: Problem, text: str, members: Arrays, t: np.ndarray, extra: tuple[str, ...] = ()
 ) -> np.ndarray:
     """An expression in the members' initial states, with the parameters before any change."""
-    model = problem.model
-    formula = expression(text, model, what="the expression", extra=extra)
+    formula = expression(text, problem.model, what="the expression", extra=extra)
+    batch = problem.batch(members | {_TIME: t}, _TIME, *extra)
+    return map_batch(partial(_formula, formula, extra), problem.model, batch)
 
-    def member(known: dict[str, jax.Array], _: None) -> jax.Array:
-        values = {name: known[name] for name in layout_of(model).defaults}
-        now = dynamics.Instant(model, known["/t"], dynamics.initial_state(model, values), values)
-        p = _Beside({name: known[name] for name in extra}, dynamics.parameters(model, values))
-        return jax.numpy.asarray(formula(known["/t"], now.y, p), float)
 
-    wanted = {name: members[name] for name in (*layout_of(model).defaults, *extra)} | {"/t": t}
-    return map_members(("derived", cache_key(model), text, extra), member, wanted, lanes=32)
+def _formula(
+    formula: Rate, extra: tuple[str, ...], model: Model, values: Values, _: None
+) -> jax.Array:
+    t, more = jax.numpy.asarray(values[_TIME]), {name: values[name] for name in extra}
+    now = dynamics.Instant(model, t, dynamics.initial_state(model, values), values)
+    p: Any = _Beside(more, dynamics.parameters(model, values))
+    return jax.numpy.asarray(formula(t, now.y, p), float)
 
 
 def derive(optimum: Optimum, quantity: Quantity, level: float) -> Derived:
@@ -124,10 +124,10 @@ def derive(optimum: Optimum, quantity: Quantity, level: float) -> Derived:
 class _Beside:
     """A `p` with some more names."""
 
-    def __init__(self, more: Mapping[str, Any], p: Any) -> None:
+    def __init__(self, more: Values, p: Names) -> None:
         self._more, self._p = more, p
 
-    def __getitem__(self, name: Any) -> Any:
+    def __getitem__(self, name: str) -> object:
         return self._more[name] if name in self._more else self._p[name]
 
     __getattr__ = __getitem__

@@ -7,18 +7,13 @@ import numpy as np
 from scipy import special
 
 from jaxseir.core.display import number
-from jaxseir.inference.observation.expected import START, spread_key
 from jaxseir.inference.observation.series import Rows
 from jaxseir.inference.optimise.optimiser import Minima
 from jaxseir.inference.optimise.search import AGREE
 from jaxseir.inference.problem.objective import Objective
 from jaxseir.inference.problem.problem import Problem
 from jaxseir.inference.uncertainty.optimum import Curvature, Optimum, normal_quantile
-from jaxseir.model.dynamics import initial_state
-from jaxseir.model.spec import layout_of
-from jaxseir.runtime.programs import precision
-
-NOT_CONVERGED = "the fit has not converged"
+from jaxseir.simulation.solve import START
 
 
 @dataclass(frozen=True)
@@ -50,14 +45,14 @@ class Fitted:
 def examine(objective: Objective, at: int, optimum: Optimum) -> tuple[dict[str, Fitted], list[str]]:
     """Each series beside the fit, and the warnings that its residuals raise."""
     problem, z = optimum.problem, optimum.point.z[None]
-    _, _, means, jacobian = objective.slopes(z, at)
+    _, _, means, jacobian, *_ = objective.evaluate(z, at, derivatives=True)
     fitted, warnings = {}, []
     spreads = objective.spreads(z, np.array([at]))
     for rows, (part, family, spread, _) in zip(problem.rows, spreads, strict=True):
-        mean, slopes = means[0, part][: rows.y.size], jacobian[0, :, part][:, : rows.y.size]
+        mean, gradients = means[0, part][: rows.y.size], jacobian[0, :, part][:, : rows.y.size]
         y, spread = rows.y.ravel(), float(spread[0, 0])
         with np.errstate(all="ignore"):
-            error = np.sqrt(np.sum(slopes * (optimum.point.covariance @ slopes), 0).clip(0))
+            error = np.sqrt(np.sum(gradients * (optimum.point.covariance @ gradients), 0).clip(0))
             residuals = np.where(np.isnan(y), np.nan, family.residual(y, mean, spread))
             # About how many standard errors the estimates would move without each row.
             influence = np.abs(family.score(y, mean, spread)) * error
@@ -75,17 +70,17 @@ def examine(objective: Objective, at: int, optimum: Optimum) -> tuple[dict[str, 
 def about_search(minima: Minima, labels: list[str], sd: np.ndarray) -> Iterator[str]:
     if not minima.converged[0]:
         yield (
-            f"{NOT_CONVERGED}, so these are only the best values that were seen. Give a guess or "
-            "bounds, use more starts, or estimate fewer values"
+            "the fit has not converged, so these are only the best values that were seen. Give a "
+            "guess or bounds, use more starts, or estimate fewer values"
         )
     gaps = minima.loss - minima.loss[0]
-    agreeing, rivals = np.sum(gaps < AGREE), minima.converged & (gaps >= AGREE) & (gaps < 2)
-    if rivals.any():
-        rival = rivals.argmax()
-        apart = np.abs(minima.z[rival] - minima.z[0]) / sd
+    agreeing, others = np.sum(gaps < AGREE), minima.converged & (gaps >= AGREE) & (gaps < 2)
+    if others.any():
+        other = others.argmax()
+        apart = np.abs(minima.z[other] - minima.z[0]) / sd
         yield (
             f"the starts disagree: another optimum, with a different {labels[apart.argmax()]}, is "
-            f"only {gaps[rival]:.2g} lower in log-likelihood. Wald intervals see one optimum "
+            f"only {gaps[other]:.2g} lower in log-likelihood. Wald intervals see one optimum "
             "alone, so use a profile"
         )
     elif agreeing < min(3, len(gaps)) and minima.converged[0]:
@@ -127,7 +122,7 @@ def about_estimates(optimum: Optimum, curvature: Curvature) -> Iterator[str]:
 def about_few_rows(optimum: Optimum, degrees: float, level: float) -> Iterator[str]:
     """Estimates absorb some of the noise. Student's t says how much wider that makes intervals."""
     problem = optimum.problem
-    columns = [problem.columns(spread_key(rows.name, rows.family)) for rows in problem.rows]
+    columns = [problem.columns(rows.family.spread_key(rows.name)) for rows in problem.rows]
     if not np.isfinite(optimum.point.z[[at for own in columns for at in own]]).any():
         return
     count = sum(np.isfinite(rows.y).sum() for rows in problem.rows)
@@ -161,11 +156,7 @@ def _too_many(problem: Problem, z: np.ndarray, rows: Rows, mean: np.ndarray) -> 
     seen = whole(rows.y[known])
     if whole(mean[known]) > 0.8 * seen or not problem.model.infected:
         return []
-    values = {
-        k: a[0] for k, a in problem.members(z).items() if k in layout_of(problem.model).defaults
-    }
-    with precision():
-        people = sum(float(np.sum(size)) for size in initial_state(problem.model, values).values())
+    people = problem.population(problem.members(z), problem.model.compartments)
     if people >= seen:
         return []
     return [

@@ -1,20 +1,21 @@
 """A problem at its optimum: the bounds that it is on, its covariance, and draws round it."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from jaxseir.core.errors import InputError
-from jaxseir.core.options import as_count
+from jaxseir.core.errors import SolveError
+from jaxseir.core.options import SolveOptions, as_seed
 from jaxseir.inference.optimise.hessian import hessian_at
 from jaxseir.inference.optimise.optimiser import Frame, minimise
 from jaxseir.inference.problem.objective import Objective
 from jaxseir.inference.problem.problem import Problem
-from jaxseir.integrate import solvers
+from jaxseir.runtime.mapping import Arrays
+from jaxseir.simulation.outcomes import explain
+from jaxseir.simulation.solve import Status, is_implicit
 
 FARTHEST = 3.0
 """The greatest standard deviation of draws on an unknown's scale, however flat the likelihood."""
@@ -46,15 +47,15 @@ class Optimum:
 
     @cached_property
     def objective(self) -> Objective:
-        return self.objective_of([self.problem])
-
-    def objective_of(self, problems: Sequence[Problem]) -> Objective:
-        return Objective(problems, self.solver)
+        return Objective([self.problem], self.options)
 
     @property
-    def solver(self) -> solvers.Solver:
-        turned = self.point.implicit and not solvers.is_implicit(self.problem.solver)
-        return solvers.IMPLICIT if turned else self.problem.solver
+    def options(self) -> SolveOptions:
+        """With the solver that the search ended on."""
+        asked = self.problem.options
+        return (
+            replace(asked, solver="implicit") if self.point.implicit and asked.automatic else asked
+        )
 
     @property
     def frame(self) -> Frame:
@@ -75,7 +76,7 @@ class Optimum:
         reach = normal_quantile(level) * self.sd * np.array([[-1], [1]])
         return self.problem.scales.value(self.point.z + reach)
 
-    def by_name(self, x: np.ndarray) -> dict[str, Any]:
+    def by_name(self, x: np.ndarray) -> Arrays:
         """Entries of points, on the last axis, gathered into the shapes of their values."""
         problem = self.problem
         filled = problem.filled(x.reshape(-1, x.shape[-1]))
@@ -108,16 +109,16 @@ class Optimum:
         """
         z, free = self.point.z, np.isfinite(self.point.z)
         unit, covariance = self.point.unit[free], self.point.covariance[np.ix_(free, free)]
-        spreads, axes = np.linalg.eigh(covariance / unit / unit[:, None])
-        spreads = np.maximum(spreads, 1e-300)
-        kept = FARTHEST**2 / (spreads + FARTHEST**2)
-        root = np.zeros((len(spreads), len(z)))
-        root[:, free] = (axes * np.sqrt(spreads * kept)).T * unit
-        white, excess = np.zeros((count, len(spreads))), np.zeros(count)
+        variances, axes = np.linalg.eigh(covariance / unit / unit[:, None])
+        variances = np.maximum(variances, 1e-300)
+        shrinkage = FARTHEST**2 / (variances + FARTHEST**2)
+        root = np.zeros((len(variances), len(z)))
+        root[:, free] = (axes * np.sqrt(variances * shrinkage)).T * unit
+        white, excess = np.zeros((count, len(variances))), np.zeros(count)
         for stride in (1, 1, 1, 0.7, 0.7, 0.5, 0.5, 0.3, 0.3, 0.1):
             trial = np.sqrt(1 - stride**2) * white + stride * rng.normal(size=white.shape)
-            loss = self.objective.values(z + trial @ root).loss - self.point.loss
-            trial_excess = loss - 0.5 * trial**2 @ kept
+            loss = self.objective.evaluate(z + trial @ root).loss - self.point.loss
+            trial_excess = loss - 0.5 * trial**2 @ shrinkage
             taken = rng.exponential(size=count) > trial_excess - excess
             white[taken], excess[taken] = trial[taken], trial_excess[taken]
         return z + white @ root
@@ -150,28 +151,29 @@ def settle(
 
     faint = ~idle & (np.diag(information) < 0.1) & (np.diag(problem.penalty) == 0)
     z, loss = _snapped(objective, at, z, local.loss[0], faint, frame)
+    if objective.solve(z[None], at, fallback="each").status[0] == Status.UNDERFLOW:
+        reason = explain(problem.model, Status.UNDERFLOW, 0)
+        raise SolveError(f"{problem.model.name} failed at its best estimates: {reason}")
     free = np.isfinite(z)
     inner = np.ix_(free, free)
     hessian = hessian_at(objective, at, z)[inner]
-    # On a flat ridge the least slope bends the Hessian, and would make up a precision.
+    # On a flat ridge the least gradient bends the Hessian, and would make up a precision.
     ridge = np.any(free & (inflation > 1e3) & (sd > 10))
     covariance = np.zeros_like(fisher)
     covariance[inner] = _inverse(
         hessian if _positive(hessian) and not ridge else information[inner]
     )
-    implicit = solvers.is_implicit(objective.plan.solver)
+    implicit = is_implicit(objective.options)
     return BestPoint(tuple(problem.labels), z, covariance, float(loss), *frame, implicit), curvature
 
 
-def normal_quantile(level: Any) -> float:
+def normal_quantile(level: float) -> float:
     """How many standard deviations either side hold this share."""
-    if not isinstance(level, int | float) or not 0 < level < 1:
-        raise InputError(f"level must be between 0 and 1, as in 0.95, not {level!r:.40}")
     return float(special.ndtri(0.5 + level / 2))
 
 
-def generator(seed: Any) -> np.random.Generator:
-    return np.random.default_rng(None if seed is None else as_count("seed", seed, 0, 2**63))
+def generator(seed: int | None) -> np.random.Generator:
+    return np.random.default_rng(as_seed(seed))
 
 
 def _snapped(
@@ -183,7 +185,7 @@ def _snapped(
         trials = np.tile(z, (2, 1))
         trials[:, column] = -np.inf, np.inf
         trials = trials[np.isfinite([problem.scales.low[column], problem.scales.high[column]])]
-        if len(trials) and (near := objective.values(trials, at).loss < loss + 0.5).any():
+        if len(trials) and (near := objective.evaluate(trials, at).loss < loss + 0.5).any():
             which = np.full(near.sum(), at)
             found = minimise(objective.local, trials[near], which, np.array(True), frame, rounds=20)
             if found.loss.min() < loss + AS_GOOD + 1e-12 * abs(loss):

@@ -3,22 +3,17 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxseir.core.display import number
 from jaxseir.core.errors import warn
 from jaxseir.core.progress import Progress, tracking
-from jaxseir.core.records import plain
-from jaxseir.core.results import Summarised
+from jaxseir.core.results import Result, Summarised
 from jaxseir.inference.optimise.optimiser import minimise
 from jaxseir.inference.optimise.search import AGREE, Search, as_point, best_of
+from jaxseir.inference.options import STARTS
 from jaxseir.inference.uncertainty.optimum import Optimum, normal_quantile
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.figure import Figure
 
 ROUNDS = 10
 REACH = 20.0
@@ -26,7 +21,7 @@ REACH = 20.0
 
 
 @dataclass(frozen=True, repr=False)
-class Profile(Summarised):
+class Profile(Result):
     """The best log-likelihood for each value of one unknown.
 
     Attributes:
@@ -46,18 +41,8 @@ class Profile(Summarised):
         ends = " to ".join(number(end, 5) for end in self.interval)
         return f"{self.name} = {number(self.estimate, 5)} ({self.level:.0%} profile: {ends})"
 
-    def to_dict(self) -> dict[str, Any]:
-        return plain(self)
-
-    def to_frame(self) -> "pd.DataFrame":
-        import pandas as pd
-
-        return pd.DataFrame({"value": self.values, "log_likelihood": self.log_likelihoods})
-
-    def plot(self) -> "Figure":
-        from jaxseir.plot.fit_intervals import plot_profile
-
-        return plot_profile(self)
+    def _table(self) -> dict[str, np.ndarray]:
+        return {"value": self.values, "log_likelihood": self.log_likelihoods}
 
 
 @dataclass(frozen=True, repr=False)
@@ -111,14 +96,14 @@ def profiles(
 
 
 def likelihood_ratio(
-    optimum: Optimum, name: str, value: Any, log_likelihood: float, aic: float
+    optimum: Optimum, name: str, value: object, log_likelihood: float, aic: float
 ) -> LikelihoodRatio:
     problem, column = optimum.problem, optimum.problem.find_one(name)
     label = problem.labels[column]
     x = as_point(problem, {label: value}, "value")
     held = float(problem.scales.point(x)[column])
     estimates = dict(zip(problem.labels, problem.scales.value(optimum.interior), strict=True))
-    found = Search(optimum.objective, estimates, 0, {column: held}).run(16)[0]
+    found = Search(optimum.objective, estimates, 0, {column: held}).run(STARTS.default)[0]
     best_of(found, f"{problem.model.name} with {label} = {x[column]:g}")
     if not found.minima.converged[0]:
         warn(f"the fit with {label} = {x[column]:g} has not converged, so p may be too small")
@@ -223,7 +208,7 @@ def _joined(optimum: Optimum, below: _Side, above: _Side, level: float) -> Profi
     return Profile(label, estimate, (low, high), level, scale.value(z[solved]), -loss[solved])
 
 
-def _check_best(lost: float, label: str, value: Any) -> None:
+def _check_best(lost: float, label: str, value: float) -> None:
     if lost < -AGREE:
         warn(
             f"the fit was not the best: {label} = {value:.4g} gives a log-likelihood higher by "

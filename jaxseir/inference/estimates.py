@@ -1,0 +1,80 @@
+"""What a fit found. Forecasts and samples are made from this, and `Fit` adds those verbs to it."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from jaxseir.core.errors import InputError
+from jaxseir.core.records import Record
+from jaxseir.core.results import Result
+from jaxseir.inference.options import VALUE_DRAWS
+from jaxseir.inference.problem import saved
+from jaxseir.inference.problem.problem import Problem
+from jaxseir.inference.uncertainty.diagnostics import Fitted
+from jaxseir.inference.uncertainty.optimum import BestPoint, Optimum, generator
+from jaxseir.model.model import Model
+from jaxseir.model.spec import layout_of
+from jaxseir.runtime.mapping import Arrays
+
+
+@dataclass(frozen=True)
+class Row:
+    """One estimated number. `error` is its standard error, which on a bound is NaN."""
+
+    name: str
+    estimate: float
+    low: float
+    high: float
+    error: float
+    remark: str
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Estimates(Result):
+    """The fields of a `Fit`, which describes them."""
+
+    name: str
+    estimates: dict[str, np.ndarray]
+    intervals: dict[str, tuple[np.ndarray, np.ndarray]]
+    level: float
+    table: tuple[Row, ...]
+    log_likelihood: float
+    aic: float
+    degrees: float
+    r0: float | None
+    r0_interval: tuple[float, float] | None
+    converged: bool
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+    start: np.ndarray
+    series: dict[str, Fitted]
+    starts: np.ndarray
+    point: BestPoint
+    # The problem itself, or its stored form until that is needed.
+    _asked: Problem | Record = field(default_factory=dict, kw_only=True)
+
+    @property
+    def model(self) -> Model:
+        """The model as it was fitted, with any pieces."""
+        return self._optimum.problem.model
+
+    @property
+    def values(self) -> Arrays:
+        """The model's values that were fixed or estimated, as `js.simulate` takes them."""
+        problem, own = self._optimum.problem, layout_of(self.model).defaults
+        members = problem.members(self.point.z[None])
+        return {key: members[key][0] for key in (*problem.given, *problem.free_keys) if key in own}
+
+    def draws(self, n: int = VALUE_DRAWS.default, seed: int | None = 0) -> Arrays:
+        """Likely sets of the model's estimated values, as a batch to lay over `values`."""
+        problem, own = self._optimum.problem, layout_of(self.model).defaults
+        x = problem.scales.value(self._optimum.sample(VALUE_DRAWS.check(n), generator(seed)))
+        return {key: drawn for key, drawn in problem.filled(x).items() if key in own}
+
+    @cached_property
+    def _optimum(self) -> Optimum:
+        problem = self._asked if isinstance(self._asked, Problem) else saved.read(self._asked, None)
+        if tuple(problem.labels) != self.point.labels:
+            raise InputError("the saved fit's estimates do not belong to its model and data")
+        return Optimum(problem, self.point)

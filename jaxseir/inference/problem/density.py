@@ -1,0 +1,158 @@
+"""The one log density: the likelihood, smoothness and priors, over one space of unknowns.
+
+Samplers trace it whole. Optimisers take its terms for many points at once, so that the solve, which
+is much the slowest to compile, serves any likelihood and any description of reporting.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from types import ModuleType
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxseir.core.options import SolveOptions
+from jaxseir.inference.observation.expected import Data, Design, Observer, expected
+from jaxseir.model.model import Model
+from jaxseir.runtime.mapping import Arrays, map_members
+from jaxseir.simulation.solve import START
+from jaxseir.simulation.traceable import solve_one
+from jaxseir.stats.distributions import Distribution
+from jaxseir.stats.scales import Array, Scales
+
+
+class Unknown(NamedTuple):
+    """One number to estimate: the entry `place` of the flattened value `key`."""
+
+    label: str
+    name: str
+    key: str
+    place: int
+
+
+class Compared(NamedTuple):
+    """What the likelihood reads: the model's outputs, and the series' own values."""
+
+    outputs: Mapping[str, Array]
+    values: Mapping[str, Array]
+
+
+class Comparison(NamedTuple):
+    """The log-likelihood, and the expected rows of all series end to end. Or their derivatives."""
+
+    log_likelihood: Array
+    means: Array
+
+
+@dataclass(frozen=True, eq=False)
+class LogDensity:
+    """A point `z` has an entry for each unknown, on its unconstrained scale. `x` is its values.
+
+    Attributes:
+        penalty: Half of `z @ penalty @ z` is the cost of roughness in pieces.
+        priors: By entry of the point. They are densities of `x`.
+    """
+
+    observer: Observer
+    unknowns: tuple[Unknown, ...]
+    scales: Scales
+    penalty: np.ndarray
+    priors: Mapping[int, Distribution] = field(default_factory=dict)
+
+    def __call__(
+        self, model: Model, options: SolveOptions, fixed: Mapping[str, Array], data: Data, z: Array
+    ) -> jax.Array:
+        """Traceable, with forward derivatives. It is -inf where the solve fails."""
+        x = self.scales.value(z, jnp)
+        values = {**fixed, **filled(self.unknowns, fixed, x, jnp)}
+        save = self.observer.save(data.grid, values[START])
+        end = solve_one(model, values, save, options, differentiated=True)
+        total = compare(self.observer, data.series, Compared(end.outputs, values)).log_likelihood
+        total += self._smoothness(z) + sum(p.log_density(x[at]) for at, p in self.priors.items())
+        return jnp.where((end.status == 0) & jnp.isfinite(total), total, -jnp.inf)
+
+    def log_prior(self, z: np.ndarray, scales: Scales) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The terms besides the likelihood at each row of `z`, and their gradient.
+
+        Last comes what the priors add to the diagonal of the `penalty`, as a curvature.
+        """
+        finite = np.where(np.isfinite(z), z, 0)
+        terms = np.zeros((3, *z.shape))
+        for at, prior in self.priors.items():
+            x, dx = scales.value(z)[:, at], scales.slope(z)[:, at]
+            value, first, second = map_members(partial(_with_derivatives, prior), {"x": x})
+            terms[..., at] = value, first * dx, np.maximum(-second, 0) * dx**2
+        return (
+            self._smoothness(finite) + terms[0].sum(1),
+            terms[1] - finite @ self.penalty,
+            terms[2],
+        )
+
+    def _smoothness(self, z: Array) -> Array:
+        return -0.5 * (z @ self.penalty * z).sum(-1)
+
+
+def filled(
+    unknowns: Sequence[Unknown], values: Mapping[str, Array], x: Array, xp: ModuleType = np
+) -> Arrays:
+    """The values that have unknowns in them, set to `x`. They have as many batch axes as it."""
+    sources = {key: np.full(values[key].shape[x.ndim - 1 :], -1) for _, _, key, _ in unknowns}
+    for at, unknown in enumerate(unknowns):
+        sources[unknown.key].flat[unknown.place] = at
+    return {key: xp.where(at < 0, values[key], x[..., at]) for key, at in sources.items()}
+
+
+def compare(observer: Observer, series: Sequence[Design], given: Compared) -> Comparison:
+    """The likelihood of one member. Traceable."""
+    total, means = jnp.zeros(()), []
+    for (name, output, family), design in zip(observer.series, series, strict=True):
+        mean = expected(name, family, design, given.outputs[output], given.values).ravel()
+        missing, spread = jnp.isnan(design.y), given.values.get(family.spread_key(name), 1.0)
+        y, safe_mean = jnp.where(missing, 1, design.y), jnp.where(missing, 1, mean)
+        total += jnp.where(missing, 0, family.log_density(y, safe_mean, spread)).sum()
+        means.append(mean)
+    return Comparison(total, jnp.concatenate(means))
+
+
+def linearised(
+    observer: Observer, series: Sequence[Design], which: np.ndarray, at: Compared, along: Compared
+) -> tuple[Comparison, Comparison]:
+    """The comparison of each member with `which` data, and its derivative `along` one direction.
+
+    So a gradient of k unknowns is k members, and the program does not grow with k. Every array's
+    first axis counts members, or in `series` data sets, or is 1. Outputs are flat.
+    """
+
+    def is_shared(array: np.ndarray) -> bool:
+        return len(array) == 1 and array.ndim > 2
+
+    shared = jax.tree.map(lambda a: a[0] if is_shared(a) else None, series)
+    own = jax.tree.map(lambda a: None if is_shared(a) else a[which] if len(a) > 1 else a, series)
+    leaves, tree = jax.tree.flatten((own, at, along))
+    members = {str(place): leaf for place, leaf in enumerate(leaves)}
+    return map_members(partial(_linearised, observer, tree.unflatten(members)), members, shared)
+
+
+def _linearised(
+    observer: Observer, names: object, member: Mapping[str, jax.Array], shared: Sequence[Design]
+) -> tuple[Comparison, Comparison]:
+    own, at, along = jax.tree.map(member.get, names)
+    series = jax.tree.map(
+        lambda a, b: b if a is None else a, own, shared, is_leaf=lambda a: a is None
+    )
+
+    def compared(moved: Compared) -> Comparison:
+        return compare(observer, series, Compared(moved.outputs, {**at.values, **moved.values}))
+
+    point = Compared(at.outputs, {key: at.values[key] for key in along.values})
+    return jax.jvp(compared, (point,), (along,))
+
+
+def _with_derivatives(
+    prior: Distribution, member: Mapping[str, jax.Array], _: None
+) -> list[jax.Array]:
+    first = jax.grad(prior.log_density)
+    return [each(member["x"]) for each in (prior.log_density, first, jax.grad(first))]
