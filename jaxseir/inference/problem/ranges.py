@@ -156,7 +156,8 @@ def _probe(model: Model, values: Values, span: Array) -> _Probe:
     def field(t: jax.Array, state: State) -> State:
         return dynamics.Instant(model, t, state, values).derivative
 
-    derivative, switches = Switched(field, t, state)(t, state, None)
+    switched = Switched(field, t, state)
+    derivative, switches = field(t, state), switched.switches(t, state, switched.first)
     rates = [derivative[name] / state[name] for name in state]
     timings, now = [t, *(s.position for s in switches)], dynamics.Instant(model, t, state, values)
     for pulse in model.pulses:
