@@ -37,7 +37,8 @@ def split_values(model: Model, values: Values) -> tuple[dict[str, Quantity], lis
     """
     check_value_names(model, values)
     layout, plain, drawn = layout_of(model), {}, []
-    for name in (name for name in layout.defaults if name in values):
+    # This order gives each value its dimension of the draws, so a seed's members depend on it.
+    for name in (name for name in (*model.parameters, *layout.states) if name in values):
         specs: list[object] = []
         plain[name], slots = _without_distributions(name, values[name], specs)
         if not specs:

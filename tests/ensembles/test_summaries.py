@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.stats import qmc
 
+from jaxseir.stats.draws import UnitPoints, _directions
 from jaxseir.stats.summaries import Moments, MomentTree, Sketch
-from jaxseir.studies.draws import UnitPoints, _directions
 
 COUNT = 3000
 
