@@ -1,32 +1,28 @@
 """`jaxseir analyze` and `jaxseir bifurcation`."""
 
-from typing import Annotated, Any
+from dataclasses import replace
+from typing import Annotated
 
 from typer import Argument, Option
 
+from jaxseir.analysis.options import AT, POINTS, STARTS
 from jaxseir.cli import options as o
 from jaxseir.cli.deliver import deliver
 from jaxseir.core.errors import InputError
+from jaxseir.core.options import SEED
 
-_MAP = "A map of two parameters"
-
-At = Annotated[float | None, Option(help="The time whose rates are used. By default, 0.")]
 Region = Annotated[
     list[str] | None,
     Option(metavar="SUM=LIMIT", help='Where to search, as in "S+E+I=A/mu" or "I=[0.1,2]".'),
 ]
 
 
+@o.with_flags(AT, replace(STARTS, default=None), SEED)  # --lyapunov has a default of its own.
 def analyze(
     model: o.ModelName,
     settings: o.Set = None,
     infected: o.Infected = None,
-    at: At = None,
     region: Region = None,
-    starts: Annotated[
-        int | None, Option(help="How many starts to try. 0 skips the test of global stability.")
-    ] = None,
-    seed: o.Seed = None,
     lyapunov: Annotated[
         str | None,
         Option(metavar="V", help="Look for a state where V rises. S_star is S at equilibrium."),
@@ -37,17 +33,19 @@ def analyze(
     as_json: o.Json = False,
     out: o.Out = None,
     plot: o.Plot = None,
+    **options: object,
 ) -> None:
     """Find R0, the equilibria and their stability, or check a Lyapunov function."""
     axes = o.names(phase) or []
     if phase is not None and (plot is None or lyapunov is not None or len(axes) not in (2, 3)):
         raise InputError("--phase takes two or three compartments, with --plot and no --lyapunov")
     job = {"task": "analyze" if lyapunov is None else "lyapunov", "V": lyapunov}
-    job |= o.model_fields(model, settings, infected) | {"starts": starts, "seed": seed, "at": at}
+    job |= o.model_fields(model, settings, infected) | options
     job["region"] = o.values(region, "--region") or None
     deliver(job, as_json, out, plot, figure=lambda result: result.plot(*axes))
 
 
+@o.with_flags(AT, POINTS)
 def bifurcation(
     model: o.ModelName,
     parameter: Annotated[str, Argument(help="The parameter, or initial value, that varies.")],
@@ -55,7 +53,6 @@ def bifurcation(
     high: Annotated[str, Argument(help="Its highest value.")],
     settings: o.Set = None,
     infected: o.Infected = None,
-    at: At = None,
     region: Region = None,
     output: Annotated[
         str | None,
@@ -63,20 +60,17 @@ def bifurcation(
     ] = None,
     against: Annotated[
         tuple[str, str, str] | None,
-        Option(metavar="NAME LOW HIGH", help="A second value to vary.", rich_help_panel=_MAP),
-    ] = None,
-    points: Annotated[
-        int | None, Option(help="The levels on each axis. By default, 61.", rich_help_panel=_MAP)
+        Option(metavar="NAME LOW HIGH", help="A second value to vary, for a map."),
     ] = None,
     as_json: o.Json = False,
     out: o.Out = None,
     plot: o.Plot = None,
+    **options: object,
 ) -> None:
     """Follow the equilibria as a parameter varies, or map R0 or the endemic level over two."""
-    job: dict[str, Any] = o.model_fields(model, settings, infected) | {"at": at}
-    drawn = []
+    job, drawn = o.model_fields(model, settings, infected) | options, []
     if against is None:
-        if points is not None:
+        if options["points"] is not None:
             raise InputError("--points is for a map, which needs --against NAME LOW HIGH")
         job |= {"task": "bifurcation", "parameter": parameter, "span": [low, high]}
         job["region"], drawn = o.values(region, "--region") or None, o.names(output) or []
@@ -84,7 +78,7 @@ def bifurcation(
         raise InputError("--against needs a second, different name, and takes no --region")
     else:
         job |= {"task": "map", "axes": {parameter: [low, high], against[0]: list(against[1:])}}
-        job |= {"output": output, "points": points}
+        job["output"] = output
     deliver(job, as_json, out, plot, figure=lambda result: result.plot(*drawn))
 
 

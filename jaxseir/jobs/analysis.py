@@ -1,29 +1,22 @@
 """The tasks `analyze`, `lyapunov`, `bifurcation` and `map`."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from pydantic import Field, JsonValue
 
-from jaxseir.core.records import revive
-from jaxseir.jobs.base import Context, Finite, Job, as_numbers
+from jaxseir.analysis import options as o
+from jaxseir.core.options import SEED
+from jaxseir.core.records import Record
+from jaxseir.core.results import Result
+from jaxseir.jobs.base import Context, Finite, Job, as_numbers, field_of
 
-if TYPE_CHECKING:
-    from jaxseir.analysis.continuation.diagram import Diagram
-    from jaxseir.analysis.continuation.maps import ParameterMap
-    from jaxseir.analysis.stability.lyapunov import LyapunovCheck
-    from jaxseir.analysis.stability.report import Analysis
-
-MAX_STARTS = 100_000
-MAX_POINTS = 500
-
-Levels = Annotated[list[Finite | str], Field(min_length=2, max_length=MAX_POINTS)]
+Levels = Annotated[list[Finite | str], Field(min_length=2, max_length=int(o.POINTS.high))]
 
 
 class _AtOneTime(Job):
-    at: Finite | None = Field(None, description="The time whose rates are used, by default 0")
+    at: float | None = field_of(o.AT)
 
-    def keywords(self, **changed: Any) -> dict[str, Any]:
+    def keywords(self, **changed: object) -> Record:
         """`values` and the task's own fields, as the keywords of its verb."""
         return {"values": self.numbers(), **self.fields_beyond(Job), **changed}
 
@@ -37,81 +30,71 @@ class _InRegion(_AtOneTime):
 class AnalyzeJob(_InRegion):
     """R0, equilibria and their stability. The fields are the arguments of `js.analyze`."""
 
-    task: Literal["analyze"] = "analyze"
-    starts: int = Field(2048, ge=0, le=MAX_STARTS, description="0 runs none, which is quickest")
-    seed: int = Field(0, ge=0)
+    gives = "jaxseir.analysis.stability.report:Analysis"
 
-    def run(self, context: Context) -> "Analysis":
+    task: Literal["analyze"] = "analyze"
+    starts: int = field_of(o.STARTS)
+    seed: int = field_of(SEED)
+
+    def run(self, context: Context) -> Result:
         from jaxseir.analysis.stability.analyze import analyze
 
         return analyze(self.load_model(context), progress=context.progress, **self.keywords())
 
-    def restore(self, data: Mapping[str, Any], context: Context) -> "Analysis":
+    def restore(self, data: Record, context: Context) -> Result:
         from jaxseir.analysis.stability.analyze import analyze
-        from jaxseir.analysis.stability.report import Analysis
+        from jaxseir.analysis.stability.report import restored
 
-        def region() -> Any:
-            return analyze(self.load_model(context), **self.keywords(starts=0))._region()
-
-        return revive(Analysis, data, _region=region)
+        return restored(data, lambda: analyze(self.load_model(context), **self.keywords(starts=0)))
 
 
 class LyapunovJob(_InRegion):
     """A search for a rise in V. The fields are the arguments of `js.check_lyapunov`."""
 
+    gives = "jaxseir.analysis.stability.lyapunov:LyapunovCheck"
+
     task: Literal["lyapunov"] = "lyapunov"
     V: str = Field(description="An expression, in which S_star is S at the equilibrium")
-    starts: int = Field(4096, ge=1, le=MAX_STARTS)
-    seed: int = Field(0, ge=0)
+    starts: int = field_of(o.LYAPUNOV_STARTS)
+    seed: int = field_of(SEED)
 
-    def run(self, context: Context) -> "LyapunovCheck":
+    def run(self, context: Context) -> Result:
         from jaxseir.analysis.stability.lyapunov import check_lyapunov
 
         return check_lyapunov(self.load_model(context), **self.keywords())
-
-    def restore(self, data: Mapping[str, Any], context: Context) -> "LyapunovCheck":
-        from jaxseir.analysis.stability.lyapunov import LyapunovCheck
-
-        return revive(LyapunovCheck, data)
 
 
 class BifurcationJob(_InRegion):
     """Branches of equilibria. The fields are the arguments of `js.bifurcation`."""
 
+    gives = "jaxseir.analysis.continuation.diagram:Diagram"
+
     task: Literal["bifurcation"] = "bifurcation"
     parameter: str
     span: list[Finite | str] = Field(min_length=2, max_length=2, description="[low, high]")
 
-    def run(self, context: Context) -> "Diagram":
+    def run(self, context: Context) -> Result:
         from jaxseir.analysis.continuation.branches import bifurcation
 
         options = self.keywords(**as_numbers({"span": self.span}))
         return bifurcation(self.load_model(context), progress=context.progress, **options)
 
-    def restore(self, data: Mapping[str, Any], context: Context) -> "Diagram":
-        from jaxseir.analysis.continuation.diagram import Diagram
-
-        return revive(Diagram, data)
-
 
 class MapJob(_AtOneTime):
     """A map over two values. The fields are the arguments of `js.parameter_map`."""
 
+    gives = "jaxseir.analysis.continuation.maps:ParameterMap"
+
     task: Literal["map"] = "map"
     axes: dict[str, Levels] = Field(min_length=2, max_length=2, description="Each [low, high]")
-    output: str = Field("r0", description="r0, endemic, or a compartment")
-    points: int = Field(61, ge=2, le=MAX_POINTS)
+    output: str = field_of(o.OUTPUT)
+    points: int = field_of(o.POINTS)
 
-    def run(self, context: Context) -> "ParameterMap":
+    def run(self, context: Context) -> Result:
         from jaxseir.analysis.continuation.maps import parameter_map
 
         options = self.keywords(axes=as_numbers(self.axes))
         return parameter_map(self.load_model(context), progress=context.progress, **options)
-
-    def restore(self, data: Mapping[str, Any], context: Context) -> "ParameterMap":
-        from jaxseir.analysis.continuation.maps import ParameterMap
-
-        return revive(ParameterMap, data)
 
 
 JOBS = (AnalyzeJob, LyapunovJob, BifurcationJob, MapJob)

@@ -6,9 +6,9 @@ from typing import Any
 
 from jaxseir.core.errors import unknown_name
 from jaxseir.model.model import Model
-from jaxseir.model.parts import Flow
+from jaxseir.model.parts import Flow, Quantity, Values
 
-Described = Mapping[str, tuple[Any, str]]
+Described = Mapping[str, tuple[Quantity, str]]
 """A default and a meaning for each name."""
 
 
@@ -31,9 +31,7 @@ def deaths(compartments: Described, rate: str) -> dict[str, Flow]:
 RECRUITMENT = Flow(None, "S", lambda t, y, p: p.A, formula="A")
 
 
-def build(
-    compartments: Described, parameters: Described, defaults: Mapping[str, Any], **rest: Any
-) -> Model:
+def build(compartments: Described, parameters: Described, defaults: Values, **rest: Any) -> Model:
     described = {**parameters, **compartments}
     for name in defaults:
         if name not in described:
@@ -48,9 +46,7 @@ def build(
     )
 
 
-def vital_seir(
-    infection: Flow, parameters: Described, defaults: Mapping[str, Any], **about: Any
-) -> Model:
+def vital_seir(infection: Flow, parameters: Described, defaults: Values, **about: str) -> Model:
     """The SEIR model of both SEIR papers, around an incidence and its `parameters`."""
     compartments = {
         "S": (0.7, "susceptible"),

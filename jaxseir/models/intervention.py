@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+
+import jax
 
 from jaxseir.model.model import Model
-from jaxseir.model.parts import Flow
+from jaxseir.model.names import Names
+from jaxseir.model.parts import Flow, Quantity
 from jaxseir.model.spec import layout_of, with_theorems
 from jaxseir.model.theorems import Inhibition, Theorem, at_most_one
 from jaxseir.models.common import vital_seir
@@ -22,12 +24,12 @@ _INFECTION = Flow(
 )
 
 
-def r0(p: Any) -> float:
+def r0(p: Names) -> float:
     """R0 in closed form, for f(0) = 1."""
     return p.beta * p.A * p.q / (p.mu * (p.mu + p.q) * (p.mu + p.delta + p.gamma))
 
 
-def endemic(p: Any) -> dict[str, float]:
+def endemic(p: Names) -> dict[str, float]:
     """The endemic state in closed form, for R0 > 1. I* is written so that α may be 0."""
     root = (p.beta**2 + 4 * p.alpha * p.mu**2 * (r0(p) - 1)) ** 0.5
     I = 2 * p.mu * (r0(p) - 1) / (p.beta + root)
@@ -35,7 +37,7 @@ def endemic(p: Any) -> dict[str, float]:
     return {"S": S, "E": (p.mu + p.delta + p.gamma) * I / p.q, "I": I, "R": p.gamma * I / p.mu}
 
 
-def _stays_below_the_turn(p: Any) -> bool:
+def _stays_below_the_turn(p: Names) -> bool:
     most = min(p.alpha * p.A / p.mu, math.sqrt(p.alpha) * r0(p) / 2)
     return r0(p) > 1 and endemic(p)["I"] * most < 1
 
@@ -56,7 +58,9 @@ _THEOREMS = (
 )
 
 
-def seir_intervention(f: Callable[[Any, Any], Any] | None = None, **defaults: Any) -> Model:
+def seir_intervention(
+    f: Callable[[jax.Array, Names], jax.Array] | None = None, **defaults: Quantity
+) -> Model:
     """SEIR with the incidence βSI/f(I), by default with f(I) = 1 + αI².
 
     `f(I, p)` may be any pure JAX function, and keywords then add the parameters that it needs.

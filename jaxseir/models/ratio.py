@@ -1,18 +1,17 @@
 """Ren and Zhang's SEIR model, whose incidence depends on the ratio of infectious to susceptible."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
 from jaxseir.model.model import Model
-from jaxseir.model.parts import Flow
+from jaxseir.model.names import Names
+from jaxseir.model.parts import Flow, Quantity, Time
 from jaxseir.model.spec import with_theorems
 from jaxseir.model.theorems import Theorem, at_most_one
 from jaxseir.models.common import vital_seir
 
 
-def _incidence(t: Any, y: Any, p: Any) -> jax.Array:
+def _incidence(t: Time, y: Names, p: Names) -> jax.Array:
     """k S^(h-l+1) I^l / (S^h + αI^h), as k S x^l / (1 + αx^h) with x = I/S.
 
     At I = 0 autodiff would meet 0^(h-1), so there it is given its tangent, which is kI for l = 1.
@@ -31,12 +30,12 @@ def _incidence(t: Any, y: Any, p: Any) -> jax.Array:
 _INFECTION = Flow("S", "E", _incidence, formula="k * S^(h-l+1) * I^l / (S^h + alpha * I^h)")
 
 
-def r0(p: Any) -> float:
+def r0(p: Names) -> float:
     """R0 in closed form, for l = 1."""
     return p.k * p.q / ((p.mu + p.q) * (p.mu + p.delta + p.gamma))
 
 
-def endemic(p: Any) -> dict[str, float]:
+def endemic(p: Names) -> dict[str, float]:
     """The endemic state in closed form, for l = 1 and R0 > 1."""
     x = ((r0(p) - 1) / p.alpha) ** (1 / p.h)
     S = p.A * r0(p) / (p.mu * r0(p) + p.k * x)
@@ -44,7 +43,7 @@ def endemic(p: Any) -> dict[str, float]:
     return {"S": S, "E": (p.mu + p.delta + p.gamma) * I / p.q, "I": I, "R": p.gamma * I / p.mu}
 
 
-def _covered(p: Any) -> bool:
+def _covered(p: Names) -> bool:
     return p.l == 1 and min(p.A, p.mu, p.h) > 0
 
 
@@ -63,7 +62,7 @@ _THEOREMS = (
 )
 
 
-def seir_ratio(**defaults: Any) -> Model:
+def seir_ratio(**defaults: Quantity) -> Model:
     """SEIR with the incidence k S^(h-l+1) I^l / (S^h + αI^h). The paper treats l = 1.
 
     The paper has no numerical example, so the defaults are ours.

@@ -1,9 +1,8 @@
 """The SEIS model with a saturated incidence."""
 
-from typing import Any
-
 from jaxseir.model.model import Model
-from jaxseir.model.parts import Flow
+from jaxseir.model.names import Names
+from jaxseir.model.parts import Flow, Quantity
 from jaxseir.model.spec import with_theorems
 from jaxseir.model.theorems import Theorem, at_most_one
 from jaxseir.models.common import RECRUITMENT, build, deaths, linear
@@ -37,12 +36,12 @@ _FLOWS = {
 }
 
 
-def r0(p: Any) -> float:
+def r0(p: Names) -> float:
     """R0 in closed form."""
     return p.A * p.beta * p.epsilon / (p.d * (p.d + p.epsilon) * (p.d + p.alpha + p.gamma))
 
 
-def endemic(p: Any) -> dict[str, float]:
+def endemic(p: Names) -> dict[str, float]:
     """The endemic state in closed form, for R0 > 1."""
     c = p.d + p.alpha + p.gamma
     bc = (p.d + p.epsilon) * c
@@ -57,7 +56,7 @@ _DIES_OUT = Theorem(
 )
 
 
-def seis_saturated(**defaults: Any) -> Model:
+def seis_saturated(**defaults: Quantity) -> Model:
     """SEIS with the incidence βSI/(1 + mI).
 
     The defaults are the paper's second example. Its Greek letters are lost in our copy, so we read

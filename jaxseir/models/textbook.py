@@ -2,10 +2,12 @@
 
 from collections.abc import Iterable, Mapping
 from functools import cache
-from typing import Any
+
+import jax
 
 from jaxseir.model.model import Model
-from jaxseir.model.parts import Flow, share
+from jaxseir.model.names import Names
+from jaxseir.model.parts import Flow, Quantity, Time, Values, share
 from jaxseir.models.common import build, linear
 
 _COMPARTMENTS = {
@@ -22,23 +24,23 @@ _PARAMETERS = {
 }
 
 
-def sir(**defaults: Any) -> Model:
+def sir(**defaults: Quantity) -> Model:
     """Susceptible, infectious, then immune for good."""
     return _textbook("sir", {"recovery": ("I", "R", "gamma")}, defaults, "lasting immunity")
 
 
-def sis(**defaults: Any) -> Model:
+def sis(**defaults: Quantity) -> Model:
     """Susceptible, infectious, then susceptible again."""
     return _textbook("sis", {"recovery": ("I", "S", "gamma")}, defaults, "no immunity")
 
 
-def seir(**defaults: Any) -> Model:
+def seir(**defaults: Quantity) -> Model:
     """SIR with a latent period."""
     steps = {"onset": ("E", "I", "sigma"), "recovery": ("I", "R", "gamma")}
     return _textbook("seir", steps, defaults, "a latent period and lasting immunity")
 
 
-def seirs(**defaults: Any) -> Model:
+def seirs(**defaults: Quantity) -> Model:
     """SEIR with immunity that wanes."""
     steps = {
         "onset": ("E", "I", "sigma"),
@@ -48,7 +50,7 @@ def seirs(**defaults: Any) -> Model:
     return _textbook("seirs", steps, defaults, "a latent period and waning immunity")
 
 
-def incidence(t: Any, y: Any, p: Any) -> Any:
+def incidence(t: Time, y: Names, p: Names) -> jax.Array:
     """βSI/N, where N sums every compartment, and so also those that a model file adds."""
     return p.beta * y.S * share(y.I, sum(y))
 
@@ -63,7 +65,7 @@ def _infection(compartments: tuple[str, ...]) -> Flow:
 
 
 def _textbook(
-    name: str, steps: Mapping[str, tuple[str, str, str]], defaults: Mapping[str, Any], trait: str
+    name: str, steps: Mapping[str, tuple[str, str, str]], defaults: Values, trait: str
 ) -> Model:
     used = {"S", "beta", *(word for step in steps.values() for word in step)}
     compartments = {k: v for k, v in _COMPARTMENTS.items() if k in used}

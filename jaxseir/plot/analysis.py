@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from jaxseir.analysis.continuation.maps import ParameterMap
+from jaxseir.analysis.continuation.maps import ParameterMap, label_of
 from jaxseir.analysis.stability.lyapunov import LyapunovCheck
 from jaxseir.plot.style import INK, colour, literal, panels
 
@@ -15,7 +15,7 @@ def plot_map(found: ParameterMap) -> Figure:
     levels = np.ma.masked_invalid(found.values.T)
     wide = levels.count() and 0 < 100 * levels.min() < levels.max()
     mesh = axes.pcolormesh(x, y, levels, norm=LogNorm() if wide else None, rasterized=True)
-    figure.colorbar(mesh, label=literal(found._label))
+    figure.colorbar(mesh, label=literal(label_of(found.output)))
     if found.r0 is not None and (found.r0 > 1).any() and (found.r0 < 1).any():
         line = axes.contour(x, y, np.minimum(found.r0.T, 1e9), [1], colors="white")
         axes.clabel(line, fmt={1: "R0 = 1"}, fontsize=9)

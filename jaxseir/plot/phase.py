@@ -4,13 +4,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxseir.analysis.equilibria.long_run import PATH_TIMES, paths
 from jaxseir.analysis.equilibria.region import Region
 from jaxseir.analysis.stability.report import Analysis
 from jaxseir.core.display import number
-from jaxseir.core.errors import InputError, unknown_name
+from jaxseir.core.errors import Code, InputError, unknown_name
 from jaxseir.plot.style import INK, colour, literal, new_figure, panels
 
 STARTS_DRAWN = 14
@@ -24,7 +25,7 @@ def plot_analysis(report: Analysis, region: Region, names: Sequence[str] = ()) -
         if name not in known:
             raise unknown_name("compartment", name, known)
     if len(names) not in (0, 2, 3):
-        raise InputError("a phase portrait needs two or three compartments")
+        raise InputError("a phase portrait needs two or three compartments", code=Code.WRONG_SHAPE)
     spacing = np.linspace(0, 1, PATH_TIMES) ** (1 if report.cycle else 2)
     times = _horizon(report, system.pace) * spacing
     solved = paths(system, _spread(region), times)
@@ -53,7 +54,7 @@ def plot_analysis(report: Analysis, region: Region, names: Sequence[str] = ()) -
     return figure
 
 
-def _portrait(axes: Any, report: Analysis, names: Sequence[str], curves: np.ndarray) -> None:
+def _portrait(axes: Axes, report: Analysis, names: Sequence[str], curves: np.ndarray) -> None:
     for curve in curves[1:]:
         axes.plot(*curve, color=colour(5), linewidth=0.8)
         axes.plot(*curve[:, :1], ".", color=colour(5))

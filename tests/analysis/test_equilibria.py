@@ -245,7 +245,7 @@ def test_new_values_compile_nothing(caplog):
         ({"values": {"beta": -1}}, "beta"),
         ({"values": {"beta": np.nan}}, "beta"),
         ({"starts": 1e9}, "starts must be a whole number"),
-        ({"at": np.inf}, "finite time"),
+        ({"at": np.inf}, "at must be one finite number"),
         ({"region": {"X": 1}}, "unknown compartment"),
         ({"region": {"I": (2, 1)}}, "no room"),
         ({"region": 3}, "region must map"),

@@ -10,6 +10,7 @@ from jaxseir.analysis.equilibria.system import System, without_dust
 from jaxseir.analysis.reproduction.disease_free import Rest
 from jaxseir.analysis.reproduction.r0 import at_rest
 from jaxseir.analysis.stability.local import jacobians_at, ordered
+from jaxseir.runtime.batches import Batch
 
 MAX_STEPS = 20_000
 STATE_STEP = 0.15
@@ -42,7 +43,7 @@ class Axis:
         inside = self._unit * np.sinh(self._first + self._step * places)
         return np.where(places == 0, self.low, np.where(places == self.length, self.high, inside))
 
-    def settings(self, system: System, places: np.ndarray) -> np.ndarray:
+    def settings(self, system: System, places: np.ndarray) -> Batch:
         return system.settings({self.name: self.values(places)})
 
 
@@ -72,8 +73,8 @@ class DiseaseFreeCurve(Curve):
 
     def at(self, along: np.ndarray) -> list[Sample | None]:
         system, settings = self.system, self.axis.settings(self.system, along)
-        rest = at_rest(system.model, system.batch_of(settings), system.at)
-        settled = np.broadcast_to(rest.status == Rest.SETTLED, len(along))
+        rest = at_rest(system.model, settings, system.at)
+        settled = rest.status == Rest.SETTLED
         states = np.where(settled[:, None], rest.state[:, system.kept], 1)
         states = without_dust(states, system.initial)
         if self.whole_totals and system.model.equations and len(system.laws):

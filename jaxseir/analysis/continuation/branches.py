@@ -1,28 +1,20 @@
 """`js.bifurcation`: every branch of equilibria as one value varies, and the points on them."""
 
 import itertools
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from jaxseir.analysis.arguments import as_span, as_time
 from jaxseir.analysis.continuation import arclength as continuation
-from jaxseir.analysis.continuation.arclength import (
-    Axis,
-    Curve,
-    DiseaseFreeCurve,
-    FaceCurve,
-    Sample,
-    distance,
-)
+from jaxseir.analysis.continuation.arclength import Axis, Curve, DiseaseFreeCurve, FaceCurve, Sample
 from jaxseir.analysis.continuation.crossings import Crossing, crossings, doubt
 from jaxseir.analysis.continuation.diagram import Branch, Diagram, Point
 from jaxseir.analysis.equilibria.region import Region
 from jaxseir.analysis.equilibria.search import distinct, draw_starts, isolated, newton, start_count
 from jaxseir.analysis.equilibria.system import System
 from jaxseir.analysis.structure import is_periodic, time_notes
-from jaxseir.core.errors import InputError
+from jaxseir.core.errors import Code, InputError
 from jaxseir.core.progress import Progress, tracking
 from jaxseir.formats import ModelLike, load_model
 from jaxseir.model.parts import Values
@@ -38,7 +30,7 @@ def bifurcation(
     values: Values | None = None,
     *,
     at: float | None = None,
-    region: Mapping[str, Any] | None = None,
+    region: Values | None = None,
     progress: Progress = False,
 ) -> Diagram:
     """Follow every equilibrium as `parameter`, or an initial value, runs over `span`.
@@ -51,7 +43,9 @@ def bifurcation(
     if is_periodic(model):
         raise InputError(
             f"{model.name} is periodic, so it has cycles and no equilibria to follow. js.r0 and "
-            "js.parameter_map give its threshold over a range"
+            "js.parameter_map give its threshold over a range",
+            code=Code.UNSUPPORTED,
+            field="model",
         )
     middle = axis.values(np.array(axis.length * (0.5 if axis.low * axis.high > 0 else 0.9)))
     system = System(model, as_mapping(values) | {parameter: middle}, time)
@@ -73,7 +67,7 @@ def bifurcation(
 class _Atlas:
     """The branches that are known so far."""
 
-    def __init__(self, system: System, axis: Axis, region: Any, notes: list[str]) -> None:
+    def __init__(self, system: System, axis: Axis, region: Values | None, notes: list[str]) -> None:
         self.system, self.axis, self.given, self.notes = system, axis, region, notes
         self.region = Region(system, region)
         elsewhere = map(self._region_at, np.linspace(0, axis.length, 9))
@@ -133,10 +127,11 @@ class _Atlas:
             settings = self.axis.settings(system, batch)
             starts = draw_starts(system, self.region, count * len(batch), seed)
             owner = np.arange(len(starts)) * len(batch) // len(starts)
-            found = newton(system, starts, settings[owner])
+            found = newton(system, starts, settings.take(owner))
             for at, along in enumerate(batch):
-                for state in distinct(system, found[owner == at], settings[[at]]):
-                    if isolated(system, state, settings[[at]]):
+                setting = settings.take(np.array([at]))
+                for state in distinct(system, found[owner == at], setting):
+                    if isolated(system, state, setting):
                         yield state, along
                     else:
                         self.notes.append("Equilibria that lie on a line of others are left out.")
@@ -155,7 +150,7 @@ class _Atlas:
             if isinstance(curve, FaceCurve) and np.array_equal(curve.present, face.present):
                 ends = (samples[0], samples[-1]) if source else ()
                 arrives = source and any(self._near(end, source.sample, 1e-3) for end in ends)
-                if arrives or distance(samples, place) < 0.06:
+                if arrives or continuation.distance(samples, place) < 0.06:
                     return True
         return False
 
@@ -169,7 +164,7 @@ class _Atlas:
         return bool(region.allows(sample.state[None])[0])
 
     def _region_at(self, along: float) -> Region:
-        setting = self.axis.settings(self.system, np.array([along]))[0]
+        setting = self.axis.settings(self.system, np.array([along]))
         return Region(self.system.under(setting), self.given)
 
     def _branch(self, curve: Curve, samples: list[Sample]) -> Branch:
@@ -191,6 +186,7 @@ class _Atlas:
         )
 
 
-def _runs(samples: Sequence[Any]) -> list[list[Sample]]:
+def _runs(samples: Sequence[Sample | None]) -> list[list[Sample]]:
     """The stretches without a None."""
-    return [list(run) for gap, run in itertools.groupby(samples, lambda s: s is None) if not gap]
+    runs = itertools.groupby(samples, lambda sample: sample is None)
+    return [list(filter(None, run)) for gap, run in runs if not gap]

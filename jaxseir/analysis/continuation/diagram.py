@@ -1,18 +1,18 @@
 """The result of `js.bifurcation`."""
 
 import itertools
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxseir.analysis.stability.local import describe, title
+from jaxseir.analysis.stability.local import describe, table_row, title, totals
 from jaxseir.core.display import columns, number
-from jaxseir.core.records import plain
-from jaxseir.core.results import Summarised
+from jaxseir.core.figures import figure_of
+from jaxseir.core.results import Result
 
 if TYPE_CHECKING:
-    import pandas as pd
     from matplotlib.figure import Figure
 
 
@@ -49,7 +49,7 @@ class Point:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Diagram(Summarised):
+class Diagram(Result):
     """The `branches` of the model `name` as `parameter` runs over `span`, and their `points`."""
 
     name: str
@@ -60,44 +60,26 @@ class Diagram(Summarised):
     points: list[Point]
     notes: tuple[str, ...] = ()
 
-    def to_dict(self) -> dict[str, Any]:
-        return plain(self)
-
-    def to_frame(self) -> "pd.DataFrame":
+    def _table(self) -> list[Mapping[str, object]]:
         """A row for each equilibrium, summed over groups. `point` marks the bifurcations."""
-        import pandas as pd
 
-        def table(place: int, branch: Branch) -> pd.DataFrame:
-            count = len(branch.values)
-            levels = {
-                k: v.reshape(count, -1).sum(1) for k, v in branch.states.items() if "." not in k
-            }
-            value = f"{self.parameter}(0)" if self.parameter in levels else self.parameter
-            levels = {value: branch.values} | levels
-            kinds = np.full(count, "", object)
-            for point in self.points:
-                for at in np.flatnonzero(branch.values == point.value):
-                    pairs = ((branch.states[k][at], level) for k, level in point.state.items())
-                    if all(np.array_equal(*pair, equal_nan=True) for pair in pairs):
-                        kinds[at] = point.kind
-            about = {
-                "branch": place,
-                "kind": branch.kind,
-                "stability": branch.stability,
-                "point": kinds,
-            }
-            return pd.DataFrame(
-                {f"{k}_" if k in levels else k: v for k, v in about.items()} | levels
-            )
+        def row(place: int, branch: Branch, at: int) -> Mapping[str, object]:
+            value, state = branch.values[at], {k: v[at] for k, v in branch.states.items()}
+            about = {"branch": place, "kind": branch.kind, "stability": branch.stability[at]}
+            about["point"] = ""
+            for point in (point for point in self.points if point.value == value):
+                if all(np.array_equal(state[k], v, equal_nan=True) for k, v in point.state.items()):
+                    about["point"] = point.kind
+            levels = totals(state)
+            name = f"{self.parameter}(0)" if self.parameter in levels else self.parameter
+            return table_row(about, {name: value} | levels)
 
-        tables = list(itertools.starmap(table, enumerate(self.branches)))
-        return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
+        branches = enumerate(self.branches)
+        return [row(place, each, at) for place, each in branches for at in range(len(each.values))]
 
     def plot(self, *compartments: str) -> "Figure":
         """The diagram, of the sum of these compartments, by default the infected."""
-        from jaxseir.plot.bifurcation import plot_diagram
-
-        return plot_diagram(self, compartments)
+        return figure_of(self, compartments)
 
     def summary(self) -> str:
         def detail(point: Point) -> str:

@@ -1,8 +1,7 @@
 """`js.parameter_map`: R0 or the endemic level over a grid of two values."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,33 +9,29 @@ from jaxseir.analysis.arguments import as_span, as_time
 from jaxseir.analysis.equilibria.region import Region
 from jaxseir.analysis.equilibria.search import TRACE, draw_starts, newton
 from jaxseir.analysis.equilibria.system import NEUTRAL, System
+from jaxseir.analysis.options import OUTPUT, POINTS
 from jaxseir.analysis.reproduction.r0 import TROUBLES, r0_batch
 from jaxseir.analysis.stability.local import jacobians_at
 from jaxseir.analysis.structure import is_periodic, time_notes
 from jaxseir.core.display import number
-from jaxseir.core.errors import InputError, unknown_name
-from jaxseir.core.options import as_count
+from jaxseir.core.errors import Code, InputError, in_field, unknown_name
 from jaxseir.core.progress import Progress, tracking
-from jaxseir.core.records import plain
-from jaxseir.core.results import Summarised
+from jaxseir.core.results import Result
 from jaxseir.formats import ModelLike, load_model
+from jaxseir.model.layout import Shape
 from jaxseir.model.model import Model
 from jaxseir.model.next_generation import check_infections, entry_states
 from jaxseir.model.parts import Values
 from jaxseir.model.spec import layout_of
 from jaxseir.model.values import as_numbers
 from jaxseir.runtime.batches import Batch, as_batch, as_mapping
+from jaxseir.runtime.mapping import Arrays
 
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.figure import Figure
-
-MAX_POINTS = 1000
 _STARTS = 4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ParameterMap(Summarised):
+class ParameterMap(Result):
     """A quantity over a grid. Each array has an axis for each of `axes`, in their order.
 
     Attributes:
@@ -58,38 +53,22 @@ class ParameterMap(Summarised):
     unstable: np.ndarray | None
     notes: tuple[str, ...] = ()
 
-    def to_dict(self) -> dict[str, Any]:
-        return plain(self)
-
-    def to_frame(self) -> "pd.DataFrame":
+    def _table(self) -> Arrays:
         """A row for each cell."""
-        import pandas as pd
-
         table = dict(zip(self.axes, np.meshgrid(*self.axes.values(), indexing="ij"), strict=True))
         found = {self.output: self.values, "r0": self.r0, "unstable": self.unstable}
         table |= {f"{k}_" if k in table else k: v for k, v in found.items() if v is not None}
-        return pd.DataFrame({name: column.ravel() for name, column in table.items()})
-
-    def plot(self) -> "Figure":
-        """A heat map, with the line on which R0 is 1."""
-        from jaxseir.plot.analysis import plot_map
-
-        return plot_map(self)
-
-    @property
-    def _label(self) -> str:
-        return {"r0": "R0", "endemic": "endemic infected"}.get(
-            self.output, f"endemic {self.output}"
-        )
+        return {name: column.ravel() for name, column in table.items()}
 
     def summary(self) -> str:
-        lines = [f"Map of {self._label} for {self.name}"]
+        label = label_of(self.output)
+        lines = [f"Map of {label} for {self.name}"]
         for name, grid in self.axes.items():
             lines.append(
                 f"  {name}: {len(grid)} values from {number(grid[0])} to {number(grid[-1])}"
             )
         if len(known := self.values[~np.isnan(self.values)]):
-            lines.append(f"  {self._label} is from {number(known.min())} to {number(known.max())}")
+            lines.append(f"  {label} is from {number(known.min())} to {number(known.max())}")
         if self.r0 is not None:
             lines.append(f"  R0 is above 1 in {np.mean(self.r0 > 1):.1%} of the cells")
         if self.unstable is not None and self.unstable.any():
@@ -99,13 +78,17 @@ class ParameterMap(Summarised):
         return "\n".join([*lines, *self.notes])
 
 
+def label_of(output: str) -> str:
+    return {"r0": "R0", "endemic": "endemic infected"}.get(output, f"endemic {output}")
+
+
 def parameter_map(
     model: ModelLike,
-    axes: Mapping[str, Any],
+    axes: Values,
     values: Values | None = None,
     *,
-    output: str = "r0",
-    points: int = 61,
+    output: str = OUTPUT.default,
+    points: int = POINTS.default,
     at: float | None = None,
     progress: Progress = False,
 ) -> ParameterMap:
@@ -122,16 +105,18 @@ def parameter_map(
     """
     model, time = load_model(model), as_time(at)
     if not isinstance(axes, Mapping) or len(axes) != 2:
-        raise InputError("axes must name two values, as in {'beta': (0, 1), 'gamma': (0.1, 0.5)}")
+        message = "axes must name two values, as in {'beta': (0, 1), 'gamma': (0.1, 0.5)}"
+        raise InputError(message, code=Code.WRONG_SHAPE, field="axes")
     if output == "R0" and output not in model.compartments:  # As the studies spell it.
         output = "r0"
     if output not in (known := ["r0", "endemic", *model.compartments]):
-        raise unknown_name("output", output, known)
+        raise unknown_name("output", output, known, "output")
     if output == "r0" or not model.infected:
         check_infections(model, "a map")
     if output != "r0" and is_periodic(model):
-        raise InputError(f"{model.name} is periodic, so it has no endemic equilibrium. Map 'r0'")
-    points = as_count("points", points, 2, MAX_POINTS)
+        message = f"{model.name} is periodic, so it has no endemic equilibrium. Map 'r0'"
+        raise InputError(message, code=Code.UNSUPPORTED, field="output")
+    points = POINTS.check(points)
     grids = {name: _levels(model, name, given, points) for name, given in axes.items()}
     mesh = np.meshgrid(*grids.values(), indexing="ij")
     cells, shape = dict(zip(grids, map(np.ravel, mesh), strict=True)), mesh[0].shape
@@ -140,50 +125,51 @@ def parameter_map(
     with tracking(progress, "mapping", mesh[0].size) as advance:
         if entry_states(model):
             batch = _batch(model, middle, cells)
-            r0, status = r0_batch(
-                model, batch, time, on_progress=advance if output == "r0" else None
-            )
+            r0, status = r0_batch(model, batch, time, None, advance if output == "r0" else None)
             r0 = r0.reshape(shape)
             for code in np.unique(status[status > 0]):
                 notes.append(f"In {np.sum(status == code):,} cells, {TROUBLES[code]}.")
-        level: Any = r0
-        if output != "r0":
+        level = r0
+        if level is None or output != "r0":
             level, unstable = _endemic(System(model, middle, time), cells, shape, output, advance)
     return ParameterMap(model.name, output, grids, level, r0, unstable, tuple(notes))
 
 
-def _levels(model: Model, name: str, given: Any, points: int) -> np.ndarray:
+@in_field("axes")
+def _levels(model: Model, name: str, given: object, points: int) -> np.ndarray:
     levels = as_numbers(f"the axis {name}", given, {})
     if levels.ndim != 1 or len(levels) <= 2:
         return np.linspace(*as_span(model, name, given), points)
-    if len(levels) > MAX_POINTS or not np.all(np.diff(levels) > 0):
-        raise InputError(f"the levels of {name!r} must rise, and number at most {MAX_POINTS:,}")
+    if len(levels) > POINTS.high or not np.all(np.diff(levels) > 0):
+        message = f"the levels of {name!r} must rise, and number at most {POINTS.high:,}"
+        raise InputError(message, code=Code.OUT_OF_RANGE)
     as_span(model, name, levels[[0, -1]])
     return levels
 
 
-def _batch(model: Model, values: Values, cells: Mapping[str, np.ndarray]) -> Batch:
+def _batch(model: Model, values: Values, cells: Arrays) -> Batch:
     if as_batch(model, values).size > 1:
-        raise InputError("the other values of a map must be one set, not a batch")
+        message = "the other values of a map must be one set, not a batch"
+        raise InputError(message, code=Code.WRONG_SHAPE, field="values")
     spread = {k: v.reshape(-1, *(1,) * len(layout_of(model).shapes[k])) for k, v in cells.items()}
     return as_batch(model, {**values, **spread}, drawn=cells)
 
 
 def _endemic(
-    system: System, cells: dict[str, np.ndarray], shape: tuple[int, ...], output: str, advance: Any
+    system: System, cells: Arrays, shape: Shape, output: str, advance: Callable[[int], None]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Search each cell from a few starts, then from its neighbours' answers until none improves."""
     settings, size = system.settings(cells), len(system.kept)
-    system.survey(settings[np.random.default_rng(0).integers(len(settings), size=64)])
+    system.survey(settings.take(np.random.default_rng(0).integers(settings.size, size=64)))
     pool = draw_starts(system, Region(system), 512)
     pool = pool[pool[:, system.infected].any(1)]
-    best, chunk = np.zeros((len(settings), size)), max(2**21 // size**2, 1)
+    best, chunk = np.zeros((settings.size, size)), max(2**21 // size**2, 1)
 
     def improve(places: np.ndarray, starts: np.ndarray) -> np.ndarray:
         improved = np.zeros(len(best), bool)
         for at in range(0, len(places), chunk):
             part = places[at : at + chunk]
-            found = newton(system, starts[at : at + chunk], settings[part])
+            found = newton(system, starts[at : at + chunk], settings.take(part))
             held = np.maximum(best[part][:, system.infected].sum(1), TRACE * system.size)
             better = found[:, system.infected].sum(1) > held * (1 + 1e-6)
             best[part[better]], improved[part[better]] = found[better], True
@@ -204,7 +190,8 @@ def _endemic(
     unstable, there = np.zeros(len(best), bool), np.flatnonzero(best.any(1))
     for at in range(0, len(there), chunk):
         part = there[at : at + chunk]
-        rates = np.linalg.eigvals(system.reduced(jacobians_at(system, best[part], settings[part])))
+        jacobians = jacobians_at(system, best[part], settings.take(part))
+        rates = np.linalg.eigvals(system.reduced(jacobians))
         unstable[part] = rates.real.max(1) > NEUTRAL * np.abs(rates).max(1, initial=system.pace)
     levels = system.as_values(best)
     names = system.model.infected if output == "endemic" else [output]

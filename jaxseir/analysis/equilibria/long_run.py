@@ -1,23 +1,22 @@
-"""Where starts go: runs of the model as it is held at one time, from the engine."""
+"""Where starts go: runs of the model as it is held at one time."""
 
-from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxseir.analysis.equilibria.system import System
-from jaxseir.analysis.structure import held, variant
-from jaxseir.integrate import solvers
-from jaxseir.integrate.controller import Accuracy
-from jaxseir.integrate.member import Plan, Solution, solve_member
-from jaxseir.model.dynamics import as_values, initial_state
+from jaxseir.core.options import SolveOptions, StepBudget
+from jaxseir.model.held import AT, held
+from jaxseir.model.model import Model
 from jaxseir.model.next_generation import entry_states
-from jaxseir.model.parts import Flow, Values
-from jaxseir.model.spec import layout_of
+from jaxseir.model.parts import Flow
+from jaxseir.model.spec import unchecked
+from jaxseir.model.transforms import event_values, template
 from jaxseir.runtime.batches import Batch
-from jaxseir.runtime.keyed import LANES
-from jaxseir.simulation.tasks import Task, solve_batch
+from jaxseir.runtime.mapping import Arrays
+from jaxseir.simulation.saving import Save
+from jaxseir.simulation.solve import Solved, solve
 
 EXPLICIT_STEPS = 300_000.0
 PATH_TIMES = 801
@@ -26,77 +25,32 @@ TRICKLE = 1e-280
 to none, which the equations never do."""
 
 
-def _solve_held(plan: Plan, values: Values, times: Any, start: Any, accuracy: Accuracy) -> Solution:
-    model = held(plan.model, values, start)
-    initial = as_values(model, initial_state(model, values))
-
-    def trickle(name: str) -> Flow:
-        return Flow(None, name, lambda *_: jnp.where(initial[name] > 0, TRICKLE, 0))
-
-    flows = {**model.flows, **{f"trickle into {name}": trickle(name) for name in model.infected}}
-    plan = replace(plan, model=variant(model, flows=flows))
-    return solve_member(plan, values, times, start, accuracy)
+class Outbreak(NamedTuple):
+    final_state: Arrays | None = None
+    final_size: float | None = None
+    attack_rate: float | None = None
 
 
-_HELD = Task("held", _solve_held)
+def advance(system: System, starts: Arrays, span: float, rtol: float) -> Solved:
+    """Solve for a `span` of time. Every such run counts new infections, to share one program."""
+    save = Save(np.array([system.at + span]), system.at, _incidence(system), stops=True)
+    return _solve_held(system, starts, save, rtol)
 
 
-def run_held(
-    system: System,
-    starts: Values,
-    times: np.ndarray,
-    outputs: tuple[str, ...],
-    rtol: float = 1e-7,
-    stiff: bool = False,
-) -> Solution:
-    """Solve from each of `starts`, which are values with one leading axis."""
-    count = len(next(iter(starts.values())))
-    batch = Batch((count,), system.batch.members | dict(starts))
-    plan = Plan(system.model, outputs, solvers.IMPLICIT if stiff else solvers.EXPLICIT)
-    accuracy = Accuracy(rtol, initial_steps=2e4 if stiff else 4 * EXPLICIT_STEPS)
-    return solve_batch(
-        plan, batch, system.at + times, system.at, accuracy, auto=False, task=_HELD, lanes=LANES
-    ).result
-
-
-def counted(system: System) -> tuple[str, ...]:
-    """The flows that infect the uninfected. Long runs all count them, to share one program."""
-    model = system.model
-    if model.new_infections:
-        return tuple(name for name in layout_of(model).flows if name not in model.flows)
-
-    def infects(flow: Flow) -> bool:
-        outside = flow.source not in model.infected and flow.target in entry_states(model)
-        return outside and (flow.source is not None if flow.infection is None else flow.infection)
-
-    return tuple(name for name, flow in model.flows.items() if infects(flow))
-
-
-def advance(system: System, starts: Values, span: float, fastest: float, rtol: float) -> Solution:
-    """Solve for a `span` of time, by an implicit solver if the `fastest` rate calls for one."""
-    stiff = span * fastest / 3 > EXPLICIT_STEPS
-    return run_held(system, starts, np.array([span]), counted(system), rtol, stiff)
-
-
-def initial_values(system: System) -> dict[str, np.ndarray]:
-    return system.as_values(system.initial[None], system.whole_initial)
-
-
-def paths(system: System, starts: np.ndarray, times: np.ndarray, rtol: float = 1e-7) -> Any:
+def paths(system: System, starts: np.ndarray, times: np.ndarray, rtol: float = 1e-7) -> Arrays:
     """The compartments over time, from the initial state and then from each of `starts`."""
-    own, others = initial_values(system), system.as_values(starts, 0.0)
+    own, others = _initial_values(system), system.as_values(starts, 0.0)
     every = {name: np.concatenate([own[name], others[name]]) for name in own}
-    stiff = times[-1] * system.pace / 3 > EXPLICIT_STEPS
-    return run_held(system, every, times, tuple(system.model.compartments), rtol, stiff).outputs
+    save = Save(system.at + times, system.at, tuple(system.model.compartments))
+    return _solve_held(system, every, save, rtol).outputs
 
 
-def outbreak(system: System, rates: np.ndarray) -> dict[str, Any]:
+def outbreak(system: System, rates: np.ndarray) -> Outbreak:
     """The end of an outbreak from the initial state, and how many it infects, if it does end."""
-    model, seed = system.model, system.initial[system.infected].sum()
-    fastest, people = np.abs(rates).max(initial=system.pace), system.whole_initial.sum()
-    state, cases, span = initial_values(system), 0.0, 100 / fastest
+    seed, people = system.initial[system.infected].sum(), system.whole_initial.sum()
+    state, cases, span = _initial_values(system), 0.0, 100 / np.abs(rates).max(initial=system.pace)
     for _ in range(24):
-        end = advance(system, state, span, fastest, 1e-11)
+        end = advance(system, state, span, 1e-11)
         state, span = end.final, 2 * span
         cases += sum(float(moved.sum()) for moved in end.outputs.values())
         # Where people are infected again and again, it is no single outbreak.
@@ -106,8 +60,44 @@ def outbreak(system: System, rates: np.ndarray) -> dict[str, Any]:
         # A trough is not the end, so the uninfected must be at rest too.
         resting = np.abs(system.local(now[None]).slope).max() * span <= 1e-9 * system.size
         if resting and now[system.infected].sum() <= 1e-12 * min(seed, now.sum()):
-            found = {"final_state": {name: state[name][0] for name in layout_of(model).states}}
-            if end.outputs:
-                found |= {"final_size": seed + cases, "attack_rate": (seed + cases) / people}
-            return found
-    return {}
+            sizes = (seed + cases, (seed + cases) / people) if end.outputs else ()
+            return Outbreak({name: state[name][0] for name in system.layout.states}, *sizes)
+    return Outbreak()
+
+
+def _solve_held(system: System, starts: Arrays, save: Save, rtol: float) -> Solved:
+    """Solve from each of `starts`, which are values with one leading axis."""
+    events = {name: number[None] for name, number in event_values(system.model).items()}
+    members = system.batch.members | events | starts | {AT: np.array([system.at])}
+    batch = Batch((len(starts[system.names[0]]),), members)
+    options = SolveOptions(rtol, max_steps=20_000, budget=StepBudget(20_000, 4 * EXPLICIT_STEPS))
+    return solve(_held(template(system.model)), batch, save, options)
+
+
+def _held(model: Model) -> Model:
+    """The held model with its trickles. It is made once, so that a warm call traces nothing."""
+
+    def trickle(name: str) -> Flow:
+        return Flow(None, name, lambda t, y, p: jnp.where(p[f"{name}(0)"] > 0, TRICKLE, 0))
+
+    if "_held" not in vars(model):
+        flows = {**model.flows, **{f"trickle into {k}": trickle(k) for k in model.infected}}
+        vars(model)["_held"] = held(unchecked(model, flows=flows))
+    return vars(model)["_held"]
+
+
+def _incidence(system: System) -> tuple[str, ...]:
+    """The flows that infect the uninfected."""
+    model = system.model
+    if model.new_infections:
+        return tuple(name for name in system.layout.flows if name not in model.flows)
+
+    def infects(flow: Flow) -> bool:
+        outside = flow.source not in model.infected and flow.target in entry_states(model)
+        return outside and (flow.source is not None if flow.infection is None else flow.infection)
+
+    return tuple(name for name, flow in model.flows.items() if infects(flow))
+
+
+def _initial_values(system: System) -> Arrays:
+    return system.as_values(system.initial[None], system.whole_initial)

@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxseir.analysis.equilibria.system import System
-from jaxseir.core.errors import InputError, unknown_name
+from jaxseir.core.errors import Code, InputError, in_field, unknown_name
 from jaxseir.formats import expression
-from jaxseir.model.parts import value_of
-from jaxseir.model.spec import layout_of
+from jaxseir.model.layout import Shape
+from jaxseir.model.parts import Quantity, Values
 from jaxseir.model.values import as_numbers
 from jaxseir.runtime.programs import precision
 
@@ -27,14 +27,17 @@ class Limit(NamedTuple):
 class Region:
     """The limits that the call or the model states, and derived ones for all that they leave."""
 
-    def __init__(self, system: System, given: Mapping[str, Any] | None = None) -> None:
-        if given is not None and not isinstance(given, Mapping):
-            raise InputError("region must map sums to limits, as in {'S + I': 1}")
+    def __init__(self, system: System, given: Values | None = None) -> None:
         self.system, self.stated = system, []
-        for label, limit in (system.model.region or {} if given is None else given).items():
-            # A model's own formula, such as A/μ, can be infinite, 0 or 0/0 at some values.
-            self.stated += _limits(system, label, limit, given is not None)
-        for name, (low, high) in layout_of(system.model).bounds.items():
+        with in_field("model" if given is None else "region"):
+            stated = system.model.region or {} if given is None else given
+            if not isinstance(stated, Mapping):
+                message = "region must map sums to limits, as in {'S + I': 1}"
+                raise InputError(message, code=Code.WRONG_TYPE)
+            for label, limit in stated.items():
+                # A model's own formula, such as A/μ, can be infinite, 0 or 0/0 at some values.
+                self.stated += _limits(system, label, limit, given is not None)
+        for name, (low, high) in system.layout.bounds.items():
             if name in system.names and (math.isfinite(high) or low not in (0, -math.inf)):
                 self.stated += _limits(system, name, (low, high), False)
         self.widen(np.zeros((0, len(system.kept))))
@@ -76,7 +79,9 @@ class Region:
         if not len(found):
             raise InputError(
                 "the region holds no state with the model's conserved totals. Widen it, or change "
-                "the initial values"
+                "the initial values",
+                code=Code.CONFLICT,
+                field="region",
             )
         return found[:count]
 
@@ -118,41 +123,39 @@ def _within(limits: list[Limit], states: np.ndarray, rounding: float) -> np.ndar
     return inside
 
 
-def _limits(system: System, label: str, limit: Any, strict: bool) -> list[Limit]:
+def _limits(system: System, label: str, limit: Quantity, strict: bool) -> list[Limit]:
     """A limit for each group."""
-    model = system.model
+    model, layout = system.model, system.layout
     whole = label == "total" and label not in model.compartments
     names = list(model.compartments) if whole else [part.strip() for part in label.split("+")]
     for name in names:
         if name not in model.compartments:
             raise unknown_name("compartment in the region", name, [*model.compartments, "total"])
-    members = layout_of(model).mask(
-        system.names, {s for name in names for s in layout_of(model).stages[name]}
-    )
+    members = layout.mask(system.names, layout.states_of(names))
     low, high = limit if isinstance(limit, list | tuple) and len(limit) == 2 else (0.0, limit)
-    lows = _number(system, label, 0.0 if low is None else low)
-    highs = _number(system, label, math.inf if high is None else high)
+    lows = _numbers(system, label, 0.0 if low is None else low, layout.shapes[names[0]])
+    highs = _numbers(system, label, math.inf if high is None else high, layout.shapes[names[0]])
     usable = (lows <= highs) & ((highs != 0) | (lows < 0))
     if strict and not usable.all():
-        raise InputError(f"the region's limits on {label!r} leave no room")
-    place = np.arange(len(members)) % len(system.groups)
+        raise InputError(f"the region's limits on {label!r} leave no room", code=Code.OUT_OF_RANGE)
     return [
-        Limit(f"{label}[{group}]" if group else label, members & (place == at), lows[at], highs[at])
-        for at, group in enumerate(system.groups)
+        Limit(label + group, members & (system.groups == group), lows[at], highs[at])
+        for at, group in enumerate(system.groups_of(names[0]))
         if usable[at] and members.any() and (math.isfinite(highs[at]) or lows[at] != 0)
     ]
 
 
-def _number(system: System, label: str, quantity: Any) -> np.ndarray:
+def _numbers(system: System, label: str, quantity: Quantity, shape: Shape) -> np.ndarray:
     model, what = system.model, f"the region's limit on {label!r}"
-    with precision():
+    with precision(), np.errstate(all="ignore"):
         if isinstance(quantity, str):
             start = system.as_values(system.initial, 0.0)
             quantity = expression(quantity, model, what=what)(system.at, start, system.p)
         elif callable(quantity):
-            quantity = value_of(quantity, system.p)
+            quantity = quantity(system.p)
     numbers = as_numbers(what, quantity, model.groups)
     try:
-        return np.broadcast_to(numbers, layout_of(model).group_shape).ravel()
+        return np.broadcast_to(numbers, shape).ravel()
     except ValueError:
-        raise InputError(f"{what} must be a number, or a pair (low, high)") from None
+        message = f"{what} must be a number, or a pair (low, high)"
+        raise InputError(message, code=Code.WRONG_SHAPE) from None

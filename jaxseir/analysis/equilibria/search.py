@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxseir.analysis.equilibria.region import Region
 from jaxseir.analysis.equilibria.system import NEUTRAL, System
+from jaxseir.runtime.batches import Batch
 
 ITERATIONS = 70
 TRACE = 1e-13
@@ -20,7 +21,7 @@ class Balance(NamedTuple):
     gross: np.ndarray
 
 
-def balance(system: System, states: np.ndarray, settings: np.ndarray | None = None) -> Balance:
+def balance(system: System, states: np.ndarray, settings: Batch | None = None) -> Balance:
     """The slope, plus a pull towards the conserved totals, which makes its Jacobian regular."""
     slope, jacobian, initial = system.local(states, settings)
     if len(laws := system.laws):
@@ -36,7 +37,7 @@ def balance(system: System, states: np.ndarray, settings: np.ndarray | None = No
 
 
 @np.errstate(all="ignore")
-def newton(system: System, starts: np.ndarray, settings: np.ndarray | None = None) -> np.ndarray:
+def newton(system: System, starts: np.ndarray, settings: Batch | None = None) -> np.ndarray:
     """The equilibrium that each start leads to, or NaN.
 
     Steps are relative, so units do not matter and nothing goes negative. What is empty stays so
@@ -50,7 +51,7 @@ def newton(system: System, starts: np.ndarray, settings: np.ndarray | None = Non
     active, diagonal = np.arange(len(starts)), np.arange(starts.shape[1])
     for iteration in range(ITERATIONS):
         x = states[active]
-        f, jacobian, gross = balance(system, x, None if settings is None else settings[active])
+        f, jacobian, gross = balance(system, x, settings and settings.take(active))
         units = np.where(system.signed, np.maximum(np.abs(x), 1e-3 * system.size), x)
         empty, leaving = units == 0, np.abs(jacobian[:, diagonal, diagonal])
         inertia = (variant[active] == 2) * leaving.max(1, keepdims=True) * 0.5**iteration
@@ -81,9 +82,9 @@ def draw_starts(system: System, region: Region, count: int, seed: int = 0) -> np
     starts = region.sample(count, random)
     count = len(starts)
     starts[:, infected] *= 10 ** -(random.uniform(-3, 5, (count, 1)).clip(0))
-    families = np.unique([name.split(".")[0] for name in system.names], return_inverse=True)[1]
-    chance = random.random((count, families.max() + 1))[:, families.repeat(len(system.groups))]
-    by_group = np.tile(random.random((count, len(system.groups))), len(system.names))
+    owners = [name.split(".")[0] for name in system.names for _ in system.groups_of(name)]
+    compartments, groups = (np.unique(k, return_inverse=True)[1] for k in (owners, system.groups))
+    chance, by_group = (random.random((count, k.max() + 1))[:, k] for k in (compartments, groups))
     chance = np.where(infected & (random.random((count, 1)) < 0.3), by_group, chance)
     odds = random.choice([0, 0, 0, 0.5, 0.8], (count, 1))
     odds = np.where(infected, odds, odds * (random.random((count, 1)) < 0.5))
@@ -101,7 +102,7 @@ def search(system: System, region: Region) -> np.ndarray:
     return found[region.allows(found)]
 
 
-def distinct(system: System, found: np.ndarray, setting: np.ndarray | None = None) -> np.ndarray:
+def distinct(system: System, found: np.ndarray, setting: Batch | None = None) -> np.ndarray:
     """Each equilibrium once. Of a line of them, one with infection is kept, and none without."""
     found = found[np.isfinite(found).all(1)]
     found = np.where(system.signed & (np.abs(found) < 1e-16 * system.size), 0, found)
@@ -120,7 +121,7 @@ def distinct(system: System, found: np.ndarray, setting: np.ndarray | None = Non
     return np.array(chosen).reshape(-1, len(system.kept))
 
 
-def isolated(system: System, state: np.ndarray, setting: np.ndarray | None = None) -> bool:
+def isolated(system: System, state: np.ndarray, setting: Batch | None = None) -> bool:
     """Whether no other equilibrium with the same infections and totals lies next to this one."""
     inside = ~system.infected | (state != 0)
     jacobian = np.nan_to_num(system.local(state[None], setting).jacobian[0])

@@ -1,32 +1,32 @@
 """A model at one set of values, as NumPy functions of a flat state."""
 
 import copy
-import itertools
-import math
 from collections.abc import Callable
 from functools import partial
-from types import SimpleNamespace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import scipy.linalg
+from numpy.typing import ArrayLike
 
 from jaxseir.analysis.reproduction.disease_free import Rest
 from jaxseir.analysis.reproduction.r0 import Resting, at_rest
-from jaxseir.analysis.structure import is_periodic, repeating, structure
-from jaxseir.core.errors import InputError, SolveError
+from jaxseir.analysis.structure import accumulators
+from jaxseir.core.errors import Code, InputError, SolveError
 from jaxseir.model import dynamics
-from jaxseir.model.identity import cache_key
+from jaxseir.model.held import repeating
 from jaxseir.model.layout import pack
 from jaxseir.model.model import Model
+from jaxseir.model.names import Names
 from jaxseir.model.next_generation import infected_states
-from jaxseir.model.parts import Values
+from jaxseir.model.parts import State, Values
 from jaxseir.model.spec import layout_of
-from jaxseir.runtime.batches import Batch, as_batch
-from jaxseir.runtime.keyed import remembered
-from jaxseir.runtime.programs import precision
+from jaxseir.runtime.batches import Batch, as_batch, map_batch
+from jaxseir.runtime.mapping import Arrays
 
+STATE, TIME = ".state", ".time"
+"""Where a function that `System.map` runs finds its state and its time, among the values."""
 MAX_STATES = 600
 NEUTRAL = 1e-11
 """A rate below this share of the model's fastest cannot be told from 0."""
@@ -43,8 +43,8 @@ class Local(NamedTuple):
 class System:
     """The vector field under the rates in force at `at`.
 
-    A state is a vector over `labels`, without the tallies unless `whole`. A *setting* is a vector
-    of every value and then the time, so that each of many states can have values of its own.
+    A state is a vector over `labels`, without the accumulators unless `whole`. `settings` are a
+    batch with a member for each of many states, so that each can have values of its own.
     """
 
     def __init__(self, model: Model, values: Values | None, at: float, whole: bool = False) -> None:
@@ -52,51 +52,69 @@ class System:
         if self.batch.size > 1:
             raise InputError(
                 f"this works on one set of values, but they make a batch of {self.batch.size:,}. "
-                "For many, use js.r0, js.bifurcation or js.parameter_map"
+                "For many, use js.r0, js.bifurcation or js.parameter_map",
+                code=Code.WRONG_SHAPE,
+                field="values",
             )
-        self.values = {name: array[0] for name, array in self.batch.members.items()}
-        self.setting = np.concatenate([*map(np.ravel, self.values.values()), [at]])
-        self.tallies = () if whole else structure(model).tallies
-        self.names = [name for name in layout_of(model).states if name not in self.tallies]
-        self.kept = np.flatnonzero(layout_of(model).mask(layout_of(model).states, self.names))
+        self.layout = layout = layout_of(model)
+        self.tallies = () if whole else accumulators(model)
+        self.names = names = [name for name in layout.states if name not in self.tallies]
+        self.kept = np.flatnonzero(layout.mask(layout.states, names))
         if len(self.kept) > MAX_STATES:
             raise InputError(
                 f"{model.name} has {len(self.kept):,} states, and equilibria are sought for at "
-                f"most {MAX_STATES}. js.r0 has no such limit"
+                f"most {MAX_STATES}. js.r0 has no such limit",
+                code=Code.TOO_LARGE,
+                field="model",
             )
-        self.infected = layout_of(model).mask(self.names, infected_states(model))
-        self.signed = layout_of(model).mask(
-            self.names, [s for s in self.names if layout_of(model).bounds[s][0] < 0]
-        )
-        self.groups = [", ".join(labels) for labels in itertools.product(*model.groups.values())]
-        self.labels = [f"{s}[{g}]" if g else s for s in self.names for g in self.groups]
-        self._program = remembered(("field", cache_key(model)), lambda: _compiled(model))
-        self.whole_initial = self._table(np.ones((1, len(self.kept))), None)[0, :, -1]
+        self.infected = layout.mask(names, infected_states(model))
+        self.signed = layout.mask(names, [name for name in names if layout.bounds[name][0] < 0])
+        self.labels = [label for name in names for label in layout.labels(name)]
+        self.groups = np.concatenate([self.groups_of(name) for name in names])
+        self.whole_initial = self.map(_local, np.ones((1, len(self.kept))))[2][0]
         self.initial = self.whole_initial[self.kept]
-        self.rest: Resting = jax.tree.map(lambda array: array[0], at_rest(model, self.batch, at))
+        self.rest: Resting[np.ndarray] = jax.tree.map(
+            lambda array: array[0], at_rest(model, self.batch, at)
+        )
         self.settled = self.rest.status == Rest.SETTLED and bool(model.infected)
+        self.period = float(self.rest.cycle[0]) if self.rest.cycle else None
         # A cycle is found by solving, and so to fewer digits.
-        rounding = 1e-9 if is_periodic(model) else 1e-13
+        rounding = 1e-9 if self.rest.cycle else 1e-13
         self.disease_free = without_dust(self.rest.state[self.kept], self.initial, rounding)
         known = [self.initial, *([self.disease_free] if self.settled else [])]
         self.size = max(float(np.abs(state).sum()) for state in known) or 1.0
-        self.survey(self.setting[None])
+        self.survey(self.batch)
 
-    def local(self, states: np.ndarray, settings: np.ndarray | None = None) -> Local:
-        table, kept = self._table(states, settings), self.kept
+    def map(
+        self,
+        function: Callable[[Model, Values, Values], tuple[jax.Array, ...]],
+        states: np.ndarray,
+        settings: Batch | None = None,
+        shared: Values | None = None,
+    ) -> list[np.ndarray]:
+        """`function(model, values, shared)` in each of these states."""
+        whole = np.zeros((len(states), self.layout.size()))
+        whole[:, self.kept] = states
+        members = {TIME: np.array([self.at]), STATE: whole} | (settings or self.batch).members
+        batch = Batch((len(states),), members)
+        return list(map(np.asarray, map_batch(function, self.model, batch, shared or {})))
+
+    def local(self, states: np.ndarray, settings: Batch | None = None) -> Local:
+        (slope, jacobian, initial), kept = self.map(_local, states, settings), self.kept
         if self.tallies:
-            table = table[:, kept][:, :, [*kept, -2, -1]]
-        return Local(table[..., -2], table[..., :-2], table[..., -1])
+            return Local(slope[:, kept], jacobian[:, kept[:, None], kept], initial[:, kept])
+        return Local(slope, jacobian, initial)
 
-    def survey(self, settings: np.ndarray) -> None:
+    def survey(self, settings: Batch) -> None:
         """From random states under these settings, learn the conserved totals and the pace."""
         random, size = np.random.default_rng(0), len(self.kept)
-        shape = max(2 * size + 24, len(settings)), size
+        shape = max(2 * size + 24, settings.size), size
         decades = random.uniform(0, 1, shape) * random.choice([1, 6], (shape[0], 1))
         states = self.size / size * 10.0**-decades
-        settings = settings[np.arange(len(states)) % len(settings)]
+        settings = settings.take(np.arange(len(states)) % settings.size)
         if self.model.period is not None:
-            settings[:, -1] += random.uniform(0, 1, len(states)) * np.nan_to_num(self.rest.period)
+            phases = random.uniform(0, 1, len(states))
+            settings.members[TIME] = self.at + phases * np.nan_to_num(self.period or 0)
         slope, jacobian, _ = self.local(states, settings)
         finite = np.isfinite(slope).all(1) & np.isfinite(jacobian).all((1, 2))
         if finite.sum() <= size or not np.isfinite(self.initial).all():
@@ -106,28 +124,18 @@ class System:
         self.coupled = np.any(jacobian[finite] != 0, axis=0)
         self.laws, self.pivots = _conserved(np.vstack([slope[finite], *self._jumps()]))
 
-    def settings(self, changes: dict[str, np.ndarray]) -> np.ndarray:
-        """The setting with each of these values in turn, the same in every group."""
-        settings = np.tile(self.setting, (len(next(iter(changes.values()))), 1))
-        for name, numbers in changes.items():
-            settings[:, _columns(self.model)[name]] = numbers[:, None]
-        return settings
+    def settings(self, changes: Arrays) -> Batch:
+        """The system's values with each of these in turn, the same in every group."""
+        varied = {
+            k: np.multiply.outer(v, np.ones(self.layout.shapes[k])) for k, v in changes.items()
+        }
+        return Batch((len(next(iter(changes.values()))),), self.batch.members | varied)
 
-    def under(self, setting: np.ndarray) -> "System":
+    def under(self, setting: Batch) -> "System":
         """The same system, with what was learnt of it, at other values."""
-        other, shapes = copy.copy(self), layout_of(self.model).shapes
-        other.setting = setting
-        other.values = {k: setting[at].reshape(shapes[k]) for k, at in _columns(self.model).items()}
+        other = copy.copy(self)
+        other.batch = setting
         return other
-
-    def batch_of(self, settings: np.ndarray) -> Batch:
-        members = dict(self.batch.members)
-        for name, columns in _columns(self.model).items():
-            if np.any(settings[:, columns] != self.setting[columns]):
-                members[name] = settings[:, columns].reshape(
-                    -1, *layout_of(self.model).shapes[name]
-                )
-        return Batch((len(settings),), members)
 
     def reduced(self, jacobian: np.ndarray) -> np.ndarray:
         """Jacobians with one state eliminated for each conserved total."""
@@ -150,29 +158,33 @@ class System:
             states[(change < -0.99) & ~self.signed & (states < 1e-20 * self.size)] = 0
         return states
 
-    def as_values(self, state: np.ndarray, tallies: Any = np.nan) -> dict[str, Any]:
+    def as_values(self, state: np.ndarray, tallies: ArrayLike = np.nan) -> Arrays:
         """States, with any leading axes, in the form that `values` takes."""
-        model, lead = self.model, state.shape[:-1]
-        full = np.empty((*lead, len(layout_of(model).states) * len(self.groups)))
-        full[...], full[..., self.kept] = tallies, state
-        levels = np.moveaxis(full.reshape(*lead, -1, *layout_of(model).group_shape), len(lead), 0)
-        return dynamics.as_values(model, dict(zip(layout_of(model).states, levels, strict=True)))
+        whole = np.empty((*state.shape[:-1], self.layout.size()))
+        whole[...], whole[..., self.kept] = tallies, state
+        levels = self.layout.unpack(whole, self.layout.states)
+        return dynamics.as_values(self.model, {name: level[()] for name, level in levels.items()})
 
     def from_values(self, values: Values) -> np.ndarray:
-        """The inverse of `as_values`."""
+        """The inverse of `as_values`. A later stage that is left out is empty."""
         state = dict(values)
-        for first, *later in layout_of(self.model).stages.values():
+        for first, *later in self.layout.stages.values():
+            state |= {name: 0 * state[first] for name in later if name not in state}
             state[first] = state[first] - sum(state[name] for name in later)
         shape = np.shape(state[self.names[0]])
-        lead = shape[: len(shape) - len(self.model.groups)]
+        lead = shape[: len(shape) - len(self.layout.shapes[self.names[0]])]
         return np.concatenate([np.reshape(state[s], (*lead, -1)) for s in self.names], axis=-1)
+
+    def groups_of(self, name: str) -> list[str]:
+        """What follows a state's name in the label of each entry: `[young]`, or nothing."""
+        return [label.removeprefix(name) for label in self.layout.labels(name)]
 
     def absent(self, state: np.ndarray) -> tuple[str, ...]:
         """The infected compartments that are empty, or the groups in which they are."""
         levels, found = self.as_values(state), []
         for name in self.model.infected:
-            empty = list(itertools.compress(self.groups, np.ravel(levels[name]) == 0))
-            found += [name] if empty == self.groups else [f"{name}[{group}]" for group in empty]
+            empty = np.ravel(levels[name]) == 0
+            found += [name] if empty.all() else np.array(self.layout.labels(name))[empty].tolist()
         return tuple(found)
 
     def kind(self, state: np.ndarray) -> str:
@@ -182,39 +194,25 @@ class System:
 
     def tallies_at(self, state: np.ndarray) -> np.ndarray:
         """At an equilibrium a tally is infinite if it grows, and otherwise could be anything."""
-        slope = self._table(state[None], None)[0, :, -2]
+        slope = self.map(_local, state[None])[0][0]
         return np.where(slope > 0, np.inf, np.where(slope < 0, -np.inf, np.nan))
 
     @property
-    def p(self) -> Any:
-        """The parameters in force, for formulas that are worked out once."""
-        return dynamics.parameters(self.model, self.values, self.at)
-
-    @property
-    def numbers(self) -> SimpleNamespace:
-        """The parameters as NumPy numbers."""
-        with precision():
-            pairs = zip(self.model.parameters, self.p, strict=True)
-            return SimpleNamespace(**{name: np.asarray(value)[()] for name, value in pairs})
-
-    def _table(self, states: np.ndarray, settings: np.ndarray | None) -> np.ndarray:
-        full, count = len(layout_of(self.model).states) * len(self.groups), len(states)
-        lanes = 32 if full <= 16 else 4 if full <= 64 else 1
-        rows = np.zeros((math.ceil(count / lanes) * lanes, full + len(self.setting)))
-        rows[:count, self.kept] = states
-        rows[:count, full:] = self.setting if settings is None else settings
-        with precision():
-            blocks = [self._program(rows[at : at + lanes]) for at in range(0, len(rows), lanes)]
-        return np.concatenate([np.asarray(block) for block in blocks])[:count]
+    def p(self) -> Names:
+        """The parameters in force, as NumPy numbers."""
+        known = jax.tree.map(
+            lambda a: a[0], map_batch(_parameters, self.model, self.batch, self.at)
+        )
+        return Names("parameter", [*self.model.parameters], known.__getitem__, known)
 
     def _jumps(self) -> list[np.ndarray]:
         """The directions in which repeating pulses move people."""
-        each, names = np.eye(len(self.groups)), np.array(self.names, object)
-        stages = layout_of(self.model).stages
+        each = self.size * self.pace * (np.unique(self.groups)[:, None] == self.groups)
+        mask = partial(self.layout.mask, self.names)
         return [
-            np.kron(1.0 * (names == pulse.target) - (names == source), each) * self.size * self.pace
+            each * mask([pulse.target]) - each * mask([source])
             for pulse in repeating(self.model)
-            for source in stages.get(pulse.source or "", [None])
+            for source in self.layout.stages.get(pulse.source or "", [None])
         ]
 
 
@@ -224,35 +222,24 @@ def without_dust(states: np.ndarray, initial: np.ndarray, rounding: float = 1e-1
     return np.where(drained, 0, states)
 
 
-def _columns(model: Model) -> dict[str, slice]:
-    ends = np.cumsum([0, *map(math.prod, layout_of(model).shapes.values())])
-    return dict(
-        zip(
-            layout_of(model).shapes, itertools.starmap(slice, itertools.pairwise(ends)), strict=True
-        )
+def flat_slope(model: Model, values: Values, state: jax.Array) -> jax.Array:
+    layout = layout_of(model)
+    now = dynamics.Instant(model, values[TIME], layout.unpack(state, layout.states), values)
+    return pack(now.derivative, layout.states)
+
+
+def _local(model: Model, values: Values, _: Values) -> tuple[jax.Array, ...]:
+    field, initial = partial(flat_slope, model, values), dynamics.initial_state(model, values)
+    state = values[STATE]
+    return field(state), jax.jacfwd(field)(state), pack(initial, layout_of(model).states)
+
+
+def _parameters(model: Model, values: Values, at: float) -> State:
+    p, starts = (
+        dynamics.parameters(model, values, at),
+        (f"{k}(0)" for k in layout_of(model).defaults),
     )
-
-
-def _compiled(model: Model) -> Callable[[np.ndarray], jax.Array]:
-    size = len(layout_of(model).states) * math.prod(layout_of(model).group_shape)
-
-    def local(row: jax.Array) -> jax.Array:
-        values = {
-            k: row[size:][at].reshape(layout_of(model).shapes[k])
-            for k, at in _columns(model).items()
-        }
-        slope = partial(flat_slope, model, values, row[-1])
-        initial = pack(dynamics.initial_state(model, values), layout_of(model).states)
-        return jax.numpy.column_stack([jax.jacfwd(slope)(row[:size]), slope(row[:size]), initial])
-
-    return jax.jit(jax.vmap(local))
-
-
-def flat_slope(model: Model, values: Values, t: Any, state: jax.Array) -> jax.Array:
-    now = dynamics.Instant(
-        model, t, layout_of(model).unpack(state, layout_of(model).states), values
-    )
-    return pack(now.derivative, layout_of(model).states)
+    return {str(name): p[name] for name in (*model.parameters, *starts)}
 
 
 def _conserved(slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

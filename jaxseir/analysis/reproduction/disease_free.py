@@ -2,24 +2,20 @@
 
 from collections.abc import Callable
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxseir.analysis.structure import structure
+from jaxseir.analysis.structure import accumulators
 from jaxseir.model import dynamics
 from jaxseir.model.layout import pack
 from jaxseir.model.matrices import choose, eliminate
 from jaxseir.model.model import Model
-from jaxseir.model.next_generation import (
-    infected_states,
-    nearly_none,
-    without_infection,
-)
-from jaxseir.model.parts import State, Values, value_of
+from jaxseir.model.next_generation import infected_states, nearly_none, without_infection
+from jaxseir.model.parts import State, Time, Values, value_of
 from jaxseir.model.spec import layout_of
 
 MAX_STEPS = 2000
@@ -58,35 +54,34 @@ class _Search(NamedTuple):
 def uninfected_start(model: Model, values: Values) -> State:
     """The initial state without its infected, and with whatever the model states."""
     state = without_infection(model, dynamics.initial_state(model, values))
-    p = dynamics.parameters(model, values)
+    layout, p = layout_of(model), dynamics.parameters(model, values)
     for name, level in (model.disease_free or {}).items():
-        first, *later = layout_of(model).stages[name]
-        state[first] = jnp.broadcast_to(value_of(level, p), layout_of(model).group_shape)
-        state |= dict.fromkeys(later, jnp.zeros(layout_of(model).group_shape))
+        first, *later = layout.stages[name]
+        state[first] = jnp.broadcast_to(value_of(level, p), layout.shapes[first])
+        state |= dict.fromkeys(later, jnp.zeros(layout.shapes[first]))
     return state
 
 
-def disease_free(model: Model, values: Values, t: Any, derivatives: bool = False) -> Settled:
+def disease_free(model: Model, values: Values, t: Time, derivatives: bool = False) -> Settled:
     """The disease-free state under the rates in force at `t`."""
     start, infected = uninfected_start(model, values), infected_states(model)
-    stated = model.disease_free or {}
-    names = [
-        s for s in layout_of(model).states if s not in infected and s.split(".")[0] not in stated
-    ]
+    layout = layout_of(model)
+    fixed = layout.states_of({*model.infected, *(model.disease_free or ())})
+    names = [name for name in layout.states if name not in fixed]
     trace = nearly_none(model, t, start, values) if model.equations else 0.0
 
     def slope(state: State) -> State:
         now = dynamics.Instant(model, t, state | {s: state[s] + trace for s in infected}, values)
         if model.equations:
             return now.derivative
-        net = dict.fromkeys(names, jnp.zeros(layout_of(model).group_shape))
+        net = {name: jnp.zeros(layout.shapes[name]) for name in names}
         for _, source, target, rate in now.moves:
             if source not in infected and target not in infected:
                 net |= {source: net[source] - rate} if source in net else {}
                 net |= {target: net[target] + rate} if target in net else {}
         return net
 
-    eps = float(jnp.finfo(start[layout_of(model).states[0]].dtype).eps)
+    eps = float(jnp.finfo(start[layout.states[0]].dtype).eps)
     found = settle(model, slope, start, names, 64 * eps, derivatives, negligible=trace**0.6)
     arriving = pack(dynamics.Instant(model, t, found.state, values).derivative, infected)
     imported = (found.status == Rest.SETTLED) & jnp.any(arriving > 0)
@@ -100,7 +95,7 @@ def settle(
     names: list[str],
     tolerance: float,
     derivatives: bool,
-    negligible: Any = 0.0,
+    negligible: float | jax.Array = 0.0,
     max_steps: int = MAX_STEPS,
 ) -> Settled:
     """Follow `slope` in the states `names` until they rest, by linearly implicit Euler steps.
@@ -108,17 +103,15 @@ def settle(
     Such steps keep conserved totals, and may be as long as the field is linear, so a few are
     usually enough. They stay shorter than any growth, which keeps them off unstable states.
     """
-    first = pack(start, names)
+    layout, first = layout_of(model), pack(start, names)
     if not names:
         return Settled(start, jnp.zeros((0, 0)), jnp.int32(Rest.SETTLED))
     eps, identity = float(jnp.finfo(first.dtype).eps), jnp.eye(len(first), dtype=first.dtype)
-    watched = ~layout_of(model).mask(names, structure(model).tallies)
-    signed = layout_of(model).mask(
-        names, [name for name in names if layout_of(model).bounds[name][0] < 0]
-    )
+    watched = ~layout.mask(names, accumulators(model))
+    signed = layout.mask(names, [name for name in names if layout.bounds[name][0] < 0])
 
     def field(u: jax.Array) -> jax.Array:
-        return pack(slope(start | layout_of(model).unpack(u, names)), names)
+        return pack(slope(start | layout.unpack(u, names)), names)
 
     def errors(g: jax.Array, jacobian: jax.Array, size: jax.Array) -> jax.Array:
         allowed = tolerance * jnp.sum(jnp.abs(jacobian) * size, 1) + negligible
@@ -163,7 +156,7 @@ def settle(
     counting = ~watched & (errors(end.slope, end.jacobian, end.size) > 1e3)
     u = jnp.where(counting, first, jnp.where(~signed & (u < 0), u - lax.stop_gradient(u), u))
     u = jnp.where(end.status == Rest.RESTLESS, np.nan, u)
-    return Settled(start | layout_of(model).unpack(u, names), end.jacobian, end.status)
+    return Settled(start | layout.unpack(u, names), end.jacobian, end.status)
 
 
 def _with_settled_derivatives(
@@ -171,7 +164,7 @@ def _with_settled_derivatives(
     u: jax.Array,
     jacobian: jax.Array,
     reach: jax.Array,
-    negligible: Any,
+    negligible: float | jax.Array,
 ) -> jax.Array:
     """A state can be at rest before its derivatives are, so take more steps for their sake."""
     pace, identity = jnp.max(jnp.abs(jnp.diag(jacobian))), jnp.eye(len(u), dtype=u.dtype)

@@ -1,52 +1,59 @@
 """The disease-free cycle of a periodic model, and the threshold of Wang and Zhao (2008)."""
 
-from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxseir.analysis.reproduction.disease_free import Rest, Settled, settle, uninfected_start
-from jaxseir.analysis.structure import common_period, held
-from jaxseir.core.errors import InputError
-from jaxseir.integrate.controller import Accuracy
-from jaxseir.integrate.member import Plan, solve_member
+from jaxseir.core.errors import Code, InputError
+from jaxseir.core.options import SolveOptions
 from jaxseir.model import dynamics
+from jaxseir.model.held import AT, common_period, held, repeating
 from jaxseir.model.layout import pack
 from jaxseir.model.matrices import choose, perron_root
 from jaxseir.model.model import Model
+from jaxseir.model.names import Names
 from jaxseir.model.next_generation import infected_states, nearly_none, rates
-from jaxseir.model.parts import Pulse, State, Values, share, value_of
+from jaxseir.model.parts import Pulse, State, Time, Values, share, value_of
 from jaxseir.model.spec import layout_of
+from jaxseir.simulation.saving import Save
+from jaxseir.simulation.traceable import solve_one
 
 _FAINTEST = 40.0
 """A threshold below exp(-40) is 0, and one above exp(40) is infinite."""
 
 
+class _Newton(NamedTuple):
+    log_boost: jax.Array
+    moved: jax.Array
+    steps: jax.Array
+    unboosted: tuple[jax.Array, jax.Array]
+
+
 class Cycle:
     """One period of a model from the time `at`, linearised at no infection. Traceable."""
 
-    def __init__(self, model: Model, values: Values, at: Any) -> None:
-        self.model, self.values, self.at = held(model, values, at), values, at
-        self.original, self.period = model, common_period(model, values)
-        self.infected = infected_states(model)
-        self.others = [name for name in layout_of(model).states if name not in self.infected]
+    def __init__(self, model: Model, values: Values, at: Time) -> None:
+        self.model, self.values, self.at = held(model), {**values, AT: at}, at
+        self.original, self.layout = model, layout_of(model)
+        self.p = dynamics.parameters(self.model, self.values)
+        self.period, self.infected = common_period(model, self.p), infected_states(model)
+        self.others = [name for name in self.layout.states if name not in self.infected]
         self.start = uninfected_start(model, values)
         self.trace = nearly_none(model, at, self.start, values)
         self.rtol = max(1e-11, 20 * float(jnp.finfo(self.period.dtype).eps))
-        self.keys = {name: f"state{place}" for place, name in enumerate(layout_of(model).states)}
-        self.plain, self.linear = (
-            self._derived(self.others),
-            self._derived(list(layout_of(model).states)),
-        )
+        self.keys = {name: f"state{place}" for place, name in enumerate(self.layout.states)}
+        self.plain, self.linear = self._derived(self.others), self._derived([*self.layout.states])
 
     def disease_free(self, derivatives: bool = False) -> Settled:
         """The state at `at` that comes back a period later."""
 
         def change(state: State) -> State:
-            end = self.path(state, self.at + self.period[None])
-            return {name: end[name][0] - state[name] for name in self.others}
+            end = self._after_a_period(self.plain, state, self.others)
+            return {name: end[self.keys[name]] - state[name] for name in self.others}
 
         found = settle(
             self.original, change, self.start, self.others, 10 * self.rtol, derivatives, 0.0, 300
@@ -54,25 +61,15 @@ class Cycle:
         status = jnp.where(jnp.isnan(self.period), Rest.NO_PERIOD.value, found.status)
         return found._replace(status=status)
 
-    def path(self, state: State, times: jax.Array) -> State:
-        """The uninfected over time."""
-        if not self.others:
-            return {}
-        given = {self.keys[name]: state[name] for name in self.others}
-        end = self._solve(self.plain, given, times)
-        return {name: end[self.keys[name]] for name in self.others}
-
-    def monodromy(self, state: State, log_boost: Any = 0.0) -> tuple[jax.Array, jax.Array]:
+    def monodromy(self, state: State, log_boost: jax.Array) -> tuple[jax.Array, jax.Array]:
         """What a period does to a trace of infection: a matrix, and the log of its scale.
 
         New infections are multiplied by `exp(log_boost)`.
         """
 
         def column(seed: jax.Array) -> tuple[jax.Array, jax.Array]:
-            seeded = state | layout_of(self.model).unpack(seed, self.infected)
-            given = {self.keys[name]: level for name, level in seeded.items()}
-            given["boost"] = jnp.exp(log_boost)
-            end = self._solve(self.linear, given, self.at + self.period[None])
+            seeded = state | self.layout.unpack(seed, self.infected)
+            end = self._after_a_period(self.linear, seeded, [*seeded], boost=jnp.exp(log_boost))
             return pack(end, [self.keys[name] for name in self.infected]), end["growth"].ravel()[0]
 
         size = len(pack(state, self.infected))
@@ -86,42 +83,45 @@ class Cycle:
         The log of the multiplier is convex in the log of the boost, so Newton's method is safe.
         """
 
-        def log_multiplier(log_boost: jax.Array) -> tuple[jax.Array, Any]:
+        def log_multiplier(log_boost: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
             matrix, scale = self.monodromy(state, log_boost)
             return jnp.log(perron_root(matrix)) + scale, (matrix, scale)
 
-        def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            log_boost, _, steps, unboosted = carry
+        def step(now: _Newton) -> _Newton:
+            log_boost, _, steps, unboosted = now
             level, slope, monodromy = jax.jvp(
                 log_multiplier, (log_boost,), (jnp.ones_like(log_boost),), has_aux=True
             )
             move = jnp.clip(jnp.where(slope > 0, -level / slope, -2 * jnp.sign(level)), -2, 2)
-            return log_boost + move, jnp.abs(move), steps + 1, choose(steps, unboosted, monodromy)
+            unboosted = choose(steps, unboosted, monodromy)
+            return _Newton(log_boost + move, jnp.abs(move), steps + 1, unboosted)
 
-        def going(carry: tuple[Any, ...]) -> jax.Array:
-            log_boost, moved, steps, _ = carry
-            unsettled = (moved > self.rtol**0.6) | (steps < 2)
-            return unsettled & (jnp.abs(log_boost) < _FAINTEST) & (steps < 60)
+        def going(now: _Newton) -> jax.Array:
+            unsettled = (now.moved > self.rtol**0.6) | (now.steps < 2)
+            return unsettled & (jnp.abs(now.log_boost) < _FAINTEST) & (now.steps < 60)
 
         zero, size = jnp.zeros_like(self.period), len(pack(state, self.infected))
-        begun = zero, zero, jnp.int32(0), (jnp.zeros((size, size), zero.dtype), zero)
+        begun = _Newton(zero, zero, jnp.int32(0), (jnp.zeros((size, size), zero.dtype), zero))
         log_boost, _, steps, unboosted = lax.while_loop(going, step, begun)
         extreme = jnp.where(log_boost > 0, 0, jnp.inf)
         found = jnp.where(jnp.abs(log_boost) >= _FAINTEST, extreme, jnp.exp(-log_boost))
         return jnp.where(steps < 60, found, jnp.nan), *unboosted
 
-    def _solve(self, model: Model, given: Values, times: jax.Array) -> State:
+    def _after_a_period(
+        self, model: Model, state: State, names: list[str], **parameters: jax.Array
+    ) -> State:
         # The state may be at rest while a derivative is not, so the steps are kept short.
-        accuracy = Accuracy(self.rtol, longest_step=lax.stop_gradient(self.period) / 64)
-        plan = Plan(model, tuple(model.compartments))
-        return solve_member(plan, given, times, self.at, accuracy).outputs
+        options = SolveOptions(self.rtol, longest_step=lax.stop_gradient(self.period) / 64)  # pyright: ignore[reportArgumentType]
+        save = Save(self.at + self.period[None], self.at, tuple(model.compartments), stops=True)
+        given = {self.keys[name]: state[name] for name in names} | parameters
+        return {k: path[0] for k, path in solve_one(model, given, save, options).outputs.items()}
 
     def _derived(self, names: list[str]) -> Model:
         """A model of these states. The infected keep their sum, and `growth` takes its log."""
         model, keys, linear = self.model, self.keys, len(names) > len(self.others)
         none = jnp.zeros_like(pack(self.start, self.infected))
 
-        def equations(t: Any, y: Any, p: Any) -> State:
+        def equations(t: Time, y: Names, p: Names) -> State:
             state = self.start | {name: y[keys[name]] for name in self.others}
             slope = dynamics.Instant(model, t, state, self.values).derivative
             if not linear:
@@ -132,7 +132,7 @@ class Cycle:
             )[1]
             change = p.boost * new - out
             pace = share(jnp.sum(change), jnp.sum(mix))
-            slope |= layout_of(model).unpack(change - pace * mix, self.infected)
+            slope |= self.layout.unpack(change - pace * mix, self.infected)
             return {keys[name]: slope[name] for name in names} | {"growth": pace}
 
         compartments = dict.fromkeys([*(keys[name] for name in names), "growth"], 0.0)
@@ -144,30 +144,28 @@ class Cycle:
             equations=equations,
             groups=model.groups,
             bounds=dict.fromkeys(compartments, (None, None)),
-            pulses=[part for pulse in model.pulses for part in self._parts(pulse, names)],
+            pulses=[part for pulse in repeating(model) for part in self._parts(pulse, names)],
         )
 
-    def _parts(self, pulse: Any, names: list[str]) -> list[Pulse]:
+    def _parts(self, pulse: Pulse, names: list[str]) -> list[Pulse]:
         """A pulse, stage by stage. Nobody passes between the uninfected and a mere trace."""
-        p = dynamics.parameters(self.model, self.values)
-        sources = layout_of(self.model).stages.get(pulse.source, (None,))
+        p, sources = self.p, self.layout.stages[pulse.source] if pulse.source else (None,)
         infected = pulse.source in self.infected
         target = pulse.target if (pulse.target in self.infected) == infected else None
         if not {*sources, target} - {None} or not {*sources, target} <= {*names, None}:
             return []
-        if pulse.fraction is not None:
-            size = {"fraction": lambda _: value_of(pulse.fraction, p)}
-        elif infected:
-            size = {"fraction": lambda _: 1.0 * (value_of(pulse.amount, p) > 0), "amount": None}
-        elif len(sources) == 1:
-            size = {"amount": lambda _: value_of(pulse.amount, p)}
-        else:
+        kind = "amount" if pulse.fraction is None else "fraction"
+        size = value_of(getattr(pulse, kind), p)
+        if kind == "amount" and infected:
+            kind, size = "fraction", 1.0 * (size > 0)
+        elif kind == "amount" and len(sources) > 1:
             raise InputError(
                 f"the periodic threshold needs the pulse from {pulse.source!r}, which has stages, "
-                "as a fraction and not an amount"
+                "as a fraction and not an amount",
+                code=Code.UNSUPPORTED,
+                field="model",
             )
-        keys: dict[Any, str] = self.keys
-        return [
-            replace(pulse, source=keys.get(source), target=keys.get(target), **size)
-            for source in sources
-        ]
+        every, start = value_of(pulse.every, p), value_of(pulse.start, p)
+        part = partial(Pulse, every=lambda _: every, start=lambda _: start)
+        keys, moved = {None: None} | self.keys, {kind: lambda _: size}
+        return [part(keys[source], keys[target], **moved) for source in sources]  # pyright: ignore[reportArgumentType]

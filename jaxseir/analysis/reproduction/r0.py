@@ -1,9 +1,8 @@
 """R0: for a batch, and as a function that JAX can transform."""
 
-import math
 from collections.abc import Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,19 +11,23 @@ import numpy as np
 from jaxseir.analysis.arguments import as_time
 from jaxseir.analysis.reproduction.disease_free import Rest, disease_free
 from jaxseir.analysis.reproduction.periodic import Cycle
-from jaxseir.analysis.structure import LONGEST_CYCLE, is_periodic, structure
+from jaxseir.analysis.structure import is_periodic
 from jaxseir.core.errors import SolveError, warn
+from jaxseir.core.options import DeviceLike, SolveOptions
 from jaxseir.core.progress import Progress, tracking
 from jaxseir.formats import ModelLike, load_model
 from jaxseir.model import dynamics
-from jaxseir.model.identity import cache_key
-from jaxseir.model.layout import pack
+from jaxseir.model.dependence import dependence
+from jaxseir.model.held import LONGEST_CYCLE
+from jaxseir.model.layout import Array, pack
 from jaxseir.model.model import Model
 from jaxseir.model.next_generation import check_infections, entry_states, reproduction_number
-from jaxseir.model.parts import Values
+from jaxseir.model.parts import Time, Values
 from jaxseir.model.spec import layout_of
-from jaxseir.runtime.batches import Batch, as_batch
-from jaxseir.runtime.keyed import LANES, map_members, remembered
+from jaxseir.model.transforms import template
+from jaxseir.runtime.batches import Batch, as_batch, map_batch
+from jaxseir.runtime.mapping import OnProgress
+from jaxseir.runtime.programs import jitted
 from jaxseir.simulation.traceable import traceable_values, transposable
 
 TROUBLES: Mapping[int, str] = {
@@ -51,20 +54,17 @@ TROUBLES: Mapping[int, str] = {
 }
 
 
-class Resting(NamedTuple):
+class Resting(NamedTuple, Generic[Array]):
     """R0, how the search for the disease-free state ended, and that state as a vector.
 
-    A periodic model also has its period, the Jacobian of what a period adds to the uninfected, and
-    the matrix that it multiplies the infected by, which is `monodromy * exp(log_scale)`.
+    A periodic model's `cycle` holds its period, the Jacobian of what a period adds to the
+    uninfected, and the matrix that it multiplies the infected by, with the log of its scale.
     """
 
-    r0: Any
-    status: Any
-    state: Any
-    period: Any = None
-    jacobian: Any = None
-    monodromy: Any = None
-    log_scale: Any = None
+    r0: Array
+    status: Array
+    state: Array
+    cycle: tuple[Array, ...] = ()
 
 
 def r0(
@@ -72,7 +72,7 @@ def r0(
     values: Values | None = None,
     *,
     at: float | None = None,
-    device: Any = None,
+    device: DeviceLike = None,
     progress: Progress = False,
 ) -> Any:
     """The basic reproduction number, by the next-generation matrix. Batched like `simulate`.
@@ -83,10 +83,10 @@ def r0(
     """
     model = load_model(model)
     check_infections(model)
-    time, batch = as_time(at), as_batch(model, values)
+    time, batch, options = as_time(at), as_batch(model, values), SolveOptions.checked(device=device)
     warn_of_unstated_period(model, at)
     with tracking(progress, "R0", batch.size) as advance:
-        numbers, status = r0_batch(model, batch, time, device=device, on_progress=advance)
+        numbers, status = r0_batch(model, batch, time, options, on_progress=advance)
     if not batch.shape and np.isnan(numbers[0]):
         raise SolveError(f"{model.name} has no R0: {TROUBLES[status[0]]}")
     if status.any():
@@ -96,44 +96,44 @@ def r0(
     return batch.unflatten(numbers)[()]
 
 
-def pure_r0(model: ModelLike, values: Values | None = None, *, at: Any = 0.0) -> jax.Array:
+def pure_r0(model: ModelLike, values: Values | None = None, *, at: Time = 0.0) -> jax.Array:
     """One member's R0, or NaN. `jit`, `vmap`, `grad`, `jacfwd` and `hessian` work round it."""
     model = load_model(model)
     check_infections(model)
-    program = remembered(("pure r0", cache_key(model)), lambda: jax.jit(partial(r0_member, model)))
-    return program(traceable_values(model, values), at)
+    return jitted(partial(r0_member, template(model)))(traceable_values(model, values), at)
 
 
-def r0_member(model: Model, values: Values, t: Any = 0.0) -> jax.Array:
+def r0_member(model: Model, values: Values, t: Time = 0.0) -> jax.Array:
     """R0 at the time `t`, or the periodic threshold. Traceable, with every kind of derivative."""
     check_infections(model)
+
+    def number(derivatives: bool, inputs: tuple[Values, Time]) -> jax.Array:
+        return _resting(model, *inputs, derivatives).r0
+
     inputs = jax.tree.map(lambda x: jnp.asarray(x, float), (dict(values), t))
-    number = transposable(
-        lambda inputs: r0_and_status(model, *inputs)[0],
-        lambda inputs: r0_and_status(model, *inputs, derivatives=True)[0],
-    )
-    return number(inputs)
+    return transposable(partial(number, False), partial(number, True))(inputs)
 
 
-def r0_batch(model: Model, batch: Batch, at: float, **placement: Any) -> tuple[np.ndarray, ...]:
+def r0_batch(
+    model: Model,
+    batch: Batch,
+    at: float,
+    options: SolveOptions | None = None,
+    on_progress: OnProgress = None,
+) -> tuple[np.ndarray, np.ndarray]:
     """Each member's R0, and how the search for its disease-free state ended."""
     # Where the state is small enough to carry along, one program serves `analyze` too.
-    if (
-        is_periodic(model)
-        or len(layout_of(model).states) * math.prod(layout_of(model).group_shape) <= 16
-    ):
-        return at_rest(model, batch, at, **placement)[:2]
-    key, member = ("r0", cache_key(model)), partial(r0_and_status, model)
-    return map_members(key, member, batch.members, at, lanes=_lanes(model), **placement)
+    member = _resting if is_periodic(model) or layout_of(model).size() <= 16 else r0_and_status
+    number, status, *_ = map_batch(member, model, batch, at, options, on_progress=on_progress)
+    return np.asarray(number), np.asarray(status)
 
 
-def at_rest(model: Model, batch: Batch, at: float, **placement: Any) -> Resting:
-    key, member = ("at rest", cache_key(model)), partial(_resting, model)
-    return map_members(key, member, batch.members, at, lanes=_lanes(model), **placement)
+def at_rest(model: Model, batch: Batch, at: float) -> Resting[np.ndarray]:
+    return jax.tree.map(np.asarray, map_batch(_resting, model, batch, at))
 
 
 def warn_of_unstated_period(model: Model, at: float | None) -> None:
-    if at is None and structure(model).seasonal and model.period is None:
+    if at is None and dependence(model).seasonal and model.period is None:
         warn(
             f"{model.name} looks seasonal but states no `period`, so this is R0 under the rates at "
             "t = 0. State the period for the periodic threshold, or give the time as `at`"
@@ -141,25 +141,23 @@ def warn_of_unstated_period(model: Model, at: float | None) -> None:
 
 
 def in_bounds(model: Model, values: Values) -> jax.Array:
-    return sum(dynamics.bad_values(model, values)) == 0
-
-
-def _lanes(model: Model) -> int:
-    return 1 if is_periodic(model) or model.groups else LANES
+    return jnp.equal(sum(dynamics.bad_values(model, values)), 0)
 
 
 def r0_and_status(
-    model: Model, values: Values, t: Any, derivatives: bool = False
+    model: Model, values: Values, t: Time, derivatives: bool = False
 ) -> tuple[jax.Array, jax.Array]:
     return _resting(model, values, t, derivatives)[:2]
 
 
-def _resting(model: Model, values: Values, t: Any, derivatives: bool = False) -> Resting:
+def _resting(
+    model: Model, values: Values, t: Time, derivatives: bool = False
+) -> Resting[jax.Array]:
     cycle = Cycle(model, values, t) if is_periodic(model) else None
     state, jacobian, status = (
         cycle.disease_free(derivatives) if cycle else disease_free(model, values, t, derivatives)
     )
-    number, monodromy, scale = jnp.zeros(()), jnp.zeros(1), 0.0
+    number, monodromy, scale = jnp.zeros(()), jnp.zeros(1), jnp.zeros(())
     if cycle and model.infected:
         number, monodromy, scale = cycle.threshold(state)
     elif entry_states(model):
@@ -168,9 +166,9 @@ def _resting(model: Model, values: Values, t: Any, derivatives: bool = False) ->
     status = jnp.where(jnp.isnan(number) & (status < Rest.RESTLESS), Rest.UNSOLVED.value, status)
     # A product, so that the derivatives of a failed member are NaN too.
     number *= jnp.where(status < Rest.RESTLESS, 1, jnp.nan)
-    found = number, status, pack(state, layout_of(model).states)
-    if not cycle:
-        return Resting(*found)
-    return Resting(
-        *found, cycle.period, jacobian if jacobian.size else jnp.zeros(1), monodromy, scale
+    rest = (
+        (cycle.period, jacobian if jacobian.size else jnp.zeros(1), monodromy, scale)
+        if cycle
+        else ()
     )
+    return Resting(number, status, pack(state, layout_of(model).states), rest)

@@ -1,8 +1,7 @@
 """Global stability, as one of four words with its reason. Sampling is never called proof."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,9 +11,10 @@ from jaxseir.analysis.equilibria.search import isolated
 from jaxseir.analysis.equilibria.system import NEUTRAL, System
 from jaxseir.analysis.stability.local import Equilibrium, describe
 from jaxseir.core.progress import Progress, tracking
-from jaxseir.integrate.status import Status
 from jaxseir.model.spec import theorems_of
 from jaxseir.model.theorems import Theorem
+from jaxseir.runtime.mapping import Arrays
+from jaxseir.simulation.solve import Status
 
 ROUNDS = (4, 4, 8, 16, 32, 64)
 """The lengths of the runs, in units of the slowest time of decay."""
@@ -30,41 +30,42 @@ class Starts(NamedTuple):
     progress: Progress
 
 
+class Verdict(NamedTuple):
+    global_stability: str
+    reason: str
+    witness: Arrays | None = None
+
+
 def judge(
     system: System, point: Equilibrium, others: Sequence[Equilibrium], trials: Starts
-) -> Equilibrium:
-    """`point` with its verdict. A start that lacks one of its strains need not reach it."""
-
-    def verdict(word: str, reason: str, witness: Any = None) -> Equilibrium:
-        return replace(point, global_stability=word, reason=reason, witness=witness)
-
+) -> Verdict:
+    """A start that lacks one of the point's strains need not reach it."""
     if point.stable is False:
-        return verdict("refuted", "it is unstable")
-    for theorem in theorems_of(system.model):
-        applies = isinstance(theorem, Theorem) and theorem.kind == point.kind
-        if applies and not system.model.groups and theorem.holds(system.numbers):
-            return verdict("proved", theorem.reason)
+        return Verdict("refuted", "it is unstable")
+    for theorem in () if system.model.groups else theorems_of(system.model):
+        if isinstance(theorem, Theorem) and theorem.kind == point.kind and theorem.holds(system.p):
+            return Verdict("proved", theorem.reason)
     state, rivals = system.from_values(point.state), [o for o in others if o is not point]
     for other in rivals:
         if other.stable:
             witness = _beside(system, system.from_values(other.state), state, others)
-            return verdict("refuted", "starts near another stable equilibrium go there", witness)
+            return Verdict("refuted", "starts near another stable equilibrium go there", witness)
     for other in rivals:
         there = system.from_values(other.state)
         lacking = np.any((there == 0) & (state != 0) & ~system.signed)
         if not lacking or (point.kind, other.kind) == ("disease-free", "endemic"):
             witness = system.as_values(there, 0.0)
-            return verdict("refuted", "a start at another equilibrium stays there", witness)
+            return Verdict("refuted", "a start at another equilibrium stays there", witness)
     if point.stable is None and point.jacobian is not None and not isolated(system, state):
-        return verdict("refuted", "it is one of a line of equilibria, and starts end at others")
+        return Verdict("refuted", "it is one of a line of equilibria, and starts end at others")
     if not trials.wanted:
-        return verdict("unknown", "no theorem applies, and no starts were run")
-    return verdict(*_sampled(system, point, state, trials))
+        return Verdict("unknown", "no theorem applies, and no starts were run")
+    return _sampled(system, point, state, trials)
 
 
 def _beside(
     system: System, state: np.ndarray, towards: np.ndarray, points: Sequence[Equilibrium]
-) -> dict[str, Any]:
+) -> Arrays:
     """A start much nearer to `state` than any other equilibrium is, a little `towards` another."""
     way = towards - state
     gaps = np.array([system.from_values(point.state) - state for point in points])
@@ -72,9 +73,7 @@ def _beside(
     return system.as_values(state + 1e-3 * shares[shares > 1e-9].min() * way, 0.0)
 
 
-def _sampled(
-    system: System, point: Equilibrium, target: np.ndarray, trials: Starts
-) -> tuple[Any, ...]:
+def _sampled(system: System, point: Equilibrium, target: np.ndarray, trials: Starts) -> Verdict:
     """Run starts from all over the region, for longer and longer, until each has arrived."""
     rates = point.eigenvalues[np.isfinite(point.eigenvalues)]
     fastest = np.abs(rates).max(initial=system.pace)
@@ -90,16 +89,16 @@ def _sampled(
     near = np.where(system.signed, np.maximum(near, 1e-7 * system.size), near)
     with tracking(trials.progress, "running starts", len(starts)) as done:
         for length in ROUNDS:
-            span, period = length / slowest, system.rest.period
+            span, period = length / slowest, system.period
             span = span if stiff else min(span, 3 * EXPLICIT_STEPS / fastest)
             span = np.ceil(span / period) * period if period else span
-            end = advance(system, system.as_values(states, 0.0), span, fastest * stiff, 1e-7)
+            end = advance(system, system.as_values(states, 0.0), span, 1e-7)
             before, states, elapsed = states, system.from_values(end.final), elapsed + span
             arrived = np.all(np.abs(states - target) <= near, axis=1)
             if (elsewhere := _rested(system, before, states) & ~arrived).any():
                 at = np.argmax(elsewhere)
                 reason = f"a start settles at {describe(system.as_values(states[at]))} instead"
-                return "refuted", reason, system.as_values(starts[active[at]], 0.0)
+                return Verdict("refuted", reason, system.as_values(starts[active[at]], 0.0))
             left += np.sum(end.status == Status.NEGATIVE)
             failed += np.sum((end.status != 0) & (end.status != Status.NEGATIVE))
             going = (end.status == 0) & ~arrived
@@ -110,10 +109,12 @@ def _sampled(
     ran = f"{len(starts) - left:,} starts spread over the region"
     dropped = f" ({left:,} more were not feasible, and went below zero)" if left else ""
     if failed or left > 0.9 * len(starts):
-        return "unknown", f"{failed or left:,} of {len(starts):,} starts could not be solved"
+        return Verdict(
+            "unknown", f"{failed or left:,} of {len(starts):,} starts could not be solved"
+        )
     if len(active):
-        return "unknown", f"{len(active):,} of {ran} had not settled by t = {elapsed:.3g}"
-    return "supported", f"all {ran} converged to it{dropped}. That is evidence, not proof"
+        return Verdict("unknown", f"{len(active):,} of {ran} had not settled by t = {elapsed:.3g}")
+    return Verdict("supported", f"all {ran} converged to it{dropped}. That is evidence, not proof")
 
 
 def _rested(system: System, before: np.ndarray, after: np.ndarray) -> np.ndarray:

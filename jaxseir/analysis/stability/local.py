@@ -1,7 +1,7 @@
 """An equilibrium and its local stability."""
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,6 +9,8 @@ from jaxseir.analysis.equilibria.search import balance
 from jaxseir.analysis.equilibria.system import NEUTRAL, System
 from jaxseir.core.display import columns, number
 from jaxseir.core.results import Summarised
+from jaxseir.runtime.batches import Batch
+from jaxseir.runtime.mapping import Arrays
 
 HURWITZ_STATES = 12
 _EIGENVALUES_SHOWN = 8
@@ -77,12 +79,17 @@ def title(kind: str, absent: tuple[str, ...]) -> str:
     return f"endemic without {', '.join(absent[:4])}{', ...' * (len(absent) > 4)}"
 
 
-def totals(state: dict[str, Any]) -> dict[str, float]:
+def totals(state: Arrays) -> dict[str, float]:
     """Each compartment over all groups. In values, `E` already holds the later stages, `E.2`."""
     return {name: float(np.sum(level)) for name, level in state.items() if "." not in name}
 
 
-def describe(state: dict[str, Any]) -> str:
+def table_row(about: Mapping[str, object], levels: Mapping[str, object]) -> dict[str, object]:
+    """The columns of a frame. One that describes the rest gives way to a compartment's name."""
+    return {f"{k}_" if k in levels else k: v for k, v in about.items()} | {**levels}
+
+
+def describe(state: Arrays) -> str:
     """A state in a line, summed over groups and stages, without what could be anything."""
     return ", ".join(f"{k} {number(v)}" for k, v in totals(state).items() if not np.isnan(v))
 
@@ -97,13 +104,13 @@ def classify(system: System, state: np.ndarray, tallies: np.ndarray) -> Equilibr
         for rates in (eigenvalues, np.linalg.eigvals(system.reduced(near)))
     )
     doubt = NEUTRAL * np.abs(eigenvalues).max(initial=system.pace) + 2 * abs(beside - growth)
-    found: dict[str, Any] = {}
+    point = labelled(system, state, tallies, jacobian, eigenvalues, doubt)
     if 0 < len(eigenvalues) <= HURWITZ_STATES:
-        found["routh_hurwitz"] = np.poly(eigenvalues).real[1:]
-        found["hurwitz"] = _hurwitz(found["routh_hurwitz"])
+        coefficients = np.poly(eigenvalues).real[1:]
+        point = replace(point, routh_hurwitz=coefficients, hurwitz=_hurwitz(coefficients))
     if 0 < (inner := core(system)).sum() < min(len(eigenvalues), HURWITZ_STATES + 1):
-        found["core_routh_hurwitz"] = np.poly(jacobian[np.ix_(inner, inner)]).real[1:]
-    return labelled(system, state, tallies, jacobian, eigenvalues, doubt, **found)
+        point = replace(point, core_routh_hurwitz=np.poly(jacobian[np.ix_(inner, inner)]).real[1:])
+    return point
 
 
 def labelled(
@@ -113,17 +120,13 @@ def labelled(
     jacobian: np.ndarray | None,
     eigenvalues: np.ndarray,
     doubt: float,
-    **found: Any,
 ) -> Equilibrium:
-    kind, values, absent = (
-        system.kind(state),
-        system.as_values(state, tallies),
-        system.absent(state),
-    )
+    kind, absent = system.kind(state), system.absent(state)
+    values = system.as_values(state, tallies)
     growth = eigenvalues[0].real if len(eigenvalues) else 0.0
     stable = bool(growth < 0) if abs(growth) > doubt else None
     stability = {True: "stable", False: "unstable", None: "marginal"}[stable]
-    return Equilibrium(kind, values, absent, jacobian, eigenvalues, stability, stable, **found)
+    return Equilibrium(kind, values, absent, jacobian, eigenvalues, stability, stable)
 
 
 def ordered(eigenvalues: np.ndarray) -> np.ndarray:
@@ -140,7 +143,7 @@ def core(system: System) -> np.ndarray:
     return inner
 
 
-def jacobians_at(system: System, states: np.ndarray, settings: Any = None) -> np.ndarray:
+def jacobians_at(system: System, states: np.ndarray, settings: Batch | None = None) -> np.ndarray:
     """Jacobians, taken just inside the boundary if a term like I^0.5 makes them NaN on it."""
     jacobians = system.local(states, settings).jacobian
     if not np.isfinite(jacobians).all():

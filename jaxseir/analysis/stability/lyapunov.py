@@ -1,37 +1,35 @@
 """`js.check_lyapunov`: look for a state in which a function rises along the flow."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
-from jaxseir.analysis.arguments import MAX_STARTS, as_seed, as_time
+from jaxseir.analysis.arguments import as_time
 from jaxseir.analysis.equilibria.region import Region
-from jaxseir.analysis.equilibria.system import System, flat_slope
+from jaxseir.analysis.equilibria.system import STATE, TIME, System, flat_slope
+from jaxseir.analysis.options import LYAPUNOV_STARTS
 from jaxseir.analysis.stability.analyze import analyze
 from jaxseir.analysis.stability.local import describe, totals
 from jaxseir.analysis.stability.report import describe_region
 from jaxseir.analysis.structure import is_periodic, time_notes
 from jaxseir.core.display import number
-from jaxseir.core.errors import Error, InputError
-from jaxseir.core.options import as_count
-from jaxseir.core.records import plain
-from jaxseir.core.results import Summarised
+from jaxseir.core.errors import Code, Error, InputError, in_field
+from jaxseir.core.options import SEED, as_seed
+from jaxseir.core.results import Result
 from jaxseir.formats import ModelLike, expression, load_model
 from jaxseir.model.dynamics import Instant
-from jaxseir.model.identity import cache_key
+from jaxseir.model.model import Model
 from jaxseir.model.names import Names
-from jaxseir.model.parts import Values
+from jaxseir.model.parts import Hidden, Rate, Values
 from jaxseir.model.spec import layout_of
-from jaxseir.runtime.keyed import remembered
-from jaxseir.runtime.programs import precision
 
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.figure import Figure
+Candidate = Callable[[Names, Names], ArrayLike] | str
 
 CLIMBERS = 256
 CLIMBS = 120
@@ -41,7 +39,7 @@ SIGNIFICANT = 1e-8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LyapunovCheck(Summarised):
+class LyapunovCheck(Result):
     """What the search found.
 
     Attributes:
@@ -64,21 +62,10 @@ class LyapunovCheck(Summarised):
     derivatives: np.ndarray
     notes: tuple[str, ...] = ()
 
-    def to_dict(self) -> dict[str, Any]:
-        return plain(self)
-
-    def to_frame(self) -> "pd.DataFrame":
+    def _table(self) -> dict[str, list[float]]:
         """The counterexample as a row, summed over groups, or no row."""
-        import pandas as pd
-
         state = totals(self.counterexample or {})
-        return pd.DataFrame([state | {"dV/dt": self.derivative}]).head(1 if state else 0)
-
-    def plot(self) -> "Figure":
-        """dV/dt against V, in the states that were tried."""
-        from jaxseir.plot.analysis import plot_lyapunov
-
-        return plot_lyapunov(self)
+        return {k: [v] if state else [] for k, v in (state | {"dV/dt": self.derivative}).items()}
 
     def summary(self) -> str:
         if self.counterexample is None:
@@ -105,13 +92,13 @@ class _Tried(NamedTuple):
 
 def check_lyapunov(
     model: ModelLike,
-    V: Callable[[Any, Any], Any] | str,
+    V: Candidate,
     values: Values | None = None,
     *,
     at: float | None = None,
-    region: Mapping[str, Any] | None = None,
-    starts: int = 4096,
-    seed: int = 0,
+    region: Values | None = None,
+    starts: int = LYAPUNOV_STARTS.default,
+    seed: int | None = SEED.default,
 ) -> LyapunovCheck:
     """Search the region for a state in which `V` rises along the flow.
 
@@ -120,9 +107,10 @@ def check_lyapunov(
     The other arguments are those of `analyze`.
     """
     model, time = load_model(model), as_time(at)
-    starts, seed = as_count("starts", starts, 1, MAX_STARTS), as_seed(seed)
+    starts, seed = LYAPUNOV_STARTS.check(starts), as_seed(seed)
     if is_periodic(model) and at is None:
-        raise InputError(f"{model.name} is periodic. Give `at` to check V under one time's rates")
+        message = f"{model.name} is periodic. Give `at` to check V under one time's rates"
+        raise InputError(message, code=Code.MISSING, field="at")
     system = System(model, values, time, whole=True)
     where = Region(system, region)
     points = analyze(model, values, at=at, region=region, starts=0).equilibria
@@ -133,7 +121,7 @@ def check_lyapunov(
 
     drawn = rise(where.sample(starts, np.random.default_rng(seed)))
     if not np.isfinite(drawn.scores).any():
-        raise InputError("V or its derivative is NaN or infinite all over the region")
+        raise InputError("V or its derivative is NaN or infinite all over the region", field="V")
     notes = time_notes(model, time)
     if missed := np.sum(~np.isfinite(drawn.scores)):
         notes.append(f"V or its derivative is not finite in {missed:,} of the states.")
@@ -169,10 +157,8 @@ def _climb(region: Region, rise: Callable[[np.ndarray], _Tried], states: np.ndar
         *_, new_scores, new_gradients = rise(moved)
         floor = system.signed | (moved >= np.minimum(states, 1e-12 * system.size))
         better = ((new_scores > scores) & floor.all(1))[:, None]
-        states, gradients = (
-            np.where(better, moved, states),
-            np.where(better, new_gradients, gradients),
-        )
+        states = np.where(better, moved, states)
+        gradients = np.where(better, new_gradients, gradients)
         scores = np.where(better[:, 0], new_scores, scores)
         steps = np.where(better, np.minimum(1.5 * steps, 3), steps / 2)
         if steps.max() < 1e-9:
@@ -180,64 +166,48 @@ def _climb(region: Region, rise: Callable[[np.ndarray], _Tried], states: np.ndar
     return states
 
 
-def _rise(system: System, V: Any, equilibrium: Values) -> Callable[[np.ndarray], _Tried]:
+@in_field("V")
+def _rise(system: System, V: Candidate, equilibrium: Values) -> Callable[[np.ndarray], _Tried]:
     model = system.model
-    taken = {*layout_of(model).defaults, *model.definitions, *model.flows}
+    taken = {*system.layout.defaults, *model.definitions, *model.flows}
     stars = {f"{name}_star": equilibrium.get(name, np.nan) for name in model.compartments}
     stars = {name: level for name, level in stars.items() if name not in taken}
-    if not isinstance(V, str) and not callable(V):
-        raise InputError(f"V must be a function of (y, p), or an expression, not {V!r:.60}")
     if isinstance(V, str):
-        formula = expression(V, model, what="V", extra=tuple(stars))
+        member = partial(_scored, expression(V, model, what="V", extra=tuple(stars)))
+    elif callable(V):
+        member = partial(_scored, lambda t, y, p: V(y, p))
     else:
-        formula = lambda t, y, p: V(y, p)  # noqa: E731
-
-    def one(state: jax.Array, values: Values, stars: Values, t: jax.Array) -> Any:
-        def level(state: jax.Array) -> jax.Array:
-            now = Instant(model, t, layout_of(model).unpack(state, layout_of(model).states), values)
-            p = Names(
-                "parameter",
-                [*model.parameters],
-                lambda k: stars[k] if k in stars else now.p[k],
-                [*stars],
-            )
-            return jnp.sum(jnp.asarray(formula(t, now.y, p), float))
-
-        def score(state: jax.Array) -> Any:
-            height, gradient = jax.value_and_grad(level)(state)
-            slope = flat_slope(model, values, t, state)
-            jacobian = jax.jacfwd(lambda state: flat_slope(model, values, t, state))(state)
-            terms = jnp.abs(gradient) @ (jnp.abs(jacobian) @ jnp.abs(state) + jnp.abs(slope))
-            return gradient @ slope / jnp.where(terms > 0, terms, 1), (height, gradient @ slope)
-
-        (share, (height, rate)), uphill = jax.value_and_grad(score, has_aux=True)(state)
-        return height, rate, jnp.where(jnp.isfinite(share + height), share, -jnp.inf), uphill
-
-    shared = system.values, stars, system.at
-    with precision():
-        try:
-            traced = jax.make_jaxpr(one)(system.initial, *shared)
-        except Error:
-            raise
-        except (TypeError, ValueError) as error:
-            raise InputError(
-                f"V must be pure JAX, with jax.numpy in place of numpy: {error}"
-            ) from error
-    # Keyed on what V computes, since it may read numbers that have changed since the last call.
-    key = (
-        "lyapunov",
-        V,
-        cache_key(model),
-        str(traced),
-        *(np.asarray(c).tobytes() for c in traced.consts),
-    )
-    program = remembered(key, lambda: jax.jit(jax.vmap(one, (0, None, None, None))))
+        message = f"V must be a function of (y, p), or an expression, not {V!r:.60}"
+        raise InputError(message, code=Code.WRONG_TYPE)
 
     def rise(states: np.ndarray) -> _Tried:
-        blocks = np.resize(states, (-(-len(states) // CLIMBERS), CLIMBERS, states.shape[1]))
-        with precision():
-            parts = [program(block, *shared) for block in blocks]
-        found = (np.concatenate(part)[: len(states)] for part in zip(*parts, strict=True))
-        return _Tried(states, *found)
+        return _Tried(states, *system.map(member, states, shared=stars))
 
+    try:
+        rise(system.initial[None])
+    except Error:
+        raise
+    except (TypeError, ValueError) as error:
+        message = f"V must be pure JAX, with jax.numpy in place of numpy: {error}"
+        raise InputError(message, code=Code.UNSUPPORTED) from error
     return rise
+
+
+def _scored(V: Rate, model: Model, values: Values, stars: Values) -> tuple[jax.Array, ...]:
+    """The numbers of `_Tried`, for one state."""
+    layout, field = layout_of(model), partial(flat_slope, model, values)
+    visible = [name for name in model.parameters if not isinstance(name, Hidden)]
+
+    def level(state: jax.Array) -> jax.Array:
+        now = Instant(model, values[TIME], layout.unpack(state, layout.states), values)
+        p = Names("parameter", visible, lambda k: stars[k] if k in stars else now.p[k], [*stars])
+        return jnp.sum(jnp.asarray(V(now.t, now.y, p), float))
+
+    def score(state: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+        height, gradient = jax.value_and_grad(level)(state)
+        slope, jacobian = field(state), jax.jacfwd(field)(state)
+        terms = jnp.abs(gradient) @ (jnp.abs(jacobian) @ jnp.abs(state) + jnp.abs(slope))
+        return gradient @ slope / jnp.where(terms > 0, terms, 1), (height, gradient @ slope)
+
+    (share, (height, rate)), uphill = jax.value_and_grad(score, has_aux=True)(values[STATE])
+    return height, rate, jnp.where(jnp.isfinite(share + height), share, -jnp.inf), uphill

@@ -1,23 +1,30 @@
 """The result of `js.analyze`."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxseir.analysis.equilibria.region import Region
-from jaxseir.analysis.stability.local import Equilibrium, describe, totals
+from jaxseir.analysis.stability.local import Equilibrium, describe, table_row, totals
 from jaxseir.core.display import columns, number
-from jaxseir.core.records import plain
-from jaxseir.core.results import Summarised
+from jaxseir.core.errors import Code, InputError
+from jaxseir.core.figures import figure_of
+from jaxseir.core.records import Record
+from jaxseir.core.results import Result
 
 if TYPE_CHECKING:
-    import pandas as pd
     from matplotlib.figure import Figure
 
 
 _LIMITS_SHOWN = 6
+
+
+def _no_model() -> Region:
+    raise InputError(
+        "this report was stored without its model, so cannot be drawn", code=Code.MISSING
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +38,7 @@ class DiseaseFreeCycle:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Analysis(Summarised):
+class Analysis(Result):
     """R0, equilibria and their stability. What does not apply to a model is None.
 
     Attributes:
@@ -74,30 +81,23 @@ class Analysis(Summarised):
     zeta: float | None = None
     notes: tuple[str, ...] = ()
     # Pictures need trajectories, and so the model, which a stored report loads only when asked.
-    _region: Callable[[], Region] = field(kw_only=True)
+    _region: Callable[[], Region] = field(default=_no_model, kw_only=True)
 
-    def to_dict(self) -> dict[str, Any]:
-        return plain(self)
-
-    def to_frame(self) -> "pd.DataFrame":
+    def _table(self) -> list[Mapping[str, object]]:
         """A row for each equilibrium, with compartments summed over groups."""
-        import pandas as pd
 
-        def row(point: Equilibrium) -> dict[str, Any]:
+        def row(point: Equilibrium) -> Mapping[str, object]:
             leading = point.eigenvalues[0] if len(point.eigenvalues) else 0j
             about = {"kind": point.kind, "stability": point.stability}
             about |= {"global_stability": point.global_stability, "r0": self.r0}
             about |= {"leading_real": leading.real, "leading_imag": leading.imag}
-            levels = totals(point.state)
-            return {f"{k}_" if k in levels else k: v for k, v in about.items()} | levels
+            return table_row(about, totals(point.state))
 
-        return pd.DataFrame(map(row, self.equilibria))
+        return list(map(row, self.equilibria))
 
     def plot(self, *compartments: str) -> "Figure":
         """Time series and a phase portrait, or the portrait of two or three `compartments`."""
-        from jaxseir.plot.phase import plot_analysis
-
-        return plot_analysis(self, self._region(), compartments)
+        return figure_of(self, self._region(), compartments)
 
     def summary(self) -> str:
         when = "" if self.at is None else f" at t = {self.at:g}"
@@ -129,6 +129,11 @@ class Analysis(Summarised):
         if any(point.core_routh_hurwitz is not None for point in self.equilibria):
             facts["core"] = ", ".join(self.core)
         return [(f"  {label}", text) for label, text in facts.items()]
+
+
+def restored(data: Record, again: Callable[[], Analysis]) -> Analysis:
+    """A stored report, which calls `again` for its model if it is drawn."""
+    return replace(Analysis.from_dict(data), _region=lambda: again()._region())
 
 
 def describe_region(region: dict[str, tuple[float, float]]) -> str:

@@ -1,0 +1,11 @@
+"""The options of the analyses."""
+
+from jaxseir.core.options import Option
+
+AT = Option("at", float, None, "The time whose rates are used. By default, 0.")
+STARTS = Option(
+    "starts", int, 2048, "The starts that test global stability. 0 runs none.", 0, 10**6
+)
+LYAPUNOV_STARTS = Option("starts", int, 4096, "The states in which V is tried.", 1, STARTS.high)
+POINTS = Option("points", int, 61, "The levels on each axis of a map.", 2, 1000)
+OUTPUT = Option("output", str, "r0", "What is mapped: r0, endemic, or a compartment.")
