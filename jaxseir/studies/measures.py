@@ -11,12 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxseir.core.errors import InputError, unknown_name
-from jaxseir.integrate import solvers
-from jaxseir.integrate.member import Plan
-from jaxseir.model.dynamics import output_shape as output_shape
+from jaxseir.core.errors import Code, InputError, unknown_name
 from jaxseir.model.model import Model
-from jaxseir.model.parts import Flow
+from jaxseir.model.parts import Flow, Rate
 from jaxseir.model.spec import layout_of
 from jaxseir.simulation.saving import Save, as_outputs
 from jaxseir.simulation.solve import Solution, Solved
@@ -67,15 +64,15 @@ def as_measure(model: Model, text: str | Measure) -> Measure:
     call = _CALL.fullmatch(str(text))
     if call is None:
         raise InputError(
-            f"{text!r:.60} is not a measure. Write peak(I), peak_time(I), final(R) or total(onset)"
+            f"{text!r:.60} is not a measure. Write peak(I), peak_time(I), final(R) or total(onset)",
+            code=Code.SYNTAX,
         )
     if call[1] not in KINDS:
         raise unknown_name("measure", call[1], KINDS)
     (output,) = as_outputs(model, call[2].strip())
     if output not in own_outputs(model) and call[1] != "final":
-        raise InputError(
-            f"{call[1]}({output}) is not offered: {output} is known at output times only"
-        )
+        message = f"{call[1]}({output}) is not offered: {output} is known at output times only"
+        raise InputError(message, code=Code.UNSUPPORTED)
     return Measure(call[1], output)
 
 
@@ -111,16 +108,10 @@ def measuring(
     return model, Save(times, start, outputs, tuple(dict.fromkeys(peaks)))
 
 
-def measuring_plan(
-    model: Model,
-    measures: Sequence[Measure],
-    outputs: Sequence[str] = (),
-    solver: solvers.Solver = solvers.EXPLICIT,
-    *,
-    reverse: bool = False,
-) -> Plan:
-    model, save = measuring(model, measures, np.zeros(1), 0.0, outputs)
-    return Plan(model, save.outputs, solver, save.peaks, reverse)
+def integral(model: Model, rate: Rate) -> Flow:
+    """A flow that counts the integral of `rate`, summed over groups. Each counts an equal share."""
+    groups = math.prod(layout_of(model).group_shape)
+    return Flow(None, None, lambda t, y, p: jnp.sum(jnp.asarray(rate(t, y, p), float)) / groups)
 
 
 def _integral_name(name: str) -> str:
@@ -129,12 +120,5 @@ def _integral_name(name: str) -> str:
 
 @lru_cache(maxsize=8)  # A new model is checked by tracing it, which is too slow for each chunk.
 def _with_integrals(model: Model, names: tuple[str, ...]) -> Model:
-    groups = math.prod(layout_of(model).group_shape)
-    integrals = {_integral_name(name): _integral(name, groups) for name in names}
-    return replace(model, flows={**model.flows, **integrals})
-
-
-@lru_cache(maxsize=1024)  # Programs are cached by the identity of a model's functions.
-def _integral(name: str, groups: int) -> Flow:
-    # A flow is counted in every group, so each counts an equal share of the sum.
-    return Flow(None, None, lambda t, y, p: jnp.sum(y[name]) / groups)
+    flows = {_integral_name(k): integral(model, lambda t, y, p, k=k: y[k]) for k in names}
+    return replace(model, flows={**model.flows, **flows})

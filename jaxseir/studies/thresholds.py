@@ -1,6 +1,6 @@
 """`js.threshold`: the value that brings a measure to a target."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,7 +18,7 @@ from jaxseir.model.transforms import event_numbers
 from jaxseir.runtime.batches import Batch, resolved
 from jaxseir.studies.local_sensitivity.checks import checked
 from jaxseir.studies.local_sensitivity.options import DEFAULT_RTOL, MEASURE, TARGET
-from jaxseir.studies.local_sensitivity.study import as_inputs, as_study
+from jaxseir.studies.local_sensitivity.study import as_study
 
 SCAN = 33
 # Powers of two by which the search moves out from the present value, a round at a time.
@@ -66,7 +66,7 @@ class Threshold(Result):
     def __float__(self) -> float:
         return float(self.value)
 
-    def _table(self) -> dict[str, object]:
+    def _table(self) -> Mapping[str, object]:
         """A row for each member."""
         shown = ("value", "rising", "present", "present_measure")
         about = {"parameter": self.parameter, "measure": self.measure, "target": self.target}
@@ -126,11 +126,10 @@ def threshold(
         message = "name a value, then a measure: threshold(model, 'beta', 'R0', 1, values)"
         raise InputError(message, code=Code.WRONG_TYPE)
     options = SolveOptions.checked(DEFAULT_RTOL if rtol is None else rtol, atol, solver, max_steps)
-    with in_field("parameter"):
-        by = as_inputs(model, parameter)
-    study = replace(as_study(model, values, by, options, times, start, at), by=())
+    study = as_study(model, values, parameter, options, times, start, at, field="parameter")
+    study, batch = replace(study, by=()), study.batch
     with in_field("measure"):
-        measure, batch = study.one_number(measure), study.batch
+        measure = study.one_number(measure)
     asked = study.sort([measure])
     if target is None and measure != "R0":
         message = f"give the target that {measure} should be brought to"
@@ -140,12 +139,11 @@ def threshold(
     factor = given.ndim > 1
     present = np.ones(batch.size) if factor else given
     event = event_numbers(model).get(parameter)
+    is_time = event and event.field in ("at", "until", "start") and not factor
     if span is not None:
         with in_field("span"):
             span = as_span(study.model, parameter, span, of_factors=factor)
-    elif (
-        event and event.field in ("at", "until", "start") and study.times is not None and not factor
-    ):
+    elif is_time and study.times is not None:
         span = study.start, float(study.times[-1])
 
     def measured(tried: np.ndarray, members: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -14,9 +14,8 @@ from jaxseir.core.errors import Code, InputError, SolveError, in_field
 from jaxseir.core.options import SolveOptions
 from jaxseir.formats import expression
 from jaxseir.model.model import Model
-from jaxseir.model.names import Names
-from jaxseir.model.parts import Flow, Rate, Time, Values
-from jaxseir.model.spec import layout_of
+from jaxseir.model.parts import Change, Rate, Values
+from jaxseir.model.spec import layout_of, unchecked
 from jaxseir.model.transforms import extended
 from jaxseir.runtime.batches import Batch
 from jaxseir.runtime.mapping import Arrays
@@ -25,6 +24,7 @@ from jaxseir.simulation.saving import Reduced, Save
 from jaxseir.simulation.solve import Solution, solve
 from jaxseir.studies.control.optimiser import Trial, Weights
 from jaxseir.studies.control.ramps import EvenTrialRamps, Ramps, TrialRamps
+from jaxseir.studies.measures import integral
 
 FORWARD_COLUMNS = 4000
 """Past this many columns, reverse mode earns back its longer compilation within a search."""
@@ -67,14 +67,20 @@ class Problem:
     ) -> None:
         self.batch, self.bounds, self.knots = batch, bounds, knots
         costed, self.caps, self.budgets = _with_costs(model, *costs, cap, budget)
-        self.inputs = tuple(f"the levels of {name}" for name in bounds)
+        self.inputs = {name: f"the levels of {name}" for name in bounds}
+        self.size = sum(len(knots) * low.size for low, _ in bounds.values())
+
+        def changes(kind: type[Ramps]) -> tuple[Change, ...]:
+            return *model.changes, *(kind(k, _KNOTS, value=v) for k, v in self.inputs.items())
+
+        added = self._parameters(self.levels(np.zeros(self.size)))
+        unbounded = dict.fromkeys(added, (None, None))
+        self.model = extended(costed, added, unbounded, changes=changes(Ramps))
         even = np.array_equal(knots, np.linspace(knots[0], knots[-1], len(knots)))
-        self.model = self._controlled(costed, Ramps)
-        self.trial_model = self._controlled(costed, EvenTrialRamps if even else TrialRamps)
+        self.trial = unchecked(self.model, changes=changes(EvenTrialRamps if even else TrialRamps))
         self.outputs = tuple(dict.fromkeys((_COST, _FINAL, *self.caps, *self.budgets)))
         self.shown = {name: name for name in model.compartments}
         self.shown |= dict(zip(cap, self.caps, strict=True))
-        self.size = sum(len(knots) * low.size for low, _ in bounds.values())
         # Checked at the knots alone, a plan would zigzag to pass its cap in between.
         self.checks = _halved(knots) if cap else knots
         limits = [*np.repeat([*cap.values()], len(self.checks)), *budget.values()]
@@ -107,7 +113,7 @@ class Problem:
         merit = partial(_merit, self.caps, self.budgets, layout_of(self.model).flows)
         save = Save(self.checks, self.knots[0], self.outputs, reduce=merit, stops=True)
         options = replace(self.options, mode=self.mode)
-        solved = solve(self.trial_model, batch, save, options, self.inputs)
+        solved = solve(self.trial, batch, save, options, [*self.inputs.values()])
         by_level = zip(solved.jacobian["merit"].values(), self.bounds.values(), strict=True)
         gradient = np.concatenate([(g.mean(0) * (b - a)).ravel() for g, (a, b) in by_level])
         cost, excess = float(solved.extra["cost"].mean()), solved.extra["excess"]
@@ -126,7 +132,7 @@ class Problem:
         save = Save(grid, self.knots[0], outputs, self.caps)
         solved = solve(self.model, self._batch(levels), save, self.options)
         if (failed := np.flatnonzero(solved.status)).size:
-            first, count = failed[0], self.batch.size
+            first, count = int(failed[0]), self.batch.size
             who = f" for {failed.size:,} of {count:,} members" if self.batch.shape else ""
             reason = explain(self.model, solved.status[first], solved.culprit[first])
             raise SolveError(f"{what} failed{who} at t = {solved.reached[first]:g}: {reason}")
@@ -157,17 +163,11 @@ class Problem:
         padded = np.pad(highest, ((0, 0), (1, 1)), "edge")
         return np.maximum(padded[:, :-1], padded[:, 1:])
 
-    def _controlled(self, model: Model, kind: type[Ramps]) -> Model:
-        """The model with the knots, and its controls' levels at them, as parameters."""
-        parameters, changes = {_KNOTS: self.knots}, [*model.changes]
-        for (name, (low, _)), levels in zip(self.bounds.items(), self.inputs, strict=True):
-            parameters[levels] = np.broadcast_to(low, (len(self.knots), *low.shape))
-            changes.append(kind(name, _KNOTS, value=levels))
-        return extended(model, parameters, dict.fromkeys(parameters, (None, None)), changes=changes)
+    def _parameters(self, levels: Levels) -> Arrays:
+        return {_KNOTS: self.knots} | {self.inputs[name]: level for name, level in levels.items()}
 
     def _batch(self, levels: Levels, *weights: np.ndarray) -> Batch:
-        given = zip((_KNOTS, *self.inputs), (self.knots, *levels.values()), strict=True)
-        members = self.batch.members | {name: array[None] for name, array in given}
+        members = self.batch.members | {k: v[None] for k, v in self._parameters(levels).items()}
         members |= {k: v for k, v in zip(_WEIGHTS, weights, strict=False) if v.size}
         return Batch(self.batch.shape, members)
 
@@ -197,17 +197,6 @@ def _merit(
     return Reduced({"merit": cost / scale + term}, {"cost": cost, "excess": excess})
 
 
-@dataclass(frozen=True)
-class _Summed:
-    """A rate summed over groups, and shared out again among `parts` of them."""
-
-    rate: Rate
-    parts: int = 1
-
-    def __call__(self, t: Time, y: Names, p: Names) -> jax.Array:
-        return jnp.sum(jnp.asarray(self.rate(t, y, p), float)) / self.parts
-
-
 def _with_costs(
     model: Model,
     cost: str | Rate,
@@ -216,33 +205,24 @@ def _with_costs(
     budget: Mapping[str, float],
 ) -> tuple[Model, tuple[str, ...], tuple[str, ...]]:
     """The model with its costs as outputs, and the outputs that the caps and the budgets read."""
-    layout, flows, definitions = layout_of(model), dict(model.flows), dict(model.definitions)
+    flows, definitions = dict(model.flows), dict(model.definitions)
 
-    def integral(name: str, rate: Rate) -> str:
-        flows[name] = Flow(None, None, _Summed(rate, math.prod(layout.group_shape)))
-        return name
-
-    def level(name: str, rate: Rate) -> str:
-        definitions[name] = _Summed(rate)
-        return name
-
-    def rate(given: object, what: str, field: str) -> Rate:
-        if isinstance(given, str):
-            with in_field(field):
-                return expression(given, model, what=what)
-        if not callable(given):
+    def add(name: str, given: str | Rate, what: str, field: str) -> str:
+        if field in ("cap", "budget") and given in layout_of(model).flows:
+            return str(given)
+        if not isinstance(given, str) and not callable(given):
             message = f"{what} must be an expression or a function of (t, y, p): {given!r:.60}"
             raise InputError(message, code=Code.WRONG_TYPE, field=field)
-        return given  # pyright: ignore[reportReturnType]
+        with in_field(field):
+            rate = expression(given, model, what=what) if isinstance(given, str) else given
+        if field in ("cost", "budget"):
+            flows[name] = integral(model, rate)
+        else:
+            definitions[name] = lambda t, y, p: jnp.sum(jnp.asarray(rate(t, y, p), float))
+        return name
 
-    integral(_COST, rate(cost, "the cost", "cost"))
-    level(_FINAL, rate("0" if final_cost is None else final_cost, "the final cost", "final_cost"))
-    caps = tuple(
-        text if text in layout.flows else level(f"cap {at}", rate(text, "a cap", "cap"))
-        for at, text in enumerate(cap)
-    )
-    budgets = tuple(
-        text if text in layout.flows else integral(f"budget {at}", rate(text, "a budget", "budget"))
-        for at, text in enumerate(budget)
-    )
-    return replace(model, flows=flows, definitions=definitions), caps, budgets
+    add(_COST, cost, "the cost", "cost")
+    add(_FINAL, "0" if final_cost is None else final_cost, "the final cost", "final_cost")
+    caps = tuple(add(f"cap {at}", text, "a cap", "cap") for at, text in enumerate(cap))
+    budgets = tuple(add(f"budget {at}", v, "a budget", "budget") for at, v in enumerate(budget))
+    return unchecked(model, flows=flows, definitions=definitions), caps, budgets

@@ -1,14 +1,9 @@
 """A control as a part of a model: straight lines between levels at knots."""
 
-from collections.abc import Mapping
-from dataclasses import replace
-
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxseir.model.jaxprs import without_switches
-from jaxseir.model.model import Model
 from jaxseir.model.names import Names
 from jaxseir.model.parts import Time, TimeVarying, value_of
 
@@ -40,9 +35,3 @@ class EvenTrialRamps(TrialRamps):
     def passed(self, t: Time, knots: jax.Array) -> jax.Array:
         place = (t - knots[0]) / (knots[-1] - knots[0]) * (len(knots) - 1)
         return jnp.clip(jnp.floor(place) + 1, 0, len(knots)).astype(jnp.int32)
-
-
-def following(model: Model, knots: np.ndarray, levels: Mapping[str, np.ndarray]) -> Model:
-    """`model`, with each of these parameters following its levels."""
-    ramps = [Ramps(name, knots, value=level) for name, level in levels.items()]
-    return replace(model, changes=(*model.changes, *ramps))

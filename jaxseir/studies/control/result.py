@@ -1,7 +1,7 @@
 """The result of `js.optimal_control`."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -14,7 +14,7 @@ from jaxseir.core.records import Record, revive
 from jaxseir.core.results import Result
 from jaxseir.model.layout import entry_labels
 from jaxseir.model.model import Model
-from jaxseir.studies.control.ramps import following
+from jaxseir.studies.control.ramps import Ramps
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -88,7 +88,8 @@ class ControlPlan(Result):
         """
         if self._model is None:
             raise InputError("this plan was read without its model", code=Code.MISSING)
-        return following(self._model, self.knots, self.levels)
+        ramps = [Ramps(name, self.knots, value=level) for name, level in self.levels.items()]
+        return replace(self._model, changes=(*self._model.changes, *ramps))
 
     @classmethod
     def from_dict(cls, data: Record, model: Model | None = None) -> "ControlPlan":

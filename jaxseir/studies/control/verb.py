@@ -1,6 +1,7 @@
 """`js.optimal_control`: check the question, search, and verify the answer."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -92,13 +93,11 @@ def optimal_control(
     named = [*(("cap", name) for name in cap), *(("budget", name) for name in budget)]
     limits = [*cap.values(), *budget.values()]
     reached = zip(named, limits, outcome.used.max(0), baseline.used.max(0), strict=True)
+    at_times = partial(np.interp, times, knots)
     plan = ControlPlan(
         name=model.name,
         times=times,
-        controls={
-            name: np.apply_along_axis(lambda curve: np.interp(times, knots, curve), 0, level)
-            for name, level in levels.items()
-        },
+        controls={name: np.apply_along_axis(at_times, 0, level) for name, level in levels.items()},
         cost=float(outcome.cost.mean()),
         baseline_cost=float(baseline.cost.mean()),
         converged=bool(search.converged),

@@ -71,19 +71,14 @@ def _compare_with_differences(study: Study, asked: Asked, found: Found) -> None:
         for name, v in members.items()
     }
     options = replace(study.options, rtol=min(study.options.rtol, DEFAULT_RTOL))
-    nearby = Batch((len(runs) * len(chosen),), moved)
-    results = (
-        replace(study, batch=nearby, by=(), options=options, progress=False).find(asked).results
-    )
+    nearby = replace(study, batch=Batch((len(runs) * len(chosen),), moved), by=(), progress=False)
     wrong = {}
-    for of, array in results.items():
+    for of, array in replace(nearby, options=options).find(asked).results.items():
         middle, *others = array.reshape(len(runs), len(chosen), -1)
         for by, below, above in zip(names, others[::2], others[1::2], strict=True):
             derivatives = found.derivatives[of][by][chosen].reshape(*middle.shape, -1)
             ours = np.sum(derivatives * point[by].reshape(len(chosen), 1, -1), -1)
-            gap = np.minimum(
-                abs(ours - (above - middle) / STEP), abs(ours - (middle - below) / STEP)
-            )
+            gap = abs(ours - np.diff([below, middle, above], axis=0) / STEP).min(0)
             size = 0.02 * abs(ours).max(1, keepdims=True) + 1e-3 * abs(middle).max(1, keepdims=True)
             if np.any(gap > size):
                 wrong[by] = True

@@ -54,58 +54,47 @@ class Found(NamedTuple):
         return Found(self.results | other.results, derivatives, status, other.mode)
 
 
-def r0(
-    model: Model, batch: Batch, by: tuple[str, ...], at: float | None, options: SolveOptions
-) -> Found:
-    check_infections(model)
-    reproduction.warn_of_unstated_period(model, at)
-    found = _differentiated(partial(_r0, bool(by)), model, batch, by, at, options)
-    codes, status = found.status, np.full(batch.size, "ok", object)
-    for code in np.unique(codes[codes > Rest.SETTLED]):
-        if code < Rest.RESTLESS:
-            warn(reproduction.TROUBLES[code])
-        else:
-            status[codes == code] = f"there is no R0: {reproduction.TROUBLES[code]}"
-    return found._replace(status=status)
+class LongRun(NamedTuple):
+    """A batch under the rates of the time `at`, and what to differentiate it by."""
 
+    model: Model
+    batch: Batch
+    by: tuple[str, ...]
+    at: float | None
+    options: SolveOptions
 
-def endemic(
-    model: Model,
-    batch: Batch,
-    by: tuple[str, ...],
-    at: float | None,
-    options: SolveOptions,
-    names: tuple[str, ...],
-) -> Found:
-    """Where each member settles from its initial state. `names` are as in `endemic(I)`."""
-    if is_periodic(model):
-        raise InputError(
-            f"{model.name} has seasons or repeating pulses, so it has no endemic equilibrium. "
-            "Ask for a measure of a long run, such as total(I)",
-            code=Code.UNSUPPORTED,
-        )
-    found = _differentiated(partial(_endemic, names), model, batch, by, at, options)
-    return found._replace(status=np.array(_ENDEMIC_TROUBLES, object)[found.status])
+    def r0(self) -> Found:
+        check_infections(self.model)
+        reproduction.warn_of_unstated_period(self.model, self.at)
+        results, derivatives, codes = self._differentiated(partial(_r0, bool(self.by)))
+        status = np.full(codes.size, "ok", object)
+        for code in np.unique(codes[codes > Rest.SETTLED]):
+            if code < Rest.RESTLESS:
+                warn(reproduction.TROUBLES[code])
+            else:
+                status[codes == code] = f"there is no R0: {reproduction.TROUBLES[code]}"
+        return Found(results, derivatives, status)
 
+    def endemic(self, names: tuple[str, ...]) -> Found:
+        """Where each member settles from its initial state. `names` are as in `endemic(I)`."""
+        if is_periodic(self.model):
+            raise InputError(
+                f"{self.model.name} has seasons or repeating pulses, so it has no endemic "
+                "equilibrium. Ask for a measure of a long run, such as total(I)",
+                code=Code.UNSUPPORTED,
+            )
+        results, derivatives, codes = self._differentiated(partial(_endemic, names))
+        return Found(results, derivatives, np.array(_ENDEMIC_TROUBLES, object)[codes])
 
-def _differentiated(
-    results: _Results,
-    model: Model,
-    batch: Batch,
-    by: tuple[str, ...],
-    at: float | None,
-    options: SolveOptions,
-) -> Found:
-    """The status is still a code."""
-    model, nudges = nudged(model, by)
-    shapes, entries = {name: layout_of(model).shapes[name] for name in by}, dict.fromkeys(by)
-    seeds = jacobians.seeds(shapes, entries)
-    zeros = {nudge: np.zeros((1, *shapes[name])) for name, nudge in nudges.items()}
-    seeded = jacobians.seeded(Batch(batch.shape, batch.members | zeros), seeds)
-    column = partial(_column, results, by, nudges)
-    found, columns, codes = map_batch(column, model, seeded, at or 0.0, options)
-    found, codes = jax.tree.map(lambda array: array[:: len(seeds) or 1].copy(), (found, codes))
-    return Found(found, jacobians.assembled(found, columns, shapes, entries, False), codes)
+    def _differentiated(self, results: _Results) -> tuple[Arrays, dict[str, Arrays], np.ndarray]:
+        (model, nudges), entries = nudged(self.model, self.by), dict.fromkeys(self.by)
+        shapes = {name: layout_of(model).shapes[name] for name in self.by}
+        seeds, column = jacobians.seeds(shapes, entries), partial(_column, results, self.by, nudges)
+        batch = jacobians.seeded(self.batch, seeds)
+        slices = map_batch(column, model, batch, self.at or 0.0, self.options)
+        found, columns, codes = jax.tree.map(np.asarray, slices)
+        found, codes = jax.tree.map(lambda array: array[:: len(seeds) or 1].copy(), (found, codes))
+        return found, jacobians.assembled(found, columns, shapes, entries, False), codes
 
 
 def _column(

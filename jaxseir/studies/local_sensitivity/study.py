@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxseir.core.errors import Code, InputError, in_field, unknown_name
+from jaxseir.core.errors import Code, InputError, unknown_name
 from jaxseir.core.options import SolveOptions
 from jaxseir.core.progress import Progress, tracking
 from jaxseir.model.model import Model
@@ -21,8 +21,7 @@ from jaxseir.simulation.outcomes import outcomes
 from jaxseir.simulation.saving import Reduced, as_outputs, as_times
 from jaxseir.simulation.solve import Solution, solve
 from jaxseir.studies.arguments import Texts, as_texts
-from jaxseir.studies.local_sensitivity import long_run
-from jaxseir.studies.local_sensitivity.long_run import Found
+from jaxseir.studies.local_sensitivity.long_run import Found, LongRun
 from jaxseir.studies.local_sensitivity.options import AT
 from jaxseir.studies.measures import Measure, as_measure, is_measure, measuring, own_outputs
 
@@ -85,12 +84,12 @@ class Study:
 
     def find(self, asked: Asked) -> Found:
         """Each member's results and status, with no word of any failure."""
-        held = self.model, self.batch, self.by, self.at, self.options
+        long_run = LongRun(self.model, self.batch, self.by, self.at, self.options)
         found = Found({}, {}, np.full(self.batch.size, "ok", object))
         if asked.r0:
-            found = found.joined(long_run.r0(*held))
+            found = found.joined(long_run.r0())
         if asked.endemic:
-            found = found.joined(long_run.endemic(*held, asked.endemic))
+            found = found.joined(long_run.endemic(asked.endemic))
         return found.joined(self._solved(asked)) if asked.outputs or asked.measures else found
 
     def _solved(self, asked: Asked) -> Found:
@@ -114,16 +113,6 @@ def _results(
     return Reduced(curves | {str(measure): measure.value(solution) for measure in measures})
 
 
-def as_inputs(model: Model, by: Texts) -> tuple[str, ...]:
-    """The names of what is differentiated by. None is everything."""
-    everything = (*model.parameters, *model.compartments, *event_numbers(model))
-    names = everything if by is None else as_texts("by", by, at_least_one=True)
-    for name in names:
-        if name not in everything and name not in layout_of(model).defaults:
-            raise unknown_name("parameter or initial value", name, everything)
-    return names
-
-
 def as_study(
     model: Model,
     values: Values | None,
@@ -133,10 +122,15 @@ def as_study(
     start: float | None,
     at: float | None = None,
     progress: Progress = False,
+    field: str = "by",
 ) -> Study:
+    """Check a question. `by` is from the argument `field`, and None is everything."""
     timing = (None, 0.0) if times is None else as_times(times, start)
-    with in_field("by"):
-        names = as_inputs(model, by)
+    everything = (*model.parameters, *model.compartments, *event_numbers(model))
+    names = everything if by is None else as_texts(field, by, at_least_one=True)
+    for name in names:
+        if name not in everything and name not in layout_of(model).defaults:
+            raise unknown_name("parameter or initial value", name, everything, field)
     given = as_mapping(values)
     model = lifted(model, [*names, *given])
     return Study(model, as_batch(model, given), names, options, *timing, AT.check(at), progress)
