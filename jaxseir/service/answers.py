@@ -1,8 +1,7 @@
 """What a request gets: an answer or a refusal, in a form that passes between processes."""
 
+import json
 from typing import Any, NamedTuple
-
-from pydantic_core import from_json, to_json
 
 from jaxseir.core.errors import Code
 
@@ -37,16 +36,4 @@ class Refusal(Exception):
         )
 
     def answer(self) -> Answer:
-        return Answer(self.status, to_json(self.content()))
-
-
-def read_object(body: bytes) -> dict[str, Any]:
-    """The JSON object in a request's body. The parser refuses nesting past 200 levels."""
-    try:
-        content = from_json(body.removeprefix(b"\xef\xbb\xbf"))
-    except ValueError as error:
-        raise Refusal(422, f"it is not valid JSON ({error})", "body", code=Code.SYNTAX) from None
-    if not isinstance(content, dict):
-        problem = 'it must be a JSON object, such as {"model": "sir"}'
-        raise Refusal(422, problem, "body", code=Code.WRONG_TYPE)
-    return content
+        return Answer(self.status, json.dumps(self.content()).encode())

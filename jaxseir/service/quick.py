@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 
 from pydantic_core import to_json
 
-from jaxseir.service.answers import Answer, Refusal, read_object
+from jaxseir.service.answers import Answer, Refusal
 from jaxseir.service.metrics import Metrics
 from jaxseir.service.pool import Lane, Pool
 from jaxseir.service.process import Lost
+from jaxseir.service.wire import read_object
 
 SMALL_BYTES = 2**17
 LARGEST_BATCH = 256

@@ -17,8 +17,8 @@ from jaxseir.jobs.inference import FitJob, ForecastJob
 from jaxseir.model.model import Model
 from jaxseir.model.spec import layout_of
 from jaxseir.model.values import check_value_names
-from jaxseir.service.answers import read_object
 from jaxseir.service.settings import Limits
+from jaxseir.service.wire import read_object
 from jaxseir.service.worker.sizes import STREAMED, members, numbers
 
 # With no folder, a job can reach no file. The checks here only make that known at once.

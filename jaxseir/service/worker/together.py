@@ -22,7 +22,8 @@ from jaxseir.jobs.simulate import SimulateJob
 from jaxseir.model.model import Model
 from jaxseir.model.spec import layout_of
 from jaxseir.runtime.batches import Batch, as_batch
-from jaxseir.service.answers import Answer, read_object
+from jaxseir.service.answers import Answer
+from jaxseir.service.wire import read_object
 from jaxseir.service.worker.checks import read_job
 from jaxseir.service.worker.refusals import as_refusal
 from jaxseir.service.worker.sizes import numbers
