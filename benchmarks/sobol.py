@@ -1,7 +1,5 @@
 """Sobol indices of an epidemic's peak and size, against SALib over `odeint` on an equal design."""
 
-from typing import Any
-
 import numpy as np
 from SALib.analyze.sobol import analyze
 from SALib.sample.sobol import sample
@@ -32,7 +30,7 @@ def run(quick: bool) -> list[Finding]:
         for kind, key in (("first", "S1"), ("total", "ST"))
         for at, name in enumerate(RANGES)
     ]
-    inside = sum(gap <= reach for gap, reach in gaps)
+    inside = sum(gap <= half_width for gap, half_width in gaps)
     detail = (
         f"{found['ours'].runs:,} runs in {np.median(taken['ours']):.2g} s; "
         f"{inside} of {len(gaps)} indices within SALib's intervals"
@@ -41,7 +39,7 @@ def run(quick: bool) -> list[Finding]:
     return [Finding("Sobol indices", "times SALib over odeint", *speed, 100, detail=detail)]
 
 
-def _salib(points: int) -> list[Any]:
+def _salib(points: int) -> list[dict[str, np.ndarray]]:
     """The peak is the highest day's, which is as near as a loop over `odeint` cheaply gets."""
     problem = {"num_vars": len(RANGES), "names": list(RANGES), "bounds": list(RANGES.values())}
     r0, latent, infectious, decades = sample(problem, points, calc_second_order=False, seed=1).T

@@ -9,13 +9,14 @@ from jaxseir.model.spec import layout_of
 from jaxseir.runtime.mapping import Arrays
 
 if TYPE_CHECKING:
+    from jaxseir.inference.estimates import Estimates
     from jaxseir.inference.result import Fit
     from jaxseir.inference.sampling.samples import Samples
 
 FitLike: TypeAlias = "Fit | Samples"
 
 
-def fitted_start(fit: "Fit") -> float:
+def fitted_start(fit: "Estimates") -> float:
     """When the fitted run starts, in the model's time. With dates, that is 0."""
     start = np.asarray(fit.start)
     return 0.0 if start.dtype.kind == "M" else float(start)
