@@ -1,28 +1,43 @@
 """The phrases that notes and errors about data share."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from jaxseir.core.errors import DataError, suggestion
+from jaxseir.core.errors import Code, DataError, nearest
 
 
 class AmbiguousDataError(DataError):
     """Data that can be read in more than one way.
 
     Attributes:
-        option: The reading option that settles it.
+        option: The reading option that settles it, which is also its `field`.
         candidates: Values to offer for that option. For `where`, each is `column=value`.
         columns: The file's columns, if it was read that far.
     """
 
+    code = Code.AMBIGUOUS
+
     def __init__(self, message: str, option: str = "", candidates: Iterable[str] = ()) -> None:
-        super().__init__(message)
+        super().__init__(message, field=option or None)
         self.option, self.candidates = option, tuple(candidates)
         self.columns: tuple[str, ...] = ()
+
+
+too_large = partial(DataError, code=Code.TOO_LARGE)
+file_error = partial(DataError, code=Code.FILE)
+
+
+def option_error(option: str, problem: str, code: Code | None = None) -> DataError:
+    return DataError(f"{option}: {problem}", code=code, field=option)
+
+
+def choose_one(problem: str, option: str, candidates: Collection[str]) -> AmbiguousDataError:
+    message = f"{problem}: {some(map(quoted, candidates), 12)}. Choose one with {flag(option)}"
+    return AmbiguousDataError(message, option, candidates)
 
 
 def flag(option: str) -> str:
@@ -33,11 +48,11 @@ def flag(option: str) -> str:
 def no_file(path: Path) -> str:
     """That a file is not there, with a neighbour of nearly its name if there is one."""
     nearby = [each.name for each in path.parent.glob("*.*")] if os.path.isdir(path.parent) else []
-    hint = suggestion(path.name, nearby)
-    return f"there is no file {path!s:.200}" + (f". {hint}" if hint.endswith("?") else "")
+    close = nearest(path.name, nearby)
+    return f"there is no file {path!s:.200}" + (f". Did you mean {close!r}?" if close else "")
 
 
-def some(things: Iterable[Any], limit: int = 4) -> str:
+def some(things: Iterable[object], limit: int = 4) -> str:
     listed = [str(thing) for thing in things]
     more = f" and {len(listed) - limit:,} more" if len(listed) > limit else ""
     return ", ".join(listed[:limit]) + more
@@ -48,13 +63,13 @@ def quoted(text: object) -> str:
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
-def counted(count: Any, noun: str) -> str:
+def counted(count: float | np.number, noun: str) -> str:
     return f"{count:,.0f} {noun}{'s' * int(count != 1)}"
 
 
-def amount(value: Any) -> str:
+def amount(value: float | np.number) -> str:
     return f"{value + 0:.12g}"
 
 
-def moment(time: Any) -> str:
+def moment(time: float | np.number | np.datetime64) -> str:
     return str(time) if isinstance(time, np.datetime64) else f"time {amount(time)}"

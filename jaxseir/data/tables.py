@@ -1,13 +1,13 @@
 """Contact matrices and population vectors, with or without labels."""
 
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxseir.core.errors import DataError
 from jaxseir.data.io.sources import read_grids
-from jaxseir.data.messages import AmbiguousDataError, quoted, some
+from jaxseir.data.messages import quoted, some
 from jaxseir.data.parse import names
 from jaxseir.data.parse.grid import Column
 from jaxseir.data.parse.numbers import is_missing, is_number, mostly, number, read_numbers
@@ -29,9 +29,12 @@ class Table(NamedTuple):
     column_labels: tuple[str, ...] | None
 
 
-def read_table(source: Any) -> Table:
+def read_table(source: object) -> Table:
     """Read a file whose every value is a number. Titles, footnotes and totals are left out."""
-    sheet = _only_table(source)
+    sheets = find_tables(read_grids(source, max_bytes=MAX_BYTES))
+    if len(sheets) > 1:
+        raise DataError(f"several sheets hold a table ({some(sheets)}). Save the one as CSV")
+    [sheet] = sheets.values()
     header, rows = sheet.header, np.arange(len(sheet.codes))
     cells = [[sheet.grid.cells[code] for code in row] for row in sheet.codes.tolist()]
     if not any(header) and _is_header(cells):
@@ -55,13 +58,6 @@ def read_table(source: Any) -> Table:
     keys = [header[at] for at in numeric], [] if label_at is None else columns[label_at]
     order = _order(*keys)
     return Table(values, down, across) if order is None else Table(values[:, order], down, down)
-
-
-def _only_table(source: Any) -> Sheet:
-    sheets = find_tables(read_grids(source, max_bytes=MAX_BYTES))
-    if len(sheets) > 1:
-        raise DataError(f"several sheets hold a table ({some(sheets)}). Save the one as CSV")
-    return next(iter(sheets.values()))
 
 
 def _counts_up(texts: list[str]) -> bool:
@@ -129,14 +125,9 @@ def _roles(header: list[str], columns: list[list[str]]) -> tuple[int | None, lis
 
 def _numbers(sheet: Sheet, rows: np.ndarray, numeric: list[int]) -> np.ndarray:
     codes = sheet.codes[rows][:, numeric]
-    column = Column.of("the table", codes, sheet.lines[rows], sheet.grid)
-    try:
-        values = read_numbers(column).at(np.arange(len(rows)))
-    except AmbiguousDataError as error:
-        cause = str(error).rpartition(". Give")[0].replace(" in 'the table'", "")
-        raise DataError(
-            f"{cause}. Save it with decimal points and no thousands separators"
-        ) from None
+    column = Column.of("", codes, sheet.lines[rows], sheet.grid)
+    remedy = "Save it with decimal points and no thousands separators"
+    values = read_numbers(column, remedy=remedy).at(np.arange(len(rows)))
     for row, at in np.argwhere(np.isnan(values))[:1]:
         text = sheet.grid.cells[codes[row, at]]
         raise DataError(

@@ -7,6 +7,7 @@ from dataclasses import replace
 from itertools import islice
 
 from jaxseir.core.errors import DataError
+from jaxseir.data.messages import option_error, too_large
 from jaxseir.data.parse.dates import stamp
 from jaxseir.data.parse.grid import Grid, grid_of, tidy
 from jaxseir.data.parse.names import COUNTS
@@ -33,7 +34,7 @@ def split_text(text: str, name: str, separator: str | None, max_cells: int) -> G
         text = re.sub(r'(?m)^"(.*)"$', lambda line: line[1].replace('""', '"'), text)
     separator = _NAMED.get(separator, separator) if separator else _separator(text, name)
     if (len(separator) > 1 and separator != ALIGNED) or separator in ('"', "\n", "\r"):
-        raise DataError(f"separator: give one character, tab or space, not {separator!r:.20}")
+        raise option_error("separator", f"give one character, tab or space, not {separator!r:.20}")
     grid = grid_of(name, _rows(_lines(text, name), separator, name), max_cells)
     return replace(grid, separator=separator)
 
@@ -48,7 +49,7 @@ def _each_line_is_quoted(text: str) -> bool:
 def _lines(text: str, name: str) -> Iterator[str]:
     for found in re.finditer(r".*\n|.+", text):
         if found.end() - found.start() > MAX_LINE:
-            raise DataError(f"{name} has a line of more than {MAX_LINE:,} characters, the limit")
+            raise too_large(f"{name} has a line of more than {MAX_LINE:,} characters, the limit")
         yield found[0]
 
 

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from jaxseir.core.errors import DataError, Error
+from jaxseir.data.messages import file_error, too_large
 from jaxseir.data.parse.grid import Grid, as_text, check_size, tidied
 
 
-def frame_grid(source: Any, max_cells: int, name: str = "the data frame") -> Grid:
+def frame_grid(source: object, max_cells: int, name: str = "the data frame") -> Grid:
     frame = _as_frame(source)
     check_size(name, *frame.shape, max_cells)
     texts, exact = [""], set()
@@ -70,11 +71,11 @@ def parquet_grid(raw: bytes, name: str, max_bytes: int, max_cells: int) -> Grid:
         fixed = sum(column.length for column in about.schema if column.length > 0)
         chunks = [group.column(at) for group in groups for at in range(about.num_columns)]
         if sum(chunk.total_uncompressed_size for chunk in chunks) + rows * fixed > max_bytes:
-            raise DataError(f"{name} unpacks to more than {max_bytes:,} bytes, the limit")
+            raise too_large(f"{name} unpacks to more than {max_bytes:,} bytes, the limit")
         columns = [field.name for field in flat]
         file = pq.ParquetFile(io.BytesIO(raw), read_dictionary=columns)
         return frame_grid(file.read(columns, use_pandas_metadata=True), max_cells, name)
     except Error:
         raise
     except (pa.ArrowException, OSError, ValueError, KeyError, TypeError) as error:
-        raise DataError(f"{name} cannot be opened as Parquet: {error}") from None
+        raise file_error(f"{name} cannot be opened as Parquet: {error}") from None

@@ -15,7 +15,7 @@ from jaxseir.core.errors import DataError
 from jaxseir.data.io.delimited import split_text
 from jaxseir.data.io.text import decode_noting
 from jaxseir.data.io.workbooks import read_sheets
-from jaxseir.data.messages import no_file, some
+from jaxseir.data.messages import file_error, no_file, option_error, some, too_large
 from jaxseir.data.parse.grid import Grid
 
 MAX_BYTES = 512 * 2**20
@@ -23,7 +23,7 @@ _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 
 
 def read_grids(
-    source: Any,
+    source: object,
     sheet: str | int | None = None,
     separator: str | None = None,
     encoding: str | None = None,
@@ -45,13 +45,13 @@ def read_grids(
     if raw.startswith((b"PK\x03\x04", _OLD_EXCEL)):
         return read_sheets(raw, name, sheet, max_bytes)
     if sheet is not None:
-        raise DataError(f"sheet: {name} is not a workbook, so it has no sheets")
+        raise option_error("sheet", f"{name} is not a workbook, so it has no sheets")
     if raw.startswith(b"PAR1"):
         from jaxseir.data.io.frames import parquet_grid
 
         return {"": parquet_grid(raw, name, max_bytes, max_cells)}
     if raw.startswith(b"%PDF"):
-        raise DataError(f"{name} is a PDF. Look for the same table as CSV or as a workbook")
+        raise file_error(f"{name} is a PDF. Look for the same table as CSV or as a workbook")
     text, note = decode_noting(raw, name, encoding, expected)
     del raw
     grid = split_text(text, name, separator, max_cells)
@@ -60,11 +60,11 @@ def read_grids(
 
 def refuse_address(name: str) -> None:
     if re.match(r"\s*[a-z][a-z\d+.-]+://", name, re.I):
-        raise DataError(f"{name:.200} is an address. Nothing is fetched: download the file first")
+        raise file_error(f"{name:.200} is an address. Nothing is fetched: download the file first")
 
 
 def _too_large(name: str, max_bytes: int) -> DataError:
-    return DataError(
+    return too_large(
         f"{name} holds more than {max_bytes:,} bytes, the limit. Cut it to the rows that you need"
     )
 
@@ -77,15 +77,15 @@ def _content(source: Any, max_bytes: int) -> tuple[bytes | str, str]:
         try:
             return source.read(max_bytes + 1), name
         except (OSError, ValueError) as error:
-            raise DataError(f"cannot read {name}: {error}. Open it in binary mode") from None
+            raise file_error(f"cannot read {name}: {error}. Open it in binary mode") from None
     if not isinstance(source, str | os.PathLike):
-        raise DataError(
+        raise file_error(
             f"cannot read a {type(source).__name__}: give a path, bytes, an open file or a data "
             "frame. For arrays, use Counts(times, values)"
         )
     refuse_address(given := os.fsdecode(source))
     if "\n" in given or "\0" in given:
-        raise DataError("this is text, not a path. Wrap a file's text in io.StringIO")
+        raise file_error("this is text, not a path. Wrap a file's text in io.StringIO")
     path = Path(os.path.expanduser(given))
     try:
         if (size := path.stat().st_size) > max_bytes:
@@ -93,9 +93,9 @@ def _content(source: Any, max_bytes: int) -> tuple[bytes | str, str]:
         with path.open("rb") as file:
             return file.read((size or max_bytes) + 1), path.name  # a pipe has no size
     except FileNotFoundError:
-        raise DataError(no_file(path)) from None
+        raise file_error(no_file(path)) from None
     except OSError as error:
-        raise DataError(f"cannot read {path}: {error.strerror or error}") from None
+        raise file_error(f"cannot read {path}: {error.strerror or error}") from None
 
 
 def _unpacked(raw: bytes, name: str, max_bytes: int) -> bytes:
@@ -105,13 +105,13 @@ def _unpacked(raw: bytes, name: str, max_bytes: int) -> bytes:
             raw = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(max_bytes + 1)
         elif raw.startswith(b"PK\x03\x04") and (files := _archived(raw, name)):
             if len(files) > 1:
-                raise DataError(f"{name} holds several files ({some(files)}). Unpack it first")
+                raise file_error(f"{name} holds several files ({some(files)}). Unpack it first")
             with zipfile.ZipFile(io.BytesIO(raw)).open(files[0]) as file:
                 raw = file.read(max_bytes + 1)
         if raw.startswith(b"PK\x03\x04") and len(raw) <= max_bytes and _archived(raw, name):
-            raise DataError(f"{name} holds another archive. Unpack it first")
+            raise file_error(f"{name} holds another archive. Unpack it first")
     except (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
-        raise DataError(f"{name} is damaged or cut short: {error}") from None
+        raise file_error(f"{name} is damaged or cut short: {error}") from None
     return raw
 
 
@@ -120,9 +120,9 @@ def _archived(raw: bytes, name: str) -> list[str]:
     members = zipfile.ZipFile(io.BytesIO(raw)).infolist()
     files = [member.filename for member in members]
     if any(m.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for m in members):
-        raise DataError(f"{name} is packed in an unusual way. Unpack it first")
+        raise file_error(f"{name} is packed in an unusual way. Unpack it first")
     if {"content.xml", "xl/workbook.bin"} & {file.lower() for file in files}:
-        raise DataError(f"{name} is an .ods or .xlsb workbook. Save it as .xlsx or as CSV")
+        raise file_error(f"{name} is an .ods or .xlsb workbook. Save it as .xlsx or as CSV")
     if "[Content_Types].xml" in files:
         return []
     return [file for file in files if not re.search(r"/$|^__MACOSX/|\.DS_Store$", file)]

@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Sequence
 
 from jaxseir.core.errors import DataError
-from jaxseir.data.messages import counted, flag
+from jaxseir.data.messages import counted, flag, option_error
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # begins as UTF-16's mark does, so it comes first
@@ -37,7 +37,9 @@ def decode_noting(
         try:
             text = raw.decode(encoding)
         except LookupError:
-            raise DataError(f"encoding: {encoding!r:.40} is not a known text encoding") from None
+            raise option_error(
+                "encoding", f"{encoding!r:.40} is not a known text encoding"
+            ) from None
         except ValueError as error:
             raise DataError(f"{name} is not valid {encoding}: {error}") from None
     else:

@@ -5,15 +5,19 @@ import re
 import zipfile
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING
 from xml.parsers import expat
 
 from jaxseir.core.errors import DataError, Error, suggestion
+from jaxseir.data.messages import file_error, option_error, too_large
 from jaxseir.data.parse.grid import Grid, as_text, check_size, grid_of
 from jaxseir.data.parse.names import folded
 from jaxseir.data.parse.numbers import is_number
 
-BYTES_A_CELL = 32  # what the reader takes for each cell of a sheet's rectangle, filled or not
+if TYPE_CHECKING:
+    from python_calamine import CalamineSheet
+
+BYTES_PER_CELL = 32  # what the reader takes for each cell of a sheet's rectangle, filled or not
 
 
 def read_sheets(raw: bytes, name: str, sheet: str | int | None, max_bytes: int) -> dict[str, Grid]:
@@ -28,7 +32,7 @@ def read_sheets(raw: bytes, name: str, sheet: str | int | None, max_bytes: int) 
         titles = [s.name for s in sheets if s.visible == SheetVisibleEnum.Visible]
         if sheet is not None:
             titles = [_chosen(sheet, [s.name for s in sheets], name)]
-        grids, cells_left = {}, max_bytes // BYTES_A_CELL
+        grids, cells_left = {}, max_bytes // BYTES_PER_CELL
         for title in titles:
             label = f"{name}, sheet {title!r}" if len(sheets) > 1 else name
             grids[title] = _grid(book.get_sheet_by_name(title), label, cells_left)
@@ -37,18 +41,20 @@ def read_sheets(raw: bytes, name: str, sheet: str | int | None, max_bytes: int) 
     except (Error, KeyboardInterrupt, SystemExit, MemoryError):
         raise
     except BaseException as error:  # a panic in the reader's Rust is not an Exception
-        raise DataError(f"{name} cannot be opened as a workbook: {error}") from None
+        raise file_error(f"{name} cannot be opened as a workbook: {error}") from None
 
 
 def _chosen(sheet: str | int, titles: list[str], name: str) -> str:
     by_name = {str(at): title for at, title in enumerate(titles, 1)}
     by_name |= {folded(title): title for title in titles}
     if folded(str(sheet)) not in by_name:
-        raise DataError(f"sheet: {name} has no sheet {sheet!r:.60}. {suggestion(sheet, titles)}")
+        raise option_error(
+            "sheet", f"{name} has no sheet {sheet!r:.60}. {suggestion(sheet, titles)}"
+        )
     return by_name[folded(str(sheet))]
 
 
-def _grid(sheet: Any, name: str, max_cells: int) -> Grid:
+def _grid(sheet: "CalamineSheet", name: str, max_cells: int) -> Grid:
     bottom, right = sheet.end or (0, 0)
     check_size(name, bottom + 1, right + 1, max_cells)
     exact: set[str] = set()
@@ -64,10 +70,10 @@ def _grid(sheet: Any, name: str, max_cells: int) -> Grid:
 
 
 def _measure(archive: zipfile.ZipFile, name: str, max_bytes: int) -> None:
-    too_large = DataError(f"{name} unpacks to more than {max_bytes:,} bytes, the limit")
+    error = too_large(f"{name} unpacks to more than {max_bytes:,} bytes, the limit")
     if sum(member.file_size for member in archive.infolist()) > max_bytes:
-        raise too_large
-    extent = _Extent(name, max_bytes // BYTES_A_CELL)
+        raise error
+    extent = _Extent(name, max_bytes // BYTES_PER_CELL)
     for member in archive.infolist():
         # Python stops at the stated size, and fails on the checksum if that was false.
         with archive.open(member) as part:
@@ -76,7 +82,7 @@ def _measure(archive: zipfile.ZipFile, name: str, max_bytes: int) -> None:
                 pass
     lengths = extent.string_lengths
     if sum(uses * lengths[at] for at, uses in extent.uses.items() if at < len(lengths)) > max_bytes:
-        raise too_large
+        raise error
 
 
 def _blocks(part: IO[bytes]) -> Iterator[bytes]:
@@ -106,7 +112,7 @@ class _Extent:
                 raise
         self.cells_left -= self.height * self.width
 
-    def _refuse_doctype(self, kind: str, *_: Any) -> None:
+    def _refuse_doctype(self, kind: str, *_: object) -> None:
         if kind != "svg":
             raise DataError(f"{self.name} declares XML entities, which no workbook does")
 

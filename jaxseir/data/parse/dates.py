@@ -3,15 +3,15 @@
 import re
 from calendar import monthrange
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from epiweeks import Week
 
 from jaxseir.core.errors import DataError
-from jaxseir.data.messages import AmbiguousDataError, flag, quoted
+from jaxseir.data.messages import AmbiguousDataError, flag, option_error, quoted
 from jaxseir.data.parse import names
 from jaxseir.data.parse.grid import as_text
 from jaxseir.data.parse.numbers import number
@@ -77,6 +77,8 @@ _COUNTED = re.compile(
     r"(?:day|d|tag|dia|jour|t|week|wk|w|kw|ew|se|semana|semaine|woche|vecka|viikko)[ _.=]?(-?\d+)"
 )
 _SEASON = re.compile(r"((?:19|20)\d\d)[-/_](?:19|20)?(\d\d)")
+Parts = dict[int, tuple[int, ...]]
+"""The numbers in some cells, by the cell's index."""
 _ORDERS = {"dmy": (2, 1, 0), "mdy": (2, 0, 1), "ymd": (0, 1, 2)}
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
@@ -99,11 +101,19 @@ class Calendar:
 
 @dataclass(frozen=True)
 class Times:
-    """Model times, or days since 1970 if `unit` is "day", "week" or "month". NaN is unreadable."""
+    """Model times, or days since 1970 if `unit` is "day", "week" or "month". NaN is unreadable.
+
+    In a table they come from `columns`: one for each row, or if `across`, for each column's name.
+    """
 
     values: np.ndarray
     unit: str | None = None
     notes: list[str] = field(default_factory=list)
+    columns: list[int] = field(default_factory=list)
+    across: bool = False
+
+    def noting(self, *notes: str) -> "Times":
+        return replace(self, notes=[*notes, *self.notes])
 
 
 def stamp(text: str) -> Stamp | None:
@@ -161,8 +171,7 @@ def read_times(
         for at, found in zip(np.flatnonzero(plain), coded[0], strict=True):
             stamps[at] = found
         notes.append(f"read numbers such as {quoted(texts[int(plain.argmax())])} as {coded[1]}")
-    times = from_stamps(stamps, texts, name, calendar, place)
-    return Times(times.values, times.unit, notes + times.notes)
+    return from_stamps(stamps, texts, name, calendar, place).noting(*notes)
 
 
 def coded_dates(numbers: np.ndarray, name: str) -> tuple[list[Stamp], str] | None:
@@ -211,7 +220,7 @@ def from_stamps(
     place: Callable[[int], str],
 ) -> Times:
     """Weeks and months are dated by their last day, since a row ends the period that it counts."""
-    kinds: dict[str, dict[int, tuple[int, ...]]] = {}
+    kinds: dict[str, Parts] = {}
     for at, found in enumerate(stamps):
         if found:
             kinds.setdefault(found.kind, {})[at] = found.parts
@@ -245,14 +254,11 @@ def _day(year: int, *rest: int, make: Callable[..., date] = date) -> float:
 
 
 def _month_end(year: int, month: int) -> float:
-    def end(year: int, month: int) -> date:
-        return date(year, month, monthrange(year, month)[1])
-
-    return _day(year, month, make=end)
+    return _day(year, month, make=lambda y, m: date(y, m, monthrange(y, m)[1]))
 
 
 def _days(
-    kinds: dict[str, dict[int, tuple[int, ...]]],
+    kinds: dict[str, Parts],
     texts: Sequence[str],
     calendar: Calendar,
     place: Callable[[int], str],
@@ -276,9 +282,7 @@ def _days(
     return days
 
 
-def _unswapped(
-    known: dict[int, tuple[int, ...]], others: list[float], notes: list[str]
-) -> dict[int, float]:
+def _unswapped(known: Parts, others: list[float], notes: list[str]) -> dict[int, float]:
     """A spreadsheet set to the other order swaps day and month, but only where it can."""
     swapped = {at: _day(year, day, month) for at, (year, month, day) in known.items()}
     as_written = [_day(*parts) for parts in known.values()]
@@ -291,12 +295,7 @@ def _unswapped(
     return swapped
 
 
-def _order(
-    cells: dict[int, tuple[int, ...]],
-    dotted: bool,
-    texts: Sequence[str],
-    place: Callable[[int], str],
-) -> str:
+def _order(cells: Parts, dotted: bool, texts: Sequence[str], place: Callable[[int], str]) -> str:
     def read(order: str) -> np.ndarray:
         return np.array([_day(*(parts[i] for i in _ORDERS[order])) for parts in cells.values()])
 
@@ -330,11 +329,7 @@ def _order(
 
 
 def _week_ends(
-    cells: dict[int, tuple[int, ...]],
-    texts: Sequence[str],
-    name: str,
-    calendar: Calendar,
-    notes: list[str],
+    cells: Parts, texts: Sequence[str], name: str, calendar: Calendar, notes: list[str]
 ) -> dict[int, float]:
     def read(system: Literal["iso", "cdc"]) -> dict[int, float]:
         def end(year: int, week: int) -> date:
@@ -360,19 +355,17 @@ def _week_ends(
 
 def _hints_at_mmwr(hints: str) -> bool:
     lines = hints.splitlines()
-    return any(line in names.MMWR for line in lines) and not any(
-        line in names.ISO for line in lines
-    )
+    mmwr, iso = (any(line in words for line in lines) for words in (names.MMWR, names.ISO))
+    return mmwr and not iso
 
 
-def given_times(cells: Sequence[Any], name: str = "times") -> np.ndarray:
+def given_times(cells: Sequence[object], name: str = "times") -> np.ndarray:
     """Times that are handed over in a list: numbers, dates, or the text of either."""
     texts = [as_text(getattr(cell, "end_time", cell), set()).strip() for cell in cells]
     numbers = np.array([number(text) for text in texts], float)
     times = read_times(texts, numbers, "", Calendar(), lambda _: name)
     if (unread := np.isnan(times.values)).any():
-        raise DataError(
-            f"{name}: {quoted(texts[unread.argmax()])} is not a date such as 2020-03-31"
-            + (", as the others are" if times.unit and not unread.all() else " or a number")
-        )
+        problem = f"{quoted(texts[unread.argmax()])} is not a date such as 2020-03-31"
+        problem += ", as the others are" if times.unit and not unread.all() else " or a number"
+        raise option_error(name, problem)
     return times.values.astype(int).astype("M8[D]") if times.unit else times.values

@@ -7,11 +7,10 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from datetime import date
 from itertools import chain, count, islice
-from typing import Any
 
 import numpy as np
 
-from jaxseir.core.errors import DataError
+from jaxseir.data.messages import too_large
 
 MAX_COLUMNS = 20_000
 _UNSEEN = re.compile(r"\x1b\[[\d;]*m|[\x00\ufeff\u200b\u200e\u200f\u00ad]")
@@ -43,7 +42,7 @@ class Grid:
     def row(self, at: int) -> list[str]:
         return [self.cells[code] for code in self.codes[at].tolist()]
 
-    def place(self, line: Any) -> str:
+    def place(self, line: int | np.integer) -> str:
         if self.headed:
             return f"{self.name}, row {line - 1}"
         return f"{self.name}, {'row' if self.separator is None else 'line'} {line}"
@@ -69,17 +68,17 @@ class Column:
         """Some of the distinct texts, from all through the column."""
         return self.texts[:: 1 + len(self.texts) // size]
 
-    def place(self, row: Any) -> str:
+    def place(self, row: int | np.integer) -> str:
         return self.grid.place(self.lines[row])
 
-    def place_of(self, text: Any) -> str:
+    def place_of(self, text: int | np.integer) -> str:
         """Where the text with this index first comes."""
         return self.place(np.argwhere(self.index == text)[0, 0])
 
 
 def check_size(name: str, rows: int, columns: int, max_cells: int) -> None:
     if columns > MAX_COLUMNS or rows * columns > max_cells:
-        raise DataError(
+        raise too_large(
             f"{name} is too large, with {rows:,} rows or more of {columns:,} columns. The limits "
             f"are {MAX_COLUMNS:,} columns and {max_cells:,} cells"
         )
@@ -119,7 +118,7 @@ def tidy(text: str) -> str:
     return " ".join(text.split())
 
 
-def as_text(cell: Any, exact: set[str]) -> str:
+def as_text(cell: object, exact: set[str]) -> str:
     """A stored value as text. That of a fraction is added to `exact`."""
     if isinstance(cell, str):
         return cell

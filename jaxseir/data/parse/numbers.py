@@ -20,6 +20,7 @@ _CENSORED = re.compile(r"[<>≤≥]=? ?\d+")
 _NO_VALUE = re.compile(
     r"[\W_]*|n[./]? ?[ad]\.?|nan|nat|null|none|x|<na>|#[\w/]+[!?]?|missing", re.I
 )
+_GIVE_MARK = f"Give the decimal mark with {flag('decimal')}, '.' or ','"
 _INFINITE = re.compile(r"[+-]?(inf|infinity|∞)", re.I)
 
 
@@ -62,13 +63,14 @@ class Numbers:
     def at(self, rows: np.ndarray) -> np.ndarray:
         return self.distinct[self.column.index[rows]]
 
-    def check(self, rows: np.ndarray, remedy: str) -> list[str]:
+    def check(self, rows: np.ndarray) -> list[str]:
         """Refuses an unreadable cell among `rows`. Gives notes on the rest."""
         index, texts = self.column.index[rows], self.column.texts
         if (bad := np.argwhere(self.unreadable[index])).size:
             raise DataError(
                 f"{self.column.place(rows[bad[0, 0]])}: {quoted(texts[index[tuple(bad[0])]])} in "
-                f"{quoted(self.column.name)} is not a finite number. {remedy}"
+                f"{quoted(self.column.name)} is not a finite number. Correct it, or list it in "
+                f"{flag('missing')}"
             )
         notes, absent = list(self.notes), np.isnan(self.distinct[index])
         if absent.any():
@@ -88,9 +90,15 @@ class Numbers:
 
 
 def read_numbers(
-    column: Column, decimal: str | None = None, missing: Sequence[str] = ()
+    column: Column,
+    decimal: str | None = None,
+    missing: Sequence[str] = (),
+    remedy: str = _GIVE_MARK,
 ) -> Numbers:
-    """Words are missing values, but a cell with digits that is no number is unreadable."""
+    """Words are missing values, but a cell with digits that is no number is unreadable.
+
+    `remedy` is what to advise if the decimal mark is in doubt.
+    """
     texts = column.texts
     typed = np.array([text in column.grid.exact for text in texts])
     point, comma = _both_ways(texts)
@@ -103,7 +111,7 @@ def read_numbers(
     if decimal is not None:
         values = point if decimal == "." else comma
     else:
-        usual = _mark(column, point, comma) == "."
+        usual = _mark(column, point, comma, remedy) == "."
         first, second = (point, comma) if usual else (comma, point)
         values = np.where(np.isnan(first), second, first)
     unreadable = np.isinf(values)
@@ -131,7 +139,7 @@ def _shown_marks(point: np.ndarray, comma: np.ndarray) -> dict[str, int]:
     return {mark: int(cells.sum()) for mark, cells in only.items() if cells.any()}
 
 
-def _mark(column: Column, point: np.ndarray, comma: np.ndarray) -> str:
+def _mark(column: Column, point: np.ndarray, comma: np.ndarray, remedy: str) -> str:
     """The decimal mark, which matters only for cells such as 1.234 and 1,234."""
     doubtful = np.isfinite(point) & np.isfinite(comma) & (point != comma)
     if not doubtful.any():
@@ -143,12 +151,9 @@ def _mark(column: Column, point: np.ndarray, comma: np.ndarray) -> str:
         return next(iter(marks))
     first = int(doubtful.argmax())
     small, large = sorted((point[first], comma[first]), key=abs)
-    raise AmbiguousDataError(
-        f"{column.place_of(first)}: {quoted(column.texts[first])} in {quoted(column.name)} may be "
-        f"{small:.12g} or {large:.12g}. Give the decimal mark with {flag('decimal')}, '.' or ','",
-        "decimal",
-        ".,",
-    )
+    cell = quoted(column.texts[first]) + (f" in {quoted(column.name)}" if column.name else "")
+    problem = f"{column.place_of(first)}: {cell} may be {small:.12g} or {large:.12g}"
+    raise AmbiguousDataError(f"{problem}. {remedy}", "decimal", ".,")
 
 
 def _likely_marks(

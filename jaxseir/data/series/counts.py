@@ -1,23 +1,20 @@
 """A series of observations, and what its rows mean."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, get_args
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
 from jaxseir.core.display import number
-from jaxseir.core.errors import DataError, suggestion
-from jaxseir.core.records import plain, revive
-from jaxseir.core.results import Summarised
-from jaxseir.data.messages import amount, counted, flag, moment, some
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.figure import Figure
+from jaxseir.core.errors import Code, DataError, suggestion
+from jaxseir.core.records import Record, plain
+from jaxseir.core.results import Result
+from jaxseir.data.messages import amount, counted, flag, moment, option_error, some
+from jaxseir.data.options import KIND
+from jaxseir.data.parse.dates import given_times
 
 Kind = Literal["incidence", "cumulative", "level"]
-KINDS: tuple[str, ...] = get_args(Kind)
 FORMAT = 1
 LOOKS_CUMULATIVE = (
     "the values look cumulative, since they never or hardly ever fall. "
@@ -56,7 +53,7 @@ class Periods(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False, eq=False, init=False)
-class Counts(Summarised):
+class Counts(Result):
     """Observations in time order.
 
     Attributes:
@@ -84,8 +81,8 @@ class Counts(Summarised):
 
     def __init__(
         self,
-        times: Any,
-        values: Any,
+        times: object,
+        values: object,
         period: float | None = None,
         kind: Kind | None = None,
         notes: Sequence[str] = (),
@@ -97,17 +94,16 @@ class Counts(Summarised):
         times, values, period = as_times(times), _as_values(values), check_period(period)
         check_kind(kind)
         if values.shape[:1] != times.shape:
-            raise DataError(
-                f"there are {len(times)} times, but the values' shape is {values.shape}"
-            )
+            message = f"there are {len(times)} times, but the values' shape is {values.shape}"
+            raise DataError(message, code=Code.WRONG_SHAPE, field="values")
         if len(groups) and values.shape[1:] != (len(groups),):
             raise DataError(f"{len(groups)} groups do not fit values of shape {values.shape}")
         order = np.argsort(times, kind="stable")
         times, values = times[order], values[order]
         if (twice := times[1:][times[1:] == times[:-1]]).size:
-            raise DataError(f"times: {moment(twice[0])} comes more than once")
+            raise option_error("times", f"{moment(twice[0])} comes more than once")
         if period is not None and times.dtype.kind == "M" and period % 1:
-            raise DataError(f"period: with dates it is a whole number of days, not {period:g}")
+            raise option_error("period", f"with dates it is a whole number of days, not {period:g}")
         times.flags.writeable = values.flags.writeable = False
         vars(self).update(times=times, values=values, period=period, kind=kind, name=name)
         vars(self).update(notes=tuple(dict.fromkeys(notes)), groups=tuple(groups))
@@ -141,17 +137,17 @@ class Counts(Summarised):
         """
         if self.kind == "level":
             raise DataError(f"{self.name!r} is a level, so its rows count no periods")
-        known = self._known
+        known = has_value(self)
         if not known.any():
             raise DataError(f"every value of {self.name!r} is missing")
-        ends, table = self.times[known], self._table[known]
+        ends, table = self.times[known], by_group(self)[known]
         begins = ends - (np.timedelta64(int(self.spacing), "D") if self.dated else self.spacing)
         if self.kind == "cumulative":
             begins[1:] = ends[:-1]
             base = np.zeros(table.shape[1])
             if self.before is not None:
                 begins[0], base = self.before.times[-1], self.before.values[-1].ravel()
-            amounts, notes = _differenced(ends, table, base, falls(self.times, self._table))
+            amounts, notes = _differenced(ends, table, base, falls(self.times, by_group(self)))
         else:
             amounts, notes = _without_negatives(ends, table)
             notes += self._fit_periods(begins, np.flatnonzero(known))
@@ -168,16 +164,6 @@ class Counts(Summarised):
         aligned = np.full(self.values.shape, np.nan)
         aligned[np.searchsorted(self.times, ends)] = amounts
         return aligned
-
-    @property
-    def _table(self) -> np.ndarray:
-        """The values with one column for each group."""
-        return self.values.reshape(len(self), -1)
-
-    @property
-    def _known(self) -> np.ndarray:
-        """Which rows have any value."""
-        return np.isfinite(self._table).sum(1) > 0
 
     def _fit_periods(self, begins: np.ndarray, rows: np.ndarray) -> list[str]:
         """Moves `begins` so that no time is counted twice, and calendar months are whole."""
@@ -203,53 +189,55 @@ class Counts(Summarised):
         ]
 
     def summary(self) -> str:
-        known = self._known
+        known = has_value(self)
         title = f"{self.name} ({self.kind})" if self.kind else self.name
         span = f"{moment(self.times[0])} to {moment(self.times[-1])}"
         lines = [f"{title}: {counted(known.sum(), 'row')} with a value, {span}"]
         if self.values.ndim > 1:
             lines.append(f"groups: {some(self.groups, 8) or self.values.shape[1:]}")
         if known.any():
-            totals = np.nansum(self._table[known], 1)
+            totals = np.nansum(by_group(self)[known], 1)
             figures = {"largest": totals.max(), "last": totals[-1]}
             figures |= {"sum": totals.sum()} if self.kind in (None, "incidence") else {}
             said = ", ".join(f"{name} {number(value)}" for name, value in figures.items())
             lines.append(f"period {self.spacing:g}{' d' if self.dated else ''}; {said}")
         return "\n".join(lines + [f"note: {note}" for note in self.notes])
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Record:
         """Plain data for JSON. Dates are ISO text, and a missing value is None."""
         times = self.times.astype(str) if self.dated else self.times
         derived = {"times": times.tolist(), "before": self.before and self.before.to_dict()}
         return {"format": FORMAT, **plain(self), **derived, "per_period": plain(self.per_period)}
 
     @classmethod
-    def from_dict(cls, data: Mapping[str, Any]) -> "Counts":
+    def from_dict(cls, data: Record) -> Self:
         """The inverse of `to_dict`."""
         if data.get("format", FORMAT) != FORMAT:
-            raise DataError(f"counts of format {data['format']!r:.20} need a later jaxseir")
-        return revive(cls, data)
+            message = f"counts of format {data['format']!r:.20} need a later jaxseir"
+            raise DataError(message, code=Code.UNSUPPORTED)
+        return super().from_dict(data)
 
-    def to_frame(self) -> "pd.DataFrame":
+    def _table(self) -> dict[str, np.ndarray]:
         """The columns `time` and `value`, which is `per_period`, and any `group` between them."""
-        import pandas as pd
-
         table = self.per_period.reshape(len(self), -1)
-        frame = {"time": np.repeat(self.times, table.shape[1])}
+        columns = {"time": np.repeat(self.times, table.shape[1])}
         if self.values.ndim > 1:
-            frame["group"] = np.tile(self.groups or range(table.shape[1]), len(self))
-        return pd.DataFrame(frame | {"value": table.flatten()})
+            columns["group"] = np.tile(self.groups or range(table.shape[1]), len(self))
+        return columns | {"value": table.flatten()}
 
-    def plot(self) -> "Figure":
-        """The values over time."""
-        from jaxseir.plot.counts import plot_counts
 
-        return plot_counts(self)
+def by_group(counts: Counts) -> np.ndarray:
+    """The values with one column for each group."""
+    return counts.values.reshape(len(counts), -1)
+
+
+def has_value(counts: Counts) -> np.ndarray:
+    return np.isfinite(by_group(counts)).sum(1) > 0
 
 
 def check_kind(kind: object) -> None:
-    if kind is not None and kind not in KINDS:
-        raise DataError(f"kind: {kind!r:.40} is not known. {suggestion(kind, KINDS)}")
+    if kind is not None and kind not in KIND.choices:
+        raise option_error("kind", f"{kind!r:.40} is not known. {suggestion(kind, KIND.choices)}")
 
 
 def check_period(period: Any) -> float | None:
@@ -258,19 +246,17 @@ def check_period(period: Any) -> float | None:
     if hasattr(period, "days") or isinstance(period, np.timedelta64):
         period = np.timedelta64(period) / np.timedelta64(1, "D")
     if not isinstance(period, int | float | np.number) or not 0 < period < 1e12:
-        raise DataError(f"period: it must be a number above 0, not {period!r:.40}")
+        raise option_error("period", f"it must be a number above 0, not {period!r:.40}")
     return float(period)
 
 
-def as_times(times: Any) -> np.ndarray:
+def as_times(times: object) -> np.ndarray:
     """Numbers as float64, and dates of any type as datetime64[D], each on its own calendar day."""
     try:
         array = np.asarray(times)
         if array.ndim != 1 or not array.size:
-            raise DataError(f"times: give a list of one or more, not the shape {array.shape}")
+            raise option_error("times", f"give a list of one or more, not the shape {array.shape}")
         if array.dtype.kind in "OUS":
-            from jaxseir.data.parse.dates import given_times
-
             array = given_times(array.tolist())
         if array.dtype.kind == "m":
             array = array / np.timedelta64(1, "D")
@@ -278,9 +264,9 @@ def as_times(times: Any) -> np.ndarray:
     except DataError:
         raise
     except (TypeError, ValueError) as error:
-        raise DataError(f"times: they must be numbers or dates ({error})") from None
+        raise option_error("times", f"they must be numbers or dates ({error})") from None
     if not np.isfinite(array).all():
-        raise DataError(f"times: row {np.isfinite(array).argmin() + 1} has no finite time")
+        raise option_error("times", f"row {np.isfinite(array).argmin() + 1} has no finite time")
     return array
 
 
@@ -290,9 +276,11 @@ def _as_values(values: Any) -> np.ndarray:
             values = values.astype(float)
         array = np.ma.filled(np.ma.array(values, dtype=float), np.nan)
     except (TypeError, ValueError) as error:
-        raise DataError(f"values: they must be numbers, with NaN for missing ({error})") from None
+        raise option_error(
+            "values", f"they must be numbers, with NaN for missing ({error})"
+        ) from None
     if np.isinf(array).any() or not array.size:
-        raise DataError("values: they must be finite and one or more, with NaN for missing")
+        raise option_error("values", "they must be finite and one or more, with NaN for missing")
     return array
 
 
@@ -354,8 +342,8 @@ def _without_negatives(times: np.ndarray, table: np.ndarray) -> tuple[np.ndarray
     changed = np.diff(repaired, axis=0, prepend=0)
     amounts = np.where(np.isnan(table) | np.isclose(changed, table, 1e-9, 0), table, changed)
     found = negatives(times, table)
-    kept = "keeps the total at" if (running[-1] >= 0).all() else "leaves a total of"
+    effect = "keeps the total at" if (running[-1] >= 0).all() else "leaves a total of"
     return amounts, [
         f"{counted(len(found), 'negative count')} ({some(found)}) set to 0 and taken off the rows "
-        f"before, which {kept} {amount(repaired[-1].sum())}"
+        f"before, which {effect} {amount(repaired[-1].sum())}"
     ]

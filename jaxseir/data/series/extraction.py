@@ -7,25 +7,17 @@ from typing import Any
 import numpy as np
 
 from jaxseir.core.errors import DataError
-from jaxseir.data.messages import counted, flag, quoted, some
+from jaxseir.data.messages import counted, flag, option_error, quoted, some, too_large
 from jaxseir.data.parse import names
-from jaxseir.data.parse.dates import Calendar, stamp
+from jaxseir.data.parse.dates import stamp
 from jaxseir.data.parse.grid import Column
 from jaxseir.data.parse.numbers import Numbers, is_missing, is_number, read_numbers
+from jaxseir.data.series import selection
 from jaxseir.data.series.counts import Counts, Kind, NoValuesError, Reading
 from jaxseir.data.series.crossed import find_crossing, unfolded
 from jaxseir.data.series.layout import Sheet
 from jaxseir.data.series.repeats import Observations, Policy, is_total, one_a_time
-from jaxseir.data.series.selection import (
-    fill_down,
-    fill_years,
-    listed,
-    rows_labelled,
-    selected_rows,
-    split_rows,
-    value_column,
-)
-from jaxseir.data.series.timeline import find_timeline
+from jaxseir.data.series.timeline import Clock, find_timeline
 
 MAX_VALUES = 20_000_000
 
@@ -37,16 +29,14 @@ class Choices:
     """The arguments of `read_counts` that apply once a table is found."""
 
     value: list[str]
-    time: list[str]
-    where: dict[str, Any]
+    missing: list[str]
+    clock: Clock
+    period: float | None
+    where: dict[str, object]
     by: str | None
     groups: str | None
     combine: str | None
     count_rows: bool | None
-    decimal: str | None
-    missing: list[str]
-    calendar: Calendar
-    period: float | None
 
 
 class Extraction:
@@ -59,19 +49,19 @@ class Extraction:
         labels = [sheet.find(name, option) for option, name in splits.items() if name is not None]
         labels += [sheet.find(name, "where") for name in choices.where]
         named = [at for name in choices.value for at in sheet.matching(name)]
-        self.notes += fill_years(sheet)
-        self.timeline = find_timeline(
-            sheet, choices.time, labels + named, choices.calendar, choices.decimal
-        )
-        self.notes += self.timeline.times.notes
+        self.notes += selection.fill_years(sheet)
+        self.timeline = find_timeline(sheet, choices.clock, labels + named)
+        self.notes += self.timeline.notes
         if not self.timeline.across:
             for at in labels:
-                self.notes += fill_down(sheet, at, self.timeline.columns)
-        self.rows = selected_rows(sheet, choices.where)
+                self.notes += selection.fill_down(sheet, at, self.timeline.columns)
+        self.rows = selection.selected_rows(sheet, choices.where)
         self.may_sum = bool(labels)
         taken = {*labels, *self.timeline.columns}
         self.numbers = self._across() if self.timeline.across else self._down(taken)
-        several = [name for name, wanted in choices.where.items() if len(listed(wanted)) > 1]
+        several = [
+            name for name, wanted in choices.where.items() if len(selection.listed(wanted)) > 1
+        ]
         self.policy = Policy(
             choices.combine,
             self.may_sum,
@@ -86,28 +76,29 @@ class Extraction:
         )
 
     def _read(self, column: Column) -> Numbers:
-        return read_numbers(column, self.choices.decimal, self.choices.missing)
+        return read_numbers(column, self.choices.clock.decimal, self.choices.missing)
 
     def _down(self, taken: set[int]) -> list[Numbers]:
         """The columns of values, of which a list of cases has none."""
         sheet, choices = self.sheet, self.choices
         columns = [sheet.find(name, "value") for name in choices.value]
         if set(columns) & set(self.timeline.columns):
-            raise DataError("value: the same column cannot give both the times and the values")
+            raise option_error("value", "the same column cannot give both the times and the values")
         if not columns and not choices.count_rows:
-            found = value_column(sheet, taken, self.timeline.times.values)
+            found = selection.value_column(sheet, taken, self.timeline.values)
             if found is not None:
                 columns, self.may_sum = [found], self.may_sum and sheet.names[found] in names.COUNTS
                 if len(sheet.names) > 2:
                     self.notes.append(f"took the values from {quoted(sheet.names[found])}")
             elif choices.count_rows is False:
-                raise DataError(f"value: {sheet.grid.name} has no column of values")
+                raise option_error("value", f"{sheet.grid.name} has no column of values")
         for column in map(sheet.column, columns):
             if not any(map(is_number, column.texts)) and any(column.texts):
-                raise DataError(
-                    f"value: {quoted(column.name)} holds no numbers, but "
+                raise option_error(
+                    "value",
+                    f"{quoted(column.name)} holds no numbers, but "
                     f"{some(map(quoted, filter(None, column.texts)), 3)}. If each row is one case, "
-                    f"give {flag('count_rows')} instead"
+                    f"give {flag('count_rows')} instead",
                 )
         taken.update(columns)
         return [self._read(sheet.column(at)) for at in columns]
@@ -121,8 +112,11 @@ class Extraction:
             )
         for name in self.choices.value:
             labels = sorted({*range(len(sheet.names))} - {*dates})
-            if labelled := rows_labelled(sheet, labels, name):
-                self.rows, self.may_sum = selected_rows(sheet, self.choices.where | labelled), True
+            if labelled := selection.rows_labelled(sheet, labels, name):
+                self.rows, self.may_sum = (
+                    selection.selected_rows(sheet, self.choices.where | labelled),
+                    True,
+                )
             else:
                 self.notes.append(_only_a_name(name))
         return [self._read(Column.of(name, sheet.codes[:, dates], sheet.lines, sheet.grid))]
@@ -137,38 +131,39 @@ class Extraction:
         series = [self._series(*part) for part in parts.values()]
         notes = self.notes + notes + [note for _, _, own in series for note in own]
 
-        unit = self.timeline.times.unit
+        unit = self.timeline.unit
         period = self.choices.period or (7 if unit == "week" else None)
         times = np.unique(np.concatenate([own for own, _, _ in series]))
         if not self.numbers:
             if kind not in (None, "incidence"):
-                raise DataError(f"kind: each row is one case, which gives incidence, not {kind}")
+                raise option_error(
+                    "kind", f"each row is one case, which gives incidence, not {kind}"
+                )
             times, kind = _every_period(times, period, unit), "incidence"
             notes.append(
                 f"counted each of {len(rows):,} rows as one case, and a time with none as 0"
             )
         table = _side_by_side(times, series, absent=np.nan if self.numbers else 0.0)
         name = next(iter(self.reading.value), "cases") if len(self.numbers) < 2 else "value"
-        if self.choices.groups is None and len(parts) == 1:
-            return Counts(times, table[:, 0], period, kind, notes, name, (), self.reading)
-        return Counts(times, table, period, kind, notes, name, tuple(parts), self.reading)
+        grouped = self.choices.groups is not None or len(parts) > 1
+        values, groups = (table, tuple(parts)) if grouped else (table[:, 0], ())
+        return Counts(times, values, period, kind, notes, name, groups, self.reading)
 
     def _parts(self, rows: np.ndarray) -> dict[str, tuple[np.ndarray, Numbers | None]]:
         """The rows and the values of each group."""
         if self.choices.groups is not None:
             column = self.sheet.column(self.sheet.find(self.choices.groups, "groups"))
             numbers = self.numbers[0] if self.numbers else None
-            return {label: (own, numbers) for label, own in split_rows(column, rows).items()}
+            return {
+                label: (own, numbers) for label, own in selection.split_rows(column, rows).items()
+            }
         if not self.numbers:
             return {"cases": (rows, None)}
         return {numbers.column.name: (rows, numbers) for numbers in self.numbers}
 
     def _timed(self, rows: np.ndarray) -> tuple[np.ndarray, list[str]]:
         """Leaves out totals, footnotes and undated cases, but refuses a value's mistyped date."""
-        if self.timeline.across:
-            return rows, []
-        lost = np.isnan(self.timeline.times.values[rows])
-        if not lost.any():
+        if self.timeline.across or not (lost := np.isnan(self.timeline.values[rows])).any():
             return rows, []
         columns = [self.sheet.column(at) for at in self.timeline.columns]
         dropped = rows[lost]
@@ -177,13 +172,11 @@ class Extraction:
             " ".join(c.texts[at] for c, at in zip(columns, row, strict=True)).strip()
             for row in cells.T
         ]
-        valued = np.zeros(len(dropped), bool)
-        for numbers in self.numbers:
-            valued |= np.isfinite(numbers.at(dropped))
         for text, at in zip(texts, first, strict=True):
+            valued = any(np.isfinite(numbers.at(dropped[at])) for numbers in self.numbers)
             mistyped = re.search(r"\d", text) and len(text) < 40
-            if valued[at] and mistyped and not (is_total(text) or is_missing(text)):
-                unit = self.timeline.times.unit or "number"
+            if mistyped and valued and not (is_total(text) or is_missing(text)):
+                unit = self.timeline.unit or "number"
                 raise DataError(
                     f"{columns[0].place(dropped[at])}: {quoted(text)} in "
                     f"{' and '.join(quoted(c.name) for c in columns)} is not a valid "
@@ -192,20 +185,20 @@ class Extraction:
         if lost.all():
             raise NoValuesError(f"none of the chosen rows of {self.sheet.grid.name} has a time")
         shown = some(quoted(text) if text else "blank" for text in texts)
-        what = "date" if self.timeline.times.unit else "time"
+        what = "date" if self.timeline.unit else "time"
         where = f"line{'s' * (len(dropped) > 1)} {some(self.sheet.lines[dropped], 3)}"
         return rows[~lost], [
             f"left out {counted(len(dropped), 'row')} with no {what} ({shown}): {where}"
         ]
 
     def _series(self, rows: np.ndarray, numbers: Numbers | None) -> Series:
-        times = self.timeline.times.values
+        times = self.timeline.values
         times = np.tile(times, len(rows)) if self.timeline.across else times[rows]
-        if self.timeline.times.unit:
+        if self.timeline.unit:
             times = times.astype(int).astype("M8[D]")
         if numbers is None:
             return *np.unique(times, return_counts=True), []
-        notes = numbers.check(rows, f"Correct it, or list it in {flag('missing')}")
+        notes = numbers.check(rows)
         of_row = rows.repeat(len(times) // len(rows))
         seen = Observations(numbers.column.name, times, numbers.at(rows).ravel(), of_row)
         times, values, more = one_a_time(self.sheet, seen, self.policy)
@@ -229,16 +222,16 @@ def _uncrossed(sheet: Sheet, choices: Choices) -> tuple[Sheet, Choices]:
     crossing = find_crossing(sheet)
     if crossing is None or choices.count_rows or any(map(sheet.matching, choices.value)):
         return sheet, choices
-    if len(choices.value) > 1 or any(sheet.matching(at) != [crossing.down] for at in choices.time):
+    named = map(sheet.matching, choices.clock.columns)
+    if len(choices.value) > 1 or any(columns != [crossing.down] for columns in named):
         return sheet, choices
     sheet = unfolded(sheet, crossing, next(iter(choices.value), "value"))
     *labels, down, across, value = sheet.names
-    labelled = rows_labelled(sheet, range(len(labels)), value) if choices.value else {}
+    labelled = selection.rows_labelled(sheet, range(len(labels)), value) if choices.value else {}
     if choices.value and not labelled:
         sheet.notes.append(_only_a_name(value))
-    return sheet, replace(
-        choices, value=[value], time=[down, across], where=choices.where | labelled
-    )
+    clock = choices.clock._replace(columns=[down, across])
+    return sheet, replace(choices, value=[value], clock=clock, where=choices.where | labelled)
 
 
 def _only_a_name(value: str) -> str:
@@ -248,7 +241,7 @@ def _only_a_name(value: str) -> str:
 def _side_by_side(times: np.ndarray, series: list[Series], absent: float) -> np.ndarray:
     """A column for each series. A value goes to the first of `times` that is not before its own."""
     if len(times) * len(series) > MAX_VALUES:
-        raise DataError(f"that makes more than {MAX_VALUES:,} values, the limit")
+        raise too_large(f"that makes more than {MAX_VALUES:,} values, the limit")
     table = np.full((len(times), len(series)), absent)
     for group, (own, values, _) in enumerate(series):
         rows = np.searchsorted(times, own)
@@ -265,5 +258,5 @@ def _every_period(times: np.ndarray, period: float | None, unit: str | None) -> 
     step: Any = np.timedelta64(max(int(period or 1), 1), "D") if unit else period or 1.0
     steps = int((times[-1] - times[0]) // step)
     if steps > MAX_VALUES // 20:
-        raise DataError(f"the cases span {steps:,} periods, too many to count them in")
+        raise too_large(f"the cases span {steps:,} periods, too many to count them in")
     return times[-1] - step * np.arange(steps, -1, -1)

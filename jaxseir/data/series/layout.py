@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxseir.core.errors import DataError, suggestion
+from jaxseir.core.errors import Code, DataError, suggestion
 from jaxseir.data.io.delimited import ALIGNED, SPACES
-from jaxseir.data.messages import AmbiguousDataError, counted, flag, quoted, some
+from jaxseir.data.messages import AmbiguousDataError, counted, flag, option_error, quoted, some
 from jaxseir.data.parse import names
 from jaxseir.data.parse.dates import is_week_number, stamp, time_number
 from jaxseir.data.parse.grid import Column, Grid, tidy
@@ -66,7 +66,8 @@ class Sheet:
             )
         if not found:
             hint = suggestion(name, [own for own in self.names if not stamp(own)])
-            raise DataError(f"{option}: {self.grid.name} has no column {quoted(name)}. {hint}")
+            problem = f"{self.grid.name} has no column {quoted(name)}. {hint}"
+            raise option_error(option, problem, Code.UNKNOWN_NAME)
         return found[0]
 
 
@@ -249,10 +250,7 @@ def _end(grid: Grid, usual: np.ndarray, top: int) -> int:
     valued = np.count_nonzero(kinds[:, usual > BLANK] > WORD, axis=1) > 0
     # A row that follows on with no value, and is no sentence, is a row of the table all the same.
     follows = np.diff(grid.lines[start:], prepend=0) == 1
-    brief = [
-        not any(_PROSE.search(cell) for cell in grid.row(at))
-        for at in range(start, len(grid.codes))
-    ]
+    brief = [not any(map(_PROSE.search, grid.row(at))) for at in range(start, len(grid.codes))]
     if grid.separator in (SPACES, ALIGNED):
         rows = _is_data(kinds, usual)
     else:
@@ -274,7 +272,7 @@ def _refuse_second_table(grid: Grid, head: int, body: slice, usual: np.ndarray) 
 
 
 def _lined_up(grid: Grid, header: list[str], body: slice, usual: np.ndarray) -> list[str]:
-    """Refuses rows whose fields have slipped out from under their names."""
+    """Refuses rows whose fields are not under their names."""
     if grid.separator is None:
         return header
     filled = grid.codes[body] > 0

@@ -6,32 +6,41 @@ from typing import Any, Literal, overload
 
 import numpy as np
 
-from jaxseir.core.errors import DataError, warn
+from jaxseir.core.errors import Code, DataError, warn
 from jaxseir.data.io.sources import MAX_BYTES, read_grids
-from jaxseir.data.messages import AmbiguousDataError, amount, counted, flag, moment, quoted, some
+from jaxseir.data.messages import (
+    AmbiguousDataError,
+    amount,
+    choose_one,
+    counted,
+    moment,
+    option_error,
+    quoted,
+    some,
+)
+from jaxseir.data.options import READING
 from jaxseir.data.parse.dates import Calendar, given_times, stamp
 from jaxseir.data.parse.grid import Grid
 from jaxseir.data.series import counts as c
 from jaxseir.data.series.counts import Counts, Kind
 from jaxseir.data.series.extraction import Choices, Extraction
 from jaxseir.data.series.layout import Sheet, find_tables
-from jaxseir.data.series.repeats import COMBINE
 from jaxseir.data.series.selection import listed, split_rows
-from jaxseir.data.series.timeline import find_timeline
+from jaxseir.data.series.timeline import Clock, find_timeline
 
 
 @overload
-def read_counts(source: Any, *, by: str, **options: Any) -> dict[str, Counts]: ...
+def read_counts(source: object, *, by: str, **options: Any) -> dict[str, Counts]: ...
 @overload
-def read_counts(source: Any, *, by: None = None, **options: Any) -> Counts: ...
+def read_counts(source: object, *, by: None = None, **options: Any) -> Counts: ...
 def read_counts(  # pyright: ignore[reportInconsistentOverload]
-    source: Any,
+    source: object,
     *,
     value: str | Sequence[str] | None = None,
     time: str | Sequence[str] | None = None,
-    where: Mapping[str, Any] | None = None,
-    since: Any = None,
-    until: Any = None,
+    where: Mapping[str, object] | None = None,
+    since: object = None,
+    until: object = None,
     kind: Kind | None = None,
     period: float | None = None,
     by: str | None = None,
@@ -41,7 +50,7 @@ def read_counts(  # pyright: ignore[reportInconsistentOverload]
     date_order: Literal["dmy", "mdy", "ymd"] | None = None,
     weeks: Literal["iso", "mmwr"] | None = None,
     decimal: Literal[".", ","] | None = None,
-    missing: Any = (),
+    missing: object = (),
     sheet: str | int | None = None,
     separator: str | None = None,
     encoding: str | None = None,
@@ -51,58 +60,27 @@ def read_counts(  # pyright: ignore[reportInconsistentOverload]
 
     Args:
         source: A path, bytes, an open file, a data frame or a series. Never an address.
-        value: The column of values. Several make one group each.
-        time: The column of times, or those of year and week, or of year, month and day.
-        where: For some columns, the label or labels of the rows to keep.
-        since: The first date or time to keep.
-        until: The last date or time to keep.
-        kind: "incidence" (counts per period), "cumulative" or "level".
-        period: The length of time that a row counts. By default, the usual spacing.
+        {options}
         by: A column. The result is then a dict with one `Counts` for each of its labels.
-        groups: A column whose labels become the second axis of the values.
-        combine: What to do with several rows for one time.
-        count_rows: Whether each row is one case.
-        date_order: The order of day, month and year in dates such as 01/02/2024.
-        weeks: How weeks are numbered.
-        decimal: The decimal mark.
-        missing: Further marks of a missing value, such as -999.
-        sheet: A workbook's sheet, by name or by number from 1.
-        separator: What separates fields: a character, "tab" or "space".
-        encoding: A text file's encoding.
         max_bytes: The most that the file may hold, once unpacked.
 
     Raises:
         AmbiguousDataError: The file can be read in several ways. It names the option to give.
         DataError: It cannot be read.
     """
-    c.check_kind(kind)
-    period = c.check_period(period)
-    _check_choice("combine", combine, COMBINE)
-    _check_choice("date_order", date_order, ("dmy", "mdy", "ymd"))
-    _check_choice("weeks", weeks, ("iso", "mmwr"))
-    _check_choice("decimal", decimal, (".", ","))
-    if not isinstance(where or {}, Mapping):
-        raise DataError('where: give columns and labels, as in {"state": "Virginia"}')
+    _check(locals())
     values, times, marks = (
         [] if x is None else list(map(str, listed(x))) for x in (value, time, missing)
     )
     if count_rows and (values or kind not in (None, "incidence")):
-        raise DataError("count_rows: counting rows gives incidence, and takes no value column")
+        problem = "counting rows gives incidence, and takes no value column"
+        raise option_error("count_rows", problem, Code.CONFLICT)
     if groups is not None and len(values) > 1:
-        raise DataError("groups: give a column of groups or several value columns, not both")
-    choices = Choices(
-        value=values,
-        time=times,
-        where=dict(where or {}),
-        by=by,
-        groups=groups,
-        combine=combine,
-        count_rows=count_rows,
-        decimal=decimal,
-        missing=marks,
-        calendar=Calendar(date_order, weeks),
-        period=period,
-    )
+        problem = "give a column of groups or several value columns, not both"
+        raise option_error("groups", problem, Code.CONFLICT)
+    rows = dict(where or {}), by, groups, combine, count_rows
+    clock = Clock(times, Calendar(date_order, weeks), decimal)
+    choices = Choices(values, marks, clock, c.check_period(period), *rows)
     labels = [label for wanted in choices.where.values() for label in listed(wanted)]
     words = list(map(str, (*values, *times, *choices.where, *labels)))
     table = _chosen_sheet(read_grids(source, sheet, separator, encoding, max_bytes, words), choices)
@@ -116,13 +94,23 @@ def read_counts(  # pyright: ignore[reportInconsistentOverload]
         raise
 
 
-def _check_choice(option: str, given: object, allowed: Sequence[str]) -> None:
-    if given is not None and given not in allowed:
-        raise DataError(f"{option}: give {' or '.join(map(repr, allowed))}, not {given!r:.40}")
+read_counts.__doc__ = (read_counts.__doc__ or "").format(
+    options="\n        ".join(f"{option.name}: {option.help}" for option in READING)
+)
+
+
+def _check(given: Mapping[str, object]) -> None:
+    c.check_kind(given["kind"])
+    for option in READING:
+        if option.choices and (chosen := given[option.name]) not in (None, *option.choices):
+            allowed = " or ".join(map(repr, option.choices))
+            raise option_error(option.name, f"give {allowed}, not {chosen!r:.40}")
+    if not isinstance(given["where"] or {}, Mapping):
+        raise option_error("where", 'give columns and labels, as in {"state": "Virginia"}')
 
 
 def _each(
-    extraction: Extraction, by: str, kind: Kind | None, since: Any, until: Any
+    extraction: Extraction, by: str, kind: Kind | None, since: object, until: object
 ) -> dict[str, Counts]:
     column = extraction.sheet.column(extraction.sheet.find(by, "by"))
     found, empty = {}, {}
@@ -147,32 +135,27 @@ def _chosen_sheet(grids: Mapping[str, Grid], choices: Choices) -> Sheet:
 
     def has_times(table: Sheet) -> bool:
         try:
-            found = find_timeline(table, choices.time, (), choices.calendar, choices.decimal)
+            found = find_timeline(table, choices.clock, ())
         except DataError as error:
             return isinstance(error, AmbiguousDataError) and error.candidates != tuple(table.names)
-        return bool(found.columns) and len(np.unique(found.times.values)) > 2
+        return bool(found.columns) and len(np.unique(found.values)) > 2
 
     for test in (has_columns, has_times):
         if len(tables) > 1:
             tables = {title: table for title, table in tables.items() if test(table)} or tables
     if len(tables) > 1:
-        raise AmbiguousDataError(
-            f"several sheets hold a table: {some(map(quoted, tables), 12)}. "
-            f"Choose one with {flag('sheet')}",
-            "sheet",
-            tables,
-        )
+        raise choose_one("several sheets hold a table", "sheet", tables)
     [(title, table)] = tables.items()
     if len(grids) > 1:
         table.notes.insert(0, f"read the sheet {quoted(title)}, of {len(grids)}")
     return table
 
 
-def declared(counts: Counts, since: Any, until: Any, label: str = "") -> Counts:
+def declared(counts: Counts, since: object, until: object, label: str = "") -> Counts:
     """Cut to a range of times, with notes on whether the values suit their kind."""
     counts = _between(counts, since, until)
-    table = counts._table
-    if not counts._known.any():
+    table = c.by_group(counts)
+    if not c.has_value(counts).any():
         raise c.NoValuesError(f"every value of {quoted(counts.name)} is missing in the chosen rows")
     notes = list(counts.notes)
     steps = np.round(np.diff(counts.times).astype(float) / counts.spacing)
@@ -195,15 +178,15 @@ def declared(counts: Counts, since: Any, until: Any, label: str = "") -> Counts:
     return replace(counts, notes=notes)
 
 
-def _between(counts: Counts, since: Any, until: Any) -> Counts:
-    def limit(given: Any, option: str, side: Literal["left", "right"]) -> int:
+def _between(counts: Counts, since: object, until: object) -> Counts:
+    def limit(given: object, option: str, side: Literal["left", "right"]) -> int:
         if counts.dated and (found := stamp(str(given))) and found.kind != "date":
-            raise DataError(f"{option}: write the date as YYYY-MM-DD, not {quoted(given)}")
+            raise option_error(option, f"write the date as YYYY-MM-DD, not {quoted(given)}")
         [time] = given_times([given], option)
         if isinstance(time, np.datetime64) != counts.dated:
             need = "a date such as 2020-03-31" if counts.dated else "a number"
             unit = "dates" if counts.dated else "numbers"
-            raise DataError(f"{option}: the times are {unit}, so give {need}, not {quoted(given)}")
+            raise option_error(option, f"the times are {unit}, so give {need}, not {quoted(given)}")
         return int(np.searchsorted(counts.times, time, side))
 
     first = 0 if since is None else limit(since, "since", "left")
@@ -213,7 +196,7 @@ def _between(counts: Counts, since: Any, until: Any) -> Counts:
     if end <= first:
         span = f"{moment(counts.times[0])} to {moment(counts.times[-1])}"
         raise c.NoValuesError(f"no row lies between since and until. The rows run from {span}")
-    known = np.flatnonzero(counts._known[:first])[-1:]
+    known = np.flatnonzero(c.has_value(counts)[:first])[-1:]
     note = f"left out {counted(len(counts) - end + first, 'row')} outside the range"
     return replace(
         counts,

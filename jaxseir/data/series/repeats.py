@@ -1,12 +1,13 @@
 """Several rows for one time. They are summed unasked only when nothing suggests otherwise."""
 
 import re
-from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxseir.data.messages import AmbiguousDataError, counted, flag, moment, quoted, some
+from jaxseir.data.options import COMBINE
 from jaxseir.data.parse import names
 from jaxseir.data.parse.grid import Column
 from jaxseir.data.parse.numbers import is_number, mostly
@@ -14,11 +15,8 @@ from jaxseir.data.series.layout import Sheet
 from jaxseir.data.series.selection import is_label
 from jaxseir.data.series.timeline import holds_dates, holds_seasons
 
-COMBINE = ("sum", "mean", "last")
 
-
-@dataclass(frozen=True)
-class Observations:
+class Observations(NamedTuple):
     """A column's values, each with its time and the row of the sheet that it is in."""
 
     name: str
@@ -27,8 +25,7 @@ class Observations:
     rows: np.ndarray
 
 
-@dataclass(frozen=True)
-class Policy:
+class Policy(NamedTuple):
     """What may be done with several rows for one time.
 
     Attributes:
@@ -171,7 +168,11 @@ def _holding_the_rest(column: Column, seen: Observations, slot: np.ndarray) -> s
 
 
 def _refusal(
-    sheet: Sheet, seen: Observations, key: list[Column], time: np.generic, doubt: str
+    sheet: Sheet,
+    seen: Observations,
+    key: list[Column],
+    time: np.float64 | np.datetime64,
+    doubt: str,
 ) -> AmbiguousDataError:
     rows = seen.rows[seen.times == time]
     lines = some(sheet.lines[rows], 3)
@@ -184,7 +185,7 @@ def _refusal(
             f"{problem}, and {doubt}. Select rows with {flag('where')}, give {flag('combine')} as "
             f"sum, mean or last{cases}{weeks if yearly else ''}",
             "combine",
-            COMBINE,
+            COMBINE.choices,
         )
     labels = {c.name: [c.texts[at] for at in np.unique(c.index[seen.rows])[:500]] for c in key}
     apart = " and ".join(f"{quoted(n)} ({some(map(quoted, own), 6)})" for n, own in labels.items())

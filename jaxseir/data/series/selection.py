@@ -3,25 +3,25 @@
 import re
 from collections.abc import Collection, Iterable, Mapping
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
-from jaxseir.core.errors import DataError, suggestion
-from jaxseir.data.messages import AmbiguousDataError, flag, quoted, some
+from jaxseir.core.errors import suggestion
+from jaxseir.data.messages import AmbiguousDataError, flag, option_error, quoted, some
 from jaxseir.data.parse import names
 from jaxseir.data.parse.grid import Column, as_text, tidy
 from jaxseir.data.parse.numbers import is_number, mostly, number
 from jaxseir.data.series.layout import Sheet
 from jaxseir.data.series.timeline import holds_dates
 
-_TRUTHS = {"true": ("1", "yes", "t", "y", "wahr"), "false": ("0", "no", "f", "n", "falsch")}
+_TRUTHS = dict.fromkeys(("true", "1", "yes", "t", "y", "wahr"), True)
+_TRUTHS |= dict.fromkeys(("false", "0", "no", "f", "n", "falsch"), False)
 
 
-def listed(given: Any) -> list[Any]:
+def listed(given: object) -> list[object]:
     """One thing or several, as a list."""
-    single = isinstance(given, str | bytes) or not hasattr(given, "__iter__")
-    return [given] if single else list(given)
+    several = isinstance(given, Iterable) and not isinstance(given, str | bytes)
+    return list(given) if several else [given]
 
 
 def fill_down(sheet: Sheet, at: int, time_columns: list[int]) -> list[str]:
@@ -29,9 +29,7 @@ def fill_down(sheet: Sheet, at: int, time_columns: list[int]) -> list[str]:
     codes = sheet.codes[:, at]
     given = np.flatnonzero(codes)
     once_each = codes[0] and len(set(codes[given].tolist())) == len(given) <= len(codes) / 2
-    if not (once_each and at < min(time_columns, default=0)):
-        return []
-    return _filled(sheet, at)
+    return _filled(sheet, at) if once_each and at < min(time_columns, default=0) else []
 
 
 def fill_years(sheet: Sheet) -> list[str]:
@@ -51,7 +49,7 @@ def _filled(sheet: Sheet, at: int) -> list[str]:
     return [f"gave each label of {quoted(sheet.names[at])} to the blank cells below it"]
 
 
-def selected_rows(sheet: Sheet, where: Mapping[Any, Any]) -> np.ndarray:
+def selected_rows(sheet: Sheet, where: Mapping[str, object]) -> np.ndarray:
     """The rows that have one of the wanted labels in each of the named columns."""
     kept = np.ones(len(sheet.codes), bool)
     for name, wanted in where.items():
@@ -60,9 +58,10 @@ def selected_rows(sheet: Sheet, where: Mapping[Any, Any]) -> np.ndarray:
         before, kept = kept, kept & np.isin(column.index, matches)
         if not kept.any():
             left = [column.texts[at] for at in np.unique(column.index[before])]
-            raise DataError(
-                f"where: no row of {sheet.grid.name} meets every condition. With the others, "
-                f"{quoted(column.name)} is {some(map(quoted, left), 12)}"
+            raise option_error(
+                "where",
+                f"no row of {sheet.grid.name} meets every condition. With the others, "
+                f"{quoted(column.name)} is {some(map(quoted, left), 12)}",
             )
     return np.flatnonzero(kept)
 
@@ -73,7 +72,7 @@ def rows_labelled(sheet: Sheet, columns: Iterable[int], label: str) -> dict[str,
         at for at in columns if label.casefold() in map(str.casefold, sheet.column(at).texts)
     ]
     if len(holding) > 1:
-        raise DataError(f"value: several columns have {quoted(label)}. Use {flag('where')}")
+        raise option_error("value", f"several columns have {quoted(label)}. Use {flag('where')}")
     return {sheet.names[at]: label for at in holding}
 
 
@@ -82,16 +81,10 @@ def _bare(label: str) -> str:
     return re.sub(r"</?[a-z][^<>]{0,200}>|&nbsp;|[*`†‡ ]", "", label.casefold()) or label
 
 
-def _matching(column: Column, label: Any) -> list[int]:
+def _matching(column: Column, label: object) -> list[int]:
     """Labels match in any letter case; failing that without accents, or as numbers (06 and 6)."""
     wanted = tidy(as_text(label, set()))
-
-    def truth(text: str) -> str | None:
-        return next(
-            (word for word, others in _TRUTHS.items() if text.lower() in (word, *others)), None
-        )
-
-    for key in (_bare, names.folded, number, truth):
+    for key in (_bare, names.folded, number, lambda text: _TRUTHS.get(text.lower())):
         if (goal := key(wanted)) is not None:
             found = [at for at, text in enumerate(column.texts) if key(text) == goal]
             if found:
@@ -101,7 +94,7 @@ def _matching(column: Column, label: Any) -> list[int]:
         hint += " For several labels, give a list, or repeat --where."
     if column.grid.notes and not wanted.isascii():  # the note on a guessed encoding
         hint += f" Note that {column.grid.notes[0]}."
-    raise DataError(f"where: no row has {quoted(wanted)} in {quoted(column.name)}. {hint}")
+    raise option_error("where", f"no row has {quoted(wanted)} in {quoted(column.name)}. {hint}")
 
 
 def split_rows(column: Column, rows: np.ndarray) -> dict[str, np.ndarray]:
@@ -113,7 +106,7 @@ def split_rows(column: Column, rows: np.ndarray) -> dict[str, np.ndarray]:
     labels, starts = np.unique(index[order], return_index=True)
     parts = zip(labels, np.split(rows[order], starts[1:]), strict=True)
 
-    def natural(label: str) -> list[Any]:
+    def natural(label: str) -> list[int | str]:
         pieces = re.split(r"(\d{1,18})", names.folded(label))
         return [label[:1] != "<", *(int(p) if at % 2 else p for at, p in enumerate(pieces))]
 

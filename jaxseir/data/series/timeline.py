@@ -2,25 +2,14 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxseir.core.errors import DataError
-from jaxseir.data.messages import AmbiguousDataError, flag, quoted, some
-from jaxseir.data.parse import names
-from jaxseir.data.parse.dates import (
-    MONTHS,
-    Calendar,
-    Stamp,
-    Times,
-    are_seasons,
-    coded_dates,
-    from_stamps,
-    is_week_number,
-    read_times,
-    stamp,
-    time_number,
-)
+from jaxseir.data.messages import AmbiguousDataError, choose_one, flag, option_error, quoted, some
+from jaxseir.data.parse import dates, names
+from jaxseir.data.parse.dates import MONTHS, Calendar, Times, are_seasons, stamp, time_number
 from jaxseir.data.parse.grid import Column
 from jaxseir.data.parse.numbers import is_number, mostly, read_numbers
 from jaxseir.data.series.layout import Sheet
@@ -29,33 +18,26 @@ _DAYS_IN = {"day": 1, "week": 7, "month": 31, None: 366}
 _PART_RANGES = {"year": (1000, 2200), "month": (0, 12), "week": (0, 53), "day": (0, 31)}
 
 
-@dataclass(frozen=True)
-class Timeline:
-    """`times.values` has a time for each row, or, if `across`, for each of `columns`."""
+class Clock(NamedTuple):
+    """What the user said of the times: the columns that hold them, and how they are written."""
 
-    times: Times
-    columns: list[int]
-    across: bool = False
+    columns: Sequence[str]
+    calendar: Calendar
+    decimal: str | None
 
 
-def find_timeline(
-    sheet: Sheet,
-    time: Sequence[str],
-    taken: Collection[int],
-    calendar: Calendar,
-    decimal: str | None,
-) -> Timeline:
+def find_timeline(sheet: Sheet, clock: Clock, taken: Collection[int]) -> Times:
     """`taken` are the columns that the user gave another use."""
-    calendar = replace(calendar, hints="\n".join(sheet.titles + sheet.header[:100]))
-    finder = _Finder(sheet, calendar, decimal)
-    if time:
+    calendar = replace(clock.calendar, hints="\n".join(sheet.titles + sheet.header[:100]))
+    finder = _Finder(sheet, calendar, clock.decimal)
+    if time := clock.columns:
         # With dates as columns, a name can only be that of the row which holds them.
         in_corner = len(time) == 1 and sheet.matching(time[0]) in ([], [0])
         dated = sum(bool(stamp(name)) for name in sheet.header)
         wide = in_corner and dated > 1 and not holds_dates(sheet.column(0))
         return (finder.across() if wide else None) or finder.named(time)
     free = [at for at in range(len(sheet.names)) if at not in taken]
-    found = finder.across() or finder.dates(free) or finder.parts(range(len(sheet.names)))
+    found = finder.across() or finder.dated(free) or finder.parts(range(len(sheet.names)))
     return found or finder.numbers(free, taken)
 
 
@@ -72,12 +54,8 @@ def holds_dates(column: Column) -> bool:
         return True
     numbers = np.array([time_number(text) for text in sample], float)
     return mostly(is_number, sample) and bool(
-        coded_dates(numbers[np.isfinite(numbers)], column.name)
+        dates.coded_dates(numbers[np.isfinite(numbers)], column.name)
     )
-
-
-def _noted(found: Timeline, note: str) -> Timeline:
-    return replace(found, times=replace(found.times, notes=[note, *found.times.notes]))
 
 
 @dataclass(frozen=True)
@@ -86,28 +64,30 @@ class _Finder:
     calendar: Calendar
     decimal: str | None
 
-    def named(self, time: Sequence[str]) -> Timeline:
+    def named(self, time: Sequence[str]) -> Times:
         if len(time) == 1 and not self.sheet.matching(time[0]):
             time = time[0].split(",")
         columns = [self.sheet.find(name, "time") for name in time]
         if len(columns) > 1:
             roles = {2: ("year", "week"), 3: ("year", "month", "day")}.get(len(columns))
             if roles is None:
-                raise DataError("time: give one column, or year and week, or year, month and day")
+                raise option_error(
+                    "time", "give one column, or year and week, or year, month and day"
+                )
             if found := self.parts(columns, every=True):
                 return found
             if len(columns) == 2:
                 roles = ("year", self._part_of_year(*columns))
             return self._joined(dict(zip(roles, columns, strict=True)))
         found = self._single(columns[0])
-        if found.times.unit is None and (role := self._role(columns[0])) not in (None, "year"):
+        if found.unit is None and (role := self._role(columns[0])) not in (None, "year"):
             above = ("year",) if role in ("week", "month") else ("year", "month")
             others = [at for at in range(len(self.sheet.names)) if self._role(at) in above]
             whole = self.parts(columns + others)
             return whole if whole and columns[0] in whole.columns else found
         return found
 
-    def across(self) -> Timeline | None:
+    def across(self) -> Times | None:
         """Dates as the names of columns."""
         header = self.sheet.header
         columns = [at for at, name in enumerate(header) if stamp(name)]
@@ -118,27 +98,24 @@ class _Finder:
                 return None
         texts = [header[at] for at in columns]
         numbers = np.array([time_number(text) for text in texts], float)
-        times = read_times(texts, numbers, "date", self.calendar, lambda _: self.sheet.grid.name)
+        times = dates.read_times(
+            texts, numbers, "date", self.calendar, lambda _: self.sheet.grid.name
+        )
         if np.isnan(times.values).any():
             bad = texts[np.isnan(times.values).argmax()]
             raise DataError(f"{self.sheet.grid.name}: the column {quoted(bad)} is not a valid date")
-        if times.unit is None and all(map(is_week_number, texts)):
+        if times.unit is None and all(map(dates.is_week_number, texts)):
             times = _running_weeks(times, f"the columns from {quoted(texts[0])}")
-        return _noted(Timeline(times, columns, True), "read the times from the names of columns")
+        note = "read the times from the names of columns"
+        return replace(times, columns=columns, across=True).noting(note)
 
-    def dates(self, free: Sequence[int]) -> Timeline | None:
+    def dated(self, free: Sequence[int]) -> Times | None:
         dated = [at for at in free if holds_dates(self.sheet.column(at))]
         # A date that never changes, or is named as an update, says when the file was made.
-        columns = [
-            at
-            for at in dated
-            if len(self.sheet.column(at).texts) > 1
-            and self.sheet.names[at] not in names.BOOKKEEPING
-        ]
-        if not columns:
-            elsewhere = any(self._role(at) for at in free if at not in dated)
-            columns = [at for at in dated if len(self.sheet.column(at).texts) > 1]
-            columns = [] if elsewhere else columns or dated
+        changing = [at for at in dated if len(self.sheet.column(at).texts) > 1]
+        columns = [at for at in changing if self.sheet.names[at] not in names.BOOKKEEPING]
+        if not columns and not any(self._role(at) for at in free if at not in dated):
+            columns = changing or dated
         if not columns:
             return None
         plain = [at for at in columns if names.words(self.sheet.names[at]) == "date"]
@@ -148,23 +125,20 @@ class _Finder:
         except AmbiguousDataError:
             if len(columns) > 1:
                 raise self._which(columns) from None
-            if (parts := self.parts(free)) and parts.times.unit == "day":
+            if (parts := self.parts(free)) and parts.unit == "day":
                 return parts
             raise
-        finest = min(found, key=lambda one: _DAYS_IN[one.times.unit])
-        if finest.times.unit != "day" and (parts := self.parts(free)) and parts.times.unit == "day":
+        finest = min(found, key=lambda one: _DAYS_IN[one.unit])
+        if finest.unit != "day" and (parts := self.parts(free)) and parts.unit == "day":
             return parts
         # A week or a month beside a date adds nothing, if it is that date's own.
         for one in found:
-            apart = np.abs(_finite(one.times.values - finest.times.values))
-            if (
-                one.times.unit != finest.times.unit
-                and np.median(apart) > 2 * _DAYS_IN[one.times.unit]
-            ):
+            apart = np.abs(_finite(one.values - finest.values))
+            if one.unit != finest.unit and np.median(apart) > 2 * _DAYS_IN[one.unit]:
                 raise self._which(columns)
-        return self._one_of([one for one in found if one.times.unit == finest.times.unit], dated)
+        return self._one_of([one for one in found if one.unit == finest.unit], dated)
 
-    def parts(self, columns: Sequence[int], every: bool = False) -> Timeline | None:
+    def parts(self, columns: Sequence[int], every: bool = False) -> Times | None:
         """A year with a week, or with a month and perhaps a day. `every` column may be needed."""
         by_role: dict[str, list[int]] = {role: [] for role in _PART_RANGES}
         for at in columns:
@@ -175,21 +149,18 @@ class _Finder:
             if not all(by_role[role] for role in roles) or (every and len(roles) < len(columns)):
                 continue
             # Where a file numbers its weeks both ways, year and week must be of one kind.
-            system = names.MMWR if self.calendar.weeks == "mmwr" else names.ISO
-            if by_role["week"] and all(
-                self.sheet.names[at] in names.MMWR for at in by_role["week"]
-            ):
-                system = names.MMWR
+            mmwr = {self.sheet.names[at] in names.MMWR for at in by_role["week"]} == {True}
+            system = names.MMWR if mmwr or self.calendar.weeks == "mmwr" else names.ISO
             chosen = {
                 role: max(by_role[role], key=lambda at: self.sheet.names[at] in system)
                 for role in roles
             }
             used = " and ".join(quoted(self.sheet.names[at]) for at in chosen.values())
             found = self._joined(chosen)
-            return found if every else _noted(found, f"took the times from {used}")
+            return found if every else found.noting(f"took the times from {used}")
         return None
 
-    def numbers(self, free: Sequence[int], taken: Collection[int]) -> Timeline:
+    def numbers(self, free: Sequence[int], taken: Collection[int]) -> Times:
         """Day numbers and the like, or failing those the rows' own order."""
         sheet = self.sheet
         numeric = [at for at in free if mostly(_is_time_number, sheet.column(at).sample())]
@@ -207,14 +178,12 @@ class _Finder:
                 even = [0]
             if even:
                 found = self._one_of([self._single(at) for at in even], [])
-                return _noted(found, f"took the times from {quoted(sheet.names[found.columns[0]])}")
+                return found.noting(f"took the times from {quoted(sheet.names[found.columns[0]])}")
         if len(sheet.names) == 1 or all(name in names.COUNTS for name in sheet.names):
             # A blank line in a bare column is a missing day.
             rows = sheet.lines - sheet.lines[0]
             times = 1.0 + rows / max(np.gcd.reduce(rows), 1)
-            return Timeline(
-                Times(times, None, ["there are no times, so rows are numbered from 1"]), []
-            )
+            return Times(times, None, ["there are no times, so rows are numbered from 1"])
         raise AmbiguousDataError(
             f"{sheet.grid.name} has no column that is clearly of dates or times. Name it with "
             f"{flag('time')}: the columns are {some(map(quoted, sheet.names), 20)}",
@@ -233,9 +202,10 @@ class _Finder:
         if self._role(part) == "week":
             return "week"
         if column.name in names.QUARTERS or (years > 1 and last == 4):
-            raise DataError(
-                f"time: {quoted(column.name)} seems to hold quarters, which are not read. "
-                "Save each quarter's last day in a column"
+            raise option_error(
+                "time",
+                f"{quoted(column.name)} seems to hold quarters, which are not read. "
+                "Save each quarter's last day in a column",
             )
         spelt = mostly(lambda text: names.words(text) in MONTHS, column.sample())
         monthly = spelt or self._role(part) == "month" or (years > 1 and last == 12)
@@ -245,10 +215,7 @@ class _Finder:
         return bool(self._role(at)) or holds_dates(self.sheet.column(at))
 
     def _within(self, at: int, low: int, high: int) -> bool:
-        def fits(text: str) -> bool:
-            return low <= _part(text) <= high
-
-        return mostly(fits, self.sheet.column(at).sample())
+        return mostly(lambda text: low <= _part(text) <= high, self.sheet.column(at).sample())
 
     def _plain(self, column: Column) -> np.ndarray:
         """The number in each distinct cell."""
@@ -259,10 +226,10 @@ class _Finder:
             values[at] = np.nan if (found := time_number(column.texts[at])) is None else found
         return np.where(np.isfinite(values), values, np.nan)
 
-    def _single(self, at: int) -> Timeline:
+    def _single(self, at: int) -> Times:
         column = self.sheet.column(at)
         numbers = self._plain(column)
-        times = read_times(column.texts, numbers, column.name, self.calendar, column.place_of)
+        times = dates.read_times(column.texts, numbers, column.name, self.calendar, column.place_of)
         # Large numbers under the name of a date are dates in some code, not model times.
         coded = times.unit is None and self._role(at) == "date" and _finite(numbers).min() > 80_000
         if coded or np.isnan(times.values).all() or are_seasons(column.texts):
@@ -277,43 +244,40 @@ class _Finder:
                 f"the dates of {quoted(column.name)} are kept as written, though a row is taken "
                 "to count the period that ends with its date"
             )
-        return Timeline(times, [at])
+        return replace(times, columns=[at])
 
-    def _joined(self, roles: dict[str, int]) -> Timeline:
+    def _joined(self, roles: dict[str, int]) -> Times:
         columns = [self.sheet.column(at) for at in roles.values()]
         parts = [np.array([_part(text) for text in c.texts])[c.index] for c in columns]
         distinct, first, index = np.unique(np.transpose(parts), True, True, axis=0)
         kind = "date" if "day" in roles else "week" if "week" in roles else "month"
-        stamps = [Stamp(kind, tuple(row)) if min(row) >= 0 else None for row in distinct.tolist()]
+        stamps = [
+            dates.Stamp(kind, tuple(row)) if min(row) >= 0 else None for row in distinct.tolist()
+        ]
         texts = [" ".join(map(str, row)) for row in distinct.tolist()]
         if not any(stamps):
             raise unreadable_times(columns[0])
         name = " ".join(column.name for column in columns)
-        times = from_stamps(
+        times = dates.from_stamps(
             stamps, texts, name, self.calendar, lambda at: columns[0].place(first[at])
         )
-        return Timeline(replace(times, values=times.values[index.ravel()]), list(roles.values()))
+        return replace(times, values=times.values[index.ravel()], columns=list(roles.values()))
 
-    def _one_of(self, found: list[Timeline], columns: Sequence[int]) -> Timeline:
+    def _one_of(self, found: list[Times], columns: Sequence[int]) -> Times:
         """Columns that differ only as a period's start and end do are one. The later is used."""
         best = found[0]
-        if len(found) > 1 and not _same_periods([one.times for one in found]):
+        if len(found) > 1 and not _same_periods(found):
             raise self._which([one.columns[0] for one in found])
-        if best.times.unit:
-            best = max(found, key=lambda one: np.nanmax(one.times.values))
+        if best.unit:
+            best = max(found, key=lambda one: np.nanmax(one.values))
         if others := [self.sheet.names[at] for at in columns if at != best.columns[0]]:
             used = quoted(self.sheet.names[best.columns[0]])
-            return _noted(best, f"took the times from {used}, not {some(map(quoted, others))}")
+            return best.noting(f"took the times from {used}, not {some(map(quoted, others))}")
         return best
 
     def _which(self, columns: Sequence[int]) -> AmbiguousDataError:
-        candidates = [self.sheet.names[at] for at in columns]
-        return AmbiguousDataError(
-            f"{self.sheet.grid.name} has several columns of times: "
-            f"{some(map(quoted, candidates), 12)}. Choose one with {flag('time')}",
-            "time",
-            candidates,
-        )
+        problem = f"{self.sheet.grid.name} has several columns of times"
+        return choose_one(problem, "time", [self.sheet.names[at] for at in columns])
 
 
 def unreadable_times(
