@@ -40,13 +40,19 @@ class Error(Exception):
     Attributes:
         code: The kind of fault, as text that stays the same in every release.
         field: The argument, or the job's field, that is at fault. None if no one of them is.
+        culprit: A model's name or formula that is at fault, by which its line in a file is found.
     """
 
     code: str = Code.INPUT
+    culprit: object = None
 
     def __init__(self, *message: object, code: str | None = None, field: str | None = None) -> None:
         super().__init__(*message)
         self.code, self.field = str(code or self.code), field
+
+    def about(self, culprit: object) -> Self:
+        self.culprit = culprit
+        return self
 
 
 class InputError(Error, ValueError):
@@ -57,12 +63,6 @@ class ModelError(InputError):
     """A model, or a model file, that does not make sense."""
 
     code = Code.MODEL
-    culprit: object = None
-    """The name or the formula at fault, by which the reader of a file finds its line."""
-
-    def about(self, culprit: object) -> Self:
-        self.culprit = culprit
-        return self
 
 
 class DataError(InputError):
@@ -126,7 +126,8 @@ def suggestion(name: object, known: Iterable[str]) -> str:
 def unknown_name(
     kind: str, name: object, known: Iterable[str], field: str | None = None
 ) -> UnknownNameError:
-    return UnknownNameError(f"unknown {kind} {name!r}. {suggestion(name, known)}", field=field)
+    message = f"unknown {kind} {name!r}. {suggestion(name, known)}"
+    return UnknownNameError(message, field=field).about(name)
 
 
 def warn(message: str) -> None:

@@ -59,7 +59,8 @@ def check_functions(model: ModelSpec) -> None:
     except ModelError:
         raise
     except Error as error:
-        raise ModelError(f"in the model {model.name!r}: {error}", code=error.code) from error
+        message = f"in the model {model.name!r}: {error}"
+        raise ModelError(message, code=error.code).about(error.culprit) from error
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         raise ModelError(
             f"the model {model.name!r} must be pure JAX: use jnp.where in place of `if`, and "
