@@ -9,6 +9,8 @@ import numpy as np
 
 from jaxseir.core.errors import Code, DataError, nearest
 
+Scalar = float | np.number | np.ndarray
+
 
 class AmbiguousDataError(DataError):
     """Data that can be read in more than one way.
@@ -63,13 +65,13 @@ def quoted(text: object) -> str:
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
-def counted(count: float | np.number, noun: str) -> str:
+def counted(count: Scalar, noun: str) -> str:
     return f"{count:,.0f} {noun}{'s' * int(count != 1)}"
 
 
-def amount(value: float | np.number) -> str:
+def amount(value: Scalar) -> str:
     return f"{value + 0:.12g}"
 
 
-def moment(time: float | np.number | np.datetime64) -> str:
+def moment(time: Scalar | np.datetime64) -> str:
     return str(time) if isinstance(time, np.datetime64) else f"time {amount(time)}"

@@ -6,24 +6,29 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TypeAlias, cast
 from weakref import WeakKeyDictionary
 
 from jaxseir import models
-from jaxseir.core.errors import InputError, ModelError, suggestion, warn
+from jaxseir.core.errors import Code, InputError, in_field, suggestion, warn
+from jaxseir.core.records import Record
 from jaxseir.data.io.text import decode_noting
 from jaxseir.formats import sbml
-from jaxseir.formats.toml import document
+from jaxseir.formats.faults import Fault, conflict, too_large, unknown
+from jaxseir.formats.toml.document import Document, Place, from_mapping, from_text
 from jaxseir.formats.toml.entries import Entries, find_file
 from jaxseir.formats.toml.model_file import read_model
 from jaxseir.model.model import Model
 
-ModelLike: TypeAlias = Model | str | os.PathLike[str] | Mapping[str, Any]
+ModelLike: TypeAlias = Model | str | os.PathLike[str] | Mapping[str, object]
+_Infected: TypeAlias = tuple[str, ...] | None
+_Chain: TypeAlias = tuple[Path | None, ...]
+"""The files that extend the one being read. None stands for a model given inline."""
 
 MAX_BYTES = 20_000_000
 MAX_EXTENDS = 8
 
-_origins: WeakKeyDictionary[Model, Any] = WeakKeyDictionary()
+_origins: WeakKeyDictionary[Model, str | Record] = WeakKeyDictionary()
 
 
 def load_model(source: ModelLike, infected: Sequence[str] | None = None) -> Model:
@@ -43,27 +48,30 @@ def model_from_job(
     """As `load_model`, with paths relative to `folder`. With no folder, no file is touched."""
     if infected is not None:
         infected = (infected,) if isinstance(infected, str) else tuple(infected)
-    return _load(source, folder, infected, ())
+    try:
+        return _load(source, folder, infected, ())
+    except InputError as error:
+        error.field = "infected" if infected is not None and error.field == "infected" else "model"
+        raise
 
 
-def origin(model: Model) -> str | dict[str, Any] | None:
+def origin(model: Model) -> str | Record | None:
     """Text or tables from which a loaded model can be made again with no file, else None."""
     if model.name in models.NAMES and model is models._built_in(model.name):
         return model.name
     return _origins.get(model)
 
 
-def _load(
-    source: Any, folder: Path | None, infected: tuple[str, ...] | None, chain: tuple[Any, ...]
-) -> Model:
+def _load(source: object, folder: Path | None, infected: _Infected, chain: _Chain) -> Model:
     if len(chain) > MAX_EXTENDS:
-        raise ModelError(f"models extend each other past the limit of {MAX_EXTENDS}")
+        raise too_large(f"models extend each other past the limit of {MAX_EXTENDS}")
     if isinstance(source, Model):
         return _with_infected(source, infected)
     if isinstance(source, Mapping):
-        return _from_document(document.from_mapping(source, "model"), folder, infected, chain)
+        return _from_document(from_mapping(source, "model"), folder, infected, chain)
     if not isinstance(source, str | os.PathLike):
-        raise InputError(f"a model must be a name, a path or a js.Model, not {source!r:.60}")
+        message = f"a model must be a name, a path or a js.Model, not {source!r:.60}"
+        raise InputError(message, code=Code.WRONG_TYPE)
     if isinstance(source, str) and source in models.NAMES:
         return _with_infected(models._built_in(source), infected)
     name = os.fspath(source)
@@ -71,12 +79,12 @@ def _load(
     if isinstance(source, str) and not exists and re.search(r"[\n\r={]|^\W*<", name):
         return _from_text(name, "model", folder, infected, chain)
     if isinstance(source, str) and not exists and not re.search(r"[./\\]", name):
-        raise ModelError(f"unknown model {name!r:.60}. {suggestion(name, models.NAMES)}")
+        raise unknown(f"unknown model {name!r:.60}. {suggestion(name, models.NAMES)}")
     path = find_file(name, folder, MAX_BYTES)
     if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".xls", ".parquet"):
-        raise ModelError(f"{path.name} is data, not a model. The model comes first")
+        raise Fault(f"{path.name} is data, not a model. The model comes first", code=Code.FILE)
     if path.resolve() in chain:
-        raise ModelError(f"{path.name} extends itself")
+        raise conflict(f"{path.name} extends itself")
     return _from_text(_read(path), path.name, path.parent, infected, (*chain, path.resolve()))
 
 
@@ -84,7 +92,7 @@ def _read(path: Path) -> str:
     try:
         raw = path.read_bytes()
     except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
+        raise InputError(f"cannot read {path}: {error.strerror}", code=Code.FILE) from None
     text, guessed = decode_noting(raw, path.name)
     if guessed and (declared := re.match(rb"<\?xml[^>]*encoding=.((?!UTF|utf)[\w-]+)", raw)):
         return decode_noting(raw, path.name, declared[1].decode())[0]
@@ -94,39 +102,38 @@ def _read(path: Path) -> str:
 
 
 def _from_text(
-    text: str, name: str, folder: Path | None, infected: Any, chain: tuple[Any, ...]
+    text: str, name: str, folder: Path | None, infected: _Infected, chain: _Chain
 ) -> Model:
     if not text[:1000].lstrip("\ufeff \t\r\n").startswith("<"):
-        return _from_document(document.from_text(text, name), folder, infected, chain)
+        return _from_document(from_text(text, name), folder, infected, chain)
     if len(text) > MAX_BYTES:
-        raise ModelError(f"{name} is past the limit of {MAX_BYTES // 10**6} MB")
+        raise too_large(f"{name} is past the limit of {MAX_BYTES // 10**6} MB")
     model = sbml.read_sbml(text, name, infected or ())
     _origins[model] = {"extends": text, "infected": list(infected)} if infected else text
     return model
 
 
 def _from_document(
-    file: document.Document, folder: Path | None, infected: Any, chain: tuple[Any, ...]
+    file: Document, folder: Path | None, infected: _Infected, chain: _Chain
 ) -> Model:
     if infected is not None:
         file.tables = {**file.tables, "infected": list(infected)}
         file.places.pop(("infected",), None)
     entries, base = Entries(file, folder), None
     if (parent := file.tables.get("extends")) is not None:
-        with file.at("extends"):
+        with in_field("model"), file.at("extends"):
             base = _load(parent, folder, None, chain if file.name != "model" else (*chain, None))
             # What counts as an infection in SBML depends on who is infected.
-            named = entries.names("infected")
-            if named and isinstance(text := origin(base), str) and text.lstrip().startswith("<"):
+            if (named := entries.names("infected")) and (text := _sbml_of(base)):
                 base = sbml.read_sbml(text, base.name, [n for n in named if n in base.compartments])
                 entries.inlined["extends",] = text
             entries.inlined.setdefault(("extends",), origin(base))
     model = read_model(entries, base)
-    _origins[model] = _self_contained(file.tables, (), entries.inlined)
+    _origins[model] = cast(Record, _self_contained(file.tables, (), entries.inlined))
     return model
 
 
-def _self_contained(value: Any, place: document.Place, inlined: Mapping[Any, Any]) -> Any:
+def _self_contained(value: object, place: Place, inlined: Mapping[Place, object]) -> object:
     """Tables as JSON can hold them, with what files held in place of their names."""
     if place in inlined:
         return inlined[place]
@@ -137,13 +144,17 @@ def _self_contained(value: Any, place: document.Place, inlined: Mapping[Any, Any
     return None if isinstance(value, float) and math.isinf(value) else value
 
 
-def _with_infected(model: Model, infected: tuple[str, ...] | None) -> Model:
+def _sbml_of(model: Model) -> str | None:
+    return text if isinstance(text := origin(model), str) and text.lstrip()[:1] == "<" else None
+
+
+def _with_infected(model: Model, infected: _Infected) -> Model:
     if infected is None or infected == tuple(model.infected):
         return model
-    known = origin(model)
-    if isinstance(known, str) and known.lstrip().startswith("<"):
-        return _from_text(known, model.name, None, infected, ())
-    changed = replace(model, infected=infected)
-    if known is not None:
+    if text := _sbml_of(model):
+        return _from_text(text, model.name, None, infected, ())
+    with in_field("infected"):
+        changed = replace(model, infected=infected)
+    if (known := origin(model)) is not None:
         _origins[changed] = {"extends": known, "infected": list(infected)}
     return changed

@@ -3,7 +3,7 @@
 import base64
 import io
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, JsonValue, create_model, model_validator
 
@@ -38,10 +38,11 @@ _TYPES = {
 
 
 def _field(option: Option) -> tuple[object, object]:
-    kind = Literal[option.choices] if option.choices else _TYPES.get(option.name, option.kind)
+    kind: Any = Literal[option.choices] if option.choices else _TYPES.get(option.name, option.kind)
     return kind | None, Field(option.default, description=option.help)
 
 
+_INLINE = ("period", "kind", "since", "until")
 _FIELDS: Record = {option.name: _field(option) for option in READING}
 
 
@@ -62,7 +63,7 @@ class DataSource(create_model("Reading", __base__=Strict, **_FIELDS)):
             raise ValueError("give one of file, text, base64, or times and values")
         if (self.times is None) != (self.values is None):
             raise ValueError("times and values go together")
-        unused = self._options().keys() - {"since", "until", "kind", "period"}
+        unused = self._options().keys() - _INLINE
         if self.values is not None and unused:
             raise ValueError(f"{min(unused)} is for files, not for times and values")
         return self
@@ -73,8 +74,9 @@ class DataSource(create_model("Reading", __base__=Strict, **_FIELDS)):
 
         if self.values is None:
             return read_counts(self._source(context), by=None, **self._options(), **_limit(context))
-        counts = Counts(self.times, self.values, self.period, self.kind, name=self.name or "value")
-        return declared(counts, self.since, self.until)
+        period, kind, since, until = map(self._options().get, _INLINE)
+        counts = Counts(self.times, self.values, period, kind, name=self.name or "value")
+        return declared(counts, since, until)
 
     def read_by(self, by: str, context: Context) -> "dict[str, Counts]":
         """One series for each value of the column `by`."""

@@ -51,8 +51,25 @@ def test_an_ambiguity_names_the_option_that_settles_it(text, option, candidates,
     with pytest.raises(AmbiguousDataError, match=f"--{option.replace('_', '-')}") as raised:
         read(text)
     assert (raised.value.option, raised.value.candidates) == (option, candidates)
+    assert (raised.value.code, raised.value.field) == ("ambiguous-data", option)
     assert len(raised.value.columns) == text.split("|")[0].replace(";", ",").count(",") + 1
     assert read(text, **{option: answer}).values.tolist() == values
+
+
+@pytest.mark.parametrize(
+    ("options", "code", "field"),
+    [
+        ({"value": "m"}, "unknown-name", "value"),
+        ({"weeks": "us"}, "invalid-data", "weeks"),
+        ({"since": "soon"}, "invalid-data", "since"),
+        ({"value": "n", "count_rows": True}, "conflict", "count_rows"),
+        ({"max_bytes": 4}, "too-large", None),
+    ],
+)
+def test_an_error_has_its_code_and_its_option(options, code, field):
+    with pytest.raises(js.DataError) as raised:
+        read("day,n|1,5|2,3", **options)
+    assert (raised.value.code, raised.value.field) == (code, field)
 
 
 def test_plain_parts_of_a_selection_are_summed():

@@ -89,3 +89,8 @@ def test_a_square_of_small_numbers_has_no_index(matrix):
 def test_a_value_is_never_skipped(text, message):
     with pytest.raises(js.DataError, match=message):
         read(text)
+
+
+def test_a_doubtful_decimal_mark_asks_for_no_option_that_a_table_lacks():
+    with pytest.raises(js.DataError, match=r"'1.234' may be 1.234 or 1234. Save it with decimal"):
+        read("age;n|a;1.234|b;2.500")

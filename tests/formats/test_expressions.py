@@ -87,7 +87,7 @@ def test_a_long_sum_is_not_deep(x64):
 
 
 @pytest.mark.parametrize(
-    ("text", "point", "value", "slopes"),
+    ("text", "point", "value", "derivatives"),
     [
         ("x / z", (0, 0, 0), 0, (0, 0, 0)),
         ("a * log(x) if x > 0 else z", (0, 2, 1), 2, (0, 1, 0)),
@@ -103,12 +103,12 @@ def test_a_long_sum_is_not_deep(x64):
         ("max(0, x) + min(z, 0)", (0, 0, 0), 0, (1, 1, 0)),
     ],
 )
-def test_derivatives_at_the_edges(x64, text, point, value, slopes):
+def test_derivatives_at_the_edges(x64, text, point, value, derivatives):
     f, point = function(text), tuple(map(float, point))
     both = jax.jit(lambda *p: (f(*p), jax.grad(f, (0, 1, 2))(*p), jax.jacfwd(f, (0, 1, 2))(*p)))
     found, reverse, forward = both(*point)
     assert found == value
-    np.testing.assert_allclose([reverse, forward], [slopes, slopes])
+    np.testing.assert_allclose([reverse, forward], [derivatives, derivatives])
 
 
 def test_only_zero_over_zero_is_zero_and_only_a_dip_has_a_root(x64):

@@ -55,9 +55,11 @@ def test_an_empty_group_is_harmless():
     def new_cases(values):
         return -model.vector_field(0.0, model.initial_state(values), values)["S"].sum()
 
-    cases, slopes = jax.jit(jax.value_and_grad(new_cases))({"q": 0.05, "N": np.array([1e4, 0])})
-    assert (cases, slopes["q"]) == pytest.approx((0.05 * 8 * 9.99, 8 * 9.99), rel=1e-12)
-    assert np.isfinite(slopes["N"]).all()
+    cases, derivatives = jax.jit(jax.value_and_grad(new_cases))(
+        {"q": 0.05, "N": np.array([1e4, 0])}
+    )
+    assert (cases, derivatives["q"]) == pytest.approx((0.05 * 8 * 9.99, 8 * 9.99), rel=1e-12)
+    assert np.isfinite(derivatives["N"]).all()
 
 
 def test_arrays_that_do_not_fit_are_named():

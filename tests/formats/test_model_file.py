@@ -14,6 +14,7 @@ from scipy.integrate import solve_ivp
 
 import jaxseir as js
 from jaxseir.formats import model_from_job, origin
+from jaxseir.model.identity import fingerprint
 from jaxseir.model.spec import theorems_of
 
 ROOT = Path(__file__).parents[2]
@@ -34,14 +35,14 @@ R = 0
 infection = { from = "S", to = "I", rate = "beta * S * I / N" }
 removal = { from = "I", to = "R", rate = "gamma * I" }
 """
-SLOPES = {"S": -2.97, "I": 1.97, "R": 1.0}
+DERIVATIVES = {"S": -2.97, "I": 1.97, "R": 1.0}
 
 pytestmark = pytest.mark.usefixtures("x64")
 
 
-def slopes(model, t=0.0, **values):
+def derivatives(model, t=0.0, **values):
     found = model.vector_field(t, model.initial_state(values), values)
-    return pytest.approx({name: float(slope) for name, slope in found.items()}, rel=1e-12)
+    return pytest.approx({name: float(derivative) for name, derivative in found.items()}, rel=1e-12)
 
 
 def test_an_error_shows_the_line_and_the_nearest_name(tmp_path):
@@ -121,7 +122,7 @@ def test_mistakes_are_named_with_their_line(old, new, message):
 def test_the_longest_chain_of_definitions_fits_the_stack():
     chain = "".join(f'd{k + 1} = "d{k} + 1"\n' for k in reversed(range(72)))
     model = js.load_model(SIR.replace("gamma * I", "d72") + f'[define]\n{chain}d0 = "I"')
-    assert slopes(model).expected["R"] == 82
+    assert derivatives(model).expected["R"] == 82
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be"])
@@ -133,13 +134,13 @@ def test_files_as_people_type_and_save_them(tmp_path, encoding):
     )
     model = js.load_model(tmp_path / "sir.toml")
     assert (model.name, list(model.parameters)) == ("sir", ["β₀", "µ", "N"])
-    assert slopes(model) == SLOPES and model.formulas["S"] == "N - I"
+    assert derivatives(model) == DERIVATIVES and model.formulas["S"] == "N - I"
 
 
 def test_a_flow_may_take_several_lines_and_later_lines_keep_their_numbers():
     text = SIR.replace('{ from = "S", to = "I",', '{\n from = "S", # who\n\n to = "I",\n')
     for end in ('/ N",\n}', '/ N"  # no comma\n\t}'):
-        assert slopes(js.load_model(text.replace('/ N" }', end))) == SLOPES
+        assert derivatives(js.load_model(text.replace('/ N" }', end))) == DERIVATIVES
     for mistake in ("gama", '"'):
         with pytest.raises(js.ModelError, match="line 19: "):
             js.load_model(text.replace('"gamma * I', f'"{mistake} * I'))
@@ -148,7 +149,7 @@ def test_a_flow_may_take_several_lines_and_later_lines_keep_their_numbers():
 def test_a_guessed_code_page_is_pointed_out_where_it_matters(tmp_path):
     path = tmp_path / "my model.toml"
     path.write_bytes(f"```toml\n# Modèle\n{SIR}```\n".encode("cp1252"))
-    assert slopes(js.load_model(path)) == SLOPES
+    assert derivatives(js.load_model(path)) == DERIVATIVES
     path.write_bytes(SIR.replace("beta", "β").encode("cp1253"))
     with pytest.warns(js.ResultWarning, match="not UTF-8"):
         js.load_model(path)
@@ -158,7 +159,7 @@ def test_names_are_the_users_own():
     text = (
         SIR.replace("beta", "lambda").replace("gamma", "pi").replace("N", "t").replace("R", "exp")
     )
-    assert slopes(js.load_model(text)) == {"S": -2.97, "I": 1.97, "exp": 1.0}
+    assert derivatives(js.load_model(text)) == {"S": -2.97, "I": 1.97, "exp": 1.0}
 
 
 def test_initial_values_follow_what_they_are_made_of():
@@ -170,7 +171,7 @@ def test_equations_as_papers_print_them():
     equations = """[equations]\nS' = "-new"\ndI/dt = "new - gamma * I"\nR = "gamma * I"
         [new_infections]\nI = "new"\n[define]\nnew = "force * S"\nforce = "beta * I / N" """
     model = js.load_model(SIR.partition("[flows]")[0] + equations)
-    assert slopes(model) == SLOPES
+    assert derivatives(model) == DERIVATIVES
     assert "I' = new - gamma * I" in repr(model)
     assert js.r0(model, {"S": 1000}) == pytest.approx(3, rel=1e-8)
 
@@ -224,8 +225,11 @@ def test_the_solver_lands_on_all_that_a_file_can_schedule(tmp_path):
 def test_extending_with_values_keeps_the_programs():
     model = js.load_model('extends = "seir-intervention"\nparameters.mu = 0.2\ncompartments.S = 2')
     built_in = js.load_model("seir-intervention")
-    assert slopes(model) == slopes(built_in, mu=0.2, S=2).expected
-    assert (model._structure, theorems_of(model)) == (built_in._structure, theorems_of(built_in))
+    assert derivatives(model) == derivatives(built_in, mu=0.2, S=2).expected
+    assert (fingerprint(model), theorems_of(model)) == (
+        fingerprint(built_in),
+        theorems_of(built_in),
+    )
 
 
 def test_extending_adds_and_replaces(tmp_path):
@@ -237,9 +241,9 @@ def test_extending_adds_and_replaces(tmp_path):
         flows.removal.to = "V"
         flows.vaccination = { from = "S", to = "V", rate = "0.1 * S" }""")
     model = js.load_model(tmp_path / "more.toml")
-    assert slopes(model, t=0.3) == {"S": -104.94, "I": 4.94, "R": 0, "V": 100}
+    assert derivatives(model, t=0.3) == {"S": -104.94, "I": 4.94, "R": 0, "V": 100}
     again = model_from_job(json.loads(json.dumps(origin(model))), folder=None)
-    assert again._structure == model._structure
+    assert fingerprint(again) == fingerprint(model)
 
 
 @pytest.mark.parametrize("name", ["gama", "γ"])
@@ -252,8 +256,8 @@ def test_a_misspelt_override_is_pointed_out(name):
 def test_an_inherited_total_is_printed_as_it_is_summed(moved, x64):
     model = js.load_model(f'extends = "sir"\ncompartments.V = 1000\n{moved}')
     assert model.flows["infection"].formula == "beta * S * I / (S + I + R + V)"
-    slope = model.vector_field(0.0, model.initial_state())
-    assert slope["S"] == pytest.approx(-0.3 * 990 * 10 / 2000, rel=1e-12)
+    derivative = model.vector_field(0.0, model.initial_state())
+    assert derivative["S"] == pytest.approx(-0.3 * 990 * 10 / 2000, rel=1e-12)
 
 
 def test_a_counter_in_an_inherited_total_is_pointed_out():
@@ -265,7 +269,7 @@ def test_a_counter_in_an_inherited_total_is_pointed_out():
         js.load_model(text + 'flows.waning = { from = "C", to = "S", rate = "0.1 * C" }')
 
 
-def test_a_rate_a_head_is_pointed_out():
+def test_a_per_capita_rate_is_pointed_out():
     text = 'extends = "sir"\nflows.recovery.rate = '
     with pytest.warns(js.ResultWarning, match="line 2: the rate of 'recovery' does not depend"):
         js.load_model(text + '"gamma"')
@@ -316,8 +320,8 @@ def test_text_tables_and_pickles_share_their_programs():
     model = js.load_model(text)
     copies = [js.load_model(text), model_from_job(tomllib.loads(text), folder=None)]
     for each in (*copies, pickle.loads(cloudpickle.dumps(model))):
-        assert each._structure == model._structure
-    assert js.load_model(text.replace("/ N", "/ S"))._structure != model._structure
+        assert fingerprint(each) == fingerprint(model)
+    assert fingerprint(js.load_model(text.replace("/ N", "/ S"))) != fingerprint(model)
     assert js.load_model(text, infected=["I", "R"]).infected == ("I", "R")
 
 
@@ -354,31 +358,33 @@ def test_the_workload_is_the_built_ins_arithmetic():
         return [e for e in jaxpr.eqns if e.primitive.name != "convert_element_type"]
 
     file, built_in = map(js.load_model, (ROOT / "benchmarks/workload.toml", "seir-intervention"))
-    assert slopes(file) == slopes(built_in).expected
+    assert derivatives(file) == derivatives(built_in).expected
     assert list(file.flows) == list(built_in.flows)
     assert len(operations(file)) <= len(operations(built_in))
 
 
 def test_the_ebola_example_matches_scipy():
-    def slope(t, y):
+    def derivative(t, y):
         S, E, I = y
         infection = 0.7 * np.exp(-0.12 * max(t - 14, 0)) * S * I / 1e6
         return -infection, infection - E / 9.3, E / 9.3 - I / 7.4
 
     times = np.arange(0.0, 121, 20)
-    expected = solve_ivp(slope, (0, 120), (1e6 - 1, 0, 1), t_eval=times, rtol=1e-12, atol=1e-12).y
+    expected = solve_ivp(
+        derivative, (0, 120), (1e6 - 1, 0, 1), t_eval=times, rtol=1e-12, atol=1e-12
+    ).y
     run = js.simulate(ROOT / "examples/ebola_control.toml", times=times, rtol=1e-10)
     np.testing.assert_allclose(run["I"], expected[2], rtol=1e-6)
 
 
 @pytest.mark.parametrize(
-    ("name", "compartment", "slope"),
+    ("name", "compartment", "derivative"),
     [
         ("pulse_vaccination", "I", 1e-4 * (1800 * 0.055 - 100.02)),
         ("seasonal_measles", "S", 0.94 * 5e6 / 18250 - 3.4 * 1.1 * 0.06 * 1250),
         ("vector_host", "V", 0.003),
     ],
 )
-def test_the_other_examples(name, compartment, slope):
+def test_the_other_examples(name, compartment, derivative):
     model = js.load_model(ROOT / "examples" / f"{name}.toml")
-    assert slopes(model).expected[compartment] == pytest.approx(slope)
+    assert derivatives(model).expected[compartment] == pytest.approx(derivative)

@@ -8,6 +8,7 @@ import pytest
 
 import jaxseir as js
 from jaxseir.model.dynamics import Instant
+from jaxseir.model.identity import fingerprint
 
 NUMBERS = (249, 709, 726, 949, 955, 956, 957, 960, 963, 964, 974, 976, 981, 991, 1045)
 
@@ -90,7 +91,7 @@ def test_sizes_amounts_boundaries_and_local_parameters(level):
     reactions = {"r": ("A A X", "B N", "c * k * A", ("k", 0.5)), "s": ("N", "", "k * N + r")}
     now = instant(sbml(species, {"k": 10}, reactions, sizes={"c": 2, "d": 5}, level=level))
     assert floats(now.state) == {"A": 4, "B": 1, "N": 6, "X": 7}
-    assert floats(now.slope) == pytest.approx({"A": -4, "B": 0.8, "N": 4 - 64, "X": 0})
+    assert floats(now.derivative) == pytest.approx({"A": -4, "B": 0.8, "N": 4 - 64, "X": 0})
 
 
 def test_rules_functions_and_initial_assignments():
@@ -103,13 +104,13 @@ def test_rules_functions_and_initial_assignments():
     }
     now = instant(sbml({"A": 0, "B": 1, "total": 0}, {"k": 0, "x": -1}, rules=rules), t=3.0, B=2)
     assert floats(now.state) == {"A": 5, "B": 2, "x": -1}
-    assert (now.y["total"], now.slope["x"]) == pytest.approx((7, -2.4))
+    assert (now.y["total"], now.derivative["x"]) == pytest.approx((7, -2.4))
 
 
 def test_a_long_piecewise_and_a_long_sum():
     pieces = ", ".join(f"{day}, time < {day}" for day in range(1, 300))
     rules = {"A'": f"piecewise({pieces}, 0) - " + " - ".join(["A"] * 500)}
-    assert instant(sbml({"A": 1}, rules=rules), t=200.5).slope["A"] == 201 - 500
+    assert instant(sbml({"A": 1}, rules=rules), t=200.5).derivative["A"] == 201 - 500
 
 
 def test_events_and_a_growing_compartment():
@@ -138,14 +139,16 @@ def test_events_and_a_growing_compartment():
     np.testing.assert_allclose(run["C"], [[0, 0, at_4[0]], [0, 0, at_4[1]]])
     np.testing.assert_allclose(run["D"][:, 2], at_4)
     np.testing.assert_allclose(run["X"][0], [6, 6 / 5, 1])
-    assert pickle.loads(cloudpickle.dumps(model))._structure == js.load_model(text)._structure
+    assert fingerprint(pickle.loads(cloudpickle.dumps(model))) == fingerprint(js.load_model(text))
 
 
 @pytest.mark.parametrize("name", ["t", "Rt", "start", "infection", "total", "_known", "if_"])
 def test_an_id_may_be_one_of_our_names(name):
     law = f"{name} * S * time"
-    assert instant(sbml({"S": 10}, {name: 2}, {"r": ("S", "", law)}), t=3.0).slope["S"] == -60
-    assert instant(sbml({"S": 10, name: 2}, {}, {"r": ("S", "", law)}), t=3.0).slope["S"] == -60
+    assert instant(sbml({"S": 10}, {name: 2}, {"r": ("S", "", law)}), t=3.0).derivative["S"] == -60
+    assert (
+        instant(sbml({"S": 10, name: 2}, {}, {"r": ("S", "", law)}), t=3.0).derivative["S"] == -60
+    )
 
 
 @pytest.mark.parametrize(("sign", "at_4"), [(">", 2), (">=", 1)])

@@ -93,11 +93,11 @@ def test_the_vector_field_works_in_plain_diffrax(x64):
 
 def test_any_damping_function():
     model = js.models.seir_intervention(f=lambda I, p: jnp.exp(p.c * I), c=2.0)
-    slope = model.vector_field(0, {"S": 1.0, "E": 0.0, "I": 0.5, "R": 0.0})
-    assert float(slope["E"]) == pytest.approx(0.2 * 0.5 / np.e)
+    derivative = model.vector_field(0, {"S": 1.0, "E": 0.0, "I": 0.5, "R": 0.0})
+    assert float(derivative["E"]) == pytest.approx(0.2 * 0.5 / np.e)
 
 
-def test_s13_row_i_holds_the_contacts_that_group_i_makes():
+def test_row_i_holds_the_contacts_that_group_i_makes():
     run = js.simulate(MIXING, times=[0, 10], outputs=["force", "I"])
     assert run["force"][0, 0] == pytest.approx(0.002)
     assert run.to_frame()["age"].tolist() == ["young", "old"] * 2
@@ -119,7 +119,7 @@ def test_as_many_values_as_groups_for_a_scalar_is_pointed_out():
         assert js.simulate(MIXING, {"beta": [0.1, 0.2]}, times=[0, 1])["I"].shape == (2, 2, 2)
 
 
-def test_s12_an_empty_group_changes_neither_values_nor_gradients(x64):
+def test_an_empty_group_changes_neither_values_nor_gradients(x64):
     def grouped(beta):
         values = {"N": [1e4, 0], "S": [9990, 0], "I": [10, 0], "beta": beta}
         return js.pure.solve(MIXING, values, times=[0, 30])["I"][-1].sum()

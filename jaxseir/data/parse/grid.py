@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxseir.data.messages import too_large
 
+Index = int | np.integer | np.ndarray
 MAX_COLUMNS = 20_000
 _UNSEEN = re.compile(r"\x1b\[[\d;]*m|[\x00\ufeff\u200b\u200e\u200f\u00ad]")
 
@@ -42,7 +43,7 @@ class Grid:
     def row(self, at: int) -> list[str]:
         return [self.cells[code] for code in self.codes[at].tolist()]
 
-    def place(self, line: int | np.integer) -> str:
+    def place(self, line: Index) -> str:
         if self.headed:
             return f"{self.name}, row {line - 1}"
         return f"{self.name}, {'row' if self.separator is None else 'line'} {line}"
@@ -68,10 +69,10 @@ class Column:
         """Some of the distinct texts, from all through the column."""
         return self.texts[:: 1 + len(self.texts) // size]
 
-    def place(self, row: int | np.integer) -> str:
+    def place(self, row: Index) -> str:
         return self.grid.place(self.lines[row])
 
-    def place_of(self, text: int | np.integer) -> str:
+    def place_of(self, text: Index) -> str:
         """Where the text with this index first comes."""
         return self.place(np.argwhere(self.index == text)[0, 0])
 

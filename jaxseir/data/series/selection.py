@@ -20,8 +20,9 @@ _TRUTHS |= dict.fromkeys(("false", "0", "no", "f", "n", "falsch"), False)
 
 def listed(given: object) -> list[object]:
     """One thing or several, as a list."""
-    several = isinstance(given, Iterable) and not isinstance(given, str | bytes)
-    return list(given) if several else [given]
+    if isinstance(given, str | bytes) or not isinstance(given, Iterable):
+        return [given]
+    return list(given)
 
 
 def fill_down(sheet: Sheet, at: int, time_columns: list[int]) -> list[str]:

@@ -3,17 +3,29 @@
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
 
+import jax
 import numpy as np
 
-from jaxseir.core.errors import InputError, ModelError, suggestion
+from jaxseir.core.errors import Code, InputError, nearest, suggestion
 from jaxseir.formats.expressions import trees
 from jaxseir.formats.expressions.arithmetic import ELEMENTWISE, SPECIAL, Node, Sign, Timing
 from jaxseir.formats.expressions.syntax import Syntax, parse
 from jaxseir.formats.expressions.trees import Formula, make, number
+from jaxseir.formats.faults import (
+    Fault,
+    bad_syntax,
+    bad_type,
+    missing,
+    out_of_range,
+    too_large,
+    unknown,
+)
 from jaxseir.model.model import Model
+from jaxseir.model.names import Names
+from jaxseir.model.parts import Rate, Time
 from jaxseir.model.spec import layout_of
 
 _OURS = {"t": trees.TIME, "pi": number(math.pi), "π": number(math.pi)}
@@ -39,7 +51,7 @@ def _log(x: Node, base: Node | None = None) -> Node:
 def interpolated(op: str, x: Node, points: Node, values: Node) -> Node:
     """A table read at `x`, by "interp" or by "steps"."""
     if points.op == "number" and np.ndim(points.value) == 1 and np.any(np.diff(points.value) <= 0):
-        raise ModelError("the points of a table must increase")
+        raise out_of_range("the points of a table must increase")
     return make(op, x, points, values)
 
 
@@ -84,9 +96,10 @@ class Scope:
 
     @classmethod
     def of(cls, model: Model) -> "Scope":
-        scope = cls(shape=layout_of(model).group_shape, flows={*model.flows})
+        layout = layout_of(model)
+        scope = cls(shape=layout.group_shape, flows={*model.flows})
         for name in (*model.parameters, *model.compartments):
-            scope.declare(name, name in model.compartments, layout_of(model).bounds[name][0])
+            scope.declare(name, name in model.compartments, layout.bounds[name][0])
         for name, definition in model.definitions.items():
             timing = definition.tree.timing if isinstance(definition, Formula) else Timing.OTHER
             scope.names[name] = trees.level(name, timing=timing)
@@ -106,10 +119,10 @@ class Scope:
 
     def tree(self, syntax: Syntax, depth: int = 0) -> Node:
         if depth > trees.MAX_HEIGHT:
-            raise ModelError(f"an expression is past the limit of {depth - 1} operations deep")
+            raise too_large(f"an expression is past the limit of {depth - 1} operations deep")
         self.terms_read += 1
         if self.terms_read > _MOST_TERMS:
-            raise ModelError(f"the model passes the limit of {_MOST_TERMS:,} terms")
+            raise too_large(f"the model passes the limit of {_MOST_TERMS:,} terms")
         if syntax.kind == "name":
             return self._leaf(syntax.text)
         if syntax.kind == "call":
@@ -122,33 +135,33 @@ class Scope:
         elif syntax.kind == "floordiv":
             node = make("floor", make("div", *args))
         elif not args:
-            raise ModelError("a list is empty")
+            raise missing("a list is empty")
         else:
-            node = make(syntax.kind, *args, value=self.shape if syntax.kind == "matmul" else None)
+            node = make(syntax.kind, *args, value=self.shape if syntax.kind == "matmul" else ())
         if node.op == "number" and not np.isfinite(node.value).all():
-            raise ModelError("the arithmetic gives infinity or no number")
+            raise out_of_range("the arithmetic gives infinity or no number")
         return node
 
     def _leaf(self, name: str) -> Node:
         if leaf := self.names.get(name) or _OURS.get(name) or self.names.get(self.spelled(name)):
             return leaf
-        raise ModelError(f"unknown name {name!r:.60}\n{self._hint(name)}")
+        raise unknown(f"unknown name {name!r:.60}", self._hint(name))
 
-    def _hint(self, unknown: str) -> str:
-        if unknown in self.flows:
+    def _hint(self, name: str) -> str:
+        if name in self.flows:
             return "It is a flow. Put its rate under [define], and use that in both places."
-        if unknown == "e":
+        if name == "e":
             return "Write exp(x) for a power of e."
         if not self.names:
             return "Only numbers can be used here."
-        if unknown == "time":
+        if name == "time":
             return "Time is t."
-        if len(unknown) < 6 and all(letter in self.names for letter in unknown):
-            return f"Did you mean {' * '.join(unknown)}?"
-        nearest = nearest_name(unknown, self.names)
-        if unknown in self.tables or (unknown in FUNCTIONS and not nearest.startswith("Did")):
-            return f"It is a function: write {unknown}(...)."
-        return nearest
+        if len(name) < 6 and all(letter in self.names for letter in name):
+            return f"Did you mean {' * '.join(name)}?"
+        close = nearest_name(name, self.names)
+        if name in self.tables or (name in FUNCTIONS and not close):
+            return f"It is a function: write {name}(...)."
+        return suggestion(close or name, [close] if close else self.names)
 
     def _check_callable(self, call: Syntax) -> None:
         name = call.text
@@ -156,9 +169,9 @@ class Scope:
         if name in self.tables or name in FUNCTIONS or (at_zero and name in self.settable):
             return
         if name in self.names:
-            raise ModelError(f"{name!r} is not a function\nWrite {name} alone, or {name} * (...).")
+            raise bad_type(f"{name!r} is not a function", f"Write {name} alone, or {name} * (...).")
         hint = _ELSEWHERE.get(name) or suggestion(name, [*self.tables, *FUNCTIONS])
-        raise ModelError(f"unknown function {name!r:.60}\n{hint}")
+        raise unknown(f"unknown function {name!r:.60}", hint)
 
     def _call(self, name: str, args: list[Node]) -> Node:
         if name in self.tables:
@@ -170,35 +183,48 @@ class Scope:
             return trees.initial(name, self.names[name].sign)
         if not least <= len(args) <= most:
             wanted = least if least == most else f"{least} to {most}"
-            raise ModelError(f"{name} takes {wanted} argument(s), but is given {len(args)}")
+            raise bad_syntax(f"{name} takes {wanted} argument(s), but is given {len(args)}")
         return make("total", *args, value=self.shape) if name == "sum" else build(*args)
 
 
-def expression(text: str, model: Model, *, what: str, extra: Iterable[str] = ()) -> Formula:
+@dataclass(frozen=True)
+class Expression:
+    """A formula that reads flows. Their `rates` may be a user's functions, which can change."""
+
+    formula: Formula
+    rates: tuple[tuple[str, Rate], ...]
+
+    def __call__(self, t: Time, y: Names, p: Names) -> jax.Array:
+        rates = {name: rate(t, y, p) for name, rate in self.rates}
+        levels = {name: y[name] for name in self.formula.tree.names("level") if name not in rates}
+        return self.formula(t, levels | rates, p)
+
+
+def expression(text: str, model: Model, *, what: str, extra: Iterable[str] = ()) -> Rate:
     """A function of `(t, y, p)` over a model's names. A flow stands for its rate.
 
     `extra` names are read from `p`. `what` says in an error where the text came from.
     """
     scope = Scope.of(model)
-    for name, flow in model.flows.items():
-        scope.names[name] = Node("rate", value=flow.rate, timing=Timing.OTHER)
+    scope.names |= {name: trees.level(name) for name in model.flows}
     scope.names |= {name: trees.parameter(name) for name in extra}
-    return Formula(_read(text, scope, what), text)
+    tree = _read(text, scope, what)
+    rates = tuple((name, f.rate) for name, f in model.flows.items() if name in tree.names("level"))
+    return Expression(Formula(tree, text), rates)
 
 
 def constant(text: str, name: str) -> float:
     """The number that arithmetic such as `1/4.1` comes to."""
-    tree = _read(text, Scope(), f"the value of {name!r}")
-    if not isinstance(tree.value, float):
-        raise InputError(f"the value of {name!r} must be one number, not {text!r:.60}")
-    return tree.value
+    what = f"the value of {name!r}"
+    if (value := _read(text, Scope(), what).scalar) is None:
+        raise InputError(f"{what} must be one number, not {text!r:.60}", code=Code.WRONG_SHAPE)
+    return value
 
 
-def nearest_name(name: str, known: Iterable[str]) -> str:
-    """As `suggestion`, which also finds `beta` for β and β for `beta`."""
-    known = list(known)
-    alike = [each for each in known if _spelt_out(each) == _spelt_out(name)]
-    return f"Did you mean {alike[0]!r}?" if alike else suggestion(name, known)
+def nearest_name(name: str, known: Collection[str]) -> str | None:
+    """As `nearest`, which also finds `beta` for β and β for `beta`."""
+    alike = (each for each in known if _spelt_out(each) == _spelt_out(name))
+    return next(alike, None) or nearest(name, known)
 
 
 def _spelt_out(name: str) -> str:
@@ -210,12 +236,13 @@ def _spelt_out(name: str) -> str:
 
 def _read(text: str, scope: Scope, what: str) -> Node:
     if not isinstance(text, str):
-        raise InputError(f"{what} must be an expression as text, not {text!r:.60}")
+        message = f"{what} must be an expression as text, not {text!r:.60}"
+        raise InputError(message, code=Code.WRONG_TYPE)
     try:
         return scope.tree(parse(text))
-    except ModelError as error:
-        problem, _, hint = str(error).partition("\n")
-        raise InputError(f"{problem} in {what}, {text!r:.80}. {hint}".rstrip()) from None
+    except Fault as error:
+        message = f"{error.problem} in {what}, {text!r:.80}. {error.hint}"
+        raise InputError(message.rstrip(), code=error.code) from None
 
 
 def _plainly(name: str) -> str:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from jaxseir.core.errors import ModelError
+from jaxseir.formats.faults import Fault, bad_syntax, too_large
 
 MAX_LENGTH = 5_000
 MAX_NESTING = 40
@@ -61,7 +61,7 @@ def as_typed(text: str) -> str:
 def parse(text: str) -> Syntax:
     """Python's arithmetic and precedence, with `^` for a power and any word as a name."""
     if len(text) > MAX_LENGTH:
-        raise ModelError(f"an expression of {len(text):,} characters is past the limit of 5,000")
+        raise too_large(f"an expression of {len(text):,} characters is past the limit of 5,000")
     parser = _Parser(_TOKEN.findall(as_typed(text)))
     tree = parser.conditional()
     parser.expect("")
@@ -86,23 +86,22 @@ class _Parser:
             return
         token = self.tokens[self.place]
         if not token:
-            raise ModelError(f"{wanted!r} is missing")
+            raise bad_syntax(f"{wanted!r} is missing")
         hint = "Is a * missing?" if token[-1].isalnum() and token not in KEYWORDS else ""
         raise self.unexpected(hint)
 
-    def unexpected(self, hint: str = "") -> ModelError:
+    def unexpected(self, hint: str = "") -> Fault:
         token = self.tokens[self.place]
         after = f" after {self.tokens[self.place - 1]!r:.40}" if self.place else ""
         if not token:
-            return ModelError(f"a value is missing{after}")
-        hint = _HINTS.get(token, hint)
-        return ModelError(f"unexpected {token!r:.40}{after}" + (f"\n{hint}" if hint else ""))
+            return bad_syntax(f"a value is missing{after}")
+        return bad_syntax(f"unexpected {token!r:.40}{after}", _HINTS.get(token, hint))
 
     @contextmanager
     def nested(self) -> Iterator[None]:
         self.depth += 1
         if self.depth > MAX_NESTING:
-            raise ModelError(f"an expression is nested past the limit of {MAX_NESTING} levels")
+            raise too_large(f"an expression is nested past the limit of {MAX_NESTING} levels")
         yield
         self.depth -= 1
 

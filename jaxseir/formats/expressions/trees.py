@@ -1,16 +1,20 @@
 """Building trees, with their constants folded, and the functions that a model makes of them."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from graphlib import CycleError, TopologicalSorter
-from typing import Any
+from typing import cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxseir.core.errors import ModelError
-from jaxseir.formats.expressions.arithmetic import LOGIC, Evaluator, Node, Sign, Timing
+from jaxseir.formats.expressions.arithmetic import LOGIC, Evaluator, Node, Numbers, Sign, Timing
+from jaxseir.formats.faults import Fault, bad_shape, too_large
+from jaxseir.model.names import Names
+from jaxseir.model.parts import Rate, Time
 from jaxseir.model.snapshots import Immutable
 
 MAX_STATES = 2_000
@@ -20,30 +24,29 @@ MAX_CHAIN = 300
 """Levels of operations, counted through formulas that read each other. A link adds 2 to 4."""
 
 TIME = Node("time", timing=Timing.LINEAR)
-_LARGEST_WHOLE_POWER = 64
 
 
-def number(value: Any) -> Node:
+def number(value: "ArrayLike | Sequence[object]") -> Node:
     array = np.asarray(value, float)
     sign = Sign(int(np.all(array >= 0)) + int(np.all(array > 0)))
     return Node("number", value=_frozen(array.tolist()), sign=sign)
 
 
 def parameter(name: str, sign: Sign = Sign.ANY) -> Node:
-    return Node("parameter", value=name, sign=sign)
+    return Node("parameter", name=name, sign=sign)
 
 
 def initial(name: str, sign: Sign = Sign.ANY) -> Node:
     """A value as it was given, before any flow or change."""
-    return Node("initial", value=name, sign=sign)
+    return Node("initial", name=name, sign=sign)
 
 
 def level(name: str, sign: Sign = Sign.ANY, timing: Timing = Timing.OTHER) -> Node:
     """A compartment or a definition."""
-    return Node("level", value=name, timing=timing, sign=sign)
+    return Node("level", name=name, timing=timing, sign=sign)
 
 
-def make(op: str, *args: Node, value: Any = None) -> Node:
+def make(op: str, *args: Node, value: Numbers = ()) -> Node:
     """An operation on trees, worked out as far as their constants allow."""
     if simpler := _simplified(op, args):
         return simpler
@@ -51,17 +54,18 @@ def make(op: str, *args: Node, value: Any = None) -> Node:
         args = tuple(sorted(args, key=lambda arg: (-arg.timing, arg.op == "number")))
     height, size = 1 + max(arg.height for arg in args), 1 + sum(arg.size for arg in args)
     if height > MAX_HEIGHT:
-        raise ModelError(f"an expression is past the limit of {MAX_HEIGHT} operations deep")
+        raise too_large(f"an expression is past the limit of {MAX_HEIGHT} operations deep")
     if size > MAX_SIZE:
-        raise ModelError(f"an expression is past the limit of {MAX_SIZE:,} operations")
-    node = Node(op, args, value, _timing(op, args), _sign(op, args, value), height, size)
+        raise too_large(f"an expression is past the limit of {MAX_SIZE:,} operations")
+    node = Node(op, args, value, _timing(op, args), Sign.ANY, height, size)
+    node = node._replace(sign=_sign(node))
     if any(arg.op != "number" for arg in args) or (op != "list" and _spreads(args)):
         return node
     try:
         with np.errstate(all="ignore"):
-            return number(Evaluator(np, lambda _: None).number(node))
+            return number(Evaluator(np, {}).number(node))
     except ValueError as error:
-        raise ModelError(f"the shapes do not fit ({str(error).strip()})") from None
+        raise bad_shape(f"the shapes do not fit ({str(error).strip()})") from None
 
 
 def substitute(tree: Node, replace: Callable[[Node], Node | None]) -> Node:
@@ -79,61 +83,50 @@ def in_order(reads: Mapping[str, Iterable[str]]) -> list[str]:
     except CycleError as error:
         cycle = error.args[1][::-1]
         shown = cycle if len(cycle) < 12 else [*cycle[:8], "...", cycle[-1]]
-        raise Blamed(cycle[0], f"{cycle[0]!r} depends on itself: {' -> '.join(shown)}") from None
+        problem = f"{cycle[0]!r} depends on itself: {' -> '.join(shown)}"
+        raise Fault(problem).about(cycle[0]) from None
 
 
-def check_chains(formulas: Mapping[str, Node]) -> None:
-    """Refuse cycles, and chains of formulas too long for Python's stack."""
+def check_chains(formulas: Mapping[str, Node]) -> list[str]:
+    """Refuse cycles, and chains of formulas too long for Python's stack. Gives their order."""
     leaves = ("parameter", "initial", "level", "symbol")
-    reads = {k: [n.value for n in tree.walk() if n.op in leaves] for k, tree in formulas.items()}
+    reads = {name: tree.names(*leaves) for name, tree in formulas.items()}
     depths: dict[str, int] = {}
     for name in in_order(reads):
         below = max((depths.get(other, 0) for other in reads[name]), default=0)
-        of_state = any(node.op in ("level", "symbol") for node in formulas[name].walk())
-        depths[name] = below + formulas[name].height + (2 if of_state else 4)
+        link = 2 if formulas[name].names("level", "symbol") else 4
+        depths[name] = below + formulas[name].height + link
         if depths[name] > MAX_CHAIN:
-            raise Blamed(name, f"{name!r} ends a chain of formulas past {MAX_CHAIN} levels deep")
-
-
-class Blamed(ModelError):
-    """A fault of one name or one tree, which the reader of a file can find the line of."""
-
-    def __init__(self, culprit: str | Node, message: str = "") -> None:
-        super().__init__(message or culprit)
-        self.culprit = culprit
+            problem = f"{name!r} ends a chain of formulas past {MAX_CHAIN} levels deep"
+            raise too_large(problem).about(name)
+    return list(depths)
 
 
 @dataclass(frozen=True)
 class Formula(Immutable):
-    """A function of `(t, y, p)`. Equal trees are equal functions, so they share programs."""
+    """A function of `(t, y, p)`. A tree holds only names and numbers, so it cannot change."""
 
     tree: Node = field(repr=False)
     formula: str = field(default="", compare=False)
 
-    def __call__(self, t: Any, y: Any, p: Any) -> Any:
+    def __call__(self, t: Time, y: Names | Mapping[str, jax.Array], p: Names) -> jax.Array:
         # Reading every name first keeps a chain of formulas shallow on Python's stack.
-        read = {TIME: t}
+        read = {TIME: cast(jax.Array, t)}
         for leaf in self.tree.walk():
             if leaf.op == "level":
-                read[leaf] = y[leaf.value]
+                read[leaf] = y[leaf.name]
             elif leaf.op in ("parameter", "initial"):
-                read[leaf] = p[leaf.value if leaf.op == "parameter" else f"{leaf.value}(0)"]
-            elif leaf.op == "rate" and leaf not in read:
-                read[leaf] = leaf.value(t, y, p)
+                read[leaf] = p[leaf.name if leaf.op == "parameter" else f"{leaf.name}(0)"]
         try:
-            return Evaluator(jnp, read.__getitem__).number(self.tree)
+            return Evaluator(jnp, read).number(self.tree)
         except (TypeError, ValueError) as error:
-            raise Blamed(self.tree, _misfit(read, error)) from None
-
-
-def _misfit(read: Mapping[Node, Any], error: Exception) -> str:
-    """Says which of the names that a formula read are arrays, and of what shape."""
-    shapes = [
-        f"{leaf.value!r} has {' x '.join(map(str, np.shape(value)))} values"
-        for leaf, value in read.items()
-        if isinstance(leaf.value, str) and np.ndim(value)
-    ]
-    return f"the shapes do not fit ({str(error).rstrip('.')})\n{', '.join(sorted(shapes))}"
+            shapes = sorted(
+                f"{leaf.name!r} has {' x '.join(map(str, np.shape(value)))} values"
+                for leaf, value in read.items()
+                if leaf.name and np.ndim(value)
+            )
+            problem = f"the shapes do not fit ({str(error).rstrip('.')})"
+            raise bad_shape(problem, ", ".join(shapes)).about(self.tree) from None
 
 
 @dataclass(frozen=True)
@@ -143,26 +136,26 @@ class Derived(Immutable):
     tree: Node = field(repr=False)
     formula: str = field(default="", compare=False)
 
-    def __call__(self, p: Any) -> Any:
-        return jnp.asarray(Formula(self.tree)(None, None, p), float)
+    def __call__(self, p: Names) -> jax.Array:
+        return jnp.asarray(Formula(self.tree)(math.nan, {}, p), float)
 
 
 @dataclass(frozen=True)
-class Equations(Immutable):
-    """A vector field with a function for each compartment."""
+class Equations:
+    """A vector field with a function for each compartment, which may be one that can change."""
 
-    slopes: tuple[tuple[str, Callable[..., Any]], ...]
+    derivatives: tuple[tuple[str, Rate], ...]
 
-    def __call__(self, t: Any, y: Any, p: Any) -> dict[str, Any]:
-        return {name: slope(t, y, p) for name, slope in self.slopes}
+    def __call__(self, t: Time, y: Names, p: Names) -> dict[str, jax.Array]:
+        return {name: derivative(t, y, p) for name, derivative in self.derivatives}
 
 
-def as_quantity(tree: Node, text: str) -> Any:
+def as_quantity(tree: Node, text: str) -> Numbers | Derived:
     """What a model takes for a default, a time or a size: numbers where they will do."""
     return tree.value if tree.op == "number" else Derived(tree, text)
 
 
-def _frozen(value: Any) -> Any:
+def _frozen(value: float | list) -> Numbers:
     return tuple(map(_frozen, value)) if isinstance(value, list) else value
 
 
@@ -172,27 +165,21 @@ def _spreads(constants: tuple[Node, ...]) -> bool:
     return math.prod(map(math.prod, shapes)) > MAX_SIZE
 
 
-def _scalar(node: Node) -> float | None:
-    return node.value if node.op == "number" and isinstance(node.value, float) else None
-
-
 def _simplified(op: str, args: tuple[Node, ...]) -> Node | None:
-    first, last = _scalar(args[0]), _scalar(args[-1])
+    first, last = args[0].scalar, args[-1].scalar
     if op == "if" and first is not None:
         return args[-2] if first else args[-1]
-    if op in ("and", "or") and any(_scalar(arg) is not None for arg in args):
-        if any(_scalar(arg) is not None and bool(arg.value) == (op == "or") for arg in args):
+    if op in ("and", "or") and any(arg.scalar is not None for arg in args):
+        if any(arg.scalar is not None and bool(arg.value) == (op == "or") for arg in args):
             return number(op == "or")
-        unknown = [arg for arg in args if _scalar(arg) is None]
-        return make(op, *unknown) if unknown else number(op == "and")
+        others = [arg for arg in args if arg.scalar is None]
+        return make(op, *others) if others else number(op == "and")
     if len(args) == 1 and (op == "add" or (op in ("and", "or") and args[0].op in LOGIC)):
         return args[0]
     if op in ("mul", "div", "pow") and last == 1:
         return args[0]
     if op == "mul" and first == 1:
         return args[-1]
-    if op == "pow" and last is not None and last % 1 == 0 and abs(last) <= _LARGEST_WHOLE_POWER:
-        return make("whole_power", args[0], value=int(last))
     return None
 
 
@@ -211,17 +198,18 @@ def _timing(op: str, args: tuple[Node, ...]) -> Timing:
     return Timing.LINEAR if linear else Timing.OTHER
 
 
-def _sign(op: str, args: tuple[Node, ...], value: Any) -> Sign:
-    signs = [arg.sign for arg in args]
+def _sign(node: Node) -> Sign:
+    op, signs = node.op, [arg.sign for arg in node.args]
     if op == "add":
         return max(signs) if all(signs) else Sign.ANY
     if op == "max":
         return max(signs)
     if op in ("min", "if", "total", "list"):
         return min(signs[op == "if" :])
-    if op in (*LOGIC, "exp", "abs", "logistic") or (op == "whole_power" and value % 2 == 0):
+    even_power = node.whole_power is not None and node.whole_power % 2 == 0
+    if op in (*LOGIC, "exp", "abs", "logistic") or even_power:
         return Sign.NON_NEGATIVE
     # A product of positive numbers may still round to zero.
     if op in ("mul", "div", "matmul"):
         return min(*signs, Sign.NON_NEGATIVE)
-    return min(signs[0], Sign.NON_NEGATIVE) if op in ("pow", "whole_power") else Sign.ANY
+    return min(signs[0], Sign.NON_NEGATIVE) if op == "pow" else Sign.ANY

@@ -22,10 +22,10 @@ def as_text(node: Node, tightness: int = 0) -> str:
 
 def _bare(node: Node) -> tuple[str, int]:
     op, args = node.op, node.args
-    if op == "number":
-        return f"{node.value:.12g}", _UNARY if node.value < 0 else _ATOM
+    if node.scalar is not None:
+        return f"{node.scalar:.12g}", _UNARY if node.scalar < 0 else _ATOM
     if not args:
-        return {"time": "t", "initial": f"{node.value}(0)"}.get(op, str(node.value)), _ATOM
+        return {"time": "t", "initial": f"{node.name}(0)"}.get(op, node.name), _ATOM
     if op in _INFIX:
         sign, own = _INFIX[op]
         first = as_text(args[0], own + (op in _SIGNS))
@@ -35,9 +35,8 @@ def _bare(node: Node) -> tuple[str, int]:
         return f"-{as_text(args[0], 6)}", 6
     if op == "not":
         return f"not {as_text(args[0], 3)}", 3
-    if op in ("pow", "whole_power"):
-        power = as_text(args[1], _UNARY) if op == "pow" else node.value
-        return f"{as_text(args[0], _ATOM)}^{power}", _POWER
+    if op == "pow":
+        return f"{as_text(args[0], _ATOM)}^{as_text(args[1], _UNARY)}", _POWER
     if op == "if":
         return f"{as_text(args[1], 1)} if {as_text(args[0], 1)} else {as_text(args[2])}", 0
     return f"{op}({', '.join(map(as_text, args))})", _ATOM

@@ -13,4 +13,4 @@ def read_sbml(text: str, name: str, infected: Sequence[str]) -> Model:
     try:
         return assemble(read_source(text, name), infected)
     except ModelError as error:
-        raise ModelError(f"{name}: {error}") from None
+        raise ModelError(f"{name}: {error}", code=error.code, field=error.field) from None

@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
-from jaxseir.core.errors import ModelError, suggestion
+from jaxseir.core.errors import Code, ModelError, suggestion
 from jaxseir.formats.expressions import trees
-from jaxseir.formats.expressions.arithmetic import Node, Sign
+from jaxseir.formats.expressions.arithmetic import Node, Numbers, Sign
 from jaxseir.formats.expressions.trees import MAX_STATES, Derived, Equations, Formula
 from jaxseir.formats.expressions.unparsing import as_text
+from jaxseir.formats.faults import missing, too_large
 from jaxseir.formats.sbml.events import Schedule
-from jaxseir.formats.sbml.mathml import ZERO
+from jaxseir.formats.sbml.mathml import ZERO, symbol
 from jaxseir.formats.sbml.reactions import Transfer, infects, transfers
 from jaxseir.formats.sbml.reading import Source
 from jaxseir.formats.sbml.symbols import keep_amounts, read_by, replaced
@@ -25,19 +25,20 @@ def assemble(source: Source, infected: Sequence[str]) -> Model:
     _name_reaction_rates(source)
     keep_amounts(source)
     schedule = Schedule(source)
-    states = [name for name in (*source.species, *source.starts) if name in schedule.states]
-    states = list(dict.fromkeys(states))
+    states = [name for name in {**source.species, **source.starts} if name in schedule.states]
     if not 0 < len(states) <= MAX_STATES:
-        raise ModelError(f"a model needs 1 to {MAX_STATES:,} species or rate rules")
+        fault = too_large if states else missing
+        raise fault(f"a model needs 1 to {MAX_STATES:,} species or rate rules")
     for name in infected:
         if name not in states:
-            raise ModelError(f"unknown species {name!r} in infected. {suggestion(name, states)}")
+            message = f"unknown species {name!r} in infected. {suggestion(name, states)}"
+            raise ModelError(message, code=Code.UNKNOWN_NAME, field="infected")
     signed = _signed(source, schedule, infected)
     leaves = _Leaves(source, schedule, signed)
     values = {name: leaves.start(name) for name in source.starts}
     definitions = {name: leaves.formula(tree) for name, tree in source.rules.items()}
-    flows, slopes = _dynamics(source, leaves, infected)
-    equations = {name: slopes.get(name, Formula(ZERO, "0")) for name in states if slopes}
+    flows, rates = _dynamics(source, leaves, infected)
+    equations = {name: rates.get(name, Formula(ZERO, "0")) for name in states if rates}
     named = values | definitions
     functions = {name: f for name, f in named.items() if isinstance(f, Formula | Derived)}
     trees.check_chains({name: f.tree for name, f in functions.items()})
@@ -76,8 +77,7 @@ class _Leaves:
             self.now[name] = (trees.level if state else trees.parameter)(name, sign)
             varies = state or name in schedule.changed
             self.at_start[name] = trees.initial(name, sign) if varies else self.now[name]
-        trees.check_chains(source.rules)
-        for name in trees.in_order({name: read_by(tree) for name, tree in source.rules.items()}):
+        for name in trees.check_chains(source.rules):
             self.now[name] = trees.level(name, timing=replaced(source.rules[name], self.now).timing)
 
     def formula(self, tree: Node) -> Formula:
@@ -91,26 +91,26 @@ class _Leaves:
     def reset(self, tree: Node) -> Formula:
         return self.formula(replaced(tree, {name: self.at_start[name] for name in self.changed}))
 
-    def fixed(self, tree: Node) -> Any:
+    def fixed(self, tree: Node) -> Numbers | Derived:
         """A formula as it stands at time 0, as a number or a function of `p`."""
         tree = trees.substitute(tree, self._at_start)
         if len(text := as_text(tree)) > _LONGEST_TEXT:
-            names = sorted({node.value for node in tree.walk() if isinstance(node.value, str)})
+            names = sorted({node.name for node in tree.walk() if node.name})
             text = f"f({', '.join(names[:3])}{', ...' * (len(names) > 3)})"
         return trees.as_quantity(tree, text)
 
-    def start(self, name: str) -> Any:
+    def start(self, name: str) -> Numbers | Derived:
         value = self.fixed(self.source.starts[name])
         # An infinite parameter means never or no limit, which a huge one does as well.
-        return math.copysign(1e30, value) if value in (math.inf, -math.inf) else value
+        return 1e30 if value == math.inf else -1e30 if value == -math.inf else value
 
     def _at_start(self, node: Node) -> Node | None:
         if node.op != "symbol":
             return ZERO if node.op == "time" else None
-        if node.value not in self.at_start:
-            rule = self.source.rules[node.value]
-            self.at_start[node.value] = trees.substitute(rule, self._at_start)
-        return self.at_start[node.value]
+        if node.name not in self.at_start:
+            rule = self.source.rules[node.name]
+            self.at_start[node.name] = trees.substitute(rule, self._at_start)
+        return self.at_start[node.name]
 
 
 def _name_reaction_rates(source: Source) -> None:
@@ -121,7 +121,7 @@ def _name_reaction_rates(source: Source) -> None:
     renamed = {}
     for name in filter(used.__contains__, source.reactions):
         rate = source.new_name(f"{name}_rate")
-        renamed[name], source.rules[rate] = Node("symbol", value=rate), source.reactions[name].law
+        renamed[name], source.rules[rate] = symbol(rate), source.reactions[name].law
     for table in tables if renamed else ():
         table.update({name: replaced(tree, renamed) for name, tree in table.items()})
     for name, reaction in source.reactions.items() if renamed else ():
@@ -133,7 +133,7 @@ def _signed(source: Source, schedule: Schedule, infected: Sequence[str]) -> list
     lowered = {name for name, *_, value in schedule.changes if value.sign == Sign.ANY}
 
     def signed(name: str, start: Node) -> bool:
-        if start.op == "number" and start.value < 0:
+        if (start.scalar or 0) < 0:
             return True
         if name in source.species:
             free = name in source.rates or not source.species[name].reacts

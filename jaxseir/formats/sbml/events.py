@@ -1,6 +1,6 @@
 """Events on time, as changes of parameters where that can be done, and else as resets of states.
 
-A parameter that stays one can still be fitted and analysed, and is not rounded to whole people.
+A parameter that stays one can still be fitted and analysed, and is not rounded to discrete counts.
 """
 
 from functools import partial
@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 from jaxseir.core.errors import ModelError
 from jaxseir.formats.expressions.arithmetic import Node
-from jaxseir.formats.expressions.trees import TIME, make, number, substitute
+from jaxseir.formats.expressions.trees import TIME, make, number
+from jaxseir.formats.faults import too_large, unknown, unsupported
 from jaxseir.formats.sbml.mathml import ONE, ZERO, symbol
 from jaxseir.formats.sbml.reading import Event, Source
 from jaxseir.formats.sbml.symbols import event_targets, prune, reach, read_by, replaced, written_out
-from jaxseir.formats.sbml.triggers import NEVER, moments
+from jaxseir.formats.sbml.triggers import NEVER, at_time, moments
 
 MAX_FIRINGS = 500
 _LONGEST_HISTORY = 20
@@ -40,7 +41,7 @@ class Schedule:
     def __init__(self, source: Source) -> None:
         targets, faults = event_targets(source), {}
         for name in targets - source.starts.keys():
-            raise ModelError(f"an event sets {name!r}, which is unknown or has a rule")
+            raise unknown(f"an event sets {name!r}, which is unknown or has a rule")
         self.rules = written_out(source) if source.events else {}
         self.states = {*source.species, *source.rates} & source.starts.keys()
         self._find_states(source)
@@ -54,12 +55,12 @@ class Schedule:
                 firings += [(self._rank(event), each) for each in self._fire(event)]
             except ModelError as error:
                 fault = f"the event {event.name!r} {error}. Only events on time are supported"
-                faults |= dict.fromkeys(event.assignments, fault)
+                faults |= dict.fromkeys(event.assignments, unsupported(fault))
         self.left_out = prune(source, faults, self.states & targets)
         self.states &= source.starts.keys()
         self.firings = [each for _, each in sorted(firings, key=lambda f: f[0]) if each.assignments]
         if len(self.firings) > MAX_FIRINGS:
-            raise ModelError(f"the model is past the limit of {MAX_FIRINGS} events")
+            raise too_large(f"the model is past the limit of {MAX_FIRINGS} events")
         self.changed = targets & source.starts.keys() - self.states
         try:
             self.changes = self._changes()
@@ -86,25 +87,24 @@ class Schedule:
             self.states |= more
 
     def _rank(self, event: Event) -> float:
-        priority = replaced(event.priority, self.rules)
-        if priority.op != "number":
-            raise ModelError("has a priority that is not a number")
-        return -priority.value
+        if (priority := replaced(event.priority, self.rules).scalar) is None:
+            raise unsupported("has a priority that is not a number")
+        return -priority
 
     def _fire(self, event: Event) -> list[Firing]:
         trigger, delay = replaced(event.trigger, self.rules), replaced(event.delay, self.rules)
         for name in sorted(read_by(trigger, delay) & self.varying):
-            raise ModelError(f"is timed by {name!r}, which varies")
-        if any(node.op == "refused" for node in trigger.walk()):
+            raise unsupported(f"is timed by {name!r}, which varies")
+        if trigger.names("refused"):
             return []  # Pruning names it, if it matters.
         early = event.values_from_trigger_time
         if delay != ZERO:
             values = [replaced(value, self.rules) for value in event.assignments.values()]
             if early and read_by(*values) & self.states:
-                raise ModelError("has a delay, and takes its values from the state at its trigger")
+                raise unsupported("has a delay, and takes its values from the state at its trigger")
             stays_true = trigger.op in ("gt", "ge") and trigger.args[0] == TIME
             if not event.persistent and not stays_true:
-                raise ModelError("has a delay, and a trigger that is not persistent")
+                raise unsupported("has a delay, and a trigger that is not persistent")
         firings = []
         for time, just_after in moments(trigger, event.true_before_start):
             due = time if delay == ZERO else make("add", time, _at(delay, time))
@@ -133,7 +133,7 @@ class Schedule:
     def _value(self, name: str, place: int, following: frozenset[int]) -> Node:
         """What a firing gives `name`, in terms of states and of parameters as they first were."""
         if len(following) > _LONGEST_HISTORY:
-            raise ModelError("an event's value depends on too many others")
+            raise too_large("an event's value depends on too many others")
         firing = self.firings[place]
         value = _at(replaced(firing.assignments[name], self.rules), firing.valued)
         earlier = read_by(value) & self.changed
@@ -169,4 +169,4 @@ def _before(first: Node, second: Node) -> Node:
 def _at(tree: Node, time: Node) -> Node:
     """A formula at a time. One that never comes is read at 0, which keeps the value finite."""
     finite = make("if", make("lt", time, NEVER), time, ZERO)
-    return substitute(tree, lambda node: finite if node.op == "time" else None)
+    return at_time(tree, finite)

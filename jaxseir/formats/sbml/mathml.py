@@ -4,31 +4,27 @@ import functools
 import math
 from collections.abc import Callable, Mapping
 from itertools import pairwise
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
-from jaxseir.core.errors import ModelError
 from jaxseir.formats.expressions.arithmetic import Node, Timing
 from jaxseir.formats.expressions.trees import MAX_HEIGHT, TIME, make, number, substitute
+from jaxseir.formats.faults import too_large
+
+if TYPE_CHECKING:
+    from libsbml import ASTNode, Model
 
 ONE, ZERO = number(1), number(0)
 _MOST_OPERATIONS = 200_000
 
 
 def symbol(name: str) -> Node:
-    return Node("symbol", value=name, timing=Timing.OTHER)
+    return Node("symbol", name=name, timing=Timing.OTHER)
 
 
 def refused(what: str) -> Node:
     """Stands for what we cannot compute. It is an error only if a species depends on it."""
-    return Node("refused", value=what, timing=Timing.OTHER)
-
-
-def _inverse(op: str) -> Callable[[Node], Node]:
-    return lambda x: make("div", ONE, make(op, x))
-
-
-def _of_inverse(op: str) -> Callable[[Node], Node]:
-    return lambda x: make(op, make("div", ONE, x))
+    return Node("refused", name=what, timing=Timing.OTHER)
 
 
 def _chained(op: str) -> Callable[..., Node]:
@@ -54,20 +50,14 @@ def _op(op: str) -> Callable[..., Node]:
     return functools.partial(make, op)
 
 
-_SAME = ("abs", "exp", "floor", "sin", "cos", "tan", "sinh", "cosh", "tanh")
-_RECIPROCALS = {
-    "sec": "cos",
-    "csc": "sin",
-    "cot": "tan",
-    "sech": "cosh",
-    "csch": "sinh",
-    "coth": "tanh",
-}
+_reciprocal = functools.partial(make, "div", ONE)
+_TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
+_RECIPROCALS = list(zip(("csc", "sec", "cot", "csch", "sech", "coth"), _TRIGONOMETRIC, strict=True))
 _UNARY: dict[str, Callable[..., Node]] = {
-    **{f"FUNCTION_{op}": _op(op) for op in _SAME},
-    **{f"FUNCTION_arc{op}": _op(f"a{op}") for op in _SAME[3:]},
-    **{f"FUNCTION_{name}": _inverse(op) for name, op in _RECIPROCALS.items()},
-    **{f"FUNCTION_arc{name}": _of_inverse(f"a{op}") for name, op in _RECIPROCALS.items()},
+    **{f"FUNCTION_{op}": _op(op) for op in ("abs", "exp", "floor", *_TRIGONOMETRIC)},
+    **{f"FUNCTION_arc{op}": _op(f"a{op}") for op in _TRIGONOMETRIC},
+    **{f"FUNCTION_{k}": lambda x, op=op: _reciprocal(make(op, x)) for k, op in _RECIPROCALS},
+    **{f"FUNCTION_arc{k}": lambda x, f=op: make(f"a{f}", _reciprocal(x)) for k, op in _RECIPROCALS},
     "FUNCTION_ceiling": _op("ceil"),
     "FUNCTION_ln": _op("log"),
     "FUNCTION_factorial": lambda x: make("exp", make("lgamma", make("add", x, ONE))),
@@ -77,7 +67,7 @@ _BINARY: dict[str, Callable[..., Node]] = {
     "DIVIDE": _op("div"),
     "POWER": _op("pow"),
     "FUNCTION_power": _op("pow"),
-    "FUNCTION_root": lambda degree, x: make("pow", x, make("div", ONE, degree)),
+    "FUNCTION_root": lambda degree, x: make("pow", x, _reciprocal(degree)),
     "FUNCTION_log": lambda base, x: make("div", make("log", x), make("log", base)),
     "FUNCTION_quotient": _quotient,
     "FUNCTION_rem": lambda a, b: make("add", a, make("neg", make("mul", b, _quotient(a, b)))),
@@ -108,7 +98,7 @@ _ANY: dict[str, Callable[..., Node]] = {
 class Translator:
     """Translates the mathematics of one model, writing its function definitions out in place."""
 
-    def __init__(self, libsbml: Any, model: Any) -> None:
+    def __init__(self, libsbml: ModuleType, model: "Model") -> None:
         self._libsbml, self._model, self._operations = libsbml, model, 0
         self._bodies: dict[str, Node] = {}
         self._builders = {
@@ -117,22 +107,20 @@ class Translator:
             for name, build in table.items()
         }
 
-    def tree(self, ast: Any, local: Mapping[str, Node] | None = None, depth: int = 0) -> Node:
+    def tree(self, ast: "ASTNode | None", local: Mapping[str, Node] = {}, depth: int = 0) -> Node:
         if ast is None:
             return refused("an empty formula")
         if depth > MAX_HEIGHT:
-            raise ModelError(f"a formula is past the limit of {MAX_HEIGHT} operations deep")
+            raise too_large(f"a formula is past the limit of {MAX_HEIGHT} operations deep")
         self._spend(1)
         lib, kind = self._libsbml, ast.getType()
         if ast.isNumber():
             return number(_value(lib, ast))
         if kind == lib.AST_NAME:
-            return (local or {}).get(ast.getName()) or symbol(ast.getName())
+            return local.get(ast.getName()) or symbol(ast.getName())
         if kind in (lib.AST_PLUS, lib.AST_MINUS):
             terms = [(self.tree(term, local, depth + 1), minus) for term, minus in self._terms(ast)]
-            return make(
-                "add", *(make("neg", t) if minus else t for t, minus in terms or [(ZERO, 0)])
-            )
+            return make("add", *[make("neg", t) if minus else t for t, minus in terms] or [ZERO])
         args = [self.tree(child, local, depth + 1) for child in _children(ast)]
         if kind == lib.AST_FUNCTION:
             return self._called(ast.getName(), args, depth)
@@ -141,7 +129,7 @@ class Translator:
             return refused(f"the function {ast.getName() or ast.getOperatorName()}")
         return build(*args)
 
-    def _terms(self, ast: Any) -> list[tuple[Any, bool]]:
+    def _terms(self, ast: "ASTNode") -> list[tuple["ASTNode", bool]]:
         """A sum's terms, with whether each is subtracted. libsbml nests a long sum deeply."""
         terms, waiting = [], [(ast, False)]
         while waiting:
@@ -151,43 +139,37 @@ class Translator:
                 continue
             children = _children(node)
             flipped = node.getType() == self._libsbml.AST_MINUS
-            signs = [
-                minus ^ (flipped and (k > 0 or len(children) == 1)) for k in range(len(children))
-            ]
-            waiting += reversed(list(zip(children, signs, strict=True)))
+            for k, child in reversed(list(enumerate(children))):
+                waiting.append((child, minus ^ (flipped and (k > 0 or len(children) == 1))))
         return terms
 
     def _called(self, name: str, args: list[Node], depth: int) -> Node:
         function = self._model.getFunctionDefinition(name)
         if function is None or function.getNumArguments() != len(args):
             return refused(f"the function {name!r}, which is not defined as it is called")
+        slots = {Node("argument", value=k): arg for k, arg in enumerate(args)}
         if name not in self._bodies:
             self._bodies[name] = refused(f"the function {name!r}, which calls itself")
-            places = {
-                function.getArgument(k).getName(): Node("argument", value=k)
-                for k in range(len(args))
-            }
+            places = {function.getArgument(k).getName(): each for k, each in enumerate(slots)}
             body = self.tree(function.getBody(), places, depth + 1)
             # Tools mark random draws and rateOf by an annotation, over a placeholder body.
             marked = "sbml.org/annotations/" in function.getAnnotationString()
-            unknown = marked or (body.op == "number" and math.isnan(body.value))
-            self._bodies[name] = refused(f"the function {name!r}") if unknown else body
+            opaque = marked or math.isnan(body.scalar or 0)
+            self._bodies[name] = refused(f"the function {name!r}") if opaque else body
         self._spend(self._bodies[name].size)
-        return substitute(
-            self._bodies[name], lambda n: args[n.value] if n.op == "argument" else None
-        )
+        return substitute(self._bodies[name], lambda node: None if node.args else slots.get(node))
 
     def _spend(self, operations: int) -> None:
         self._operations += operations
         if self._operations > _MOST_OPERATIONS:
-            raise ModelError(f"the model is past the limit of {_MOST_OPERATIONS:,} operations")
+            raise too_large(f"the model is past the limit of {_MOST_OPERATIONS:,} operations")
 
 
-def _children(ast: Any) -> list[Any]:
+def _children(ast: "ASTNode") -> list["ASTNode"]:
     return [ast.getChild(k) for k in range(ast.getNumChildren())]
 
 
-def _value(libsbml: Any, ast: Any) -> float:
+def _value(libsbml: ModuleType, ast: "ASTNode") -> float:
     if ast.getType() == libsbml.AST_REAL_E and math.isfinite(ast.getReal()):
         return float(f"{ast.getMantissa():.17f}e{ast.getExponent()}")  # rounded once, not twice
     return ast.getValue()

@@ -25,9 +25,8 @@ def transfers(reaction: Reaction, source: Source) -> list[Transfer]:
         if species.size:
             size = symbol(species.size)
             rate = _without_factor(rate, size) or make("div", rate, size)
-        found.append(
-            Transfer(origin, target, make("mul", make("mul", count, species.conversion), rate))
-        )
+        rate = make("mul", make("mul", count, species.conversion), rate)
+        found.append(Transfer(origin, target, rate))
     return found or [Transfer(None, None, reaction.law)]
 
 
@@ -45,7 +44,7 @@ def infects(transfer: Transfer, source: Source, infected: Collection[str]) -> bo
 
 
 def _pairs(reaction: Reaction, source: Source) -> Iterator[tuple[str | None, str | None, Node]]:
-    left = {name: count.value for name, count in reaction.net.items() if count.op == "number"}
+    left = {name: count.scalar for name, count in reaction.net.items() if count.scalar is not None}
     for loser in left:
         for gainer in left:
             one, other = source.species[loser], source.species[gainer]
@@ -55,7 +54,7 @@ def _pairs(reaction: Reaction, source: Source) -> Iterator[tuple[str | None, str
     for name, count in reaction.net.items():
         if name not in left:
             yield None, name, count
-        elif abs(left[name]) > 1e-12 * abs(count.value):
+        elif abs(left[name]) > 1e-12 * abs(count.scalar or 0):
             size = number(abs(left[name]))
             yield (name, None, size) if left[name] < 0 else (None, name, size)
 

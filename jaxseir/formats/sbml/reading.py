@@ -3,14 +3,19 @@
 import math
 import re
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 from xml.parsers import expat
 
-from jaxseir.core.errors import ModelError, import_extra, warn
+from jaxseir.core.errors import import_extra, warn
 from jaxseir.formats.expressions.arithmetic import Node
 from jaxseir.formats.expressions.trees import make, number
+from jaxseir.formats.faults import bad_syntax, conflict, missing, too_large, unknown, unsupported
 from jaxseir.formats.sbml.mathml import ONE, ZERO, Translator, refused, symbol
 
+if TYPE_CHECKING:
+    import libsbml as lib
+
+NO_VALUE = refused("no value")
 MAX_NESTING = 1_000
 MAX_ELEMENTS = 300_000
 MAX_CHILDREN = 5_000
@@ -73,9 +78,9 @@ def read_source(text: str, name: str) -> Source:
     for error in map(document.getError, range(document.getNumErrors())):
         serious = error.isXML() or error.getCategory() == libsbml.LIBSBML_CAT_MATHML_CONSISTENCY
         if error.isFatal() or (error.isError() and (serious or model is None)):
-            raise ModelError(f"line {error.getLine()}: not valid SBML ({error.getShortMessage()})")
+            raise bad_syntax(f"line {error.getLine()}: not valid SBML ({error.getShortMessage()})")
     if model is None:
-        raise ModelError("this SBML holds no model")
+        raise missing("this SBML holds no model")
     source = Source(model.getId() or name.rsplit(".", 1)[0], model.getName())
     translator = Translator(libsbml, model)
     _read_values(model, source)
@@ -92,22 +97,22 @@ def _screen(text: str) -> None:
     """Refuse entities, packages, and sizes that would overflow libsbml's stack, before it reads."""
     parser, children, required, count = expat.ParserCreate(), [0], set(), 0
 
-    def doctype(*_: Any) -> None:
-        raise ModelError("a DOCTYPE, which could define entities, is not allowed in SBML")
+    def doctype(*_: object) -> None:
+        raise unsupported("a DOCTYPE, which could define entities, is not allowed in SBML")
 
     def start(tag: str, attributes: dict[str, str]) -> None:
         nonlocal count
         count += 1
         if count == 1:
             if tag.rpartition(":")[2] != "sbml":
-                raise ModelError(f"this is not SBML: it begins with <{tag[:40]}>")
+                raise bad_syntax(f"this is not SBML: it begins with <{tag[:40]}>")
             flags = [key for key, value in attributes.items() if value in ("true", "1")]
             required.update(key.split(":")[0] for key in flags if key.endswith(":required"))
         elif (package := tag.partition(":")[0]) in required:
-            raise ModelError(f"the SBML package {package!r} is not supported")
+            raise unsupported(f"the SBML package {package!r} is not supported")
         children[-1] += 1
         if len(children) > MAX_NESTING or count > MAX_ELEMENTS or sum(children) > MAX_CHILDREN:
-            raise ModelError(
+            raise too_large(
                 f"line {parser.CurrentLineNumber}: past the limit of {MAX_NESTING:,} levels, "
                 f"{MAX_CHILDREN:,} entries in a list or {MAX_ELEMENTS:,} elements"
             )
@@ -118,33 +123,29 @@ def _screen(text: str) -> None:
     try:
         parser.Parse(text, True)
     except (expat.ExpatError, UnicodeError) as error:
-        raise ModelError(f"this is not valid XML ({error})") from None
+        raise bad_syntax(f"this is not valid XML ({error})") from None
 
 
 def _given(value: float, is_set: bool = True) -> Node:
-    return number(value) if is_set and not math.isnan(value) else refused("no value")
+    return number(value) if is_set and not math.isnan(value) else NO_VALUE
 
 
-def _read_values(model: Any, source: Source) -> None:
-    values = [
-        *model.getListOfCompartments(),
-        *model.getListOfParameters(),
-        *model.getListOfSpecies(),
-    ]
-    for element in (*values, *model.getListOfReactions()):
+def _read_values(model: "lib.Model", source: Source) -> None:
+    sizes, parameters = model.getListOfCompartments(), model.getListOfParameters()
+    for element in (*sizes, *parameters, *model.getListOfSpecies(), *model.getListOfReactions()):
         if (name := element.getId()) in source.taken:
-            raise ModelError(f"the id {name!r} is used twice")
+            raise conflict(f"the id {name!r} is used twice")
         source.taken.add(name)
         if element.getName() not in ("", name):
             source.meanings[name] = element.getName()
-    for place in model.getListOfCompartments():
+    for place in sizes:
         source.starts[place.getId()] = _given(place.getSize()) if place.isSetSize() else ONE
-    for parameter in model.getListOfParameters():
+    for parameter in parameters:
         source.starts[parameter.getId()] = _given(parameter.getValue(), parameter.isSetValue())
     for species in model.getListOfSpecies():
         name, place = species.getId(), model.getCompartment(species.getCompartment())
         if place is None:
-            raise ModelError(f"the species {name!r} is in no known compartment")
+            raise unknown(f"the species {name!r} is in no known compartment")
         size, point = symbol(place.getId()), place.getSpatialDimensionsAsDouble() == 0
         counted = species.getHasOnlySubstanceUnits() or point
         if species.isSetInitialAmount():
@@ -157,7 +158,7 @@ def _read_values(model: Any, source: Source) -> None:
         reacts = not species.getBoundaryCondition() and not species.getConstant()
         source.starts[name] = start
         source.species[name] = Species(
-            None if counted else size.value, reacts, symbol(factor) if factor else ONE
+            None if counted else size.name, reacts, symbol(factor) if factor else ONE
         )
     for reaction in model.getListOfReactions():
         for part in (*reaction.getListOfReactants(), *reaction.getListOfProducts()):
@@ -166,18 +167,18 @@ def _read_values(model: Any, source: Source) -> None:
                 source.starts[part.getId()] = _given(part.getStoichiometry())
 
 
-def _read_rules(model: Any, source: Source, translator: Translator) -> None:
+def _read_rules(model: "lib.Model", source: Source, translator: Translator) -> None:
     for assignment in model.getListOfInitialAssignments():
         if assignment.isSetMath():
             name = _target(source, assignment.getSymbol(), "an initial assignment")
             source.starts[name] = translator.tree(assignment.getMath())
     for rule in model.getListOfRules():
         if rule.isAlgebraic():
-            raise ModelError(f"the algebraic rule 0 = {rule.getFormula()[:80]} is not supported")
+            raise unsupported(f"the algebraic rule 0 = {rule.getFormula()[:80]} is not supported")
         if rule.isSetMath():
             name = _target(source, rule.getVariable(), "a rule")
             if name in source.rates:
-                raise ModelError(f"{name!r} has two rules")
+                raise conflict(f"{name!r} has two rules")
             if rule.isRate():
                 source.rates[name] = translator.tree(rule.getMath())
             else:
@@ -187,16 +188,16 @@ def _read_rules(model: Any, source: Source, translator: Translator) -> None:
 
 def _target(source: Source, name: str, what: str) -> str:
     if name not in source.starts:
-        raise ModelError(f"{what} sets {name!r}, which is unknown or has a rule already")
+        raise unknown(f"{what} sets {name!r}, which is unknown or has a rule already")
     return name
 
 
-def _read_reaction(reaction: Any, source: Source, translator: Translator) -> None:
+def _read_reaction(reaction: "lib.Reaction", source: Source, translator: Translator) -> None:
     name, law = reaction.getId(), reaction.getKineticLaw()
     if reaction.isSetFast() and reaction.getFast():
-        raise ModelError(f"the fast reaction {name!r} is not supported")
+        raise unsupported(f"the fast reaction {name!r} is not supported")
     if law is None or not law.isSetMath():
-        raise ModelError(f"the reaction {name!r} has no kinetic law")
+        raise missing(f"the reaction {name!r} has no kinetic law")
     local = {}
     for parameter in map(law.getParameter, range(law.getNumParameters())):
         own = source.new_name(f"{name}_{parameter.getId()}")
@@ -206,17 +207,17 @@ def _read_reaction(reaction: Any, source: Source, translator: Translator) -> Non
     for sign, parts in ((-1, reaction.getListOfReactants()), (1, reaction.getListOfProducts())):
         for part in parts:
             if (species := part.getSpecies()) not in source.species:
-                raise ModelError(f"the reaction {name!r} names the unknown species {species!r}")
+                raise unknown(f"the reaction {name!r} names the unknown species {species!r}")
             if not source.species[species].reacts:
                 continue
             if species in source.rules or species in source.rates:
-                raise ModelError(f"{species!r} is set by both a rule and the reaction {name!r}")
+                raise conflict(f"{species!r} is set by both a rule and the reaction {name!r}")
             count = make("mul", number(sign), _stoichiometry(part, source, translator))
             net[species] = make("add", net[species], count) if species in net else count
     source.reactions[name] = Reaction(translator.tree(law.getMath(), local), net)
 
 
-def _stoichiometry(part: Any, source: Source, translator: Translator) -> Node:
+def _stoichiometry(part: "lib.SpeciesReference", source: Source, translator: Translator) -> Node:
     if part.isSetStoichiometryMath():
         return translator.tree(part.getStoichiometryMath().getMath())
     if part.isSetId() and part.getLevel() > 2:
@@ -226,8 +227,8 @@ def _stoichiometry(part: Any, source: Source, translator: Translator) -> Node:
     return ONE if math.isnan(given) else number(given)
 
 
-def _event(event: Any, place: int, translator: Translator) -> Event:
-    def optional(part: Any) -> Node:
+def _event(event: "lib.Event", place: int, translator: Translator) -> Event:
+    def optional(part: "lib.Trigger | lib.Delay | lib.Priority | None") -> Node:
         return translator.tree(part.getMath()) if part is not None and part.isSetMath() else ZERO
 
     trigger, level_2 = event.getTrigger(), event.getLevel() < 3

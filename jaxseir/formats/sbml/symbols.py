@@ -2,28 +2,27 @@
 
 from collections.abc import Collection, Iterable, Iterator
 
-from jaxseir.core.errors import ModelError
 from jaxseir.formats.expressions.arithmetic import Node
-from jaxseir.formats.expressions.trees import check_chains, in_order, make, substitute
+from jaxseir.formats.expressions.trees import TIME, check_chains, make, substitute
+from jaxseir.formats.faults import Fault, missing, unknown, unsupported
 from jaxseir.formats.sbml.mathml import symbol
-from jaxseir.formats.sbml.reading import Source
+from jaxseir.formats.sbml.reading import NO_VALUE, Source
 
 
 def read_by(*trees: Node) -> set[str]:
-    return {node.value for tree in trees for node in tree.walk() if node.op == "symbol"}
+    return {name for tree in trees for name in tree.names("symbol")}
 
 
 def written_out(source: Source) -> dict[str, Node]:
     """Each assignment rule, with the rules that it reads written out in it."""
-    check_chains(source.rules)
     rules: dict[str, Node] = {}
-    for name in in_order({name: read_by(tree) for name, tree in source.rules.items()}):
+    for name in check_chains(source.rules):
         rules[name] = replaced(source.rules[name], rules)
     return rules
 
 
 def replaced(tree: Node, trees: dict[str, Node]) -> Node:
-    return substitute(tree, lambda node: trees.get(node.value) if node.op == "symbol" else None)
+    return substitute(tree, lambda node: trees.get(node.name) if node.op == "symbol" else None)
 
 
 def event_targets(source: Source) -> set[str]:
@@ -48,12 +47,12 @@ def keep_amounts(source: Source) -> None:
             continue
         behind = reach(source, [species.size])
         formulas = [source.rules[each] for each in behind if each in source.rules]
-        if not behind & moving and not any(n.op == "time" for f in formulas for n in f.walk()):
+        if not behind & moving and not any(TIME in formula.walk() for formula in formulas):
             continue
         for event in source.events:
             set_directly = name in event.assignments or name in source.rates
             if species.size in event.assignments and set_directly:
-                raise ModelError(
+                raise unsupported(
                     f"the event {event.name!r} resizes {species.size!r} while the concentration "
                     f"of {name!r} is set directly, which is not supported"
                 )
@@ -71,7 +70,7 @@ def keep_amounts(source: Source) -> None:
                 event.assignments[amount] = make("mul", event.assignments.pop(name), size)
 
 
-def prune(source: Source, faults: dict[str, str], optional: Collection[str] = ()) -> list[str]:
+def prune(source: Source, faults: dict[str, Fault], optional: Collection[str] = ()) -> list[str]:
     """Leave out what has a fault or is `optional`, with all that reads it, and give those names.
 
     A fault that a species, a reaction or a rate rule depends on is an error.
@@ -79,19 +78,18 @@ def prune(source: Source, faults: dict[str, str], optional: Collection[str] = ()
     reads: dict[str, set[str]] = {}
     for name, what, tree in _formulas(source):
         reads.setdefault(name, set()).update(names := read_by(tree))
-        for unknown in names - {*source.starts, *source.rules}:
-            faults.setdefault(name, f"{what} uses the unknown id {unknown!r}")
-        for node in tree.walk():
-            if node.op == "refused":
-                unsupported = f"uses {node.value}, which is not supported"
-                problem = "has no value" if node.value == "no value" else unsupported
-                faults.setdefault(name, f"{what} {problem}")
+        for other in names - {*source.starts, *source.rules}:
+            faults.setdefault(name, unknown(f"{what} uses the unknown id {other!r}"))
+        for used in tree.names("refused"):
+            if used == NO_VALUE.name:
+                faults.setdefault(name, missing(f"{what} has no value"))
+            faults.setdefault(name, unsupported(f"{what} uses {used}, which is not supported"))
     needed = {*source.species, *source.rates, *source.reactions}
     while more := {other for name in needed for other in reads.get(name, ())} - needed:
         needed |= more
     for name, fault in faults.items():
         if name in needed:
-            raise ModelError(fault)
+            raise fault
     gone = {*faults, *optional} - needed
     while more := {name for name, others in reads.items() if others & gone} - gone:
         gone |= more

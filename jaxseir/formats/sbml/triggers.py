@@ -3,9 +3,9 @@
 import math
 from typing import NamedTuple
 
-from jaxseir.core.errors import ModelError
 from jaxseir.formats.expressions.arithmetic import COMPARISONS, Node
 from jaxseir.formats.expressions.trees import TIME, make, number, substitute
+from jaxseir.formats.faults import unsupported
 from jaxseir.formats.sbml.mathml import ONE, ZERO
 
 NEVER = number(math.inf)
@@ -24,20 +24,20 @@ def moments(trigger: Node, true_before_start: bool) -> list[Moment]:
     edges = {n: _edge(n) for n in trigger.walk() if n.op in COMPARISONS and _timed(n)}
     times = list(dict.fromkeys(time for time, _ in reversed(edges.values())))
     if len(times) > MAX_COMPARISONS:
-        raise ModelError(f"has more than {MAX_COMPARISONS} times in its trigger")
+        raise unsupported(f"has more than {MAX_COMPARISONS} times in its trigger")
 
     def holds(time: Node, side: int) -> Node:
         """The trigger just before `time` (-1), at it (0) or just after it (1)."""
 
         def decided(node: Node) -> Node | None:
             if node.op == "time":
-                raise ModelError("has a trigger that does not compare time with fixed times")
+                raise unsupported("has a trigger that does not compare time with fixed times")
             if node not in edges:
                 return None
-            edge, slope = edges[node]
+            edge, derivative = edges[node]
             past = make("sign", make("add", time, make("neg", edge)))
             past = number(side) if time == edge else make("if", past, past, number(side))
-            return make(node.op, make("mul", slope, past), ZERO)
+            return make(node.op, make("mul", derivative, past), ZERO)
 
         return substitute(trigger, decided)
 
@@ -52,27 +52,30 @@ def moments(trigger: Node, true_before_start: bool) -> list[Moment]:
     return [moment for moment in found if moment.time != NEVER]
 
 
+def at_time(tree: Node, time: Node) -> Node:
+    return substitute(tree, lambda node: time if node.op == "time" else None)
+
+
 def _timed(tree: Node) -> bool:
-    return any(node.op == "time" for node in tree.walk())
+    return TIME in tree.walk()
 
 
 def _edge(comparison: Node) -> tuple[Node, Node]:
-    """When the two sides of a comparison meet, and the slope of their difference."""
+    """When the two sides of a comparison meet, and the derivative of their difference."""
     left, right = comparison.args
-    for side, other, slope in ((left, right, 1), (right, left, -1)):
+    for side, other, derivative in ((left, right, 1), (right, left, -1)):
         if side == TIME and not _timed(other):
-            return other, number(slope)
+            return other, number(derivative)
     gap = make("add", left, make("neg", right))
-    at_zero = substitute(gap, lambda node: ZERO if node.op == "time" else None)
-    return make("neg", make("div", at_zero, _slope(gap))), _slope(gap)
+    return make("neg", make("div", at_time(gap, ZERO), _derivative(gap))), _derivative(gap)
 
 
-def _slope(tree: Node) -> Node:
+def _derivative(tree: Node) -> Node:
     timed = [arg for arg in tree.args if _timed(arg)]
     if tree.op == "time":
         return ONE
     if tree.op in ("add", "neg"):
-        return make(tree.op, *map(_slope, timed))
+        return make(tree.op, *map(_derivative, timed))
     if len(timed) == 1 and (tree.op == "mul" or (tree.op == "div" and timed[0] is tree.args[0])):
-        return make(tree.op, *(_slope(arg) if arg in timed else arg for arg in tree.args))
-    raise ModelError("has a trigger that is not linear in time")
+        return make(tree.op, *(_derivative(arg) if arg in timed else arg for arg in tree.args))
+    raise unsupported("has a trigger that is not linear in time")

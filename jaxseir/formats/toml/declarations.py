@@ -2,18 +2,30 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import numpy as np
 
 from jaxseir.core.errors import ModelError
 from jaxseir.formats.expressions import trees
-from jaxseir.formats.expressions.arithmetic import Node
+from jaxseir.formats.expressions.arithmetic import Node, Numbers
 from jaxseir.formats.expressions.semantics import Scope, interpolated
 from jaxseir.formats.expressions.syntax import Syntax, as_typed, is_name, parse
-from jaxseir.formats.expressions.trees import Blamed, Derived, Formula
+from jaxseir.formats.expressions.trees import Derived, Formula
+from jaxseir.formats.faults import (
+    Fault,
+    bad_shape,
+    bad_type,
+    conflict,
+    known,
+    missing,
+    out_of_range,
+    too_large,
+    unknown,
+    unsupported,
+)
 from jaxseir.formats.toml.document import Place
-from jaxseir.formats.toml.entries import FILE_KEYS, Entries, is_file_name, known
+from jaxseir.formats.toml.entries import FILE_KEYS, Entries, is_file_name
+from jaxseir.formats.toml.extending import Draft
 from jaxseir.model.checks import MAX_STAGES
 from jaxseir.model.model import Model
 
@@ -22,14 +34,14 @@ _TABLE_KEYS = ("at", "values", "file", "column", "steps")
 
 
 class Declarations:
-    """Puts the names into `parts`, the arguments of `Model`, and reads expressions over them."""
+    """Puts the names into the `draft` of a model, and reads expressions over them."""
 
-    def __init__(self, entries: Entries, parts: dict[str, Any], base: Model | None) -> None:
-        self.entries, self.parts, self.document = entries, parts, entries.document
+    def __init__(self, entries: Entries, draft: Draft, base: Model | None) -> None:
+        self.entries, self.draft = entries, draft
         self.scope = Scope.of(base) if base else Scope()
         self.scope.shape = tuple(map(len, entries.groups.values()))
         self.scope.flows.update(entries.table("flows"))
-        self.places: dict[str | Node, Place] = {}
+        self.places: dict[object, Place] = {}
         self._size = 0
         for section in ("parameters", "compartments", "define", "tables"):
             for name in entries.table(section):
@@ -39,8 +51,8 @@ class Declarations:
     def read(self) -> None:
         self._read_options()
         for kind in ("parameters", "compartments"):
-            for name in self.parts[kind]:
-                low = self.parts["bounds"].get(name, (0, None))[0]
+            for name in vars(self.draft)[kind]:
+                low = self.draft.bounds.get(name, (0, None))[0]
                 self.scope.declare(name, kind == "compartments", -math.inf if low is None else low)
         for name in self.entries.table("tables"):
             self._read_table(name)
@@ -50,19 +62,19 @@ class Declarations:
                 for name in self.entries.table(kind):
                     self._read_default(kind, name)
             self._check_chains()
-        except Blamed as error:
-            raise self.document.error(self.places.get(error.culprit, ()), str(error)) from None
+        except ModelError as error:
+            raise self.entries.error(self.places.get(error.culprit, ()), error) from None
 
-    def compartment(self, name: Any) -> str:
+    def compartment(self, name: object) -> str:
         name = self.scope.spelled(name) if isinstance(name, str) else name
-        return known("compartment", name, self.parts["compartments"])
+        return known("compartment", name, self.draft.compartments)
 
     def end(self, place: Place, within: str) -> str | None:
         """Where a flow or a pulse comes from or goes to. Left out, it is the outside world."""
         name = self.entries.get(*place)
         with self.entries.at(*place, within=within):
             if name in ("None", "none", "null", "outside") and name not in self.scope.names:
-                raise ModelError(f"unknown compartment {name!r}\nFor the outside, leave it out.")
+                raise unknown(f"unknown compartment {name!r}", "For the outside, leave it out.")
             return None if name in (None, "") else self.compartment(name)
 
     def formula(self, place: Place, within: str) -> Formula:
@@ -70,50 +82,48 @@ class Declarations:
         with self.entries.at(*place, within=within):
             return Formula(self._noted(self._tree(place), place), self._text(place))
 
-    def quantity(self, place: Place, within: str, initial: bool = False) -> Any:
+    def quantity(self, place: Place, within: str, initial: bool = False) -> Numbers | Derived:
         """Numbers, or a function of `p`. With `initial`, a compartment is its initial value."""
 
         def fixed(node: Node) -> Node | None:
             if node.op == "time":
-                raise ModelError("t cannot be used\nPut what varies with time under [define].")
+                raise unsupported("t cannot be used", "Put what varies with time under [define].")
             if node.op != "level":
                 return None
-            if isinstance(definition := self.parts["definitions"].get(node.value), Formula):
+            if isinstance(definition := self.draft.definitions.get(node.name), Formula):
                 return trees.substitute(definition.tree, fixed)
-            if initial and node.value in self.parts["compartments"]:
-                return trees.initial(node.value, node.sign)
-            raise ModelError(
-                f"{node.value!r} varies, so it cannot be used\nPut what varies under [define], "
-                f"or write {node.value}(0) for the initial value."
-            )
+            if initial and node.name in self.draft.compartments:
+                return trees.initial(node.name, node.sign)
+            hint = f"Put what varies under [define], or write {node.name}(0) for the initial value."
+            raise unsupported(f"{node.name!r} varies, so it cannot be used", hint)
 
         with self.entries.at(*place, within=within):
             tree = self._noted(trees.substitute(self._tree(place), fixed), place)
         return trees.as_quantity(tree, self._text(place))
 
     def _declare(self, section: str, name: str) -> None:
-        parts = self.parts
+        draft = self.draft
         if not is_name(name):
-            raise ModelError(f"{name!r:.60} cannot be a name\nUse letters, digits and underscores.")
+            raise Fault(f"{name!r:.60} cannot be a name", "Use letters, digits and underscores.")
         if name in self.places:
-            raise ModelError(f"{name!r} is given twice: it is also in [{self.places[name][0]}]")
+            raise conflict(f"{name!r} is given twice: it is also in [{self.places[name][0]}]")
         self.places[name] = (section, name)
         kind = "definitions" if section == "define" else section
         kinds = ("compartments", "parameters", "definitions")
-        was = next((each for each in kinds if name in parts[each]), kind)
+        was = next((each for each in kinds if name in vars(draft)[each]), kind)
         if was != kind and {was, kind} != {"parameters", "definitions"}:
-            raise ModelError(f"{name!r} is among the {was} of the model that this extends")
+            raise conflict(f"{name!r} is among the {was} of the model that this extends")
         if section == "tables":
             return
         if was != kind:
-            del parts[was][name]
-            parts["bounds"].pop(name, None)
+            del vars(draft)[was][name]
+            draft.bounds.pop(name, None)
             self.scope.settable.discard(name)
-        parts[kind].setdefault(name, None)
-        parts["formulas"].pop(name, None)
+        vars(draft)[kind].setdefault(name, None)
+        draft.formulas.pop(name, None)
         self.scope.names[name] = trees.level(name)
 
-    def _details(self, kind: str, name: str) -> Mapping[str, Any]:
+    def _details(self, kind: str, name: str) -> Mapping[str, object]:
         """The keys of an entry such as `{ value = 0.3, max = 1 }`, or none for a plain one."""
         given = self.entries.get(kind, name)
         if not isinstance(given, Mapping) or self.entries.by_label(given):
@@ -133,8 +143,8 @@ class Declarations:
                     yield name, (kind, name)
 
     def _read_options(self) -> None:
-        entries, parts = self.entries, self.parts
-        values = {**parts["parameters"], **parts["compartments"]}
+        entries, draft = self.entries, self.draft
+        values = {**draft.parameters, **draft.compartments}
         for name, place in self._options("bounds", "bounds"):
             with entries.at(*place, within="the bounds"):
                 pair = entries.get(*place)
@@ -142,39 +152,41 @@ class Declarations:
                     entries.table(*place, keys=("min", "max") if place[0] == "bounds" else _DETAILS)
                     pair = [pair.get("min", 0), pair.get("max")]
                 if not isinstance(pair, list | tuple) or len(pair) != 2:
-                    raise ModelError("[low, high] is wanted\nWrite -inf or inf for no bound.")
+                    raise bad_type("[low, high] is wanted", "Write -inf or inf for no bound.")
                 low, high = map(entries.limit, pair)
                 if low is not None and high is not None and low > high:
-                    raise ModelError(f"{low:g} and {high:g} are out of order")
-                parts["bounds"][known("name", name, values)] = low, high
+                    raise out_of_range(f"{low:g} and {high:g} are out of order")
+                draft.bounds[known("name", name, values)] = low, high
         for name, place in self._options("stages", "stages"):
             with entries.at(*place):
                 if not 1 <= (entries.typed(int, *place) or 0) <= MAX_STAGES:
-                    raise ModelError(f"the stages of {name!r} must be 1 to {MAX_STAGES}")
+                    raise out_of_range(f"the stages of {name!r} must be 1 to {MAX_STAGES}")
                 if entries.get("equations"):
-                    raise ModelError("stages need [flows]: equations do not say who leaves")
-                parts["stages"][self.compartment(name)] = entries.get(*place)
+                    raise conflict("stages need [flows]: equations do not say who leaves")
+                draft.stages[self.compartment(name)] = entries.get(*place)
         for name, place in self._options("meanings", "description"):
             with entries.at(*place):
                 meaning = entries.typed(str, *place)
-                parts["meanings"][known("name", name, self.scope.names)] = meaning
+                draft.meanings[known("name", name, self.scope.names)] = meaning
 
     def _read_table(self, name: str) -> None:
         place, within = ("tables", name), f"the table {name!r}"
-        from_file = is_file_name(self.entries.get(*place))
-        given = {"file": None} if from_file else self.entries.table(*place, keys=_TABLE_KEYS)
+        file = self.entries.get(*place)
+        given = (
+            {"file": file} if is_file_name(file) else self.entries.table(*place, keys=_TABLE_KEYS)
+        )
         with self.entries.at(*place, within=within):
             if "file" in given:
-                points, values = self.entries.series(place)
+                points, values = self.entries.series(place, given)
             elif "at" in given and "values" in given:
                 points, values = (self.entries.tree(given[k], self.scope) for k in ("at", "values"))
             else:
-                raise ModelError("`at` and `values`, or a `file`, are missing")
+                raise missing("`at` and `values`, or a `file`, are missing")
             stepped = "steps" in given and self.entries.typed(bool, *place, "steps")
             op = "steps" if stepped else "interp"
             constant = points.op == values.op == "number"
             if constant and np.shape(points.value) != np.shape(values.value):
-                raise ModelError("`at` and `values` differ in length")
+                raise bad_shape("`at` and `values` differ in length")
             self._noted(interpolated(op, trees.TIME, points, values), place)
             self.scope.tables[name] = op, points, values
 
@@ -182,15 +194,16 @@ class Declarations:
         # They are parsed to find their order before their terms can be counted.
         texts = [each for each in self.entries.table("define").values() if isinstance(each, str)]
         if sum(map(len, texts)) > 200_000:
-            raise self.document.error(("define",), "this is past the limit of 200,000 characters")
+            fault = too_large("this is past the limit of 200,000 characters")
+            raise self.entries.error(("define",), fault)
         reads = {}
         for name, given in self.entries.table("define").items():
             with self.entries.at("define", name, within=f"the definition of {name!r}"):
-                text = isinstance(given, str) and not is_file_name(given)
-                reads[name] = {*map(self.scope.spelled, _names_in(parse(given)))} if text else ()
+                text = given if isinstance(given, str) and not is_file_name(given) else "0"
+                reads[name] = {*map(self.scope.spelled, _names_in(parse(text)))}
         for name in trees.in_order(reads):
             formula = self.formula(("define", name), f"the definition of {name!r}")
-            self.parts["definitions"][name], self.parts["formulas"][name] = formula, formula.formula
+            self.draft.definitions[name], self.draft.formulas[name] = formula, formula.formula
             self.scope.names[name] = trees.level(name, timing=formula.tree.timing)
         self._check_chains()
 
@@ -198,30 +211,29 @@ class Declarations:
         details = self._details(kind, name)
         place: Place = (kind, name, "value") if "value" in details else (kind, name)
         if details and ("value" in details) == ("file" in details):
-            raise self.document.error(place, f"{name!r} needs either a `value` or a `file`")
+            raise self.entries.error(place, Fault(f"{name!r} needs either a `value` or a `file`"))
         within = f"the {kind[:-1]} {name!r}"
-        self.parts[kind][name] = value = self.quantity(place, within, kind == "compartments")
+        vars(self.draft)[kind][name] = value = self.quantity(place, within, kind == "compartments")
         if isinstance(self.entries.get(*place), str) or callable(value):
-            self.parts["formulas"][name] = self._text(place)
-        if callable(value):
+            self.draft.formulas[name] = self._text(place)
+        if isinstance(value, Derived):
             return
-        low, high = self.parts["bounds"].get(name, (0, None))
+        value = np.asarray(value)
+        low, high = self.draft.bounds.get(name, (0, None))
         with self.entries.at(*place):
             if low is not None and np.min(value) < low:
                 problem = f"{name!r} is {np.min(value):g}, below its bound of {low:g}"
                 hint = f"To allow that, add {name} = [-inf, inf] under [bounds]."
-                raise ModelError(f"{problem}\n{hint}" if low == 0 else problem)
+                raise out_of_range(problem, hint if low == 0 else "")
             if high is not None and np.max(value) > high:
-                raise ModelError(f"{name!r} is {np.max(value):g}, above its bound of {high:g}")
+                raise out_of_range(f"{name!r} is {np.max(value):g}, above its bound of {high:g}")
             shape = self.scope.shape
             if kind == "compartments" and np.shape(value) not in {shape[k:] for k in range(5)}:
-                groups = " x ".join(map(str, shape)) or "no"
-                raise ModelError(
-                    f"{name!r} has {np.size(value)} values, but there are {groups} groups"
-                )
+                groups, size = " x ".join(map(str, shape)) or "no", np.size(value)
+                raise bad_shape(f"{name!r} has {size} values, but there are {groups} groups")
 
     def _check_chains(self) -> None:
-        named = self.parts["parameters"] | self.parts["compartments"] | self.parts["definitions"]
+        named = self.draft.parameters | self.draft.compartments | self.draft.definitions
         formulas = {k: f.tree for k, f in named.items() if isinstance(f, Formula | Derived)}
         trees.check_chains(formulas)
 
@@ -237,7 +249,7 @@ class Declarations:
     def _noted(self, tree: Node, place: Place) -> Node:
         self._size += tree.size
         if self._size > trees.MAX_SIZE:
-            raise ModelError(f"the model passes the limit of {trees.MAX_SIZE:,} operations")
+            raise too_large(f"the model passes the limit of {trees.MAX_SIZE:,} operations")
         self.places.setdefault(tree, place)
         return tree
 

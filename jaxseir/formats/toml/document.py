@@ -7,9 +7,9 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
 
-from jaxseir.core.errors import InputError, ModelError
+from jaxseir.core.errors import Code, InputError, ModelError
+from jaxseir.formats.faults import Fault, bad_syntax, conflict, too_large
 
 MAX_CHARACTERS = 1_000_000
 MAX_NESTING = 8
@@ -36,47 +36,50 @@ class Document:
     """The tables of a model file. `lines` and `places` are empty if it came as a mapping."""
 
     name: str
-    tables: Mapping[str, Any]
+    tables: Mapping[str, object]
     lines: list[str] = field(default_factory=list)
     places: dict[Place, int] = field(default_factory=dict)
 
     @contextmanager
     def at(self, *place: str | int, within: str = "") -> Iterator[None]:
-        """Give the errors of a block the line of `place`. A message's second line is its hint."""
+        """Give the errors of a block the line of `place`."""
         try:
             yield
-        except Located:
-            raise
         except InputError as error:
-            raise self.error(place, str(error), within) from None
+            raise self.error(place, error, within) from None
 
-    def error(self, place: Place, message: str, within: str = "") -> Located:
-        problem, _, hint = message.partition("\n")
-        problem += f" in {within}" if within else ""
+    def error(self, place: Place, error: InputError, within: str = "") -> Located:
+        if isinstance(error, Located):
+            return error
+        fault = Fault.of(error)
+        fault = Fault(fault.problem + (within and f" in {within}"), fault.hint, fault.code)
         for length in range(len(place), 0, -1):
             if line := self.places.get(place[:length]):
-                return self.error_on(line, problem, hint)
+                return self.error_on(line, fault)
         where = ".".join([self.name, *map(str, place)])[:200] if not self.lines else self.name
-        return Located(f"{where}: {problem}\n{hint}".rstrip())
+        return Located(f"{where}: {fault}", code=fault.code)
 
-    def error_on(self, line: int, problem: str, hint: str = "") -> Located:
+    def error_on(self, line: int, fault: Fault) -> Located:
         shown = self.lines[min(line, len(self.lines)) - 1].strip()
         shown = shown[:160] + "..." if len(shown) > 160 else shown
         shown = "".join(letter if letter.isprintable() else " " for letter in shown)
-        return Located(f"{self.name}, line {line}: {problem}\n    {shown}\n{hint}".rstrip())
+        message = f"{self.name}, line {line}: {fault.problem}\n    {shown}\n{fault.hint}"
+        return Located(message.rstrip(), code=fault.code)
 
 
-def from_mapping(tables: Mapping[str, Any], name: str) -> Document:
+def from_mapping(tables: Mapping[str, object], name: str) -> Document:
     """Tables that came as JSON, held to the same limits as text."""
-    waiting, size = [(tables, 0)], 0
+    waiting: list[tuple[object, int]] = [(tables, 0)]
+    size = 0
     while waiting:
         value, depth = waiting.pop()
         size += 1 + (len(value) if isinstance(value, str) else 0)
         if depth > MAX_NESTING or size > MAX_CHARACTERS:
-            raise Located(f"{name} is past the limit of {MAX_NESTING} levels or 1 MB")
+            message = f"{name} is past the limit of {MAX_NESTING} levels or 1 MB"
+            raise Located(message, code=Code.TOO_LARGE)
         if isinstance(value, Mapping):
             if not all(isinstance(key, str) for key in value):
-                raise Located(f"{name}: the keys of a table must be text")
+                raise Located(f"{name}: the keys of a table must be text", code=Code.WRONG_TYPE)
             value = [*value, *value.values()]
         if isinstance(value, list | tuple):
             waiting += [(entry, depth + 1) for entry in value]
@@ -85,7 +88,8 @@ def from_mapping(tables: Mapping[str, Any], name: str) -> Document:
 
 def from_text(text: str, name: str) -> Document:
     if len(text) > MAX_CHARACTERS:
-        raise Located(f"{name} is past the limit of 1 MB. Put large tables in CSV files")
+        message = f"{name} is past the limit of 1 MB. Put large tables in CSV files"
+        raise Located(message, code=Code.TOO_LARGE)
     text = text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
     text = re.sub(r"(?m)^```\w*$", "", text)  # as copied from a page of Markdown
     document = Document(name, {}, text.split("\n"))
@@ -94,10 +98,11 @@ def from_text(text: str, name: str) -> Document:
     except Located:
         raise
     except ValueError as error:
+        # Before Python 3.14, tomllib gives the line nowhere but in its message.
         problem, line = re.findall(r"(.*?)(?: \(at (?:line (\d+))?.*)?$", str(error))[0]
         line = int(line or text.rstrip().count("\n") + 1)
-        hint = _hint(document.lines[line - 1])
-        raise document.error_on(line, f"this is not valid TOML ({problem[:100]})", hint) from None
+        problem, hint = f"this is not valid TOML ({problem[:100]})", _hint(document.lines[line - 1])
+        raise document.error_on(line, bad_syntax(problem, hint)) from None
     return document
 
 
@@ -160,7 +165,7 @@ class _Scanner:
                 token = token.replace("−", "-").replace("–", "-")
             if max(len(self.key or ()), len(self.open)) > MAX_NESTING:
                 problem = f"this is nested past the limit of {MAX_NESTING} levels"
-                raise self.document.error_on(self.line, problem)
+                raise self.document.error_on(self.line, too_large(problem))
             self.line += token.count("\n")
             tokens.append(token)
         return "".join(tokens)
@@ -168,7 +173,8 @@ class _Scanner:
     def _check_goes_on(self, text: str, place: int) -> None:
         """Within `{ ... }`, a line ends before a key is begun, or just before the `}`."""
         if self.key != [] and not _CLOSING.match(text, place):
-            raise self.document.error_on(self.line, "a } or a comma is missing at the line's end")
+            problem = "a } or a comma is missing at the line's end"
+            raise self.document.error_on(self.line, bad_syntax(problem))
 
     def _punctuation(self, mark: str) -> None:
         key = tuple(self.key or ())
@@ -200,7 +206,7 @@ class _Scanner:
     def _note(self, place: Place) -> None:
         if place in self.assigned:
             problem = f"{place[-1]!r:.60} is given twice, first on line {self.assigned[place]}"
-            raise self.document.error_on(self.line, problem)
+            raise self.document.error_on(self.line, conflict(problem))
         self.assigned[place], self.key = self.line, None
         for length in range(1, len(place) + 1):
             self.document.places.setdefault(place[:length], self.line)

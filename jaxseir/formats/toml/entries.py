@@ -5,27 +5,39 @@ import os
 import re
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeGuard, TypeVar
 
 import numpy as np
 
-from jaxseir.core.errors import InputError, ModelError, suggestion
-from jaxseir.data import read_counts
+from jaxseir.core.errors import Code, InputError
+from jaxseir.data import read_counts, tables
 from jaxseir.data.messages import no_file
-from jaxseir.data.tables import MAX_BYTES as MAX_TABLE_BYTES
-from jaxseir.data.tables import Table, read_table
 from jaxseir.formats.expressions import trees
 from jaxseir.formats.expressions.arithmetic import Node
 from jaxseir.formats.expressions.semantics import Scope
 from jaxseir.formats.expressions.syntax import parse
+from jaxseir.formats.faults import (
+    Fault,
+    bad_shape,
+    bad_type,
+    conflict,
+    known,
+    missing,
+    out_of_range,
+    too_large,
+)
 from jaxseir.formats.toml import labelled
 from jaxseir.formats.toml.document import Document, Place
 from jaxseir.model.values import as_numbers
 
+T = TypeVar("T")
+
 MAX_ENTRIES = 2_000
+MAX_ROWS = 200
 MAX_GROUPS = 1_000
 
 _FILE_NAME = re.compile(r".*\.(csv|tsv|txt|dat|xlsx?|ods|parquet|gz)", re.IGNORECASE)
+_KINDS = {str: "text in quotes", bool: "true or false", int: "a whole number"}
 FILE_KEYS = ("file", "column", "transpose")
 
 
@@ -34,79 +46,74 @@ def find_file(name: str, folder: Path | None, limit: int) -> Path:
     if folder is None:
         raise InputError(
             f"a request cannot name a file ({name!r:.60}). Send its content inline, "
-            "as js.Client does for a pathlib.Path"
+            "as js.Client does for a pathlib.Path",
+            code=Code.FILE,
         )
     path = folder / os.path.expanduser(name)
     if not os.path.isfile(path):
-        if os.path.isdir(path):
-            raise InputError(f"{path} is a folder, not a file")
-        raise InputError(no_file(path))
+        problem = f"{path} is a folder, not a file" if os.path.isdir(path) else no_file(path)
+        raise InputError(problem, code=Code.FILE)
     if path.stat().st_size > limit:
-        raise InputError(f"{path.name} is past the limit of {limit // 10**6} MB")
+        message = f"{path.name} is past the limit of {limit // 10**6} MB"
+        raise InputError(message, code=Code.TOO_LARGE)
     return path
 
 
-def is_file_name(value: Any) -> bool:
+def is_file_name(value: object) -> TypeGuard[str]:
     return isinstance(value, str) and _FILE_NAME.fullmatch(value.strip()) is not None
-
-
-def known(kind: str, name: Any, choices: Collection[str]) -> str:
-    if not isinstance(name, str) or name not in choices:
-        raise ModelError(f"unknown {kind} {name!r:.60}\n{suggestion(name, choices)}")
-    return name
 
 
 class Entries:
     """Reads a document's entries. `inlined` collects what each file that it names held."""
 
     def __init__(self, document: Document, folder: Path | None) -> None:
-        self.document, self.folder, self.at = document, folder, document.at
+        self.document, self.folder = document, folder
+        self.at, self.error = document.at, document.error
         self.groups: dict[str, Sequence[str]] = {}
-        self.inlined: dict[Place, Any] = {}
+        self.inlined: dict[Place, object] = {}
 
-    def get(self, *place: str | int) -> Any:
+    def get(self, *place: str | int) -> object:
+        """The entry, or None. What leads to it has been checked as a table or a list."""
         value: Any = self.document.tables
         for key in place:
             value = value[key] if isinstance(key, int) else (value or {}).get(key)
         return value
 
-    def table(self, *place: str | int, keys: Collection[str] | None = None) -> Mapping[str, Any]:
+    def table(self, *place: str | int, keys: Collection[str] = ()) -> Mapping[str, object]:
         """The table at `place`, or an empty one. With `keys`, it may hold no others."""
         table = {} if (found := self.get(*place)) is None else found
         if not isinstance(table, Mapping):
             shape = f"{{ {' = ..., '.join([*keys][:3])} = ... }}" if keys else f"[{place[-1]}]"
-            raise self.document.error(place, f"this must be a table, as in {shape}")
+            raise self.error(place, bad_type(f"this must be a table, as in {shape}"))
         if len(table) > MAX_ENTRIES:
-            raise self.document.error(place, f"this is past the limit of {MAX_ENTRIES:,} entries")
-        for key in table if keys is not None else ():
+            raise self.error(place, too_large(f"this is past the limit of {MAX_ENTRIES:,} entries"))
+        for key in table if keys else ():
             with self.at(*place, key):
-                known("key", key, keys or ())
+                known("key", key, keys)
         return table
 
     def rows(self, section: str) -> list[Place]:
         """The places of the tables in an array of them."""
         rows = self.get(section) or []
         if not isinstance(rows, list | tuple):
-            raise self.document.error((section,), f"write each of these under [[{section}]]")
-        if len(rows) > MAX_ENTRIES // 10:
-            raise self.document.error((section,), f"this is past the limit of {MAX_ENTRIES // 10}")
+            raise self.error((section,), bad_type(f"write each of these under [[{section}]]"))
+        if len(rows) > MAX_ROWS:
+            raise self.error((section,), too_large(f"this is past the limit of {MAX_ROWS}"))
         return [(section, index) for index in range(len(rows))]
 
-    def typed(self, kind: type, *place: str | int) -> Any:
+    def typed(self, kind: type[T], *place: str | int) -> T | None:
         value = self.get(*place)
-        if value is not None and type(value) is not kind:
-            wanted = {str: "text in quotes", bool: "true or false", int: "a whole number"}[kind]
-            raise self.document.error(place, f"{place[-1]} must be {wanted}, not {value!r:.40}")
-        return value
+        if value is None or type(value) is kind:
+            return value
+        raise self.error(place, bad_type(f"{place[-1]} must be {_KINDS[kind]}, not {value!r:.40}"))
 
     def names(self, *place: str | int) -> list[str] | None:
-        names = self.get(*place)
+        if (names := self.get(*place)) is None:
+            return None
         names = [names] if isinstance(names, str) else names
-        if names is not None and not (
-            isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)
-        ):
-            raise self.document.error(place, 'this must be a list of names, as in ["E", "I"]')
-        return names if names is None else list(names)
+        if isinstance(names, list | tuple) and all(isinstance(name, str) for name in names):
+            return list(names)
+        raise self.error(place, bad_type('this must be a list of names, as in ["E", "I"]'))
 
     def read_groups(self, inherited: Mapping[str, Sequence[str]]) -> None:
         self.groups = dict(inherited)
@@ -114,59 +121,50 @@ class Entries:
             with self.at("groups", axis):
                 self.groups[axis] = labels = self._labels(given, ("groups", axis))
                 if len(set(labels)) < len(labels):
-                    raise ModelError(f"{axis!r} holds the same label twice")
+                    raise conflict(f"{axis!r} holds the same label twice")
                 if len(self.groups) > 4 or math.prod(map(len, self.groups.values())) > MAX_GROUPS:
-                    raise ModelError(f"this is past the limit of 4 axes or {MAX_GROUPS:,} groups")
+                    raise too_large(f"this is past the limit of 4 axes or {MAX_GROUPS:,} groups")
 
-    def limit(self, value: Any) -> float | None:
+    def limit(self, value: object) -> float | None:
         """One end of a pair of bounds. An infinite one is no bound."""
         if value is None or value in (math.inf, -math.inf, "inf", "-inf"):
             return None
-        tree = self.tree(value, Scope())
-        if not isinstance(tree.value, float):
-            raise ModelError("a bound must be one number")
-        return tree.value
+        if (bound := self.tree(value, Scope()).scalar) is None:
+            raise bad_shape("a bound must be one number")
+        return bound
 
     def value(self, place: Place, scope: Scope) -> Node:
         """The tree of an entry that may be a CSV file, or `{ file = ... }`."""
         given = self.get(*place)
         if is_file_name(given):
-            numbers = labelled.by_group(self._read(given), given, self.groups)
-            self.inlined[place] = numbers.tolist()
+            numbers, others = labelled.by_group(self._read(given), given, self.groups), {}
         elif isinstance(given, Mapping) and "file" in given and not self.by_label(given):
-            name, column = self.typed(str, *place, "file"), self.typed(str, *place, "column")
+            name, column = self.typed(str, *place, "file") or "", self.typed(str, *place, "column")
             numbers = labelled.by_group(self._read(name), name, self.groups, column)
             numbers = numbers.T if self.typed(bool, *place, "transpose") else numbers
-            others = {key: entry for key, entry in given.items() if key not in FILE_KEYS}
-            plain = numbers.tolist()
-            self.inlined[place] = {**others, "value": plain} if others else plain
+            others = _beside_file(given)
         else:
             return self.tree(given, scope)
+        self.inlined[place] = {**others, "value": numbers.tolist()} if others else numbers.tolist()
         return trees.number(numbers)
 
-    def series(self, place: Place) -> tuple[Node, Node]:
+    def series(self, place: Place, given: Mapping[str, object]) -> tuple[Node, Node]:
         """The points and values of a table in a CSV file."""
-        given = self.get(*place)
-        given = {"file": given} if isinstance(given, str) else given
         name, column = given["file"], given.get("column")
         if not isinstance(name, str) or not isinstance(column, str | None):
-            raise ModelError("file and column must be text in quotes")
-        path = find_file(name.strip(), self.folder, MAX_TABLE_BYTES)
-        counts = read_counts(path, value=column)
+            raise bad_type("file and column must be text in quotes")
+        counts = read_counts(find_file(name.strip(), self.folder, tables.MAX_BYTES), value=column)
         if counts.dated or counts.values.ndim > 1:
-            raise ModelError(
-                f"{name} must have a column of model times, not dates, and one of values"
-            )
+            raise Fault(f"{name} must have a column of model times, not dates, and one of values")
         given_at = ~np.isnan(counts.values)
-        points, values = counts.times[given_at], counts.values[given_at]
-        others = {key: entry for key, entry in given.items() if key not in FILE_KEYS}
-        self.inlined[place] = {**others, "at": points.tolist(), "values": values.tolist()}
-        return trees.number(points), trees.number(values)
+        at, values = counts.times[given_at].tolist(), counts.values[given_at].tolist()
+        self.inlined[place] = {**_beside_file(given), "at": at, "values": values}
+        return trees.number(at), trees.number(values)
 
-    def by_label(self, table: Mapping[str, Any]) -> bool:
+    def by_label(self, table: Mapping[str, object]) -> bool:
         return any(set(table) <= set(labels) for labels in self.groups.values())
 
-    def tree(self, given: Any, scope: Scope) -> Node:
+    def tree(self, given: object, scope: Scope) -> Node:
         """The tree of a number, an expression, or a list or a table by label of those."""
         if isinstance(given, str):
             return scope.tree(parse(given))
@@ -174,29 +172,33 @@ class Entries:
             return self._by_label(given, scope)
         if isinstance(given, list | tuple):
             if not given:
-                raise ModelError("a list is empty")
+                raise missing("a list is empty")
             if all(type(entry) in (int, float) and abs(entry) < 1.7e308 for entry in given):
                 return trees.number(given)
             entries = [self.tree(entry, scope) for entry in given]
             if any(entry.op != "number" for entry in entries):
                 return trees.make("list", *entries)
             if len({np.shape(entry.value) for entry in entries}) > 1:
-                raise ModelError("the rows of a matrix differ in length")
+                raise bad_shape("the rows of a matrix differ in length")
             return trees.number([entry.value for entry in entries])
         if isinstance(given, bool) or not isinstance(given, int | float):
-            raise ModelError(f"a number or an expression is wanted, not {str(given)[:40]}")
+            raise bad_type(f"a number or an expression is wanted, not {str(given)[:40]}")
         if not abs(given) < 1.7e308:
-            raise ModelError("a number must be finite")
+            raise out_of_range("a number must be finite")
         return trees.number(given)
 
-    def _by_label(self, given: Mapping[str, Any], scope: Scope) -> Node:
+    def _by_label(self, given: Mapping[str, object], scope: Scope) -> Node:
         leaves: list[Node] = []
 
-        def numbered(value: Any) -> Any:
-            if isinstance(value, Mapping):
-                return {label: numbered(entry) for label, entry in value.items()}
-            leaves.append(self.tree(value, scope))
-            return len(leaves) - 1
+        def numbered(value: object) -> object:
+            if not isinstance(value, Mapping):
+                leaves.append(self.tree(value, scope))
+                return len(leaves) - 1
+            labels = max(self.groups.values(), key=lambda labels: len(value.keys() & labels))
+            places = {known("group", label, labels): numbered(value[label]) for label in value}
+            for label in (label for label in labels if label not in value):
+                raise missing(f"the table has no value for the group {label!r}")
+            return places
 
         def gathered(places: np.ndarray) -> Node:
             if not places.ndim:
@@ -204,14 +206,10 @@ class Entries:
             return trees.make("list", *map(gathered, places))
 
         if not self.groups or not given:
-            raise ModelError("a table of values needs labels from [groups], or a `value` or `file`")
-        try:
-            return gathered(as_numbers("", numbered(given), self.groups))
-        except InputError as error:  # The line will say whose table it is.
-            problem = str(error).replace(" in ''. ", "\n").replace("''", "the table")
-            raise ModelError(problem) from None
+            raise missing("a table of values needs labels from [groups], or a `value` or `file`")
+        return gathered(as_numbers("table", numbered(given), self.groups))
 
-    def _labels(self, given: Any, place: Place) -> list[str]:
+    def _labels(self, given: object, place: Place) -> list[str]:
         if is_file_name(given):
             self.inlined[place] = labels = labelled.labels_of(self._read(given))
             return labels
@@ -219,7 +217,11 @@ class Entries:
             return [str(index) for index in range(min(given, MAX_GROUPS + 1))]
         if isinstance(given, list | tuple) and given and {*map(type, given)} <= {str, int}:
             return [str(label) for label in given]
-        raise ModelError("groups need a list of labels, their number, or a CSV file with labels")
+        raise bad_type("groups need a list of labels, their number, or a CSV file with labels")
 
-    def _read(self, name: str) -> Table:
-        return read_table(find_file(name.strip(), self.folder, MAX_TABLE_BYTES))
+    def _read(self, name: str) -> tables.Table:
+        return tables.read_table(find_file(name.strip(), self.folder, tables.MAX_BYTES))
+
+
+def _beside_file(given: Mapping[str, object]) -> dict[str, object]:
+    return {key: entry for key, entry in given.items() if key not in FILE_KEYS}

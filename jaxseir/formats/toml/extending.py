@@ -1,13 +1,32 @@
-"""Keep what a file inherits in step with the names that it moves and adds."""
+"""What a file inherits, kept in step with the names that it moves and adds."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from types import SimpleNamespace
+
+import jax
 
 from jaxseir.formats.expressions.trees import Equations
 from jaxseir.model.model import Model
 from jaxseir.model.names import Names
-from jaxseir.model.parts import Flow, Rate
+from jaxseir.model.parts import Flow, Quantity, Rate, Time
+from jaxseir.model.spec import ModelSpec
 from jaxseir.models import textbook
+
+
+class Draft(SimpleNamespace):
+    """The arguments of `Model` as a file is read. They start as those of the model it extends."""
+
+    compartments: dict[str, Quantity]
+    parameters: dict[str, Quantity]
+    definitions: dict[str, Rate]
+    flows: dict[str, Flow]
+    bounds: dict[str, tuple[float | None, float | None]]
+
+    def __init__(self, base: ModelSpec) -> None:
+        for name in (field.name for field in fields(base) if field.init):
+            value = getattr(base, name)
+            setattr(self, name, dict(value) if isinstance(value, Mapping) else value)
 
 
 @dataclass(frozen=True)
@@ -17,7 +36,7 @@ class _Redirected:
     rate: Rate
     moved: frozenset[str]
 
-    def __call__(self, t: Any, y: Names, p: Names) -> Any:
+    def __call__(self, t: Time, y: Names, p: Names) -> jax.Array:
         return self.rate(t, _Either(y, p, self.moved), _Either(p, y, self.moved))
 
 
@@ -25,7 +44,7 @@ class _Either:
     def __init__(self, first: Names, second: Names, moved: frozenset[str]) -> None:
         self._first, self._second, self._moved = first, second, moved
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> jax.Array:
         elsewhere = name in self._moved and name not in self._first
         return (self._second if elsewhere else self._first)[name]
 
@@ -35,28 +54,23 @@ class _Either:
         return name in self._first
 
 
-def adapted(base: Model, parts: dict[str, Any]) -> dict[str, Any]:
-    """The functions of `base`, for a file that made a parameter a definition, or the reverse."""
+def redirect(base: Model, draft: Draft) -> None:
+    """Adapt inherited functions to a file that made a parameter a definition, or the reverse."""
     moved = frozenset(
-        (base.parameters.keys() & parts["definitions"])
-        | (base.definitions.keys() & parts["parameters"])
+        (base.parameters.keys() & draft.definitions) | (base.definitions.keys() & draft.parameters)
     )
     if not moved:
-        return {}
+        return
 
-    def redirected(rate: Rate | None) -> Any:
-        return rate and _Redirected(rate, moved)
+    def redirected(rates: Mapping[str, Rate]) -> dict[str, Rate]:
+        return {name: rate and _Redirected(rate, moved) for name, rate in rates.items()}
 
-    changed = {
-        "region": None,  # Its limits may be formulas of what now varies.
-        "flows": {name: replace(f, rate=redirected(f.rate)) for name, f in base.flows.items()},
-        "definitions": {name: redirected(f) for name, f in parts["definitions"].items()},
-        "new_infections": {name: redirected(f) for name, f in base.new_infections.items()},
-    }
+    draft.region = None  # Its limits may be formulas of what now varies.
+    draft.flows = {k: replace(f, rate=_Redirected(f.rate, moved)) for k, f in base.flows.items()}
+    draft.definitions = redirected(draft.definitions)
+    draft.new_infections = redirected(base.new_infections)
     if isinstance(base.equations, Equations):
-        slopes = tuple((name, redirected(f)) for name, f in base.equations.slopes)
-        return {**changed, "equations": Equations(slopes)}
-    return changed
+        draft.equations = Equations(tuple(redirected(dict(base.equations.derivatives)).items()))
 
 
 def sums_everyone(flow: Flow) -> bool:
@@ -67,12 +81,9 @@ def sums_everyone(flow: Flow) -> bool:
     return rate is textbook.incidence
 
 
-def with_true_totals(parts: dict[str, Any]) -> dict[str, Flow]:
-    """The flows, with formulas that show what their N now sums."""
-    formula = textbook.incidence_formula(parts["compartments"])
-    return {
-        name: replace(flow, formula=formula)
-        if sums_everyone(flow) and flow.formula != formula
-        else flow
-        for name, flow in parts["flows"].items()
-    }
+def restate_totals(draft: Draft) -> None:
+    """Give the flows formulas that show what their N now sums."""
+    formula = textbook.incidence_formula(draft.compartments)
+    for name, flow in draft.flows.items():
+        if sums_everyone(flow):
+            draft.flows[name] = replace(flow, formula=formula)

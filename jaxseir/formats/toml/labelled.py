@@ -5,8 +5,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from jaxseir.core.errors import ModelError, suggestion
+from jaxseir.core.errors import suggestion
 from jaxseir.data.tables import Table
+from jaxseir.formats.faults import bad_shape, missing, unknown
 
 
 def by_group(
@@ -15,10 +16,9 @@ def by_group(
     """A vector or a matrix, matched by label where the file has labels."""
     values, rows, columns = table
     if column is not None and values.ndim == 2:
-        if column not in (columns or ()):
-            hint = suggestion(column, columns or ())
-            raise ModelError(f"{name} has no column {column!r:.60}\n{hint}")
-        values = values[:, (columns or ()).index(column)]
+        if not columns or column not in columns:
+            raise unknown(f"{name} has no column {column!r:.60}", suggestion(column, columns or ()))
+        values = values[:, columns.index(column)]
     if not (axes := list(groups.values())):
         return values
     if values.ndim == 1:
@@ -29,10 +29,9 @@ def by_group(
     if height == width:
         rows, columns = rows or columns, columns or rows
     elif len(axes) == 1:
-        problem = f"{name} has {height} rows and {width} columns of numbers"
-        if columns:
-            problem += f'\nPick one, as in {{ file = "{name}", column = "{columns[-1]}" }}.'
-        raise ModelError(problem)
+        last = columns[-1] if columns else ""
+        hint = last and f'Pick one, as in {{ file = "{name}", column = "{last}" }}.'
+        raise bad_shape(f"{name} has {height} rows and {width} columns of numbers", hint)
     down = _match(rows, height, axes, f"rows of {name}")[1]
     return values[np.ix_(down, _match(columns, width, axes, f"columns of {name}")[1])]
 
@@ -52,7 +51,7 @@ def _match(
             if len(groups) == count:
                 return axis, list(range(count))
         sizes = " or ".join(str(len(groups)) for groups in axes)
-        raise ModelError(f"there are {count} {what}, but {sizes} groups")
+        raise bad_shape(f"there are {count} {what}, but {sizes} groups")
     # Bands of age are often given by their lower ends alone.
     lower_ends = all(_key(label).isdigit() for label in labels)
     for key in (str, _key, _lower_end) if lower_ends else (str, _key):
@@ -65,9 +64,9 @@ def _match(
     for label in labels:
         if _key(label) not in map(_key, groups):
             hint = f"{suggestion(label, groups)} Or name the file in [groups], to take its labels."
-            raise ModelError(f"unknown group {label!r:.60} among the {what}\n{hint}")
-    missing = [group for group in groups if _key(group) not in map(_key, labels)] or groups
-    raise ModelError(f"the group {missing[0]!r} must come once among the {what}")
+            raise unknown(f"unknown group {label!r:.60} among the {what}", hint)
+    absent = [group for group in groups if _key(group) not in map(_key, labels)] or groups
+    raise missing(f"the group {absent[0]!r} must come once among the {what}")
 
 
 def _lower_end(label: str) -> str:
