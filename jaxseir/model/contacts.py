@@ -18,7 +18,7 @@ from jaxseir.model import dynamics
 from jaxseir.model.identity import cache_key
 from jaxseir.model.jaxprs import shape_of, walk
 from jaxseir.model.layout import USE_FORMULA
-from jaxseir.model.parts import State, Values
+from jaxseir.model.parts import Hidden, State, Values
 from jaxseir.model.spec import ModelSpec, layout_of
 from jaxseir.model.transforms import event_values, template
 
@@ -110,6 +110,7 @@ def _mixing(model: ModelSpec) -> _Look | None:
     layout = layout_of(model)
     square = (layout.group_shape[0],) * 2
     matrices = [name for name in model.parameters if layout.shapes[name] == square]
+    matrices = [name for name in matrices if not isinstance(name, Hidden)]
     if not matrices or square == (1, 1):
         return None
 
