@@ -9,6 +9,7 @@ from jaxseir.cli.deliver import deliver
 from jaxseir.cli.ensemble import Many, Vary, flag
 from jaxseir.core.errors import Code, InputError
 from jaxseir.core.options import MODE, SEED, SOLVING, TIMING
+from jaxseir.inference.options import LIKELIHOOD
 from jaxseir.studies.control.options import KNOTS, MAX_ITERATIONS, MEMBERS
 from jaxseir.studies.local_sensitivity.options import AT, MEASURE, TARGET
 
@@ -35,13 +36,12 @@ def sensitivity(
     deliver(job, as_json, out, plot)
 
 
-@o.with_flags(*TIMING, *SOLVING)
+@o.with_flags(LIKELIHOOD, *TIMING, *SOLVING)
 def identifiability(
     model: o.ModelName,
     observe: Annotated[list[str], flag("--observe", "A,B", "The outputs that would be observed.")],
     estimate: Annotated[list[str], flag("--estimate", "A,B", "What a fit would estimate.")],
     settings: o.Set = None,
-    likelihood: Annotated[str | None, Option(help="negbin, poisson, normal or lognormal.")] = None,
     measures: Measures = None,
     infected: o.Infected = None,
     as_json: o.Json = False,
@@ -51,7 +51,7 @@ def identifiability(
 ) -> None:
     """What a planned series could determine. --set also takes reporting, dispersion and sd."""
     job = {"task": "identifiability", **o.model_fields(model, settings, infected), **options}
-    job |= {"observe": o.names(observe), "estimate": o.names(estimate), "likelihood": likelihood}
+    job |= {"observe": o.names(observe), "estimate": o.names(estimate)}
     deliver(job | {"measures": o.names(measures)}, as_json, out, plot)
 
 

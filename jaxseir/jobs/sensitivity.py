@@ -8,6 +8,7 @@ from pydantic import Field
 from jaxseir.core.options import MODE
 from jaxseir.core.records import Record
 from jaxseir.core.results import Result
+from jaxseir.inference.options import LIKELIHOOD
 from jaxseir.jobs.base import Context, Finite, Positive, TimedJob, field_of
 from jaxseir.jobs.ensemble import DrawingJob
 from jaxseir.studies.control.options import MAX_ITERATIONS, MEMBERS
@@ -49,7 +50,7 @@ class IdentifiabilityJob(_KeywordJob):
     task: Literal["identifiability"] = "identifiability"
     observe: Names | str | dict[str, str]
     estimate: Names
-    likelihood: str = "negbin"
+    likelihood: str = field_of(LIKELIHOOD)
     measures: Names | None = None
 
     def run(self, context: Context) -> Result:

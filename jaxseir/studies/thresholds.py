@@ -19,6 +19,7 @@ from jaxseir.runtime.batches import Batch, resolved
 from jaxseir.studies.local_sensitivity.checks import checked
 from jaxseir.studies.local_sensitivity.options import DEFAULT_RTOL, MEASURE, TARGET
 from jaxseir.studies.local_sensitivity.study import as_study
+from jaxseir.studies.measures import own_outputs
 
 SCAN = 33
 # Powers of two by which the search moves out from the present value, a round at a time.
@@ -129,7 +130,9 @@ def threshold(
     study = as_study(model, values, parameter, options, times, start, at, field="parameter")
     study, batch = replace(study, by=()), study.batch
     with in_field("measure"):
-        measure = study.one_number(measure)
+        measure = study.spelled(measure)
+        if measure in (*own_outputs(model), "Rt"):
+            raise InputError(f"{measure} is a curve. Name one number, such as peak({measure})")
     asked = study.sort([measure])
     if target is None and measure != "R0":
         message = f"give the target that {measure} should be brought to"
@@ -141,8 +144,7 @@ def threshold(
     event = event_numbers(model).get(parameter)
     is_time = event and event.field in ("at", "until", "start") and not factor
     if span is not None:
-        with in_field("span"):
-            span = as_span(study.model, parameter, span, of_factors=factor)
+        span = as_span(study.model, parameter, span, of_factors=factor)
     elif is_time and study.times is not None:
         span = study.start, float(study.times[-1])
 

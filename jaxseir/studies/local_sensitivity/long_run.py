@@ -11,7 +11,7 @@ from jax import lax
 
 from jaxseir.analysis.reproduction import r0 as reproduction
 from jaxseir.analysis.reproduction.disease_free import Rest, settle
-from jaxseir.analysis.structure import is_periodic, structure
+from jaxseir.analysis.structure import accumulators, is_periodic
 from jaxseir.core.errors import Code, InputError, warn
 from jaxseir.core.options import SolveOptions
 from jaxseir.model.dynamics import Instant, initial_state
@@ -122,7 +122,7 @@ def _r0(derivatives: bool, model: Model, values: Values, t: Time) -> tuple[State
 def _endemic(
     names: tuple[str, ...], model: Model, values: Values, t: Time
 ) -> tuple[State, jax.Array]:
-    layout, tallies = layout_of(model), structure(model).tallies
+    layout, counters = layout_of(model), accumulators(model)
     states = list(layout.states)
     first = pack(initial_state(model, values), states)
     fixed = lax.stop_gradient(dict(values))
@@ -136,12 +136,12 @@ def _endemic(
     )
     y = pack(rested.state, states)
     residual = pack(Instant(model, t, rested.state, values).derivative, states)
-    y = _implicit(residual, y, first, rested.jacobian, ~layout.mask(states, tallies))
+    y = _implicit(residual, y, first, rested.jacobian, ~layout.mask(states, counters))
     now = Instant(model, t, layout.unpack(y, states), values)
 
     outputs = {name: name.removeprefix("endemic(").removesuffix(")") for name in names}
     infected = jnp.sum(pack(now.state, infected_states(model)))
-    counting = [jnp.any(now.derivative[name] != 0) for name in outputs.values() if name in tallies]
+    counting = [jnp.any(now.derivative[name] != 0) for name in outputs.values() if name in counters]
     troubles = (
         ~reproduction.in_bounds(model, values),
         bool(model.infected) & (infected <= 1e-11 * jnp.sum(jnp.abs(y))),

@@ -63,13 +63,6 @@ class Study:
             return f"endemic({endemic[1].strip()})"
         return str(as_measure(model, name)) if is_measure(name) else as_outputs(model, name)[0]
 
-    def one_number(self, name: str) -> str:
-        """The spelling of a result that must not be a curve."""
-        name = self.spelled(name)
-        if name in (*own_outputs(self.model), "Rt"):
-            raise InputError(f"{name} is a curve. Name one number, such as peak({name})")
-        return name
-
     def sort(self, names: Iterable[str]) -> Asked:
         kinds: dict[str, list[str]] = {kind: [] for kind in Asked._fields}
         own = (*own_outputs(self.model), "Rt")
