@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 from pydantic import Field, JsonValue
 
 from jaxseir.analysis import options as o
+from jaxseir.core.errors import in_field
 from jaxseir.core.options import SEED
 from jaxseir.core.records import Record
 from jaxseir.core.results import Result
@@ -76,7 +77,9 @@ class BifurcationJob(_InRegion):
     def run(self, context: Context) -> Result:
         from jaxseir.analysis.continuation.branches import bifurcation
 
-        options = self.keywords(**as_numbers({"span": self.span}))
+        with in_field("span"):
+            span = as_numbers({"span": self.span})
+        options = self.keywords(**span)
         return bifurcation(self.load_model(context), progress=context.progress, **options)
 
 

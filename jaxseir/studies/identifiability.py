@@ -144,6 +144,8 @@ def identifiability(
         message = "times must say when the series would be observed"
         raise InputError(message, code=Code.MISSING, field="times")
     model, given, (ends, first) = load_model(model), as_mapping(values), as_times(times, start)
+    with in_field("likelihood"):
+        as_family(likelihood)
     observed = Observed(model, _planned(model, observe, likelihood, ends))
     noise = _noise(observed, given)
     by, shares = _split(observed, as_texts("estimate", estimate, at_least_one=True))

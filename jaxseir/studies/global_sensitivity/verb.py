@@ -108,7 +108,7 @@ def sobol(
 def _check(subject: Subject, methods: Sequence[str]) -> None:
     if not subject.inputs:
         message = "nothing varies. Give a distribution, as in beta = 'uniform(0.2, 0.5)'"
-        raise InputError(message, code=Code.MISSING)
+        raise InputError(message, code=Code.MISSING, field="values")
     if unknown := set(methods).difference(get_args(Method)):
         raise unknown_name("method", min(unknown), get_args(Method), "methods")
     for name, each in subject.inputs.items() if "dgsm" in methods else ():
