@@ -22,7 +22,7 @@ from jaxseir.core.errors import Code, Error, InputError, SolveError
 from jaxseir.core.files import check_writable, written_whole
 from jaxseir.core.progress import Progress, tracking
 from jaxseir.core.records import Record, plain
-from jaxseir.core.results import Summarised
+from jaxseir.core.results import Result
 from jaxseir.jobs import Context, Job, restore
 
 if TYPE_CHECKING:
@@ -202,8 +202,8 @@ def _inline(thing: Any, field: str = "job") -> Any:
     if isinstance(counts := getattr(thing, "counts", None), Counts):  # A `Series`
         own = {name: given for name, given in vars(thing).items() if name != "counts"}
         return _counts(counts) | _inline(own)
-    if isinstance(thing, Summarised):
-        return cast(Any, thing).to_dict()
+    if isinstance(thing, Result):
+        return thing.to_dict()
     if isinstance(thing, Path):
         return _file(thing, field)
     if isinstance(thing, Mapping) or hasattr(thing, "columns"):

@@ -31,22 +31,12 @@ Outputs = Annotated[
         "--outputs", metavar="A,B", help="Compartments, flows (their incidence) or definitions."
     ),
 ]
-Start = Annotated[float | None, Option(help="When the run starts. By default, 0.")]
-Until = Annotated[
-    float | None, Option(help="The last output time. By default, 100 after the start.")
-]
-Every = Annotated[float | None, Option(help="The spacing of output times. By default, 1.")]
 Seed = Annotated[int | None, Option(help="The seed of the random draws.")]
 Rtol = Annotated[float | None, Option(help="Relative tolerance.", rich_help_panel=_SOLVING)]
-Atol = Annotated[float | None, Option(help="Absolute tolerance.", rich_help_panel=_SOLVING)]
 Solver = Annotated[
     str | None,
     Option(help="auto, implicit, or a diffrax solver's name.", rich_help_panel=_SOLVING),
 ]
-MaxSteps = Annotated[
-    int | None, Option(help="The steps that a member may take.", rich_help_panel=_SOLVING)
-]
-Dtype = Annotated[str | None, Option(help="float64 or float32.", rich_help_panel=_SOLVING)]
 Scheduler = Annotated[
     str | None,
     Option(

@@ -26,6 +26,15 @@ def test_help_imports_nothing_heavy():
     assert "loaded set()" in printed
 
 
+def test_checking_a_job_imports_no_jax():
+    script = (
+        "import sys\nfrom jaxseir.jobs import parse_job\n"
+        "parse_job({'task': 'simulate', 'model': 'sir', 'dtype': 'float32'})\n"
+        "assert 'jax' not in sys.modules"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
 def test_every_way_out_holds_the_same_numbers(cli, tmp_path):
     expected = js.simulate("sir", {"gamma": 0.25}, times=[0, 8, 16, 20])["I"].tolist()
     code, printed, _ = cli(*SIMULATE, "--json", "--out", "run.csv", "--plot", "run.png")

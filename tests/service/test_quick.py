@@ -108,6 +108,12 @@ def test_a_body_that_is_no_json_object(server, body):
         assert (response.status_code, response.json()["field"]) == (422, "body")
 
 
+def test_a_doubt_about_data_offers_what_would_settle_it(server):
+    problem = server.post("/v1/data", {"data": {"text": "day,a,b\n1,2,3\n2,3,4\n"}}).json()
+    assert (problem["field"], problem["code"]) == ("data", "ambiguous-data")
+    assert (problem["choices"]["option"], problem["choices"]["candidates"]) == ("value", ["a", "b"])
+
+
 def test_a_model_is_sent_as_text_or_as_tables(server, sir_text):
     for model in (sir_text, tomllib.loads(sir_text)):
         answer = server.ask("simulate", model=model, times=TIMES)

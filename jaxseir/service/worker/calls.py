@@ -9,10 +9,11 @@ from functools import lru_cache
 from pydantic_core import from_json, to_json
 
 from jaxseir import jobs, models
-from jaxseir.core.errors import Code, InputError, noting_warnings
+from jaxseir.core.errors import Code, DataError, InputError, noting_warnings
 from jaxseir.core.files import csv_text
 from jaxseir.core.records import Record
 from jaxseir.formats import load_model
+from jaxseir.jobs.data import DataJob
 from jaxseir.jobs.inference import FitJob
 from jaxseir.runtime.batches import as_batch
 from jaxseir.runtime.clusters import connect
@@ -95,7 +96,13 @@ class Calls:
                 run = Simulation(job, model).alone(batch)
                 noted += [] if run.ok else [f"the run failed: {run.status}"]
                 return run
-        return job.run(NO_FILES)
+        try:
+            return job.run(NO_FILES)
+        except DataError as error:
+            # A doubt's `choices` name the option that settles it, and its field is the source.
+            if isinstance(job, DataJob) and (error.code == Code.AMBIGUOUS or not error.field):
+                error.field = "data"
+            raise
 
     def _shared(self, description: bytes) -> Simulation | None:
         """None if requests like this one are not solved together."""
