@@ -276,9 +276,8 @@ def _as_values(values: Any) -> np.ndarray:
             values = values.astype(float)
         array = np.ma.filled(np.ma.array(values, dtype=float), np.nan)
     except (TypeError, ValueError) as error:
-        raise option_error(
-            "values", f"they must be numbers, with NaN for missing ({error})"
-        ) from None
+        problem = f"they must be numbers, with NaN for missing ({error})"
+        raise option_error("values", problem, Code.WRONG_TYPE) from None
     if np.isinf(array).any() or not array.size:
         raise option_error("values", "they must be finite and one or more, with NaN for missing")
     return array

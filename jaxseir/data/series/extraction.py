@@ -1,8 +1,7 @@
 """A table and the user's choices to series. Columns are parsed once, however many series come."""
 
 import re
-from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,15 +23,14 @@ MAX_VALUES = 20_000_000
 Series = tuple[np.ndarray, np.ndarray, list[str]]
 
 
-@dataclass(frozen=True)
-class Choices:
+class Choices(NamedTuple):
     """The arguments of `read_counts` that apply once a table is found."""
 
     value: list[str]
     missing: list[str]
     clock: Clock
     period: float | None
-    where: dict[str, object]
+    where: dict[str, list[object]]
     by: str | None
     groups: str | None
     combine: str | None
@@ -59,9 +57,7 @@ class Extraction:
         self.may_sum = bool(labels)
         taken = {*labels, *self.timeline.columns}
         self.numbers = self._across() if self.timeline.across else self._down(taken)
-        several = [
-            name for name, wanted in choices.where.items() if len(selection.listed(wanted)) > 1
-        ]
+        several = [name for name, wanted in choices.where.items() if len(wanted) > 1]
         self.policy = Policy(
             choices.combine,
             self.may_sum,
@@ -113,10 +109,8 @@ class Extraction:
         for name in self.choices.value:
             labels = sorted({*range(len(sheet.names))} - {*dates})
             if labelled := selection.rows_labelled(sheet, labels, name):
-                self.rows, self.may_sum = (
-                    selection.selected_rows(sheet, self.choices.where | labelled),
-                    True,
-                )
+                self.rows = selection.selected_rows(sheet, self.choices.where | labelled)
+                self.may_sum = True
             else:
                 self.notes.append(_only_a_name(name))
         return [self._read(Column.of(name, sheet.codes[:, dates], sheet.lines, sheet.grid))]
@@ -136,9 +130,8 @@ class Extraction:
         times = np.unique(np.concatenate([own for own, _, _ in series]))
         if not self.numbers:
             if kind not in (None, "incidence"):
-                raise option_error(
-                    "kind", f"each row is one case, which gives incidence, not {kind}"
-                )
+                problem = f"each row is one case, which gives incidence, not {kind}"
+                raise option_error("kind", problem)
             times, kind = _every_period(times, period, unit), "incidence"
             notes.append(
                 f"counted each of {len(rows):,} rows as one case, and a time with none as 0"
@@ -154,9 +147,8 @@ class Extraction:
         if self.choices.groups is not None:
             column = self.sheet.column(self.sheet.find(self.choices.groups, "groups"))
             numbers = self.numbers[0] if self.numbers else None
-            return {
-                label: (own, numbers) for label, own in selection.split_rows(column, rows).items()
-            }
+            labelled = selection.split_rows(column, rows)
+            return {label: (own, numbers) for label, own in labelled.items()}
         if not self.numbers:
             return {"cases": (rows, None)}
         return {numbers.column.name: (rows, numbers) for numbers in self.numbers}
@@ -231,7 +223,7 @@ def _uncrossed(sheet: Sheet, choices: Choices) -> tuple[Sheet, Choices]:
     if choices.value and not labelled:
         sheet.notes.append(_only_a_name(value))
     clock = choices.clock._replace(columns=[down, across])
-    return sheet, replace(choices, value=[value], clock=clock, where=choices.where | labelled)
+    return sheet, choices._replace(value=[value], clock=clock, where=choices.where | labelled)
 
 
 def _only_a_name(value: str) -> str:

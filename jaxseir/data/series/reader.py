@@ -1,7 +1,8 @@
 """`read_counts`: a file as an agency publishes it, to a series."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from itertools import chain
 from typing import Any, Literal, overload
 
 import numpy as np
@@ -25,7 +26,7 @@ from jaxseir.data.series import counts as c
 from jaxseir.data.series.counts import Counts, Kind
 from jaxseir.data.series.extraction import Choices, Extraction
 from jaxseir.data.series.layout import Sheet, find_tables
-from jaxseir.data.series.selection import listed, split_rows
+from jaxseir.data.series.selection import split_rows
 from jaxseir.data.series.timeline import Clock, find_timeline
 
 
@@ -70,7 +71,7 @@ def read_counts(  # pyright: ignore[reportInconsistentOverload]
     """
     _check(locals())
     values, times, marks = (
-        [] if x is None else list(map(str, listed(x))) for x in (value, time, missing)
+        [] if x is None else list(map(str, _listed(x))) for x in (value, time, missing)
     )
     if count_rows and (values or kind not in (None, "incidence")):
         problem = "counting rows gives incidence, and takes no value column"
@@ -78,11 +79,11 @@ def read_counts(  # pyright: ignore[reportInconsistentOverload]
     if groups is not None and len(values) > 1:
         problem = "give a column of groups or several value columns, not both"
         raise option_error("groups", problem, Code.CONFLICT)
-    rows = dict(where or {}), by, groups, combine, count_rows
+    wanted = {column: _listed(labels) for column, labels in (where or {}).items()}
     clock = Clock(times, Calendar(date_order, weeks), decimal)
-    choices = Choices(values, marks, clock, c.check_period(period), *rows)
-    labels = [label for wanted in choices.where.values() for label in listed(wanted)]
-    words = list(map(str, (*values, *times, *choices.where, *labels)))
+    period = c.check_period(period)
+    choices = Choices(values, marks, clock, period, wanted, by, groups, combine, count_rows)
+    words = list(map(str, chain(values, times, wanted, *wanted.values())))
     table = _chosen_sheet(read_grids(source, sheet, separator, encoding, max_bytes, words), choices)
     try:
         extraction = Extraction(table, choices)
@@ -107,6 +108,13 @@ def _check(given: Mapping[str, object]) -> None:
             raise option_error(option.name, f"give {allowed}, not {chosen!r:.40}")
     if not isinstance(given["where"] or {}, Mapping):
         raise option_error("where", 'give columns and labels, as in {"state": "Virginia"}')
+
+
+def _listed(given: object) -> list[object]:
+    """One thing or several, as a list."""
+    if isinstance(given, str | bytes) or not isinstance(given, Iterable):
+        return [given]
+    return list(given)
 
 
 def _each(

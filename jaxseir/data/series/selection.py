@@ -18,13 +18,6 @@ _TRUTHS = dict.fromkeys(("true", "1", "yes", "t", "y", "wahr"), True)
 _TRUTHS |= dict.fromkeys(("false", "0", "no", "f", "n", "falsch"), False)
 
 
-def listed(given: object) -> list[object]:
-    """One thing or several, as a list."""
-    if isinstance(given, str | bytes) or not isinstance(given, Iterable):
-        return [given]
-    return list(given)
-
-
 def fill_down(sheet: Sheet, at: int, time_columns: list[int]) -> list[str]:
     """A pivot table gives a label once, to the left of the first of its rows."""
     codes = sheet.codes[:, at]
@@ -50,12 +43,12 @@ def _filled(sheet: Sheet, at: int) -> list[str]:
     return [f"gave each label of {quoted(sheet.names[at])} to the blank cells below it"]
 
 
-def selected_rows(sheet: Sheet, where: Mapping[str, object]) -> np.ndarray:
+def selected_rows(sheet: Sheet, where: Mapping[str, list[object]]) -> np.ndarray:
     """The rows that have one of the wanted labels in each of the named columns."""
     kept = np.ones(len(sheet.codes), bool)
     for name, wanted in where.items():
         column = sheet.column(sheet.find(name, "where"))
-        matches = [at for label in listed(wanted) for at in _matching(column, label)]
+        matches = [at for label in wanted for at in _matching(column, label)]
         before, kept = kept, kept & np.isin(column.index, matches)
         if not kept.any():
             left = [column.texts[at] for at in np.unique(column.index[before])]
@@ -67,14 +60,14 @@ def selected_rows(sheet: Sheet, where: Mapping[str, object]) -> np.ndarray:
     return np.flatnonzero(kept)
 
 
-def rows_labelled(sheet: Sheet, columns: Iterable[int], label: str) -> dict[str, str]:
+def rows_labelled(sheet: Sheet, columns: Iterable[int], label: str) -> dict[str, list[object]]:
     """The condition for the rows that have this label in one of the columns, if any has it."""
     holding = [
         at for at in columns if label.casefold() in map(str.casefold, sheet.column(at).texts)
     ]
     if len(holding) > 1:
         raise option_error("value", f"several columns have {quoted(label)}. Use {flag('where')}")
-    return {sheet.names[at]: label for at in holding}
+    return {sheet.names[at]: [label] for at in holding}
 
 
 def _bare(label: str) -> str:

@@ -68,7 +68,7 @@ class Node(NamedTuple):
             waiting += node.args
 
 
-COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
+COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
 LOGIC = (*COMPARISONS, "and", "or", "not")
 # These can overflow, or have no value, outside the branch that they were written for.
 FRAGILE = ("exp", "expm1", "log", "log1p", "log2", "log10")

@@ -12,7 +12,7 @@ import numpy as np
 from jaxseir.core.errors import Code, InputError, nearest, suggestion
 from jaxseir.formats.expressions import trees
 from jaxseir.formats.expressions.arithmetic import ELEMENTWISE, SPECIAL, Node, Sign, Timing
-from jaxseir.formats.expressions.syntax import Syntax, parse
+from jaxseir.formats.expressions.syntax import parse
 from jaxseir.formats.expressions.trees import Formula, make, number
 from jaxseir.formats.faults import (
     Fault,
@@ -117,27 +117,27 @@ class Scope:
         alike = [known for known in self.names if _plainly(known) == _plainly(name)]
         return alike[0] if len(alike) == 1 else name
 
-    def tree(self, syntax: Syntax, depth: int = 0) -> Node:
+    def tree(self, syntax: Node, depth: int = 0) -> Node:
         if depth > trees.MAX_HEIGHT:
             raise too_large(f"an expression is past the limit of {depth - 1} operations deep")
         self.terms_read += 1
         if self.terms_read > _MOST_TERMS:
             raise too_large(f"the model passes the limit of {_MOST_TERMS:,} terms")
-        if syntax.kind == "name":
-            return self._leaf(syntax.text)
-        if syntax.kind == "call":
+        if syntax.op == "name":
+            return self._leaf(syntax.name)
+        if syntax.op == "call":
             self._check_callable(syntax)
-        args = [self.tree(part, depth + 1) for part in syntax.parts]
-        if syntax.kind == "number":
-            node = number(float(syntax.text))
-        elif syntax.kind == "call":
-            node = self._call(syntax.text, args)
-        elif syntax.kind == "floordiv":
+        args = [self.tree(part, depth + 1) for part in syntax.args]
+        if syntax.op == "number":
+            node = number(syntax.value)
+        elif syntax.op == "call":
+            node = self._call(syntax.name, args)
+        elif syntax.op == "floordiv":
             node = make("floor", make("div", *args))
         elif not args:
             raise missing("a list is empty")
         else:
-            node = make(syntax.kind, *args, value=self.shape if syntax.kind == "matmul" else ())
+            node = make(syntax.op, *args, value=self.shape if syntax.op == "matmul" else ())
         if node.op == "number" and not np.isfinite(node.value).all():
             raise out_of_range("the arithmetic gives infinity or no number")
         return node
@@ -163,9 +163,8 @@ class Scope:
             return f"It is a function: write {name}(...)."
         return suggestion(close or name, [close] if close else self.names)
 
-    def _check_callable(self, call: Syntax) -> None:
-        name = call.text
-        at_zero = call.parts == (Syntax("number", text="0"),)
+    def _check_callable(self, call: Node) -> None:
+        name, at_zero = call.name, call.args == (Node("number", value=0.0),)
         if name in self.tables or name in FUNCTIONS or (at_zero and name in self.settable):
             return
         if name in self.names:

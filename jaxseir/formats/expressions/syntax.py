@@ -4,22 +4,13 @@ import re
 import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
 
+from jaxseir.formats.expressions.arithmetic import COMPARISONS, Node
 from jaxseir.formats.faults import Fault, bad_syntax, too_large
 
 MAX_LENGTH = 5_000
 MAX_NESTING = 40
 KEYWORDS = ("if", "else", "and", "or", "not")
-
-
-class Syntax(NamedTuple):
-    """`kind` is "number", "name", "call", "list", or the name of an operation."""
-
-    kind: str
-    parts: tuple["Syntax", ...] = ()
-    text: str = ""
-
 
 _PASTED = str.maketrans(
     dict.fromkeys("−–—‐‑﹣－", "-")
@@ -33,7 +24,7 @@ _NAME = r"[^\W\d][\w\u0300-\u036f]*"
 _TOKEN = re.compile(
     rf"(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{_NAME}|\*\*|//|[<>=!]=|\S"
 )
-_COMPARISONS = {"<": "lt", "<=": "le", ">": "gt", ">=": "ge", "==": "eq", "!=": "ne"}
+_COMPARISONS = {sign: op for op, sign in COMPARISONS.items()}
 _PRODUCTS = {"*": "mul", "/": "div", "//": "floordiv", "%": "mod", "@": "matmul"}
 _HINTS = {
     ".": "Attribute access is not allowed. Write exp(x) for np.exp(x), and transpose(C) for C.T",
@@ -58,8 +49,11 @@ def as_typed(text: str) -> str:
     return " ".join(unicodedata.normalize("NFC", text).translate(_PASTED).split())
 
 
-def parse(text: str) -> Syntax:
-    """Python's arithmetic and precedence, with `^` for a power and any word as a name."""
+def parse(text: str) -> Node:
+    """Python's arithmetic and precedence, with `^` for a power and any word as a name.
+
+    A "name", a "call" and a "floordiv" are left for a `Scope` to resolve.
+    """
     if len(text) > MAX_LENGTH:
         raise too_large(f"an expression of {len(text):,} characters is past the limit of 5,000")
     parser = _Parser(_TOKEN.findall(as_typed(text)))
@@ -105,73 +99,73 @@ class _Parser:
         yield
         self.depth -= 1
 
-    def conditional(self) -> Syntax:
+    def conditional(self) -> Node:
         value = self.joined("or")
         if not self.take("if"):
             return value
         condition = self.joined("or")
         self.expect("else")
         with self.nested():
-            return Syntax("if", (condition, value, self.conditional()))
+            return Node("if", (condition, value, self.conditional()))
 
-    def joined(self, word: str) -> Syntax:
+    def joined(self, word: str) -> Node:
         parts = []
         while not parts or self.take(word):
             parts.append(self.joined("and") if word == "or" else self.comparison())
         return _all(word, parts)
 
-    def comparison(self) -> Syntax:
+    def comparison(self) -> Node:
         if self.take("not"):
             with self.nested():
-                return Syntax("not", (self.comparison(),))
+                return Node("not", (self.comparison(),))
         left, links = self.sum(), []
         while sign := self.take(*_COMPARISONS):
             right = self.sum()
-            links.append(Syntax(_COMPARISONS[sign], (left, right)))
+            links.append(Node(_COMPARISONS[sign], (left, right)))
             left = right
         return _all("and", links) if links else left
 
-    def sum(self) -> Syntax:
+    def sum(self) -> Node:
         terms = [self.product()]
         while sign := self.take("+", "-"):
-            terms.append(self.product() if sign == "+" else Syntax("neg", (self.product(),)))
+            terms.append(self.product() if sign == "+" else Node("neg", (self.product(),)))
         return _all("add", terms)
 
-    def product(self) -> Syntax:
+    def product(self) -> Node:
         tree = self.power()
         while sign := self.take(*_PRODUCTS):
-            tree = Syntax(_PRODUCTS[sign], (tree, self.power()))
+            tree = Node(_PRODUCTS[sign], (tree, self.power()))
         return tree
 
-    def power(self) -> Syntax:
+    def power(self) -> Node:
         if sign := self.take("+", "-"):
             with self.nested():
-                return self.power() if sign == "+" else Syntax("neg", (self.power(),))
+                return self.power() if sign == "+" else Node("neg", (self.power(),))
         base = self.atom()
         if not self.take("^", "**"):
             return base
         with self.nested():
-            return Syntax("pow", (base, self.power()))
+            return Node("pow", (base, self.power()))
 
-    def atom(self) -> Syntax:
+    def atom(self) -> Node:
         if self.take("("):
             with self.nested():
                 inside = self.conditional()
             self.expect(")")
             return inside
         if self.take("["):
-            return Syntax("list", self.listed("]"))
+            return Node("list", self.listed("]"))
         token = self.tokens[self.place]
         if not is_name(token) and not re.match(r"\.?[0-9]", token):
             raise self.unexpected()
         self.place += 1
         if not is_name(token):
-            return Syntax("number", text=token)
+            return Node("number", value=float(token))
         if self.take("("):
-            return Syntax("call", self.listed(")"), token)
-        return Syntax("name", text=token)
+            return Node("call", self.listed(")"), name=token)
+        return Node("name", name=token)
 
-    def listed(self, closing: str) -> tuple[Syntax, ...]:
+    def listed(self, closing: str) -> tuple[Node, ...]:
         parts = []
         with self.nested():
             while self.tokens[self.place] != closing:
@@ -182,5 +176,5 @@ class _Parser:
         return tuple(parts)
 
 
-def _all(kind: str, parts: list[Syntax]) -> Syntax:
-    return parts[0] if len(parts) == 1 else Syntax(kind, tuple(parts))
+def _all(kind: str, parts: list[Node]) -> Node:
+    return parts[0] if len(parts) == 1 else Node(kind, tuple(parts))

@@ -1,10 +1,9 @@
 """A tree as text, for printing a model whose source had none."""
 
-from jaxseir.formats.expressions.arithmetic import Node
+from jaxseir.formats.expressions.arithmetic import COMPARISONS, Node
 
-_SIGNS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
 _INFIX = {
-    **{op: (f" {sign} ", 4) for op, sign in _SIGNS.items()},
+    **{op: (f" {sign} ", 4) for op, sign in COMPARISONS.items()},
     "or": (" or ", 1),
     "and": (" and ", 2),
     "add": (" + ", 5),
@@ -28,7 +27,7 @@ def _bare(node: Node) -> tuple[str, int]:
         return {"time": "t", "initial": f"{node.name}(0)"}.get(op, node.name), _ATOM
     if op in _INFIX:
         sign, own = _INFIX[op]
-        first = as_text(args[0], own + (op in _SIGNS))
+        first = as_text(args[0], own + (op in COMPARISONS))
         parts = [first, *(as_text(arg, own + (op != "mul")) for arg in args[1:])]
         return sign.join(parts).replace(" + -", " - "), own
     if op == "neg":

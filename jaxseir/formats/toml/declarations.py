@@ -9,7 +9,7 @@ from jaxseir.core.errors import ModelError
 from jaxseir.formats.expressions import trees
 from jaxseir.formats.expressions.arithmetic import Node, Numbers
 from jaxseir.formats.expressions.semantics import Scope, interpolated
-from jaxseir.formats.expressions.syntax import Syntax, as_typed, is_name, parse
+from jaxseir.formats.expressions.syntax import as_typed, is_name, parse
 from jaxseir.formats.expressions.trees import Derived, Formula
 from jaxseir.formats.faults import (
     Fault,
@@ -80,7 +80,8 @@ class Declarations:
     def formula(self, place: Place, within: str) -> Formula:
         """A function of `(t, y, p)`."""
         with self.entries.at(*place, within=within):
-            return Formula(self._noted(self._tree(place), place), self._text(place))
+            tree = self.entries.value(place, self.scope)
+            return Formula(self._noted(tree, place), self._text(place))
 
     def quantity(self, place: Place, within: str, initial: bool = False) -> Numbers | Derived:
         """Numbers, or a function of `p`. With `initial`, a compartment is its initial value."""
@@ -98,8 +99,8 @@ class Declarations:
             raise unsupported(f"{node.name!r} varies, so it cannot be used", hint)
 
         with self.entries.at(*place, within=within):
-            tree = self._noted(trees.substitute(self._tree(place), fixed), place)
-        return trees.as_quantity(tree, self._text(place))
+            tree = trees.substitute(self.entries.value(place, self.scope), fixed)
+            return trees.as_quantity(self._noted(tree, place), self._text(place))
 
     def _declare(self, section: str, name: str) -> None:
         draft = self.draft
@@ -171,18 +172,16 @@ class Declarations:
 
     def _read_table(self, name: str) -> None:
         place, within = ("tables", name), f"the table {name!r}"
-        file = self.entries.get(*place)
-        given = (
-            {"file": file} if is_file_name(file) else self.entries.table(*place, keys=_TABLE_KEYS)
-        )
-        with self.entries.at(*place, within=within):
+        entries, file = self.entries, self.entries.get(*place)
+        given = {"file": file} if is_file_name(file) else entries.table(*place, keys=_TABLE_KEYS)
+        with entries.at(*place, within=within):
             if "file" in given:
-                points, values = self.entries.series(place, given)
+                points, values = entries.series(place, given)
             elif "at" in given and "values" in given:
-                points, values = (self.entries.tree(given[k], self.scope) for k in ("at", "values"))
+                points, values = (entries.tree(given[k], self.scope) for k in ("at", "values"))
             else:
                 raise missing("`at` and `values`, or a `file`, are missing")
-            stepped = "steps" in given and self.entries.typed(bool, *place, "steps")
+            stepped = "steps" in given and entries.typed(bool, *place, "steps")
             op = "steps" if stepped else "interp"
             constant = points.op == values.op == "number"
             if constant and np.shape(points.value) != np.shape(values.value):
@@ -200,7 +199,7 @@ class Declarations:
         for name, given in self.entries.table("define").items():
             with self.entries.at("define", name, within=f"the definition of {name!r}"):
                 text = given if isinstance(given, str) and not is_file_name(given) else "0"
-                reads[name] = {*map(self.scope.spelled, _names_in(parse(text)))}
+                reads[name] = {*map(self.scope.spelled, parse(text).names("name"))}
         for name in trees.in_order(reads):
             formula = self.formula(("define", name), f"the definition of {name!r}")
             self.draft.definitions[name], self.draft.formulas[name] = formula, formula.formula
@@ -237,9 +236,6 @@ class Declarations:
         formulas = {k: f.tree for k, f in named.items() if isinstance(f, Formula | Derived)}
         trees.check_chains(formulas)
 
-    def _tree(self, place: Place) -> Node:
-        return self.entries.value(place, self.scope)
-
     def _text(self, place: Place) -> str:
         given = self.entries.get(*place)
         if isinstance(given, str):
@@ -252,12 +248,3 @@ class Declarations:
             raise too_large(f"the model passes the limit of {trees.MAX_SIZE:,} operations")
         self.places.setdefault(tree, place)
         return tree
-
-
-def _names_in(syntax: Syntax) -> Iterator[str]:
-    waiting = [syntax]
-    while waiting:
-        part = waiting.pop()
-        waiting += part.parts
-        if part.kind == "name":
-            yield part.text

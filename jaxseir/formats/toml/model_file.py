@@ -58,9 +58,8 @@ def read_model(entries: Entries, base: Model | None) -> Model:
     draft.changes += (*events.changes(names, unchecked),)
     draft.pulses += (*events.pulses(names, unchecked),)
     if len(draft.compartments) + sum(draft.stages.values()) > MAX_STATES:
-        raise entries.error(
-            ("stages",), too_large(f"a model may have {MAX_STATES:,} states at most")
-        )
+        fault = too_large(f"a model may have {MAX_STATES:,} states at most")
+        raise entries.error(("stages",), fault)
     try:
         model = Model(**vars(draft))
     except ModelError as error:
@@ -82,9 +81,8 @@ def _check_heading(entries: Entries) -> None:
         raise entries.error(("format",), unsupported(f"format {version} is not known", hint))
     tables = entries.table(keys=(*_HEADING, *_SECTIONS))
     if "flows" in tables and "equations" in tables:
-        raise entries.error(
-            ("equations",), conflict("give either [flows] or [equations], not both")
-        )
+        fault = conflict("give either [flows] or [equations], not both")
+        raise entries.error(("equations",), fault)
     for section in ("parameters", "compartments", "define", "flows", "equations", "groups"):
         for key, value in entries.table(section).items():
             listed = isinstance(value, list) and all(isinstance(name, str) for name in value)
