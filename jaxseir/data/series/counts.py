@@ -16,7 +16,13 @@ from jaxseir.data.parse.dates import given_times
 
 Kind = Literal["incidence", "cumulative", "level"]
 FORMAT = 1
-LOOKS_CUMULATIVE = (
+
+
+class GraveNote(str):
+    """A note on the data that estimates from them may hang on."""
+
+
+LOOKS_CUMULATIVE = GraveNote(
     "the values look cumulative, since they never or hardly ever fall. "
     f"If they are, give {flag('kind')} as cumulative"
 )
@@ -317,12 +323,14 @@ def _differenced(
     notes = []
     if found:
         lowered = counted((repaired < table).sum(), "earlier value")
-        notes.append(
+        note = GraveNote(
             f"the cumulative count falls {some(found)}. Lowered {lowered} to the later one, "
             f"which keeps the total at {amount(np.nansum(table[-1]))}"
         )
+        notes.append(note)
     if (repaired[0] < base).any():
-        notes.append("the cumulative count falls below its value before the range, so starts at 0")
+        note = "the cumulative count falls below its value before the range, so starts at 0"
+        notes.append(GraveNote(note))
     first, *later = np.nansum(amounts[:8], axis=1)
     if not base.any() and first > 20 + 5 * max(later, default=np.inf):
         notes.append(
@@ -342,7 +350,8 @@ def _without_negatives(times: np.ndarray, table: np.ndarray) -> tuple[np.ndarray
     amounts = np.where(np.isnan(table) | np.isclose(changed, table, 1e-9, 0), table, changed)
     found = negatives(times, table)
     effect = "keeps the total at" if (running[-1] >= 0).all() else "leaves a total of"
-    return amounts, [
+    note = GraveNote(
         f"{counted(len(found), 'negative count')} ({some(found)}) set to 0 and taken off the rows "
         f"before, which {effect} {amount(repaired[-1].sum())}"
-    ]
+    )
+    return amounts, [note]
