@@ -9,145 +9,113 @@ from typer import Argument, Option
 from jaxseir.cli import data as d
 from jaxseir.cli import options as o
 from jaxseir.cli.deliver import deliver, keep_input
-from jaxseir.core.errors import InputError
+from jaxseir.core.errors import Code, InputError
+from jaxseir.core.options import RTOL, SEED, SOLVER
+from jaxseir.core.records import Record
+from jaxseir.inference import options as own
 
 
-def _fitting(text: str, metavar: str | None = None) -> Any:
+def _fitting(text: str, metavar: str | None = None) -> object:
     return Option(help=text, metavar=metavar, rich_help_panel="Fitting")
 
 
-def _further(text: str, metavar: str | None = None) -> Any:
+def _further(text: str, metavar: str | None = None) -> object:
     return Option(help=text, metavar=metavar, rich_help_panel="Intervals, tests and forecasts")
 
 
+_PAIR = "NAME=VALUE"
+Text = str | None
 Many = list[str] | None
-WhatIf = Annotated[
-    Many, _further("A value from the last row on, as in beta=0.7*beta.", "NAME=VALUE")
+Observe = Annotated[
+    Many,
+    Option(
+        metavar="OUTPUT",
+        help="The flow or compartment that the values count. For several, give one a --value.",
+    ),
 ]
+Estimate = Annotated[
+    Many,
+    Option(
+        metavar="A,B", help="Parameters, initial values, reporting, background, weekday or start."
+    ),
+]
+WhatIf = Annotated[Many, _further("A value from the last row on, as in beta=0.7*beta.", _PAIR)]
 Prior = Annotated[
     Many, _further('Sample the posterior, as in "beta=lognormal(2, 0.5)".', "NAME=DISTRIBUTION")
 ]
 
 
+@d.with_reading_flags
+@o.with_flags(*own.FLAGS, SEED, RTOL, SOLVER)
 def fit(
     model: o.ModelName,
     file: d.File,
-    observe: Annotated[
-        Many,
-        Option(
-            metavar="OUTPUT",
-            help="The flow or compartment that the values count. For several, give one a --value.",
-        ),
-    ] = None,
-    estimate: Annotated[
-        Many,
-        Option(
-            metavar="A,B",
-            help="Parameters, initial values, reporting, background, weekday or start.",
-        ),
-    ] = None,
+    source: Record,
+    observe: Observe = None,
+    estimate: Estimate = None,
     settings: o.Set = None,
     infected: o.Infected = None,
-    likelihood: Annotated[
-        str | None, _fitting("negbin (the default), poisson, normal or lognormal.")
-    ] = None,
-    guess: Annotated[
-        Many, _fitting("A further place to begin. None is needed.", "NAME=VALUE")
-    ] = None,
+    guess: Annotated[Many, _fitting("A further place to begin. None is needed.", _PAIR)] = None,
     bounds: Annotated[Many, _fitting("Either end may be left out.", "NAME=LOW:HIGH")] = None,
-    start: Annotated[
-        str | None, _fitting("By default, a period before the first row.", "DATE")
-    ] = None,
-    delay: Annotated[str | None, _fitting('To the report: 3, or "gamma(mean=5, sd=2)".')] = None,
-    pieces: Annotated[
-        Many, _fitting("Let it vary in time: a length, or [times].", "NAME=LENGTH")
-    ] = None,
-    smoothness: Annotated[
-        float | None, _fitting("The usual log change between pieces: 0.3.")
-    ] = None,
-    by: Annotated[str | None, _fitting("Fit the rows of each label apart.", "COLUMN")] = None,
-    starts: Annotated[int | None, _fitting("How many points to descend from: 16.")] = None,
-    seed: o.Seed = None,
-    level: Annotated[float | None, _further("The level of intervals: 0.95.")] = None,
+    start: Annotated[Text, _fitting("By default, a period before the first row.", "DATE")] = None,
+    delay: Annotated[Text, _fitting('To the report: 3, or "gamma(mean=5, sd=2)".')] = None,
+    pieces: Annotated[Many, _fitting("Let it vary: a length, or [times].", "NAME=LENGTH")] = None,
+    by: Annotated[Text, _fitting("Fit the rows of each label apart.", "COLUMN")] = None,
     profile: Annotated[Many, _further("Profile-likelihood intervals of these.", "A,B")] = None,
-    bootstrap: Annotated[int | None, _further("Refit this many sets of drawn data.", "N")] = None,
-    test: Annotated[Many, _further("A likelihood-ratio test, as in alpha=0.", "NAME=VALUE")] = None,
+    test: Annotated[Many, _further("A likelihood-ratio test, as in alpha=0.", _PAIR)] = None,
     derived: Annotated[Many, _further("An interval for it, as in 1/gamma.", "EXPRESSION")] = None,
     curves: Annotated[Many, _further("Outputs to plot with bands, such as Rt.", "A,B")] = None,
     prior: Prior = None,
-    horizon: Annotated[float | None, _further("Forecast this far; days, with dates.")] = None,
     what_if: WhatIf = None,
-    value: d.Value = None,
-    time: d.Time = None,
-    where: d.Where = None,
-    since: d.Since = None,
-    until: d.Until = None,
-    kind: d.Kind = None,
-    period: d.Period = None,
-    groups: d.Groups = None,
-    combine: d.Combine = None,
-    count_rows: d.CountRows = None,
-    date_order: d.DateOrder = None,
-    weeks: d.Weeks = None,
-    decimal: d.Decimal = None,
-    missing: d.Missing = None,
-    sheet: d.Sheet = None,
-    separator: d.Separator = None,
-    encoding: d.Encoding = None,
-    rtol: o.Rtol = None,
-    solver: o.Solver = None,
     scheduler: o.Scheduler = None,
     as_json: o.Json = False,
     out: o.Out = None,
     plot: o.Plot = None,
+    **options: object,
 ) -> None:
     """Estimate a model's values from a data file. --out fit.json saves the fit for `forecast`."""
-    source = d.source_fields(locals())
     keep_input(file, out)
-    job = {"task": "fit", **o.model_fields(model, settings, infected)}
-    job |= {"data": _series(o.names(observe), source), "estimate": o.names(estimate)}
-    job |= {"likelihood": likelihood, "guess": o.values(guess, "--guess"), "start": start}
-    job |= {
-        "bounds": _bounds(bounds),
-        "delay": delay and o.values([f"delay={delay}"], "--delay")["delay"],
-    }
-    job |= {"pieces": o.values(pieces, "--pieces"), "smoothness": smoothness, "by": by}
-    job |= {"starts": starts, "seed": seed, "level": level, "rtol": rtol, "solver": solver}
-    job |= {"profile": o.names(profile), "bootstrap": bootstrap, "derived": derived}
+    job = {"task": "fit", **o.model_fields(model, settings, infected), **options}
+    job |= {"data": _series(o.names(observe), source), "estimate": o.names(estimate), "by": by}
+    job |= {"guess": o.values(guess, "--guess"), "derived": derived, **_ahead(what_if, prior)}
+    job |= {"profile": o.names(profile), "curves": o.names(curves)}
     job |= {"test": o.assignments([t if "=" in t else f"{t}=0" for t in test or ()], "--test")}
-    job |= {"curves": o.names(curves), "horizon": horizon, **_ahead(what_if, prior)}
-    deliver(_with_numbers(job), as_json, out, plot, scheduler=scheduler, text=_quiet)
+    timed = {"start": start, "bounds": _bounds(bounds), "pieces": o.values(pieces, "--pieces")}
+    timed |= o.values([f"delay={delay}"] if delay else None, "--delay")
+    deliver(job | _number(timed), as_json, out, plot, scheduler=scheduler, text=_quiet)
 
 
+@o.with_flags(SEED)
 def forecast(
     fit: Annotated[Path, Argument(metavar="FIT", help="What `jaxseir fit --out fit.json` saved.")],
-    horizon: Annotated[float, Option(help="How far to forecast; days, with dates.")] = 28,
+    horizon: Annotated[float, Option(help=own.HORIZON.help)] = 28,
     what_if: WhatIf = None,
     prior: Prior = None,
     backtest: Annotated[int | None, _further("Score forecasts from earlier origins.", "N")] = None,
     location: Annotated[str | None, Option(help="The hubverse table's location.")] = None,
     target: Annotated[str | None, Option(help="Its target. By default, the series' name.")] = None,
     reference_date: Annotated[
-        str | None, Option(metavar="DATE", help="Its horizon 0. By default, the last row.")
+        Text, Option(metavar="DATE", help="Its horizon 0. By default, the last row.")
     ] = None,
-    n: Annotated[int | None, Option("-n", help="Draws of the estimates: 1000.")] = None,
-    seed: o.Seed = None,
+    n: Annotated[int | None, Option("-n", help=own.FORECAST_DRAWS.help)] = None,
     as_json: o.Json = False,
     out: o.Out = None,
     plot: o.Plot = None,
+    **options: object,
 ) -> None:
     """Forecast from a saved fit. --out writes a CSV or Parquet table in the hubverse format."""
     keep_input(fit, out)
     job = {"task": "forecast", "fit": str(fit), "horizon": horizon, **_ahead(what_if, prior)}
-    job |= {"backtest": backtest, "location": location, "target": target, "n": n, "seed": seed}
+    job |= {"backtest": backtest, "location": location, "target": target, "n": n, **options}
     deliver(job | {"reference_date": _number(reference_date)}, as_json, out, plot, text=_quiet)
 
 
-def _series(observed: list[str] | None, source: dict[str, Any]) -> dict[str, Any]:
+def _series(observed: list[str] | None, source: Record) -> Record:
     if not observed:
         raise InputError(
             "--observe: say what the values count, as in --observe onset. New cases are a flow, "
-            "and people in a state are a compartment. `jaxseir models NAME` lists both"
+            "and people in a state are a compartment. `jaxseir models NAME` lists both",
+            code=Code.MISSING,
         )
     if len(observed) == 1:
         return {observed[0]: source}
@@ -166,18 +134,14 @@ def _bounds(pairs: list[str] | None) -> dict[str, list[str]]:
     return found
 
 
-def _ahead(what_if: list[str] | None, priors: list[str] | None) -> dict[str, Any]:
+def _ahead(what_if: list[str] | None, priors: list[str] | None) -> Record:
     changed = {name: _number(v) for name, v in o.values(what_if, "--what-if").items()}
     sampling = {"priors": o.assignments(priors, "--prior")} if priors else None
     return {"what_if": changed, "posterior": sampling}
 
 
-def _with_numbers(job: dict[str, Any]) -> dict[str, Any]:
-    """Flags that may hold a number or a date give numbers as numbers."""
-    return job | {name: _number(job[name]) for name in ("start", "delay", "pieces", "bounds")}
-
-
 def _number(text: Any) -> Any:
+    """Flags that may hold a number or a date give numbers as numbers."""
     if isinstance(text, dict):
         return {name: _number(entry) for name, entry in text.items()}
     if isinstance(text, list):

@@ -14,7 +14,6 @@ from jaxseir.inference.problem.problem import Problem
 from jaxseir.inference.uncertainty.diagnostics import Fitted
 from jaxseir.inference.uncertainty.optimum import BestPoint, Optimum, generator
 from jaxseir.model.model import Model
-from jaxseir.model.spec import layout_of
 from jaxseir.runtime.mapping import Arrays
 
 
@@ -62,13 +61,13 @@ class Estimates(Result):
     @property
     def values(self) -> Arrays:
         """The model's values that were fixed or estimated, as `js.simulate` takes them."""
-        problem, own = self._optimum.problem, layout_of(self.model).defaults
+        problem, own = self._optimum.problem, self._optimum.problem.model_keys
         members = problem.members(self.point.z[None])
         return {key: members[key][0] for key in (*problem.given, *problem.free_keys) if key in own}
 
     def draws(self, n: int = VALUE_DRAWS.default, seed: int | None = 0) -> Arrays:
         """Likely sets of the model's estimated values, as a batch to lay over `values`."""
-        problem, own = self._optimum.problem, layout_of(self.model).defaults
+        problem, own = self._optimum.problem, self._optimum.problem.model_keys
         x = problem.scales.value(self._optimum.sample(VALUE_DRAWS.check(n), generator(seed)))
         return {key: drawn for key, drawn in problem.filled(x).items() if key in own}
 

@@ -12,7 +12,6 @@ import numpy as np
 from jaxseir.core.errors import Code, InputError, SolveError, in_field, warn
 from jaxseir.core.options import SOLVER, SolverLike, as_seed
 from jaxseir.core.progress import Progress, tracking
-from jaxseir.data.series.counts import LOOKS_CUMULATIVE
 from jaxseir.formats import ModelLike, load_model
 from jaxseir.inference.estimates import Row
 from jaxseir.inference.observation.series import as_series
@@ -118,10 +117,8 @@ def load_fit(path: str | os.PathLike[str], model: ModelLike | None = None) -> Fi
     file = Path(path).expanduser()
     try:
         if file.stat().st_size > MAX_FILE_BYTES:
-            raise InputError(
-                f"{file} is larger than a saved fit may be, {MAX_FILE_BYTES >> 20} MB",
-                code=Code.TOO_LARGE,
-            )
+            message = f"{file} is larger than a saved fit may be, {MAX_FILE_BYTES >> 20} MB"
+            raise InputError(message, code=Code.TOO_LARGE)
         content = file.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read {file}: {error.strerror or error}", code=Code.FILE) from None
@@ -158,23 +155,19 @@ def as_problem(
     *,
     likelihood: str = LIKELIHOOD.default,
     delay: object = None,
-    bounds: Mapping[str, object] | None = None,
-    pieces: Mapping[str, object] | None = None,
     **rest: Any,
 ) -> Problem:
     names = estimate.split(",") if isinstance(estimate, str) else estimate
     if isinstance(names, Mapping) or not isinstance(names, Iterable):
         message = "estimate must list names, as in ['beta', 'I']. Give numbers as a guess"
         raise InputError(message, code=Code.WRONG_TYPE, field="estimate")
-    for name, given in (("bounds", bounds), ("pieces", pieces)):
-        if not isinstance(given, Mapping | None):
+    for name in ("bounds", "pieces"):
+        if not isinstance(given := rest.get(name), Mapping | None):
             message = f"{name} must be a mapping from names, not {given!r:.40}"
             raise InputError(message, code=Code.WRONG_TYPE, field=name)
-    names = tuple(dict.fromkeys(str(name).strip() for name in names))
-    asked = as_series(data, likelihood, delay), names, as_mapping(values)
-    return Problem(
-        model, Setup(*asked, bounds={**(bounds or {})}, pieces={**(pieces or {})}, **rest)
-    )
+        rest[name] = dict(given or {})
+    names, series = dict.fromkeys(str(k).strip() for k in names), as_series(data, likelihood, delay)
+    return Problem(model, Setup(series, tuple(names), as_mapping(values), **rest))
 
 
 def fit_together(
@@ -210,18 +203,9 @@ def _finished(objective: Objective, at: int, found: Found, level: float) -> Fit:
     optimum, x = Optimum(problem, point), problem.scales.value(point.z)
     ends, profiled = _intervals(optimum, curvature, level)
     series, misfits = diagnostics.examine(objective, at, optimum)
-    notes = [
-        f"{rows.name}: {note}"
-        for rows in problem.rows
-        for note in dict.fromkeys((*problem.setup.series[rows.name].counts.notes, *rows.notes))
-    ]
-    notes += _about_the_start(problem)
-    doubtful = [
-        f"{rows.name}: {note}" for rows in problem.rows for note in rows.notes if _grave(note)
-    ]
+    notes, doubtful = diagnostics.about_data(problem)
     warnings = [*diagnostics.about_search(minima, problem.labels, curvature.sd), *doubtful]
-    warnings += [*diagnostics.about_estimates(optimum, curvature), *misfits]
-    warnings += _without_end(problem, x, ends, warnings)
+    warnings += [*diagnostics.about_estimates(optimum, curvature, ends), *misfits]
     r0, trouble = _r0(optimum, level)
     warnings += [f"R0: {trouble}"] if trouble else []
     log_likelihood = float(objective.penalty(point.z[None], at).loss[0] - point.loss)
@@ -241,7 +225,7 @@ def _finished(objective: Objective, at: int, found: Found, level: float) -> Fit:
         r0_interval=r0 and r0.interval,
         converged=bool(minima.converged[0]),
         warnings=tuple(warnings),
-        notes=tuple(note for note in notes if note not in doubtful),
+        notes=tuple(notes),
         start=problem.clock.shown(problem.members(point.z[None])[START][0]),
         series=series,
         starts=objective.penalty(minima.z, at).loss - minima.loss,
@@ -263,16 +247,6 @@ def _intervals(
     return ends, profiled
 
 
-def _without_end(problem: Problem, x: np.ndarray, ends: np.ndarray, said: list[str]) -> list[str]:
-    """A dispersion may well be unbounded: that is Poisson noise."""
-    return [
-        f"the data set no {'upper' if np.isinf(high) else 'lower'} limit to {each.label}"
-        for each, value, low, high in zip(problem.unknowns, x, *ends, strict=True)
-        if np.isfinite(value) and np.isinf([low, high]).any()
-        if not each.key.endswith(".dispersion") and not any("determined" in text for text in said)
-    ]
-
-
 def _r0(optimum: Optimum, level: float) -> tuple[derived.Derived | None, str]:
     problem = optimum.problem
     if not derived.has_r0(problem):
@@ -281,22 +255,6 @@ def _r0(optimum: Optimum, level: float) -> tuple[derived.Derived | None, str]:
     if not np.isfinite(r0):
         return None, trouble or "it is not finite at these estimates, as when nobody recovers"
     return derived.derive(optimum, derived.R0, level), trouble
-
-
-def _about_the_start(problem: Problem) -> list[str]:
-    """Blank rows at the top could be taken to move the start, so say that they do not."""
-    clock, setup = problem.clock, problem.setup
-    chosen = setup.start is not None or START in (*problem.by_key(setup.values), *problem.free_keys)
-    top = min(clock.numbers(each.counts.times[0]) for each in setup.series.values())
-    if chosen or top >= min(rows.ends[0] for rows in problem.rows):
-        return []
-    start = clock.words(float(problem.fixed[START]))
-    return [f"the first rows are blank, so the run starts at {start}. Give start to change that"]
-
-
-def _grave(note: str) -> bool:
-    """Whether a note on the data is one that the estimates may hang on."""
-    return note.startswith((LOOKS_CUMULATIVE, "the cumulative count falls")) or "negative" in note
 
 
 def _table(

@@ -14,7 +14,6 @@ from jaxseir.inference.options import LIKELIHOOD, RTOL
 from jaxseir.inference.problem.density import Compared, compare
 from jaxseir.inference.problem.problem import Observed
 from jaxseir.model.parts import Values
-from jaxseir.model.spec import layout_of
 from jaxseir.runtime.batches import as_mapping
 from jaxseir.runtime.programs import jitted
 from jaxseir.simulation import traceable
@@ -46,7 +45,7 @@ def log_likelihood(
     start = given.pop(START, start)
     own: dict[str, Array] = {f"{rows.name}.reporting": 1.0 for rows in observed.rows}
     start = start if isinstance(start, jax.Array) else observed.checked_start(start)
-    for key in [key for key in given if key not in layout_of(model).defaults]:
+    for key in [key for key in given if key not in observed.model_keys]:
         value = given.pop(key)
         traced = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
         own[key] = jnp.asarray(value, float) if traced else observed.own_value(key, value)

@@ -26,3 +26,5 @@ FORECAST_DRAWS = Option("n", int, 1000, "Draws of the estimates.", 20, 100_000)
 BACKTEST_DRAWS = replace(FORECAST_DRAWS, default=500)
 CURVE_DRAWS = replace(FORECAST_DRAWS, default=400)
 VALUE_DRAWS = replace(FORECAST_DRAWS, low=1, high=10**7)
+
+FLAGS = (LIKELIHOOD, SMOOTHNESS, STARTS, LEVEL, BOOTSTRAP, HORIZON)

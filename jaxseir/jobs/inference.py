@@ -1,7 +1,9 @@
 """The `fit` and `forecast` tasks."""
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from functools import partial
+from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 from pydantic import Field, JsonValue, model_validator
 
@@ -24,8 +26,8 @@ if TYPE_CHECKING:
 
 Delay = Finite | str | Annotated[list[Finite], Field(max_length=400)]
 Names = Annotated[list[str], Field(max_length=400)]
+Origins = Annotated[int, Field(ge=o.ORIGINS.low, le=o.ORIGINS.high)]
 Share = Annotated[float, Field(gt=0, lt=1)]
-_OWN = {"output", "likelihood", "delay", "group"}
 
 
 class SeriesSource(DataSource):
@@ -39,10 +41,7 @@ class SeriesSource(DataSource):
     def series(self, counts: "Counts") -> "Series":
         from jaxseir.inference.observation.series import Series
 
-        return Series(counts, **self.model_dump(include=_OWN))
-
-    def _options(self) -> dict[str, Any]:
-        return {name: given for name, given in super()._options().items() if name not in _OWN}
+        return Series(counts, **self.model_dump(include={"output", "likelihood", "delay", "group"}))
 
 
 class Sampling(Strict):
@@ -97,9 +96,7 @@ class _Fitting(Job):
 
         def numbers(field: str, values: Record) -> Record:
             own = {*model.parameters, *model.compartments}
-            times = {
-                k: v for k, v in values.items() if k.split(".")[-1] == "start" and k not in own
-            }
+            times = {k: values[k] for k in values.keys() - own if k.split(".")[-1] == "start"}
             with in_field(field):
                 return as_numbers({k: v for k, v in values.items() if k not in times}) | times
 
@@ -115,18 +112,23 @@ class _Fitting(Job):
         given = {name: numbers(name, getattr(self, name)) for name in ("values", "guess")}
         return arguments | given | {"bounds": bounds}
 
-    def _fit(self, context: Context) -> "Fit":
-        from jaxseir.inference.fitting import ASKED, as_problem, fit
+    def check(self, model: "Model", data: "Mapping[str, Series]") -> None:
+        """Refuse a mistake in the fit or in what follows it, before the wait for the fit."""
+        from jaxseir.inference.fitting import ASKED, as_problem
 
-        model = self.load_model(context)
         arguments = self._arguments(model)
-        data = {name: source.series(source.read(context)) for name, source in self.data.items()}
         asked = {name: arguments[name] for name in ("estimate", "values", *ASKED)}
         self._check_sequel(as_problem(model, data, **asked))
-        return fit(model, data, **arguments, progress=context.progress)
+
+    def _fit(self, context: Context) -> "Fit":
+        from jaxseir.inference.fitting import fit
+
+        model = self.load_model(context)
+        data = {name: source.series(source.read(context)) for name, source in self.data.items()}
+        self.check(model, data)
+        return fit(model, data, **self._arguments(model), progress=context.progress)
 
     def _check_sequel(self, problem: "Problem") -> None:
-        """Refuse a mistake in what follows the fit, before the wait for the fit."""
         from jaxseir.inference.forecast.prediction import future_ends
         from jaxseir.inference.sampling.posterior import for_sampling
 
@@ -192,16 +194,17 @@ class FitJob(_Fitting):
         from jaxseir.simulation.saving import as_outputs
 
         super()._check_sequel(problem)
-        for field in ("profile", "test", "curves"):
+        checks = dict.fromkeys(("profile", "test"), problem.find_one)
+        for field, check in (*checks.items(), ("curves", partial(as_outputs, problem.model))):
             with in_field(field):
                 for name in getattr(self, field):
-                    as_outputs(problem.model, name) if field == "curves" else problem.find_one(name)
+                    check(name)
 
     def _extended(self, fit: "Fit", context: Context) -> "Fit":
         from jaxseir.inference.result import Extras
 
         progress, sampled = context.progress, self._posterior(fit, context)
-        ahead = None
+        ahead, refits = None, self.bootstrap
         if self.horizon is not None:
             ahead = (sampled or fit).forecast(self.horizon, self.what_if, seed=self.seed)
         extras = Extras(
@@ -212,9 +215,7 @@ class FitJob(_Fitting):
                 name: {str(part): column.to_numpy() for part, column in fit.curve(name).items()}
                 for name in self.curves
             },
-            bootstrap=fit.bootstrap(self.bootstrap, self.seed, progress=progress)
-            if self.bootstrap
-            else None,
+            bootstrap=fit.bootstrap(refits, self.seed, progress=progress) if refits else None,
             posterior=sampled,
             forecast=ahead and replace(ahead, warnings=()),
         )
@@ -231,9 +232,7 @@ class ForecastJob(_Fitting):
     horizon: Positive = Field(description=o.HORIZON.help)  # pyright: ignore
     quantiles: list[Share] | None = Field(None, max_length=200, description="The hubs' 23")
     n: int = field_of(o.FORECAST_DRAWS)
-    backtest: Annotated[int, Field(ge=o.ORIGINS.low, le=o.ORIGINS.high)] | list[Time] | None = (
-        Field(None, description="Score forecasts from this many earlier origins, or from these")
-    )
+    backtest: Origins | list[Time] | None = Field(None, description="Earlier origins, or a count")
     location: str = Field("", max_length=200)
     target: str | None = Field(None, max_length=200)
     reference_date: Time | None = None

@@ -258,7 +258,7 @@ def _noise(observed: Observed, given: dict[str, Quantity]) -> Arrays:
     for rows in observed.rows:
         for word in filter(None, ("reporting", rows.family.spread)):
             if (key := f"{rows.name}.{word}") not in own and word not in _USUAL:
-                name = key if word in layout_of(observed.model).defaults else word
+                name = key if word in observed.model_keys else word
                 message = f"this likelihood needs the noise of {rows.name}: give {name} in values"
                 raise InputError(message, code=Code.MISSING)
             noise[key] = observed.own_value(key, own.get(key, _USUAL.get(word)))[None]
@@ -269,7 +269,7 @@ def _noise(observed: Observed, given: dict[str, Quantity]) -> Arrays:
 def _split(observed: Observed, estimate: tuple[str, ...]) -> tuple[list[str], list[str]]:
     """The model's own names, and the keys of reporting shares. Plain `reporting` means them all."""
     by, shares = [], set()
-    known = [*layout_of(observed.model).defaults, *event_numbers(observed.model)]
+    known = [*observed.model_keys, *event_numbers(observed.model)]
     for name in estimate:
         if _word(observed, name) in ("dispersion", "sd"):
             raise InputError(f"leave {name} out of estimate: it does not alter the others' errors")
@@ -284,7 +284,7 @@ def _split(observed: Observed, estimate: tuple[str, ...]) -> tuple[list[str], li
 
 def _word(observed: Observed, name: str) -> str | None:
     """What a name is of its series, as in `onset.sd`. The model's own names come first."""
-    return None if name in layout_of(observed.model).defaults else str(name).rpartition(".")[2]
+    return None if name in observed.model_keys else str(name).rpartition(".")[2]
 
 
 def _root(observed: Observed, at: Compared, along: Compared, after_start: np.ndarray) -> np.ndarray:

@@ -12,7 +12,6 @@ from jaxseir.inference.observation.expected import expected, lay_out
 from jaxseir.inference.observation.series import Rows
 from jaxseir.inference.options import HORIZON
 from jaxseir.inference.uncertainty.optimum import Optimum
-from jaxseir.model.spec import layout_of
 
 LEVELS = (0.01, 0.025, *(round(0.05 * step, 2) for step in range(1, 20)), 0.975, 0.99)
 """The 23 quantiles that forecast hubs ask for."""
@@ -45,7 +44,7 @@ def predict(
     changed: Mapping[str, object] | None = None,
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """Each series' quantiles and mean for each row, over the points `z` and the noise."""
-    problem, own = optimum.problem, layout_of(optimum.problem.model).defaults
+    problem, own = optimum.problem, optimum.problem.model_keys
     members, (grid, designs) = problem.members(z), lay_out(series, problem.clock)
     changed = problem.by_key(changed or {})
     for key in [key for key in changed if key not in own]:

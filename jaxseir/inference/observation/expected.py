@@ -23,12 +23,12 @@ class Design(NamedTuple):
 
     Attributes:
         y: What was observed, flat.
-        index: The grid times that each row sums, with their `weights`.
+        times: The places on the grid that each row sums, with their `weights`.
         days: How much of each row's `length` falls on each day of the week.
     """
 
     y: np.ndarray
-    index: np.ndarray
+    times: np.ndarray
     weights: np.ndarray
     length: np.ndarray
     days: np.ndarray
@@ -109,7 +109,7 @@ def expected(
 ) -> Array:
     """A series' expected rows from one member's `output`, and values like `onset.reporting`."""
     columns = (output.reshape(-1, 1, design.mix.shape[1]) * design.mix).sum(-1)
-    picked = columns[design.index.astype(np.int32)]
+    picked = columns[design.times.astype(np.int32)]
     mean = values[f"{name}.reporting"] * (picked * design.weights[..., None]).sum(1)
     if f"{name}.background" in values:
         mean = mean + values[f"{name}.background"] * design.length

@@ -13,6 +13,7 @@ from jaxseir.core.errors import Code, DataError, InputError, in_field, unknown_n
 from jaxseir.data.series.counts import Counts, as_times
 from jaxseir.formats.distributions import as_distribution
 from jaxseir.model.dynamics import output_shape
+from jaxseir.model.layout import Shape
 from jaxseir.model.model import Model
 from jaxseir.model.spec import layout_of
 from jaxseir.simulation.saving import as_outputs
@@ -184,9 +185,11 @@ def _undelayed(model: Model, name: str, series: Series, clock: Clock) -> Rows:
     return Rows(name, output, family, begins, ends, y, *described)
 
 
-def group_labels(model: Model) -> list[str]:
-    """A label for each entry of a flattened compartment."""
-    return [",".join(labels) for labels in product(*model.groups.values())]
+def group_labels(model: Model, name: str, shape: Shape) -> list[str]:
+    """A label for each entry of a flattened value or output: its groups', or else its numbers."""
+    axes = [model.groups[axis] for axis in layout_of(model).axes.get(name, model.groups)]
+    entries = product(*axes) if tuple(map(len, axes)) == shape else np.ndindex(*shape)
+    return [",".join(map(str, entry)) for entry in entries]
 
 
 def _as_counts(given: Any, name: str) -> Counts:
@@ -206,9 +209,8 @@ def _as_counts(given: Any, name: str) -> Counts:
     else:
         raise DataError(f"{name!r} must be Counts, a pandas series or an array, not {given!r:.40}")
     if counts.values.size > MAX_ROWS:
-        raise DataError(
-            f"{name!r} has more than {MAX_ROWS:,} values, the limit for a fit", code=Code.TOO_LARGE
-        )
+        message = f"{name!r} has more than {MAX_ROWS:,} values, the limit for a fit"
+        raise DataError(message, code=Code.TOO_LARGE)
     return counts
 
 
@@ -240,9 +242,9 @@ def _check_values(name: str, family: Family, y: np.ndarray, ends: np.ndarray, cl
 def _mixing(
     model: Model, name: str, series: Series, columns: int
 ) -> tuple[np.ndarray, tuple[str, ...]]:
-    size = math.prod(output_shape(model, str(series.output)))
-    labels = group_labels(model) if model.groups else [""]
-    labels = labels if size == len(labels) else [str(at) for at in range(size)]
+    shape = output_shape(model, output := str(series.output))
+    numbered = output in model.definitions and len(shape) != len(model.groups)
+    labels = group_labels(model, output, (math.prod(shape),) if numbered else shape)
 
     def members(label: str) -> np.ndarray:
         found = np.array([label == whole or label in whole.split(",") for whole in labels])

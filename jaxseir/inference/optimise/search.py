@@ -65,7 +65,7 @@ class Terrain:
             columns, share = problem.columns(key), (rng.permutation(count) + 0.5) / count
             found = self._ends(key, share, widen)[:, None]
             low, high = scales.low[columns], scales.high[columns]
-            if key in layout_of(problem.model).defaults:
+            if key in problem.model_keys:
                 default = problem.fixed[key].ravel()[[problem.unknowns[c].place for c in columns]]
                 nearby = default * np.exp(rng.normal(size=(count, 1)))
                 # A default far outside the range would only make stiff members.

@@ -11,7 +11,6 @@ from jaxseir.core.options import SolveOptions
 from jaxseir.inference.observation.expected import stacked, stacked_data
 from jaxseir.inference.problem.density import Compared, Comparison, filled, linearised
 from jaxseir.inference.problem.problem import Problem
-from jaxseir.model.spec import layout_of
 from jaxseir.runtime.mapping import Arrays
 from jaxseir.simulation.solve import SHIFT, START, Solved, first_budget, solve
 from jaxseir.stats.families import Family
@@ -63,7 +62,7 @@ class Objective:
         self.parts = [slice(*pair) for pair in pairwise(np.cumsum([0, *(y.shape[1] for y in ys)]))]
         self.offset = np.concatenate([_smallest(y) for y in ys], axis=1)
         # Reporting and spread leave the outputs alone, so they need no solve of their own.
-        self._solved = {*layout_of(self.first.model).defaults, START}
+        self._solved = {*self.first.model_keys, START}
         self._columns = {
             k: self.first.columns(k) for k in self.first.free_keys if k in self._solved
         }

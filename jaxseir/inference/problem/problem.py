@@ -12,15 +12,9 @@ import numpy as np
 from jaxseir.core.errors import Code, DataError, InputError, in_field, unknown_name
 from jaxseir.core.options import SOLVER, SolveOptions, SolverLike
 from jaxseir.formats.distributions import as_distribution
+from jaxseir.inference.observation import series as observed
 from jaxseir.inference.observation.expected import WEEKDAYS, Data, Observer, lay_out, padded
-from jaxseir.inference.observation.series import (
-    Clock,
-    Rows,
-    Series,
-    as_rows,
-    clock_of,
-    group_labels,
-)
+from jaxseir.inference.observation.series import Clock, Rows, Series
 from jaxseir.inference.options import RTOL, SMOOTHNESS
 from jaxseir.inference.problem import pieces
 from jaxseir.inference.problem.density import LogDensity, Unknown, filled
@@ -58,10 +52,10 @@ class Observed:
     """A model with its data. Values have keys: the model's names, `START`, or `onset.reporting`."""
 
     def __init__(self, model: Model, series: Mapping[str, Series] | Sequence[Rows]) -> None:
-        self.model, self.clock = model, Clock(None)
+        self.model, self.clock, self.model_keys = model, Clock(None), layout_of(model).defaults
         if isinstance(series, Mapping):
-            self.clock = clock_of(series)
-            series = [as_rows(model, name, each, self.clock) for name, each in series.items()]
+            self.clock = observed.clock_of(series)
+            series = [observed.as_rows(model, k, each, self.clock) for k, each in series.items()]
         self.rows = series
         described = tuple((rows.name, rows.output, rows.family) for rows in self.rows)
         self.observer = Observer(described, self.clock.origin is not None)
@@ -76,7 +70,7 @@ class Observed:
 
     def keys(self, name: str) -> list[str]:
         """The values that a user's name stands for. The model's own names come first."""
-        if name in layout_of(self.model).defaults:
+        if name in self.model_keys:
             return [name]
         if name in self._own_names:
             return self._own_names[name]
@@ -90,9 +84,7 @@ class Observed:
             raise InputError(f"the {families} likelihood has no {name!r}")
         if name in self.model.definitions or name in self.model.flows:
             check_value_names(self.model, [name])
-        raise unknown_value(
-            self.model, "name", name, [*layout_of(self.model).defaults, *self._own_names]
-        )
+        raise unknown_value(self.model, "name", name, [*self.model_keys, *self._own_names])
 
     def name_of(self, key: str) -> str:
         """The shortest name for one value."""
@@ -114,19 +106,15 @@ class Observed:
         least = 0 if key.endswith((".background", ".weekday")) else 1e-300
         if value.shape != shape or not np.all(np.isfinite(value) & (value >= least)):
             size = "seven numbers, from Monday, each" if shape else "one number,"
-            raise InputError(
-                f"{name!r} must be {size} {'above 0' if least else '0 or more'}",
-                code=Code.OUT_OF_RANGE,
-            )
+            message = f"{name!r} must be {size} {'above 0' if least else '0 or more'}"
+            raise InputError(message, code=Code.OUT_OF_RANGE)
         return value
 
     def latest_start(self) -> float:
         """Nothing is counted before the start, and a level is seen no earlier than it."""
         return min(
-            rows.ends[0]
-            if rows.level
-            else rows.ends[np.argmax(np.any(rows.y > 0, 1))] - rows.least_lag
-            for rows in self.rows
+            r.ends[0] if r.level else r.ends[np.argmax(np.any(r.y > 0, 1))] - r.least_lag
+            for r in self.rows
         )
 
     @in_field("start")
@@ -151,9 +139,7 @@ class Observed:
             for word in filter(None, ("reporting", "background", "weekday", rows.family.spread)):
                 names[f"{rows.name}.{word}"] = [key := f"{rows.name}.{word}"]
                 names.setdefault(word, []).append(key)
-        return {
-            name: keys for name, keys in names.items() if name not in layout_of(self.model).defaults
-        }
+        return {name: keys for name, keys in names.items() if name not in self.model_keys}
 
 
 class Problem(Observed):
@@ -173,10 +159,10 @@ class Problem(Observed):
         check_options(self.options)
         with in_field("values"):
             given = self.by_key(setup.values)
-        if setup.start is not None and START in given:
-            message = "start is given twice: as an option, and among the values"
-            raise InputError(message, code=Code.CONFLICT, field="start")
         if setup.start is not None:
+            if START in given:
+                message = "start is given twice: as an option, and among the values"
+                raise InputError(message, code=Code.CONFLICT, field="start")
             given[START] = setup.start
         self.breaks = {
             name: pieces.breaks(name, spec, self.clock, self.first, self.last)
@@ -190,7 +176,8 @@ class Problem(Observed):
                 message = "with dates, pieces need a fixed start. Estimate the seed instead"
                 raise InputError(message, code=Code.CONFLICT, field="pieces")
             self.model = pieces.in_pieces(self.model, name, times - start * self.observer.dated)
-        self.given = tuple(key for key in given if key in layout_of(self.model).defaults)
+        self.model_keys = layout_of(self.model).defaults
+        self.given = tuple(key for key in given if key in self.model_keys)
         self.fixed = self._fixed(given, wanted) | {START: np.array(start)}
         self.unknowns = tuple(each for key in wanted for each in self._unknowns(key, wanted[key]))
         self._check_size()
@@ -247,7 +234,7 @@ class Problem(Observed):
 
     def batch(self, members: Arrays, *extra: str) -> Batch:
         """The model's own values among the `members`, and any `extra` ones."""
-        names = (*layout_of(self.model).defaults, *extra)
+        names = (*self.model_keys, *extra)
         return Batch((max(map(len, members.values())),), {name: members[name] for name in names})
 
     def population(self, members: Arrays, compartments: Iterable[str]) -> float:
@@ -354,15 +341,14 @@ class Problem(Observed):
             if chosen:
                 raise InputError(f"{name!r} is one number, so it has no entry {chosen[0]!r}")
             return [Unknown(name, name, key, 0)]
-        entries = [",".join(map(str, place)) for place in np.ndindex(*shape)]
+        entries = observed.group_labels(self.model, key, shape)
+        entries = [*map(str, range(len(entries)))] if key in varied else entries
         if key.endswith(".weekday"):
             entries = list(WEEKDAYS)
             # Only ratios matter, so the busiest day is held at 1.
             design = self.data.series[[f"{rows.name}.weekday" for rows in self.rows].index(key)]
             totals = np.nansum(design.y.reshape(len(design.days), -1), 1) @ design.days
             chosen = chosen or [day for day in entries if day != entries[totals.argmax()]]
-        elif shape == layout_of(self.model).group_shape and key not in varied:
-            entries = group_labels(self.model)
         for entry in chosen or ():
             if entry not in entries:
                 raise unknown_name(f"entry of {name}", entry, entries)
@@ -377,16 +363,15 @@ class Problem(Observed):
     def _check_size(self) -> None:
         count, seen = len(self.unknowns), sum(np.isfinite(rows.y).sum() for rows in self.rows)
         if not (self.setup.estimate or self.breaks):
-            some = ", ".join(list(layout_of(self.model).defaults)[:12])
+            some = ", ".join(list(self.model_keys)[:12])
             message = f"estimate: name at least one value to estimate, such as: {some}"
             raise InputError(message, code=Code.MISSING, field="estimate")
         if count > MAX_UNKNOWNS:
             message = f"that is {count:,} unknowns, and the limit is {MAX_UNKNOWNS}"
             raise InputError(message, code=Code.TOO_LARGE, field="estimate")
         if seen < count - sum(map(len, self.breaks.values())):
-            raise DataError(
-                f"{seen} observed values cannot determine {count} unknowns", field="data"
-            )
+            message = f"{seen} observed values cannot determine {count} unknowns"
+            raise DataError(message, field="data")
         if not any(np.any(np.abs(rows.y) > 0) for rows in self.rows):
             raise DataError("every observed value is 0, so there is nothing to fit", field="data")
 
@@ -432,8 +417,7 @@ class Problem(Observed):
         others = [name for name in model.compartments if name not in model.infected]
 
         def uninfected(factor: float) -> float:
-            values = {name: self.fixed[name] for name in layout_of(model).defaults}
-            values |= {k: factor * np.maximum(values[k], 1e-3) for k in free if k in values}
+            values = self.fixed | {k: factor * np.maximum(self.fixed[k], 1e-3) for k in free}
             return self.population({key: value[None] for key, value in values.items()}, others)
 
         known = seeds and 0 < uninfected(1) == uninfected(2)

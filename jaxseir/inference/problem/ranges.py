@@ -54,7 +54,7 @@ def ranges(problem: Problem, guess: Mapping[str, float]) -> dict[str, Range]:
         own |= {"weekday": (0.8, 1), "dispersion": (3, 30), "sd": (small, 10 * small)}
         found |= {f"{rows.name}.{word}": Range(*ends) for word, ends in own.items()}
     found[START] = Range(problem.spacing / 2, 1.5 * span)
-    keys = [key for key in problem.free_keys if key in layout_of(problem.model).defaults]
+    keys = [key for key in problem.free_keys if key in problem.model_keys]
     if keys:
         sweeper = _Sweeper(problem, {key: guess[key] for key in keys if key in guess}, keys)
         # One value's range rests on the others', so go round twice.
@@ -66,13 +66,12 @@ def ranges(problem: Problem, guess: Mapping[str, float]) -> dict[str, Range]:
 class _Sweeper:
     def __init__(self, problem: Problem, guess: Mapping[str, float], keys: list[str]) -> None:
         self.problem, self.model = problem, problem.model
-        self.values = {name: problem.fixed[name] for name in layout_of(self.model).defaults}
+        self.values = {name: problem.fixed[name] for name in problem.model_keys}
         for key in keys:
             value = np.broadcast_to(guess.get(key, self.values[key]), self.values[key].shape)
             unset = (value == 0) & (key in self.model.parameters)
-            self.values[key] = np.where(
-                unset, min(0.1, layout_of(self.model).bounds[key][1]), value
-            )
+            usual = min(0.1, layout_of(self.model).bounds[key][1])
+            self.values[key] = np.where(unset, usual, value)
         sizes = [np.nansum(np.abs(rows.y), 1) for rows in problem.rows]
         self.peak = max(size.max() for size in sizes)
         self.least = min(size.min(initial=np.inf, where=size > 0) for size in sizes)

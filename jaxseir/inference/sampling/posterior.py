@@ -164,7 +164,7 @@ def _chain(
     return jax.lax.scan(step, state, jax.random.split(run, draws))[1]
 
 
-def _by_forward_mode(function: Callable[[jax.Array], jax.Array]) -> jax.custom_vjp:
+def _by_forward_mode(function: Callable[[jax.Array], jax.Array]) -> Callable[..., jax.Array]:
     """`function`, with a gradient that is solved forward, as the engine's loops need."""
     both = jax.jit(jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True))
     wrapped = jax.custom_vjp(function)

@@ -65,8 +65,7 @@ def r0_of(problem: Problem, members: Arrays) -> tuple[np.ndarray, str]:
 def evaluate(problem: Problem, quantity: Quantity, members: Arrays) -> np.ndarray:
     """A quantity for each member: `"R0"`, an expression, or a function of the values by name."""
     model, count = problem.model, max(map(len, members.values()))
-    own = layout_of(model).defaults
-    named = {problem.name_of(key): array for key, array in members.items()}
+    own, named = layout_of(model).defaults, {problem.name_of(k): a for k, a in members.items()}
     if quantity is R0:
         return r0_of(problem, members)[0]
     if callable(quantity):
@@ -93,15 +92,16 @@ def formula_of(
     """An expression in the members' initial states, with the parameters before any change."""
     formula = expression(text, problem.model, what="the expression", extra=extra)
     batch = problem.batch(members | {_TIME: t}, _TIME, *extra)
-    return map_batch(partial(_formula, formula, extra), problem.model, batch)
+    return np.asarray(map_batch(partial(_formula, formula, extra), problem.model, batch))
 
 
 def _formula(
     formula: Rate, extra: tuple[str, ...], model: Model, values: Values, _: None
 ) -> jax.Array:
-    t, more = jax.numpy.asarray(values[_TIME]), {name: values[name] for name in extra}
+    t, own = jax.numpy.asarray(values[_TIME]), dynamics.parameters(model, values)
     now = dynamics.Instant(model, t, dynamics.initial_state(model, values), values)
-    p: Any = _Beside(more, dynamics.parameters(model, values))
+    known = [*extra, *model.parameters, *(f"{name}(0)" for name in layout_of(model).defaults)]
+    p = Names("parameter", (), lambda name: values[name] if name in extra else own[name], known)
     return jax.numpy.asarray(formula(t, now.y, p), float)
 
 
@@ -119,15 +119,3 @@ def derive(optimum: Optimum, quantity: Quantity, level: float) -> Derived:
         low, high = value * np.exp(sides / value) if value > 0 else value + sides
     name = quantity if isinstance(quantity, str) else getattr(quantity, "__name__", "value")
     return Derived(name, value, (float(low), float(high)), level)
-
-
-class _Beside:
-    """A `p` with some more names."""
-
-    def __init__(self, more: Values, p: Names) -> None:
-        self._more, self._p = more, p
-
-    def __getitem__(self, name: str) -> object:
-        return self._more[name] if name in self._more else self._p[name]
-
-    __getattr__ = __getitem__

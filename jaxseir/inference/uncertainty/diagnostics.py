@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from jaxseir.core.display import number
+from jaxseir.data.series.counts import GraveNote
 from jaxseir.inference.observation.series import Rows
 from jaxseir.inference.optimise.optimiser import Minima
 from jaxseir.inference.optimise.search import AGREE
@@ -67,6 +68,22 @@ def examine(objective: Objective, at: int, optimum: Optimum) -> tuple[dict[str, 
     return fitted, warnings
 
 
+def about_data(problem: Problem) -> tuple[list[str], list[str]]:
+    """Notes on what was done to the data, and warnings where the estimates may hang on that."""
+    clock, setup, notes, warnings = problem.clock, problem.setup, [], []
+    for rows in problem.rows:
+        grave = [note for note in rows.notes if isinstance(note, GraveNote)]
+        for note in dict.fromkeys((*setup.series[rows.name].counts.notes, *rows.notes)):
+            (warnings if note in grave else notes).append(f"{rows.name}: {note}")
+    # Blank rows at the top could be taken to move the start, so say that they do not.
+    chosen = setup.start is not None or START in (*problem.by_key(setup.values), *problem.free_keys)
+    top = min(clock.numbers(each.counts.times[0]) for each in setup.series.values())
+    if not chosen and top < min(rows.ends[0] for rows in problem.rows):
+        start = f"the run starts at {clock.words(float(problem.fixed[START]))}"
+        notes.append(f"the first rows are blank, so {start}. Give start to change that")
+    return notes, warnings
+
+
 def about_search(minima: Minima, labels: list[str], sd: np.ndarray) -> Iterator[str]:
     if not minima.converged[0]:
         yield (
@@ -90,7 +107,7 @@ def about_search(minima: Minima, labels: list[str], sd: np.ndarray) -> Iterator[
         )
 
 
-def about_estimates(optimum: Optimum, curvature: Curvature) -> Iterator[str]:
+def about_estimates(optimum: Optimum, curvature: Curvature, ends: np.ndarray) -> Iterator[str]:
     problem, z = optimum.problem, optimum.point.z
     labels, x = np.array(problem.labels), problem.scales.value(z)
     if curvature.idle.any():
@@ -113,10 +130,15 @@ def about_estimates(optimum: Optimum, curvature: Curvature) -> Iterator[str]:
             "combination of them. Fix one from other knowledge, or use more data"
         )
         vague &= ~partners
-    spread = [each.key.endswith(".dispersion") for each in problem.unknowns]
-    if (vague := vague & (vagueness > 1.5) & np.isfinite(z) & ~np.array(spread)).any():
+    # A dispersion may well be unbounded: that is Poisson noise.
+    wanted = np.array([not each.key.endswith(".dispersion") for each in problem.unknowns])
+    if (vague := vague & (vagueness > 1.5) & np.isfinite(z) & wanted).any():
         verb = "is" if vague.sum() == 1 else "are"
         yield f"{_listed(labels[vague])} {verb} poorly determined by these data. See the profile"
+    elif partners.sum() <= 1:
+        for at in np.flatnonzero(wanted & np.isfinite(x) & np.isinf(ends).any(0)):
+            side = "upper" if np.isinf(ends[1, at]) else "lower"
+            yield f"the data set no {side} limit to {labels[at]}"
 
 
 def about_few_rows(optimum: Optimum, degrees: float, level: float) -> Iterator[str]:

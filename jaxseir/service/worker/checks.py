@@ -9,7 +9,7 @@ from pydantic_core import to_json
 from jaxseir.core.errors import Code, InputError, in_field
 from jaxseir.core.records import Record
 from jaxseir.formats import model_from_job
-from jaxseir.inference.fitting import ASKED, as_problem, reopen
+from jaxseir.inference.fitting import reopen
 from jaxseir.jobs import Context, Job, parse_job
 from jaxseir.jobs.data import DataJob, DataSource
 from jaxseir.jobs.ensemble import CompareJob, Scenario
@@ -82,9 +82,7 @@ def check_data(job: Job) -> None:
     if isinstance(job, FitJob | ForecastJob) and job.model and not by:
         model = job.load_model(NO_FILES)
         data = {name: source.series(read[f"data.{name}"]) for name, source in job.data.items()}
-        arguments = job._arguments(model)
-        asked = {name: arguments[name] for name in ("estimate", "values", *ASKED)}
-        job._check_sequel(as_problem(model, data, **asked))
+        job.check(model, data)
 
 
 def _scenario_model(job: Job, scenario: Scenario) -> str | Record | None:
