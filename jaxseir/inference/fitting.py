@@ -199,7 +199,7 @@ def _compile_the_rest(objective: Objective) -> None:
 
 def _finished(objective: Objective, at: int, found: Found, level: float) -> Fit:
     problem, minima = objective.problems[at], found.minima
-    point, curvature = settle(objective, at, best_of(found, problem.model.name), found.frame)
+    point, curvature = settle(objective, at, best_of(found, problem.model.name), found.scaling)
     optimum, x = Optimum(problem, point), problem.scales.value(point.z)
     ends, profiled = _intervals(optimum, curvature, level)
     series, misfits = diagnostics.examine(objective, at, optimum)
@@ -261,7 +261,7 @@ def _table(
     optimum: Optimum, x: np.ndarray, ends: np.ndarray, profiled: list[int]
 ) -> tuple[Row, ...]:
     problem, z, rows = optimum.problem, optimum.point.z, []
-    errors = np.where(np.isinf(z), np.nan, optimum.sd * problem.scales.slope(z))
+    errors = np.where(np.isinf(z), np.nan, optimum.sd * problem.scales.derivative(z))
     for at, (label, name, key, place) in enumerate(problem.unknowns):
         remark = "on its bound" if np.isinf(z[at]) else "by profile" * (at in profiled)
         if key == START and problem.observer.dated:

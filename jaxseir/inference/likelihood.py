@@ -50,7 +50,7 @@ def log_likelihood(
         traced = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
         own[key] = jnp.asarray(value, float) if traced else observed.own_value(key, value)
     for rows in observed.rows:
-        if rows.family.spread and (key := rows.family.spread_key(rows.name)) not in own:
+        if rows.family.dispersion and (key := rows.family.dispersion_key(rows.name)) not in own:
             raise InputError(
                 f"the {rows.family.name} likelihood needs {observed.name_of(key)!r} among the "
                 "values. Give it, or use likelihood='poisson'",

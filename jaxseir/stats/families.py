@@ -18,20 +18,20 @@ _LOG_ROOT_TAU = 0.5 * math.log(math.tau)
 
 
 class Family:
-    """A likelihood of `y`, given the expected value `m` and the spread `s`.
+    """A likelihood of `y`, given the expected value `m` and the dispersion `s`.
 
     `log_density` is JAX, and the rest is NumPy.
     """
 
     name: str
-    spread: str | None = "sd"
+    dispersion: str | None = "sd"
     """What `s` is called, if there is one."""
     counts = False
     signed = False
 
-    def spread_key(self, series: str) -> str:
+    def dispersion_key(self, series: str) -> str:
         """What a series' `s` is called among a fit's values."""
-        return f"{series}.{self.spread}"
+        return f"{series}.{self.dispersion}"
 
     def log_density(self, y: Array, m: Array, s: Array) -> jax.Array:
         raise NotImplementedError
@@ -51,11 +51,11 @@ class Family:
     def sample(self, rng: np.random.Generator, m: Array, s: Array) -> Array:
         raise NotImplementedError
 
-    def first_spread(self, y: Array, m: Array) -> Array:
-        """A spread that suits these residuals, along the last axis."""
+    def first_dispersion(self, y: Array, m: Array) -> Array:
+        """A dispersion that suits these residuals, along the last axis."""
         raise NotImplementedError
 
-    def spread_bounds(self, y: np.ndarray) -> tuple[float, float]:
+    def dispersion_bounds(self, y: np.ndarray) -> tuple[float, float]:
         """Exact data would otherwise send the likelihood to infinity."""
         return 1e-6, math.inf
 
@@ -64,7 +64,7 @@ class _Counting(Family):
     counts = True
 
     def tails(self, y: Array, m: Array, s: Array) -> tuple[Array, Array]:
-        """The chances of less than `y` and of at least `y`, for `y` above 0."""
+        """The probabilities of less than `y` and of at least `y`, for `y` above 0."""
         raise NotImplementedError
 
     def residual(self, y: Array, m: Array, s: Array) -> Array:
@@ -75,7 +75,7 @@ class _Counting(Family):
 
 
 class Poisson(_Counting):
-    name, spread = "poisson", None
+    name, dispersion = "poisson", None
 
     def log_density(self, y: Array, m: Array, s: Array) -> jax.Array:
         return y * jnp.log(m) - m - _log_rising(y, 1.0)
@@ -94,7 +94,7 @@ class Poisson(_Counting):
 
 
 class NegativeBinomial(_Counting):
-    name, spread = "negbin", "dispersion"
+    name, dispersion = "negbin", "dispersion"
 
     def log_density(self, y: Array, m: Array, s: Array) -> jax.Array:
         return y * jnp.log(m) - (y + s) * jnp.log1p(m / s) + _log_rising(y, s) - _log_rising(y, 1.0)
@@ -111,10 +111,10 @@ class NegativeBinomial(_Counting):
     def sample(self, rng: np.random.Generator, m: Array, s: Array) -> Array:
         return rng.poisson(np.minimum(rng.gamma(s, m / s), 1e18)).astype(float)
 
-    def first_spread(self, y: Array, m: Array) -> Array:
+    def first_dispersion(self, y: Array, m: Array) -> Array:
         return 1 / np.clip(np.nanmean(np.log((y + 0.5) / (m + 0.5)) ** 2, -1), 1e-4, 1)
 
-    def spread_bounds(self, y: np.ndarray) -> tuple[float, float]:
+    def dispersion_bounds(self, y: np.ndarray) -> tuple[float, float]:
         return 0.0, POISSON_DISPERSION
 
 
@@ -136,10 +136,10 @@ class Normal(Family):
     def sample(self, rng: np.random.Generator, m: Array, s: Array) -> Array:
         return rng.normal(m, s)
 
-    def first_spread(self, y: Array, m: Array) -> Array:
+    def first_dispersion(self, y: Array, m: Array) -> Array:
         return np.sqrt(np.nanmean((y - m) ** 2, -1))
 
-    def spread_bounds(self, y: np.ndarray) -> tuple[float, float]:
+    def dispersion_bounds(self, y: np.ndarray) -> tuple[float, float]:
         return 1e-6 * float(np.nanmax(np.abs(y), initial=1e-30)), math.inf
 
 
@@ -163,7 +163,7 @@ class LogNormal(Family):
     def sample(self, rng: np.random.Generator, m: Array, s: Array) -> Array:
         return rng.lognormal(np.log(m), s)
 
-    def first_spread(self, y: Array, m: Array) -> Array:
+    def first_dispersion(self, y: Array, m: Array) -> Array:
         return np.sqrt(np.nanmean(np.log(y / m) ** 2, -1))
 
 

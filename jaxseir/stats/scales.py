@@ -35,7 +35,7 @@ class Scales(NamedTuple):
             between = low + (high - low) * xp.exp(-xp.logaddexp(0, -only(both)))
             return xp.where(both, xp.minimum(between, high), x)
 
-    def log_slope(self, z: Array, xp: ModuleType = np) -> Array:
+    def log_derivative(self, z: Array, xp: ModuleType = np) -> Array:
         """The logarithm of dx/dz."""
         (both, above, below), (low, high) = self._kinds(), self._ends()
         with np.errstate(all="ignore"):
@@ -44,9 +44,9 @@ class Scales(NamedTuple):
             one_sided = xp.where(above, z, xp.where(below, -z, free))
             return xp.where(both, between - xp.logaddexp(0, -z), one_sided)
 
-    def slope(self, z: np.ndarray) -> np.ndarray:
+    def derivative(self, z: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
-            return np.exp(self.log_slope(z))
+            return np.exp(self.log_derivative(z))
 
     def point(self, x: np.ndarray | float) -> np.ndarray:
         """z, which is NaN out of bounds."""

@@ -54,7 +54,7 @@ class Identifiability(Result):
 
     Attributes:
         name: The model's name.
-        observed: The likelihood of each series, with its reporting and spread.
+        observed: The likelihood of each series, with its reporting and dispersion.
         rows: How many observations there are in all.
         names: What is estimated, in the order of the matrices.
         values: The supposed value of each, and of each measure.
@@ -252,11 +252,11 @@ def _planned(model: Model, observe: Texts, likelihood: str, ends: np.ndarray) ->
 
 @in_field("values")
 def _noise(observed: Observed, given: dict[str, Quantity]) -> Arrays:
-    """Takes each series' reporting and spread out of `given`."""
+    """Takes each series' reporting and dispersion out of `given`."""
     names = [name for name in given if _word(observed, name) in ("reporting", "dispersion", "sd")]
     own, noise = observed.by_key({name: given.pop(name) for name in names}), {}
     for rows in observed.rows:
-        for word in filter(None, ("reporting", rows.family.spread)):
+        for word in filter(None, ("reporting", rows.family.dispersion)):
             if (key := f"{rows.name}.{word}") not in own and word not in _USUAL:
                 name = key if word in observed.model_keys else word
                 message = f"this likelihood needs the noise of {rows.name}: give {name} in values"
@@ -295,9 +295,12 @@ def _root(observed: Observed, at: Compared, along: Compared, after_start: np.nda
     blocks = []
     for rows, (mean, *_), jacobian in zip(observed.rows, *parts, strict=True):
         seen = ((mean[: len(rows.ends)] > FLOOR) | rows.family.signed) & (after_start | rows.level)
-        seen, spread = np.flatnonzero(seen), at.values.get(rows.family.spread_key(rows.name))
+        seen, dispersion = (
+            np.flatnonzero(seen),
+            at.values.get(rows.family.dispersion_key(rows.name)),
+        )
         # With the mean in place of the observation, this is the expected information.
-        weight = rows.family.information(mean[seen], mean[seen], spread)[0]
+        weight = rows.family.information(mean[seen], mean[seen], dispersion)[0]
         blocks.append((jacobian[:, seen] * np.sqrt(weight)).T)
     root = np.vstack(blocks)
     if not len(root) or not np.isfinite(root).all():
@@ -306,7 +309,7 @@ def _root(observed: Observed, at: Compared, along: Compared, after_start: np.nda
 
 
 def _described(rows: Rows, noise: Arrays) -> str:
-    words = filter(None, ("reporting", rows.family.spread))
+    words = filter(None, ("reporting", rows.family.dispersion))
     return ", ".join(
         [rows.family.name, *(f"{w} {number(noise[f'{rows.name}.{w}'][0])}" for w in words)]
     )

@@ -11,12 +11,12 @@ DAYS = np.arange(1.0, 51)
 def sir(times, beta=BETA, I=SEED, S=FIXED["S"], gamma=FIXED["gamma"]):
     """S, I and R at `times`, from t = 0. `beta` may be a function of t."""
 
-    def slope(t, y):
+    def field(t, y):
         infection = (beta(t) if callable(beta) else beta) * y[0] * y[1] / y.sum()
         return [-infection, infection - gamma * y[1], gamma * y[1]]
 
     accuracy = {"method": "DOP853", "rtol": 1e-11, "atol": 1e-11}
-    return integrate.solve_ivp(slope, (0, times[-1]), [S, I, 0], t_eval=times, **accuracy).y
+    return integrate.solve_ivp(field, (0, times[-1]), [S, I, 0], t_eval=times, **accuracy).y
 
 
 def infections(times=DAYS, *values, **named):
@@ -57,6 +57,6 @@ def assert_is_the_optimum(fit, function):
     x = np.array([row.estimate for row in fit.table])
     assert fit.converged
     assert abs(function(*x) - fit.log_likelihood) < 1e-3
-    slopes = optimize.approx_fprime(np.log(x), lambda z: function(*np.exp(z)), 1e-7)
+    gradient = optimize.approx_fprime(np.log(x), lambda z: function(*np.exp(z)), 1e-7)
     errors = np.array([row.error for row in fit.table]) / x
-    assert np.all(np.abs(slopes * errors) < 0.02), slopes * errors
+    assert np.all(np.abs(gradient * errors) < 0.02), gradient * errors

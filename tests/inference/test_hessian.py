@@ -35,10 +35,10 @@ def infections(beta, alarm, tau):
     """By SciPy, in three smooth legs. Once past `alarm`, the infected stay above it."""
 
     def leg(rate, span, y, **events):
-        def slope(t, y):
+        def field(t, y):
             return np.array([-1, 1]) * rate * y[0] * y[1] / 1e5 - [0, 0.2 * y[1]]
 
-        return integrate.solve_ivp(slope, span, y, "DOP853", None, True, rtol=1e-12, **events)
+        return integrate.solve_ivp(field, span, y, "DOP853", None, True, rtol=1e-12, **events)
 
     def alarmed(t, y):
         return y[1] - alarm

@@ -50,12 +50,12 @@ def test_wald_intervals_come_from_the_hessian(fit_sir, cases):
 
 
 @pytest.mark.parametrize(
-    ("delay", "chances"),
+    ("delay", "probabilities"),
     [(2, [0, 0, 1]), ([0.2, 0.5, 0.3], [0.2, 0.5, 0.3]), ("uniform(1, 3)", [0, 0.25, 0.5, 0.25])],
 )
-def test_delays(fit_sir, delay, chances):
+def test_delays(fit_sir, delay, probabilities):
     def mean(*values):
-        return np.convolve(infections(DAYS, *values), chances)[4 : len(DAYS)]
+        return np.convolve(infections(DAYS, *values), probabilities)[4 : len(DAYS)]
 
     y = noisy(mean())
     fit = fit_sir(js.Counts(DAYS[4:], y), delay=delay, start=0)

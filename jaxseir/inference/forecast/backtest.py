@@ -82,7 +82,7 @@ def backtest(
             z = best_of(found, f"the fit up to {problem.clock.words(cut)}")
             if not found.minima.converged[0]:
                 warn(f"the fit up to {problem.clock.words(cut)} has not converged")
-            then = Optimum(earlier[at], settle(objective, at, z, found.frame)[0])
+            then = Optimum(earlier[at], settle(objective, at, z, found.scaling)[0])
             tables += _scored(problem, then, cut, horizon, then.sample(n, rng), rng)
             advance(STARTS.default)
     if not tables:

@@ -58,17 +58,17 @@ def predict(
     found = []
     for rows, design in zip(series, designs, strict=True):
         key, pairs = (
-            rows.family.spread_key(rows.name),
+            rows.family.dispersion_key(rows.name),
             zip(outputs[rows.output][good], draws, strict=True),
         )
         means = np.array([expected(rows.name, rows.family, design, *pair) for pair in pairs])
         means = means[:, : len(rows.ends)]
-        spreads = np.array([known.get(key, 1.0) for known in draws])[:, None]
+        dispersions = np.array([known.get(key, 1.0) for known in draws])[:, None]
         again = np.arange(max(OBSERVATIONS // len(good), 1) * len(good)) % len(good)
         method = "inverted_cdf" if rows.family.counts else "linear"
         quantiles = [
             np.quantile(
-                rows.family.sample(rng, row[again], spreads[again]), levels, 0, method=method
+                rows.family.sample(rng, row[again], dispersions[again]), levels, 0, method=method
             )
             for row in means.swapaxes(0, 1)
         ]

@@ -136,12 +136,12 @@ def _weights(rows: Rows, grid: np.ndarray, rounding: float) -> tuple[np.ndarray,
     check_memory(64.0 * len(first) * width, f"the periods of {rows.name!r}")
     index = first + np.arange(width)
     weights = np.zeros(index.shape)
-    for lag, chance in zip(rows.lags, rows.chances, strict=True):
+    for lag, probability in zip(rows.lags, rows.probabilities, strict=True):
         begin, end = place(rows.begins, lag), place(rows.ends, lag)
         if rows.flow:
-            weights += chance * ((index > begin) & (index <= end))
+            weights += probability * ((index > begin) & (index <= end))
         else:
-            weights += chance * (1.0 * (index == end) - (index == begin) * (not rows.level))
+            weights += probability * (1.0 * (index == end) - (index == begin) * (not rows.level))
     return np.minimum(index, len(grid) - 1).astype(float), weights
 
 

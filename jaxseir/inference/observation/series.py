@@ -33,7 +33,7 @@ class Series:
         output: The flow, compartment or definition that was observed. By default, the series' name.
         likelihood: `"negbin"`, `"poisson"`, `"normal"` or `"lognormal"`. By default, the fit's.
         delay: From event to report: a time, a distribution such as `"gamma(mean=5, sd=2)"`, or
-            the chances of a delay of 0, 1, 2... By default, the fit's.
+            the probabilities of a delay of 0, 1, 2... By default, the fit's.
         group: The label of the group that was observed, or several to be summed. By default all
             are summed, unless the counts have a column for each.
     """
@@ -89,7 +89,7 @@ class Rows:
         begins: Where each row's period begins, which is -inf for all that came before.
         y: A row for each time and a column for each group that was observed.
         mix: For each column, how much of each of the output's groups it holds.
-        lags: The reporting delays, which have the probabilities `chances`.
+        lags: The reporting delays, which have the probabilities `probabilities`.
         flow: Whether the output is an amount moved, as against a level.
         level: Whether a row is a level, as against what happened in a period.
     """
@@ -107,11 +107,11 @@ class Rows:
     columns: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     lags: np.ndarray = field(default_factory=lambda: np.zeros(1))
-    chances: np.ndarray = field(default_factory=lambda: np.ones(1))
+    probabilities: np.ndarray = field(default_factory=lambda: np.ones(1))
 
     @property
     def least_lag(self) -> float:
-        return self.lags[np.argmax(self.chances > 0)]
+        return self.lags[np.argmax(self.probabilities > 0)]
 
     def at(self, ends: np.ndarray) -> "Rows":
         """Rows of the usual period, with no values, that end at these times."""
@@ -152,9 +152,11 @@ def clock_of(series: Mapping[str, Series]) -> Clock:
 
 
 def as_rows(model: Model, name: str, series: Series, clock: Clock) -> Rows:
-    lags, chances = delays(series)
+    lags, probabilities = delays(series)
     with in_field(f"data.{name}"):
-        return replace(_undelayed(model, name, series, clock), lags=lags, chances=chances)
+        return replace(
+            _undelayed(model, name, series, clock), lags=lags, probabilities=probabilities
+        )
 
 
 def _undelayed(model: Model, name: str, series: Series, clock: Clock) -> Rows:
@@ -307,5 +309,5 @@ def _discretised(delay: object, step: float) -> tuple[np.ndarray, np.ndarray]:
         raise InputError(f"delay: it must lie between 0 and {MAX_LAGS * step:g}")
     part, whole = np.modf(quantiles.clip(0))
     size, whole = int(whole.max()) + 2, whole.astype(int)
-    chances = np.bincount(whole, 1 - part, size) + np.bincount(whole + 1, part, size)
-    return step * np.arange(size), chances / chances.sum()
+    probabilities = np.bincount(whole, 1 - part, size) + np.bincount(whole + 1, part, size)
+    return step * np.arange(size), probabilities / probabilities.sum()

@@ -19,7 +19,7 @@ from jaxseir.stats.scales import Array
 MEMORY = 4
 WIDEST = 3.0
 NEAR = 1.0
-"""Secant pairs are kept once a step promises less than this. Further out they mislead."""
+"""Secant pairs are kept once a step predicts less than this. Further out they mislead."""
 
 
 class Minima(NamedTuple):
@@ -28,7 +28,7 @@ class Minima(NamedTuple):
     converged: np.ndarray
 
 
-class Frame(NamedTuple):
+class Scaling(NamedTuple):
     """Where each unknown is plausible on its scale, and what a moderate step is."""
 
     centre: np.ndarray
@@ -40,33 +40,33 @@ def minimise(
     z: np.ndarray,
     which: np.ndarray,
     free: np.ndarray,
-    frame: Frame,
+    scaling: Scaling,
     *,
     rounds: int = 300,
     tolerance: float = 1e-8,
-    rivals: bool = False,
+    prune: bool = False,
     on_round: Callable[[int], None] | None = None,
 ) -> Minima:
     """Minimise from each row of `z`, over the entries that are `free`.
 
     Args:
         evaluate: Takes points, and `which` problem each belongs to.
-        tolerance: A member has converged when a full step promises less than this.
-        rivals: Members of one problem compete, so one that cannot catch up is dropped.
+        tolerance: A member has converged when a full step predicts less than this.
+        prune: Members of one problem compete, so one that cannot catch up is dropped.
         on_round: Told how many more members have finished.
     """
-    descent = _Descent(z, evaluate(z, which), free, frame, tolerance)
+    descent = _Descent(z, evaluate(z, which), free, scaling, tolerance)
     finished = 0
     for turn in range(rounds):
-        members, step, promise = descent.propose()
+        members, step, predicted = descent.propose()
         if on_round:
             on_round(len(z) - len(members) - finished)
         finished = len(z) - len(members)
         if not len(members):
             break
-        descent.judge(members, step, promise, evaluate(descent.z[members] + step, which[members]))
-        if rivals and turn % 10 == 9:
-            descent.drop_stragglers(which, (rounds - turn) / 10)
+        descent.judge(members, step, predicted, evaluate(descent.z[members] + step, which[members]))
+        if prune and turn % 10 == 9:
+            descent.prune(which, (rounds - turn) / 10)
     if on_round:
         on_round(len(z) - finished)
     return Minima(descent.z, descent.local.loss, descent.converged)
@@ -74,11 +74,11 @@ def minimise(
 
 class _Descent:
     def __init__(
-        self, z: np.ndarray, local: Local, free: np.ndarray, frame: Frame, tolerance: float
+        self, z: np.ndarray, local: Local, free: np.ndarray, scaling: Scaling, tolerance: float
     ) -> None:
         self.z, self.local, self.tolerance = z.copy(), local, tolerance
         self.free = np.broadcast_to(free, z.shape) & np.isfinite(z)
-        self.centre, self.unit = (np.broadcast_to(part, z.shape) for part in frame)
+        self.centre, self.unit = (np.broadcast_to(part, z.shape) for part in scaling)
         self.radius = np.ones(len(z))
         self.going, self.converged = np.isfinite(local.loss), np.zeros(len(z), bool)
         self.gain, self.earlier = np.full(len(z), np.inf), np.full(len(z), np.inf)
@@ -86,14 +86,14 @@ class _Descent:
         self.secants = np.zeros((len(z), 2, MEMORY, z.shape[1]))
 
     def propose(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The members that go on, a step for each, and the fall in loss that it promises."""
+        """The members that go on, a step for each, and the fall in loss that it predicts."""
         members = np.flatnonzero(self.going)
         free, unit = self.free[members], self.unit[members]
         gradient = self.local.gradient[members] * free * unit
         mask = (free * unit)[:, None] * (free * unit)[..., None]
         curvature = self.local.curvature[members] * mask
         step, _ = _boxed(gradient, curvature, np.ones(len(members)))
-        self.gain[members] = gain = _promise(gradient, curvature, step)
+        self.gain[members] = gain = _predicted_reduction(gradient, curvature, step)
         # Far out on its scale an unknown gains nothing by one step, however much awaits it.
         outward = np.where(free, self.z[members], 0) - self.centre[members]
         wanted = gradient**2 > 0.01 * np.einsum("nii->ni", curvature)
@@ -105,48 +105,52 @@ class _Descent:
 
         members, gradient, curvature, unit = members[on], gradient[on], curvature[on], unit[on]
         step, damped = _boxed(gradient, curvature, self.radius[members])
-        promise = _promise(gradient, curvature, step)
+        predicted = _predicted_reduction(gradient, curvature, step)
         if (near := self.secants[members].any((1, 2, 3))).any():
             secants = self.secants[members[near]] * np.stack([1 / unit, unit], 1)[near, :, None]
             better = lbfgs_step(
                 gradient[near], damped[near], secants * self.free[members[near], None, None]
             )
             better *= _shrinkage(better, self.radius[members[near]])
-            step[near], promise[near] = better, -0.5 * np.sum(gradient[near] * better, 1)
-        return members, step * unit, promise
+            step[near], predicted[near] = better, -0.5 * np.sum(gradient[near] * better, 1)
+        return members, step * unit, predicted
 
-    def judge(self, members: np.ndarray, step: np.ndarray, promise: np.ndarray, new: Local) -> None:
+    def judge(
+        self, members: np.ndarray, step: np.ndarray, predicted: np.ndarray, new: Local
+    ) -> None:
         fall = self.local.loss[members] - new.loss
         rounding = 1e-11 + 1e-13 * np.abs(self.local.loss[members])
-        negligible = (promise < rounding) & (fall > -rounding) & (self.radius[members] > 0.01)
+        negligible = (predicted < rounding) & (fall > -rounding) & (self.radius[members] > 0.01)
         taken = (fall > 0) | negligible
         length = np.abs(step / self.unit[members]).max(1)
         radius = self.radius[members]
         radius = np.where(
-            (fall > 0.5 * promise) | negligible, np.maximum(radius, 2 * length), radius
+            (fall > 0.5 * predicted) | negligible, np.maximum(radius, 2 * length), radius
         )
         radius = np.where(
-            (fall < 0.1 * promise) & ~negligible, length / np.where(taken, 2, 4), radius
+            (fall < 0.1 * predicted) & ~negligible, length / np.where(taken, 2, 4), radius
         )
-        remembered = self.secants[members].any((1, 2, 3))
-        radius = np.where(~taken & remembered, np.maximum(radius, self.radius[members] / 2), radius)
+        has_secants = self.secants[members].any((1, 2, 3))
+        radius = np.where(
+            ~taken & has_secants, np.maximum(radius, self.radius[members] / 2), radius
+        )
         # What is left to gain is then below the solver's own error.
-        radius = np.where(~taken & ~remembered & (self.gain[members] < 1e-5), 0, radius)
+        radius = np.where(~taken & ~has_secants & (self.gain[members] < 1e-5), 0, radius)
         self.radius[members] = np.minimum(radius, WIDEST)
 
         change = new.gradient - self.local.gradient[members]
-        kept = taken & (self.gain[members] < NEAR) & (np.sum(step * change, 1) > 0)
+        useful = taken & (self.gain[members] < NEAR) & (np.sum(step * change, 1) > 0)
         latest = np.stack([step, change], axis=1)[:, :, None]
         secants = np.concatenate([self.secants[members][:, :, 1:], latest], axis=2)
-        self.secants[members] = np.where(kept[:, None, None, None], secants, 0)
+        self.secants[members] = np.where(useful[:, None, None, None], secants, 0)
         self._hold_kinks(members, change, ~taken & np.isfinite(new.loss) & (length < 1e-6))
 
         self.z[members[taken]] += step[taken]
         for old, fresh in zip(self.local, new, strict=True):
             old[members[taken]] = fresh[taken]
 
-    def drop_stragglers(self, which: np.ndarray, periods_left: float) -> None:
-        """Stop those that, at their recent pace, would never reach a finished rival."""
+    def prune(self, which: np.ndarray, periods_left: float) -> None:
+        """Stop those that, at their recent rate, would never reach one that has finished."""
         loss, best = self.local.loss, np.full(which.max() + 1, np.inf)
         np.minimum.at(best, which[self.converged], loss[self.converged])
         with np.errstate(invalid="ignore"):
@@ -189,7 +193,9 @@ def _shrinkage(step: np.ndarray, radius: np.ndarray) -> np.ndarray:
     return 1 / np.maximum(np.abs(step).max(1, initial=0) / (1.3 * radius), 1)[:, None]
 
 
-def _promise(gradient: np.ndarray, curvature: np.ndarray, step: np.ndarray) -> np.ndarray:
+def _predicted_reduction(
+    gradient: np.ndarray, curvature: np.ndarray, step: np.ndarray
+) -> np.ndarray:
     return -np.sum(step * (gradient + 0.5 * (curvature @ step[..., None])[..., 0]), 1)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxseir.core.errors import Code, InputError, SolveError, in_field
 from jaxseir.core.options import StepBudget
-from jaxseir.inference.optimise.optimiser import Frame, Minima, minimise
+from jaxseir.inference.optimise.optimiser import Minima, Scaling, minimise
 from jaxseir.inference.options import STARTS
 from jaxseir.inference.problem.objective import Local, Objective
 from jaxseir.inference.problem.problem import Problem
@@ -30,14 +30,14 @@ Point = Mapping[str, Any]
 
 
 class Found(NamedTuple):
-    """One problem's starts, best first, and its frame. `trouble` says why none could be solved."""
+    """One problem's minima, best first. `trouble` says why no start could be solved."""
 
     minima: Minima
-    frame: Frame
+    scaling: Scaling
     trouble: str
 
 
-class Terrain:
+class SearchSpace:
     """Where to look for one problem's optimum."""
 
     def __init__(self, problem: Problem, guess: Point) -> None:
@@ -53,9 +53,9 @@ class Terrain:
         timed = np.array([self.ranges[key].time for key in self._keys])
         middle = problem.scales.inside(ends.mean(0))
         with np.errstate(all="ignore"):
-            unit = np.where(timed, np.ptp(ends, axis=0) / 4 / problem.scales.slope(middle), 1)
+            unit = np.where(timed, np.ptp(ends, axis=0) / 4 / problem.scales.derivative(middle), 1)
         unit = np.where(unit > 0, np.minimum(unit, 1), 1)
-        self.frame = Frame(np.where(timed, middle, (low + high) / 2), unit)
+        self.scaling = Scaling(np.where(timed, middle, (low + high) / 2), unit)
 
     def scatter(self, count: int, rng: np.random.Generator, widen: float) -> np.ndarray:
         """A Latin hypercube over the ranges, with some points near the defaults and the guess."""
@@ -84,7 +84,7 @@ class Terrain:
         guessed, near = scales.inside(self.guess), slice(0, count // 4)
         jitter = (
             rng.normal(size=z[near].shape)
-            * self.frame.unit
+            * self.scaling.unit
             * np.linspace(0, 1, count // 4)[:, None]
         )
         z[near] = np.where(np.isnan(self.guess), z[near], guessed + jitter)
@@ -135,14 +135,14 @@ class Search:
         advance: Callable[[int], None] = lambda _: None,
     ) -> None:
         self.objective, self.held, self.advance = objective, dict(held or {}), advance
-        self.terrains = [Terrain(problem, guess) for problem in objective.problems]
-        self.seed, self.troubles = seed, [""] * len(self.terrains)
+        self.spaces = [SearchSpace(problem, guess) for problem in objective.problems]
+        self.seed, self.troubles = seed, [""] * len(self.spaces)
         self.free = np.ones(len(objective.first.unknowns), bool)
         self.free[list(self.held)] = False
-        self.frames = Frame(*map(np.stack, zip(*(t.frame for t in self.terrains), strict=True)))
+        self.scalings = Scaling(*map(np.stack, zip(*(t.scaling for t in self.spaces), strict=True)))
 
     def run(self, starts: int | Sequence[Point]) -> list[Found]:
-        everyone = np.arange(len(self.terrains))
+        everyone = np.arange(len(self.spaces))
         if isinstance(starts, int):
             found = self._attempt(everyone, starts, widen=0)
             if (again := everyone[[not _settled(minima) for minima in found]]).size:
@@ -152,33 +152,33 @@ class Search:
                     )
         else:
             found = self._descend(
-                everyone, [self._given(t, starts) for t in self.terrains], len(starts)
+                everyone, [self._given(t, starts) for t in self.spaces], len(starts)
             )
         return [
-            Found(minima, terrain.frame, "" if np.isfinite(minima.loss[0]) else trouble)
-            for minima, terrain, trouble in zip(found, self.terrains, self.troubles, strict=True)
+            Found(minima, space.scaling, "" if np.isfinite(minima.loss[0]) else trouble)
+            for minima, space, trouble in zip(found, self.spaces, self.troubles, strict=True)
         ]
 
     def _attempt(self, chosen: np.ndarray, starts: int, widen: float) -> list[Minima]:
         count = max(min(96 * len(self.objective.first.free_keys), 768), 8 * starts) * (
             1 + 2 * widen
         )
-        with self._hurried(not widen):
+        with self._short_budget(not widen):
             scanned = [self._scan(at, int(count), 2 * starts, widen) for at in chosen]
-        return self._descend(chosen, scanned, starts, hurried=not widen)
+        return self._descend(chosen, scanned, starts, short=not widen)
 
     @in_field("starts")
-    def _given(self, terrain: Terrain, starts: Sequence[Point]) -> np.ndarray:
-        x = np.array([as_point(terrain.problem, start, "start") for start in starts])
-        z = np.where(np.isnan(x), terrain.frame.centre, terrain.problem.scales.inside(x))
+    def _given(self, space: SearchSpace, starts: Sequence[Point]) -> np.ndarray:
+        x = np.array([as_point(space.problem, start, "start") for start in starts])
+        z = np.where(np.isnan(x), space.scaling.centre, space.problem.scales.inside(x))
         z[:, list(self.held)] = list(self.held.values())
         return z
 
     def _scan(self, at: int, count: int, keep: int, widen: float) -> np.ndarray:
         """The most promising of many points, each with the reporting that suits it."""
-        objective, terrain = self.objective, self.terrains[at]
+        objective, space = self.objective, self.spaces[at]
         # Seeded afresh, so that a problem's answer does not depend on its neighbours.
-        z = terrain.scatter(count, np.random.default_rng([self.seed, int(widen)]), widen)
+        z = space.scatter(count, np.random.default_rng([self.seed, int(widen)]), widen)
         z[:, list(self.held)] = list(self.held.values())
         if widen and objective.options.automatic:
             # If nearly all of a sample prove stiff, so is the model.
@@ -190,68 +190,68 @@ class Search:
         if failed.all():
             causes, counts = np.unique([seen.status, seen.culprit], axis=1, return_counts=True)
             status, culprit = causes[:, counts.argmax()]
-            reason = explain(terrain.problem.model, status, culprit)
+            reason = explain(space.problem.model, status, culprit)
             self.troubles[at] = reason if status else "the likelihood is not finite"
-        means, scales = seen.means, terrain.problem.scales
+        means, scales = seen.means, space.problem.scales
         x = scales.value(z)
         with np.errstate(all="ignore"):
-            for part, rows in zip(objective.parts, terrain.problem.rows, strict=True):
+            for part, rows in zip(objective.parts, space.problem.rows, strict=True):
                 y = objective.y[at, part]
-                for column in terrain.problem.columns(f"{rows.name}.reporting"):
-                    if self.free[column] and np.isnan(terrain.guess[column]):
+                for column in space.problem.columns(f"{rows.name}.reporting"):
+                    if self.free[column] and np.isnan(space.guess[column]):
                         wanted = x[:, column] * np.nansum(y) / (means[:, part] @ ~np.isnan(y))
                         own = scales.take(column)
                         z[:, column] = np.nan_to_num(own.inside(wanted, 0.05)).clip(-30, 30)
                         means[:, part] *= (own.value(z[:, column]) / x[:, column])[:, None]
             score = np.nan_to_num(np.sum(objective.residuals(means, at) ** 2, 1), nan=np.inf)
         score[failed] = np.inf
-        if np.isfinite(terrain.guess).any() and not failed[0]:
+        if np.isfinite(space.guess).any() and not failed[0]:
             score[0] = -1
         return z[np.argsort(score, kind="stable")[:keep]]
 
     def _descend(
-        self, chosen: np.ndarray, points: list[np.ndarray], starts: int, hurried: bool = False
+        self, chosen: np.ndarray, points: list[np.ndarray], starts: int, short: bool = False
     ) -> list[Minima]:
         objective, each = self.objective, len(points[0])
         z, which = np.concatenate(points), np.repeat(chosen, each)
         rounds = 12 + sum(map(len, objective.first.breaks.values()))
-        with self._hurried(hurried):
+        with self._short_budget(short):
             rough = self._minimise(objective.rough, z, which, rounds=rounds, tolerance=0.01)
         # Half are the best, and half are spread over the rest, in case the rough loss misleads.
         ranks = np.linspace(starts // 2, each - 1, starts - starts // 2, endpoint=each == starts)
         ranks = np.append(np.arange(starts // 2), np.round(ranks)).astype(int)
         order = np.argsort(rough.loss.reshape(-1, each), axis=1, kind="stable")[:, ranks]
-        kept = (order + each * np.arange(len(chosen))[:, None]).ravel()
-        z, which = self._with_spreads(rough.z[kept], which[kept]), which[kept]
-        with self._hurried(hurried):
-            exact = self._minimise(objective.local, z, which, rivals=True, on_round=self.advance)
+        best = (order + each * np.arange(len(chosen))[:, None]).ravel()
+        z, which = self._with_dispersions(rough.z[best], which[best]), which[best]
+        with self._short_budget(short):
+            exact = self._minimise(objective.local, z, which, prune=True, on_round=self.advance)
         parts = (np.split(part, len(chosen)) for part in exact)
         return [_sorted(Minima(*own)) for own in zip(*parts, strict=True)]
 
     def _minimise(
         self, evaluate: Callable[..., Local], z: np.ndarray, which: np.ndarray, **options: Any
     ) -> Minima:
-        frame = Frame(self.frames.centre[which], self.frames.unit[which])
+        scaling = Scaling(self.scalings.centre[which], self.scalings.unit[which])
         options.setdefault("on_round", lambda _: self.advance(0))
-        return minimise(evaluate, z, which, self.free, frame, **options)
+        return minimise(evaluate, z, which, self.free, scaling, **options)
 
-    def _with_spreads(self, z: np.ndarray, which: np.ndarray) -> np.ndarray:
+    def _with_dispersions(self, z: np.ndarray, which: np.ndarray) -> np.ndarray:
         objective = self.objective
         means = np.nan_to_num(objective.evaluate(z, which).means, nan=1.0)
-        for part, family, _, columns in objective.spreads(z, which):
+        for part, family, _, columns in objective.dispersions(z, which):
             for at in (at for at in columns if self.free[at]):
                 y = objective.y[which, part]
                 with np.errstate(all="ignore"):
                     y = np.where(np.isnan(y).all(1, keepdims=True), 1, y)
-                    spread = family.first_spread(y, means[:, part])
-                z[:, at] = objective.scales.take((which, at)).inside(spread)
+                    dispersion = family.first_dispersion(y, means[:, part])
+                z[:, at] = objective.scales.take((which, at)).inside(dispersion)
         return z
 
     @contextmanager
-    def _hurried(self, hurry: bool) -> Iterator[None]:
+    def _short_budget(self, short: bool) -> Iterator[None]:
         """Wild trial points are stiff, and a whole block would wait for them."""
         objective, usual = self.objective, self.objective.options.budget
-        if hurry:
+        if short:
             steps = 1500.0 + 10 * objective.data.grid.shape[1]
             objective.options = replace(objective.options, budget=StepBudget(150, steps))
         try:

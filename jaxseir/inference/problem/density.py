@@ -82,7 +82,7 @@ class LogDensity:
         finite = np.where(np.isfinite(z), z, 0)
         terms = np.zeros((3, *z.shape))
         for at, prior in self.priors.items():
-            x, dx = scales.value(z)[:, at], scales.slope(z)[:, at]
+            x, dx = scales.value(z)[:, at], scales.derivative(z)[:, at]
             value, first, second = map_members(partial(_with_derivatives, prior), {"x": x})
             terms[..., at] = value, first * dx, np.maximum(-second, 0) * dx**2
         return (
@@ -110,9 +110,12 @@ def compare(observer: Observer, series: Sequence[Design], given: Compared) -> Co
     total, means = jnp.zeros(()), []
     for (name, output, family), design in zip(observer.series, series, strict=True):
         mean = expected(name, family, design, given.outputs[output], given.values).ravel()
-        missing, spread = jnp.isnan(design.y), given.values.get(family.spread_key(name), 1.0)
+        missing, dispersion = (
+            jnp.isnan(design.y),
+            given.values.get(family.dispersion_key(name), 1.0),
+        )
         y, safe_mean = jnp.where(missing, 1, design.y), jnp.where(missing, 1, mean)
-        total += jnp.where(missing, 0, family.log_density(y, safe_mean, spread)).sum()
+        total += jnp.where(missing, 0, family.log_density(y, safe_mean, dispersion)).sum()
         means.append(mean)
     return Comparison(total, jnp.concatenate(means))
 

@@ -61,7 +61,7 @@ class Objective:
         self.y = np.concatenate(ys, axis=1)
         self.parts = [slice(*pair) for pair in pairwise(np.cumsum([0, *(y.shape[1] for y in ys)]))]
         self.offset = np.concatenate([_smallest(y) for y in ys], axis=1)
-        # Reporting and spread leave the outputs alone, so they need no solve of their own.
+        # Reporting and dispersion leave the outputs alone, so they need no solve of their own.
         self._solved = {*self.first.model_keys, START}
         self._columns = {
             k: self.first.columns(k) for k in self.first.free_keys if k in self._solved
@@ -86,13 +86,13 @@ class Objective:
         scales = self.scales.take(which)
         weights, curvature = np.zeros_like(means), self.penalty(z, which).curvature
         with np.errstate(all="ignore"):
-            for part, family, spread, columns in self.spreads(z, which):
+            for part, family, dispersion, columns in self.dispersions(z, which):
                 y = self.y[which, part]
-                of_mean, of_spread = family.information(y, means[:, part], spread)
+                of_mean, of_dispersion = family.information(y, means[:, part], dispersion)
                 weights[:, part] = np.where(np.isnan(y), 0, of_mean)
                 for at in columns:
-                    rate = scales.slope(z)[:, at] / spread[:, 0]
-                    curvature[:, at, at] += np.where(np.isnan(y), 0, of_spread).sum(1) * rate**2
+                    rate = scales.derivative(z)[:, at] / dispersion[:, 0]
+                    curvature[:, at, at] += np.where(np.isnan(y), 0, of_dispersion).sum(1) * rate**2
             curvature += (jacobian * weights[:, None]) @ jacobian.swapaxes(1, 2)
         return _sound(loss, gradient, curvature)
 
@@ -121,16 +121,16 @@ class Objective:
         curvature = self.density.penalty + diagonal[:, None] * np.eye(z.shape[1])
         return Local(-value, -gradient, curvature)
 
-    def spreads(
+    def dispersions(
         self, z: np.ndarray, which: np.ndarray
     ) -> Iterator[tuple[slice, Family, np.ndarray, list[int]]]:
-        """For each series: its rows, family and spread, and the spread's place in a point."""
+        """For each series: its rows, family and dispersion, and the last's place in a point."""
         x = self.scales.take(which).value(z)
         for part, rows in zip(self.parts, self.first.rows, strict=True):
-            key = rows.family.spread_key(rows.name)
+            key = rows.family.dispersion_key(rows.name)
             columns, given = self.first.columns(key), self.fixed.get(key, np.ones(1))
-            spread = x[:, columns] if columns else given[which % len(given), None]
-            yield part, rows.family, spread, columns
+            dispersion = x[:, columns] if columns else given[which % len(given), None]
+            yield part, rows.family, dispersion, columns
 
     def solve(
         self, z: np.ndarray, which: Which, derivatives: bool = False, **changed: object
@@ -157,7 +157,7 @@ class Objective:
     def _evaluate(self, z: np.ndarray, which: np.ndarray, derivatives: bool) -> Evaluated:
         solved, scales = self.solve(z, which, derivatives), self.scales.take(which)
         count, ways = len(z), z.shape[1] if derivatives else 1
-        dx, outputs, tangents = scales.slope(z) * derivatives, {}, {}
+        dx, outputs, tangents = scales.derivative(z) * derivatives, {}, {}
         for name, output in solved.outputs.items():
             tangent = np.zeros((count, ways, output[0].size))
             for key, columns in self._columns.items() if derivatives else ():

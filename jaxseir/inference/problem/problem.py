@@ -136,7 +136,9 @@ class Observed:
         names = {"start": [START]}
         for rows in self.rows:
             names[f"{rows.name}.start"] = [START]
-            for word in filter(None, ("reporting", "background", "weekday", rows.family.spread)):
+            for word in filter(
+                None, ("reporting", "background", "weekday", rows.family.dispersion)
+            ):
                 names[f"{rows.name}.{word}"] = [key := f"{rows.name}.{word}"]
                 names.setdefault(word, []).append(key)
         return {name: keys for name, keys in names.items() if name not in self.model_keys}
@@ -305,7 +307,10 @@ class Problem(Observed):
                 earlier = wanted.get(key, [])
                 wanted[key] = [*earlier, entry] if entry and earlier is not None else None
         for rows in self.rows:
-            if rows.family.spread and (key := rows.family.spread_key(rows.name)) not in given:
+            if (
+                rows.family.dispersion
+                and (key := rows.family.dispersion_key(rows.name)) not in given
+            ):
                 wanted.setdefault(key, None)
         return wanted
 
@@ -317,7 +322,7 @@ class Problem(Observed):
         fixed = {name: array[0] for name, array in batch.members.items()}
         for rows in self.rows:
             defaults = {"reporting": 1.0, "background": 0.0, "weekday": np.ones(7)}
-            defaults |= {rows.family.spread: 1.0} if rows.family.spread else {}
+            defaults |= {rows.family.dispersion: 1.0} if rows.family.dispersion else {}
             for word, default in defaults.items():
                 key = f"{rows.name}.{word}"
                 if word == "weekday" and (key in given or key in wanted) and rows.spacing != 1:
@@ -382,7 +387,7 @@ class Problem(Observed):
         usual = self._seed_ceilings()
         for rows in self.rows:
             usual[f"{rows.name}.reporting"] = 1.0
-            limits[rows.family.spread_key(rows.name)] = rows.family.spread_bounds(rows.y)
+            limits[rows.family.dispersion_key(rows.name)] = rows.family.dispersion_bounds(rows.y)
         ends = np.array([limits.get(each.key, (0.0, math.inf)) for each in self.unknowns])
         ceilings = np.array([usual.get(each.key, math.inf) for each in self.unknowns])
         for name, pair in self.setup.bounds.items():

@@ -126,7 +126,7 @@ def _target(optimum: Optimum, problem: Problem) -> _Target:
     middle, sd = problem.scales.inside(x, 0.01), np.where(optimum.sd > 0, optimum.sd, 1)
     correlation = optimum.point.covariance / sd / sd[:, None]
     correlation = 0.999 * correlation + np.diag(1 - 0.999 * np.diag(correlation))
-    stretch = fitted.slope(anchor) / problem.scales.slope(middle)
+    stretch = fitted.derivative(anchor) / problem.scales.derivative(middle)
     root = np.minimum(sd * stretch, optimum.point.unit / 2)[:, None] * np.linalg.cholesky(
         correlation
     )
@@ -147,7 +147,7 @@ def _chain(
         z = target.middle + jnp.sum(target.root * white, 1)
         total = of_point(model, options, target.fixed, target.data, z)
         # Priors are densities of the values, and chains move on the scales.
-        total += sum(of_point.scales.log_slope(z, jnp)[at] for at in of_point.priors)
+        total += sum(of_point.scales.log_derivative(z, jnp)[at] for at in of_point.priors)
         return total - 0.5 * jnp.sum(target.vague * ((z - target.anchor) / FARTHEST) ** 2)
 
     blackjax, density = import_extra("blackjax", "bayes"), _by_forward_mode(jax.jit(of_white))

@@ -120,7 +120,9 @@ def bootstrap(
     z = np.tile(optimum.interior, (n, 1))
     with tracking(progress, "bootstrap", n) as advance:
         options = {"tolerance": 1e-5, "on_round": advance}
-        found = minimise(objective.local, z, np.arange(n), np.array(True), optimum.frame, **options)
+        found = minimise(
+            objective.local, z, np.arange(n), np.array(True), optimum.scaling, **options
+        )
     good = int(found.converged.sum())
     if good < n / 2:
         raise SolveError(f"only {good} of {n} refits converged. The fit is too poorly determined")

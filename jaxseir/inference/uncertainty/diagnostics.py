@@ -48,8 +48,8 @@ def examine(objective: Objective, at: int, optimum: Optimum) -> tuple[dict[str, 
     problem, z = optimum.problem, optimum.point.z[None]
     _, _, means, jacobian, *_ = objective.evaluate(z, at, derivatives=True)
     fitted, warnings = {}, []
-    spreads = objective.spreads(z, np.array([at]))
-    for rows, (part, family, spread, _) in zip(problem.rows, spreads, strict=True):
+    dispersions = objective.dispersions(z, np.array([at]))
+    for rows, (part, family, spread, _) in zip(problem.rows, dispersions, strict=True):
         mean, gradients = means[0, part][: rows.y.size], jacobian[0, :, part][:, : rows.y.size]
         y, spread = rows.y.ravel(), float(spread[0, 0])
         with np.errstate(all="ignore"):
@@ -120,7 +120,9 @@ def about_estimates(optimum: Optimum, curvature: Curvature, ends: np.ndarray) ->
     size = np.where(timed, (problem.last - problem.first) / 4, np.abs(x))
     size = np.where(problem.scales.low < 0, np.maximum(size, problem.scales.size), size)
     with np.errstate(all="ignore"):
-        vagueness = np.where(np.isinf(z), np.inf, curvature.sd * problem.scales.slope(z) / size)
+        vagueness = np.where(
+            np.isinf(z), np.inf, curvature.sd * problem.scales.derivative(z) / size
+        )
     vague = ~curvature.idle & (vagueness > 0.5) & (np.diag(problem.penalty) == 0)
     tied = vague & (curvature.inflation > np.where(np.isinf(z), 30, 8))
     partners = np.any(np.abs(curvature.correlation[tied]) > 0.9, 0) | tied
@@ -144,7 +146,7 @@ def about_estimates(optimum: Optimum, curvature: Curvature, ends: np.ndarray) ->
 def about_few_rows(optimum: Optimum, degrees: float, level: float) -> Iterator[str]:
     """Estimates absorb some of the noise. Student's t says how much wider that makes intervals."""
     problem = optimum.problem
-    columns = [problem.columns(rows.family.spread_key(rows.name)) for rows in problem.rows]
+    columns = [problem.columns(rows.family.dispersion_key(rows.name)) for rows in problem.rows]
     if not np.isfinite(optimum.point.z[[at for own in columns for at in own]]).any():
         return
     count = sum(np.isfinite(rows.y).sum() for rows in problem.rows)
@@ -210,7 +212,7 @@ def _misfit(rows: Rows, residuals: np.ndarray) -> list[str]:
             "the model misses part of the curve's shape, and the intervals are too narrow"
         )
     if power / count > max(1.5, 1 + 4 * np.sqrt(2 / count)):
-        remedy = "Try likelihood='negbin'" if rows.family.spread is None else "Check the model"
+        remedy = "Try likelihood='negbin'" if rows.family.dispersion is None else "Check the model"
         found.append(
             f"the residuals of {rows.name} are {np.sqrt(np.nanmean(residuals**2)):.1f} times as "
             f"wide as the {rows.family.name} likelihood allows, so the intervals are too narrow. "

@@ -10,7 +10,7 @@ from scipy import special
 from jaxseir.core.errors import SolveError
 from jaxseir.core.options import SolveOptions, as_seed
 from jaxseir.inference.optimise.hessian import hessian_at
-from jaxseir.inference.optimise.optimiser import Frame, minimise
+from jaxseir.inference.optimise.optimiser import Scaling, minimise
 from jaxseir.inference.problem.objective import Objective
 from jaxseir.inference.problem.problem import Problem
 from jaxseir.runtime.mapping import Arrays
@@ -58,8 +58,8 @@ class Optimum:
         )
 
     @property
-    def frame(self) -> Frame:
-        return Frame(self.point.centre, self.point.unit)
+    def scaling(self) -> Scaling:
+        return Scaling(self.point.centre, self.point.unit)
 
     @property
     def interior(self) -> np.ndarray:
@@ -137,7 +137,7 @@ class Curvature(NamedTuple):
 
 
 def settle(
-    objective: Objective, at: int, z: np.ndarray, frame: Frame
+    objective: Objective, at: int, z: np.ndarray, scaling: Scaling
 ) -> tuple[BestPoint, Curvature]:
     """Put estimates on the bounds that they were heading for, and find the covariance."""
     problem = objective.problems[at]
@@ -150,7 +150,7 @@ def settle(
     curvature = Curvature(sd, inflation, fisher / sd / sd[:, None], idle)
 
     faint = ~idle & (np.diag(information) < 0.1) & (np.diag(problem.penalty) == 0)
-    z, loss = _snapped(objective, at, z, local.loss[0], faint, frame)
+    z, loss = _snapped(objective, at, z, local.loss[0], faint, scaling)
     if objective.solve(z[None], at, fallback="each").status[0] == Status.UNDERFLOW:
         reason = explain(problem.model, Status.UNDERFLOW, 0)
         raise SolveError(f"{problem.model.name} failed at its best estimates: {reason}")
@@ -164,7 +164,9 @@ def settle(
         hessian if _positive(hessian) and not ridge else information[inner]
     )
     implicit = is_implicit(objective.options)
-    return BestPoint(tuple(problem.labels), z, covariance, float(loss), *frame, implicit), curvature
+    return BestPoint(
+        tuple(problem.labels), z, covariance, float(loss), *scaling, implicit
+    ), curvature
 
 
 def normal_quantile(level: float) -> float:
@@ -177,7 +179,7 @@ def generator(seed: int | None) -> np.random.Generator:
 
 
 def _snapped(
-    objective: Objective, at: int, z: np.ndarray, loss: float, faint: np.ndarray, frame: Frame
+    objective: Objective, at: int, z: np.ndarray, loss: float, faint: np.ndarray, scaling: Scaling
 ) -> tuple[np.ndarray, float]:
     """Each `faint` entry goes to its bound, if the others can make the fit as good there."""
     problem = objective.problems[at]
@@ -187,7 +189,9 @@ def _snapped(
         trials = trials[np.isfinite([problem.scales.low[column], problem.scales.high[column]])]
         if len(trials) and (near := objective.evaluate(trials, at).loss < loss + 0.5).any():
             which = np.full(near.sum(), at)
-            found = minimise(objective.local, trials[near], which, np.array(True), frame, rounds=20)
+            found = minimise(
+                objective.local, trials[near], which, np.array(True), scaling, rounds=20
+            )
             if found.loss.min() < loss + AS_GOOD + 1e-12 * abs(loss):
                 z, loss = found.z[found.loss.argmin()], found.loss.min()
     return z, loss

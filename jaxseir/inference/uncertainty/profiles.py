@@ -87,7 +87,7 @@ def profiles(
             free = np.arange(z.shape[1]) != np.array([[side.column] for side, _ in wanted])
             which = np.zeros(len(z), int)
             options = {"rounds": 80, "tolerance": 1e-5}
-            found = minimise(optimum.objective.local, z, which, free, optimum.frame, **options)
+            found = minimise(optimum.objective.local, z, which, free, optimum.scaling, **options)
             for (side, _), point, loss in zip(wanted, found.z, found.loss, strict=True):
                 side.add(point, loss)
             advance(1)
