@@ -162,7 +162,7 @@ def identifiability(
         raise InputError(message, field="measures")
     wanted = [name for name in found.outputs if name not in found.over_time]
     labels = [label for name in by for label in layout.labels(name)]
-    supposed = np.concatenate([*(np.ravel(found.values[k]) for k in by), *map(noise.get, shares)])
+    supposed = np.concatenate([np.ravel((found.values | noise)[key]) for key in (*by, *shares)])
     known = dict(zip([*labels, *map(observed.name_of, shares)], supposed.tolist(), strict=True))
 
     def jacobian(of: str) -> np.ndarray:
