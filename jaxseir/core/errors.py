@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from enum import StrEnum
 from inspect import currentframe
 from types import ModuleType
-from typing import Any, Self
+from typing import Any
 
 
 class Code(StrEnum):
@@ -44,15 +44,16 @@ class Error(Exception):
     """
 
     code: str = Code.INPUT
-    culprit: object = None
 
-    def __init__(self, *message: object, code: str | None = None, field: str | None = None) -> None:
+    def __init__(
+        self,
+        *message: object,
+        code: str | None = None,
+        field: str | None = None,
+        culprit: object = None,
+    ) -> None:
         super().__init__(*message)
-        self.code, self.field = str(code or self.code), field
-
-    def about(self, culprit: object) -> Self:
-        self.culprit = culprit
-        return self
+        self.code, self.field, self.culprit = str(code or self.code), field, culprit
 
 
 class InputError(Error, ValueError):
@@ -127,7 +128,7 @@ def unknown_name(
     kind: str, name: object, known: Iterable[str], field: str | None = None
 ) -> UnknownNameError:
     message = f"unknown {kind} {name!r}. {suggestion(name, known)}"
-    return UnknownNameError(message, field=field).about(name)
+    return UnknownNameError(message, field=field, culprit=name)
 
 
 def warn(message: str) -> None:

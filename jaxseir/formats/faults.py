@@ -9,8 +9,10 @@ from jaxseir.core.errors import Code, InputError, ModelError, suggestion
 class Fault(ModelError):
     """The `hint` is apart from the `problem`, so that the place can be put between them."""
 
-    def __init__(self, problem: str, hint: str = "", code: str | None = None) -> None:
-        super().__init__(f"{problem}\n{hint}".rstrip(), code=code)
+    def __init__(
+        self, problem: str, hint: str = "", code: str | None = None, culprit: object = None
+    ) -> None:
+        super().__init__(f"{problem}\n{hint}".rstrip(), code=code, culprit=culprit)
         self.problem, self.hint = problem, hint
 
     @classmethod

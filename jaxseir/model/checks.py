@@ -82,7 +82,7 @@ def _tidy_default(name: str, value: Quantity, groups: Mapping[str, Sequence[str]
         return value
     numbers = as_numbers(name, value, groups).copy()
     if not np.isfinite(numbers).all():
-        raise ModelError(f"the default of {name!r} must be finite").about(name)
+        raise ModelError(f"the default of {name!r} must be finite", culprit=name)
     numbers.flags.writeable = False
     return numbers if numbers.ndim else float(numbers)
 
@@ -103,7 +103,7 @@ def _check_names(model: ModelSpec) -> None:
                 raise ModelError(f"{name!r} cannot be a name: use text without a dot")
             if name in kinds:
                 message = f"{name!r} is among both the {kinds[name]} and the {kind}"
-                raise ModelError(message).about(name)
+                raise ModelError(message, culprit=name)
             kinds[name] = kind
     for what, names in {"infected": model.infected, **model.groups}.items():
         if len(set(names)) != len(names):
@@ -120,7 +120,7 @@ def _check_flow(model: ModelSpec, name: str, flow: Flow) -> None:
         _check_known("compartment", end, model.compartments, f" in the flow {name!r}")
     if flow.infection and flow.target not in model.infected:
         message = f"the flow {name!r} is an infection, so it must end in an infected state"
-        raise ModelError(message).about(name)
+        raise ModelError(message, culprit=name)
 
 
 def _check_range(

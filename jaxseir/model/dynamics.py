@@ -179,7 +179,7 @@ class Instant:
             return jnp.broadcast_to(value, shape)
         except ValueError:
             fault = f"{name!r} has the shape {value.shape}, but compartments have the shape {shape}"
-            raise ModelError(fault, code=Code.WRONG_SHAPE).about(name) from None
+            raise ModelError(fault, code=Code.WRONG_SHAPE, culprit=name) from None
 
     def _staged_moves(self, name: str, flow: Flow, source: str) -> list[Move]:
         stages, total = self.layout.stages[source], self.y[source]

@@ -60,7 +60,7 @@ def check_functions(model: ModelSpec) -> None:
         raise
     except Error as error:
         message = f"in the model {model.name!r}: {error}"
-        raise ModelError(message, code=error.code).about(error.culprit) from error
+        raise ModelError(message, code=error.code, culprit=error.culprit) from error
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         raise ModelError(
             f"the model {model.name!r} must be pure JAX: use jnp.where in place of `if`, and "

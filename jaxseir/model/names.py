@@ -37,7 +37,7 @@ class Names:
                 raise unknown_name(self._kind, name, [*self._order, *self._extra])
             if name in self._pending:
                 cycle = [*self._pending[self._pending.index(name) :], name]
-                raise ModelError(f"{name!r} depends on itself: {' -> '.join(cycle)}").about(name)
+                raise ModelError(f"{name!r} depends on itself: {' -> '.join(cycle)}", culprit=name)
             self._pending.append(name)
             try:
                 self._known[name] = self._compute(name)

@@ -84,7 +84,7 @@ def in_order(reads: Mapping[str, Iterable[str]]) -> list[str]:
         cycle = error.args[1][::-1]
         shown = cycle if len(cycle) < 12 else [*cycle[:8], "...", cycle[-1]]
         problem = f"{cycle[0]!r} depends on itself: {' -> '.join(shown)}"
-        raise Fault(problem).about(cycle[0]) from None
+        raise Fault(problem, culprit=cycle[0]) from None
 
 
 def check_chains(formulas: Mapping[str, Node]) -> list[str]:
@@ -98,7 +98,7 @@ def check_chains(formulas: Mapping[str, Node]) -> list[str]:
         depths[name] = below + formulas[name].height + link
         if depths[name] > MAX_CHAIN:
             problem = f"{name!r} ends a chain of formulas past {MAX_CHAIN} levels deep"
-            raise too_large(problem).about(name)
+            raise too_large(problem, culprit=name)
     return list(depths)
 
 
@@ -126,7 +126,7 @@ class Formula(Immutable):
                 if leaf.name and np.ndim(value)
             )
             problem = f"the shapes do not fit ({str(error).rstrip('.')})"
-            raise bad_shape(problem, ", ".join(shapes)).about(self.tree) from None
+            raise bad_shape(problem, ", ".join(shapes), culprit=self.tree) from None
 
 
 @dataclass(frozen=True)
