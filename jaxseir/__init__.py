@@ -6,9 +6,8 @@ The names in `__init__.pyi` are the public interface. Each is loaded when it is 
 import lazy_loader as _lazy
 
 from jaxseir.core import figures as _figures
+from jaxseir.core.version import __version__ as __version__
 from jaxseir.plot import draw as _draw
-
-__version__ = "0.1.0"
 
 # The export list is `__init__.pyi`, which type checkers and the loader both read.
 __getattr__, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)

@@ -8,7 +8,6 @@ from typing import Annotated
 
 import typer
 
-from jaxseir import __version__
 from jaxseir.cli import analysis, data, ensemble, inference, sensitivity
 from jaxseir.cli.demo import demo
 from jaxseir.cli.models import models
@@ -16,6 +15,7 @@ from jaxseir.cli.run import run
 from jaxseir.cli.serve import serve
 from jaxseir.cli.simulate import simulate
 from jaxseir.core.errors import Error, SolveError
+from jaxseir.core.version import __version__
 
 app = typer.Typer(
     no_args_is_help=True,

@@ -38,11 +38,6 @@ class Accuracy(NamedTuple):
         initial, earned = options.budget or StepBudget(options.max_steps)
         return cls(options.rtol, atol, 1.0 * initial, 1.0 * earned, options.longest_step)
 
-    def impatient(self) -> "Accuracy":
-        return self._replace(
-            initial_steps=min(self.initial_steps, 2e3), earned_steps=self.initial_steps / 20
-        )
-
 
 class Tolerance:
     """One member's error scales, set from its initial state."""

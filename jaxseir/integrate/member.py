@@ -54,8 +54,6 @@ class Plan:
             model and solver and (model, solver, self.outputs, self.peaks, self.reverse, self.dense)
         )
 
-    key = property(_cache_key)
-
     @property
     def one_at_a_time(self) -> bool:
         """Groups fill the vector lanes by themselves, and linear solves gain nothing in a block."""

@@ -5,10 +5,10 @@ from importlib import metadata
 
 from pydantic import ValidationError
 
-from jaxseir import __version__
 from jaxseir.core.errors import Code, InputError, suggestion, warn
 from jaxseir.core.records import Record
 from jaxseir.core.results import Result
+from jaxseir.core.version import __version__
 from jaxseir.jobs import analysis, data, ensemble, inference, sensitivity
 from jaxseir.jobs.base import Context, Job
 from jaxseir.jobs.simulate import SimulateJob

@@ -11,8 +11,8 @@ from contextlib import contextmanager, suppress
 from functools import cache, lru_cache
 from typing import TYPE_CHECKING, TypeVar
 
-from jaxseir import __version__
 from jaxseir.core.errors import Code, InputError, SolveError, import_extra
+from jaxseir.core.version import __version__
 
 if TYPE_CHECKING:
     from distributed import Client, Future

@@ -17,9 +17,9 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from starlette.routing import Route
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from jaxseir import __version__
 from jaxseir.core.errors import Code
 from jaxseir.core.records import Record
+from jaxseir.core.version import __version__
 from jaxseir.service import schemas
 from jaxseir.service.answers import Refusal
 from jaxseir.service.guards import Guards, refused

@@ -4,8 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxseir.integrate.member import Solution
-from jaxseir.integrate.status import Status
 from jaxseir.model.dynamics import Instant, initial_state
 from jaxseir.model.layout import pack
 from jaxseir.model.model import Model
@@ -15,15 +13,6 @@ from jaxseir.runtime.batches import Batch, map_batch
 from jaxseir.runtime.mapping import Arrays
 
 _FINAL, _END = "final.", ".end"
-
-
-def flag_lost_infections(
-    model: Model, batch: Batch, end: float | np.ndarray, solution: Solution
-) -> None:
-    lost = lost_infections(model, batch, end, solution.final)
-    solution.status[lost] = Status.UNDERFLOW
-    for numbers in jax.tree.leaves(solution[:4]):
-        numbers[lost] = np.nan
 
 
 def lost_infections(model: Model, batch: Batch, end: np.ndarray, final: Arrays) -> np.ndarray:
