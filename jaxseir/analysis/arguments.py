@@ -4,20 +4,8 @@ import numpy as np
 
 from jaxseir.analysis.options import AT
 from jaxseir.core.errors import Code, InputError, in_field
-from jaxseir.core.options import as_count
 from jaxseir.model.model import Model
 from jaxseir.model.values import as_numbers, check_bounds, check_value_names
-
-
-def as_seed(seed: object) -> int:
-    return 0 if seed is None else as_count("seed", seed, 0, 2**64)
-
-
-def as_finite(name: str, value: object) -> float:
-    number = as_numbers(name, value, {})
-    if number.ndim or not np.isfinite(number):
-        raise InputError(f"{name} must be one finite number, not {value!r:.40}")
-    return float(number)
 
 
 def as_time(at: object) -> float:

@@ -32,7 +32,6 @@ class AnalyzeJob(_InRegion):
     """R0, equilibria and their stability. The fields are the arguments of `js.analyze`."""
 
     gives = "jaxseir.analysis.stability.report:Analysis"
-
     task: Literal["analyze"] = "analyze"
     starts: int = field_of(o.STARTS)
     seed: int = field_of(SEED)
@@ -53,7 +52,6 @@ class LyapunovJob(_InRegion):
     """A search for a rise in V. The fields are the arguments of `js.check_lyapunov`."""
 
     gives = "jaxseir.analysis.stability.lyapunov:LyapunovCheck"
-
     task: Literal["lyapunov"] = "lyapunov"
     V: str = Field(description="An expression, in which S_star is S at the equilibrium")
     starts: int = field_of(o.LYAPUNOV_STARTS)
@@ -69,7 +67,6 @@ class BifurcationJob(_InRegion):
     """Branches of equilibria. The fields are the arguments of `js.bifurcation`."""
 
     gives = "jaxseir.analysis.continuation.diagram:Diagram"
-
     task: Literal["bifurcation"] = "bifurcation"
     parameter: str
     span: list[Finite | str] = Field(min_length=2, max_length=2, description="[low, high]")
@@ -87,7 +84,6 @@ class MapJob(_AtOneTime):
     """A map over two values. The fields are the arguments of `js.parameter_map`."""
 
     gives = "jaxseir.analysis.continuation.maps:ParameterMap"
-
     task: Literal["map"] = "map"
     axes: dict[str, Levels] = Field(min_length=2, max_length=2, description="Each [low, high]")
     output: str = field_of(o.OUTPUT)

@@ -1,7 +1,7 @@
 """What the built-in models share."""
 
 from collections.abc import Mapping
-from functools import cache
+from dataclasses import replace
 from typing import Any
 
 from jaxseir.core.errors import unknown_name
@@ -12,20 +12,13 @@ Described = Mapping[str, tuple[Quantity, str]]
 """A default and a meaning for each name."""
 
 
-@cache
-def linear(source: str, target: str | None, rate: str, any_stage: bool = False) -> Flow:
-    """People leave `source` at `rate` a head."""
-    return Flow(
-        source,
-        target,
-        lambda t, y, p: p[rate] * y[source],
-        any_stage=any_stage,
-        formula=f"{rate} * {source}",
-    )
+def linear(source: str, target: str | None, rate: str) -> Flow:
+    """People leave `source` at the per capita `rate`."""
+    return Flow(source, target, lambda t, y, p: p[rate] * y[source], formula=f"{rate} * {source}")
 
 
 def deaths(compartments: Described, rate: str) -> dict[str, Flow]:
-    return {f"death_{name}": linear(name, None, rate, any_stage=True) for name in compartments}
+    return {f"death_{k}": replace(linear(k, None, rate), any_stage=True) for k in compartments}
 
 
 RECRUITMENT = Flow(None, "S", lambda t, y, p: p.A, formula="A")

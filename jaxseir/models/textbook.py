@@ -1,7 +1,6 @@
 """The textbook models, in a closed population with the incidence βSI/N."""
 
 from collections.abc import Iterable, Mapping
-from functools import cache
 
 import jax
 
@@ -59,22 +58,18 @@ def incidence_formula(compartments: Iterable[str]) -> str:
     return f"beta * S * I / ({' + '.join(compartments)})"
 
 
-@cache
-def _infection(compartments: tuple[str, ...]) -> Flow:
-    return Flow("S", compartments[1], incidence, formula=incidence_formula(compartments))
-
-
 def _textbook(
     name: str, steps: Mapping[str, tuple[str, str, str]], defaults: Values, trait: str
 ) -> Model:
     used = {"S", "beta", *(word for step in steps.values() for word in step)}
     compartments = {k: v for k, v in _COMPARTMENTS.items() if k in used}
+    infection = Flow("S", [*compartments][1], incidence, formula=incidence_formula(compartments))
     flows = {flow: linear(*step) for flow, step in steps.items()}
     return build(
         compartments,
         {k: v for k, v in _PARAMETERS.items() if k in used},
         defaults,
-        flows={"infection": _infection(tuple(compartments)), **flows},
+        flows={"infection": infection, **flows},
         name=name,
         description=f"The textbook {name.upper()} model, with {trait}",
         source="Keeling and Rohani, Modeling Infectious Diseases in Humans and Animals (2008)",

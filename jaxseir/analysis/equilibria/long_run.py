@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxseir.analysis.equilibria.system import System
 from jaxseir.core.options import SolveOptions, StepBudget
+from jaxseir.model.dynamics import is_infection
 from jaxseir.model.held import AT, held
 from jaxseir.model.model import Model
-from jaxseir.model.next_generation import entry_states
 from jaxseir.model.parts import Flow
 from jaxseir.model.spec import unchecked
 from jaxseir.model.transforms import event_values, template
@@ -91,12 +91,8 @@ def _incidence(system: System) -> tuple[str, ...]:
     model = system.model
     if model.new_infections:
         return tuple(name for name in system.layout.flows if name not in model.flows)
-
-    def infects(flow: Flow) -> bool:
-        outside = flow.source not in model.infected and flow.target in entry_states(model)
-        return outside and (flow.source is not None if flow.infection is None else flow.infection)
-
-    return tuple(name for name, flow in model.flows.items() if infects(flow))
+    flows = {name: flow for name, flow in model.flows.items() if is_infection(model, flow)}
+    return tuple(name for name, flow in flows.items() if flow.source not in model.infected)
 
 
 def _initial_values(system: System) -> Arrays:

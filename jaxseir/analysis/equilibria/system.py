@@ -11,12 +11,14 @@ import scipy.linalg
 from numpy.typing import ArrayLike
 
 from jaxseir.analysis.reproduction.disease_free import Rest
-from jaxseir.analysis.reproduction.r0 import Resting, at_rest
+from jaxseir.analysis.reproduction.r0 import at_rest
 from jaxseir.analysis.structure import accumulators
 from jaxseir.core.errors import Code, InputError, SolveError
+from jaxseir.core.options import SolveOptions
 from jaxseir.model import dynamics
 from jaxseir.model.held import repeating
 from jaxseir.model.layout import pack
+from jaxseir.model.matrices import Tree
 from jaxseir.model.model import Model
 from jaxseir.model.names import Names
 from jaxseir.model.next_generation import infected_states
@@ -73,9 +75,7 @@ class System:
         self.groups = np.concatenate([self.groups_of(name) for name in names])
         self.whole_initial = self.map(_local, np.ones((1, len(self.kept))))[2][0]
         self.initial = self.whole_initial[self.kept]
-        self.rest: Resting[np.ndarray] = jax.tree.map(
-            lambda array: array[0], at_rest(model, self.batch, at)
-        )
+        self.rest = _only(at_rest(model, self.batch, at))
         self.settled = self.rest.status == Rest.SETTLED and bool(model.infected)
         self.period = float(self.rest.cycle[0]) if self.rest.cycle else None
         # A cycle is found by solving, and so to fewer digits.
@@ -96,8 +96,9 @@ class System:
         whole = np.zeros((len(states), self.layout.size()))
         whole[:, self.kept] = states
         members = {TIME: np.array([self.at]), STATE: whole} | (settings or self.batch).members
-        batch = Batch((len(states),), members)
-        return list(map(np.asarray, map_batch(function, self.model, batch, shared or {})))
+        # A thread takes longer to start than a block of Jacobians does.
+        batch, options = Batch((len(states),), members), SolveOptions(workers=1)
+        return list(map(np.asarray, map_batch(function, self.model, batch, shared or {}, options)))
 
     def local(self, states: np.ndarray, settings: Batch | None = None) -> Local:
         (slope, jacobian, initial), kept = self.map(_local, states, settings), self.kept
@@ -126,9 +127,8 @@ class System:
 
     def settings(self, changes: Arrays) -> Batch:
         """The system's values with each of these in turn, the same in every group."""
-        varied = {
-            k: np.multiply.outer(v, np.ones(self.layout.shapes[k])) for k, v in changes.items()
-        }
+        shapes = self.layout.shapes
+        varied = {k: np.multiply.outer(v, np.ones(shapes[k])) for k, v in changes.items()}
         return Batch((len(next(iter(changes.values()))),), self.batch.members | varied)
 
     def under(self, setting: Batch) -> "System":
@@ -200,9 +200,7 @@ class System:
     @property
     def p(self) -> Names:
         """The parameters in force, as NumPy numbers."""
-        known = jax.tree.map(
-            lambda a: a[0], map_batch(_parameters, self.model, self.batch, self.at)
-        )
+        known = _only(map_batch(_parameters, self.model, self.batch, self.at))
         return Names("parameter", [*self.model.parameters], known.__getitem__, known)
 
     def _jumps(self) -> list[np.ndarray]:
@@ -228,6 +226,10 @@ def flat_slope(model: Model, values: Values, state: jax.Array) -> jax.Array:
     return pack(now.derivative, layout.states)
 
 
+def _only(members: Tree) -> Tree:
+    return jax.tree.map(lambda array: array[0], members)
+
+
 def _local(model: Model, values: Values, _: Values) -> tuple[jax.Array, ...]:
     field, initial = partial(flat_slope, model, values), dynamics.initial_state(model, values)
     state = values[STATE]
@@ -235,10 +237,8 @@ def _local(model: Model, values: Values, _: Values) -> tuple[jax.Array, ...]:
 
 
 def _parameters(model: Model, values: Values, at: float) -> State:
-    p, starts = (
-        dynamics.parameters(model, values, at),
-        (f"{k}(0)" for k in layout_of(model).defaults),
-    )
+    p = dynamics.parameters(model, values, at)
+    starts = (f"{name}(0)" for name in layout_of(model).defaults)
     return {str(name): p[name] for name in (*model.parameters, *starts)}
 
 

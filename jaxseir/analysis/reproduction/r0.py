@@ -100,18 +100,7 @@ def pure_r0(model: ModelLike, values: Values | None = None, *, at: Time = 0.0) -
     """One member's R0, or NaN. `jit`, `vmap`, `grad`, `jacfwd` and `hessian` work round it."""
     model = load_model(model)
     check_infections(model)
-    return jitted(partial(r0_member, template(model)))(traceable_values(model, values), at)
-
-
-def r0_member(model: Model, values: Values, t: Time = 0.0) -> jax.Array:
-    """R0 at the time `t`, or the periodic threshold. Traceable, with every kind of derivative."""
-    check_infections(model)
-
-    def number(derivatives: bool, inputs: tuple[Values, Time]) -> jax.Array:
-        return _resting(model, *inputs, derivatives).r0
-
-    inputs = jax.tree.map(lambda x: jnp.asarray(x, float), (dict(values), t))
-    return transposable(partial(number, False), partial(number, True))(inputs)
+    return jitted(partial(_differentiable, template(model)))(traceable_values(model, values), at)
 
 
 def r0_batch(
@@ -166,9 +155,14 @@ def _resting(
     status = jnp.where(jnp.isnan(number) & (status < Rest.RESTLESS), Rest.UNSOLVED.value, status)
     # A product, so that the derivatives of a failed member are NaN too.
     number *= jnp.where(status < Rest.RESTLESS, 1, jnp.nan)
-    rest = (
-        (cycle.period, jacobian if jacobian.size else jnp.zeros(1), monodromy, scale)
-        if cycle
-        else ()
-    )
+    jacobian = jacobian if jacobian.size else jnp.zeros(1)
+    rest = (cycle.period, jacobian, monodromy, scale) if cycle else ()
     return Resting(number, status, pack(state, layout_of(model).states), rest)
+
+
+def _differentiable(model: Model, values: Values, t: Time) -> jax.Array:
+    def number(derivatives: bool, inputs: tuple[Values, Time]) -> jax.Array:
+        return _resting(model, *inputs, derivatives).r0
+
+    inputs = jax.tree.map(lambda x: jnp.asarray(x, float), (dict(values), t))
+    return transposable(partial(number, False), partial(number, True))(inputs)
