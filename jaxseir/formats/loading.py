@@ -57,7 +57,7 @@ def model_from_job(
 
 def origin(model: Model) -> str | Record | None:
     """Text or tables from which a loaded model can be made again with no file, else None."""
-    if model.name in models.NAMES and model is models._built_in(model.name):
+    if model.name in models.NAMES and model is models.built_in(model.name):
         return model.name
     return _origins.get(model)
 
@@ -73,7 +73,7 @@ def _load(source: object, folder: Path | None, infected: _Infected, chain: _Chai
         message = f"a model must be a name, a path or a js.Model, not {source!r:.60}"
         raise InputError(message, code=Code.WRONG_TYPE)
     if isinstance(source, str) and source in models.NAMES:
-        return _with_infected(models._built_in(source), infected)
+        return _with_infected(models.built_in(source), infected)
     name = os.fspath(source)
     exists = folder is not None and os.path.isfile(folder / os.path.expanduser(name))
     if isinstance(source, str) and not exists and re.search(r"[\n\r={]|^\W*<", name):

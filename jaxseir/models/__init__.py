@@ -1,9 +1,9 @@
 """The built-in models. Each function takes keywords that set defaults."""
 
-from functools import cache as _cache
+from functools import cache
 
-from jaxseir.core.errors import unknown_name as _unknown_name
-from jaxseir.model.model import Model as _Model
+from jaxseir.core.errors import unknown_name
+from jaxseir.model.model import Model
 from jaxseir.models.intervention import seir_intervention
 from jaxseir.models.ratio import seir_ratio
 from jaxseir.models.saturated import seis_saturated
@@ -33,8 +33,8 @@ NAMES = tuple(_BUILDERS)
 """What `js.load_model` knows by name."""
 
 
-@_cache
-def _built_in(name: str) -> _Model:
+@cache
+def built_in(name: str) -> Model:
     if name not in _BUILDERS:
-        raise _unknown_name("model", name, NAMES)
+        raise unknown_name("model", name, NAMES)
     return _BUILDERS[name]()

@@ -67,7 +67,7 @@ def _source(model: Model) -> Record:
     """What makes the model again: its file's content, or a built-in's name and new defaults."""
     source, defaults = origin(model), {}
     if source is None and model.name in models.NAMES:
-        built_in = models._built_in(model.name)
+        built_in = models.built_in(model.name)
         if cache_key(built_in) == cache_key(model) and built_in.stages == model.stages:
             source = model.name
             named = {**model.parameters, **model.compartments}
