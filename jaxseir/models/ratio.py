@@ -15,7 +15,7 @@ def _incidence(t: Time, y: Names, p: Names) -> jax.Array:
     """k S^(h-l+1) I^l / (S^h + αI^h), as k S x^l / (1 + αx^h) with x = I/S.
 
     At I = 0 autodiff would meet 0^(h-1), so there it is given its tangent, which is kI for l = 1.
-    For l < 1 the tangent is upright, and a vast slope stands for that.
+    For l < 1 the tangent is upright, and a vast derivative stands for that.
     """
     inside = (y.S > 0) & (y.I > 0)
     S, I = jnp.where(inside, y.S, 1), jnp.where(inside, y.I, 1)

@@ -27,8 +27,8 @@ def plot_analysis(report: Analysis, region: Region, names: Sequence[str] = ()) -
     if len(names) not in (0, 2, 3):
         raise InputError("a phase portrait needs two or three compartments", code=Code.WRONG_SHAPE)
     spacing = np.linspace(0, 1, PATH_TIMES) ** (1 if report.cycle else 2)
-    times = _horizon(report, system.pace) * spacing
-    solved = paths(system, _spread(region), times)
+    times = _horizon(report, system.rate_scale) * spacing
+    solved = paths(system, _far_apart(region), times)
     curves = {k: solved[k].reshape(len(solved[k]), len(times), -1).sum(-1) for k in known}
     title = report.name + ("" if report.r0 is None else f", R0 = {number(report.r0, 4)}")
     if len(names) == 3:
@@ -42,7 +42,9 @@ def plot_analysis(report: Analysis, region: Region, names: Sequence[str] = ()) -
         if report.final_state:
             infected = np.sum([curves[name][0] for name in system.model.infected], axis=0)
             shown = np.flatnonzero(infected > 1e-3 * infected.max()).max(initial=0) + 2
-        for name in (name for name in known if name not in system.tallies or report.final_state):
+        for name in (
+            name for name in known if name not in system.accumulators or report.final_state
+        ):
             axes[0].plot(system.at + times[:shown], curves[name][0, :shown], label=literal(name))
         axes[0].set(xlabel="time", ylabel="level, from the initial state")
         axes[0].legend(frameon=False, ncols=1 + len(known) // 8)
@@ -71,7 +73,7 @@ def _portrait(axes: Axes, report: Analysis, names: Sequence[str], curves: np.nda
     axes.legend(frameon=False, fontsize=9, loc="upper right")
 
 
-def _spread(region: Region) -> np.ndarray:
+def _far_apart(region: Region) -> np.ndarray:
     """Starts that lie far from each other."""
     pool = region.sample(512, np.random.default_rng(0))
     scaled, chosen = pool / (np.ptp(pool, axis=0) + 1e-300), [0]
@@ -81,14 +83,17 @@ def _spread(region: Region) -> np.ndarray:
     return pool[chosen]
 
 
-def _horizon(report: Analysis, pace: float) -> float:
+def _horizon(report: Analysis, rate_scale: float) -> float:
     """Long enough to settle, and short enough to tell the swings apart."""
     if report.cycle:
         return 10 * report.cycle.period
     stable = [point for point in report.equilibria if point.stable]
     rates = np.concatenate([[0j], *(point.eigenvalues for point in stable or report.equilibria)])
     decays, turns = np.abs(np.real(rates)), np.imag(rates)
-    slowest, swings = decays[decays > 1e-9 * pace].min(initial=pace), turns[turns > decays]
+    slowest, swings = (
+        decays[decays > 1e-9 * rate_scale].min(initial=rate_scale),
+        turns[turns > decays],
+    )
     return min(
         (8 if stable else 50 if report.final_state else 16) / slowest,
         80 / swings.min() if len(swings) else np.inf,

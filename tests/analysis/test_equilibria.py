@@ -60,8 +60,8 @@ def test_the_other_two_papers():
 
 def draw(name, random):
     """Values with an R0 of 0.3 to 30, in any unit of time and of people."""
-    pace, people = 10 ** random.uniform(-3, 3), 10 ** random.uniform(0, 9)
-    death, onset, recovery, fatal = pace * 10 ** random.uniform([-4, -1, -1, -2], 0.5)
+    rate_scale, people = 10 ** random.uniform(-3, 3), 10 ** random.uniform(0, 9)
+    death, onset, recovery, fatal = rate_scale * 10 ** random.uniform([-4, -1, -1, -2], 0.5)
     r0, strength = 10 ** random.uniform(-0.5, 1.5), 10 ** random.uniform(-2, 4)
     beta = r0 * (death + onset) * (death + recovery + fatal) / onset
     values = {"A": death * people, "gamma": recovery, "S": 0.9 * people, "I": 1e-3 * people}
@@ -92,10 +92,10 @@ def test_random_values_match_the_closed_forms(name, forms):
         assert endemic.state == pytest.approx(forms.endemic(p), rel=1e-8, abs=0)
         if name == "seir-intervention":
             I, K = endemic.state["I"], (p.mu + p.q) * (p.mu + p.delta + p.gamma)
-            f, slope, leaving = 1 + p.alpha * I**2, 2 * p.alpha * I, p.q + p.delta + p.gamma
+            f, derivative, leaving = 1 + p.alpha * I**2, 2 * p.alpha * I, p.q + p.delta + p.gamma
             c1 = 3 * p.mu + leaving + p.beta * I / f
-            c2 = (p.mu + p.beta * I / f) * (2 * p.mu + leaving) + K * slope * I / f
-            c3 = (p.beta + p.mu * slope) * K * I / f
+            c2 = (p.mu + p.beta * I / f) * (2 * p.mu + leaving) + K * derivative * I / f
+            c3 = (p.beta + p.mu * derivative) * K * I / f
             assert_allclose(endemic.core_routh_hurwitz, [c1, c2, c3], rtol=1e-7)
 
 

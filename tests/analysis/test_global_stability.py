@@ -80,11 +80,11 @@ def test_starts_that_do_not_settle_give_unknown():
     assert words(model, region={"x": (-0.5, 0.5), "z": (-0.5, 0.5)}, starts=64) == ["supported"]
 
 
-def distance_slope(model, state):
+def distance_derivative(model, state):
     """D⁺V for the papers' V, from the vector field and the signs alone."""
     star = js.analyze(model, starts=0).equilibria[1].state
-    slope = js.load_model(model).vector_field(0.0, {"R": 0.0} | state)
-    return sum(np.sign(state[name] - star[name]) * float(slope[name]) for name in "SEI")
+    derivative = js.load_model(model).vector_field(0.0, {"R": 0.0} | state)
+    return sum(np.sign(state[name] - star[name]) * float(derivative[name]) for name in "SEI")
 
 
 @pytest.mark.parametrize(
@@ -93,10 +93,10 @@ def distance_slope(model, state):
 )
 def test_the_papers_function_rises(x64, name, state, rise):
     state = dict(zip("SEI", state, strict=True))
-    assert distance_slope(name, state) == pytest.approx(rise, abs=5e-5)
+    assert distance_derivative(name, state) == pytest.approx(rise, abs=5e-5)
     check = js.check_lyapunov(name, DISTANCE)
     assert sum(check.counterexample.values()) <= 1 / 0.15
-    assert 0 < check.derivative == pytest.approx(distance_slope(name, check.counterexample))
+    assert 0 < check.derivative == pytest.approx(distance_derivative(name, check.counterexample))
 
 
 def test_the_papers_function_rises_along_figure_one():

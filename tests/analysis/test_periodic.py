@@ -64,6 +64,6 @@ def test_pulses_of_several_periods_in_a_closed_population():
 
 
 def test_the_periodic_threshold_has_a_derivative_by_its_period(x64, pulsed):
-    slope = jax.grad(lambda T: js.pure.r0(pulsed, {"T": T}))(2.0)
+    derivative = jax.grad(lambda T: js.pure.r0(pulsed, {"T": T}))(2.0)
     above, below = js.r0(pulsed, {"T": [2.001, 1.999]})
-    assert slope == pytest.approx((above - below) / 0.002, rel=1e-6)
+    assert derivative == pytest.approx((above - below) / 0.002, rel=1e-6)

@@ -118,9 +118,9 @@ def test_time_is_stated_and_never_averaged(seasonal):
 
 def test_elasticities(x64):
     values = {k: jnp.asarray(v) for k, v in js.load_model("seir-intervention").parameters.items()}
-    slopes = jax.jit(jax.grad(lambda v: jnp.log(js.pure.r0("seir-intervention", v))))(values)
+    derivatives = jax.jit(jax.grad(lambda v: jnp.log(js.pure.r0("seir-intervention", v))))(values)
     expected = {"beta": 1, "A": 1, "q": 0.6, "mu": -2.1, "gamma": -1 / 3, "delta": -1 / 6}
-    found = {name: float(slopes[name] * values[name]) for name in values}
+    found = {name: float(derivatives[name] * values[name]) for name in values}
     assert found == pytest.approx(expected | {"alpha": 0}, abs=1e-9)
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxseir.analysis.equilibria.search import balance, newton
-from jaxseir.analysis.equilibria.system import System, without_dust
+from jaxseir.analysis.equilibria.system import System, without_residue
 from jaxseir.analysis.reproduction.disease_free import Rest
 from jaxseir.analysis.reproduction.r0 import at_rest
 from jaxseir.analysis.stability.local import jacobians_at, ordered
@@ -75,8 +75,8 @@ class DiseaseFreeCurve(Curve):
         system, settings = self.system, self.axis.settings(self.system, along)
         rest = at_rest(system.model, settings, system.at)
         settled = rest.status == Rest.SETTLED
-        states = np.where(settled[:, None], rest.state[:, system.kept], 1)
-        states = without_dust(states, system.initial)
+        states = np.where(settled[:, None], rest.state[:, system.indices], 1)
+        states = without_residue(states, system.initial)
         if self.whole_totals and system.model.equations and len(system.laws):
             whole = newton(system, states, settings)
             states = np.where(np.isfinite(whole), whole, states)
@@ -90,7 +90,7 @@ class DiseaseFreeCurve(Curve):
 class FaceCurve(Curve):
     """Equilibria in which just the states of `present` are occupied.
 
-    These are followed by their logarithms, with equations a head. A branch then cannot jump to
+    These are followed by their logarithms, with per capita equations. A branch then cannot jump to
     the one that it meets on the boundary, and a fold just beside that point is still seen.
     """
 

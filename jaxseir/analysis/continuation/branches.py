@@ -8,7 +8,7 @@ import numpy as np
 from jaxseir.analysis.arguments import as_span, as_time
 from jaxseir.analysis.continuation import arclength as continuation
 from jaxseir.analysis.continuation.arclength import Axis, Curve, DiseaseFreeCurve, FaceCurve, Sample
-from jaxseir.analysis.continuation.crossings import Crossing, crossings, doubt
+from jaxseir.analysis.continuation.crossings import Crossing, crossings, resolution
 from jaxseir.analysis.continuation.diagram import Branch, Diagram, Point
 from jaxseir.analysis.equilibria.region import Region
 from jaxseir.analysis.equilibria.search import distinct, draw_starts, isolated, newton, start_count
@@ -50,21 +50,21 @@ def bifurcation(
     middle = axis.values(np.array(axis.length * (0.5 if axis.low * axis.high > 0 else 0.9)))
     system = System(model, as_mapping(values) | {parameter: middle}, time)
     system.survey(axis.settings(system, np.linspace(0.02, 0.98, SEARCHES) * axis.length))
-    atlas = _Atlas(system, axis, region, time_notes(model, time))
+    found = _BranchSet(system, axis, region, time_notes(model, time))
     with tracking(progress, "following branches", SEARCHES) as advance:
-        atlas.explore(advance)
+        found.explore(advance)
     return Diagram(
         name=model.name,
         parameter=parameter,
         span=(axis.low, axis.high),
         infected=tuple(model.infected),
-        branches=atlas.branches(),
-        points=atlas.points(),
-        notes=tuple(dict.fromkeys(atlas.notes)),
+        branches=found.branches(),
+        points=found.points(),
+        notes=tuple(dict.fromkeys(found.notes)),
     )
 
 
-class _Atlas:
+class _BranchSet:
     """The branches that are known so far."""
 
     def __init__(self, system: System, axis: Axis, region: Values | None, notes: list[str]) -> None:
@@ -96,9 +96,9 @@ class _Atlas:
                 first := face.correct(place, np.eye(len(place))[-1])
             ):
                 self._add(face, face.trace(*first))
-        for point in self.found:  # It grows as offshoots are followed.
-            if (shoot := point.offshoot) and not self._has(shoot.curve, shoot.sample.place, point):
-                self._add(shoot.curve, shoot.curve.trace(shoot.sample, shoot.tangent))
+        for point in self.found:  # It grows as new branches are followed.
+            if (switch := point.switch) and not self._has(switch.curve, switch.sample.place, point):
+                self._add(switch.curve, switch.curve.trace(switch.sample, switch.tangent))
 
     def branches(self) -> list[Branch]:
         return [
@@ -108,22 +108,22 @@ class _Atlas:
         ]
 
     def points(self) -> list[Point]:
-        kept: list[Crossing] = []
+        unique: list[Crossing] = []
         for point in sorted(self.found, key=lambda point: point.sample.value):
-            alike = (other.sample for other in kept if other.kind == point.kind)
+            alike = (other.sample for other in unique if other.kind == point.kind)
             repeated = any(self._near(point.sample, other, 1e-6) for other in alike)
             if self._allowed(point.sample) and not repeated:
-                kept.append(point)
+                unique.append(point)
         return [
             Point(kind, sample.value, self.system.as_values(sample.state), direction, frequency)
-            for kind, sample, frequency, direction, _ in kept
+            for kind, sample, frequency, direction, _ in unique
         ]
 
     def _seeds(self, advance: Callable[[int], None]) -> Iterator[tuple[np.ndarray, float]]:
         """Equilibria from searches all along the span, of which several make a batch."""
         system, count = self.system, start_count(self.system) // 2
         places = np.linspace(0.002, 0.998, SEARCHES) * self.axis.length
-        for seed, batch in enumerate(np.array_split(places, 2 if len(system.kept) < 32 else 16)):
+        for seed, batch in enumerate(np.array_split(places, 2 if len(system.indices) < 32 else 16)):
             settings = self.axis.settings(system, batch)
             starts = draw_starts(system, self.region, count * len(batch), seed)
             owner = np.arange(len(starts)) * len(batch) // len(starts)
@@ -172,8 +172,8 @@ class _Atlas:
         samples = samples[::-1] if last < first else samples
         states = np.array([sample.state for sample in samples])
         growth = np.array([np.real(each.eigenvalues).max(initial=-np.inf) for each in samples])
-        told = np.abs(growth) > [doubt(curve, sample) for sample in samples]
-        words = np.where(told, np.where(growth < 0, "stable", "unstable"), "marginal")
+        resolved = np.abs(growth) > [resolution(curve, sample) for sample in samples]
+        words = np.where(resolved, np.where(growth < 0, "stable", "unstable"), "marginal")
         highest = np.abs(states).max(0)
         return Branch(
             self.system.kind(highest),

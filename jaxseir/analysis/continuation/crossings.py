@@ -14,7 +14,7 @@ from jaxseir.analysis.stability.local import jacobians_at
 REFINEMENTS = 12
 
 
-class Offshoot(NamedTuple):
+class BranchSwitch(NamedTuple):
     """The first sample of a branch that leaves a transcritical point."""
 
     curve: FaceCurve
@@ -27,7 +27,7 @@ class Crossing(NamedTuple):
     sample: Sample
     frequency: float | None = None
     direction: str | None = None
-    offshoot: Offshoot | None = None
+    switch: BranchSwitch | None = None
 
 
 def crossings(curve: Curve, samples: list[Sample]) -> tuple[list[Sample], list[Crossing]]:
@@ -47,9 +47,9 @@ def crossings(curve: Curve, samples: list[Sample]) -> tuple[list[Sample], list[C
     return samples, [point for _, point in points]
 
 
-def doubt(curve: Curve, sample: Sample) -> float:
+def resolution(curve: Curve, sample: Sample) -> float:
     """The least rate that can be told from 0."""
-    return NEUTRAL * np.abs(sample.eigenvalues).max(initial=curve.system.pace * 1e-3)
+    return NEUTRAL * np.abs(sample.eigenvalues).max(initial=curve.system.rate_scale * 1e-3)
 
 
 class _Spectrum:
@@ -58,7 +58,7 @@ class _Spectrum:
     def __init__(self, curve: Curve, samples: list[Sample]) -> None:
         self.curve = curve
         self.neutral = min(
-            np.sum(np.abs(np.real(s.eigenvalues)) <= doubt(curve, s)) for s in samples
+            np.sum(np.abs(np.real(s.eigenvalues)) <= resolution(curve, s)) for s in samples
         )
 
     def __call__(self, sample: Sample) -> np.ndarray:
@@ -68,7 +68,7 @@ class _Spectrum:
     def table(self, samples: list[Sample]) -> np.ndarray:
         """The real parts at each sample, with 0 where the sign cannot be told."""
         parts = np.array([np.real(self(sample)) for sample in samples])
-        return parts * ([doubt(self.curve, sample) for sample in samples] < np.abs(parts).T).T
+        return parts * ([resolution(self.curve, sample) for sample in samples] < np.abs(parts).T).T
 
 
 def _refined(curve: Curve, samples: list[Sample], spectrum: _Spectrum) -> list[Sample]:
@@ -105,15 +105,15 @@ def _locate(curve: Curve, a: Sample, b: Sample, spectrum: _Spectrum, rank: int) 
         return Crossing("fold", point) if isinstance(curve, FaceCurve) and changed % 2 else None
     if _infeasible(curve, point, rate):
         return None
-    if abs(rate.imag) > max(1e3 * abs(rate.real), 1e3 * doubt(curve, point)):
+    if abs(rate.imag) > max(1e3 * abs(rate.real), 1e3 * resolution(curve, point)):
         return Crossing("hopf", point, frequency=abs(rate.imag))
     if (point.value - a.value) * (b.value - point.value) < 0:
         return Crossing("fold", point)
-    offshoot, direction = _offshoot(curve, point), None
-    if offshoot and abs(ahead := offshoot.sample.place[-1] - point.place[-1]) > 1e-9:
+    switch, direction = _branch_switch(curve, point), None
+    if switch and abs(ahead := switch.sample.place[-1] - point.place[-1]) > 1e-9:
         invadable = rise * (b.value - a.value) * ahead > 0
         direction = "forward" if invadable else "backward"
-    return Crossing("transcritical", point, direction=direction, offshoot=offshoot)
+    return Crossing("transcritical", point, direction=direction, switch=switch)
 
 
 def _infeasible(curve: Curve, point: Sample, rate: complex) -> bool:
@@ -123,7 +123,7 @@ def _infeasible(curve: Curve, point: Sample, rate: complex) -> bool:
     setting = curve.axis.settings(system, point.place[-1:])
     block = jacobians_at(system, point.state[None], setting)[0][np.ix_(empty, empty)]
     rates, vectors = np.linalg.eig(block)
-    critical = np.abs(rates - rate) <= 1e3 * doubt(curve, point)
+    critical = np.abs(rates - rate) <= 1e3 * resolution(curve, point)
     if critical.sum() != 1:
         return False
     way = vectors[:, critical][:, 0]
@@ -131,7 +131,7 @@ def _infeasible(curve: Curve, point: Sample, rate: complex) -> bool:
 
 
 @np.errstate(all="ignore")
-def _offshoot(curve: Curve, point: Sample) -> Offshoot | None:
+def _branch_switch(curve: Curve, point: Sample) -> BranchSwitch | None:
     """Step a little way along the eigenvector into the empty states, and let the value follow."""
     system, axis, state = curve.system, curve.axis, point.state
     setting, empty = axis.settings(system, point.place[-1:]), (state == 0) & ~system.signed
@@ -145,11 +145,11 @@ def _offshoot(curve: Curve, point: Sample) -> Offshoot | None:
         return None
     state = state + 1e-6 * np.where(empty & ~entering, 0, way)
     for _ in state:
-        slope, jacobian, _ = (part[0] for part in balance(system, state[None], setting))
-        if not (fed := (state == 0) & (slope > 0)).any():
+        derivative, jacobian, _ = (part[0] for part in balance(system, state[None], setting))
+        if not (fed := (state == 0) & (derivative > 0)).any():
             break
-        state = np.where(fed, slope / np.abs(np.diag(jacobian)), state)
+        state = np.where(fed, derivative / np.abs(np.diag(jacobian)), state)
     face = FaceCurve(system, axis, state != 0)
     normal = np.append(entering[face.present], 0) / np.sqrt(entering.sum())
     found = face.correct(face.place(state, point.place[-1]), normal)
-    return found and Offshoot(face, *found)
+    return found and BranchSwitch(face, *found)

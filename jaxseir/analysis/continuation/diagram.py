@@ -86,8 +86,8 @@ class Diagram(Result):
             return f"ω {number(point.frequency)}" if point.frequency else point.direction or ""
 
         def course(branch: Branch) -> str:
-            told = [word for word in branch.stability if word != "marginal"] or ["marginal"]
-            words = told if "stable" in told else branch.stability
+            definite = [word for word in branch.stability if word != "marginal"] or ["marginal"]
+            words = definite if "stable" in definite else branch.stability
             return ", then ".join(word for word, _ in itertools.groupby(words))
 
         name, (low, high) = self.parameter, self.span

@@ -151,15 +151,15 @@ def _batch(model: Model, values: Values, cells: Arrays) -> Batch:
     if as_batch(model, values).size > 1:
         message = "the other values of a map must be one set, not a batch"
         raise InputError(message, code=Code.WRONG_SHAPE, field="values")
-    spread = {k: v.reshape(-1, *(1,) * len(layout_of(model).shapes[k])) for k, v in cells.items()}
-    return as_batch(model, {**values, **spread}, drawn=cells)
+    columns = {k: v.reshape(-1, *(1,) * len(layout_of(model).shapes[k])) for k, v in cells.items()}
+    return as_batch(model, {**values, **columns}, drawn=cells)
 
 
 def _endemic(
     system: System, cells: Arrays, shape: Shape, output: str, advance: Callable[[int], None]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Search each cell from a few starts, then from its neighbours' answers until none improves."""
-    settings, size = system.settings(cells), len(system.kept)
+    settings, size = system.settings(cells), len(system.indices)
     system.survey(settings.take(np.random.default_rng(0).integers(settings.size, size=64)))
     pool = draw_starts(system, Region(system), 512)
     pool = pool[pool[:, system.infected].any(1)]
@@ -192,7 +192,9 @@ def _endemic(
         part = there[at : at + chunk]
         jacobians = jacobians_at(system, best[part], settings.take(part))
         rates = np.linalg.eigvals(system.reduced(jacobians))
-        unstable[part] = rates.real.max(1) > NEUTRAL * np.abs(rates).max(1, initial=system.pace)
+        unstable[part] = rates.real.max(1) > NEUTRAL * np.abs(rates).max(
+            1, initial=system.rate_scale
+        )
     levels = system.as_values(best)
     names = system.model.infected if output == "endemic" else [output]
     total = np.sum([levels[name].reshape(*shape, -1).sum(-1) for name in names], axis=0)

@@ -48,7 +48,11 @@ def paths(system: System, starts: np.ndarray, times: np.ndarray, rtol: float = 1
 def outbreak(system: System, rates: np.ndarray) -> Outbreak:
     """The end of an outbreak from the initial state, and how many it infects, if it does end."""
     seed, people = system.initial[system.infected].sum(), system.whole_initial.sum()
-    state, cases, span = _initial_values(system), 0.0, 100 / np.abs(rates).max(initial=system.pace)
+    state, cases, span = (
+        _initial_values(system),
+        0.0,
+        100 / np.abs(rates).max(initial=system.rate_scale),
+    )
     for _ in range(24):
         end = advance(system, state, span, 1e-11)
         state, span = end.final, 2 * span
@@ -58,7 +62,7 @@ def outbreak(system: System, rates: np.ndarray) -> Outbreak:
             break
         now = system.from_values(state)[0]
         # A trough is not the end, so the uninfected must be at rest too.
-        resting = np.abs(system.local(now[None]).slope).max() * span <= 1e-9 * system.size
+        resting = np.abs(system.local(now[None]).derivative).max() * span <= 1e-9 * system.size
         if resting and now[system.infected].sum() <= 1e-12 * min(seed, now.sum()):
             sizes = (seed + cases, (seed + cases) / people) if end.outputs else ()
             return Outbreak({name: state[name][0] for name in system.layout.states}, *sizes)

@@ -40,11 +40,11 @@ class Region:
         for name, (low, high) in system.layout.bounds.items():
             if name in system.names and (math.isfinite(high) or low not in (0, -math.inf)):
                 self.stated += _limits(system, name, (low, high), False)
-        self.widen(np.zeros((0, len(system.kept))))
+        self.widen(np.zeros((0, len(system.indices))))
 
     def widen(self, states: np.ndarray) -> None:
         """Derive the limits that are missing, with room for these states."""
-        system, left = self.system, np.ones(len(self.system.kept), bool)
+        system, left = self.system, np.ones(len(self.system.indices), bool)
         for limit in self.stated:
             left &= ~limit.members | (not math.isfinite(limit.high))
         rest = system.disease_free if system.settled else system.initial
@@ -70,7 +70,7 @@ class Region:
 
     def sample(self, count: int, random: np.random.Generator) -> np.ndarray:
         """Up to `count` states with the model's conserved totals: half even, half near faces."""
-        found = np.zeros((0, len(self.system.kept)))
+        found = np.zeros((0, len(self.system.indices)))
         for _ in range(20):
             states = self.pull(self._draw(count, random))
             found = np.vstack([found, states[np.isfinite(states).all(1)]])
@@ -98,7 +98,7 @@ class Region:
 
     def _draw(self, count: int, random: np.random.Generator) -> np.ndarray:
         system = self.system
-        shape = count, len(system.kept) + 1
+        shape = count, len(system.indices) + 1
         sparse = (random.random((count, 1)) < 0.5) & (random.random(shape) < 0.5)
         weights = random.exponential(size=shape) * 10 ** -(sparse * random.uniform(0, 6, shape))
         weights, slack = weights[:, :-1], weights[:, -1]
@@ -118,8 +118,8 @@ class Region:
 def _within(limits: list[Limit], states: np.ndarray, rounding: float) -> np.ndarray:
     inside = np.ones(len(states), bool)
     for _, members, low, high in limits:
-        total, gross = states[:, members].sum(1), np.abs(states[:, members]).sum(1)
-        inside &= (total >= low - rounding * gross) & (total <= high + rounding * gross)
+        total, magnitude = states[:, members].sum(1), np.abs(states[:, members]).sum(1)
+        inside &= (total >= low - rounding * magnitude) & (total <= high + rounding * magnitude)
     return inside
 
 

@@ -18,22 +18,22 @@ class Balance(NamedTuple):
 
     residual: np.ndarray
     jacobian: np.ndarray
-    gross: np.ndarray
+    magnitude: np.ndarray
 
 
 def balance(system: System, states: np.ndarray, settings: Batch | None = None) -> Balance:
-    """The slope, plus a pull towards the conserved totals, which makes its Jacobian regular."""
-    slope, jacobian, initial = system.local(states, settings)
+    """The derivative, plus a pull towards the conserved totals, which makes its Jacobian regular."""
+    derivative, jacobian, initial = system.local(states, settings)
     if len(laws := system.laws):
-        spread = np.where(system.signed, system.size, states)[:, :, None] * laws.T
-        pull = system.pace * spread / (np.sum(spread * laws.T, 1, keepdims=True) + 1e-300)
-        slope = slope - (pull @ ((states - initial) @ laws.T)[..., None])[..., 0]
+        weights = np.where(system.signed, system.size, states)[:, :, None] * laws.T
+        pull = system.rate_scale * weights / (np.sum(weights * laws.T, 1, keepdims=True) + 1e-300)
+        derivative = derivative - (pull @ ((states - initial) @ laws.T)[..., None])[..., 0]
         jacobian = jacobian - pull @ laws
         # With all its states empty, nothing can restore a total.
-        slope[np.any(~spread.any(1) & (np.abs(initial @ laws.T) > 0), axis=1)] = np.nan
+        derivative[np.any(~weights.any(1) & (np.abs(initial @ laws.T) > 0), axis=1)] = np.nan
     # A power below 1 has no derivative at 0, and none is needed there.
     jacobian = np.where((states == 0)[:, None] & ~np.isfinite(jacobian), 0, jacobian)
-    return Balance(slope, jacobian, (np.abs(jacobian) @ np.abs(states)[..., None])[..., 0])
+    return Balance(derivative, jacobian, (np.abs(jacobian) @ np.abs(states)[..., None])[..., 0])
 
 
 @np.errstate(all="ignore")
@@ -47,20 +47,20 @@ def newton(system: System, starts: np.ndarray, settings: Batch | None = None) ->
     """
     states, found = starts.copy(), np.full_like(starts, np.nan)
     variant = (np.arange(len(starts)) % 4)[:, None]
-    per_head = ~system.signed & np.where(variant % 2 == 0, system.infected, variant == 3)
+    per_capita = ~system.signed & np.where(variant % 2 == 0, system.infected, variant == 3)
     active, diagonal = np.arange(len(starts)), np.arange(starts.shape[1])
     for iteration in range(ITERATIONS):
         x = states[active]
-        f, jacobian, gross = balance(system, x, settings and settings.take(active))
+        f, jacobian, magnitude = balance(system, x, settings and settings.take(active))
         units = np.where(system.signed, np.maximum(np.abs(x), 1e-3 * system.size), x)
         empty, leaving = units == 0, np.abs(jacobian[:, diagonal, diagonal])
         inertia = (variant[active] == 2) * leaving.max(1, keepdims=True) * 0.5**iteration
         matrix = jacobian * units[:, None]
-        matrix[:, diagonal, diagonal] -= per_head[active] * f + inertia * units
+        matrix[:, diagonal, diagonal] -= per_capita[active] * f + inertia * units
         step = _solve(matrix, -f, empty)
         refilled = empty & (f > 0)
         error = np.max(
-            np.where(f == 0, 0, np.abs(f) / (gross + system.signed * units * leaving)), 1
+            np.where(f == 0, 0, np.abs(f) / (magnitude + system.signed * units * leaving)), 1
         )
         small = (np.abs(step).max(1) < 1e-9) & (error < 1e-7)
         done = small | (error < 2e-15)
@@ -93,7 +93,7 @@ def draw_starts(system: System, region: Region, count: int, seed: int = 0) -> np
 
 def start_count(system: System) -> int:
     wanted = 64 + 32 * min(len(system.model.infected) or len(system.names), 10)
-    return min(wanted, max(4 * (1200 // len(system.kept)), 16))
+    return min(wanted, max(4 * (1200 // len(system.indices)), 16))
 
 
 def search(system: System, region: Region) -> np.ndarray:
@@ -118,7 +118,7 @@ def distinct(system: System, found: np.ndarray, setting: Batch | None = None) ->
             chosen.append(state)
         found = found[~same]
     chosen.sort(key=lambda state: (state[system.infected].sum(), *state))
-    return np.array(chosen).reshape(-1, len(system.kept))
+    return np.array(chosen).reshape(-1, len(system.indices))
 
 
 def isolated(system: System, state: np.ndarray, setting: Batch | None = None) -> bool:
@@ -126,7 +126,7 @@ def isolated(system: System, state: np.ndarray, setting: Batch | None = None) ->
     inside = ~system.infected | (state != 0)
     jacobian = np.nan_to_num(system.local(state[None], setting).jacobian[0])
     rates = np.abs(np.linalg.eigvals(jacobian[np.ix_(inside, inside)]))
-    neutral = np.sum(rates <= NEUTRAL * 1e-2 * rates.max(initial=system.pace))
+    neutral = np.sum(rates <= NEUTRAL * 1e-2 * rates.max(initial=system.rate_scale))
     laws = system.laws[:, inside]
     return bool(neutral <= (np.linalg.matrix_rank(laws) if laws.size else 0))
 

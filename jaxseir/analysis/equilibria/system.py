@@ -35,9 +35,9 @@ NEUTRAL = 1e-11
 
 
 class Local(NamedTuple):
-    """For each of many states: its slope and Jacobian, and the initial state of its values."""
+    """For each of many states: its derivative and Jacobian, and the initial state of its values."""
 
-    slope: np.ndarray
+    derivative: np.ndarray
     jacobian: np.ndarray
     initial: np.ndarray
 
@@ -59,12 +59,12 @@ class System:
                 field="values",
             )
         self.layout = layout = layout_of(model)
-        self.tallies = () if whole else accumulators(model)
-        self.names = names = [name for name in layout.states if name not in self.tallies]
-        self.kept = np.flatnonzero(layout.mask(layout.states, names))
-        if len(self.kept) > MAX_STATES:
+        self.accumulators = () if whole else accumulators(model)
+        self.names = names = [name for name in layout.states if name not in self.accumulators]
+        self.indices = np.flatnonzero(layout.mask(layout.states, names))
+        if len(self.indices) > MAX_STATES:
             raise InputError(
-                f"{model.name} has {len(self.kept):,} states, and equilibria are sought for at "
+                f"{model.name} has {len(self.indices):,} states, and equilibria are sought for at "
                 f"most {MAX_STATES}. js.r0 has no such limit",
                 code=Code.TOO_LARGE,
                 field="model",
@@ -73,14 +73,14 @@ class System:
         self.signed = layout.mask(names, [name for name in names if layout.bounds[name][0] < 0])
         self.labels = [label for name in names for label in layout.labels(name)]
         self.groups = np.concatenate([self.groups_of(name) for name in names])
-        self.whole_initial = self.map(_local, np.ones((1, len(self.kept))))[2][0]
-        self.initial = self.whole_initial[self.kept]
+        self.whole_initial = self.map(_local, np.ones((1, len(self.indices))))[2][0]
+        self.initial = self.whole_initial[self.indices]
         self.rest = _only(at_rest(model, self.batch, at))
         self.settled = self.rest.status == Rest.SETTLED and bool(model.infected)
         self.period = float(self.rest.cycle[0]) if self.rest.cycle else None
         # A cycle is found by solving, and so to fewer digits.
         rounding = 1e-9 if self.rest.cycle else 1e-13
-        self.disease_free = without_dust(self.rest.state[self.kept], self.initial, rounding)
+        self.disease_free = without_residue(self.rest.state[self.indices], self.initial, rounding)
         known = [self.initial, *([self.disease_free] if self.settled else [])]
         self.size = max(float(np.abs(state).sum()) for state in known) or 1.0
         self.survey(self.batch)
@@ -94,21 +94,21 @@ class System:
     ) -> list[np.ndarray]:
         """`function(model, values, shared)` in each of these states."""
         whole = np.zeros((len(states), self.layout.size()))
-        whole[:, self.kept] = states
+        whole[:, self.indices] = states
         members = {TIME: np.array([self.at]), STATE: whole} | (settings or self.batch).members
         # A thread takes longer to start than a block of Jacobians does.
         batch, options = Batch((len(states),), members), SolveOptions(workers=1)
         return list(map(np.asarray, map_batch(function, self.model, batch, shared or {}, options)))
 
     def local(self, states: np.ndarray, settings: Batch | None = None) -> Local:
-        (slope, jacobian, initial), kept = self.map(_local, states, settings), self.kept
-        if self.tallies:
-            return Local(slope[:, kept], jacobian[:, kept[:, None], kept], initial[:, kept])
-        return Local(slope, jacobian, initial)
+        (derivative, jacobian, initial), at = self.map(_local, states, settings), self.indices
+        if self.accumulators:
+            return Local(derivative[:, at], jacobian[:, at[:, None], at], initial[:, at])
+        return Local(derivative, jacobian, initial)
 
     def survey(self, settings: Batch) -> None:
-        """From random states under these settings, learn the conserved totals and the pace."""
-        random, size = np.random.default_rng(0), len(self.kept)
+        """From random states under these settings, learn the conserved totals and the scale of the rates."""
+        random, size = np.random.default_rng(0), len(self.indices)
         shape = max(2 * size + 24, settings.size), size
         decades = random.uniform(0, 1, shape) * random.choice([1, 6], (shape[0], 1))
         states = self.size / size * 10.0**-decades
@@ -116,14 +116,14 @@ class System:
         if self.model.period is not None:
             phases = random.uniform(0, 1, len(states))
             settings.members[TIME] = self.at + phases * np.nan_to_num(self.period or 0)
-        slope, jacobian, _ = self.local(states, settings)
-        finite = np.isfinite(slope).all(1) & np.isfinite(jacobian).all((1, 2))
+        derivative, jacobian, _ = self.local(states, settings)
+        finite = np.isfinite(derivative).all(1) & np.isfinite(jacobian).all((1, 2))
         if finite.sum() <= size or not np.isfinite(self.initial).all():
             raise SolveError(f"the rates of {self.model.name} are not finite at these values")
         diagonals = np.abs(np.diagonal(jacobian[finite], axis1=1, axis2=2))
-        self.pace = float(np.quantile(diagonals.max(1), 0.1)) or 1.0
+        self.rate_scale = float(np.quantile(diagonals.max(1), 0.1)) or 1.0
         self.coupled = np.any(jacobian[finite] != 0, axis=0)
-        self.laws, self.pivots = _conserved(np.vstack([slope[finite], *self._jumps()]))
+        self.laws, self.pivots = _conserved(np.vstack([derivative[finite], *self._jumps()]))
 
     def settings(self, changes: Arrays) -> Batch:
         """The system's values with each of these in turn, the same in every group."""
@@ -139,7 +139,7 @@ class System:
 
     def reduced(self, jacobian: np.ndarray) -> np.ndarray:
         """Jacobians with one state eliminated for each conserved total."""
-        free = np.delete(np.arange(len(self.kept)), self.pivots)
+        free = np.delete(np.arange(len(self.indices)), self.pivots)
         rows = jacobian[..., free, :]
         return rows[..., free] - rows[..., self.pivots] @ self.laws[:, free]
 
@@ -158,10 +158,10 @@ class System:
             states[(change < -0.99) & ~self.signed & (states < 1e-20 * self.size)] = 0
         return states
 
-    def as_values(self, state: np.ndarray, tallies: ArrayLike = np.nan) -> Arrays:
+    def as_values(self, state: np.ndarray, accumulated: ArrayLike = np.nan) -> Arrays:
         """States, with any leading axes, in the form that `values` takes."""
         whole = np.empty((*state.shape[:-1], self.layout.size()))
-        whole[...], whole[..., self.kept] = tallies, state
+        whole[...], whole[..., self.indices] = accumulated, state
         levels = self.layout.unpack(whole, self.layout.states)
         return dynamics.as_values(self.model, {name: level[()] for name, level in levels.items()})
 
@@ -192,10 +192,10 @@ class System:
             return "equilibrium"
         return "endemic" if state[self.infected].any() else "disease-free"
 
-    def tallies_at(self, state: np.ndarray) -> np.ndarray:
-        """At an equilibrium a tally is infinite if it grows, and otherwise could be anything."""
-        slope = self.map(_local, state[None])[0][0]
-        return np.where(slope > 0, np.inf, np.where(slope < 0, -np.inf, np.nan))
+    def accumulated_at(self, state: np.ndarray) -> np.ndarray:
+        """At an equilibrium an accumulator is infinite if it grows, and otherwise could be anything."""
+        derivative = self.map(_local, state[None])[0][0]
+        return np.where(derivative > 0, np.inf, np.where(derivative < 0, -np.inf, np.nan))
 
     @property
     def p(self) -> Names:
@@ -205,7 +205,7 @@ class System:
 
     def _jumps(self) -> list[np.ndarray]:
         """The directions in which repeating pulses move people."""
-        each = self.size * self.pace * (np.unique(self.groups)[:, None] == self.groups)
+        each = self.size * self.rate_scale * (np.unique(self.groups)[:, None] == self.groups)
         mask = partial(self.layout.mask, self.names)
         return [
             each * mask([pulse.target]) - each * mask([source])
@@ -214,13 +214,13 @@ class System:
         ]
 
 
-def without_dust(states: np.ndarray, initial: np.ndarray, rounding: float = 1e-13) -> np.ndarray:
+def without_residue(states: np.ndarray, initial: np.ndarray, rounding: float = 1e-13) -> np.ndarray:
     """Settled states, with 0 for what has drained to within rounding of it."""
     drained = np.abs(states) <= rounding * np.maximum(np.abs(initial), 1e-3 * np.abs(initial).sum())
     return np.where(drained, 0, states)
 
 
-def flat_slope(model: Model, values: Values, state: jax.Array) -> jax.Array:
+def flat_field(model: Model, values: Values, state: jax.Array) -> jax.Array:
     layout = layout_of(model)
     now = dynamics.Instant(model, values[TIME], layout.unpack(state, layout.states), values)
     return pack(now.derivative, layout.states)
@@ -231,7 +231,7 @@ def _only(members: Tree) -> Tree:
 
 
 def _local(model: Model, values: Values, _: Values) -> tuple[jax.Array, ...]:
-    field, initial = partial(flat_slope, model, values), dynamics.initial_state(model, values)
+    field, initial = partial(flat_field, model, values), dynamics.initial_state(model, values)
     state = values[STATE]
     return field(state), jax.jacfwd(field)(state), pack(initial, layout_of(model).states)
 
@@ -242,13 +242,13 @@ def _parameters(model: Model, values: Values, at: float) -> State:
     return {str(name): p[name] for name in (*model.parameters, *starts)}
 
 
-def _conserved(slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The sums that none of these slopes changes, and for each a state that it alone holds."""
+def _conserved(derivatives: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The sums that none of these derivatives changes, and for each a state that it alone holds."""
     tiny = np.finfo(float).tiny
-    units = np.median(np.abs(slopes), axis=0)
-    units = np.where(units > 0, units, np.abs(slopes).max(0))
+    units = np.median(np.abs(derivatives), axis=0)
+    units = np.where(units > 0, units, np.abs(derivatives).max(0))
     units = np.where(units > 0, units, units.max() or 1)
-    scaled = slopes / units
+    scaled = derivatives / units
     scaled /= np.abs(scaled).max(1, keepdims=True) + tiny
     laws = scipy.linalg.null_space(scaled, 1e-12).T
     if not len(laws):

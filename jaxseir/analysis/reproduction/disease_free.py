@@ -41,7 +41,7 @@ class Settled(NamedTuple):
 
 class _Search(NamedTuple):
     u: jax.Array
-    slope: jax.Array
+    derivative: jax.Array
     jacobian: jax.Array
     size: jax.Array
     h: jax.Array
@@ -70,7 +70,7 @@ def disease_free(model: Model, values: Values, t: Time, derivatives: bool = Fals
     names = [name for name in layout.states if name not in fixed]
     trace = nearly_none(model, t, start, values) if model.equations else 0.0
 
-    def slope(state: State) -> State:
+    def derivative(state: State) -> State:
         now = dynamics.Instant(model, t, state | {s: state[s] + trace for s in infected}, values)
         if model.equations:
             return now.derivative
@@ -82,7 +82,7 @@ def disease_free(model: Model, values: Values, t: Time, derivatives: bool = Fals
         return net
 
     eps = float(jnp.finfo(start[layout.states[0]].dtype).eps)
-    found = settle(model, slope, start, names, 64 * eps, derivatives, negligible=trace**0.6)
+    found = settle(model, derivative, start, names, 64 * eps, derivatives, negligible=trace**0.6)
     arriving = pack(dynamics.Instant(model, t, found.state, values).derivative, infected)
     imported = (found.status == Rest.SETTLED) & jnp.any(arriving > 0)
     return found._replace(status=jnp.where(imported, Rest.IMPORTED.value, found.status))
@@ -90,7 +90,7 @@ def disease_free(model: Model, values: Values, t: Time, derivatives: bool = Fals
 
 def settle(
     model: Model,
-    slope: Callable[[State], State],
+    derivative: Callable[[State], State],
     start: State,
     names: list[str],
     tolerance: float,
@@ -98,7 +98,7 @@ def settle(
     negligible: float | jax.Array = 0.0,
     max_steps: int = MAX_STEPS,
 ) -> Settled:
-    """Follow `slope` in the states `names` until they rest, by linearly implicit Euler steps.
+    """Follow `derivative` in the states `names` until they rest, by linearly implicit Euler steps.
 
     Such steps keep conserved totals, and may be as long as the field is linear, so a few are
     usually enough. They stay shorter than any growth, which keeps them off unstable states.
@@ -111,7 +111,7 @@ def settle(
     signed = layout.mask(names, [name for name in names if layout.bounds[name][0] < 0])
 
     def field(u: jax.Array) -> jax.Array:
-        return pack(slope(start | layout.unpack(u, names)), names)
+        return pack(derivative(start | layout.unpack(u, names)), names)
 
     def errors(g: jax.Array, jacobian: jax.Array, size: jax.Array) -> jax.Array:
         allowed = tolerance * jnp.sum(jnp.abs(jacobian) * size, 1) + negligible
@@ -119,20 +119,20 @@ def settle(
 
     def step(now: _Search) -> _Search:
         inverse, pivots = eliminate(identity / now.h - now.jacobian, identity)
-        move = jnp.sum(inverse * now.slope, 1)
+        move = jnp.sum(inverse * now.derivative, 1)
         u = now.u + move
         jacobian, g = jax.jacfwd(lambda u: (field(u),) * 2, has_aux=True)(u)
         size = jnp.maximum(now.size, jnp.abs(u))
-        bend = jnp.sum(inverse * (g - now.slope - jnp.sum(now.jacobian * move, 1)), 1)
+        bend = jnp.sum(inverse * (g - now.derivative - jnp.sum(now.jacobian * move, 1)), 1)
         good = (jnp.abs(bend) <= 0.1 * size) & (signed | (u >= -(eps**0.5) * size)) | ~watched
-        good &= (pivots > 0) | ((now.u == 0) & (now.slope == 0))
+        good &= (pivots > 0) | ((now.u == 0) & (now.derivative == 0))
         good = jnp.all(good) | (now.steps == 0)
 
         error = jnp.max(jnp.where(watched, errors(g, jacobian, size), 0))
         # Longer steps magnify rounding along a conserved total, so lengthen only if slow.
         h = jnp.where(error < now.error / 100, now.h, now.h * now.boost)
-        pace = jnp.max(jnp.maximum(jnp.abs(jnp.diag(jacobian)), jnp.where(u > 0, g / u, 0)))
-        h = jnp.where(now.steps > 0, h, eps**-0.25 / jnp.where(pace > negligible, pace, 1))
+        fastest = jnp.max(jnp.maximum(jnp.abs(jnp.diag(jacobian)), jnp.where(u > 0, g / u, 0)))
+        h = jnp.where(now.steps > 0, h, eps**-0.25 / jnp.where(fastest > negligible, fastest, 1))
         boost = jnp.minimum(now.boost**2, 100)
         ahead = _Search(u, g, jacobian, size, h, boost, error, now.steps, now.status)
         back = now._replace(h=now.h / 4, boost=jnp.full_like(now.boost, 1.4))
@@ -153,7 +153,7 @@ def settle(
         rested = end.status == Rest.SETTLED
         reach = jnp.where(rested, (eps * tolerance) ** -0.25, 0)
         u = _with_settled_derivatives(field, u, lax.stop_gradient(end.jacobian), reach, negligible)
-    counting = ~watched & (errors(end.slope, end.jacobian, end.size) > 1e3)
+    counting = ~watched & (errors(end.derivative, end.jacobian, end.size) > 1e3)
     u = jnp.where(counting, first, jnp.where(~signed & (u < 0), u - lax.stop_gradient(u), u))
     u = jnp.where(end.status == Rest.RESTLESS, np.nan, u)
     return Settled(start | layout.unpack(u, names), end.jacobian, end.status)
@@ -167,8 +167,8 @@ def _with_settled_derivatives(
     negligible: float | jax.Array,
 ) -> jax.Array:
     """A state can be at rest before its derivatives are, so take more steps for their sake."""
-    pace, identity = jnp.max(jnp.abs(jnp.diag(jacobian))), jnp.eye(len(u), dtype=u.dtype)
-    h = jnp.where(pace > negligible, reach / pace, 0)
+    fastest, identity = jnp.max(jnp.abs(jnp.diag(jacobian))), jnp.eye(len(u), dtype=u.dtype)
+    h = jnp.where(fastest > negligible, reach / fastest, 0)
     inverse = eliminate(identity - h * jacobian, h * identity)[0]
 
     def step(_: int, moved: jax.Array) -> jax.Array:

@@ -89,10 +89,12 @@ class Cycle:
 
         def step(now: _Newton) -> _Newton:
             log_boost, _, steps, unboosted = now
-            level, slope, monodromy = jax.jvp(
+            level, derivative, monodromy = jax.jvp(
                 log_multiplier, (log_boost,), (jnp.ones_like(log_boost),), has_aux=True
             )
-            move = jnp.clip(jnp.where(slope > 0, -level / slope, -2 * jnp.sign(level)), -2, 2)
+            move = jnp.clip(
+                jnp.where(derivative > 0, -level / derivative, -2 * jnp.sign(level)), -2, 2
+            )
             unboosted = choose(steps, unboosted, monodromy)
             return _Newton(log_boost + move, jnp.abs(move), steps + 1, unboosted)
 
@@ -123,17 +125,17 @@ class Cycle:
 
         def equations(t: Time, y: Names, p: Names) -> State:
             state = self.start | {name: y[keys[name]] for name in self.others}
-            slope = dynamics.Instant(model, t, state, self.values).derivative
+            derivative = dynamics.Instant(model, t, state, self.values).derivative
             if not linear:
-                return {keys[name]: slope[name] for name in names} | {"growth": jnp.zeros(())}
+                return {keys[name]: derivative[name] for name in names} | {"growth": jnp.zeros(())}
             mix = pack(y, [keys[name] for name in self.infected])
             new, out = jax.jvp(
                 lambda x: rates(model, t, state, self.values, x), (none + self.trace,), (mix,)
             )[1]
             change = p.boost * new - out
-            pace = share(jnp.sum(change), jnp.sum(mix))
-            slope |= self.layout.unpack(change - pace * mix, self.infected)
-            return {keys[name]: slope[name] for name in names} | {"growth": pace}
+            growth = share(jnp.sum(change), jnp.sum(mix))
+            derivative |= self.layout.unpack(change - growth * mix, self.infected)
+            return {keys[name]: derivative[name] for name in names} | {"growth": growth}
 
         compartments = dict.fromkeys([*(keys[name] for name in names), "growth"], 0.0)
         return Model(

@@ -71,7 +71,7 @@ def analyze(
     )
     report = _with_threshold(report, system, notes)
     report = (_with_cycle if is_periodic(model) else _with_equilibria)(report, where, notes)
-    if report.growth_rate and report.growth_rate > NEUTRAL * system.pace:
+    if report.growth_rate and report.growth_rate > NEUTRAL * system.rate_scale:
         report = replace(report, doubling_time=math.log(2) / report.growth_rate)
     points, trials = report.equilibria, Starts(where, starts, seed, progress)
     judged = [replace(each, **judge(system, each, points, trials)._asdict()) for each in points]
@@ -101,11 +101,11 @@ def _with_equilibria(report: Analysis, region: Region, notes: list[str]) -> Anal
     if report.disease_free:
         block = jacobians_at(system, state[None])[0][np.ix_(infected, infected)]
         growth = float(np.linalg.eigvals(block).real.max())
-        if growth > 1e9 * system.pace:
+        if growth > 1e9 * system.rate_scale:
             growth = math.inf
             notes.append(
                 "The incidence is infinitely steep at no infection, so that state has no Jacobian. "
-                "A vast slope stands in, and only the sign of the first eigenvalue means anything."
+                "A vast derivative stands in, and only the sign of the first eigenvalue means anything."
             )
         report = replace(report, growth_rate=growth)
     if system.settled and _at_rest(system, notes):
@@ -124,10 +124,10 @@ def _with_equilibria(report: Analysis, region: Region, notes: list[str]) -> Anal
             if report.final_size is not None and report.at is not None:
                 notes.append("The final size assumes the same. For the real course, simulate it.")
     region.widen(found)
-    points = [classify(system, state, system.tallies_at(state)) for state in found]
-    if points and system.tallies:
+    points = [classify(system, state, system.accumulated_at(state)) for state in found]
+    if points and system.accumulators:
         notes.append(
-            f"Nothing depends on {', '.join(system.tallies)}, so equilibria leave that out. It is "
+            f"Nothing depends on {', '.join(system.accumulators)}, so equilibria leave that out. It is "
             "inf where it grows for ever, and NaN where it could be anything."
         )
     points.sort(key=lambda point: point.kind == "disease-free")
@@ -137,8 +137,13 @@ def _with_equilibria(report: Analysis, region: Region, notes: list[str]) -> Anal
 def _at_rest(system: System, notes: list[str]) -> bool:
     """Whether the disease-free state is an equilibrium. One that a model states need not be."""
     state = system.disease_free
-    slope, jacobian = system.local(state[None]).slope[0], jacobians_at(system, state[None])[0]
-    if np.any(np.abs(slope) > 1e-7 * (np.abs(jacobian) @ (np.abs(state) + 1e-6 * system.size))):
+    derivative, jacobian = (
+        system.local(state[None]).derivative[0],
+        jacobians_at(system, state[None])[0],
+    )
+    if np.any(
+        np.abs(derivative) > 1e-7 * (np.abs(jacobian) @ (np.abs(state) + 1e-6 * system.size))
+    ):
         notes.append("The disease-free state is not an equilibrium, and serves only for R0.")
         return False
     return True
@@ -163,8 +168,8 @@ def _with_cycle(report: Analysis, region: Region, notes: list[str]) -> Analysis:
         logs = np.log(scaled[~faint]) + log_scale
         report = replace(report, growth_rate=float(np.real(logs).max() / period))
     others = [name for name in system.layout.states if name not in infected_states(model)]
-    if (kept := system.layout.mask(others, system.names)).any():
-        changes = np.linalg.eigvals(jacobian[np.ix_(kept, kept)]).astype(complex)
+    if (free := system.layout.mask(others, system.names)).any():
+        changes = np.linalg.eigvals(jacobian[np.ix_(free, free)]).astype(complex)
         laws = system.laws[:, ~system.infected]
         conserved = np.linalg.matrix_rank(laws) if laws.size else 0
         logs = np.append(logs, np.log(1 + changes[np.argsort(np.abs(changes))[conserved:]]))

@@ -37,7 +37,7 @@ class Verdict(NamedTuple):
 
 
 def judge(
-    system: System, point: Equilibrium, others: Sequence[Equilibrium], trials: Starts
+    system: System, point: Equilibrium, points: Sequence[Equilibrium], trials: Starts
 ) -> Verdict:
     """A start that lacks one of the point's strains need not reach it."""
     if point.stable is False:
@@ -45,12 +45,12 @@ def judge(
     for theorem in () if system.model.groups else theorems_of(system.model):
         if isinstance(theorem, Theorem) and theorem.kind == point.kind and theorem.holds(system.p):
             return Verdict("proved", theorem.reason)
-    state, rivals = system.from_values(point.state), [o for o in others if o is not point]
-    for other in rivals:
+    state, others = system.from_values(point.state), [o for o in points if o is not point]
+    for other in others:
         if other.stable:
-            witness = _beside(system, system.from_values(other.state), state, others)
+            witness = _beside(system, system.from_values(other.state), state, points)
             return Verdict("refuted", "starts near another stable equilibrium go there", witness)
-    for other in rivals:
+    for other in others:
         there = system.from_values(other.state)
         lacking = np.any((there == 0) & (state != 0) & ~system.signed)
         if not lacking or (point.kind, other.kind) == ("disease-free", "endemic"):
@@ -76,7 +76,7 @@ def _beside(
 def _sampled(system: System, point: Equilibrium, target: np.ndarray, trials: Starts) -> Verdict:
     """Run starts from all over the region, for longer and longer, until each has arrived."""
     rates = point.eigenvalues[np.isfinite(point.eigenvalues)]
-    fastest = np.abs(rates).max(initial=system.pace)
+    fastest = np.abs(rates).max(initial=system.rate_scale)
     decays = -np.real(rates)
     slowest = np.min(decays, where=decays > NEUTRAL * fastest, initial=fastest)
     stiff = ROUNDS[0] / slowest * fastest / 3 > EXPLICIT_STEPS

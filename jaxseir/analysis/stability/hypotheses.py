@@ -24,18 +24,18 @@ def hypotheses(system: System) -> tuple[dict[str, bool] | None, float | None]:
 
     def curve(levels: np.ndarray) -> np.ndarray:
         """f, f', and f − I f' as a share of f, which has the sign of (I/f)'."""
-        f, slope = system.map(partial(_inhibition, found[0]), levels[:, None])
-        return np.stack([f, slope, 1 - levels * slope / f])
+        f, derivative = system.map(partial(_inhibition, found[0]), levels[:, None])
+        return np.stack([f, derivative, 1 - levels * derivative / f])
 
     grid = system.size * np.append(0, np.geomspace(1e-12, 1e12, 2401))
-    f, slope, rise = curve(grid)
+    f, derivative, rise = curve(grid)
     inside = (grid > 1e-9 * system.size) & (grid <= system.size) & np.isfinite(f)
-    first = f[0] > 0 and np.all(slope[inside] > 0) and not np.any(slope[1:] < 0)
-    told = np.flatnonzero(np.abs(rise) > 1e-10)
-    flips = np.flatnonzero(np.diff(np.sign(rise[told])))
-    second, zeta = len(flips) == 1 and rise[told[0]] > 0, None
+    first = f[0] > 0 and np.all(derivative[inside] > 0) and not np.any(derivative[1:] < 0)
+    resolved = np.flatnonzero(np.abs(rise) > 1e-10)
+    flips = np.flatnonzero(np.diff(np.sign(rise[resolved])))
+    second, zeta = len(flips) == 1 and rise[resolved[0]] > 0, None
     if second:
-        low, high = grid[told[flips[0] : flips[0] + 2]].tolist()
+        low, high = grid[resolved[flips[0] : flips[0] + 2]].tolist()
         zeta = brentq(lambda x: curve(np.array([x]))[2, 0], low, high, xtol=1e-15 * high)
     return {"H1": bool(first), "H2": bool(second)}, zeta  # pyright: ignore[reportReturnType]
 

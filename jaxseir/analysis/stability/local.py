@@ -94,7 +94,7 @@ def describe(state: Arrays) -> str:
     return ", ".join(f"{k} {number(v)}" for k, v in totals(state).items() if not np.isnan(v))
 
 
-def classify(system: System, state: np.ndarray, tallies: np.ndarray) -> Equilibrium:
+def classify(system: System, state: np.ndarray, accumulated: np.ndarray) -> Equilibrium:
     """An equilibrium with all that its Jacobian tells."""
     jacobian, near = _jacobians(system, state)
     eigenvalues = ordered(np.linalg.eigvals(system.reduced(jacobian)))
@@ -103,8 +103,10 @@ def classify(system: System, state: np.ndarray, tallies: np.ndarray) -> Equilibr
         np.real(rates).max(initial=-np.inf if len(rates) else 0)
         for rates in (eigenvalues, np.linalg.eigvals(system.reduced(near)))
     )
-    doubt = NEUTRAL * np.abs(eigenvalues).max(initial=system.pace) + 2 * abs(beside - growth)
-    point = labelled(system, state, tallies, jacobian, eigenvalues, doubt)
+    resolution = NEUTRAL * np.abs(eigenvalues).max(initial=system.rate_scale) + 2 * abs(
+        beside - growth
+    )
+    point = labelled(system, state, accumulated, jacobian, eigenvalues, resolution)
     if 0 < len(eigenvalues) <= HURWITZ_STATES:
         coefficients = np.poly(eigenvalues).real[1:]
         point = replace(point, routh_hurwitz=coefficients, hurwitz=_hurwitz(coefficients))
@@ -116,15 +118,15 @@ def classify(system: System, state: np.ndarray, tallies: np.ndarray) -> Equilibr
 def labelled(
     system: System,
     state: np.ndarray,
-    tallies: np.ndarray,
+    accumulated: np.ndarray,
     jacobian: np.ndarray | None,
     eigenvalues: np.ndarray,
-    doubt: float,
+    resolution: float,
 ) -> Equilibrium:
     kind, absent = system.kind(state), system.absent(state)
-    values = system.as_values(state, tallies)
+    values = system.as_values(state, accumulated)
     growth = eigenvalues[0].real if len(eigenvalues) else 0.0
-    stable = bool(growth < 0) if abs(growth) > doubt else None
+    stable = bool(growth < 0) if abs(growth) > resolution else None
     stability = {True: "stable", False: "unstable", None: "marginal"}[stable]
     return Equilibrium(kind, values, absent, jacobian, eigenvalues, stability, stable)
 
@@ -154,12 +156,12 @@ def jacobians_at(system: System, states: np.ndarray, settings: Batch | None = No
 
 @np.errstate(all="ignore")
 def _jacobians(system: System, state: np.ndarray) -> np.ndarray:
-    """The Jacobian here, and as far away as rounding leaves the state in doubt."""
-    residual, matrix, gross = (part[0] for part in balance(system, state[None]))
+    """The Jacobian here, and as far away as rounding could move the state."""
+    residual, matrix, magnitude = (part[0] for part in balance(system, state[None]))
     error, here = np.zeros_like(state), state != 0
     if state[system.infected].any() or not system.infected.any():
-        scaled = (matrix * state / gross[:, None])[np.ix_(here, here)]
-        slack = (np.abs(residual / gross) + 1e-15)[here]
+        scaled = (matrix * state / magnitude[:, None])[np.ix_(here, here)]
+        slack = (np.abs(residual / magnitude) + 1e-15)[here]
         if here.any() and np.isfinite(scaled).all() and np.isfinite(slack).all():
             _, sizes, directions = np.linalg.svd(scaled)
             error[here] = directions[-1] * min(slack.max() / sizes[-1], 1e-6)

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxseir.analysis.arguments import as_time
 from jaxseir.analysis.equilibria.region import Region
-from jaxseir.analysis.equilibria.system import STATE, TIME, System, flat_slope
+from jaxseir.analysis.equilibria.system import STATE, TIME, System, flat_field
 from jaxseir.analysis.options import LYAPUNOV_STARTS
 from jaxseir.analysis.stability.analyze import analyze
 from jaxseir.analysis.stability.local import describe, totals
@@ -33,7 +33,7 @@ Candidate = Callable[[Names, Names], ArrayLike] | str
 
 CLIMBERS = 256
 CLIMBS = 120
-STATES_KEPT = 1024
+STATES_STORED = 1024
 SIGNIFICANT = 1e-8
 """A rise below this share of the terms that cancel in it may be rounding."""
 
@@ -114,7 +114,7 @@ def check_lyapunov(
     system = System(model, values, time, whole=True)
     where = Region(system, region)
     points = analyze(model, values, at=at, region=region, starts=0).equilibria
-    known = np.reshape([system.from_values(p.state) for p in points], (-1, len(system.kept)))
+    known = np.reshape([system.from_values(p.state) for p in points], (-1, len(system.indices)))
     where.widen(np.nan_to_num(known, posinf=0, neginf=0))
     chosen = max(points, key=lambda p: (p.stable is True, p.kind == "endemic"), default=None)
     rise = _rise(system, V, chosen.state if chosen else {})
@@ -138,8 +138,8 @@ def check_lyapunov(
         derivative=float(derivative),
         starts=len(drawn.states),
         region=where.describe(),
-        levels=drawn.levels[:STATES_KEPT],
-        derivatives=drawn.derivatives[:STATES_KEPT],
+        levels=drawn.levels[:STATES_STORED],
+        derivatives=drawn.derivatives[:STATES_STORED],
         notes=tuple(notes),
     )
 
@@ -195,7 +195,7 @@ def _rise(system: System, V: Candidate, equilibrium: Values) -> Callable[[np.nda
 
 def _scored(V: Rate, model: Model, values: Values, stars: Values) -> tuple[jax.Array, ...]:
     """The numbers of `_Tried`, for one state."""
-    layout, field = layout_of(model), partial(flat_slope, model, values)
+    layout, field = layout_of(model), partial(flat_field, model, values)
     visible = [name for name in model.parameters if not isinstance(name, Hidden)]
 
     def level(state: jax.Array) -> jax.Array:
@@ -205,9 +205,12 @@ def _scored(V: Rate, model: Model, values: Values, stars: Values) -> tuple[jax.A
 
     def score(state: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
         height, gradient = jax.value_and_grad(level)(state)
-        slope, jacobian = field(state), jax.jacfwd(field)(state)
-        terms = jnp.abs(gradient) @ (jnp.abs(jacobian) @ jnp.abs(state) + jnp.abs(slope))
-        return gradient @ slope / jnp.where(terms > 0, terms, 1), (height, gradient @ slope)
+        derivative, jacobian = field(state), jax.jacfwd(field)(state)
+        terms = jnp.abs(gradient) @ (jnp.abs(jacobian) @ jnp.abs(state) + jnp.abs(derivative))
+        return gradient @ derivative / jnp.where(terms > 0, terms, 1), (
+            height,
+            gradient @ derivative,
+        )
 
     (share, (height, rate)), uphill = jax.value_and_grad(score, has_aux=True)(values[STATE])
     return height, rate, jnp.where(jnp.isfinite(share + height), share, -jnp.inf), uphill
