@@ -1,13 +1,15 @@
 """Redraw the three papers' figures, and print each claim beside what we compute."""
 
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import jaxseir as js
+from jaxseir.analysis.stability.report import Analysis
 
 COLOURS = {"S": "#0072B2", "E": "#E69F00", "I": "#D55E00"}
 FIGURE_2 = {"mu": 0.2, "S": 2, "E": 1, "I": 0.5}
@@ -157,7 +159,7 @@ def erratum() -> Figure:
     return figure
 
 
-def _attracts(where: str, kind: str, report: Any) -> Claim:
+def _attracts(where: str, kind: str, report: Analysis) -> Claim:
     point = report.equilibria[-1]
     return Claim(
         f"The {kind} state is globally stable {where}",
@@ -173,14 +175,14 @@ def _distance_falls(model: js.Model) -> Claim:
     return Claim("V = |S − S*| + |E − E*| + |I − I*| has D⁺V ≤ −μV", computed, not where)
 
 
-def _series(axes: Any, title: str, model: js.Model, values: dict, end: float) -> None:
+def _series(axes: Axes, title: str, model: js.Model, values: dict, end: float) -> None:
     run = js.simulate(model, values, times=np.linspace(0, end, 1201))
     for name, colour in COLOURS.items():
         axes.plot(run.times, run[name], color=colour, label=name)
     _finish(axes, f"{title}: R0 = {js.r0(model, values):.4g}", "time", "")
 
 
-def _finish(axes: Any, title: str, xlabel: str, ylabel: str) -> None:
+def _finish(axes: Axes, title: str, xlabel: str, ylabel: str) -> None:
     axes.set(xlabel=xlabel, ylabel=ylabel, ylim=(0, None))
     axes.set_title(title, loc="left")
     axes.spines[["top", "right"]].set_visible(False)

@@ -237,6 +237,25 @@ def test_new_values_compile_nothing(caplog):
     assert "Compiling" not in caplog.text
 
 
+def test_held_runs_follow_the_time_and_a_changes_numbers_in_one_program(caplog):
+    def final_size(factor, at):
+        model = js.models.sir().with_change("beta", at=10, until=30, factor=factor)
+        return js.analyze(model, at=at).final_size
+
+    cases = (0.5, 5), (0.5, 10), (0.7, 20), (0.7, 30)
+    found = [final_size(*cases[0])]
+    with jax.log_compiles():
+        found += [final_size(*case) for case in cases[1:]]
+    assert "Compiling" not in caplog.text
+    for size, r0 in zip(found, (3, 1.5, 2.1, 3), strict=True):
+        assert 1000 - size == pytest.approx(990 * np.exp(-r0 * size / 1000), rel=1e-7)
+
+
+def test_a_stiff_outbreak_is_followed_to_its_end():
+    size = js.analyze("seir", {"sigma": 1e5}).final_size
+    assert 1000 - size == pytest.approx(990 * np.exp(-3 * size / 1000), rel=1e-7)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -94,6 +94,31 @@ def test_a_result_comes_back_from_json(description):
     assert len(again.plot().axes) == len(result.plot().axes)
 
 
+def test_a_report_without_its_model_prints_but_cannot_be_drawn():
+    report = js.analyze(MODEL)
+    again = type(report).from_dict(report.to_dict())
+    assert again.summary() == report.summary()
+    with pytest.raises(js.InputError, match="without its model"):
+        again.plot()
+
+
+@pytest.mark.parametrize(
+    ("description", "field", "code"),
+    [
+        ({"task": "analyze", "values": {"beta": [1, 2]}}, "values", "wrong-shape"),
+        ({"task": "analyze", "region": {"X": 1}}, "region", "unknown-name"),
+        ({"task": "lyapunov", "V": "X"}, "V", "unknown-name"),
+        ({"task": "bifurcation", "parameter": "x", "span": [0, 1]}, "parameter", "unknown-name"),
+        ({"task": "bifurcation", "parameter": "q", "span": [1, 0]}, "span", "out-of-range"),
+        ({"task": "map", "axes": {"x": [0, 1], "q": [0, 1]}}, "axes", "unknown-name"),
+    ],
+)
+def test_an_error_names_its_field(description, field, code):
+    with pytest.raises(js.InputError) as caught:
+        jobs.parse_job(description | {"model": MODEL}).run(jobs.Context())
+    assert (caught.value.field, caught.value.code) == (field, code)
+
+
 def test_portraits_mark_the_equilibria():
     report = js.analyze(MODEL)
     lines = {line.get_label(): line for line in report.plot("S", "I").axes[0].lines}

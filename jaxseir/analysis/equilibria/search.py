@@ -22,7 +22,7 @@ class Balance(NamedTuple):
 
 
 def balance(system: System, states: np.ndarray, settings: Batch | None = None) -> Balance:
-    """The derivative, plus a pull towards the conserved totals, which makes its Jacobian regular."""
+    """The derivative, plus a pull towards the conserved totals that makes its Jacobian regular."""
     derivative, jacobian, initial = system.local(states, settings)
     if len(laws := system.laws):
         weights = np.where(system.signed, system.size, states)[:, :, None] * laws.T

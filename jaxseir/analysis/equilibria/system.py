@@ -107,7 +107,7 @@ class System:
         return Local(derivative, jacobian, initial)
 
     def survey(self, settings: Batch) -> None:
-        """From random states under these settings, learn the conserved totals and the scale of the rates."""
+        """Learn the conserved totals and the scale of the rates, from random states."""
         random, size = np.random.default_rng(0), len(self.indices)
         shape = max(2 * size + 24, settings.size), size
         decades = random.uniform(0, 1, shape) * random.choice([1, 6], (shape[0], 1))
@@ -193,7 +193,7 @@ class System:
         return "endemic" if state[self.infected].any() else "disease-free"
 
     def accumulated_at(self, state: np.ndarray) -> np.ndarray:
-        """At an equilibrium an accumulator is infinite if it grows, and otherwise could be anything."""
+        """At an equilibrium, an accumulator that grows is infinite. Any other is undetermined."""
         derivative = self.map(_local, state[None])[0][0]
         return np.where(derivative > 0, np.inf, np.where(derivative < 0, -np.inf, np.nan))
 

@@ -105,7 +105,7 @@ def _with_equilibria(report: Analysis, region: Region, notes: list[str]) -> Anal
             growth = math.inf
             notes.append(
                 "The incidence is infinitely steep at no infection, so that state has no Jacobian. "
-                "A vast derivative stands in, and only the sign of the first eigenvalue means anything."
+                "A vast slope stands in, and only the sign of the first eigenvalue means anything."
             )
         report = replace(report, growth_rate=growth)
     if system.settled and _at_rest(system, notes):
@@ -127,8 +127,8 @@ def _with_equilibria(report: Analysis, region: Region, notes: list[str]) -> Anal
     points = [classify(system, state, system.accumulated_at(state)) for state in found]
     if points and system.accumulators:
         notes.append(
-            f"Nothing depends on {', '.join(system.accumulators)}, so equilibria leave that out. It is "
-            "inf where it grows for ever, and NaN where it could be anything."
+            f"Nothing depends on {', '.join(system.accumulators)}, so equilibria leave that out. "
+            "It is inf where it grows for ever, and NaN where it could be anything."
         )
     points.sort(key=lambda point: point.kind == "disease-free")
     return replace(report, equilibria=first + points)
