@@ -1,20 +1,10 @@
 """What an analysis must know of a model's equations: its periods, and its use of time."""
 
-from typing import NamedTuple
-
 from jaxseir.model.dependence import dependence
 from jaxseir.model.held import repeating
 from jaxseir.model.model import Model
 from jaxseir.model.next_generation import infected_states
 from jaxseir.model.spec import layout_of
-
-
-class Structure(NamedTuple):
-    tallies: tuple[str, ...]
-
-
-def structure(model: Model) -> Structure:
-    return Structure(accumulators(model))
 
 
 def accumulators(model: Model) -> tuple[str, ...]:
