@@ -35,7 +35,7 @@ def with_reading_flags(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def run(**given: object) -> None:
         flags = {option.name: given.pop(option.name) for option in READING}
-        command(source=source_fields(flags | {"file": given["file"]}), **given)
+        command(source=_source(str(given["file"]), flags), **given)
 
     parameters = inspect.signature(command).parameters.values()
     own = [p for p in parameters if p.name != "source" and p.kind != p.VAR_KEYWORD]
@@ -55,14 +55,13 @@ def _flag(option: options.Option) -> inspect.Parameter:
     return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=kind)
 
 
-def source_fields(flags: "Record") -> "Record":
+def _source(file: str, fields: "Record") -> "Record":
     """The fields of a job's `DataSource`."""
-    fields = {option.name: flags[option.name] for option in READING}
     fields["where"] = _selection(fields["where"])
     for name in ("value", "time"):
         given = fields[name] or None
         fields[name] = given[0] if given and len(given) == 1 else given
-    if flags["file"] == "-":
+    if file == "-":
         from base64 import b64encode
 
         from jaxseir.data.io.sources import MAX_BYTES
@@ -70,7 +69,7 @@ def source_fields(flags: "Record") -> "Record":
         content = b64encode(sys.stdin.buffer.read(MAX_BYTES + 1)).decode()
         fields |= {"base64": content, "name": "standard input"}
     else:
-        fields["file"] = flags["file"]
+        fields["file"] = file
     return {name: given for name, given in fields.items() if given is not None}
 
 
