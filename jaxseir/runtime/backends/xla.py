@@ -73,6 +73,10 @@ class XlaProgram:
         room = max(block_memory(device) // member_bytes, 1)
         self.lanes = min(lanes, 2 ** int(math.log2(room)))
         wanted = min(CHUNK_BYTES // member_bytes, 16 if lanes == 1 else CHUNK_MEMBERS)
+        if lanes == 1 and not any(loops for _, loops in equations(jaxpr)):
+            # A member with no loop is over in less time than a call takes.
+            fitting = CHUNK_BYTES // (member_bytes + 8 * self._width)
+            wanted = max(wanted, min(fitting, CHUNK_MEMBERS // 4))
         self.chunk = max(wanted // self.lanes, 1) * self.lanes
         self._compiled: dict[Device, jax.stages.Compiled] = {}
         self._compiling = threading.Lock()
