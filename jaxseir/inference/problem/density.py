@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,8 @@ import numpy as np
 from jaxseir.core.options import SolveOptions
 from jaxseir.inference.observation.expected import Data, Design, Observer, expected
 from jaxseir.model.model import Model
+from jaxseir.model.parts import State
+from jaxseir.model.snapshots import Immutable
 from jaxseir.runtime.mapping import Arrays, map_members
 from jaxseir.simulation.solve import START
 from jaxseir.simulation.traceable import solve_one
@@ -136,26 +138,28 @@ def linearised(
     own = jax.tree.map(lambda a: None if is_shared(a) else a[which] if len(a) > 1 else a, series)
     leaves, tree = jax.tree.flatten((own, at, along))
     members = {str(place): leaf for place, leaf in enumerate(leaves)}
-    return map_members(partial(_linearised, observer, tree.unflatten(members)), members, shared)
+    return map_members(_Linearised(observer, tree), members, shared)
 
 
-def _linearised(
-    observer: Observer, names: object, member: Mapping[str, jax.Array], shared: Sequence[Design]
-) -> tuple[Comparison, Comparison]:
-    own, at, along = jax.tree.map(member.get, names)
-    series = jax.tree.map(
-        lambda a, b: b if a is None else a, own, shared, is_leaf=lambda a: a is None
-    )
+@dataclass(frozen=True)
+class _Linearised(Immutable):
+    observer: Observer
+    tree: Any
 
-    def compared(moved: Compared) -> Comparison:
-        return compare(observer, series, Compared(moved.outputs, {**at.values, **moved.values}))
+    def __call__(self, member: State, shared: Sequence[Design]) -> tuple[Comparison, Comparison]:
+        own, at, along = self.tree.unflatten(member[str(place)] for place in range(len(member)))
+        series = jax.tree.map(
+            lambda a, b: b if a is None else a, own, shared, is_leaf=lambda a: a is None
+        )
 
-    point = Compared(at.outputs, {key: at.values[key] for key in along.values})
-    return jax.jvp(compared, (point,), (along,))
+        def compared(moved: Compared) -> Comparison:
+            values = {**at.values, **moved.values}
+            return compare(self.observer, series, Compared(moved.outputs, values))
+
+        point = Compared(at.outputs, {key: at.values[key] for key in along.values})
+        return jax.jvp(compared, (point,), (along,))
 
 
-def _with_derivatives(
-    prior: Distribution, member: Mapping[str, jax.Array], _: None
-) -> list[jax.Array]:
+def _with_derivatives(prior: Distribution, member: State, _: None) -> list[jax.Array]:
     first = jax.grad(prior.log_density)
     return [each(member["x"]) for each in (prior.log_density, first, jax.grad(first))]
