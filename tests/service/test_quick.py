@@ -85,7 +85,7 @@ def test_a_step_limit_holds_in_a_batch_too(server):
         ({"until": 5}, "times", "conflict", "either"),
         ({"start": 5}, "start", "out-of-range", "no later than"),
         ({"outputs": ["Q"]}, "outputs", "unknown-name", "unknown output"),
-        ({"model": "sirr"}, "model", "invalid-model", "'sir'"),
+        ({"model": "sirr"}, "model", "unknown-name", "'sir'"),
         ({"model": "name = \n"}, "model", "syntax", "line 1"),
         ({"time": [0]}, "time", "unknown-name", "Did you mean 'times'"),
         ({"rtol": 5}, "rtol", "out-of-range", "less than or equal to 1"),
