@@ -31,12 +31,6 @@ Outputs = Annotated[
         "--outputs", metavar="A,B", help="Compartments, flows (their incidence) or definitions."
     ),
 ]
-Seed = Annotated[int | None, Option(help="The seed of the random draws.")]
-Rtol = Annotated[float | None, Option(help="Relative tolerance.", rich_help_panel=_SOLVING)]
-Solver = Annotated[
-    str | None,
-    Option(help="auto, implicit, or a diffrax solver's name.", rich_help_panel=_SOLVING),
-]
 Scheduler = Annotated[
     str | None,
     Option(
