@@ -26,23 +26,35 @@ def walk(
     rule: Callable[[JaxprEqn, list[T]], Sequence[T]],
     constant: Callable[[Any], T],
     enters: Callable[[JaxprEqn, list[T]], bool] = lambda call, operands: True,
+    typed: bool = False,
 ) -> list[T]:
     """Interpret a jaxpr over things of any kind: arrays, or facts about them.
 
     `rule` gives an equation's results, and `constant` lifts a constant. Calls, such as of a user's
-    own `jit`, are walked through unless `enters` says otherwise.
+    own `jit`, are walked through unless `enters` says otherwise. With `typed`, a constant comes
+    as an array of its variable's type, and not perhaps as a Python number.
     """
     body, constants = _opened(jaxpr)
     known = dict(zip(body.invars, inputs, strict=True))
-    known.update(zip(body.constvars, map(constant, constants), strict=True))
+
+    def lifted(atom: Var | Literal, value: Any) -> T:
+        if typed and isinstance(dtype := dtype_of(atom), np.dtype):
+            value = (
+                np.zeros(shape_of(atom), dtype)
+                if dtype.kind == "V"
+                else np.asarray(value).astype(dtype)
+            )
+        return constant(value)
+
+    known |= {v: lifted(v, value) for v, value in zip(body.constvars, constants, strict=True)}
 
     def read(atom: Var | Literal) -> T:
-        return constant(atom.val) if isinstance(atom, Literal) else known[atom]
+        return lifted(atom, atom.val) if isinstance(atom, Literal) else known[atom]
 
     for equation in body.eqns:
         operands = [read(atom) for atom in equation.invars]
         if equation.primitive.name in _CALLS and enters(equation, operands):
-            results = walk(_callee(equation), operands, rule, constant, enters)
+            results = walk(_callee(equation), operands, rule, constant, enters, typed)
         else:
             results = rule(equation, operands)
         known.update(zip(equation.outvars, results, strict=True))
@@ -76,6 +88,20 @@ def bind(equation: JaxprEqn, operands: Sequence[jax.Array]) -> list[jax.Array]:
 
 def shape_of(atom: Var | Literal) -> tuple[int, ...]:
     return getattr(atom.aval, "shape", ())
+
+
+def dtype_of(atom: Any) -> np.dtype:
+    return atom.aval.dtype
+
+
+def scan_arity(equation: JaxprEqn) -> tuple[int, int]:
+    """The constants and the carried values of a scan, which JAX's releases state differently."""
+    body = _opened(equation.params["jaxpr"])[0]
+    sides = (equation.invars, body.invars), (equation.outvars, body.outvars)
+    unsliced, carried = (
+        sum(shape_of(a) == shape_of(b) for a, b in zip(*side, strict=True)) for side in sides
+    )
+    return unsliced - carried, carried
 
 
 def without_switches(function: Function) -> Function:
