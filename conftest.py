@@ -12,24 +12,21 @@ import pytest
 from sybil import Sybil
 from sybil.parsers.markdown import PythonCodeBlockParser, SkipParser
 
-from jaxseir.runtime.backends.xla_hints import OPTIONS
-
 ROOT = Path(__file__).parent
 DATA = ROOT.parent / "shared" / "data"
 
-# Compiling is most of the suite's time. The tests' own `jit`s get the engine's quicker options, and
-# the collector is set as on the command line.
-os.environ.setdefault("XLA_FLAGS", " ".join(f"--{k}={str(v).lower()}" for k, v in OPTIONS.items()))
+# XLA compiles with less optimisation, and the collector is set as on the command line.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 gc.set_threshold(100_000)
 
 
 def pytest_configure(config):
     """The run's processes share their compiled programs, in a folder that starts empty."""
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        folder = tempfile.TemporaryDirectory(prefix="jaxseir-", ignore_cleanup_errors=True)
-        config.add_cleanup(folder.cleanup)
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
-        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
+    folder = tempfile.TemporaryDirectory(prefix="jaxseir-", ignore_cleanup_errors=True)
+    config.add_cleanup(folder.cleanup)
+    os.environ.setdefault("JAXSEIR_CACHE_DIR", os.path.join(folder.name, "kernels"))
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", os.path.join(folder.name, "xla"))
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
 
 
 @pytest.fixture(scope="session", autouse=True)

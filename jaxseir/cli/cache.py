@@ -6,6 +6,8 @@ from pathlib import Path
 
 import platformdirs
 
+from jaxseir.runtime import disk
+
 LIMIT_BYTES = 256 * 2**20
 
 
@@ -13,6 +15,7 @@ def keep_compiled_programs() -> None:
     """Use the user's cache folder, unless JAX has been given another or it cannot be written."""
     import jax
 
+    os.environ.setdefault(disk.VARIABLE, str(platformdirs.user_cache_path("jaxseir") / "kernels"))
     if "JAX_COMPILATION_CACHE_DIR" in os.environ:
         return
     folder = platformdirs.user_cache_path("jaxseir") / "compiled"

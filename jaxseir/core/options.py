@@ -113,7 +113,7 @@ MAX_STEPS = Option("max_steps", int, None, "The steps that a member may take.", 
 SOLVING = (RTOL, ATOL, SOLVER, MAX_STEPS)
 
 DTYPE = Option("dtype", str, "float64", "float64 or float32.", choices=("float64", "float32"))
-BACKEND = Option("backend", str, "auto", "What runs the solve.", choices=("auto", "xla"))
+BACKEND = Option("backend", str, "auto", "What runs the solve.", choices=("auto", "native", "xla"))
 WORKERS = Option("workers", int, None, "Threads to use. By default, one a core.", 1, 1024)
 MODE = Option("mode", str, "auto", "How to differentiate.", choices=("auto", "forward", "reverse"))
 

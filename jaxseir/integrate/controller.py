@@ -1,17 +1,16 @@
 """Error control: how wrong a step may be, and how long the next one is."""
 
-import functools
 import math
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxseir.core.options import SolveOptions, StepBudget
+from jaxseir.integrate.coordinates import Coordinates
 from jaxseir.model.model import Model
-from jaxseir.model.parts import State
 from jaxseir.model.spec import layout_of
 
 Number = float | jax.Array
@@ -42,120 +41,91 @@ class Accuracy(NamedTuple):
 class Tolerance:
     """One member's error scales, set from its initial state."""
 
-    def __init__(self, model: Model, asked: Accuracy, initial: State) -> None:
-        sizes = {name: jnp.abs(level) for name, level in lax.stop_gradient(initial).items()}
-        largest = greatest(sizes.values())
-        seed = -greatest(jnp.where(size > 0, -size, -jnp.inf) for size in sizes.values())
-        seed = jnp.where(largest > 0, seed, 1e-3)
+    def __init__(
+        self, model: Model, coordinates: Coordinates, asked: Accuracy, initial: jax.Array
+    ) -> None:
+        layout, sizes = layout_of(model), jnp.abs(lax.stop_gradient(initial))
+        largest = jnp.max(sizes)
+        seed = jnp.where(largest > 0, jnp.min(jnp.where(sizes > 0, sizes, jnp.inf)), 1e-3)
         numbers = jnp.finfo(largest.dtype)
-        self.layout, self.rtol, self.tiny = layout_of(model), asked.rtol, float(numbers.tiny) * 1e6
+        self.rtol, self.tiny = asked.rtol, float(numbers.tiny) * 1e6
         atol = jnp.where(jnp.isnan(asked.atol), asked.rtol * seed, asked.atol)
         self.atol = jnp.maximum(atol, self.tiny)
         # The error that cannot be told from zero: a dip this deep, or a jump crossed in one step.
         rounding = min(1e-10 / 2e-16 * float(numbers.eps), 1e-5) * largest
-        self.slack = {
-            name: 10 * (self.atol + jnp.minimum(asked.rtol, 1e-6) * size) + rounding
-            for name, size in sizes.items()
-        }
-        self.flow_slack = 10 * self.atol + rounding
-        self.non_negative = [
-            state
-            for name, states in self.layout.stages.items()
-            if self.layout.bounds[name][0] >= 0
-            for state in states
-        ]
+        self.slack = 10 * (self.atol + jnp.minimum(asked.rtol, 1e-6) * sizes) + rounding
+        positive = {name: None for name in model.compartments if layout.bounds[name][0] >= 0}
+        self._non_negative = coordinates.mask({*layout.states_of(positive)})
+        self._is_flow = coordinates.is_flow
+
         # With no word on who is infected, any compartment that starts occupied might be.
-        self.followed = dict.fromkeys(model.infected, True) or {
-            name: jnp.any(sizes[name] > 0)
-            for name in model.compartments
-            if name in self.non_negative
-        }
+        followed = [{*layout.stages[name]} for name in model.infected or positive]
+        entries = [np.flatnonzero(coordinates.mask(states)) for states in followed] or [[0]]
+        self._rows = np.array([np.resize(each, max(map(len, entries))) for each in entries])
+        self._row_of = np.zeros(len(sizes), int)
+        self._row_of[self._rows] = np.arange(len(entries))[:, None]
+        self._followed = coordinates.mask(set().union(*followed))
+        self._seeded = True if model.infected else self._levels(sizes)[self._row_of] > 0
         ends = {name: {flow.source, flow.target} for name, flow in model.flows.items()}
         infected = set(model.infected)
-        self.incidence = [name for name in self.layout.flows if ends.get(name, infected) & infected]
+        self._incidence = coordinates.mask(
+            [k for k in layout.flows if ends.get(k, infected) & infected]
+        )
 
-    def error_ratio(self, y0: State, y1: State, error: State, shortest: jax.Array) -> jax.Array:
+    def error_ratio(
+        self, y0: jax.Array, y1: jax.Array, error: jax.Array, shortest: jax.Array
+    ) -> jax.Array:
         """The worst error as a share of what is allowed. A step passes at 1 or less.
 
         The `shortest` step that can be taken is allowed more, so that it can cross a jump.
         """
-        floors, levels = dict.fromkeys(y0, self.atol), []
-        for name, followed in self.followed.items():
-            stages = self.layout.stages[name]
-            levels.append(level := greatest(jnp.abs(y0[stage]) for stage in stages))
-            floor = jnp.clip(jnp.minimum(FOLLOW * self.rtol, 0.01) * level, self.tiny, self.atol)
-            floors |= dict.fromkeys(stages, jnp.where(followed & (level > 0), floor, self.atol))
+
+        def floor(share: jax.Array | float, level: jax.Array) -> jax.Array:
+            return jnp.where(level > 0, jnp.clip(share * level, self.tiny, self.atol), self.atol)
+
+        levels = self._levels(jnp.abs(y0))
+        own = floor(jnp.minimum(FOLLOW * self.rtol, 0.01), levels)[self._row_of]
+        floors = jnp.where(self._followed & self._seeded, own, self.atol)
         # Incidence is read off inside steps, and stays accurate however little infection is left.
-        if incidence := [name for name in self.incidence if name in y0]:
-            level = greatest(levels)
-            floor = jnp.clip(self.rtol * level / FOLLOW, self.tiny, self.atol)
-            floors |= dict.fromkeys(incidence, jnp.where(level > 0, floor, self.atol))
+        if self._incidence.any():
+            floors = jnp.where(self._incidence, floor(self.rtol / FOLLOW, jnp.max(levels)), floors)
+        size = jnp.maximum(jnp.abs(y0), jnp.abs(y1))
+        return jnp.max(
+            jnp.abs(error) / (jnp.where(shortest, self.slack, floors) + self.rtol * size)
+        )
 
-        def ratio(name: str) -> jax.Array:
-            floor = jnp.where(shortest, self.slack.get(name, self.flow_slack), floors[name])
-            size = jnp.maximum(jnp.abs(y0[name]), jnp.abs(y1[name]))
-            return jnp.abs(error[name]) / (floor + self.rtol * size)
-
-        return greatest(map(ratio, y0))
-
-    def flushed(self, y: State, derivative: State) -> tuple[State, State]:
+    def flushed(self, y: jax.Array, derivative: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Make 0 what is too small to follow, so that noise cannot grow back as an outbreak."""
-        y, derivative = dict(y), dict(derivative)
-        for name in (state for each in self.followed for state in self.layout.stages[each]):
-            gone = jnp.abs(y[name]) < 1e4 * self.tiny
-            stale = gone & (jnp.abs(derivative[name]) < 1e12 * self.tiny)
-            y[name] -= lax.stop_gradient(jnp.where(gone, y[name], 0))
-            derivative[name] -= lax.stop_gradient(jnp.where(stale, derivative[name], 0))
-        return y, derivative
+        gone = self._followed & (jnp.abs(y) < 1e4 * self.tiny)
+        stale = gone & (jnp.abs(derivative) < 1e12 * self.tiny)
+        lost = lax.stop_gradient((jnp.where(gone, y, 0), jnp.where(stale, derivative, 0)))
+        return y - lost[0], derivative - lost[1]
 
-    def negative(self, y: State) -> jax.Array:
+    def negative(self, y: jax.Array) -> jax.Array:
         """Whether a compartment is further below zero than the solver's error explains."""
-        below = (jnp.any(y[name] < -self.slack[name]) for name in self.non_negative)
-        return functools.reduce(jnp.logical_or, below, jnp.array(False))
+        return jnp.any(self._non_negative & (y < -self.slack))
 
-    def most_negative(self, y: State) -> jax.Array:
-        """The index of the state that is furthest below zero."""
-        depths = [
-            jnp.min(y[name] / self.slack[name]) if name in self.non_negative else jnp.inf
-            for name in self.layout.states
-        ]
-        return first_true([depth <= -greatest(-jnp.asarray(d) for d in depths) for depth in depths])
+    def most_negative(self, y: jax.Array) -> jax.Array:
+        """The entry that is furthest below zero."""
+        return jnp.argmin(jnp.where(self._non_negative, y / self.slack, jnp.inf))
 
-    def without_dips(self, y: State) -> State:
+    def without_dips(self, y: jax.Array) -> jax.Array:
         """Give as 0 what is below it by no more than the solver's error."""
-        tidy = dict(y)
-        for name, level in y.items():
-            if name in self.non_negative:
-                tidy[name] = jnp.where(level < 0, 0, level)
-            elif name not in self.slack:
-                tidy[name] = jnp.where((level < 0) & (level > -self.flow_slack), 0, level)
-        return tidy
+        return jnp.where((y < 0) & (self._non_negative | (self._is_flow & (y > -self.slack))), 0, y)
+
+    def _levels(self, sizes: jax.Array) -> jax.Array:
+        """The largest entry of each compartment that is followed, over its stages and groups."""
+        return jnp.max(sizes[self._rows], axis=1)
 
 
 def growth(error_ratio: jax.Array, order: float) -> jax.Array:
     """What to multiply a step by: about 0.9 * error_ratio ** (-1 / order), from 0.2 to 10.
 
     A float's bits are nearly its logarithm, which gives the power to 4% in vector instructions.
-    A true power would be a library call for each member. NaN has the largest bits, so it shrinks.
+    A true power would cost as much as a stage. NaN has the largest bits, so it shrinks.
     """
     one = 127 * 2**23
     bits = lax.bitcast_convert_type(jnp.abs(error_ratio).astype(jnp.float32), jnp.int32)
     power = one - ((bits - one).astype(jnp.float32) * (1 / order)).astype(jnp.int32)
     factor = lax.bitcast_convert_type(power, jnp.float32).astype(error_ratio.dtype)
     return jnp.clip(0.87 * factor, 0.2, 10)
-
-
-def greatest(arrays: Iterable[jax.Array]) -> jax.Array:
-    """The largest entry of any of these arrays, without stacking them."""
-    by_shape: dict[tuple[int, ...], jax.Array] = {}
-    for array in arrays:
-        shape = jnp.shape(array)
-        by_shape[shape] = jnp.maximum(by_shape[shape], array) if shape in by_shape else array
-    return functools.reduce(jnp.maximum, map(jnp.max, by_shape.values()))
-
-
-def first_true(flags: list[jax.Array]) -> jax.Array:
-    index = jnp.int32(0)
-    for position, flag in reversed(list(enumerate(flags))):
-        index = jnp.where(flag, position, index)
-    return index

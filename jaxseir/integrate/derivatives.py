@@ -1,7 +1,7 @@
 """Derivatives of a solve that work under every one of JAX's transformations."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,8 @@ from jaxseir.model.parts import State, Values
 In = TypeVar("In")
 Out = TypeVar("Out")
 _Inputs = tuple[Values, jax.Array, jax.Array, Accuracy]
+Runner = Callable[[Callable[[Any], Any]], Callable[[Any], Any]]
+"""Makes a function that will not be differentiated into one that runs faster."""
 _Pair = tuple[jax.Array, jax.Array]
 
 
@@ -33,7 +35,12 @@ def solve_for_derivatives(
 
 
 def solve_outputs(
-    plan: Plan, values: Values, times: ArrayLike, start: ArrayLike, accuracy: Accuracy
+    plan: Plan,
+    runner: Runner,
+    values: Values,
+    times: ArrayLike,
+    start: ArrayLike,
+    accuracy: Accuracy,
 ) -> State:
     """A solve's outputs, in a form that `grad`, `jacfwd` and `hessian` all accept.
 
@@ -48,17 +55,17 @@ def solve_outputs(
         return solve_for_derivatives(plan, *inputs).outputs
 
     inputs = jax.tree.map(lambda x: jnp.asarray(x, float), (dict(values), times, start, accuracy))
-    solve = differentiated if plan.reverse else transposable(plain, differentiated)
+    solve = differentiated if plan.reverse else transposable(plain, differentiated, runner)
     anchor = ravel_pytree(inputs[:3])[0]
     anchor = jnp.sum(anchor * (1 + jnp.cos(jnp.arange(anchor.size, dtype=anchor.dtype)) / 2))
     return {name: _nan_if_failed(output, anchor) for name, output in solve(inputs).items()}
 
 
 def transposable(
-    plain: Callable[[In], Out], differentiated: Callable[[In], Out]
+    plain: Callable[[In], Out], differentiated: Callable[[In], Out], runner: Runner
 ) -> Callable[[In], Out]:
     """`plain`, with derivatives of any order and mode from the forward ones of `differentiated`."""
-    function = jax.custom_jvp(plain)
+    function = jax.custom_jvp(runner(plain))
 
     def rule(primals: tuple[In], tangents: tuple[In]) -> tuple[Out, Out]:
         dots = jax.tree.leaves(tangents, is_leaf=lambda x: isinstance(x, SymbolicZero))
@@ -77,7 +84,7 @@ def transposable(
 
             return jax.jacfwd(of_moved, has_aux=True)(flat)
 
-        jacobian, result = transposable(with_jacobian, with_jacobian)(primals[0])
+        jacobian, result = transposable(with_jacobian, with_jacobian, runner)(primals[0])
         direction = ravel_pytree([dots[at] for at in moved])[0]
         return result, jax.tree.map(lambda rows: jnp.sum(rows * direction, -1), jacobian)
 

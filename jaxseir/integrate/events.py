@@ -5,14 +5,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
+from jaxseir.integrate.coordinates import Coordinates
 from jaxseir.integrate.interpolant import Interpolant
 from jaxseir.integrate.jumps import across_jumps
 from jaxseir.integrate.solvers import Field
 from jaxseir.integrate.step import SolverState, Stepper
 from jaxseir.model.dynamics import Instant, parameters
-from jaxseir.model.matrices import choose
 from jaxseir.model.model import Model
 from jaxseir.model.names import Names
 from jaxseir.model.parts import Ascending, Pulse, Quantity, Reset, State, Values, value_of
@@ -38,38 +39,42 @@ class Upcoming(NamedTuple):
 class Timeline:
     """A member's dynamics between events, and the events.
 
-    `y` is a state plus the amount moved by each of the flows in `counted`. Switches in the
-    `watched` outputs count as events too.
+    Switches in the `watched` outputs count as events too.
     """
 
     def __init__(
         self,
         model: Model,
         values: Values,
-        counted: Sequence[str],
+        coordinates: Coordinates,
         watched: Sequence[str],
         start: jax.Array,
         end: jax.Array,
-        y: State,
+        y: jax.Array,
     ) -> None:
-        self.model, self.values, self.counted, self.watched = model, values, counted, watched
+        self.model, self.values, self.coordinates, self.watched = (
+            model,
+            values,
+            coordinates,
+            watched,
+        )
         reach = lax.stop_gradient(jnp.maximum(jnp.abs(start), jnp.abs(end)))
         self.rounding = 16 * jnp.finfo(start.dtype).eps * reach
         self._y = lax.stop_gradient(y)
-        self._switched = Switched(self._evaluate, start, y)
+        self._switched = switched = Switched(self._evaluate, start, y)
+        # Under `jit` each is traced once, however many stages call it.
+        self._derivative = jax.jit(switched.part(lambda both: both[0]))
+        self.levels = jax.jit(switched.part(lambda both: both[1]))
+        self.upcoming = jax.jit(self._upcoming)
         p = parameters(model, values)
         self._schedules = [_Schedule(pulse, p, self.rounding) for pulse in model.pulses]
         counts = tuple(schedule.count_before(start) for schedule in self._schedules)
-        self.first = Phase(self._switched.first, counts)
-        self.eventful = bool(self.first.modes or self.first.counts)
-        self.may_spike = self._switched.may_spike
-
-    def evaluate(self, t: jax.Array, y: State, modes: Modes) -> tuple[State, State]:
-        """The derivative, and the level of each watched output, with the switches held."""
-        return self._switched(t, y, modes)
+        self.first = Phase(switched.first, counts)
+        self.eventful, self.may_spike = bool(switched.first.size or counts), switched.may_spike
 
     def field(self, modes: Modes) -> Field:
-        return lambda t, y: self.evaluate(t, y, modes)[0]
+        """The derivative, with the switches held."""
+        return lambda t, y: self._derivative(t, y, modes)
 
     def step(
         self, stepper: Stepper, state: SolverState, target: jax.Array, modes: Modes
@@ -82,53 +87,61 @@ class Timeline:
 
     def valid(self) -> jax.Array:
         """Whether the sizes and times that came from parameters are in range."""
-        p, valid = parameters(self.model, self.values), jnp.array(True)
-        for schedule in self._schedules:
-            valid &= schedule.valid
+        p, bounds = parameters(self.model, self.values), layout_of(self.model).bounds
+        ranges = [limits for schedule in self._schedules for limits in schedule.ranges]
         for change in self.model.changes:
-            low, high = layout_of(self.model).bounds.get(change.name, (-jnp.inf, jnp.inf))
-            valid &= _between(change.value, p, low, high) & _between(change.at, p, -jnp.inf)
-            valid &= _between(change.factor, p, 0 if low >= 0 else -jnp.inf)
-            valid &= _between(change.until, p, -jnp.inf)
-        return valid
-
-    def upcoming(self, t: jax.Array, phase: Phase) -> Upcoming:
-        switches, speeds = jax.jvp(
-            lambda t: self._switched.switches(t, self._y, phase.modes), (t,), (jnp.ones_like(t),)
-        )
-        flips = [
-            self._flip(t, switch, speed.position, mode)
-            for switch, speed, mode in zip(switches, speeds, phase.modes, strict=True)
+            low, high = bounds.get(change.name, (-np.inf, np.inf))
+            ranges += (change.value, low, high), (change.factor, 0 if low >= 0 else -np.inf, np.inf)
+            ranges += (change.at, -np.inf, np.inf), (change.until, -np.inf, np.inf)
+        given = [
+            (value_of(quantity, p), *ends) for quantity, *ends in ranges if quantity is not None
         ]
-        times = [time for time, _ in flips]
+        if not given:
+            return jnp.array(True)
+        numbers, *ends = zip(*given, strict=True)
+        low, high = np.repeat(ends, [each.size for each in numbers], axis=1)
+        flat = jnp.concatenate([*map(jnp.ravel, numbers)])
+        return jnp.all((flat >= low) & (flat <= high))
+
+    def _upcoming(self, t: jax.Array, phase: Phase) -> Upcoming:
+        times, modes = [], phase.modes
+        if modes.size:
+            switch, speed = jax.jvp(
+                lambda t: self._switched.switches(t, self._y, phase.modes),
+                (t,),
+                (jnp.ones_like(t),),
+            )
+            time, modes = self._flip(t, switch, speed.position, modes)
+            times.append(time)
         times += [s.time(count) for s, count in zip(self._schedules, phase.counts, strict=True)]
         flat = jnp.concatenate([jnp.ravel(time) for time in times])
         # Of events within rounding of each other, the first declared goes first.
         index = jnp.argmax(flat <= jnp.min(flat) + self.rounding)
         time = jnp.sum(jnp.where(jnp.arange(flat.size) == index, flat, 0))
-        return Upcoming(time, index, tuple(mode for _, mode in flips))
+        return Upcoming(time, index, modes)
 
     def cross(
         self, stepper: Stepper, state: SolverState, phase: Phase, event: Upcoming
-    ) -> tuple[State, Phase]:
+    ) -> tuple[jax.Array, Phase]:
         """The state and the phase after `event`."""
-        modes, place = [], 0
-        for old, new in zip(phase.modes, event.modes, strict=True):
-            places = place + jnp.arange(old.size).reshape(old.shape)
-            modes.append(jnp.where(places == event.place, new, old))
-            place += old.size
-        y, counts = state.y, []
-        now = Instant(self.model, event.time, y, self.values)
+        modes = jnp.where(jnp.arange(phase.modes.size) == event.place, event.modes, phase.modes)
+        if not phase.counts:
+            return state.y, Phase(modes, ())
+        y, counts = self.coordinates.unpack(state.y), []
+        now = Instant(self.model, event.time, dict(y), self.values)
         for pulse, count in zip(self.model.pulses, phase.counts, strict=True):
-            comes = event.place == place + len(counts)
-            y = choose(comes, stepper.after(now, pulse, state), y)
+            comes = event.place == modes.size + len(counts)
+            for name, level in stepper.after(now, pulse, state).items():
+                y[name] = y[name] if level is now.state[name] else jnp.where(comes, level, y[name])
             counts.append(count + comes)
-        return y, Phase(tuple(modes), tuple(counts))
+        return self.coordinates.pack(y), Phase(modes, tuple(counts))
 
-    def _evaluate(self, t: jax.Array, y: State) -> tuple[State, State]:
-        now = Instant(self.model, t, y, self.values)
-        derivative = now.derivative | {name: now.output(name) for name in self.counted}
-        return derivative, {name: jnp.sum(now.output(name)) for name in self.watched}
+    def _evaluate(self, t: jax.Array, y: jax.Array) -> tuple[jax.Array, State]:
+        """The derivative, and each watched output summed over groups."""
+        now = Instant(self.model, t, self.coordinates.unpack(y), self.values)
+        flows = {k: now.output(k) for k in self.coordinates.shapes if k not in now.derivative}
+        levels = {name: jnp.sum(now.output(name)) for name in self.watched}
+        return self.coordinates.pack(now.derivative | flows), levels
 
     def _flip(
         self, t: jax.Array, switch: Switch, speed: jax.Array, mode: jax.Array
@@ -149,20 +162,27 @@ class _Schedule:
     """The times of one pulse."""
 
     def __init__(self, pulse: Pulse | Reset, p: Names, rounding: jax.Array) -> None:
-        self.rounding, self.listed, self.valid = rounding, None, jnp.array(True)
+        self.rounding, self.listed = rounding, None
+        self.ranges: list[tuple[Quantity, float, float]] = [
+            (t, -np.inf, np.inf) for t in pulse.at or ()
+        ]
         if isinstance(pulse, Pulse):
-            self.valid = _between(pulse.fraction, p, 0, 1) & _between(pulse.amount, p, 0)
+            least = float(jnp.finfo(rounding.dtype).tiny)
+            self.ranges += (
+                (pulse.fraction, 0, 1),
+                (pulse.amount, 0, np.inf),
+                (pulse.every, least, np.inf),
+            )
+            self.ranges += (pulse.start, -np.inf, np.inf), (pulse.until, -np.inf, np.inf)
         if isinstance(pulse, Pulse) and pulse.at is None:
             self.every = value_of(pulse.every, p)
             self.first = self.every if pulse.start is None else value_of(pulse.start, p)
             self.last = jnp.inf if pulse.until is None else value_of(pulse.until, p)
-            self.valid &= (self.every > 0) & ~jnp.isnan(self.first + self.last)
         else:
             times = [jnp.ravel(value_of(time, p)) for time in pulse.at or ()]
             self.listed = jnp.concatenate([*times, jnp.array([jnp.inf])])
             if not isinstance(pulse.at, Ascending):
                 self.listed = jnp.sort(self.listed)
-            self.valid &= ~jnp.any(jnp.isnan(self.listed))
 
     def count_before(self, start: jax.Array) -> jax.Array:
         start = start - self.rounding
@@ -175,10 +195,3 @@ class _Schedule:
             return self.listed[count.astype(jnp.int32)]
         time = self.first + count * self.every
         return jnp.where(time <= self.last + self.rounding, time, jnp.inf)
-
-
-def _between(quantity: Quantity, p: Names, low: float, high: float = jnp.inf) -> jax.Array:
-    if quantity is None:
-        return jnp.array(True)
-    value = value_of(quantity, p)
-    return jnp.all((value >= low) & (value <= high))

@@ -21,14 +21,14 @@ MAX_ITERATIONS = 8
 CONVERGED = 0.01
 """Newton's method stops at this share of the error that a step is allowed."""
 
-FlatField = Callable[[jax.Array, jax.Array], jax.Array]
+Field = Callable[[jax.Array, jax.Array], jax.Array]
 Tolerances = tuple[jax.Array, jax.Array]
 """The relative tolerance, and the absolute."""
 
 
 def implicit_step(
     tableau: diffrax.ButcherTableau,
-    field: FlatField,
+    field: Field,
     t0: jax.Array,
     t1: jax.Array,
     y0: jax.Array,

@@ -10,8 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxseir.model.parts import State
-
 _HIGHEST_DEGREE = 8
 _LAST_TERM = 300
 """An interpolant's last coefficient may be this many times the error that a step is allowed."""
@@ -37,24 +35,24 @@ class Interpolant(NamedTuple):
 
     t0: jax.Array
     h: jax.Array
-    y0: State
-    change: State
-    q: tuple[State, ...]
+    y0: jax.Array
+    change: jax.Array
+    q: tuple[jax.Array, ...]
 
     def fraction(self, t: jax.Array) -> jax.Array:
         return (t - self.t0) / jnp.where(self.h > 0, self.h, 1)
 
-    def level(self, name: str, theta: jax.Array) -> jax.Array:
-        return self.y0[name] + theta * (self.change[name] + (1 - theta) * self._q(name, theta))
+    def level(self, theta: jax.Array) -> jax.Array:
+        return self.y0 + theta * (self.change + (1 - theta) * self._q(theta))
 
-    def remaining(self, name: str, theta: jax.Array) -> jax.Array:
+    def remaining(self, theta: jax.Array) -> jax.Array:
         """The change from θ to the end of the step, with no subtraction of large totals."""
-        return (1 - theta) * (self.change[name] - theta * self._q(name, theta))
+        return (1 - theta) * (self.change - theta * self._q(theta))
 
-    def _q(self, name: str, theta: jax.Array) -> jax.Array:
-        total = self.q[-1][name]
+    def _q(self, theta: jax.Array) -> jax.Array:
+        total = self.q[-1]
         for coefficient in self.q[-2::-1]:
-            total = coefficient[name] + theta * total
+            total = coefficient + theta * total
         return total
 
 

@@ -15,8 +15,8 @@ from jaxseir.model.switches import Modes, Switched
 
 
 def across_jumps(
-    switched: Switched[tuple[State, State]], old: SolverState, new: SolverState, modes: Modes
-) -> State:
+    switched: Switched[tuple[jax.Array, State]], old: SolverState, new: SolverState, modes: Modes
+) -> jax.Array:
     """`new.y`, with the derivative that it gets from any comparison that turned since `old`."""
     before, after = lax.stop_gradient((old, new))
     sides0, speeds = jax.jvp(
@@ -42,21 +42,18 @@ def across_jumps(
     )
     field0, field1 = (switched.on_sides(t, y, modes, sides)[0] for sides in (sides0, sides1))
 
-    def gained(name: str) -> jax.Array:
-        jump = lax.stop_gradient(field1[name] - field0[name])
-        return jnp.where(jnp.isfinite(jump), jump, 0) * lead
-
-    return _with_derivative_of(new.y, {name: gained(name) for name in new.y})
+    jump = lax.stop_gradient(field1 - field0)
+    return _with_derivative_of(new.y, jnp.where(jnp.isfinite(jump), jump, 0) * lead)
 
 
 @jax.custom_jvp
-def _with_derivative_of(y: State, extra: State) -> State:
+def _with_derivative_of(y: jax.Array, extra: jax.Array) -> jax.Array:
     """`y` alone, so a solve that is not differentiated never computes `extra`."""
     return y
 
 
 @_with_derivative_of.defjvp
 def _sum_of_tangents(
-    primals: tuple[State, State], tangents: tuple[State, State]
-) -> tuple[State, State]:
-    return _with_derivative_of(*primals), jax.tree.map(jnp.add, *tangents)
+    primals: tuple[jax.Array, jax.Array], tangents: tuple[jax.Array, jax.Array]
+) -> tuple[jax.Array, jax.Array]:
+    return _with_derivative_of(*primals), tangents[0] + tangents[1]

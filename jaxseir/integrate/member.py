@@ -12,7 +12,8 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from jaxseir.integrate import peaks, solvers
-from jaxseir.integrate.controller import Accuracy, Tolerance, first_true
+from jaxseir.integrate.controller import Accuracy, Tolerance
+from jaxseir.integrate.coordinates import Coordinates
 from jaxseir.integrate.events import Phase, Timeline, Upcoming
 from jaxseir.integrate.interpolant import Interpolant
 from jaxseir.integrate.status import Status
@@ -54,12 +55,6 @@ class Plan:
             model and solver and (model, solver, self.outputs, self.peaks, self.reverse, self.dense)
         )
 
-    @property
-    def one_at_a_time(self) -> bool:
-        """Groups fill the vector lanes by themselves, and linear solves gain nothing in a block."""
-        layout = layout_of(self.model)
-        return layout.size() >= 4 * len(layout.states) or solvers.is_implicit(self.solver)
-
 
 class Solution(NamedTuple):
     """Numbers are NaN from a failure on. `reached` is the time that the member got to."""
@@ -83,9 +78,9 @@ def solve_member(
 ) -> Solution:
     """Solve from `start` to the last of `times`, which never fall, landing on every event."""
     times, start = jnp.asarray(times, float), jnp.asarray(start, float)
-    run = _Integration(plan, values, start, times[-1], accuracy, make_stepper)
-    progress, outputs = lax.scan(run.to_output, run.begun, times)
-    return run.solution(progress, outputs)
+    with jax.default_matmul_precision("highest"):
+        run = _Integration(plan, values, start, times[-1], accuracy, make_stepper)
+        return run.solution(*lax.scan(run.to_output, run.begun, times))
 
 
 class _Progress(NamedTuple):
@@ -113,21 +108,22 @@ class _Integration:
         self.plan, self.values, self.end = plan, values, end
         self.loop: Any = _checkpointed if plan.reverse else lax.while_loop
         self.flows = [name for name in plan.outputs if name in layout.flows]
+        self.coordinates = coordinates = Coordinates(model, self.flows)
         initial = dynamics.initial_state(model, values)
-        y = initial | {name: jnp.zeros(dynamics.output_shape(model, name)) for name in self.flows}
-        self.timeline = timeline = Timeline(model, values, self.flows, plan.peaks, start, end, y)
-        self.tolerance = Tolerance(model, accuracy, initial)
+        y = coordinates.pack(initial | {k: jnp.zeros(coordinates.shapes[k]) for k in self.flows})
+        self.timeline = timeline = Timeline(model, values, coordinates, plan.peaks, start, end, y)
+        self.tolerance = Tolerance(model, coordinates, accuracy, y)
 
         span = lax.stop_gradient(jnp.where(end > start, end - start, 1))
         fewest = FEWEST_STEPS_WITH_SPIKES if timeline.may_spike else FEWEST_STEPS
         longest = jnp.minimum(accuracy.longest_step, span / fewest)
         solver = plan.solver if plan.reverse else solvers.forward_differentiable(plan.solver)
         limits = accuracy._replace(longest_step=longest), self.tolerance
-        self.stepper = make_stepper(solver, *limits, self.flows, lax.stop_gradient(start), span)
+        self.stepper = make_stepper(solver, *limits, coordinates, lax.stop_gradient(start), span)
 
         self.bad = dynamics.bad_values(model, values)
         status = first_that_holds(
-            (functools.reduce(jnp.logical_or, self.bad), Status.BAD_VALUE.value),
+            (self.bad.any(), Status.BAD_VALUE.value),
             (~timeline.valid(), Status.BAD_EVENT.value),
             (jnp.isnan(start + end), Status.NOT_FINITE.value),
         )
@@ -136,7 +132,7 @@ class _Integration:
         state = SolverState(start, longest / 32, y, derivative, jnp.zeros_like(start), status)
         blank = None
         if plan.dense:
-            zeros = jax.tree.map(jnp.zeros_like, y)
+            zeros = jnp.zeros_like(y)
             blank = Interpolant(start, 0 * start, y, zeros, (zeros,) * solvers.q_terms(solver))
         event = timeline.upcoming(start, phase) if timeline.eventful else None
         self.begun = _Progress(state, blank, peaks.first(timeline, state), phase, event)
@@ -161,20 +157,15 @@ class _Integration:
             name: peaks.refine(self.timeline, name, best, state, modes, self.stepper.span)
             for name, best in progress.maxima.items()
         }
-        at_end = (
-            dynamics.as_values(self.plan.model, self.tolerance.without_dips(state.y)),
-            {name: height for name, (height, _) in tops.items()},
-            {name: time for name, (_, time) in tops.items()},
+        at_end = self.tolerance.without_dips(state.y), tops
+        y, tops = jax.tree.map(lambda number: jnp.where(state.status == 0, number, jnp.nan), at_end)
+        heights, times = ({name: top[at] for name, top in tops.items()} for at in (0, 1))
+        negative = self.tolerance.most_negative(state.y)
+        culprit = jnp.where(state.status == Status.BAD_VALUE.value, jnp.argmax(self.bad), negative)
+        final = dynamics.as_values(self.plan.model, self.coordinates.unpack(y))
+        return Solution(
+            outputs, final, heights, times, state.status, culprit.astype(jnp.int32), state.t
         )
-        final, heights, times = jax.tree.map(
-            lambda number: jnp.where(state.status == 0, number, jnp.nan), at_end
-        )
-        culprit = jnp.where(
-            state.status == Status.BAD_VALUE.value,
-            first_true(self.bad),
-            self.tolerance.most_negative(state.y),
-        )
-        return Solution(outputs, final, heights, times, state.status, culprit, state.t)
 
     def _behind(self, state: SolverState, time: jax.Array) -> jax.Array:
         return (state.status < 0) & ~(state.t > time + self.timeline.rounding)
@@ -217,30 +208,32 @@ class _Integration:
     def _saved(self, progress: _Progress, time: jax.Array) -> tuple[_Progress, State]:
         """The outputs at `time`. Each flow keeps only what it has moved since then."""
         state, curve, rounding = progress.state, progress.interpolant, self.timeline.rounding
-        y, later = dict(state.y), {name: jnp.zeros_like(state.y[name]) for name in self.flows}
+        y, later, is_flow = state.y, jnp.zeros_like(state.y), self.coordinates.is_flow
         if curve is not None:
             inside, theta = state.t > time + rounding, curve.fraction(time)
-            for name in y:
-                if name in later:
-                    later[name] = jnp.where(inside, curve.remaining(name, theta), 0)
-                    y[name] -= later[name]
-                else:
-                    y[name] = jnp.where(inside, curve.level(name, theta), y[name])
-        outputs = self._outputs(time, self.tolerance.without_dips(y))
+            later = jnp.where(inside & is_flow, curve.remaining(theta), 0)
+            y = jnp.where(is_flow, y - later, jnp.where(inside, curve.level(theta), y))
         reached = (state.status == 0) | (self.valid & (state.t >= time - rounding))
-        outputs = {name: jnp.where(reached, each, jnp.nan) for name, each in outputs.items()}
-        return progress._replace(state=state._replace(y=state.y | later)), outputs
+        outputs = self._outputs(time, self.tolerance.without_dips(y), reached)
+        if is_flow.any():
+            state = state._replace(y=jnp.where(is_flow, later, state.y))
+        return progress._replace(state=state), outputs
 
-    def _outputs(self, t: jax.Array, y: State) -> State:
-        model = self.plan.model
-        state = {name: y[name] for name in layout_of(model).states}
+    def _outputs(self, t: jax.Array, y: jax.Array, reached: jax.Array) -> State:
+        # Formulas read the state as it is, since NaN would spread into their derivatives.
+        model, state = self.plan.model, self.coordinates.unpack(y)
+        parts = self.coordinates.unpack(jnp.where(reached, y, jnp.nan))
+        parts |= dynamics.as_values(model, parts)
+        state = {name: state[name] for name in layout_of(model).states}
         now = dynamics.Instant(model, t, state, self.values)
 
         def output(name: str) -> jax.Array:
-            if name in self.flows:
-                return y[name]
+            if name in parts:
+                return parts[name]
             if name in now.y:
-                return now.y[name]
-            return effective_reproduction_number(model, t, state, self.values)
+                return jnp.where(reached, now.y[name], jnp.nan)
+            return jnp.where(
+                reached, effective_reproduction_number(model, t, state, self.values), jnp.nan
+            )
 
         return {name: output(name) for name in self.plan.outputs}

@@ -20,7 +20,7 @@ class Maximum(NamedTuple):
     height: jax.Array
     inside: jax.Array
     t: jax.Array
-    y: State
+    y: jax.Array
     modes: Modes
 
 
@@ -55,8 +55,9 @@ def update(
         at_end = ~inside & (ends[1] > ends[0])
         height = jnp.where(inside, height, jnp.maximum(ends[0], ends[1]))
         theta = jnp.where(inside, top, 0)
-        y = {each: interpolant.level(each, theta) for each in new.y}
-        t, y = choose(at_end, (new.t, new.y), (old.t + theta * interpolant.h, y))
+        t, y = choose(
+            at_end, (new.t, new.y), (old.t + theta * interpolant.h, interpolant.level(theta))
+        )
         higher = (h > 0) & (height > best.height)
         updated[name] = choose(higher, Maximum(height, inside, t, y, modes), best)
     return updated
@@ -68,11 +69,11 @@ def refine(
     """The height and the time of the peak, to the solver's accuracy and with their derivatives."""
     field, t, y = timeline.field(best.modes), best.t, best.y
 
-    def curve(t: jax.Array, y: State) -> tuple[jax.Array, jax.Array]:
+    def curve(t: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
         levels, rises = _curve(timeline, t, y, field(t, y), best.modes)
         return levels[name], rises[name]
 
-    def newton_step(t: jax.Array, y: State) -> tuple[jax.Array, jax.Array]:
+    def newton_step(t: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The height of the top, and how far ahead it is."""
         (height, rise), (_, bend) = jax.jvp(curve, (t, y), (jnp.ones_like(t), field(t, y)))
         smooth = best.inside & (jnp.abs(rise) < -bend * 1e-2 * span)
@@ -81,18 +82,18 @@ def refine(
 
     # From the top itself, a Newton step's derivative is that of the implicit function theorem.
     nearer = lax.stop_gradient(newton_step(*lax.stop_gradient((t, y)))[1])
-    t, y = t + nearer, jax.tree.map(lambda level, rate: level + nearer * rate, y, field(t, y))
+    t, y = t + nearer, y + nearer * field(t, y)
     height, shift = newton_step(t, y)
     # A pulse at the very end comes after the last step.
-    final = timeline.evaluate(end.t, end.y, modes)[1][name]
+    final = timeline.levels(end.t, end.y, modes)[name]
     return choose(final > height, (final, end.t), (height, t + shift))
 
 
 def _curve(
-    timeline: Timeline, t: jax.Array, y: State, derivative: State, modes: Modes
+    timeline: Timeline, t: jax.Array, y: jax.Array, derivative: jax.Array, modes: Modes
 ) -> tuple[State, State]:
     return jax.jvp(
-        lambda t, y: timeline.evaluate(t, y, modes)[1], (t, y), (jnp.ones_like(t), derivative)
+        lambda t, y: timeline.levels(t, y, modes), (t, y), (jnp.ones_like(t), derivative)
     )
 
 

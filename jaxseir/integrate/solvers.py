@@ -1,6 +1,5 @@
 """One attempted step of any diffrax solver."""
 
-from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple, TypeGuard
 
@@ -10,16 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optimistix
-from jax.flatten_util import ravel_pytree
 
 from jaxseir.core.errors import Code, InputError, unknown_name
 from jaxseir.core.options import SolverLike
-from jaxseir.integrate.barrier import barrier
-from jaxseir.integrate.implicit import Tolerances, implicit_step
+from jaxseir.integrate.implicit import Field, Tolerances, implicit_step
 from jaxseir.integrate.interpolant import coefficients_of, stage_weights, within_interpolant
-from jaxseir.model.parts import State
 
-Field = Callable[[jax.Array, State], State]
 Solver = diffrax.AbstractSolver
 
 EXPLICIT: Solver = diffrax.Tsit5()
@@ -34,11 +29,11 @@ _NAMES = (
 class Attempt(NamedTuple):
     """The new state, its error, the field there, and the `change` and `q` of the interpolant."""
 
-    y: State
-    error: State
-    derivative: State
-    change: State
-    q: tuple[State, ...]
+    y: jax.Array
+    error: jax.Array
+    derivative: jax.Array
+    change: jax.Array
+    q: tuple[jax.Array, ...]
 
 
 def as_solver(solver: SolverLike) -> Solver:
@@ -83,15 +78,18 @@ def attempt(
     field: Field,
     t0: jax.Array,
     t1: jax.Array,
-    y: State,
-    derivative: State,
+    y: jax.Array,
+    derivative: jax.Array,
     tolerances: Tolerances,
 ) -> Attempt:
     """Step from `t0` to `t1`. `derivative` is the field at the start."""
     if _is_plain_explicit(solver):
         return _unrolled(solver, field, t0, t1, y, derivative)
     if _is_plain_implicit(solver):
-        return _implicit(solver, field, t0, t1, y, derivative, tolerances)
+        change, error, end, q = implicit_step(
+            solver.tableau, field, t0, t1, y, derivative, tolerances
+        )
+        return Attempt(y + change, jnp.where(jnp.isnan(change), jnp.nan, error), end, change, q)
     return _stepped(solver, field, t0, t1, y, tolerances)
 
 
@@ -108,7 +106,7 @@ def _is_plain_explicit(solver: Solver) -> TypeGuard[diffrax.AbstractERK]:
     return explicit and type(solver).step is diffrax.AbstractERK.step
 
 
-def _is_plain_implicit(solver: Solver) -> bool:
+def _is_plain_implicit(solver: Solver) -> TypeGuard[diffrax.Kvaerno5]:
     return isinstance(solver, diffrax.AbstractESDIRK) and type(solver).step is diffrax.Kvaerno5.step
 
 
@@ -126,82 +124,49 @@ def _unrolled(
     field: Field,
     t0: jax.Array,
     t1: jax.Array,
-    y0: State,
-    derivative: State,
+    y0: jax.Array,
+    derivative: jax.Array,
 ) -> Attempt:
-    """diffrax's explicit step with its loop over stages written out, so that XLA can fuse it."""
+    """diffrax's explicit step with its loop over stages written out."""
     tableau, h, stages = solver.tableau, t1 - t0, [derivative]
 
-    def increment(weights: np.ndarray) -> State:
-        def weighted(name: str) -> jax.Array:
-            terms = [float(w) * k[name] for w, k in zip(weights, stages, strict=True) if w]
-            return h * sum(terms[1:], terms[0]) if terms else jnp.zeros_like(y0[name])
-
-        return {name: weighted(name) for name in y0}
+    def increment(weights: np.ndarray) -> jax.Array:
+        terms = [float(w) * k for w, k in zip(weights, stages, strict=True) if w]
+        return h * sum(terms[1:], terms[0]) if terms else jnp.zeros_like(y0)
 
     y1 = change = y0
     for weights, node in zip(tableau.a_lower, tableau.c, strict=True):
-        change = increment(weights)
-        y1 = barrier(jax.tree.map(jnp.add, y0, change))
-        stages.append(barrier(field(t0 + float(node) * h, y1)))
+        y1 = y0 + (change := increment(weights))
+        stages.append(field(t0 + float(node) * h, y1))
     error, q = increment(tableau.b_error), tuple(map(increment, stage_weights(solver)))
     if solver.order(_ANY_TERM) > len(q) + 2:  # Dopri8's steps would outrun its interpolant.
-        error = jax.tree.map(within_interpolant, error, q[-1])
+        error = within_interpolant(error, q[-1])
     if tableau.ssal and tableau.fsal:
         return Attempt(y1, error, stages[-1], change, q)
     change = increment(tableau.b_sol)
-    y1 = jax.tree.map(jnp.add, y0, change)
+    y1 = y0 + change
     return Attempt(y1, error, field(t1, y1), change, q)
 
 
-def _implicit(
-    solver: Any,
-    field: Field,
-    t0: jax.Array,
-    t1: jax.Array,
-    y: State,
-    derivative: State,
-    tolerances: Tolerances,
-) -> Attempt:
-    flat, unravel = ravel_pytree(y)
-
-    def flat_field(t: jax.Array, flat: jax.Array) -> jax.Array:
-        return ravel_pytree(field(t, unravel(flat)))[0]
-
-    rates = ravel_pytree(derivative)[0]
-    change, error, end, q = implicit_step(
-        solver.tableau, flat_field, t0, t1, flat, rates, tolerances
-    )
-    error = jnp.where(jnp.isnan(change), jnp.nan, error)
-    y, rest = unravel(flat + change), tuple(map(unravel, q))
-    return Attempt(y, unravel(error), unravel(end), unravel(change), rest)
-
-
 def _stepped(
-    solver: Any, field: Field, t0: jax.Array, t1: jax.Array, y: State, tolerances: Tolerances
+    solver: Any, field: Field, t0: jax.Array, t1: jax.Array, y: jax.Array, tolerances: Tolerances
 ) -> Attempt:
     if is_implicit(solver):
         # diffrax's default root finder gives up so readily that it takes ten times the steps.
         solver = eqx.tree_at(lambda s: s.root_finder, solver, optimistix.Chord(*tolerances))  # pyright: ignore[reportArgumentType]
     terms, solver = q_terms(solver), _adaptive(solver)
-    flat, unravel = ravel_pytree(y)
     # A NaN inside a linear solve's derivative raises for the whole batch, so it is kept out of the
     # solver, and put back in the error.
-    term = diffrax.ODETerm(
-        lambda t, flat, _: _tame(ravel_pytree(field(jnp.asarray(t), unravel(flat)))[0])
-    )
-    begin, end, y0 = _tame(t0), _tame(t1), _tame(flat)
+    term = diffrax.ODETerm(lambda t, y, _: _tame(field(jnp.asarray(t), y)))
+    begin, end, y0 = _tame(t0), _tame(t1), _tame(y)
     memory = solver.init(term, begin, end, y0, None)
-    flat, error, dense, _, result = solver.step(term, begin, end, y0, None, memory, False)
-    curve, change = solver.interpolation_cls(t0=0.0, t1=1.0, **dense), flat - y0
+    y1, error, dense, _, result = solver.step(term, begin, end, y0, None, memory, False)
+    curve, change = solver.interpolation_cls(t0=0.0, t1=1.0, **dense), y1 - y0
     q = coefficients_of(jax.vmap(lambda x: curve.evaluate(x) - y0 - x * change), terms, y0.dtype)
-    derivative = field(t1, unravel(flat))
-    rates = ravel_pytree(derivative)[0]
-    error = jnp.where(
-        (result == diffrax.RESULTS.successful) & (rates == _tame(rates)), error, jnp.inf
-    )
-    error = unravel(jnp.where(jnp.isnan(rates), jnp.nan, error))
-    return Attempt(unravel(flat), error, derivative, unravel(change), tuple(map(unravel, q)))
+    derivative = field(t1, y1)
+    sound = (result == diffrax.RESULTS.successful) & (derivative == _tame(derivative))
+    error = jnp.where(jnp.isnan(derivative), jnp.nan, jnp.where(sound, error, jnp.inf))
+    return Attempt(y1, error, derivative, change, tuple(q))
 
 
 def _tame(x: jax.Array) -> jax.Array:

@@ -1,6 +1,5 @@
 """The one step function, from which every verb gets its trajectories."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxseir.integrate import solvers
-from jaxseir.integrate.barrier import barrier
 from jaxseir.integrate.controller import Accuracy, Tolerance, growth
+from jaxseir.integrate.coordinates import Coordinates
 from jaxseir.integrate.interpolant import Interpolant
 from jaxseir.integrate.status import Status
 from jaxseir.model.dynamics import Instant
@@ -23,8 +22,8 @@ class SolverState(NamedTuple):
 
     t: jax.Array
     dt: jax.Array
-    y: State
-    derivative: State
+    y: jax.Array
+    derivative: jax.Array
     steps: jax.Array
     status: jax.Array
 
@@ -36,7 +35,7 @@ class Stepper:
     solver: solvers.Solver
     accuracy: Accuracy
     tolerance: Tolerance
-    flows: Sequence[str]
+    coordinates: Coordinates
     start: jax.Array
     span: jax.Array
 
@@ -51,7 +50,7 @@ class Stepper:
         landing = 1.05 * state.dt >= target - state.t
         t1 = jnp.where(landing, target, state.t + state.dt)
         # Each step counts its flows from 0, so its error does not depend on when they were saved.
-        y0 = state.y | {name: jnp.zeros_like(state.y[name]) for name in self.flows}
+        y0 = self.coordinates.without_flows(state.y)
         tolerances = jnp.asarray(self.tolerance.rtol), self.tolerance.atol
         tried = solvers.attempt(self.solver, field, state.t, t1, y0, state.derivative, tolerances)
         interpolant = Interpolant(state.t, t1 - state.t, y0, tried.change, tried.q)
@@ -61,8 +60,8 @@ class Stepper:
         at_minimum = h <= 2 * minimum
         ratio = self.tolerance.error_ratio(*judged, at_minimum)
         # A step that goes negative is retried shorter: only the model can do so at any step size.
-        verdict = barrier(jnp.where(self.tolerance.negative(tried.y), -1e3, ratio))
-        negative, ratio = verdict < 0, jnp.abs(verdict)
+        negative = self.tolerance.negative(tried.y)
+        ratio = jnp.where(negative, 1e3, ratio)
         accepted = ratio <= 1
         landed = accepted & landing
         dt = h * growth(ratio, solvers.error_order(self.solver))
@@ -77,7 +76,7 @@ class Stepper:
             (at_minimum & ~accepted, stuck),
             (self.out_of_steps(t, steps), Status.TOO_MANY_STEPS.value),
         )
-        y1 = tried.y | {name: state.y[name] + tried.y[name] for name in self.flows}
+        y1 = tried.y + self.coordinates.only_flows(state.y)
         t1, y1, derivative = choose(
             accepted, (t1, y1, tried.derivative), (state.t, state.y, state.derivative)
         )

@@ -8,7 +8,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 
-from jaxseir.integrate.controller import Accuracy, greatest
+from jaxseir.integrate.controller import Accuracy
 from jaxseir.integrate.member import Plan, Solution, solve_member
 from jaxseir.integrate.solvers import Field
 from jaxseir.integrate.status import Status
@@ -49,8 +49,9 @@ class _RandomStepper(Stepper):
         remaining = jnp.maximum(target - state.t, 0)
         # Just inside the step, so that a switch at its start has already happened.
         inside = state.t + jnp.minimum(remaining / 2, 1e-9 * self.span)
-        moves = Instant(self.model, inside, state.y, self.values).moves
-        emptying, filling = _paces(moves, state.y)
+        before = self.coordinates.unpack(state.y)
+        moves = Instant(self.model, inside, before, self.values).moves
+        emptying, filling = _paces(moves, before)
         dt = jnp.minimum(TURNOVER / jnp.maximum(emptying, filling), self.span / FEWEST_STEPS)
         # Filling slows as a compartment grows, but a fast exit stays fast, so give up at once.
         needed = emptying * self.span / TURNOVER
@@ -61,8 +62,8 @@ class _RandomStepper(Stepper):
         sound = jnp.array([jnp.all((m.rate >= 0) & (m.rate < jnp.inf)) for m in moves]).all()
         moves = [move._replace(rate=jnp.where(sound, move.rate * h, 0)) for move in moves]
 
-        y = dict(state.y)
-        for move, count in _drawn(moves, state.y, self._keys(state, 0)):
+        y = dict(before)
+        for move, count in _drawn(moves, before, self._keys(state, 0)):
             for name, sign in ((move.source, -1), (move.target, 1), (move.flow, 1)):
                 if name is not None and name in y:
                     y[name] = y[name] + sign * count
@@ -72,13 +73,15 @@ class _RandomStepper(Stepper):
             (hopeless | self.out_of_steps(state.t, state.steps), Status.TOO_FAST.value),
         )
         t = jnp.where(sound, jnp.where(landing, target, state.t + h), state.t)
-        return state._replace(t=t, y=y, steps=state.steps + 1, status=status), None
+        return state._replace(
+            t=t, y=self.coordinates.pack(y), steps=state.steps + 1, status=status
+        ), None
 
     def after(self, now: Instant, pulse: Pulse | Reset, state: SolverState) -> State:
         expected = now.after(pulse)
         if isinstance(pulse, Reset) or pulse.source is None:
             return jax.tree.map(jnp.rint, expected)
-        y, moved, owed = dict(state.y), 0, 0
+        y, moved, owed = dict(now.state), 0, 0
         for stage, key in zip(
             layout_of(self.model).stages[pulse.source], self._keys(state, 1), strict=False
         ):
@@ -103,7 +106,9 @@ def _paces(moves: list[Move], y: State) -> tuple[jax.Array, jax.Array]:
         heads = jnp.maximum(level, 1)
         emptying.append(sum(m.rate for m in moves if m.source == name) * (level > 0) / heads)
         filling.append(sum(m.rate for m in moves if m.target == name) / heads)
-    return greatest(emptying), greatest(filling)
+    return jnp.max(jnp.hstack([*map(jnp.ravel, emptying)])), jnp.max(
+        jnp.hstack([*map(jnp.ravel, filling)])
+    )
 
 
 def _drawn(
@@ -125,6 +130,7 @@ def _drawn(
         yield exits[-1], left
 
 
+@jax.jit
 def _binomial(key: jax.Array, trials: jax.Array, chance: jax.Array) -> jax.Array:
     # JAX's sampler gives NaN, or loops for ever, at the edges.
     usual = (trials > 0) & (chance > 0) & (chance < 1)

@@ -15,6 +15,7 @@ from jax.extend.core import JaxprEqn
 from jaxseir.core.cache import Cache
 from jaxseir.core.errors import warn
 from jaxseir.model import dynamics
+from jaxseir.model.eager import in_numpy
 from jaxseir.model.identity import cache_key
 from jaxseir.model.jaxprs import shape_of, walk
 from jaxseir.model.layout import USE_FORMULA
@@ -128,13 +129,13 @@ def _mixing(model: ModelSpec) -> _Look | None:
     uses = {use for trace in outputs for use in trace.mixed}
     uses = {name: turned for name, turned in uses if (name, not turned) not in uses}
 
-    @jax.jit
     def look(values: Values) -> tuple[State, jax.Array]:
         p, state = dynamics.parameters(model, values), dynamics.initial_state(model, values)
         used = {name: p[name].T if turned else p[name] for name, turned in uses.items()}
-        return used, jnp.sum(jnp.stack(list(state.values())), axis=0)
+        return used, sum(state.values(), jnp.zeros(()))
 
-    return look if uses else None
+    shapes = {name: jax.ShapeDtypeStruct(shape, float) for name, shape in layout.shapes.items()}
+    return in_numpy(look, shapes) if uses else None
 
 
 class _Trace(NamedTuple):

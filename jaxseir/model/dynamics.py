@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
 from jaxseir.core.errors import Code, ModelError, unknown_name
 from jaxseir.model.jaxprs import without_switches
-from jaxseir.model.layout import Shape
+from jaxseir.model.layout import Shape, pack
 from jaxseir.model.names import Names
 from jaxseir.model.parts import (
     Flow,
@@ -44,15 +45,14 @@ def initial_state(model: ModelSpec, values: Values) -> State:
     return state
 
 
-def bad_values(model: ModelSpec, values: Values) -> list[jax.Array]:
-    """For each of the model's own values, whether it is out of bounds or not finite."""
+def bad_values(model: ModelSpec, values: Values) -> jax.Array:
+    """For each number of the model's own values, whether it is out of bounds or not finite."""
     layout, initial, p = layout_of(model), initial_state(model, values), parameters(model, values)
-
-    def bad(name: str) -> jax.Array:
-        value, (low, high) = initial[name] if name in initial else p[name], layout.bounds[name]
-        return ~jnp.all(jnp.isfinite(value) & (value >= low) & (value <= high))
-
-    return [bad(name) for name in layout.defaults if not isinstance(name, Hidden)]
+    names = [name for name in layout.defaults if not isinstance(name, Hidden)]
+    given = {name: initial[name] if name in initial else p[name] for name in names}
+    low, high = np.repeat([layout.bounds[k] for k in names], [given[k].size for k in names], 0).T
+    flat = pack(given, names)
+    return ~(jnp.isfinite(flat) & (flat >= low) & (flat <= high))
 
 
 def output_shape(model: ModelSpec, name: str) -> Shape:

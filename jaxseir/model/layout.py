@@ -97,6 +97,10 @@ class Layout:
             places[name] = slice(end, end := end + math.prod(self.shapes[name]))
         return places
 
+    def name_at(self, names: Iterable[str], place: int) -> str:
+        """Which of these values an entry of their vector belongs to."""
+        return next(name for name, own in self.slices(names).items() if place < own.stop)
+
     def unpack(self, vector: Array, names: Iterable[str]) -> dict[str, Array]:
         """The inverse of `pack`. Axes in front of the vector's own stay in front."""
         return {

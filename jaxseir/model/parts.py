@@ -73,7 +73,7 @@ class PiecewiseConstant(TimeVarying):
     """`value` holds n levels, and `at` the n - 1 times between them."""
 
     def at_time(self, t: Time, p: Names) -> jax.Array:
-        return value_of(self.value, p)[jnp.sum(t >= value_of(self.at, p))]
+        return value_of(self.value, p)[jnp.searchsorted(value_of(self.at, p), t, "right")]
 
 
 @dataclass(frozen=True, eq=False)

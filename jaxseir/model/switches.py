@@ -17,10 +17,10 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-from jaxseir.model.jaxprs import SMOOTH, bind, operation, walk
-from jaxseir.model.parts import State
+from jaxseir.model.jaxprs import SMOOTH, bind, equations, operation, walk
 
-Modes = tuple[jax.Array, ...]
+Modes = jax.Array
+"""The mode of every switch, as one vector."""
 
 
 class _Kind(IntEnum):
@@ -56,6 +56,7 @@ _KEEPS_LINEAR = {
 
 
 Out = TypeVar("Out")
+Part = TypeVar("Part")
 
 
 class Switched(Generic[Out]):
@@ -69,32 +70,45 @@ class Switched(Generic[Out]):
     """
 
     def __init__(
-        self, function: Callable[[jax.Array, State], Out], t: jax.Array, state: State
+        self, function: Callable[[jax.Array, jax.Array], Out], t: jax.Array, state: jax.Array
     ) -> None:
         self._jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(t, state)
-        self._tree = jax.tree.structure(shapes)
-        self._read(reader := _Reader(None), *lax.stop_gradient((t, state)))
-        self.first = tuple(lax.stop_gradient(switch.fresh) for switch in reader.switches)
+        self._tree, reader = jax.tree.structure(shapes), _Reader(None)
+        self.first = jnp.zeros(0, t.dtype)
+        time = self._jaxpr.jaxpr.invars[0]
+        if any(
+            e.primitive.name in _COMPARISONS or any(v is time for v in e.invars)
+            for e, _ in equations(self._jaxpr)
+        ):
+            self._read(reader, *lax.stop_gradient((t, state)))
+        if reader.switches:
+            self.first = lax.stop_gradient(_joined(reader.switches).fresh)
         self.may_jump, self.may_spike = bool(reader.sides), reader.curves > 1
 
-    def __call__(self, t: jax.Array, state: State, modes: Modes) -> Out:
-        return self._read(_Reader(modes), t, state)
+    def part(self, pick: Callable[[Out], Part]) -> Callable[[jax.Array, jax.Array, Modes], Part]:
+        """A part of the function's value, as a function of the time, the state and the modes."""
+        return lambda t, state, modes: pick(self._read(_Reader(modes), t, state))
 
-    def switches(self, t: jax.Array, state: State, modes: Modes) -> list[Switch]:
+    def switches(self, t: jax.Array, state: jax.Array, modes: Modes) -> Switch:
+        """All of them, as vectors."""
         self._read(reader := _Reader(modes), t, state)
-        return reader.switches
+        return _joined(reader.switches)
 
-    def sides(self, t: jax.Array, state: State, modes: Modes) -> list[Side]:
+    def timings(self, t: jax.Array, state: jax.Array) -> list[jax.Array]:
+        """All that decides when a switch comes: its position, and any table's knots."""
+        self._read(reader := _Reader(self.first), t, state)
+        return [*(switch.position for switch in reader.switches), *reader.knots]
+
+    def sides(self, t: jax.Array, state: jax.Array, modes: Modes) -> list[Side]:
         self._read(reader := _Reader(modes), t, state)
         return reader.sides
 
-    def on_sides(self, t: jax.Array, state: State, modes: Modes, sides: list[Side]) -> Out:
+    def on_sides(self, t: jax.Array, state: jax.Array, modes: Modes, sides: list[Side]) -> Out:
         """The function's value, with its comparisons held on these sides."""
         return self._read(_Reader(modes, sides), t, state)
 
-    def _read(self, reader: "_Reader", t: jax.Array, state: State) -> Out:
-        inputs = [(t, _Kind.LINEAR), *((leaf, _Kind.OTHER) for leaf in jax.tree.leaves(state))]
-        outputs = reader.run(self._jaxpr, inputs)
+    def _read(self, reader: "_Reader", t: jax.Array, state: jax.Array) -> Out:
+        outputs = reader.run(self._jaxpr, [(t, _Kind.LINEAR), (state, _Kind.OTHER)])
         return jax.tree.unflatten(self._tree, [value for value, _ in outputs])
 
 
@@ -106,7 +120,8 @@ class _Reader:
         self.modes, self.held_sides = modes, held_sides
         self.switches: list[Switch] = []
         self.sides: list[Side] = []
-        self.curves = 0
+        self.knots: list[jax.Array] = []
+        self.curves = self._modes_read = 0
 
     def run(self, jaxpr: ClosedJaxpr, inputs: Sequence[_Known]) -> list[_Known]:
         return walk(jaxpr, inputs, self._apply, lambda value: (value, _Kind.CONSTANT), _enters)
@@ -114,10 +129,8 @@ class _Reader:
     def _apply(self, equation: JaxprEqn, inputs: list[_Known]) -> list[_Known]:
         operands, kinds = [value for value, _ in inputs], [kind for _, kind in inputs]
         name, kind = operation(equation), max(kinds, default=_Kind.CONSTANT)
-        if name == "_interp" and kinds[:2] == [_Kind.LINEAR, _Kind.CONSTANT]:
-            self._positive(jnp.asarray(operands[0])[..., None] - operands[1])
-        elif kind == _Kind.LINEAR and _is_switch(name, kinds):
-            held, kind = self._held(name, operands)
+        if kind == _Kind.LINEAR and _is_switch(name, kinds):
+            held, kind = self._held(equation, operands)
             wanted: Any = equation.outvars[0].aval
             return [(jnp.broadcast_to(held, wanted.shape).astype(wanted.dtype), kind)]
         results = bind(equation, operands)
@@ -128,13 +141,13 @@ class _Reader:
                 return [(self._truncated(operands[0]).astype(results[0].dtype), _Kind.CONSTANT)]
             kind = kind if jnp.issubdtype(results[0].dtype, jnp.floating) else _Kind.OTHER
         elif kind in (_Kind.LINEAR, _Kind.CURVED) and not _keeps_linear(name, kinds):
-            curves = name not in ("_interp", "convert_element_type", SMOOTH)
+            curves = name not in ("convert_element_type", SMOOTH)
             self.curves, kind = self.curves + curves, _Kind.CURVED if curves else _Kind.OTHER
         return [(result, kind) for result in results]
 
-    def _held(self, name: str, operands: list[jax.Array]) -> _Known:
+    def _held(self, equation: JaxprEqn, operands: list[jax.Array]) -> _Known:
         """The result of an operation that switches, with its mode held."""
-        a, b = operands[0], operands[-1]
+        name, a, b = operation(equation), operands[0], operands[-1]
         match name:
             case "gt" | "ge" | "lt" | "le":
                 return self._positive(_COMPARISONS[name] * (a - b), name[1] == "e"), _Kind.CONSTANT
@@ -158,14 +171,17 @@ class _Reader:
             case "rem":
                 return a - b * self._truncated(a / b), _Kind.LINEAR
             case _:  # searchsorted
-                return self._positive(jnp.asarray(b)[..., None] - a).sum(-1), _Kind.CONSTANT
+                return self._interval(a, b, bind(equation, operands)[0]), _Kind.CONSTANT
 
     def _side(self, holds: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
         self.sides.append(Side(holds, jnp.asarray(a, float) - jnp.asarray(b, float)))
         return holds if self.held_sides is None else self.held_sides[len(self.sides) - 1].holds
 
     def _mode(self, fresh: jax.Array) -> jax.Array:
-        return fresh if self.modes is None else self.modes[len(self.switches)]
+        if self.modes is None:
+            return fresh
+        first, self._modes_read = self._modes_read, self._modes_read + fresh.size
+        return lax.slice(self.modes, [first], [self._modes_read]).reshape(fresh.shape)
 
     def _positive(self, position: jax.Array, or_zero: bool = False) -> jax.Array:
         fresh = (position >= 0 if or_zero else position > 0).astype(position.dtype)
@@ -180,9 +196,24 @@ class _Reader:
         self.switches.append(Switch(position, whole, whole + 1, fresh))
         return whole
 
+    def _interval(self, knots: jax.Array, position: jax.Array, fresh: jax.Array) -> jax.Array:
+        """A whole table is one switch, whose mode is the number of knots that have been passed."""
+        fresh = fresh.astype(position.dtype)
+        passed = self._mode(fresh).astype(jnp.int32)
+        self.knots.append(knots)
+        edges = jnp.pad(jnp.asarray(knots, position.dtype), 1, constant_values=(-jnp.inf, jnp.inf))
+        self.switches.append(Switch(position, edges[passed], edges[passed + 1], fresh))
+        return passed
+
     def _truncated(self, position: jax.Array) -> jax.Array:
         whole = self._floor(position)
         return whole + (whole < 0)
+
+
+def _joined(switches: Sequence[Switch]) -> Switch:
+    return Switch(
+        *(jnp.concatenate([*map(jnp.ravel, each)]) for each in zip(*switches, strict=True))
+    )
 
 
 def _is_switch(name: str, kinds: list[_Kind]) -> bool:
@@ -203,8 +234,7 @@ def _enters(call: JaxprEqn, inputs: list[_Known]) -> bool:
         return False
     if name in (call.primitive.name, "heaviside"):
         return True
-    table = name == "_interp" and kinds[:2] == [_Kind.LINEAR, _Kind.CONSTANT]
-    if table or (max(kinds) == _Kind.LINEAR and _is_switch(name, kinds)):
+    if max(kinds) == _Kind.LINEAR and _is_switch(name, kinds):
         return False
     return _Kind.LINEAR in kinds or max(kinds) == _Kind.CURVED
 

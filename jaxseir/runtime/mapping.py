@@ -10,9 +10,8 @@ import numpy as np
 from jaxseir.core.machine import check_memory, cores
 from jaxseir.core.options import SolveOptions
 from jaxseir.model.parts import State
-from jaxseir.runtime.backends.xla import accelerator_lanes
 from jaxseir.runtime.devices import devices
-from jaxseir.runtime.programs import precision, program_for
+from jaxseir.runtime.programs import program_for
 from jaxseir.runtime.streaming import Worker, WorkerPool
 
 Shared = TypeVar("Shared")
@@ -40,27 +39,26 @@ def map_members(
         shared: A pytree of arrays and floats, passed whole to each member.
         options: Only the precision, the back end, the device and the workers apply.
     """
-    return map_in_lanes(function, members, shared, options or SolveOptions(), None, on_progress)[0]
+    return run_members(function, members, shared, options or SolveOptions(), False, on_progress)[0]
 
 
-def map_in_lanes(
+def run_members(
     function: Callable[[State, Shared], object],
     members: Mapping[str, np.ndarray],
     shared: Shared,
     options: SolveOptions,
-    lanes: int | None,
+    single: bool,
     on_progress: OnProgress,
 ) -> tuple[Any, str]:
-    """`map_members` for `solve`, which knows the lanes that suit. Also names the back end."""
+    """`map_members` for `solve`, whose members may be `single` runs. Also names the back end."""
     members, dtype = dict(sorted(members.items())), options.dtype
     count = max((len(array) for array in members.values() if len(array) != 1), default=1)
     used = devices(options.device)
     on_cpu = used[0].platform == "cpu"
     leaves, tree = jax.tree.flatten(shared)
     leaves = [_as_array(leaf, dtype) for leaf in leaves]
-    lanes = lanes if on_cpu else accelerator_lanes(count)
     program, shapes, results_tree = program_for(
-        function, members, jax.tree.unflatten(tree, leaves), dtype, lanes, options.backend, used
+        function, members, jax.tree.unflatten(tree, leaves), dtype, single, options.backend, used
     )
     member_bytes = sum(shape.size * shape.dtype.itemsize for shape in shapes)
     check_memory(count * member_bytes, f"the results of {count:,} members")
@@ -68,11 +66,15 @@ def map_in_lanes(
     threads = max(options.workers or (cores() if on_cpu else 1), len(used))
     size = min(program.chunk, math.ceil(count / threads / program.lanes) * program.lanes) or 1
 
-    def work(number: int, _: Worker) -> None:
+    def work(number: int, worker: Worker) -> None:
         part = slice(number * size, min(number * size + size, count))
         own = [array if len(array) == 1 else array[part] for array in members.values()]
-        with precision(dtype):
-            program.run(own, leaves, [each[part] for each in results], used[number % len(used)])
+
+        def check() -> None:
+            for told in filter(None, (worker.on_progress, on_progress)):
+                told(0)
+
+        program.run(own, leaves, [each[part] for each in results], used[number % len(used)], check)
         if on_progress:
             on_progress(part.stop - part.start)
 

@@ -4,8 +4,10 @@ A compiled program is kept under the digest of its jaxpr and constants. So that 
 trace to find that, a trace is kept under a snapshot of all that its function can read.
 """
 
+import logging
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -16,12 +18,17 @@ from jaxseir.core.cache import Cache
 from jaxseir.core.options import Device
 from jaxseir.model.jaxprs import digest
 from jaxseir.model.snapshots import snapshot
-from jaxseir.runtime.backends import Backend, Program, xla
+from jaxseir.runtime.backends import Backend, Program, UnsupportedError, native, xla
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
 PROGRAMS_KEPT = 48
-_BACKENDS: Mapping[str, Backend] = {"auto": xla, "xla": xla}
+_BACKENDS: Mapping[str, Sequence[Backend]] = {
+    "auto": (native, xla),
+    "native": (native, xla),
+    "xla": (xla,),
+}
+"""The first that supports a program runs it."""
 
 
 class Traced(NamedTuple):
@@ -40,7 +47,8 @@ _jits: Cache[Any] = Cache(PROGRAMS_KEPT)
 @contextmanager
 def precision(dtype: DTypeLike = np.float64) -> Iterator[None]:
     """Work in `dtype` on this thread, and leave JAX's global settings alone."""
-    with jax.enable_x64(np.dtype(dtype) == np.float64):
+    # Unless it is asked for the highest, a GPU multiplies float32 matrices with 10 bits.
+    with jax.enable_x64(np.dtype(dtype) == np.float64), jax.default_matmul_precision("highest"):
         yield
 
 
@@ -54,14 +62,14 @@ def program_for(
     members: Mapping[str, np.ndarray],
     shared: object,
     dtype: str,
-    lanes: int | None,
+    single: bool,
     backend: str,
     devices: Sequence[Device],
 ) -> Traced:
     """`function(member, shared)`, compiled for arrays like these. Members come sorted by name."""
     leaves, tree = jax.tree.flatten(shared)
     shapes = tuple((name, array.shape[1:]) for name, array in members.items())
-    target: Hashable = lanes, backend, devices[0].platform
+    target: Hashable = single, backend, devices[0].platform
     signature = shapes, tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves), dtype, target
 
     def trace() -> Traced:
@@ -70,14 +78,23 @@ def program_for(
             # A new function each time, since JAX keeps traces by identity.
             traced = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)
             jaxpr, results = traced(member, shared)
-            program = _programs.get(
-                (numbers := digest(jaxpr)) and (numbers, len(member), target),
-                lambda: _BACKENDS[backend].compile(jaxpr, len(member), lanes, devices),
-            )
+            numbers = digest(jaxpr)
+            make = partial(_compiled, backend, jaxpr, numbers, len(member), single, devices)
+            program = _programs.get(numbers and (numbers, len(member), target), make)
         return Traced(program, *jax.tree.flatten(results))
 
     key = snapshot(function).key
     return _traces.get(key and (key, signature), trace)
+
+
+def _compiled(backend: str, *arguments: Any) -> Program:
+    *preferred, last = _BACKENDS[backend]
+    for each in preferred:
+        try:
+            return each.compile(*arguments)
+        except UnsupportedError as lacked:
+            logging.getLogger("jaxseir").info("XLA runs a program that needs %s", lacked)
+    return last.compile(*arguments)
 
 
 def clear() -> None:

@@ -45,9 +45,12 @@ _MESSAGES = {
 
 
 def explain(model: Model, status: int, culprit: int) -> str:
-    """`culprit` counts among the model's values for `BAD_VALUE`, and its states for `NEGATIVE`."""
-    value = list(layout_of(model).defaults)[culprit] if status == Status.BAD_VALUE else None
-    state = layout_of(model).states[culprit].split(".")[0] if status == Status.NEGATIVE else None
+    """`culprit` is a place in the vector of values for `BAD_VALUE`, or of states for `NEGATIVE`."""
+    layout, value, state = layout_of(model), None, None
+    if status == Status.BAD_VALUE:
+        value = layout.name_at(layout.defaults, culprit)
+    elif status == Status.NEGATIVE:
+        state = layout.name_at(layout.states, culprit).split(".")[0]
     return _MESSAGES[Status(status)].format(value=value, state=state)
 
 

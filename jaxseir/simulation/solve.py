@@ -30,7 +30,7 @@ from jaxseir.model.spec import layout_of
 from jaxseir.model.transforms import nudged, template
 from jaxseir.runtime.batches import Batch, split
 from jaxseir.runtime.devices import devices
-from jaxseir.runtime.mapping import Arrays, OnProgress, map_in_lanes
+from jaxseir.runtime.mapping import Arrays, OnProgress, run_members
 from jaxseir.runtime.programs import precision
 from jaxseir.simulation import jacobians, stochastic
 from jaxseir.simulation.saving import Reduced, Save
@@ -44,7 +44,6 @@ SHIFT = ".shift"
 _TIMES = ".times"
 
 IMPLICIT_STEPS = 100_000
-LANES, LANES_WITH_DERIVATIVES = 64, 16
 # A row in reverse costs about as much as this many columns, and takes longer to compile.
 ROW_COST = 32
 # Events nest one checkpointed loop in another. This many columns are solved while that compiles.
@@ -195,10 +194,10 @@ def _attempt(
     start = 0.0 if START in batch.members else save.start
     shared = _Shared(common, np.array([start, step, *Accuracy.of(options)], float), words)
     moved = tuple((name, shapes[name], nudges.get(name)) for name in sorted(entries))
-    lanes = LANES_WITH_DERIVATIVES if entries else LANES
-    lanes = 1 if plan.one_at_a_time or batch.separate else lanes
     member = partial(_member, plan, save.reduce, moved)
-    (ended, slices, extra), backend = map_in_lanes(member, own, shared, options, lanes, on_progress)
+    (ended, slices, extra), backend = run_members(
+        member, own, shared, options, batch.separate, on_progress
+    )
     if repeats > 1:
         ended, extra = jax.tree.map(lambda array: array[::repeats].copy(), (ended, extra))
     jacobian = {}

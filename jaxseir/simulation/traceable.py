@@ -1,8 +1,9 @@
 """Solves under a trace: `js.pure.solve`, and one member's for functions that are mapped."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache, partial
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +14,7 @@ from jaxseir.core.errors import Code, InputError, in_field, warn
 from jaxseir.core.options import SOLVER, SolveOptions, SolverLike
 from jaxseir.formats import ModelLike, load_model
 from jaxseir.integrate.controller import Accuracy
-from jaxseir.integrate.derivatives import solve_for_derivatives, solve_outputs
-from jaxseir.integrate.derivatives import transposable as transposable
+from jaxseir.integrate.derivatives import Runner, solve_for_derivatives, solve_outputs, transposable
 from jaxseir.integrate.member import Plan, Solution, solve_member
 from jaxseir.integrate.solvers import as_solver
 from jaxseir.model.model import Model
@@ -23,8 +23,12 @@ from jaxseir.model.spec import layout_of
 from jaxseir.model.transforms import event_values, template
 from jaxseir.model.values import as_numbers, check_bounds, check_value_names
 from jaxseir.runtime.batches import as_mapping, with_declared_shape
+from jaxseir.runtime.embedding import embedded
 from jaxseir.runtime.programs import jitted
 from jaxseir.simulation.saving import Save, as_outputs, as_times
+
+In = TypeVar("In")
+Out = TypeVar("Out")
 
 
 def solve(
@@ -65,8 +69,17 @@ def differentiable_outputs(
     model: Model, values: Values, save: Save, options: SolveOptions
 ) -> State:
     """The outputs, under any of JAX's transformations. `values` is from `traceable_values`."""
-    program = jitted(partial(solve_outputs, plan_for(template(model), save, options)))
+    program = jitted(
+        partial(solve_outputs, plan_for(template(model), save, options), _runner(options.backend))
+    )
     return program(values, save.times, save.start, Accuracy.of(options))
+
+
+def differentiable(
+    plain: Callable[[In], Out], differentiated: Callable[[In], Out], backend: str
+) -> Callable[[In], Out]:
+    """`plain`, with derivatives of any order and mode from the forward ones of `differentiated`."""
+    return transposable(plain, differentiated, _runner(backend))
 
 
 def solve_one(
@@ -131,6 +144,10 @@ def traceable_values(model: Model, values: Values | None) -> dict[str, Quantity]
 
 def single_precision() -> bool:
     return jax.dtypes.canonicalize_dtype(jnp.float64) != jnp.float64
+
+
+def _runner(backend: str) -> Runner:
+    return (lambda function: function) if backend == "xla" else embedded
 
 
 def _is_traced(value: object) -> bool:

@@ -4,9 +4,9 @@ import contextlib
 import pickle
 from functools import partial
 from types import SimpleNamespace
+from unittest import mock
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,7 +14,6 @@ from numpy.testing import assert_allclose
 
 import jaxseir as js
 from jaxseir.runtime import programs
-from jaxseir.runtime.backends import xla, xla_hints
 from jaxseir.runtime.background import while_compiling
 from jaxseir.runtime.mapping import map_members
 
@@ -22,18 +21,10 @@ K = 1.0
 
 
 @contextlib.contextmanager
-def counting(event="backend_compile_duration"):
-    seen = []
-
-    def listen(name, seconds, **_):
-        if name.endswith(event):
-            seen.append(name)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield seen
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
+def counting(name="_compiled"):
+    """The calls of one of the cache's own functions."""
+    with mock.patch.object(programs, name, wraps=getattr(programs, name)) as function:
+        yield function.call_args_list
 
 
 def decay(rate):
@@ -147,37 +138,15 @@ def test_a_program_is_traced_once_for_batches_of_any_size():
         return map_members(lambda own, _: 3 * own["x"], {"x": x}).tolist()
 
     assert tripled(np.arange(5.0)) == [0, 3, 6, 9, 12]
-    with counting("jaxpr_trace_duration") as traced:
+    with counting("digest") as traced:
         assert tripled(np.arange(3000.0)) == list(range(0, 9000, 3))
     assert not traced
 
 
-def test_results_survive_a_refusal_of_the_hints(monkeypatch):
-    def solved():
-        programs.clear()
-        return js.simulate("sis", {"beta": [0.2, 0.3]}, times=[0, 50], backend="xla")["I"]
-
-    hinted = solved()
-    for options in ("OPTIONS", "ONE_FUNCTION_OPTIONS"):
-        monkeypatch.setattr(xla_hints, options, {"xla_cpu_no_such_option": 1})
-    assert_allclose(solved(), hinted, rtol=1e-12)
-
-
-def test_an_input_that_the_compiler_finds_unused_is_harmless():
-    def member(values, unused):
-        return jnp.where(values["x"] > 0, values["x"], values["x"] + jnp.where(False, unused, 0))
-
-    assert_allclose(map_members(member, {"x": np.arange(3.0)}, 1.0), [0, 1, 2])
-
-
-@pytest.mark.parametrize(("operations", "runs"), [(3, 0), (xla.LARGE, 1)])
-def test_tasks_wait_for_a_large_program_and_cannot_spoil_it(operations, runs):
+def test_tasks_wait_for_the_compiler_and_cannot_spoil_a_program(monkeypatch):
+    monkeypatch.setenv("JAXSEIR_CACHE_DIR", "")
     ran = []
-
-    def count_up(own, _):
-        return sum([jnp.float64(1)] * operations, own["x"])
-
     with while_compiling(lambda: ran.append(1), lambda: 1 / 0):
         for x in (np.zeros(1), np.zeros((2, 2))):
-            assert (map_members(count_up, {"x": x}) == operations).all()
-    assert len(ran) == runs
+            assert (map_members(lambda own, _: own["x"] + 7, {"x": x}) == 7).all()
+    assert ran == [1]

@@ -16,27 +16,27 @@ from jaxseir.integrate.member import Plan, solve_member
 
 
 def field(t, y):
-    return {"x": jnp.cos(t) * y["x"]}
+    return jnp.cos(t) * y
 
 
 @pytest.mark.parametrize("name", ["tsit5", "dopri5", "dopri8", "bosh3", "heun"])
 def test_the_unrolled_step_and_its_interpolant_are_diffraxs_own(x64, name):
-    solver, y, t0, t1 = solvers.as_solver(name), {"x": jnp.array(1.0)}, 0.3, 0.9
+    solver, y, t0, t1 = solvers.as_solver(name), jnp.ones(1), 0.3, 0.9
     term = diffrax.ODETerm(lambda t, y, _: field(t, y))
     theirs = solver.step(term, t0, t1, y, None, solver.init(term, t0, t1, y, None), False)
     ours = solvers.attempt(solver, field, t0, t1, y, field(t0, y), (1e-6, 1e-6))
-    assert_allclose(ours.y["x"], theirs[0]["x"], atol=1e-14)
+    assert_allclose(ours.y, theirs[0], atol=1e-14)
     if name != "dopri8":  # Whose error also answers for its interpolant.
-        assert_allclose(ours.error["x"], theirs[1]["x"], atol=1e-14)
-    assert abs(ours.error["x"]) >= abs(theirs[1]["x"]) - 1e-14
-    assert_allclose(ours.derivative["x"], field(t1, ours.y)["x"], rtol=1e-14)
+        assert_allclose(ours.error, theirs[1], atol=1e-14)
+    assert abs(ours.error) >= abs(theirs[1]) - 1e-14
+    assert_allclose(ours.derivative, field(t1, ours.y), rtol=1e-14)
     curve, their_curve = (
         Interpolant(t0, t1 - t0, y, ours.change, ours.q),
         solver.interpolation_cls(t0=t0, t1=t1, **theirs[2]),
     )
     for t in (0.3, 0.41, 0.77, 0.9):
-        level = curve.level("x", curve.fraction(t))
-        assert_allclose(level, their_curve.evaluate(t)["x"], rtol=1e-11)
+        level = curve.level(curve.fraction(t))
+        assert_allclose(level, their_curve.evaluate(t), rtol=1e-11)
 
 
 def test_the_stored_weights_are_those_of_diffraxs_interpolant():
@@ -45,14 +45,14 @@ def test_the_stored_weights_are_those_of_diffraxs_interpolant():
 
 @pytest.mark.parametrize("name", ["Kvaerno3", "Kvaerno5"])
 def test_the_implicit_step_is_diffraxs_own(x64, name):
-    y, t0, t1 = {"x": jnp.array(1.0)}, jnp.array(0.3), jnp.array(0.35)
+    y, t0, t1 = jnp.ones(1), jnp.array(0.3), jnp.array(0.35)
     solver = getattr(diffrax, name)(root_finder=optimistix.Chord(1e-13, 1e-13))
     term = diffrax.ODETerm(lambda t, y, _: field(t, y))
     theirs = solver.step(term, t0, t1, y, None, solver.init(term, t0, t1, y, None), False)
     ours = solvers.attempt(solver, field, t0, t1, y, field(t0, y), (1e-13, 1e-13))
-    last = abs(ours.q[-1]["x"]) / 300
-    error = theirs[1]["x"] if abs(theirs[1]["x"]) > last else ours.q[-1]["x"] / 300
-    assert_allclose([ours.y["x"], ours.error["x"]], [theirs[0]["x"], error], atol=1e-13)
+    last = abs(ours.q[-1]) / 300
+    error = theirs[1] if abs(theirs[1]) > last else ours.q[-1] / 300
+    assert_allclose([ours.y, ours.error], [theirs[0], error], atol=1e-13)
 
 
 def test_a_very_fast_rate_allows_a_tight_tolerance():

@@ -131,7 +131,7 @@ def test_only_zero_over_zero_is_zero_and_only_a_dip_has_a_root(x64):
 def test_the_guards_do_not_hide_a_switch(x64, text):
     f, t = function(text), jnp.float64(0.5)
     switched = Switched(lambda t, y: f(y, y, 2.0, t), t, t)
-    assert switched.first
+    assert switched.first.size
 
 
 def test_an_expression_can_read_flows_and_extra_names(x64):

@@ -28,7 +28,7 @@ from jaxseir.model.transforms import template
 from jaxseir.runtime.batches import Batch, as_batch, map_batch
 from jaxseir.runtime.mapping import OnProgress
 from jaxseir.runtime.programs import jitted
-from jaxseir.simulation.traceable import traceable_values, transposable
+from jaxseir.simulation.traceable import differentiable, traceable_values
 
 TROUBLES: Mapping[int, str] = {
     Rest.GROWS: (
@@ -100,7 +100,18 @@ def pure_r0(model: ModelLike, values: Values | None = None, *, at: Time = 0.0) -
     """One member's R0, or NaN. `jit`, `vmap`, `grad`, `jacfwd` and `hessian` work round it."""
     model = load_model(model)
     check_infections(model)
-    return jitted(partial(_differentiable, template(model)))(traceable_values(model, values), at)
+    program = jitted(partial(_differentiable_r0, template(model), SolveOptions().backend))
+    return program(traceable_values(model, values), at)
+
+
+def _differentiable_r0(model: Model, backend: str, values: Values, t: Time) -> jax.Array:
+    """R0 at the time `t`, or the periodic threshold."""
+
+    def number(derivatives: bool, inputs: tuple[Values, Time]) -> jax.Array:
+        return _resting(model, *inputs, derivatives).r0
+
+    inputs = jax.tree.map(lambda x: jnp.asarray(x, float), (dict(values), t))
+    return differentiable(partial(number, False), partial(number, True), backend)(inputs)
 
 
 def r0_batch(
@@ -130,7 +141,7 @@ def warn_of_unstated_period(model: Model, at: float | None) -> None:
 
 
 def in_bounds(model: Model, values: Values) -> jax.Array:
-    return jnp.equal(sum(dynamics.bad_values(model, values)), 0)
+    return ~dynamics.bad_values(model, values).any()
 
 
 def r0_and_status(
@@ -158,11 +169,3 @@ def _resting(
     jacobian = jacobian if jacobian.size else jnp.zeros(1)
     rest = (cycle.period, jacobian, monodromy, scale) if cycle else ()
     return Resting(number, status, pack(state, layout_of(model).states), rest)
-
-
-def _differentiable(model: Model, values: Values, t: Time) -> jax.Array:
-    def number(derivatives: bool, inputs: tuple[Values, Time]) -> jax.Array:
-        return _resting(model, *inputs, derivatives).r0
-
-    inputs = jax.tree.map(lambda x: jnp.asarray(x, float), (dict(values), t))
-    return transposable(partial(number, False), partial(number, True))(inputs)

@@ -220,8 +220,8 @@ class Evaluator:
 
     def _steps(self, _: Node, x: Array, points: Array, values: Array) -> Array:
         rises = self._rises(points, values)
-        passed = self.xp.sum(self.xp.asarray(x)[..., None] >= points[1:], axis=-1)
-        return self.xp.where(rises, values[passed], math.nan)
+        passed = self.xp.searchsorted(points, x, side="right")
+        return self.xp.where(rises, values[self.xp.maximum(passed - 1, 0)], math.nan)
 
     def _rises(self, points: Array, values: Array) -> Array:
         if np.ndim(points) != 1 or np.shape(points) != np.shape(values):

@@ -14,6 +14,7 @@ import numpy as np
 from jaxseir.core.options import SolveOptions
 from jaxseir.inference.problem.problem import Problem
 from jaxseir.model import dynamics
+from jaxseir.model.layout import pack
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Pulse, State, Values, value_of
 from jaxseir.model.spec import layout_of
@@ -152,13 +153,14 @@ def _probe(model: Model, values: Values, span: Array) -> _Probe:
         for name, size in initial.items()
     }
 
-    def field(t: jax.Array, state: State) -> State:
-        return dynamics.Instant(model, t, state, values).derivative
+    layout, now = layout_of(model), dynamics.Instant(model, t, state, values)
 
-    switched = Switched(field, t, state)
-    derivative, switches = field(t, state), switched.switches(t, state, switched.first)
+    def field(t: jax.Array, y: jax.Array) -> State:
+        return dynamics.Instant(model, t, layout.unpack(y, layout.states), values).derivative
+
+    y, derivative = pack(state, layout.states), now.derivative
     rates = [derivative[name] / state[name] for name in state]
-    timings, now = [t, *(s.position for s in switches)], dynamics.Instant(model, t, state, values)
+    timings = [t, *Switched(field, t, y).timings(t, y)]
     for pulse in model.pulses:
         rates += [10 / span * size / state[name] for name, size in now.after(pulse).items()]
         times = [pulse.every, pulse.start, pulse.until] if isinstance(pulse, Pulse) else []

@@ -19,7 +19,7 @@ class Ramps(TimeVarying):
         return levels[left] + (t - knots[left]) / width * (levels[right] - levels[left])
 
     def passed(self, t: Time, knots: jax.Array) -> jax.Array:
-        return jnp.sum(t >= knots)
+        return jnp.searchsorted(knots, t, "right")
 
 
 class TrialRamps(Ramps):
