@@ -9,7 +9,7 @@ from jaxseir.analysis.options import AT, POINTS, STARTS
 from jaxseir.cli import options as o
 from jaxseir.cli.deliver import deliver
 from jaxseir.core.errors import InputError
-from jaxseir.core.options import SEED
+from jaxseir.core.options import PLACEMENT, SEED
 
 Region = Annotated[
     list[str] | None,
@@ -17,7 +17,8 @@ Region = Annotated[
 ]
 
 
-@o.with_flags(AT, replace(STARTS, default=None), SEED)  # --lyapunov has a default of its own.
+# --lyapunov has its own default number of starts.
+@o.with_flags(AT, replace(STARTS, default=None), SEED, *PLACEMENT)
 def analyze(
     model: o.ModelName,
     settings: o.Set = None,
@@ -45,7 +46,7 @@ def analyze(
     deliver(job, as_json, out, plot, figure=lambda result: result.plot(*axes))
 
 
-@o.with_flags(AT, POINTS)
+@o.with_flags(AT, POINTS, *PLACEMENT)
 def bifurcation(
     model: o.ModelName,
     parameter: Annotated[str, Argument(help="The parameter, or initial value, that varies.")],

@@ -11,7 +11,7 @@ from typer.models import OptionInfo
 from jaxseir.cli import options as o
 from jaxseir.cli.deliver import deliver
 from jaxseir.core.errors import Code, InputError
-from jaxseir.core.options import DTYPE, SEED, SOLVING, TIMING, WORKERS
+from jaxseir.core.options import DTYPE, PLACEMENT, SEED, SOLVING, TIMING, WORKERS
 from jaxseir.core.records import Record
 from jaxseir.studies.ensembles.options import CHUNK_SIZE, SAMPLING
 from jaxseir.studies.global_sensitivity.options import POINTS, TOLERANCE
@@ -48,7 +48,7 @@ def _members_command(task: str, help: str) -> Callable[..., None]:
     """`ensemble` and `compare` differ by one flag."""
     how = 'As in "masks: beta=0.2, I=5", or "lockdown: lockdown.toml".'
 
-    @o.with_flags(*TIMING, SAMPLING, SEED, WORKERS, CHUNK_SIZE, *SOLVING, DTYPE)
+    @o.with_flags(*TIMING, SAMPLING, SEED, WORKERS, CHUNK_SIZE, *SOLVING, DTYPE, *PLACEMENT)
     def command(
         model: Annotated[
             str | None, Argument(metavar="MODEL", help="A built-in or a file; or leave to --fit.")
@@ -88,7 +88,7 @@ def _members_command(task: str, help: str) -> Callable[..., None]:
     return command
 
 
-@o.with_flags(TOLERANCE, *TIMING, SEED, *SOLVING)
+@o.with_flags(TOLERANCE, *TIMING, SEED, *SOLVING, *PLACEMENT)
 def sobol(
     model: o.ModelName,
     vary: Vary = None,

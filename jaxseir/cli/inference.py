@@ -10,7 +10,7 @@ from jaxseir.cli import data as d
 from jaxseir.cli import options as o
 from jaxseir.cli.deliver import deliver, keep_input
 from jaxseir.core.errors import Code, InputError
-from jaxseir.core.options import RTOL, SEED, SOLVER
+from jaxseir.core.options import PLACEMENT, RTOL, SEED, SOLVER
 from jaxseir.core.records import Record
 from jaxseir.inference import options as own
 
@@ -46,7 +46,7 @@ Prior = Annotated[
 
 
 @d.with_reading_flags
-@o.with_flags(*own.FLAGS, SEED, RTOL, SOLVER)
+@o.with_flags(*own.FLAGS, SEED, RTOL, SOLVER, *PLACEMENT)
 def fit(
     model: o.ModelName,
     file: d.File,
@@ -85,7 +85,7 @@ def fit(
     deliver(job | _number(timed), as_json, out, plot, scheduler=scheduler, text=_quiet)
 
 
-@o.with_flags(SEED)
+@o.with_flags(SEED, *PLACEMENT)
 def forecast(
     fit: Annotated[Path, Argument(metavar="FIT", help="What `jaxseir fit --out fit.json` saved.")],
     horizon: Annotated[float, Option(help=own.HORIZON.help)] = 28,

@@ -60,7 +60,9 @@ def with_flags(*wanted: options.Option) -> Callable[[Command], Command]:
     def parameter(option: options.Option) -> inspect.Parameter:
         plain = option.default is None or option.kind is bool
         shown = "" if plain else f" By default, {option.default}."
-        panel = _SOLVING if option in (*options.SOLVING, options.DTYPE) else None
+        panel = (
+            _SOLVING if option in (*options.SOLVING, options.DTYPE, *options.PLACEMENT) else None
+        )
         flag = Option(
             f"--{option.name.replace('_', '-')}", help=option.help + shown, rich_help_panel=panel
         )

@@ -8,7 +8,7 @@ from jaxseir.cli import options as o
 from jaxseir.cli.deliver import deliver
 from jaxseir.cli.ensemble import Many, Vary, flag
 from jaxseir.core.errors import Code, InputError
-from jaxseir.core.options import MODE, SEED, SOLVING, TIMING
+from jaxseir.core.options import MODE, PLACEMENT, SEED, SOLVING, TIMING
 from jaxseir.inference.options import LIKELIHOOD
 from jaxseir.studies.control.options import KNOTS, MAX_ITERATIONS, MEMBERS
 from jaxseir.studies.local_sensitivity.options import AT, MEASURE, TARGET
@@ -17,7 +17,7 @@ Measures = Annotated[Many, flag("--measures", "A,B", "R0, endemic(I), peak(I) an
 Draws = Annotated[float | None, flag("-n", "N", f"{MEMBERS.help} By default, {MEMBERS.default}.")]
 
 
-@o.with_flags(AT, MODE, *TIMING, *SOLVING)
+@o.with_flags(AT, MODE, *TIMING, *SOLVING, *PLACEMENT)
 def sensitivity(
     model: o.ModelName,
     settings: o.Set = None,
@@ -36,7 +36,7 @@ def sensitivity(
     deliver(job, as_json, out, plot)
 
 
-@o.with_flags(LIKELIHOOD, *TIMING, *SOLVING)
+@o.with_flags(LIKELIHOOD, *TIMING, *SOLVING, *PLACEMENT)
 def identifiability(
     model: o.ModelName,
     observe: Annotated[list[str], flag("--observe", "A,B", "The outputs that would be observed.")],
@@ -55,7 +55,7 @@ def identifiability(
     deliver(job | {"measures": o.names(measures)}, as_json, out, plot)
 
 
-@o.with_flags(MEASURE, TARGET, AT, *TIMING, *SOLVING)
+@o.with_flags(MEASURE, TARGET, AT, *TIMING, *SOLVING, *PLACEMENT)
 def threshold(
     model: o.ModelName,
     parameter: Annotated[str, Argument(help="The parameter, or other value, to solve for.")],
@@ -73,7 +73,7 @@ def threshold(
     deliver(job, as_json, out, plot)
 
 
-@o.with_flags(KNOTS, MAX_ITERATIONS, SEED, *TIMING, *SOLVING)
+@o.with_flags(KNOTS, MAX_ITERATIONS, SEED, *TIMING, *SOLVING, *PLACEMENT)
 def control(
     model: o.ModelName,
     controls: Annotated[list[str], flag("--control", "NAME=LOW,HIGH", "A parameter to control.")],

@@ -4,7 +4,16 @@ from typing import TYPE_CHECKING
 
 from jaxseir.cli import options as o
 from jaxseir.cli.deliver import deliver
-from jaxseir.core.options import DTYPE, REPLICATES, SEED, SOLVING, STEP, STOCHASTIC, TIMING
+from jaxseir.core.options import (
+    DTYPE,
+    PLACEMENT,
+    REPLICATES,
+    SEED,
+    SOLVING,
+    STEP,
+    STOCHASTIC,
+    TIMING,
+)
 
 if TYPE_CHECKING:
     from jaxseir.simulation.run import Run
@@ -12,7 +21,7 @@ if TYPE_CHECKING:
 ROWS_SHOWN = 400
 
 
-@o.with_flags(*TIMING, STOCHASTIC, REPLICATES, SEED, STEP, *SOLVING, DTYPE)
+@o.with_flags(*TIMING, STOCHASTIC, REPLICATES, SEED, STEP, *SOLVING, DTYPE, *PLACEMENT)
 def simulate(
     model: o.ModelName,
     settings: o.Set = None,

@@ -5,13 +5,14 @@ import os
 import secrets
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import TYPE_CHECKING, Generic, Literal, NamedTuple, Protocol, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Generic, Literal, NamedTuple, TypeAlias, TypeVar
 
 from jaxseir.core.errors import Code, InputError, unknown_name
+from jaxseir.core.placement import Device as Device
+from jaxseir.core.placement import DeviceLike as DeviceLike
+from jaxseir.core.placement import placement
 
 if TYPE_CHECKING:
-    from collections.abc import Sequence
-
     import diffrax
     from numpy.typing import DTypeLike
 
@@ -19,17 +20,6 @@ T = TypeVar("T")
 Default = TypeVar("Default")
 
 SolverLike: TypeAlias = "str | diffrax.AbstractSolver | type[diffrax.AbstractSolver]"
-
-
-class Device(Protocol):
-    """What we ask of a `jax.Device`, which type checkers do not know as a class."""
-
-    platform: str
-
-    def memory_stats(self) -> dict[str, int] | None: ...
-
-
-DeviceLike: TypeAlias = "str | Device | Sequence[Device] | None"
 
 
 @dataclass(frozen=True)
@@ -113,7 +103,11 @@ MAX_STEPS = Option("max_steps", int, None, "The steps that a member may take.", 
 SOLVING = (RTOL, ATOL, SOLVER, MAX_STEPS)
 
 DTYPE = Option("dtype", str, "float64", "float64 or float32.", choices=("float64", "float32"))
-BACKEND = Option("backend", str, "auto", "What runs the solve.", choices=("auto", "native", "xla"))
+BACKEND = Option("backend", str, "auto", "auto, native or xla.", choices=("auto", "native", "xla"))
+DEVICE = Option(
+    "device", str, None, "cpu or gpu. By default, a GPU if any.", choices=("cpu", "gpu")
+)
+PLACEMENT = (DEVICE, BACKEND)
 WORKERS = Option("workers", int, None, "Threads to use. By default, one a core.", 1, 1024)
 MODE = Option("mode", str, "auto", "How to differentiate.", choices=("auto", "forward", "reverse"))
 
@@ -193,8 +187,8 @@ class SolveOptions:
         if isinstance(max_steps, float) and math.isfinite(max_steps):
             max_steps = int(max_steps)
         steps = MAX_STEPS.check(max_steps) or _DEFAULT_STEPS
-        placement = device, _backend(backend), WORKERS.check(workers)
-        return cls(rtol, ATOL.check(atol), solver, steps, dtype, *placement, MODE.check(mode))
+        where = device, _backend(backend), WORKERS.check(workers)
+        return cls(rtol, ATOL.check(atol), solver, steps, dtype, *where, MODE.check(mode))
 
     @property
     def automatic(self) -> bool:
@@ -204,7 +198,7 @@ class SolveOptions:
 
 def _backend(name: str | None) -> str:
     if name is None or name == BACKEND.default:
-        name = os.environ.get("JAXSEIR_BACKEND") or None
+        name = placement().backend or os.environ.get("JAXSEIR_BACKEND") or None
     return BACKEND.check(name)
 
 

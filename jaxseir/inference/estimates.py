@@ -1,11 +1,14 @@
 """What a fit found. Forecasts and samples are made from this, and `Fit` adds those verbs to it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, wraps
+from typing import Concatenate, Protocol, TypeVar
 
 import numpy as np
 
 from jaxseir.core.errors import InputError
+from jaxseir.core.placement import Arguments, Placement, placed
 from jaxseir.core.records import Record
 from jaxseir.core.results import Result
 from jaxseir.inference.options import VALUE_DRAWS
@@ -15,6 +18,28 @@ from jaxseir.inference.uncertainty.diagnostics import Fitted
 from jaxseir.inference.uncertainty.optimum import BestPoint, Optimum, generator
 from jaxseir.model.model import Model
 from jaxseir.runtime.mapping import Arrays
+
+
+class _Placed(Protocol):
+    @property
+    def _placement(self) -> Placement: ...
+
+
+Owner = TypeVar("Owner", bound=_Placed)
+Answer = TypeVar("Answer")
+
+
+def where_fitted(
+    method: Callable[Concatenate[Owner, Arguments], Answer],
+) -> Callable[Concatenate[Owner, Arguments], Answer]:
+    """Run a method on the device and the back end that the fit was given."""
+
+    @wraps(method)
+    def run(self: Owner, /, *arguments: Arguments.args, **keywords: Arguments.kwargs) -> Answer:
+        with placed(*self._placement):
+            return method(self, *arguments, **keywords)
+
+    return run
 
 
 @dataclass(frozen=True)
@@ -65,11 +90,17 @@ class Estimates(Result):
         members = problem.members(self.point.z[None])
         return {key: members[key][0] for key in (*problem.given, *problem.free_keys) if key in own}
 
+    @where_fitted
     def draws(self, n: int = VALUE_DRAWS.default, seed: int | None = 0) -> Arrays:
         """Likely sets of the model's estimated values, as a batch to lay over `values`."""
         problem, own = self._optimum.problem, self._optimum.problem.model_keys
         x = problem.scales.value(self._optimum.sample(VALUE_DRAWS.check(n), generator(seed)))
         return {key: drawn for key, drawn in problem.filled(x).items() if key in own}
+
+    @property
+    def _placement(self) -> Placement:
+        """A saved fit has none, since it may be opened on another machine."""
+        return self._asked.placement if isinstance(self._asked, Problem) else Placement()
 
     @cached_property
     def _optimum(self) -> Optimum:

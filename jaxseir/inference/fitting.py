@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxseir.core.errors import Code, InputError, SolveError, in_field, warn
-from jaxseir.core.options import SOLVER, SolverLike, as_seed
+from jaxseir.core.options import BACKEND, SOLVER, DeviceLike, SolverLike, as_seed
+from jaxseir.core.placement import placing
 from jaxseir.core.progress import Progress, tracking
 from jaxseir.formats import ModelLike, load_model
 from jaxseir.inference.estimates import Row
@@ -55,6 +56,7 @@ class Settings(NamedTuple):
         return self.starts if isinstance(self.starts, int) else len(self.starts)
 
 
+@placing
 def fit(
     model: ModelLike,
     data: Mapping[str, object],
@@ -73,6 +75,8 @@ def fit(
     seed: int | None = 0,
     solver: SolverLike = SOLVER.default,
     rtol: float | None = None,
+    device: DeviceLike = None,
+    backend: str = BACKEND.default,
     progress: Progress = False,
 ) -> Fit:
     """Estimate values by maximum likelihood. Read `fit.warnings` before trusting the result.
@@ -96,6 +100,8 @@ def fit(
         seed: Of the search for starting points.
         solver: As in `simulate`. `"auto"` turns implicit if the model proves stiff.
         rtol: The solver's relative tolerance, by default 1e-8.
+        device: As in `simulate`. What is later asked of the fit runs there too.
+        backend: Likewise.
         progress: True for a bar, or a function of `(done, total)`.
     """
     asked = {"bounds": bounds, "start": start, "pieces": pieces, "smoothness": smoothness}

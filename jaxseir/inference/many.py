@@ -8,6 +8,8 @@ from typing import Any
 
 from jaxseir.core.display import columns, number
 from jaxseir.core.errors import DataError, InputError, SolveError, unknown_name, warn
+from jaxseir.core.options import BACKEND, DeviceLike
+from jaxseir.core.placement import placing
 from jaxseir.core.progress import Progress, tracking
 from jaxseir.core.records import Record
 from jaxseir.core.results import Result
@@ -85,6 +87,7 @@ class Fits(Result, Mapping[Hashable, Fit]):
         )
 
 
+@placing
 def fit_many(
     model: ModelLike,
     data: Mapping[Any, Mapping[str, object]] | Sequence[Mapping[str, object]],
@@ -96,6 +99,8 @@ def fit_many(
     starts: int | Sequence[Point] = STARTS_OF_MANY.default,
     level: float = LEVEL.default,
     seed: int | None = 0,
+    device: DeviceLike = None,
+    backend: str = BACKEND.default,
     client: Any = None,
     progress: Progress = False,
     **options: Any,

@@ -15,7 +15,7 @@ from jaxseir.core.files import written_whole
 from jaxseir.core.progress import Progress
 from jaxseir.core.records import Record, plain, revive
 from jaxseir.inference import options as o
-from jaxseir.inference.estimates import Estimates
+from jaxseir.inference.estimates import Estimates, where_fitted
 from jaxseir.inference.forecast import backtest, forecast
 from jaxseir.inference.forecast.backtest import Backtest
 from jaxseir.inference.forecast.forecast import Forecast
@@ -74,19 +74,23 @@ class Fit(Estimates):
 
     extras: Extras = field(default_factory=Extras)
 
+    @where_fitted
     def derived(self, quantity: derived.Quantity, level: float | None = None) -> Derived:
         """`"R0"`, an expression such as `"1 / gamma"`, or a function of the values by name."""
         return derived.derive(self._optimum, quantity, self._level(level))
 
+    @where_fitted
     def profile(self, name: str, level: float | None = None, progress: Progress = False) -> Profile:
         """The profile likelihood of one estimate, and its interval."""
         column = self._optimum.problem.find_one(name)
         return profiles.profiles(self._optimum, [column], self._level(level), progress)[0]
 
+    @where_fitted
     def test(self, name: str, value: object = 0.0) -> LikelihoodRatio:
         """Is `name` needed? A likelihood-ratio test against a fit with it held at `value`."""
         return profiles.likelihood_ratio(self._optimum, name, value, self.log_likelihood, self.aic)
 
+    @where_fitted
     def bootstrap(
         self,
         n: int = o.REFITS.default,
@@ -97,6 +101,7 @@ class Fit(Estimates):
         """Refit `n` sets of data that are drawn from the fit, as one batch."""
         return samples.bootstrap(self, o.REFITS.check(n), seed, self._level(level), progress)
 
+    @where_fitted
     def posterior(
         self,
         priors: Mapping[str, object] | None = None,
@@ -118,6 +123,7 @@ class Fit(Estimates):
         sizes = o.CHAINS.check(chains), o.DRAWS.check(draws), o.WARMUP.check(warmup)
         return posterior.posterior(self, priors, *sizes, seed, self._level(level), progress)
 
+    @where_fitted
     def forecast(
         self,
         horizon: float,
@@ -137,6 +143,7 @@ class Fit(Estimates):
         """
         return forecast.forecast(self, horizon, values, quantiles=quantiles, n=n, seed=seed)
 
+    @where_fitted
     def backtest(
         self,
         horizon: float,
@@ -149,6 +156,7 @@ class Fit(Estimates):
         """Refit up to each origin and score its forecast. `origins` is a count, or their times."""
         return backtest.backtest(self._optimum, horizon, origins, n, seed, progress)
 
+    @where_fitted
     def curve(
         self,
         output: str,
@@ -162,6 +170,7 @@ class Fit(Estimates):
 
         return pd.DataFrame(forecast.curve(self._optimum, output, self._level(level), n, seed))
 
+    @where_fitted
     def plot(
         self, forecast: Forecast | float | None = None, curves: Sequence[str] = ()
     ) -> "Figure":

@@ -9,17 +9,17 @@ from jaxseir.core.errors import in_field
 from jaxseir.core.options import SEED
 from jaxseir.core.records import Record
 from jaxseir.core.results import Result
-from jaxseir.jobs.base import Context, Finite, Job, as_numbers, field_of
+from jaxseir.jobs.base import Context, Finite, SolvingJob, as_numbers, field_of
 
 Levels = Annotated[list[Finite | str], Field(min_length=2, max_length=int(o.POINTS.high))]
 
 
-class _AtOneTime(Job):
+class _AtOneTime(SolvingJob):
     at: float | None = field_of(o.AT)
 
     def keywords(self, **changed: object) -> Record:
         """`values` and the task's own fields, as the keywords of its verb."""
-        return {"values": self.numbers(), **self.fields_beyond(Job), **changed}
+        return {"values": self.numbers(), **self.fields_beyond(SolvingJob), **changed}
 
 
 class _InRegion(_AtOneTime):

@@ -2,7 +2,8 @@
 
 import pkgutil
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import wraps
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
@@ -12,6 +13,7 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, JsonValue
 from jaxseir.core import options as o
 from jaxseir.core.errors import Code, InputError, in_field
 from jaxseir.core.options import MAX_TIMES
+from jaxseir.core.placement import placed
 from jaxseir.core.progress import Progress
 from jaxseir.core.records import Record
 from jaxseir.core.results import Result
@@ -108,7 +110,26 @@ class Job(Strict):
         return self.model_dump(include=own)
 
 
-class TimedJob(Job):
+class SolvingJob(Job):
+    """A job that solves. Every task's `run` is placed as these fields ask."""
+
+    # None by default, so that a stored job holds them only if its author did.
+    device: str | None = field_of(o.DEVICE)
+    backend: str | None = field_of(replace(o.BACKEND, default=None))
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if run := vars(cls).get("run"):
+
+            @wraps(run)
+            def placed_run(self: SolvingJob, context: Context) -> Result:
+                with placed(self.device, self.backend):
+                    return run(self, context)
+
+            cls.run = placed_run
+
+
+class TimedJob(SolvingJob):
     """A job with output times, given as `times` or as `until` and `every`."""
 
     times: list[Finite] | None = None

@@ -11,7 +11,15 @@ from jaxseir.core.errors import Code, InputError, in_field, warn
 from jaxseir.core.options import RTOL, SEED, SOLVER
 from jaxseir.core.records import Record
 from jaxseir.inference import options as o
-from jaxseir.jobs.base import Context, Finite, Job, Positive, Strict, as_numbers, field_of
+from jaxseir.jobs.base import (
+    Context,
+    Finite,
+    Positive,
+    SolvingJob,
+    Strict,
+    as_numbers,
+    field_of,
+)
 from jaxseir.jobs.data import DataSource, Time
 
 if TYPE_CHECKING:
@@ -53,7 +61,7 @@ class Sampling(Strict):
     warmup: int = field_of(o.WARMUP)
 
 
-class _Fitting(Job):
+class _Fitting(SolvingJob):
     """The arguments of `js.fit`, and of a forecast from it."""
 
     data: dict[str, SeriesSource] = Field(
@@ -242,6 +250,7 @@ class ForecastJob(_Fitting):
         if self.fit is None and not self.model:
             raise InputError("give a model and data, or a saved fit", code=Code.MISSING)
         shared = {"fit", "format", "level", "seed", "posterior", "horizon", "what_if"}
+        shared |= {"device", "backend"}
         described = self.model_dump(
             include=set(_Fitting.model_fields) - shared, exclude_defaults=True
         )

@@ -6,7 +6,7 @@ Tracing and importing hold the GIL, so beside each other they gain nothing. Comp
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from functools import cache
 
 _waiting: ContextVar[tuple[Callable[[], object], ...]] = ContextVar("waiting", default=())
@@ -19,7 +19,8 @@ def while_compiling(*tasks: Callable[[], object]) -> Iterator[None]:
     A task must only warm a cache: it may never run, and its errors are dropped.
     """
     with ThreadPoolExecutor(len(tasks) or 1) as pool:
-        start = cache(lambda: [pool.submit(task) for task in tasks])
+        bound = [(copy_context().run, task) for task in tasks]
+        start = cache(lambda: [pool.submit(*task) for task in bound])
         token = _waiting.set((*_waiting.get(), start))
         try:
             yield

@@ -12,6 +12,7 @@ from functools import cache, lru_cache
 from typing import TYPE_CHECKING, TypeVar
 
 from jaxseir.core.errors import Code, InputError, SolveError, import_extra
+from jaxseir.core.placement import placed, placement
 from jaxseir.core.version import __version__
 
 if TYPE_CHECKING:
@@ -70,8 +71,12 @@ def cluster_map(
     distributed, threads = import_extra("distributed", "cluster"), cluster_threads(client)
     if not threads:
         logging.getLogger("jaxseir").warning("The Dask cluster has no worker yet. Waiting for one")
+    device, backend, _ = placement()
+    if not isinstance(device, str | None):
+        message = "on a cluster, give device as 'cpu' or 'gpu'"
+        raise InputError(message, code=Code.CONFLICT, field="device")
     # Unlike scattered data, a task's result is made again if the workers that hold it die.
-    payload = client.submit(bytes, _dumps((function, shared)), pure=False)
+    payload = client.submit(bytes, _dumps((function, shared, device, backend)), pure=False)
     waiting: deque[tuple[int, Future]] = deque()
 
     def collect() -> None:
@@ -105,8 +110,9 @@ def _run(version: str, payload: bytes, item: object) -> object:
     if version != __version__:
         raise InputError(f"a Dask worker has jaxseir {__version__}, but this is {version}")
     _reuse_freed_memory()
-    function, shared = _loads(payload)
-    return function(item, shared)
+    function, shared, device, backend = _loads(payload)
+    with placed(device, backend):
+        return function(item, shared)
 
 
 @cache

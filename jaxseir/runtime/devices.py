@@ -6,10 +6,13 @@ import jax
 
 from jaxseir.core.errors import Code, InputError
 from jaxseir.core.options import Device, DeviceLike
+from jaxseir.core.placement import placement
 
 
 def devices(wanted: DeviceLike = None) -> list[Device]:
-    """Every local device of the default kind, or those that `wanted` names."""
+    """Those that `wanted` or the placement names, or every local device of the default kind."""
+    if wanted is None and not placement().remote:
+        wanted = placement().device
     if wanted is None:
         wanted = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
     if wanted is None or isinstance(wanted, str):

@@ -4,6 +4,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
+from contextvars import copy_context
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple, Self, TypeVar
@@ -90,7 +91,8 @@ class WorkerPool:
         try:
             for index, item in enumerate(items):
                 worker = Worker(self.devices[index % len(self.devices)], check)
-                waiting.append((index, self._executor.submit(function, item, worker)))
+                task = self._executor.submit(copy_context().run, function, item, worker)
+                waiting.append((index, task))
                 if on_result:  # Otherwise no result is held, so none need wait for a slow item.
                     collect(2 * self.threads)
             collect(0)

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from jaxseir.core import options as o
 from jaxseir.core.errors import Code, InputError, SolveError, warn
 from jaxseir.core.machine import check_memory
+from jaxseir.core.placement import placing
 from jaxseir.core.progress import Progress, tracking
 from jaxseir.formats import ModelLike, load_model
 from jaxseir.model.model import Model
@@ -22,6 +23,7 @@ from jaxseir.simulation.saving import Save, as_outputs, as_times
 from jaxseir.simulation.solve import Solved, solve
 
 
+@placing
 def simulate(
     model: ModelLike,
     values: Values | None = None,

@@ -13,7 +13,8 @@ from jaxseir.analysis.reproduction.disease_free import Rest, disease_free
 from jaxseir.analysis.reproduction.periodic import Cycle
 from jaxseir.analysis.structure import is_periodic
 from jaxseir.core.errors import SolveError, warn
-from jaxseir.core.options import DeviceLike, SolveOptions
+from jaxseir.core.options import BACKEND, DeviceLike, SolveOptions
+from jaxseir.core.placement import placing
 from jaxseir.core.progress import Progress, tracking
 from jaxseir.formats import ModelLike, load_model
 from jaxseir.model import dynamics
@@ -67,12 +68,14 @@ class Resting(NamedTuple, Generic[Array]):
     cycle: tuple[Array, ...] = ()
 
 
+@placing
 def r0(
     model: ModelLike,
     values: Values | None = None,
     *,
     at: float | None = None,
     device: DeviceLike = None,
+    backend: str = BACKEND.default,
     progress: Progress = False,
 ) -> Any:
     """The basic reproduction number, by the next-generation matrix. Batched like `simulate`.
@@ -83,7 +86,7 @@ def r0(
     """
     model = load_model(model)
     check_infections(model)
-    time, batch, options = as_time(at), as_batch(model, values), SolveOptions.checked(device=device)
+    time, batch, options = as_time(at), as_batch(model, values), SolveOptions()
     warn_of_unstated_period(model, at)
     with tracking(progress, "R0", batch.size) as advance:
         numbers, status = r0_batch(model, batch, time, options, on_progress=advance)

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxseir.core.errors import Code, DataError, InputError, in_field, unknown_name
 from jaxseir.core.options import SOLVER, SolveOptions, SolverLike
+from jaxseir.core.placement import placement
 from jaxseir.formats.distributions import as_distribution
 from jaxseir.inference.observation import series as observed
 from jaxseir.inference.observation.expected import WEEKDAYS, Data, Observer, lay_out, padded
@@ -156,7 +157,7 @@ class Problem(Observed):
 
     def __init__(self, model: Model, setup: Setup) -> None:
         super().__init__(model, setup.series)
-        self.plain_model, self.setup = model, setup
+        self.plain_model, self.setup, self.placement = model, setup, placement()
         self.options = SolveOptions.checked(RTOL.check(setup.rtol), solver=setup.solver)
         check_options(self.options)
         with in_field("values"):

@@ -8,9 +8,10 @@ import numpy as np
 
 from jaxseir.core.display import columns, number
 from jaxseir.core.errors import InputError, SolveError, unknown_name, warn
+from jaxseir.core.placement import Placement
 from jaxseir.core.progress import Progress, tracking
 from jaxseir.core.results import Result
-from jaxseir.inference.estimates import Estimates
+from jaxseir.inference.estimates import Estimates, where_fitted
 from jaxseir.inference.forecast.forecast import Forecast, forecast
 from jaxseir.inference.optimise.optimiser import minimise
 from jaxseir.inference.problem.objective import Objective
@@ -41,16 +42,22 @@ class Samples(Result):
             raise unknown_name("sampled value", name, self.samples)
         return self.samples[name]
 
+    @where_fitted
     def derived(self, quantity: derived.Quantity) -> np.ndarray:
         """An expression such as `"1 / gamma"`, or a function of the values, for each draw."""
         problem = self._source._optimum.problem
         return derived.evaluate(problem, quantity, problem.members(self._points()))
 
+    @where_fitted
     def forecast(
         self, horizon: float, values: Mapping[str, object] | None = None, **options: Any
     ) -> Forecast:
         """As `Fit.forecast`, from these draws."""
         return forecast(self._source, horizon, values, points=self._points(), **options)
+
+    @property
+    def _placement(self) -> Placement:
+        return self._source._placement
 
     def summary(self) -> str:
         header = ("", "mean", "sd", f"{self.level:.0%} from", "to", *self._more())

@@ -50,7 +50,9 @@ class Simulation:
     def __init__(self, job: SimulateJob, model: Model) -> None:
         self.model, self.numbers = model, numbers(job, model)
         self.save = Save(*as_times(job.grid(), job.start), as_outputs(model, job.outputs))
-        self.options = SolveOptions.checked(job.rtol, job.atol, job.solver, job.max_steps)
+        self.options = SolveOptions.checked(
+            job.rtol, job.atol, job.solver, job.max_steps, device=job.device, backend=job.backend
+        )
         budget = StepBudget(*(min(steps, SHARED_STEPS) for steps in first_budget(self.options)))
         self.bounded = replace(self.options, fallback="never", budget=budget, workers=1)
         self.defaults = as_batch(model, None).members

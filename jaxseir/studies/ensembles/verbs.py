@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from jaxseir.core import options as o
 from jaxseir.core.errors import Code, InputError, in_field, unknown_name
 from jaxseir.core.files import check_writable
+from jaxseir.core.placement import placing
 from jaxseir.core.progress import Progress
 from jaxseir.core.results import Summarised
 from jaxseir.formats import ModelLike, load_model
@@ -39,6 +40,7 @@ File: TypeAlias = str | os.PathLike[str] | None
 ScenarioLike: TypeAlias = Values | ModelLike | tuple[ModelLike, Values] | None
 
 
+@placing
 def ensemble(
     model: "ModelLike | FitLike",
     values: "Values | FitLike | None" = None,
@@ -63,6 +65,7 @@ def ensemble(
     max_steps: int | None = None,
     dtype: DTypeLike = o.DTYPE.default,
     device: o.DeviceLike = None,
+    backend: str = o.BACKEND.default,
     workers: int | None = None,
     chunk_size: int | None = None,
     client: "Client | None" = None,
@@ -95,6 +98,7 @@ def ensemble(
     return _run(_Arguments(**locals()), {})[0]
 
 
+@placing
 def compare(
     model: "ModelLike | FitLike",
     values: "Values | FitLike | None" = None,
@@ -156,6 +160,7 @@ class _Arguments(NamedTuple):
     max_steps: int | None
     dtype: DTypeLike
     device: o.DeviceLike
+    backend: str
     workers: int | None
     chunk_size: int | None
     client: "Client | None"

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from jaxseir.core import options as o
 from jaxseir.core.errors import Code, InputError, SolveError, unknown_name, warn
 from jaxseir.core.machine import check_memory
+from jaxseir.core.placement import placing
 from jaxseir.core.progress import Progress, tracking
 from jaxseir.formats import ModelLike, load_model
 from jaxseir.model.parts import Values
@@ -43,6 +44,7 @@ Total = TypeVar("Total")
 _STEPS = {"sobol": Design.index_sums, "prcc": Design.sample, "dgsm": Design.gradient_sums}
 
 
+@placing
 def sobol(
     model: ModelLike | Callable[..., object],
     values: Values,
@@ -59,6 +61,7 @@ def sobol(
     solver: o.SolverLike = o.SOLVER.default,
     max_steps: int | None = None,
     device: o.DeviceLike = None,
+    backend: str = o.BACKEND.default,
     workers: int | None = None,
     client: "Client | None" = None,
     progress: Progress = False,
