@@ -355,14 +355,31 @@ def digamma(x: Scalar) -> Scalar:
     far = z + 10
     inverse = 1 / (far * far)
     terms = [float(b / (2 * k)) for k, b in enumerate(_BERNOULLI, 1)]
-    value = log(far) - _fma(inverse, _series(inverse, terms), 0.5 / far)
+    rest = _fma(inverse, _series(inverse, terms), 0.5 / far)
     for k in range(9, -1, -1):
-        value -= 1 / (z + k)
+        rest += 1 / (z + k)
+    value = log(far) - rest
     result = x.code.slot(value, x.varying)
     with x.code.when(x <= 0):
         part = x - x.code.intrinsic("roundeven", x)
         reflected = where(part.equals(0), math.nan, value - math.pi / tan(part * math.pi))
         result.set(where(x <= 0, reflected, value))
+    return result.get()
+
+
+@_emitted_once
+def trigamma(x: Scalar) -> Scalar:
+    """The derivative of `digamma`, by the same steps."""
+    z = where(x < 0, 1 - x, x)
+    inverse = 1 / (z + 10)
+    rest = _fma(_series(inverse * inverse, [*map(float, _BERNOULLI)]), inverse, 0.5)
+    value = _fma(rest * inverse, inverse, inverse)
+    for k in range(9, -1, -1):
+        value = _fma(step := 1 / (z + k), step, value)
+    result = x.code.slot(value, x.varying)
+    with x.code.when(x < 0):
+        pole = math.pi / sin((x - x.code.intrinsic("roundeven", x)) * math.pi)
+        result.set(where(x < 0, _fma(pole, pole, -value), value))
     return result.get()
 
 

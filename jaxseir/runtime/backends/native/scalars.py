@@ -11,7 +11,9 @@ from jaxseir.runtime.backends.native import functions
 from jaxseir.runtime.backends.native.code import Scalar, alike, where
 
 _FUNCTIONS = """exp exp2 expm1 log log1p cbrt sin cos tan asin acos atan atan2 sinh cosh tanh
-    asinh acosh atanh logistic lgamma digamma threefry"""
+    asinh acosh atanh logistic lgamma digamma trigamma threefry"""
+INTERNAL = frozenset({"trigamma", "threefry", "high_word", "low_word", "join_words"})
+"""Those that lowering makes, and that are no primitives of JAX's."""
 
 
 def convert(x: Scalar, dtype: np.dtype) -> Scalar:
