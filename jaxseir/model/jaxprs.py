@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+from jax.interpreters import partial_eval
 
 T = TypeVar("T")
 Function = TypeVar("Function", bound=Callable[..., object])
@@ -35,7 +36,7 @@ def walk(
     as an array of its variable's type, and not perhaps as a Python number.
     """
     body, constants = _opened(jaxpr)
-    known = dict(zip(body.invars, inputs, strict=True))
+    known = dict(zip(_inputs(jaxpr), inputs, strict=True))
 
     def lifted(atom: Var | Literal, value: Any) -> T:
         if typed and isinstance(dtype := dtype_of(atom), np.dtype):
@@ -46,7 +47,7 @@ def walk(
             )
         return constant(value)
 
-    known |= {v: lifted(v, value) for v, value in zip(body.constvars, constants, strict=True)}
+    known |= {v: lifted(v, value) for v, value in zip(body.constvars, constants, strict=False)}
 
     def read(atom: Var | Literal) -> T:
         return lifted(atom, atom.val) if isinstance(atom, Literal) else known[atom]
@@ -67,6 +68,13 @@ def equations(jaxpr: ClosedJaxpr | Jaxpr, loops: int = 0) -> Iterator[tuple[Jaxp
         yield equation, loops
         for inner in jaxprs_in_params(equation.params):
             yield from equations(inner, loops + (equation.primitive.name in ("while", "scan")))
+
+
+def in_primitives(jaxpr: ClosedJaxpr) -> ClosedJaxpr:
+    """With the high-level operations of newer JAX, such as `custom_root`, written out."""
+    if getattr(jaxpr, "is_high", False):
+        return partial_eval.lower_jaxpr2(jaxpr)  # pyright: ignore[reportAttributeAccessIssue]
+    return jaxpr
 
 
 def operation(equation: JaxprEqn) -> str:
@@ -142,7 +150,7 @@ class _Hasher:
 
     def jaxpr(self, jaxpr: ClosedJaxpr | Jaxpr) -> bytes:
         if id(jaxpr) not in self._seen:
-            lines: list[object] = [str(variable.aval) for variable in _opened(jaxpr)[0].invars]
+            lines: list[object] = [str(variable.aval) for variable in _inputs(jaxpr)]
 
             def rule(equation: JaxprEqn, operands: list[object]) -> list[object]:
                 name = equation.primitive.name
@@ -157,6 +165,8 @@ class _Hasher:
 
     def _setting(self, setting: object, primitive: str) -> object:
         if isinstance(setting, ClosedJaxpr | Jaxpr):
+            if any(isinstance(each, Tracer) for each in _opened(setting)[1]):
+                return self.callbacks.append(object())  # Equal to no other.
             return self.jaxpr(setting)
         if isinstance(setting, tuple | list):
             return [self._setting(each, primitive) for each in setting]
@@ -186,6 +196,12 @@ def _number(value: Any) -> object:
 
 def _opened(jaxpr: Any) -> tuple[Jaxpr, Sequence[object]]:
     return getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())
+
+
+def _inputs(jaxpr: ClosedJaxpr | Jaxpr) -> list[Var]:
+    """With the constants that it has no values for, as in Equinox's converted closures."""
+    body, constants = _opened(jaxpr)
+    return [*body.constvars[len(constants) :], *body.invars]
 
 
 def _callee(call: JaxprEqn) -> ClosedJaxpr | Jaxpr:

@@ -15,6 +15,7 @@ from jax.core import ShapedArray, Tracer
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import batching, mlir
 
+from jaxseir.model.jaxprs import in_primitives
 from jaxseir.runtime.backends import UnsupportedError, native
 
 In = TypeVar("In")
@@ -28,7 +29,8 @@ def embedded(function: Callable[[In], Out]) -> Callable[[In], Out]:
         if jaxpr.effects or any(isinstance(each, Tracer) for each in jaxpr.consts):
             results = jaxpr_as_fun(jaxpr)(*leaves)
         else:
-            results = _kernel.bind(*leaves, jaxpr=jaxpr, mapped=(False,) * len(leaves))
+            mapped = (False,) * len(leaves)
+            results = _kernel.bind(*leaves, jaxpr=in_primitives(jaxpr), mapped=mapped)
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return call

@@ -16,7 +16,7 @@ from numpy.typing import DTypeLike
 
 from jaxseir.core.cache import Cache
 from jaxseir.core.options import Device
-from jaxseir.model.jaxprs import digest
+from jaxseir.model.jaxprs import digest, in_primitives
 from jaxseir.model.snapshots import snapshot
 from jaxseir.runtime.backends import Backend, Program, UnsupportedError, native, xla
 
@@ -78,7 +78,7 @@ def program_for(
             # A new function each time, since JAX keeps traces by identity.
             traced = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)
             jaxpr, results = traced(member, shared)
-            numbers = digest(jaxpr)
+            numbers = digest(jaxpr := in_primitives(jaxpr))
             make = partial(_compiled, backend, jaxpr, numbers, len(member), single, devices)
             program = _programs.get(numbers and (numbers, len(member), target), make)
         return Traced(program, *jax.tree.flatten(results))

@@ -3,12 +3,13 @@
 import jax
 import numpy as np
 
+from jaxseir.model.jaxprs import in_primitives
 from jaxseir.runtime.backends import native
 
 
 def run_jaxpr(jaxpr, members, shared=(), single=False):
     device = jax.devices("cpu")[0]
-    program = native.compile(jaxpr, None, len(members), single, [device])
+    program = native.compile(in_primitives(jaxpr), None, len(members), single, [device])
     assert program.backend == "native"
     assert (program.lanes == 1) == single
     results = [np.empty((len(members[0]), *each.shape), each.dtype) for each in jaxpr.out_avals]

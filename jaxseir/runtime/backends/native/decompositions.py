@@ -132,6 +132,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "cholesky": _cholesky,
     "erf_inv": _erf_inv,
     "tile": _tile,
+    "empty": lambda *, shape, dtype, **_: jnp.zeros(shape, dtype),
     "unvmap_any": jnp.any,
     "unvmap_all": jnp.all,
     "unvmap_max": jnp.max,
