@@ -14,7 +14,10 @@ from jaxseir.cli.models import models
 from jaxseir.cli.run import run
 from jaxseir.cli.serve import serve
 from jaxseir.cli.simulate import simulate
+from jaxseir.core.console import spell_what_streams_lack
 from jaxseir.core.errors import Error, SolveError
+from jaxseir.core.files import protecting_inputs
+from jaxseir.core.signals import unwinding_on_termination
 from jaxseir.core.version import __version__
 
 app = typer.Typer(
@@ -60,8 +63,10 @@ def main(arguments: list[str] | None = None) -> None:
     # Importing and tracing make many objects that last, which the collector would scan in vain.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
+    spell_what_streams_lack()
     try:
-        app(arguments, prog_name="jaxseir")
+        with unwinding_on_termination(), protecting_inputs():
+            app(arguments, prog_name="jaxseir")
     except (Error, MemoryError) as error:
         print(f"error: {str(error) or 'out of memory'}", file=sys.stderr)
         sys.exit(1 if isinstance(error, SolveError | MemoryError) else 2)

@@ -15,7 +15,7 @@ from jaxseir.cli import deliver as d
 from jaxseir.cli import options as o
 from jaxseir.core import options
 from jaxseir.core.errors import Code, InputError
-from jaxseir.core.files import csv_text
+from jaxseir.core.files import csv_text, note_input
 from jaxseir.data.options import CHOOSING, READING
 
 if TYPE_CHECKING:
@@ -66,6 +66,7 @@ def _source(file: str, fields: "Record") -> "Record":
 
         from jaxseir.data.io.sources import MAX_BYTES
 
+        note_input(sys.stdin.buffer, "standard input")
         content = b64encode(sys.stdin.buffer.read(MAX_BYTES + 1)).decode()
         fields |= {"base64": content, "name": "standard input"}
     else:
@@ -96,7 +97,6 @@ def data(
     # `deliver` prepares JAX, which reading does not need.
     d.check_destination(out, "--out", d.TABLES)
     d.check_destination(plot, "--plot", d.FIGURES)
-    d.keep_input(file, out)
     job = jobs.parse_job({"task": "data", "data": source})
     with d.noting_warnings() as warned:
         counts = cast("Counts", job.run(jobs.Context(Path())))
@@ -107,11 +107,14 @@ def data(
     def record() -> str:
         return json.dumps(jobs.record(job, counts, warned), allow_nan=False)
 
-    if out is not None:
-        d.write_table(out, counts.to_frame, record)
-    if plot is not None:
-        d.write_figure(plot, counts.plot())
-    print(record() if as_json else _table(counts))
+    d.hand_over(
+        out,
+        plot,
+        counts.to_frame,
+        record,
+        counts.plot,
+        lambda _: record() if as_json else _table(counts),
+    )
 
 
 def _table(counts: "Counts") -> str:

@@ -1,6 +1,7 @@
 """Run a command's job, and hand over the result as the flags ask."""
 
 import json
+import os
 import sys
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
@@ -12,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 from jaxseir.cli.cache import keep_compiled_programs
 from jaxseir.core import errors
 from jaxseir.core.errors import InputError
-from jaxseir.core.files import check_writable, csv_text, written_whole
+from jaxseir.core.files import WriteError, cannot_write, claim_output, csv_text, written_whole
 from jaxseir.runtime.background import while_compiling
 from jaxseir.runtime.clusters import connect
 
@@ -33,9 +34,13 @@ def deliver(
     scheduler: str | None = None,
     folder: Path = Path(),
     text: Callable[[Any], str] = lambda result: result.summary(),
+    brief: Callable[[Any], str] | None = None,
     figure: Callable[[Any], "Figure"] = lambda result: result.plot(),
 ) -> None:
-    """Fields of `description` that are None are left to the job's defaults."""
+    """Fields of `description` that are None are left to the job's defaults.
+
+    `brief` is printed in place of `text` when `out` holds the result.
+    """
     from jaxseir import jobs
 
     check_destination(out, "--out", TABLES)
@@ -45,16 +50,55 @@ def deliver(
     imports = [] if plot is None else [partial(import_module, "jaxseir.plot.style")]
     cluster = nullcontext() if scheduler is None else connect(scheduler)
     with noting_warnings() as noted, cluster as client, while_compiling(*imports):
-        result = job.run(jobs.Context(folder, progress=True, client=client))
+        try:
+            result, failure = job.run(jobs.Context(folder, progress=True, client=client)), None
+        except WriteError as error:
+            if not isinstance(error.result, jobs.Result):
+                raise
+            result, failure = error.result, error
 
     def record() -> str:
         return json.dumps(jobs.record(job, result, noted), allow_nan=False)
 
-    if out is not None:
-        write_table(out, result.to_frame, record)
+    def printed(saved: bool) -> str:
+        return record() if as_json else (brief if saved and brief else text)(result)
+
+    hand_over(out, plot, result.to_frame, record, partial(figure, result), printed)
+    if failure:
+        raise failure
+
+
+def hand_over(
+    out: Path | None,
+    plot: Path | None,
+    frame: Callable[[], "pd.DataFrame"],
+    record: Callable[[], str],
+    figure: Callable[[], "Figure"],
+    printed: Callable[[bool], str | None],
+) -> None:
+    """Write each file and print the result, whichever of them fails.
+
+    `printed` is told whether `out` holds the result.
+    """
+    failures: list[Exception] = []
+
+    def attempt(write: Callable[[], None]) -> bool:
+        try:
+            write()
+        except Exception as error:
+            failures.append(error)
+            return False
+        return True
+
+    saved = out is not None and attempt(lambda: _write_table(out, frame, record))
     if plot is not None:
-        write_figure(plot, figure(result))
-    print(record() if as_json else text(result))
+        attempt(lambda: _write_figure(plot, figure()))
+    if (text := printed(saved)) is not None:
+        attempt(lambda: _print(text))
+    for error in failures[:-1]:
+        note(f"error: {error}")
+    if failures:
+        raise failures[-1]
 
 
 def note(message: str) -> None:
@@ -65,15 +109,12 @@ def check_destination(path: Path | None, flag: str, suffixes: tuple[str, ...]) -
     if path is not None:
         if path.suffix.lower() not in suffixes:
             raise InputError(f"{flag} {path}: the name must end in {' or '.join(suffixes)}")
-        check_writable(path)
+        claim_output(path, flag)
 
 
-def keep_input(source: Path | str, out: Path | None) -> None:
-    if out is not None and out.exists() and Path(source).exists() and out.samefile(source):
-        raise InputError(f"--out {out}: that would replace the input. Choose another name")
-
-
-def write_table(path: Path, frame: Callable[[], "pd.DataFrame"], record: Callable[[], str]) -> None:
+def _write_table(
+    path: Path, frame: Callable[[], "pd.DataFrame"], record: Callable[[], str]
+) -> None:
     suffix = path.suffix.lower()
     with written_whole(path) as draft:
         if suffix == ".parquet":
@@ -83,10 +124,21 @@ def write_table(path: Path, frame: Callable[[], "pd.DataFrame"], record: Callabl
     note(f"wrote {path}")
 
 
-def write_figure(path: Path, figure: "Figure") -> None:
+def _write_figure(path: Path, figure: "Figure") -> None:
     with written_whole(path) as draft:
         figure.savefig(draft, dpi=150)
     note(f"wrote {path}")
+
+
+def _print(text: str) -> None:
+    try:
+        print(text, flush=True)
+    except OSError as error:
+        # Or Python would try again as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if isinstance(error, BrokenPipeError):
+            raise
+        raise cannot_write("standard output", error) from None
 
 
 def noting_warnings() -> AbstractContextManager[list[str]]:

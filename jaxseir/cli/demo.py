@@ -14,10 +14,9 @@ from jaxseir.cli.deliver import (
     FIGURES,
     TABLES,
     check_destination,
+    hand_over,
     note,
     noting_warnings,
-    write_figure,
-    write_table,
 )
 from jaxseir.core.options import SEED
 
@@ -86,11 +85,14 @@ def demo(
         about = {"format": 1, "versions": versions(), "seed": seed, "truth": TRUTH}
         return json.dumps(about | stored | {"members_a_second": rate}, allow_nan=False)
 
-    if out is not None:
-        write_table(out, lambda: pd.DataFrame({"day": counts.times, "cases": cases}), record)
-    write_figure(plot, plot_demo(cases, truth, TRUTH, fit, study))
-    if as_json:
-        print(record())
+    hand_over(
+        out,
+        plot,
+        lambda: pd.DataFrame({"day": counts.times, "cases": cases}),
+        record,
+        lambda: plot_demo(cases, truth, TRUTH, fit, study),
+        lambda _: record() if as_json else None,
+    )
 
 
 def _beside_the_truth(fit: "js.Fit") -> str:

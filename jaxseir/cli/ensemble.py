@@ -3,7 +3,7 @@
 import inspect
 import re
 from collections.abc import Callable
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 from typer.models import OptionInfo
@@ -12,9 +12,11 @@ from jaxseir.cli import options as o
 from jaxseir.cli.deliver import deliver
 from jaxseir.core.errors import Code, InputError
 from jaxseir.core.options import DTYPE, PLACEMENT, SEED, SOLVING, TIMING, WORKERS
-from jaxseir.core.records import Record
 from jaxseir.studies.ensembles.options import CHUNK_SIZE, SAMPLING
 from jaxseir.studies.global_sensitivity.options import POINTS, TOLERANCE
+
+if TYPE_CHECKING:
+    from jaxseir.core.records import Record
 
 MAX_GRID_POINTS = 10**6
 _SOURCE, _LONG = "Where values come from", "Long runs"
@@ -116,7 +118,7 @@ def sobol(
     deliver(job, as_json, out, plot, scheduler=scheduler)
 
 
-def _grid(pairs: Many) -> Record | None:
+def _grid(pairs: Many) -> "Record | None":
     from jaxseir.jobs.base import as_numbers
 
     axes = o.values(pairs, "--grid")
@@ -133,7 +135,7 @@ def _grid(pairs: Many) -> Record | None:
     return axes or None
 
 
-def _scenarios(texts: Many) -> Record | None:
+def _scenarios(texts: Many) -> "Record | None":
     scenarios = {}
     for text in texts or ():
         parts = re.fullmatch(r"\s*([^:=]+?)\s*:\s*(\S.*)", text)

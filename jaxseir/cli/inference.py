@@ -2,17 +2,19 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from jaxseir.cli import data as d
 from jaxseir.cli import options as o
-from jaxseir.cli.deliver import deliver, keep_input
+from jaxseir.cli.deliver import deliver
 from jaxseir.core.errors import Code, InputError
 from jaxseir.core.options import PLACEMENT, RTOL, SEED, SOLVER
-from jaxseir.core.records import Record
 from jaxseir.inference import options as own
+
+if TYPE_CHECKING:
+    from jaxseir.core.records import Record
 
 
 def _fitting(text: str, metavar: str | None = None) -> object:
@@ -50,7 +52,7 @@ Prior = Annotated[
 def fit(
     model: o.ModelName,
     file: d.File,
-    source: Record,
+    source: dict,
     observe: Observe = None,
     estimate: Estimate = None,
     settings: o.Set = None,
@@ -74,7 +76,6 @@ def fit(
     **options: object,
 ) -> None:
     """Estimate a model's values from a data file. --out fit.json saves the fit for `forecast`."""
-    keep_input(file, out)
     job = {"task": "fit", **o.model_fields(model, settings, infected), **options}
     job |= {"data": _series(o.names(observe), source), "estimate": o.names(estimate), "by": by}
     job |= {"guess": o.values(guess, "--guess"), "derived": derived, **_ahead(what_if, prior)}
@@ -104,13 +105,12 @@ def forecast(
     **options: object,
 ) -> None:
     """Forecast from a saved fit. --out writes a CSV or Parquet table in the hubverse format."""
-    keep_input(fit, out)
     job = {"task": "forecast", "fit": str(fit), "horizon": horizon, **_ahead(what_if, prior)}
     job |= {"backtest": backtest, "location": location, "target": target, "n": n, **options}
     deliver(job | {"reference_date": _number(reference_date)}, as_json, out, plot, text=_quiet)
 
 
-def _series(observed: list[str] | None, source: Record) -> Record:
+def _series(observed: list[str] | None, source: "Record") -> "Record":
     if not observed:
         raise InputError(
             "--observe: say what the values count, as in --observe onset. New cases are a flow, "
@@ -134,7 +134,7 @@ def _bounds(pairs: list[str] | None) -> dict[str, list[str]]:
     return found
 
 
-def _ahead(what_if: list[str] | None, priors: list[str] | None) -> Record:
+def _ahead(what_if: list[str] | None, priors: list[str] | None) -> "Record":
     changed = {name: _number(v) for name, v in o.values(what_if, "--what-if").items()}
     sampling = {"priors": o.assignments(priors, "--prior")} if priors else None
     return {"what_if": changed, "posterior": sampling}

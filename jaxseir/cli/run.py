@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument
 
 from jaxseir.cli import options as o
-from jaxseir.cli.deliver import deliver, keep_input
+from jaxseir.cli.deliver import deliver
 from jaxseir.core.options import PLACEMENT
 
 
@@ -24,6 +24,5 @@ def run(
     """Run any task, with every option, from a job file. Paths in it are relative to the file."""
     from jaxseir.jobs.files import read_job
 
-    keep_input(job, out)
     flags = {name: value for name, value in options.items() if value is not None}
     deliver({**read_job(job), **flags}, as_json, out, plot, scheduler=scheduler, folder=job.parent)

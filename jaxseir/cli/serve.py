@@ -1,5 +1,6 @@
 """`jaxseir serve`."""
 
+import os
 from pathlib import Path
 from typing import Annotated
 
@@ -47,7 +48,7 @@ def serve(
     """Serve the HTTP interface and its page."""
     store = (store or platformdirs.user_data_path("jaxseir") / "jobs.sqlite").expanduser()
     settings = Settings(
-        store=store / "jobs.sqlite" if store.is_dir() else store,
+        store=store / "jobs.sqlite" if os.path.isdir(store) else store,
         host=host,
         port=port,
         token=token,

@@ -35,7 +35,7 @@ def simulate(
     """Solve a model over time. A list, as in --set "beta=[0.2,0.3]", makes a batch."""
     job = {"task": "simulate", **o.model_fields(model, settings, infected), **options}
     job["outputs"] = o.names(outputs)
-    deliver(job, as_json, out, plot, text=_table if out is None else repr)
+    deliver(job, as_json, out, plot, text=_table, brief=repr)
 
 
 def _table(run: "Run") -> str:

@@ -4,6 +4,7 @@ import html
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Self
 
+from jaxseir.core.console import printable
 from jaxseir.core.figures import figure_of
 from jaxseir.core.records import Record, plain, revive
 
@@ -19,7 +20,7 @@ class Summarised:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        return self.summary()
+        return printable(self.summary())
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(self.summary())}</pre>"

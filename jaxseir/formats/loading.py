@@ -11,6 +11,7 @@ from weakref import WeakKeyDictionary
 
 from jaxseir import models
 from jaxseir.core.errors import Code, InputError, in_field, suggestion, warn
+from jaxseir.core.files import read_input
 from jaxseir.core.records import Record
 from jaxseir.data.io.text import decode_noting
 from jaxseir.formats import sbml
@@ -90,7 +91,7 @@ def _load(source: object, folder: Path | None, infected: _Infected, chain: _Chai
 
 def _read(path: Path) -> str:
     try:
-        raw = path.read_bytes()
+        raw = read_input(path)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}", code=Code.FILE) from None
     text, guessed = decode_noting(raw, path.name)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxseir.core.errors import Code, InputError, SolveError, in_field, warn
+from jaxseir.core.files import read_input
 from jaxseir.core.options import BACKEND, SOLVER, DeviceLike, SolverLike, as_seed
 from jaxseir.core.placement import placing
 from jaxseir.core.progress import Progress, tracking
@@ -125,7 +126,7 @@ def load_fit(path: str | os.PathLike[str], model: ModelLike | None = None) -> Fi
         if file.stat().st_size > MAX_FILE_BYTES:
             message = f"{file} is larger than a saved fit may be, {MAX_FILE_BYTES >> 20} MB"
             raise InputError(message, code=Code.TOO_LARGE)
-        content = file.read_bytes()
+        content = read_input(file)
     except OSError as error:
         raise InputError(f"cannot read {file}: {error.strerror or error}", code=Code.FILE) from None
     try:

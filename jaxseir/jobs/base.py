@@ -1,5 +1,6 @@
 """What all jobs share. Describing and checking a job needs no JAX; running it does."""
 
+import os
 import pkgutil
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -50,7 +51,7 @@ class Context:
                 code=Code.FILE,
                 field=field,
             )
-        return self.folder / Path(name).expanduser()
+        return self.folder / os.path.expanduser(name)
 
 
 def field_of(option: o.Option) -> Any:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxseir.core.errors import Code, InputError
+from jaxseir.core.files import open_input
 from jaxseir.core.records import Record
 from jaxseir.data.io.text import decode
 from jaxseir.jobs import RECORD_FORMAT, Context, restore
@@ -53,7 +54,7 @@ def _is_record(content: Record) -> bool:
 
 def _read(path: Path) -> Record:
     try:
-        with path.open("rb") as file:
+        with open_input(path) as file:
             raw = file.read(MAX_BYTES + 1)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}", code=Code.FILE) from error

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxseir.core.console import printable
 from jaxseir.model import checks, contacts, dynamics, identity, printing
 from jaxseir.model.parts import Change, Pulse, Quantity, Rate, State, Values
 from jaxseir.model.spec import ModelSpec, with_theorems
@@ -133,7 +134,7 @@ class Model(ModelSpec):
         return replace(self, pulses=(*self.pulses, pulse))
 
     def __repr__(self) -> str:
-        return printing.describe(self)
+        return printable(printing.describe(self))
 
     def _cache_key(self) -> Hashable:
         return identity.cache_key(self)

@@ -12,6 +12,7 @@ from functools import cache, lru_cache
 from typing import TYPE_CHECKING, TypeVar
 
 from jaxseir.core.errors import Code, InputError, SolveError, import_extra
+from jaxseir.core.files import open_input
 from jaxseir.core.placement import placed, placement
 from jaxseir.core.version import __version__
 
@@ -33,8 +34,10 @@ def connect(address: str) -> Iterator["Client"]:
     where = {"scheduler_file" if address.endswith(".json") else "address": address}
     try:
         if "scheduler_file" in where:
-            open(address).close()  # Dask would wait for ever for a missing file.
+            open_input(address).close()  # Dask would wait for ever for a missing file.
         client = distributed.Client(**where, timeout=CONNECT_SECONDS, set_as_default=False)
+    except InputError:
+        raise
     except (OSError, ValueError, TypeError) as error:
         raise InputError(
             f"cannot reach a Dask scheduler at {address}: {error}", field="scheduler"

@@ -19,7 +19,7 @@ def test_help_imports_nothing_heavy():
     script = (
         "import sys\nfrom jaxseir.cli import main\n"
         "try: main(['--help'])\nexcept SystemExit: pass\n"
-        "print('loaded', {'jax', 'pandas', 'matplotlib', 'scipy'} & set(sys.modules))"
+        "print('loaded', {'jax', 'numpy', 'pandas', 'matplotlib', 'scipy'} & set(sys.modules))"
     )
     printed = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout
     assert "simulate" in printed

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxseir.core.errors import DataError
+from jaxseir.core.files import open_input
 from jaxseir.data.io.delimited import split_text
 from jaxseir.data.io.text import decode_noting
 from jaxseir.data.io.workbooks import read_sheets
@@ -90,7 +91,7 @@ def _content(source: Any, max_bytes: int) -> tuple[bytes | str, str]:
     try:
         if (size := path.stat().st_size) > max_bytes:
             raise _too_large(path.name, max_bytes)
-        with path.open("rb") as file:
+        with open_input(path) as file:
             return file.read((size or max_bytes) + 1), path.name  # a pipe has no size
     except FileNotFoundError:
         raise file_error(no_file(path)) from None

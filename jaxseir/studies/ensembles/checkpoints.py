@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import logging
 import os
 import zipfile
 import zlib
@@ -14,7 +15,7 @@ import jax
 import numpy as np
 
 from jaxseir.core.errors import Code, InputError
-from jaxseir.core.files import written_whole
+from jaxseir.core.files import WriteError, written_whole
 from jaxseir.core.records import Record
 from jaxseir.model.identity import lasting_fingerprint
 from jaxseir.model.transforms import event_values
@@ -30,8 +31,19 @@ class Checkpoint:
 
     def __init__(self, path: Path, work: Work, source: Source) -> None:
         self.path, self.work, self.job = path, work, _describe(work, source)
+        self.failure: WriteError | None = None
 
     def save(self, total: Summary) -> None:
+        """A write that fails is kept as `failure`, until one succeeds. The work can go on."""
+        try:
+            self._write(total)
+            self.failure = None
+        except WriteError as failure:
+            if not self.failure:
+                logging.getLogger("jaxseir").warning("%s. Going on without it", failure)
+            self.failure, failure.field = failure, "checkpoint"
+
+    def _write(self, total: Summary) -> None:
         nodes = total.tree.nodes
         header = {"jaxseir_checkpoint": FORMAT, "job": self.job, "done": total.size}
         header |= {"stiff": total.stiff, "failures": list(total.failures.items())}

@@ -1,9 +1,10 @@
 """Members streamed to a Parquet file, a row each."""
 
 import json
+import logging
 import os
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from jaxseir.core.errors import Code, InputError, in_field
-from jaxseir.core.files import check_writable, written_whole
+from jaxseir.core.files import WriteError, check_writable, claim_output, written_whole
 from jaxseir.studies.ensembles.checkpoints import Checkpoint
 from jaxseir.studies.ensembles.gathering import member_table
 from jaxseir.studies.ensembles.work import Work
@@ -20,19 +21,22 @@ FORMAT = 1
 
 
 class MemberFile:
-    """Parquet cannot be added to, so with a checkpoint each round is a part, joined at the end."""
+    """Parquet cannot be added to, so with a checkpoint each round is a part, joined at the end.
+
+    A write that fails is kept as `failure`, and ends the writing but not the work.
+    """
 
     @in_field("members")
     def __init__(
         self, path: str | os.PathLike[str], work: Work, checkpoint: Checkpoint | None
     ) -> None:
-        self.path, self.work, self.checkpoint = check_writable(path), work, checkpoint
+        self.path, self.work, self.checkpoint = claim_output(path, "members"), work, checkpoint
+        self.failure: WriteError | None = None
         if self.path.suffix.lower() != ".parquet":
             raise InputError(
                 f"members: the name of {self.path} must end in .parquet", code=Code.FILE
             )
-        if checkpoint and checkpoint.path.resolve() == self.path.resolve():
-            raise InputError("members and checkpoint need a file each", code=Code.CONFLICT)
+        check_writable(self._path_of(0))
         about = {"format": FORMAT, "times": work.times.tolist(), "shapes": work.shapes}
         self._about = json.dumps(about | {"job": checkpoint and checkpoint.job}).encode()
 
@@ -59,12 +63,17 @@ class MemberFile:
     @contextmanager
     def writing(self, first: int | None = None) -> Iterator[None]:
         """Writes the round that begins at the member `first`, or else the whole file."""
-        path = self.path
-        if self.checkpoint and first is not None:
-            path = f"{self.checkpoint.path}.members.{first:010}"
-        with written_whole(path) as self._draft, ExitStack() as self._closing:
-            self._writer: pq.ParquetWriter | None = None
+        self._writer: pq.ParquetWriter | None = None
+        self._file = ExitStack()
+        if not self.failure:
+            with self._noting_failure():
+                self._draft = self._file.enter_context(written_whole(self._path_of(first)))
+        with self._file:
             yield
+            with self._noting_failure():
+                if self._writer and not self.failure:
+                    self._writer.close()
+                self._file.close()
 
     def write(self, first: int, blocks: list[np.ndarray]) -> None:
         def as_column(array: np.ndarray) -> pa.Array:
@@ -72,25 +81,43 @@ class MemberFile:
                 return pa.array(array)
             return pa.FixedSizeListArray.from_arrays(array.ravel(), array.shape[1])
 
-        for block in blocks:
+        for block in blocks if not self.failure else ():
             columns = {}
             for at, scenario in enumerate(self.work.scenarios):
                 table = member_table(self.work, first, block, at)
                 for place, (name, array) in enumerate(table.items()):
                     shared = place < 3 or len(self.work.scenarios) == 1
                     columns[name if shared else f"{scenario.name}: {name}"] = as_column(array)
-            self._append(pa.table(columns, metadata={"jaxseir": self._about}))
+            with self._noting_failure():
+                self._append(pa.table(columns, metadata={"jaxseir": self._about}))
             first += block.shape[1]
 
     def finish(self) -> None:
-        if parts := self._parts():
-            with self.writing():
+        if not self.failure and (parts := self._parts()):
+            with self.writing(), self._noting_failure():
                 for part in parts:
                     with pq.ParquetFile(part) as file:
                         for group in range(file.num_row_groups):
                             self._append(file.read_row_group(group))
-            for part in parts:
+            for part in parts if not self.failure else ():
                 part.unlink()
+
+    def _path_of(self, first: int | None) -> Path:
+        if self.checkpoint is None or first is None:
+            return self.path
+        return Path(f"{self.checkpoint.path}.members.{first:010}")
+
+    @contextmanager
+    def _noting_failure(self) -> Iterator[None]:
+        try:
+            try:
+                yield
+            except OSError:
+                with self._file:  # The draft goes at once, since the disk may be full.
+                    raise
+        except WriteError as failure:
+            self.failure, failure.field = failure, "members"
+            logging.getLogger("jaxseir").warning("%s. Going on without it", failure)
 
     def _parts(self) -> list[Path]:
         if self.checkpoint is None:
@@ -99,8 +126,17 @@ class MemberFile:
         return sorted(p for p in folder.iterdir() if p.stem == stem and p.suffix[1:].isdigit())
 
     def _append(self, table: pa.Table) -> None:
+        if self.failure:
+            return
         if self._writer is None:
             text = [table.column_names[2]]
             self._writer = pq.ParquetWriter(self._draft, table.schema, use_dictionary=text)  # pyright: ignore[reportArgumentType]
-            self._closing.enter_context(self._writer)
+            self._file.callback(_close_quietly, self._writer)
         self._writer.write_table(table)
+
+
+def _close_quietly(writer: pq.ParquetWriter) -> None:
+    """A draft that is being dropped needs no footer, and may have no room for one."""
+    with suppress(OSError):
+        writer.close()
+    writer.is_open = False

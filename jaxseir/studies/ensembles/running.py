@@ -2,16 +2,15 @@
 
 import logging
 import math
-import signal
-import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import nullcontext
 from functools import partial
 from typing import TYPE_CHECKING
 
 from jaxseir.core.machine import check_memory
 from jaxseir.core.progress import Progress, tracking
+from jaxseir.core.signals import deferring_stops, unwinding_on_termination
 from jaxseir.runtime.clusters import cluster_map, cluster_threads
 from jaxseir.runtime.streaming import Worker, WorkerPool, check_cluster_options
 from jaxseir.studies.ensembles.checkpoints import Checkpoint
@@ -28,6 +27,7 @@ TASK_NUMBERS = 2**24
 _BYTES_A_CELL = 2048
 
 
+@unwinding_on_termination()
 def run(
     work: Work,
     source: Source,
@@ -69,7 +69,8 @@ def run(
                 raise
             stop.append(reason)
 
-    interrupts = _deferred_interrupt(stop) if checkpoint else nullcontext()
+    # The chunks in hand finish first, so that they can be saved.
+    interrupts = deferring_stops(stop) if checkpoint else nullcontext()
     with tracking(progress, "ensemble", work.n) as advance, interrupts:
         if total.size:
             advance(total.size)
@@ -85,14 +86,15 @@ def run(
                     pool.map(partial(work.reduce, total.sketch), this_round, take)
                 else:
                     cluster_map(client, _task, this_round, work, take)
-            if checkpoint:
+            # A checkpoint must not count members whose rows were lost.
+            if checkpoint and not (members and members.failure):
                 began = time.monotonic()
                 checkpoint.save(total)
                 pause = max(CHECKPOINT_SECONDS, 20 * (time.monotonic() - began))
     if stop and checkpoint:
+        advice = f" Run the same again to go on from {checkpoint.path}" * checkpoint.path.exists()
         logging.getLogger("jaxseir").warning(
-            f"Stopped after {total.size:,} of {work.n:,} members. "
-            f"Run the same again to go on from {checkpoint.path}"
+            f"Stopped after {total.size:,} of {work.n:,} members.{advice}"
         )
         raise stop[0]
     if members:
@@ -136,23 +138,3 @@ def _task(task: Chunk, work: Work) -> Summary:
 
 def _in_leaves(work: Work, size: int) -> int:
     return max(math.ceil(size / work.leaf), 1) * work.leaf
-
-
-@contextmanager
-def _deferred_interrupt(stop: list[BaseException]) -> Iterator[None]:
-    """The first Ctrl-C lets the chunks in hand finish, so that they can be saved."""
-    main = threading.current_thread() is threading.main_thread()
-    if not main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield
-        return
-
-    def note(*_: object) -> None:
-        if stop:
-            raise KeyboardInterrupt
-        stop.append(KeyboardInterrupt())
-
-    signal.signal(signal.SIGINT, note)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)

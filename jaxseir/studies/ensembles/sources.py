@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 import numpy as np
 
 from jaxseir.core.errors import Code, DataError, InputError, in_field
+from jaxseir.core.files import read_input
 from jaxseir.data.io.text import decode
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Values
@@ -219,9 +220,9 @@ def _read_columns(path: Path) -> Values:
 
     try:
         if path.suffix.lower() == ".parquet":
-            table = parquet.read_table(path)
+            table = parquet.read_table(io.BytesIO(read_input(path)))
         else:
-            text = decode(path.read_bytes(), path.name)
+            text = decode(read_input(path), path.name)
             delimiter = max(",;\t", key=text.partition("\n")[0].count)
             # Semicolons go with decimal commas. Beside points, a comma may mark thousands.
             if delimiter == ";" and "." not in text.partition("\n")[2]:

@@ -1,14 +1,15 @@
 """`js.ensemble` and `js.compare`."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from operator import itemgetter
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias, TypeVar
 
 from numpy.typing import ArrayLike, DTypeLike
 
 from jaxseir.core import options as o
 from jaxseir.core.errors import Code, InputError, in_field, unknown_name
-from jaxseir.core.files import check_writable
+from jaxseir.core.files import claim_output, protecting_inputs
 from jaxseir.core.placement import placing
 from jaxseir.core.progress import Progress
 from jaxseir.core.results import Summarised
@@ -38,6 +39,7 @@ BASELINE = "baseline"
 
 File: TypeAlias = str | os.PathLike[str] | None
 ScenarioLike: TypeAlias = Values | ModelLike | tuple[ModelLike, Values] | None
+_Result = TypeVar("_Result", Ensemble, Comparison)
 
 
 @placing
@@ -95,7 +97,7 @@ def ensemble(
         chunk_size: Members to solve at a time, by default set from the device's memory.
         client: A Dask client, to spread the work over its workers.
     """
-    return _run(_Arguments(**locals()), {})[0]
+    return _run(_Arguments(**locals()), {}, itemgetter(0))
 
 
 @placing
@@ -130,9 +132,12 @@ def compare(
         raise InputError(
             "scenarios needs one beside the baseline", code=Code.MISSING, field="scenarios"
         )
-    studies = _run(_Arguments(model, values, times, **defaults | options), named)  # pyright: ignore[reportArgumentType]
-    differences = zip(names[1:], studies[len(names) :], strict=True)
-    return Comparison(dict(zip(names, studies, strict=False)), dict(differences))
+
+    def compared(studies: list[Ensemble]) -> Comparison:
+        differences = zip(names[1:], studies[len(names) :], strict=True)
+        return Comparison(dict(zip(names, studies, strict=False)), dict(differences))
+
+    return _run(_Arguments(model, values, times, **defaults | options), named, compared)  # pyright: ignore[reportArgumentType]
 
 
 class _Arguments(NamedTuple):
@@ -167,13 +172,18 @@ class _Arguments(NamedTuple):
     progress: Progress
 
 
-def _run(asked: _Arguments, scenarios: Mapping[str, ScenarioLike]) -> list[Ensemble]:
+@protecting_inputs()
+def _run(
+    asked: _Arguments,
+    scenarios: Mapping[str, ScenarioLike],
+    finish: Callable[[list[Ensemble]], _Result],
+) -> _Result:
     accuracy = asked.rtol, asked.atol, asked.solver, asked.max_steps
     options = o.SolveOptions.checked(
         *accuracy, dtype=asked.dtype, device=asked.device, workers=asked.workers
     )
     with in_field("checkpoint"):
-        path = None if asked.checkpoint is None else check_writable(asked.checkpoint)
+        path = None if asked.checkpoint is None else claim_output(asked.checkpoint, "checkpoint")
     seed = o.as_seed(saved_seed(path) if path and asked.seed is None else asked.seed)
     work, source = _prepare(asked, scenarios, options, seed)
     with in_field("quantiles"):
@@ -190,7 +200,11 @@ def _run(asked: _Arguments, scenarios: Mapping[str, ScenarioLike]) -> list[Ensem
             for scenario, batch, _ in work.batches(source.chunk(first, 2048)):
                 check_float32(scenario.model, batch, options.dtype)
     total = run(work, source, asked.client, size, members, checkpoint, asked.progress)
-    return gather(work, total, sorted(levels))
+    result = finish(gather(work, total, sorted(levels)))
+    if failure := (members and members.failure) or (checkpoint and checkpoint.failure):
+        failure.result = result
+        raise failure
+    return result
 
 
 def _prepare(
