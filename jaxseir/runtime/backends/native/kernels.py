@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
+from jaxseir.core.cache import Cache
 from jaxseir.model.jaxprs import Digest
 from jaxseir.runtime import disk
 from jaxseir.runtime.backends.native import linking
@@ -25,6 +26,7 @@ BLOCK_BYTES = 2**26
 _CACHED_BYTES = 2**19
 """One that needs more than this has left the processor's cache, so gains nothing by two vectors."""
 _HERE = Path(__file__).parent
+_driver: Cache[linking.Loaded] = Cache(1)
 
 
 class _Description(NamedTuple):
@@ -69,8 +71,12 @@ class Kernel:
         return _run()(*self.addresses, arrays, scratch, first, count)
 
 
-@cache
 def driver() -> linking.Loaded:
+    """Threads that race to load it all get the one that is kept, since the rest are freed."""
+    return _driver.get("driver", _loaded_driver)
+
+
+def _loaded_driver() -> linking.Loaded:
     text = (_HERE / "driver.ll").read_text("utf-8")
     return linking.Loaded(disk.kept(_key(b"driver"), lambda: [linking.assemble(text)])[0])
 
