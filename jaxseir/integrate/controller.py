@@ -17,6 +17,8 @@ Number = float | jax.Array
 
 FOLLOW = 100
 """Below `atol`, an infected compartment is still followed to this many times `rtol` of itself."""
+FORCED = 30
+"""Where a rate curves in time, a flow's error inside a step is this many times that at its end."""
 
 
 class Accuracy(NamedTuple):
@@ -42,7 +44,12 @@ class Tolerance:
     """One member's error scales, set from its initial state."""
 
     def __init__(
-        self, model: Model, coordinates: Coordinates, asked: Accuracy, initial: jax.Array
+        self,
+        model: Model,
+        coordinates: Coordinates,
+        asked: Accuracy,
+        initial: jax.Array,
+        forced: bool,
     ) -> None:
         layout, sizes = layout_of(model), jnp.abs(lax.stop_gradient(initial))
         largest = jnp.max(sizes)
@@ -57,6 +64,7 @@ class Tolerance:
         positive = {name: None for name in model.compartments if layout.bounds[name][0] >= 0}
         self._non_negative = coordinates.mask({*layout.states_of(positive)})
         self._is_flow = coordinates.is_flow
+        self._strictness = np.where(self._is_flow, FORCED, 1.0) if forced else 1.0
 
         # With no word on who is infected, any compartment that starts occupied might be.
         followed = [{*layout.stages[name]} for name in model.infected or positive]
@@ -89,17 +97,23 @@ class Tolerance:
         # Incidence is read off inside steps, and stays accurate however little infection is left.
         if self._incidence.any():
             floors = jnp.where(self._incidence, floor(self.rtol / FOLLOW, jnp.max(levels)), floors)
-        size = jnp.maximum(jnp.abs(y0), jnp.abs(y1))
+        error *= jnp.asarray(self._strictness, error.dtype)
+        size = jnp.where(jnp.abs(y0) > jnp.abs(y1), jnp.abs(y0), jnp.abs(y1))
         return jnp.max(
             jnp.abs(error) / (jnp.where(shortest, self.slack, floors) + self.rtol * size)
         )
 
-    def flushed(self, y: jax.Array, derivative: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Make 0 what is too small to follow, so that noise cannot grow back as an outbreak."""
+    def flushed(
+        self, before: jax.Array, y: jax.Array, derivative: jax.Array
+    ) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """Make 0 what is too small to follow, so that noise cannot grow back as an outbreak.
+
+        Also says whether that has befallen something that was larger `before`.
+        """
         gone = self._followed & (jnp.abs(y) < 1e4 * self.tiny)
         stale = gone & (jnp.abs(derivative) < 1e12 * self.tiny)
         lost = lax.stop_gradient((jnp.where(gone, y, 0), jnp.where(stale, derivative, 0)))
-        return y - lost[0], derivative - lost[1]
+        return y - lost[0], derivative - lost[1], jnp.any(gone & (jnp.abs(before) > 0))
 
     def negative(self, y: jax.Array) -> jax.Array:
         """Whether a compartment is further below zero than the solver's error explains."""

@@ -68,9 +68,18 @@ class Timeline:
         self.upcoming = jax.jit(self._upcoming)
         p = parameters(model, values)
         self._schedules = [_Schedule(pulse, p, self.rounding) for pulse in model.pulses]
-        counts = tuple(schedule.count_before(start) for schedule in self._schedules)
-        self.first = Phase(switched.first, counts)
-        self.eventful, self.may_spike = bool(switched.first.size or counts), switched.may_spike
+        self.eventful, self.curves = bool(switched.first.size or model.pulses), switched.curves
+
+    def first(self, start: jax.Array, resumed: bool) -> Phase:
+        """A pulse at the start is still to come, unless the run that is `resumed` ended with it."""
+        since = (
+            start + self.rounding + jnp.finfo(start.dtype).tiny
+            if resumed
+            else start - self.rounding
+        )
+        return Phase(
+            self._switched.first, tuple(each.count_until(since) for each in self._schedules)
+        )
 
     def field(self, modes: Modes) -> Field:
         """The derivative, with the switches held."""
@@ -184,11 +193,10 @@ class _Schedule:
             if not isinstance(pulse.at, Ascending):
                 self.listed = jnp.sort(self.listed)
 
-    def count_before(self, start: jax.Array) -> jax.Array:
-        start = start - self.rounding
+    def count_until(self, time: jax.Array) -> jax.Array:
         if self.listed is not None:
-            return jnp.sum(self.listed < start).astype(start.dtype)
-        return lax.stop_gradient(jnp.maximum(jnp.ceil((start - self.first) / self.every), 0))
+            return jnp.sum(self.listed < time).astype(time.dtype)
+        return lax.stop_gradient(jnp.maximum(jnp.ceil((time - self.first) / self.every), 0))
 
     def time(self, count: jax.Array) -> jax.Array:
         if self.listed is not None:

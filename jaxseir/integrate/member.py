@@ -30,6 +30,7 @@ from jaxseir.model.spec import layout_of
 # A state at rest gives no error to go by, and a late rise in a rate must not be stepped over.
 FEWEST_STEPS = 16
 FEWEST_STEPS_WITH_SPIKES = 256
+RESUMED = "resumed."
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +39,8 @@ class Plan:
 
     `peaks` names the outputs whose highest point is wanted, summed over groups. The solve has
     forward derivatives of any order; with `reverse` it has reverse ones instead, by checkpoints.
-    Outputs are read off the steps' interpolants, or without `dense` are landed on.
+    Outputs are read off the steps' interpolants, or without `dense` are landed on. A `resumed`
+    solve starts from the state that its values hold under `RESUMED`, and after any pulse there.
     """
 
     model: Model
@@ -47,17 +49,23 @@ class Plan:
     peaks: tuple[str, ...] = ()
     reverse: bool = False
     dense: bool = True
+    resumed: bool = False
 
     def _cache_key(self) -> Hashable | None:
         model = cache_key(self.model)
         solver = "default" if self.solver is solvers.EXPLICIT else snapshot(self.solver).key
         return (
-            model and solver and (model, solver, self.outputs, self.peaks, self.reverse, self.dense)
+            model
+            and solver
+            and (model, solver, self.outputs, self.peaks, self.reverse, self.dense, self.resumed)
         )
 
 
 class Solution(NamedTuple):
-    """Numbers are NaN from a failure on. `reached` is the time that the member got to."""
+    """Numbers are NaN from a failure on. `reached` is the time that the member got to.
+
+    `flushed` says that an infection sank below the smallest float, and was made 0.
+    """
 
     outputs: State
     final: State
@@ -66,6 +74,7 @@ class Solution(NamedTuple):
     status: jax.Array
     culprit: jax.Array
     reached: jax.Array
+    flushed: jax.Array
 
 
 def solve_member(
@@ -111,11 +120,17 @@ class _Integration:
         self.coordinates = coordinates = Coordinates(model, self.flows)
         initial = dynamics.initial_state(model, values)
         y = coordinates.pack(initial | {k: jnp.zeros(coordinates.shapes[k]) for k in self.flows})
+        first = y
+        if plan.resumed:  # Formulas such as N = S(0) + I(0) go on reading the first state.
+            ended = {name: values[RESUMED + name] for name in layout.states}
+            y = coordinates.pack(
+                coordinates.unpack(y) | dynamics.initial_state(model, {**values, **ended})
+            )
         self.timeline = timeline = Timeline(model, values, coordinates, plan.peaks, start, end, y)
-        self.tolerance = Tolerance(model, coordinates, accuracy, y)
+        self.tolerance = Tolerance(model, coordinates, accuracy, first, timeline.curves > 0)
 
         span = lax.stop_gradient(jnp.where(end > start, end - start, 1))
-        fewest = FEWEST_STEPS_WITH_SPIKES if timeline.may_spike else FEWEST_STEPS
+        fewest = FEWEST_STEPS_WITH_SPIKES if timeline.curves > 1 else FEWEST_STEPS
         longest = jnp.minimum(accuracy.longest_step, span / fewest)
         solver = plan.solver if plan.reverse else solvers.forward_differentiable(plan.solver)
         limits = accuracy._replace(longest_step=longest), self.tolerance
@@ -127,15 +142,19 @@ class _Integration:
             (~timeline.valid(), Status.BAD_EVENT.value),
             (jnp.isnan(start + end), Status.NOT_FINITE.value),
         )
-        self.valid, phase = status == Status.STEPPING.value, timeline.first
+        self.valid, phase = status == Status.STEPPING.value, timeline.first(start, plan.resumed)
         derivative = timeline.field(phase.modes)(start, y)
-        state = SolverState(start, longest / 32, y, derivative, jnp.zeros_like(start), status)
+        state = SolverState(
+            start, longest / 32, y, derivative, jnp.zeros_like(start), status, jnp.array(False)
+        )
         blank = None
         if plan.dense:
             zeros = jnp.zeros_like(y)
             blank = Interpolant(start, 0 * start, y, zeros, (zeros,) * solvers.q_terms(solver))
         event = timeline.upcoming(start, phase) if timeline.eventful else None
-        self.begun = _Progress(state, blank, peaks.first(timeline, state), phase, event)
+        self.begun = _Progress(
+            state, blank, peaks.first(timeline, state, phase.modes), phase, event
+        )
 
     def to_output(self, progress: _Progress, time: jax.Array) -> tuple[_Progress, State]:
         """Step until `time` is passed, with every event that falls on it, and save."""
@@ -164,7 +183,14 @@ class _Integration:
         culprit = jnp.where(state.status == Status.BAD_VALUE.value, jnp.argmax(self.bad), negative)
         final = dynamics.as_values(self.plan.model, self.coordinates.unpack(y))
         return Solution(
-            outputs, final, heights, times, state.status, culprit.astype(jnp.int32), state.t
+            outputs,
+            final,
+            heights,
+            times,
+            state.status,
+            culprit.astype(jnp.int32),
+            state.t,
+            state.flushed,
         )
 
     def _behind(self, state: SolverState, time: jax.Array) -> jax.Array:

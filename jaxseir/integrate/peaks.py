@@ -27,9 +27,9 @@ class Maximum(NamedTuple):
 Maxima = dict[str, Maximum]
 
 
-def first(timeline: Timeline, state: SolverState) -> Maxima:
+def first(timeline: Timeline, state: SolverState, modes: Modes) -> Maxima:
     lowest = jnp.full_like(state.t, -jnp.inf)
-    nothing = Maximum(lowest, jnp.array(False), state.t, state.y, timeline.first.modes)
+    nothing = Maximum(lowest, jnp.array(False), state.t, state.y, modes)
     return dict.fromkeys(timeline.watched, nothing)
 
 

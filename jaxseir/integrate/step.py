@@ -26,6 +26,7 @@ class SolverState(NamedTuple):
     derivative: jax.Array
     steps: jax.Array
     status: jax.Array
+    flushed: jax.Array
 
 
 @dataclass(frozen=True)
@@ -77,11 +78,12 @@ class Stepper:
             (self.out_of_steps(t, steps), Status.TOO_MANY_STEPS.value),
         )
         y1 = tried.y + self.coordinates.only_flows(state.y)
+        y1, derivative, flushed = self.tolerance.flushed(state.y, y1, tried.derivative)
         t1, y1, derivative = choose(
-            accepted, (t1, y1, tried.derivative), (state.t, state.y, state.derivative)
+            accepted, (t1, y1, derivative), (state.t, state.y, state.derivative)
         )
-        y1, derivative = self.tolerance.flushed(y1, derivative)
-        return SolverState(t1, dt, y1, derivative, steps, status), interpolant
+        flushed = state.flushed | (accepted & flushed)
+        return SolverState(t1, dt, y1, derivative, steps, status, flushed), interpolant
 
     def after(self, now: Instant, pulse: Pulse | Reset, state: SolverState) -> State:
         return now.after(pulse)

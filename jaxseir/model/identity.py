@@ -21,6 +21,7 @@ class _Traced(NamedTuple):
     fingerprint: Hashable | None
     functions: Snapshot
     lasting: str = ""
+    timed: bool = True
 
 
 def fingerprint(model: ModelSpec) -> Hashable | None:
@@ -40,6 +41,12 @@ def lasting_fingerprint(model: ModelSpec) -> str:
     """The part of `fingerprint` that is the same in every process, for one version of JAX."""
     fingerprint(model)
     return vars(template(model))["_traced"].lasting
+
+
+def is_autonomous(model: ModelSpec) -> bool:
+    """Whether nothing in the model reads the time, so that a run is the same whenever it starts."""
+    fingerprint(model)
+    return not vars(template(model))["_traced"].timed
 
 
 def cache_key(model: ModelSpec) -> Hashable | None:
@@ -113,8 +120,11 @@ def _trace(model: ModelSpec) -> _Traced:
         return _Traced(None, functions)
     # A user's rule for a derivative is not in the jaxpr.
     rules = (functions.key or object()) if numbers.custom_rules and functions.mutable else None
+    time = jaxpr.jaxpr.invars[0]
+    read = [*jaxpr.jaxpr.outvars, *(atom for each in jaxpr.eqns for atom in each.invars)]
+    timed = bool(model.pulses) or any(atom is time for atom in read)
     outline = f"{jax.tree.structure(shapes)}{_outline(model)}"
-    return _Traced((numbers, rules, outline), functions, numbers.hash.hex() + outline)
+    return _Traced((numbers, rules, outline), functions, numbers.hash.hex() + outline, timed)
 
 
 def _outline(model: ModelSpec) -> str:

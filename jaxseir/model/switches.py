@@ -65,8 +65,8 @@ class Switched(Generic[Out]):
     Attributes:
         first: The modes at the `t` that it was traced at.
         may_jump: Whether it has a comparison that is no switch.
-        may_spike: Whether it composes curves in time, as `exp(-(t - 200)**2)` does, and so could
-            rise and fall again between the stages of a step.
+        curves: How many of its operations bend a function of time. With two, as in
+            `exp(-(t - 200)**2)`, it could rise and fall again between the stages of a step.
     """
 
     def __init__(
@@ -83,7 +83,7 @@ class Switched(Generic[Out]):
             self._read(reader, *lax.stop_gradient((t, state)))
         if reader.switches:
             self.first = lax.stop_gradient(_joined(reader.switches).fresh)
-        self.may_jump, self.may_spike = bool(reader.sides), reader.curves > 1
+        self.may_jump, self.curves = bool(reader.sides), reader.curves
 
     def part(self, pick: Callable[[Out], Part]) -> Callable[[jax.Array, jax.Array, Modes], Part]:
         """A part of the function's value, as a function of the time, the state and the modes."""

@@ -94,7 +94,10 @@ def as_batch(model: Model, values: Values | None, *, drawn: Iterable[str] = ()) 
         default = layout.defaults[name]
         array = arrays.get(name, USE_FORMULA if callable(default) else default)
         if name in varied:
-            members[name] = np.broadcast_to(array, shape + declared).reshape(count, *declared)
+            # A copy, since a run that is resumed reads it again.
+            members[name] = (
+                np.broadcast_to(array, shape + declared).copy().reshape(count, *declared)
+            )
         else:
             members[name] = np.empty((1, *declared))
             members[name][...] = array

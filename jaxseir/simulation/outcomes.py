@@ -34,7 +34,7 @@ _MESSAGES = {
         "flow that goes both ways as two"
     ),
     Status.UNDERFLOW: (
-        "the infection sank below the smallest float, and by the end it would be growing again. "
+        "the infection sank below the smallest float, from where it could have come back. "
         "Add a small import of cases, or shorten the run"
     ),
     Status.TOO_FAST: (

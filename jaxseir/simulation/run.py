@@ -1,14 +1,15 @@
 """The result of `js.simulate`."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxseir.core.display import columns, number
-from jaxseir.core.errors import InputError, import_extra, unknown_name
+from jaxseir.core.errors import Code, InputError, import_extra, unknown_name
 from jaxseir.core.figures import figure_of
 from jaxseir.core.records import Record, plain, revive
 from jaxseir.core.results import Result
@@ -26,7 +27,7 @@ class Run(Result):
         name: The model's name.
         times: The output times.
         outputs: The array of each output.
-        final: The last state, as values to continue from.
+        final: The last state, as values. To go on from it, use `resume`.
         stiff: Which members were solved again by an implicit solver.
         groups: The labels of each axis of groups.
         flows: Which outputs are flows, and so give the amount moved since the previous time.
@@ -46,6 +47,7 @@ class Run(Result):
     flows: tuple[str, ...] = ()
     stochastic: bool = False
     backend: str = "xla"
+    _resume: "Callable[[ArrayLike], Run] | None" = None
 
     def __getitem__(self, name: str) -> np.ndarray:
         if name not in self.outputs:
@@ -67,6 +69,22 @@ class Run(Result):
         status[np.ravel(self.stiff & self.ok)] = "ok (stiff: solved again by an implicit solver)"
         return status.reshape(self._outcome.shape)[()]
 
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_resume": None}  # A model's functions may not pickle.
+
+    def resume(self, times: ArrayLike) -> "Run":
+        """Go on from the end through `times`, with the same values, outputs and options.
+
+        A pulse at the end is not repeated, and flows count from the end.
+        """
+        if self._resume is None:
+            raise InputError(
+                "only a run as js.simulate gave it can be resumed: this one was saved, or summed "
+                "over groups. Simulate from its `final` instead",
+                code=Code.UNSUPPORTED,
+            )
+        return self._resume(times)
+
     def sum_groups(self, axis: str | None = None) -> "Run":
         """The run summed over one axis of groups, or over all."""
         if axis is not None and axis not in self.groups:
@@ -78,6 +96,7 @@ class Run(Result):
             outputs={k: v.sum(gone) if self._by_group(k) else v for k, v in self.outputs.items()},
             final={name: level.sum(gone) for name, level in self.final.items()},
             groups={k: v for k, v in self.groups.items() if axis not in (None, k)},
+            _resume=None if gone else self._resume,
         )
 
     def _table(self) -> dict[str, np.ndarray]:

@@ -35,6 +35,7 @@ class Save:
         reduce: A traceable function of one member's solution, values and times, whose results
             take the place of the outputs. Its values hold all that the batch does.
         stops: Land on every time, as a field that bends there needs, at the cost of more steps.
+        resumed: Go on from the state that the batch holds under `RESUMED`, after its pulses.
     """
 
     times: np.ndarray | jax.Array
@@ -43,6 +44,7 @@ class Save:
     peaks: tuple[str, ...] = ()
     reduce: Callable[[Solution, Values, jax.Array], Reduced] | None = None
     stops: bool = False
+    resumed: bool = False
 
 
 def as_times(times: ArrayLike, start: float | None = None) -> tuple[np.ndarray, float]:
@@ -79,6 +81,11 @@ def as_outputs(model: Model, outputs: str | Iterable[str] | None) -> tuple[str, 
             "outputs is empty: name a compartment, a flow or a definition", code=Code.MISSING
         )
     return names
+
+
+def far_from_zero(start: ArrayLike, end: ArrayLike) -> bool:
+    """Whether a run's times, as on a calendar, lose digits to where they are counted from."""
+    return bool(np.any(np.abs(start) > 4 * np.subtract(end, start)))
 
 
 def _as_grid(times: ArrayLike, has_start: bool) -> np.ndarray:

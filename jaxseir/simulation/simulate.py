@@ -1,8 +1,10 @@
 """`js.simulate`: NumPy in, NumPy out, any number of members."""
 
 import math
-from collections.abc import Iterable
+import sys
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -20,7 +22,7 @@ from jaxseir.runtime.batches import Batch, as_batch, check_float32
 from jaxseir.simulation.outcomes import outcomes
 from jaxseir.simulation.run import Run
 from jaxseir.simulation.saving import Save, as_outputs, as_times
-from jaxseir.simulation.solve import Solved, solve
+from jaxseir.simulation.solve import RESUMED, Solved, solve
 
 
 @placing
@@ -82,13 +84,32 @@ def simulate(
         message = "replicates, seed and step need stochastic=True"
         field = "replicates" if replicates is not None else "seed" if seed is not None else "step"
         raise InputError(message, code=Code.CONFLICT, field=field)
-    numbers = batch.size * len(save.times) * len(outputs) * math.prod(layout_of(model).group_shape)
-    check_memory(numbers * np.dtype(options.dtype).itemsize, f"{batch.size:,} members' outputs")
     check_float32(model, batch, options.dtype)
+    return _run(model, batch, save, options, progress)
 
+
+def _run(
+    model: Model,
+    batch: Batch,
+    save: Save,
+    options: o.SolveOptions,
+    progress: Progress,
+    before: Solved | None = None,
+) -> Run:
+    numbers = (
+        batch.size * len(save.times) * len(save.outputs) * math.prod(layout_of(model).group_shape)
+    )
+    check_memory(numbers * np.dtype(options.dtype).itemsize, f"{batch.size:,} members' outputs")
     with tracking(progress, "simulating", batch.size) as advance:
         solved = solve(model, batch, save, options, on_progress=advance)
-    run = as_run(model, batch, save, solved, stochastic)
+    if before is not None:
+        failed = before.status != 0
+        solved.status[failed], solved.culprit[failed] = (
+            before.status[failed],
+            before.culprit[failed],
+        )
+    resume = partial(_resumed, model, batch, save, options, progress, replace(solved, outputs={}))
+    run = as_run(model, batch, save, solved, options.stochastic is not None, resume)
     if not batch.shape and not run.ok:
         raise SolveError(f"{model.name} failed at t = {solved.reached[0]:g}: {run.status}")
     if failures := run._failures():
@@ -96,7 +117,38 @@ def simulate(
     return run
 
 
-def as_run(model: Model, batch: Batch, save: Save, solved: Solved, stochastic: bool = False) -> Run:
+def _resumed(
+    model: Model,
+    batch: Batch,
+    save: Save,
+    options: o.SolveOptions,
+    progress: Progress,
+    before: Solved,
+    times: ArrayLike,
+) -> Run:
+    end = float(save.times[-1])
+    grid, _ = as_times(times, -sys.float_info.max)
+    if grid[0] < end:
+        message = f"times must not be before the end of the run ({end:g}), but begin at {grid[0]:g}"
+        raise InputError(message, code=Code.OUT_OF_RANGE, field="times")
+    if chance := options.stochastic:
+        seed = np.random.SeedSequence([chance.seed, 1]).generate_state(1, np.uint64)
+        options = replace(options, stochastic=chance._replace(seed=int(seed[0])))
+    state = {RESUMED + name: level for name, level in before.final.items()}
+    save = replace(save, times=grid, start=end, resumed=True)
+    return _run(
+        model, replace(batch, members=batch.members | state), save, options, progress, before
+    )
+
+
+def as_run(
+    model: Model,
+    batch: Batch,
+    save: Save,
+    solved: Solved,
+    stochastic: bool = False,
+    resume: Callable[[ArrayLike], Run] | None = None,
+) -> Run:
     outcome, messages = outcomes(model, solved.status, solved.culprit)
     layout = layout_of(model)
     return Run(
@@ -111,4 +163,5 @@ def as_run(model: Model, batch: Batch, save: Save, solved: Solved, stochastic: b
         flows=tuple(name for name in save.outputs if name in layout.flows),
         stochastic=stochastic,
         backend=solved.backend,
+        _resume=resume,
     )

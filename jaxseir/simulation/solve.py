@@ -17,12 +17,14 @@ from jaxseir.core.options import SolveOptions, StepBudget
 from jaxseir.integrate import solvers
 from jaxseir.integrate.controller import Accuracy
 from jaxseir.integrate.derivatives import solve_for_derivatives
+from jaxseir.integrate.member import RESUMED as RESUMED
 from jaxseir.integrate.member import Plan, solve_member
 from jaxseir.integrate.member import Solution as Solution
 from jaxseir.integrate.status import MAYBE_STIFF
 from jaxseir.integrate.status import Status as Status
 from jaxseir.integrate.stochastic import sample_member
 from jaxseir.model.dynamics import output_shape
+from jaxseir.model.identity import is_autonomous
 from jaxseir.model.layout import Shape
 from jaxseir.model.model import Model
 from jaxseir.model.parts import State, Values
@@ -32,16 +34,15 @@ from jaxseir.runtime.batches import Batch, split
 from jaxseir.runtime.devices import devices
 from jaxseir.runtime.mapping import Arrays, OnProgress, run_members
 from jaxseir.runtime.programs import precision
-from jaxseir.simulation import jacobians, stochastic
-from jaxseir.simulation.saving import Reduced, Save
+from jaxseir.simulation import jacobians, stochastic, underflow
+from jaxseir.simulation.saving import Reduced, Save, far_from_zero
 from jaxseir.simulation.traceable import plan_for
-from jaxseir.simulation.underflow import lost_infections
 
 START = ".start"
 """In `wrt`: the start of the run, with any output time that is at the start."""
 SHIFT = ".shift"
 """In `wrt`: an amount that is added to every output time after the start."""
-_TIMES = ".times"
+_TIMES, _ORIGIN = ".times", ".origin"
 
 IMPLICIT_STEPS = 100_000
 # A row in reverse costs about as much as this many columns, and takes longer to compile.
@@ -60,6 +61,7 @@ class Solved:
         extra: What `save.reduce` gave besides its results.
         culprit: With `status`, what `outcomes` needs to say why a member failed.
         reached: The time that a member got to.
+        flushed: Whether an infection sank below the smallest float.
         stiff: Which members were solved again by an implicit solver.
         options: Those to solve a batch like this one with: in the mode that was chosen, and with
             an implicit solver if any member needed one.
@@ -74,6 +76,7 @@ class Solved:
     status: np.ndarray
     culprit: np.ndarray
     reached: np.ndarray
+    flushed: np.ndarray
     stiff: np.ndarray
     options: SolveOptions
     backend: str
@@ -101,7 +104,15 @@ def solve(
     entries = dict(wrt) if isinstance(wrt, Mapping) else dict.fromkeys(wrt)
     if options.stochastic:
         batch = stochastic.as_counts(model, batch, save, options)
-    timing = {_TIMES: save.times} if np.ndim(save.times) == 2 else {}
+    timing = {}
+    if options.dtype == "float32" and far_from_zero(save.start, np.asarray(save.times)[..., -1]):
+        if not is_autonomous(model):
+            return _in_float64(model, batch, save, options, entries, on_progress)
+        timing[_ORIGIN] = origin = np.reshape(save.start, -1)
+        save = replace(
+            save, times=save.times - (origin[:, None] if np.ndim(save.start) else origin), start=0.0
+        )
+    timing |= {_TIMES: save.times} if np.ndim(save.times) == 2 else {}
     timing |= {START: save.start} if np.ndim(save.start) else {}
     batch = replace(
         batch, members=batch.members | timing, separate=batch.separate or not batch.shape
@@ -115,12 +126,8 @@ def solve(
     solved = replace(_attempt(model, batch, save, first, entries, on_progress), options=options)
     if options.automatic and solved.status.any():
         solved = _with_stiff_members(model, batch, save, entries, solved)
-    if options.fallback == "each" and not options.stochastic:
-        lost = lost_infections(model, batch, np.asarray(save.times)[..., -1], solved.final)
-        if lost.size:
-            solved.status[lost] = Status.UNDERFLOW
-            for numbers in jax.tree.leaves(_numbers(solved)):
-                numbers[lost] = np.nan
+    if options.fallback == "each" and solved.flushed.any():
+        _fail_lost_infections(model, batch, save, solved)
     return solved
 
 
@@ -141,6 +148,44 @@ def is_implicit(options: SolveOptions) -> bool:
     return solvers.is_implicit(solvers.as_solver(options.solver))
 
 
+def _in_float64(
+    model: Model,
+    batch: Batch,
+    save: Save,
+    options: SolveOptions,
+    entries: jacobians.Entries,
+    on_progress: OnProgress,
+) -> Solved:
+    """For a model that reads a calendar's times, which float32 cannot tell apart."""
+    solved = solve(
+        model, batch, save, replace(options, dtype="float64"), entries, on_progress=on_progress
+    )
+    names = ("outputs", "jacobian", "extra", "final", "peaks", "peak_times")
+    narrowed = jax.tree.map(np.float32, {name: getattr(solved, name) for name in names})
+    return replace(solved, **narrowed, options=replace(solved.options, dtype=options.dtype))
+
+
+def _fail_lost_infections(model: Model, batch: Batch, save: Save, solved: Solved) -> None:
+    """Fail, in place, the members in which an infection that was made 0 could have come back."""
+    index = np.flatnonzero(solved.flushed & (solved.status == Status.OK))
+    if not index.size:
+        return
+    suspects, final = batch.take(index), solved.take(index).final
+    start = suspects.members.get(START, np.reshape(save.start, -1))
+    end = suspects.members.get(_TIMES, np.asarray(save.times)[None])[:, -1]
+    lost, at_rest = underflow.at_the_end(model, suspects, end, final)
+    if (unsure := np.flatnonzero(~lost & ~at_rest)).size:
+        start, end = (np.broadcast_to(each, len(index))[unsure] for each in (start, end))
+        options = replace(solved.options, fallback="all", mode="auto", budget=None)
+        test = underflow.with_trickle(model, suspects.take(unsure), end - start, options.dtype)
+        times, start = np.tile(end, 2)[:, None], np.tile(start, 2)
+        both = Save(times, start, underflow.clocks(model), resumed=save.resumed)
+        lost[unsure] = underflow.came_back(solve(*test, both, options).outputs)
+    solved.status[index[lost]] = Status.UNDERFLOW
+    for numbers in jax.tree.leaves(_numbers(solved)):
+        numbers[index[lost]] = np.nan
+
+
 def _with_stiff_members(
     model: Model, batch: Batch, save: Save, entries: jacobians.Entries, solved: Solved
 ) -> Solved:
@@ -153,7 +198,7 @@ def _with_stiff_members(
     index = np.flatnonzero(stiff)
     again = _attempt(model, batch.take(index), save, implicit, entries, None)
     wholes, parts = (
-        jax.tree.leaves((_numbers(each), each.status, each.culprit, each.reached))
+        jax.tree.leaves((_numbers(each), each.status, each.culprit, each.reached, each.flushed))
         for each in (solved, again)
     )
     for whole, part in zip(wholes, parts, strict=True):
@@ -240,6 +285,10 @@ def _member(
             solution = sample_member(*arguments, key, step)
         else:
             solution = (solve_for_derivatives if moved else solve_member)(*arguments)
+        if _ORIGIN in values:
+            dated = solution.peak_times, solution.reached, times
+            peak_times, reached, times = jax.tree.map(values[_ORIGIN].__add__, dated)
+            solution = solution._replace(peak_times=peak_times, reached=reached)
         results, extra = reduce(solution, values, times) if reduce else (solution.outputs, None)
         return results, (solution._replace(outputs={}), extra)
 
@@ -279,7 +328,7 @@ def _rows(model: Model, batch: Batch, save: Save) -> int:
         values = {name: jnp.zeros(array.shape[1:]) for name, array in batch.members.items()}
         zero, final = jnp.zeros(()), {name: values[name] for name in layout.states}
         peaks = dict.fromkeys(save.peaks, zero)
-        solution = Solution(outputs, final, peaks, peaks, zero, zero, zero)
+        solution = Solution(outputs, final, peaks, peaks, zero, zero, zero, zero)
         return save.reduce(solution, values, jnp.zeros(count)).results
 
     with precision():

@@ -17,6 +17,7 @@ from jaxseir.integrate.controller import Accuracy
 from jaxseir.integrate.derivatives import Runner, solve_for_derivatives, solve_outputs, transposable
 from jaxseir.integrate.member import Plan, Solution, solve_member
 from jaxseir.integrate.solvers import as_solver
+from jaxseir.model.identity import is_autonomous
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Quantity, State, Values
 from jaxseir.model.spec import layout_of
@@ -25,7 +26,7 @@ from jaxseir.model.values import as_numbers, check_bounds, check_value_names
 from jaxseir.runtime.batches import as_mapping, with_declared_shape
 from jaxseir.runtime.embedding import embedded
 from jaxseir.runtime.programs import jitted
-from jaxseir.simulation.saving import Save, as_outputs, as_times
+from jaxseir.simulation.saving import Save, as_outputs, as_times, far_from_zero
 
 In = TypeVar("In")
 Out = TypeVar("Out")
@@ -60,6 +61,13 @@ def solve(
         first = jnp.where(jnp.all(jnp.diff(grid) > 0) & (first <= grid[0]), first, jnp.nan)
     else:
         grid, first = as_times(times, start)  # pyright: ignore[reportArgumentType]
+        if single_precision() and is_autonomous(model):
+            grid, first = grid - first, 0.0
+        elif single_precision() and far_from_zero(first, grid[-1]):
+            warn(
+                f"float32 cannot resolve times near {first:g}, which the model reads. "
+                "Use float64, or count time from the start"
+            )
     options = traceable_options(rtol, atol, solver, max_steps, reverse)
     solved = differentiable_outputs(model, given, Save(grid, first, outputs), options)
     return {name: solved[name] for name in outputs}
@@ -98,7 +106,7 @@ def solve_one(
 
 def plan_for(model: Model, save: Save, options: SolveOptions) -> Plan:
     solver, reverse = as_solver(options.solver), options.mode == "reverse"
-    return Plan(model, save.outputs, solver, save.peaks, reverse, dense=not save.stops)
+    return Plan(model, save.outputs, solver, save.peaks, reverse, not save.stops, save.resumed)
 
 
 def traceable_options(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.integrate import solve_ivp
+from scipy.integrate import quad, solve_ivp
 
 import jaxseir as js
 from jaxseir.core.options import SolveOptions
@@ -156,3 +156,24 @@ def test_which_stiff_members_are_solved_again(fallback, rates, stiff):
     assert_array_equal(solved.status == 0, (np.array(rates) == 1) | solved.stiff)
     assert_allclose(solved.outputs["x"][solved.stiff], 2 + np.sin(9), rtol=1e-6)
     assert solved.options.solver == ("implicit" if any(stiff) else "auto")
+
+
+def test_each_days_count_is_accurate_under_seasonal_forcing():
+    def forced(t, y, p):
+        return 0.3 * (1 + 0.5 * jnp.cos(t / 3)) * y.I
+
+    flows = {
+        "infection": js.Flow(None, "I", forced),
+        "out": js.Flow("I", None, lambda t, y, p: 0.3 * y.I),
+    }
+    days = np.arange(61)
+    run = js.simulate(
+        js.Model("m", {"I": 10}, infected="I", flows=flows), times=days, outputs="infection"
+    )
+
+    def rate(t):
+        return 3 * (1 + 0.5 * np.cos(t / 3)) * np.exp(0.45 * np.sin(t / 3))
+
+    assert_allclose(
+        run["infection"][1:], [quad(rate, day, day + 1)[0] for day in days[:-1]], rtol=3e-7
+    )

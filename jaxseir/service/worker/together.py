@@ -31,7 +31,6 @@ from jaxseir.simulation.run import Run
 from jaxseir.simulation.saving import Save, as_outputs, as_times
 from jaxseir.simulation.simulate import as_run
 from jaxseir.simulation.solve import Status, first_budget, is_implicit, solve
-from jaxseir.simulation.underflow import lost_infections
 
 SMALL_MEMBERS = 32
 SMALL_NUMBERS = 50_000
@@ -113,9 +112,7 @@ class Simulation:
         joined = {name: _joined(batches, name) for name in self.defaults}
         merged = Batch((int(ends[-1]),), joined, separate=True)
         solved = solve(self.model, merged, self.save, self.bounded)
-        # `solve` looks for underflow only where it falls back for each member.
-        lost = lost_infections(self.model, merged, np.asarray(self.save.times)[-1], solved.final)
-        solved.status[lost] = Status.UNDERFLOW
+        solved.status[solved.flushed] = Status.UNDERFLOW  # Solved alone, it is looked into.
         for batch, end in zip(batches, ends, strict=True):
             yield as_run(self.model, batch, self.save, solved.take(slice(end - batch.size, end)))
 
