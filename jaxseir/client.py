@@ -239,7 +239,9 @@ def _model(model: "ModelLike") -> object:
 def _counts(counts: "Counts") -> Record:
     given = counts.to_dict()
     source = {key: given[key] for key in ("times", "values", "period", "kind", "name")}
-    if before := given["before"]:  # Cumulative counts start from it.
+    if given["spans"]:
+        source["spans"] = given["spans"]
+    elif before := given["before"]:  # Cumulative counts start from it.
         source |= {key: before[key] + given[key] for key in ("times", "values")}
         source["since"] = given["times"][0]
     if counts.groups:  # Only a table has labels.
@@ -248,6 +250,8 @@ def _counts(counts: "Counts") -> Record:
         table.writerow(["row's time", *counts.groups])
         table.writerows([time, *values] for time, values in rows)
         source |= {"text": text.getvalue(), "time": "row's time", "value": counts.groups}
+        if not given["spans"] and all(str(time).endswith("-01") for time in given["times"]):
+            source["dated_by"] = "end"  # In a file, such dates would begin their months.
     return source
 
 

@@ -11,7 +11,7 @@ KIND = _text("kind", "What a row holds.", "incidence", "cumulative", "level")
 COMBINE = _text("combine", "What to do with several rows for one time.", "sum", "mean", "last")
 CHOOSING = (
     _text("value", "The column of values. Several make one group each."),
-    _text("time", "The column of times, or its parts: year,week or year,month,day."),
+    _text("time", "The column of times, or several: start,end or year,week or year,month,day."),
     _text("where", "For some columns, the label or labels of the rows to keep."),
     _text("since", "The first date or time to keep."),
     _text("until", "The last date or time to keep."),
@@ -23,6 +23,10 @@ DISAMBIGUATING = (
     COMBINE,
     Option("count_rows", bool, None, "Whether each row is one case."),
     _text("date_order", "The order of day, month and year in 01/02/2024.", "dmy", "mdy", "ymd"),
+    _text(
+        "dated_by", "Whether a row's date is the start or the end of its period.", "start", "end"
+    ),
+    _text("absent", "What a period with no row is. By default, missing.", "missing", "zero"),
     _text("weeks", "How weeks are numbered.", "iso", "mmwr"),
     _text("decimal", "The decimal mark.", ".", ","),
     _text("missing", "Further marks of a missing value, such as -999."),

@@ -9,7 +9,7 @@ from jaxseir.core.errors import DataError
 from jaxseir.data.io.sources import read_grids
 from jaxseir.data.messages import quoted, some
 from jaxseir.data.parse import names
-from jaxseir.data.parse.grid import Column
+from jaxseir.data.parse.grid import RECOMPUTE, UNCOMPUTED, Column
 from jaxseir.data.parse.numbers import is_missing, is_number, mostly, number, read_numbers
 from jaxseir.data.series.layout import Sheet, find_tables
 
@@ -45,7 +45,7 @@ def read_table(source: object) -> Table:
     label_at, numeric = _roles(header, columns)
     if not numeric:
         raise DataError(f"{sheet.grid.name} has no column of numbers")
-    values = _numbers(sheet, rows, numeric)
+    values, _ = needed_numbers(sheet, rows, numeric)
     down = None if label_at is None else _labels(columns[label_at], sheet)
     if len(numeric) == 1:
         alone = label_at is None and len(rows) > 3 and sheet.grid.codes.shape[1] > 1
@@ -123,18 +123,25 @@ def _roles(header: list[str], columns: list[list[str]]) -> tuple[int | None, lis
     return label, numeric
 
 
-def _numbers(sheet: Sheet, rows: np.ndarray, numeric: list[int]) -> np.ndarray:
-    codes = sheet.codes[rows][:, numeric]
+def needed_numbers(
+    sheet: Sheet, rows: np.ndarray, columns: list[int]
+) -> tuple[np.ndarray, list[str]]:
+    """Columns that are written alike and may lack no value, and notes on any guess."""
+    codes = sheet.codes[rows][:, columns]
     column = Column.of("", codes, sheet.lines[rows], sheet.grid)
     remedy = "Save it with decimal points and no thousands separators"
-    values = read_numbers(column, remedy=remedy).at(np.arange(len(rows)))
-    for row, at in np.argwhere(np.isnan(values))[:1]:
+    numbers = read_numbers(column, remedy=remedy)
+    values = numbers.at(np.arange(len(rows)))
+    # 30% may be meant as 30 or as 0.3.
+    percent = np.array([text.endswith("%") for text in column.texts])[column.index]
+    for row, at in np.argwhere(np.isnan(values) | percent)[:1]:
         text = sheet.grid.cells[codes[row, at]]
         raise DataError(
-            f"{column.place(row)}: {quoted(sheet.names[numeric[at]])} has "
-            f"{quoted(text) if text else 'a blank'} where a number is needed"
+            f"{column.place(row)}: {quoted(sheet.names[columns[at]])} has "
+            f"{quoted(text) if text else 'a blank'} where a {'plain ' * int(percent[row, at])}"
+            f"number is needed{f'. {RECOMPUTE}' * (text == UNCOMPUTED)}"
         )
-    return values
+    return values, numbers.notes if numbers.guessed else []
 
 
 def _labels(texts: list[str], sheet: Sheet) -> tuple[str, ...] | None:

@@ -2,6 +2,7 @@
 
 import base64
 import io
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
@@ -42,7 +43,7 @@ def _field(option: Option) -> tuple[object, object]:
     return kind | None, Field(option.default, description=option.help)
 
 
-_INLINE = ("period", "kind", "since", "until")
+_INLINE = ("period", "kind", "since", "until", "dated_by", "absent")
 _FIELDS: Record = {option.name: _field(option) for option in READING}
 
 
@@ -54,6 +55,9 @@ class DataSource(create_model("Reading", __base__=Strict, **_FIELDS)):
     base64: str | None = Field(None, description="The bytes of any file")
     times: list[Time] | None = Field(None, max_length=MAX_ROWS, description="Numbers or dates")
     values: list[Finite | list[Finite | None] | None] | None = Field(None, max_length=MAX_ROWS)
+    spans: list[tuple[Time, Time]] | None = Field(
+        None, max_length=MAX_ROWS, description="Each row counts from after one time up to another"
+    )
     name: str | None = Field(None, max_length=300, description="What to call inline data")
 
     @model_validator(mode="after")
@@ -66,16 +70,26 @@ class DataSource(create_model("Reading", __base__=Strict, **_FIELDS)):
         unused = self._options().keys() - _INLINE
         if self.values is not None and unused:
             raise ValueError(f"{min(unused)} is for files, not for times and values")
+        if self.spans is not None and (self.dated_by or self.absent):
+            raise ValueError("spans say when each row counts, so dated_by and absent have no use")
         return self
 
     def read(self, context: Context) -> "Counts":
         from jaxseir.data import Counts, read_counts
+        from jaxseir.data.parse.dates import Times
+        from jaxseir.data.series.periods import Dating, dated
         from jaxseir.data.series.reader import declared
 
         if self.values is None:
-            return read_counts(self._source(context), by=None, **self._options(), **_limit(context))
-        period, kind, since, until = map(self._options().get, _INLINE)
-        counts = Counts(self.times, self.values, period, kind, name=self.name or "value")
+            source = self._source(context)
+            counts = read_counts(source, by=None, **self._options(), **_limit(context))
+            return counts if self.spans is None else replace(counts, spans=self.spans)
+        period, kind, since, until, dated_by, absent = map(self._options().get, _INLINE)
+        name = self.name or "value"
+        counts = Counts(self.times, self.values, period, kind, name=name, spans=self.spans)
+        if dated_by or absent:
+            timeline = Times(counts.times.astype(float), "day" if counts.dated else None)
+            counts = dated(counts, timeline, None, Dating(period, dated_by, absent == "zero"))
         return declared(counts, since, until)
 
     def read_by(self, by: str, context: Context) -> "dict[str, Counts]":
@@ -84,6 +98,9 @@ class DataSource(create_model("Reading", __base__=Strict, **_FIELDS)):
 
         if self.values is not None:
             message = "by: times and values have no columns. Give a file or its text"
+            raise DataError(message, code=Code.CONFLICT, field="by")
+        if self.spans is not None:
+            message = "by: spans are for one series. Give the file columns of starts and ends"
             raise DataError(message, code=Code.CONFLICT, field="by")
         return read_counts(self._source(context), by=by, **self._options(), **_limit(context))
 

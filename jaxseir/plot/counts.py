@@ -5,6 +5,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from jaxseir.data import Counts
+from jaxseir.data.series.periods import absent_rows
 from jaxseir.plot.style import literal, panels
 
 GROUPS_NAMED = 16
@@ -16,7 +17,7 @@ def plot_counts(counts: Counts) -> Figure:
     if counts.kind == "cumulative":
         shown["added since the row before"] = counts.per_period
     figure, axes = panels(len(shown), sharex=True)
-    gaps = 1 + np.flatnonzero(np.diff(counts.times).astype(float) > 1.5 * counts.spacing)
+    gaps = 1 + np.flatnonzero(absent_rows(counts))
     times = np.insert(counts.times, gaps, counts.times[gaps])
     for panel, (label, values) in zip(axes, shown.items(), strict=True):
         table = np.insert(values.reshape(len(counts), -1), gaps, np.nan, axis=0)

@@ -109,8 +109,9 @@ def test_grids_tables_and_batches_list_the_same_members(job, tmp_path):
 
 def test_a_comma_that_may_mark_thousands_is_not_read_as_a_decimal(job, tmp_path):
     (tmp_path / "rows.tsv").write_text("beta\tS\n0.3\t1,000\n0.4\t2,000\n")
-    with pytest.raises(js.InputError, match="'S' must be a number"):
-        js.ensemble(**job | {"n": None, "values": {}, "table": tmp_path / "rows.tsv"})
+    with pytest.warns(js.ResultWarning, match="'1,000' as 1000"):
+        study = js.ensemble(**job | {"n": None, "values": {}, "table": tmp_path / "rows.tsv"})
+    assert study["S"].tolist() == [1000, 2000]
 
 
 def test_each_point_of_a_grid_gets_the_whole_range_of_draws(job):

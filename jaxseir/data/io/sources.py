@@ -20,6 +20,7 @@ from jaxseir.data.messages import file_error, no_file, option_error, some, too_l
 from jaxseir.data.parse.grid import Grid
 
 MAX_BYTES = 512 * 2**20
+BYTES_PER_CELL = 4
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 
 
@@ -32,17 +33,36 @@ def read_grids(
     expected: Sequence[str] = (),
 ) -> dict[str, Grid]:
     """A grid for each sheet of a workbook. Anything else gives one."""
-    max_cells = max_bytes // 4
     if isinstance(source, Mapping) or hasattr(source, "iloc") or hasattr(source, "to_pandas"):
         from jaxseir.data.io.frames import frame_grid
 
-        return {"": frame_grid(source, max_cells)}
+        return {"": frame_grid(source, max_bytes // BYTES_PER_CELL)}
+    raw, name, known = read_content(source, max_bytes)
+    return grids_of(raw, name, sheet, separator, known or encoding, max_bytes, expected)
+
+
+def read_content(source: object, max_bytes: int) -> tuple[bytes, str, str | None]:
+    """A file's unpacked bytes, its name, and its encoding if it came as text."""
     raw, name = _content(source, max_bytes)
+    encoding = None
     if isinstance(raw, str):
         raw, encoding = raw.encode("utf-8", "replace"), "utf-8"
     raw = _unpacked(raw, name, max_bytes)
     if len(raw) > max_bytes:
         raise _too_large(name, max_bytes)
+    return raw, name, encoding
+
+
+def grids_of(
+    raw: bytes,
+    name: str,
+    sheet: str | int | None,
+    separator: str | None,
+    encoding: str | None,
+    max_bytes: int,
+    expected: Sequence[str],
+) -> dict[str, Grid]:
+    max_cells = max_bytes // BYTES_PER_CELL
     if raw.startswith((b"PK\x03\x04", _OLD_EXCEL)):
         return read_sheets(raw, name, sheet, max_bytes)
     if sheet is not None:
@@ -54,7 +74,6 @@ def read_grids(
     if raw.startswith(b"%PDF"):
         raise file_error(f"{name} is a PDF. Look for the same table as CSV or as a workbook")
     text, note = decode_noting(raw, name, encoding, expected)
-    del raw
     grid = split_text(text, name, separator, max_cells)
     return {"": replace(grid, notes=(note,) if note else ())}
 
@@ -94,7 +113,7 @@ def _content(source: Any, max_bytes: int) -> tuple[bytes | str, str]:
         with open_input(path) as file:
             return file.read((size or max_bytes) + 1), path.name  # a pipe has no size
     except FileNotFoundError:
-        raise file_error(no_file(path)) from None
+        raise file_error(f"cannot read the data: {no_file(path)}") from None
     except OSError as error:
         raise file_error(f"cannot read {path}: {error.strerror or error}") from None
 

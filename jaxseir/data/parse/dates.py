@@ -4,7 +4,7 @@ import re
 from calendar import monthrange
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from datetime import date
+from datetime import date, timedelta
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from jaxseir.data.parse.numbers import number
 
 _EPOCH = date(1970, 1, 1).toordinal()
 _SERIAL_EPOCH = date(1899, 12, 30).toordinal() - _EPOCH
+_SERIAL_1904 = date(1904, 1, 1).toordinal() - _EPOCH
 _MONTH_NAMES = (
     "january januar janvier enero gennaio janeiro januari",
     "february februar fevrier febrero febbraio fevereiro februari",
@@ -97,6 +98,7 @@ class Calendar:
     date_order: str | None = None
     weeks: str | None = None
     hints: str = ""
+    date1904: bool = False
 
 
 @dataclass(frozen=True)
@@ -104,6 +106,8 @@ class Times:
     """Model times, or days since 1970 if `unit` is "day", "week" or "month". NaN is unreadable.
 
     In a table they come from `columns`: one for each row, or if `across`, for each column's name.
+    `spans` holds each one's first and last day, as written, where the file states both.
+    `first_days` is whether the file says that each is the first day of its period.
     """
 
     values: np.ndarray
@@ -111,6 +115,8 @@ class Times:
     notes: list[str] = field(default_factory=list)
     columns: list[int] = field(default_factory=list)
     across: bool = False
+    spans: np.ndarray | None = None
+    first_days: bool = False
 
     def noting(self, *notes: str) -> "Times":
         return replace(self, notes=[*notes, *self.notes])
@@ -129,6 +135,16 @@ def stamp(text: str) -> Stamp | None:
             if -1 not in parts:
                 return Stamp(kind, tuple(parts))
     return None
+
+
+def span_start(text: str) -> str:
+    """The first date of a cell such as `2020-03-02 to 2020-03-08`, or nothing."""
+    return span[1] if (span := _SPAN.fullmatch(text)) and stamp(span[1]) else ""
+
+
+def is_week_start(text: str) -> bool:
+    """Whether a cell is such as `w/c 2 March 2020`."""
+    return bool(re.match(r"w/?c |week (?:commencing|beginning|of) ", text, re.I))
 
 
 def are_seasons(texts: Iterable[str]) -> bool:
@@ -161,11 +177,11 @@ def read_times(
     plain = np.isfinite(numbers)
     notes: list[str] = []
     if 2 * sum(map(bool, stamps)) < plain.sum() or not any(stamps):
-        coded = coded_dates(numbers[plain], name)
+        coded = coded_dates(numbers[plain], name, calendar.date1904)
         if coded is None:
             return Times(numbers)
     else:
-        coded = coded_dates(numbers[plain & (numbers > 20_000)], "date")
+        coded = coded_dates(numbers[plain & (numbers > 20_000)], "date", calendar.date1904)
         plain &= numbers > 20_000
     if coded is not None:
         for at, found in zip(np.flatnonzero(plain), coded[0], strict=True):
@@ -174,7 +190,9 @@ def read_times(
     return from_stamps(stamps, texts, name, calendar, place).noting(*notes)
 
 
-def coded_dates(numbers: np.ndarray, name: str) -> tuple[list[Stamp], str] | None:
+def coded_dates(
+    numbers: np.ndarray, name: str, date1904: bool = False
+) -> tuple[list[Stamp], str] | None:
     """Dates that are written as one number, and what that code is called."""
     if not numbers.size:
         return None
@@ -192,7 +210,8 @@ def coded_dates(numbers: np.ndarray, name: str) -> tuple[list[Stamp], str] | Non
         stamps = [Stamp(kind, divmod(int(n), 100)) for n in numbers]
         return stamps, f"year and {'week or month' if kind == 'pair' else kind}"
     if (role == "date" and 2200 < low <= high < 80_000) or (role and 35_000 < low <= high < 55_000):
-        days, code = numbers + _SERIAL_EPOCH, "a spreadsheet's serial dates"
+        days = numbers + (_SERIAL_1904 if date1904 else _SERIAL_EPOCH)
+        code = "a spreadsheet's serial dates" + ", which count from 1904" * date1904
     elif role in ("date", "day") and (1e8 < low <= high < 5e9 or 1e11 < low <= high < 5e12):
         days, code = numbers / (864e2 if high < 5e9 else 864e5), "Unix times, in UTC"
     else:
@@ -232,9 +251,12 @@ def from_stamps(
     if sum(map(len, kinds.values())) >= max(len(weeks), len(months)):
         unit, days = "day", _days(kinds, texts, calendar, place, notes)
     elif len(weeks) >= len(months):
-        unit, days = "week", _week_ends(weeks, texts, name, calendar, notes)
+        unit, days = "week", _week_ends(full_years(weeks, notes), texts, name, calendar, notes)
     else:
-        unit, days = "month", {at: _month_end(*parts) for at, parts in months.items()}
+        unit, days = (
+            "month",
+            {at: _month_end(*parts) for at, parts in full_years(months, notes).items()},
+        )
         notes.append("dated each month by its last day")
         # Mar-20 is a month if others come soon after, but Mar-01, Mar-02 are days with no year.
         near = np.diff(np.unique([*days.values()])) < 100
@@ -245,12 +267,42 @@ def from_stamps(
     return Times(values, unit, notes)
 
 
+def full_years(cells: Parts, notes: list[str], past: bool = False) -> Parts:
+    """Years of two digits are 1969 to 2068, unless that splits a run of them.
+
+    With `past`, nor may it put them far in the future.
+    """
+    short = np.unique([year for year, *_ in cells.values() if year < 100])
+    if not short.size:
+        return cells
+    usual = _in_century(short, 1969)
+    first = 1900 + int(short[np.diff(short, prepend=short[-1] - 100).argmax()])
+    split = np.ptp(usual) > np.ptp(_in_century(short, first))
+    first = first if split or (past and usual.max() > date.today().year + 10) else 1969
+    notes.append(f"read years of two digits as {first} to {first + 99}")
+    return {
+        at: (year if year > 99 else int(_in_century(year, first)), *rest)
+        for at, (year, *rest) in cells.items()
+    }
+
+
+def _in_century(years: int | np.ndarray, first: int) -> np.ndarray:
+    return first + np.mod(years - first, 100)
+
+
 def _day(year: int, *rest: int, make: Callable[..., date] = date) -> float:
     try:
-        year += 0 if year > 99 else 2000 if year < 69 else 1900
+        year = year if year > 99 else int(_in_century(year, 1969))
         return make(year, *rest).toordinal() - _EPOCH
     except (ValueError, OverflowError):
         return np.nan
+
+
+def _day_of_year(year: int, day: int) -> date:
+    found = date(year, 1, 1) + timedelta(day - 1)
+    if found.year != year:
+        raise ValueError(f"{year} has no day {day}")
+    return found
 
 
 def _month_end(year: int, month: int) -> float:
@@ -264,21 +316,17 @@ def _days(
     place: Callable[[int], str],
     notes: list[str],
 ) -> dict[int, float]:
-    known = kinds.get("date", {})
-    days = {at: _day(*parts) for at, parts in known.items()}
-    days |= {at: _day(*p, make=date.fromisocalendar) for at, p in kinds.get("weekday", {}).items()}
-    years = [parts[0] for parts in known.values()]
+    known, ordered = kinds.get("date", {}), {}
     if unordered := kinds.get("unordered", {}) | kinds.get("dotted", {}):
         order = calendar.date_order or _order(unordered, "unordered" not in kinds, texts, place)
-        ordered = {at: [parts[i] for i in _ORDERS[order]] for at, parts in unordered.items()}
-        if len(known) > 2 and all(p[2] > 12 for p in ordered.values()):
-            days |= _unswapped(known, [_day(*parts) for parts in ordered.values()], notes)
-        days |= {at: _day(*parts) for at, parts in ordered.items()}
-        years += [parts[0] for parts in ordered.values()]
+        ordered = {at: tuple(parts[i] for i in _ORDERS[order]) for at, parts in unordered.items()}
         if not calendar.date_order:
             notes.append(f"read dates such as {quoted(texts[min(ordered)])} {_ORDER_NAMES[order]}")
-    if min(years, default=100) < 100:
-        notes.append("read years of two digits as 1969 to 2068")
+    days = {at: _day(*parts) for at, parts in full_years(known | ordered, notes).items()}
+    days |= {at: _day(*p, make=date.fromisocalendar) for at, p in kinds.get("weekday", {}).items()}
+    days |= {at: _day(*p, make=_day_of_year) for at, p in kinds.get("ordinal", {}).items()}
+    if ordered and len(known) > 2 and all(p[2] > 12 for p in ordered.values()):
+        days |= _unswapped(known, [days[at] for at in ordered], notes)
     return days
 
 

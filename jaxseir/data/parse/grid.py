@@ -14,6 +14,9 @@ from jaxseir.data.messages import too_large
 
 Index = int | np.integer | np.ndarray
 MAX_COLUMNS = 20_000
+UNCOMPUTED = "a formula with no stored value"
+"""The text of such a cell, as programs write into workbooks."""
+RECOMPUTE = "Open the workbook in a spreadsheet program and save it, which stores the values"
 _UNSEEN = re.compile(r"\x1b\[[\d;]*m|[\x00\ufeff\u200b\u200e\u200f\u00ad]")
 
 
@@ -29,6 +32,8 @@ class Grid:
         exact: The texts that came from stored numbers, so that their point is a decimal point.
         separator: What separated the fields, in a text file.
         headed: Whether the first row is known to hold the names.
+        words: Names that are looked for, in lower case, though they may look like `x` or `d1`.
+        date1904: Whether serial dates count from 1904, as in some workbooks.
     """
 
     name: str
@@ -39,6 +44,8 @@ class Grid:
     separator: str | None = None
     headed: bool = False
     notes: tuple[str, ...] = ()
+    words: frozenset[str] = frozenset()
+    date1904: bool = False
 
     def row(self, at: int) -> list[str]:
         return [self.cells[code] for code in self.codes[at].tolist()]

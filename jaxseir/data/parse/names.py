@@ -34,11 +34,15 @@ _TIMES = {
         r"\w*年月日 날짜 \w*일자"
     ),
     "week": _Names(
-        r"\w*weeks? weekn\w+ wk \w*woche kw semana semanas\sepi\w* semaine settimana vecka "
+        r"\w*weeks? weekn\w+ weekofyear woy fortnights? (epi|iso|mmwr)?wk(n[or]|num)? "
+        r"\w*woche kw semana semanas\sepi\w* semaine settimana vecka "
         r"veckonummer viikko uke uge ew se sem \w*yw yyyyww \w*[週周][別次]? 주차?"
     ),
-    "day": _Names(r"days? t time tage? dias? jours? giorno dag zeit tiempo temps step день 日"),
-    "month": _Names(r"months? \w*monat mes mois mese maand ym yyyymm 月份? 월"),
+    "day": _Names(
+        r"days? dayof(year|month) doy yday t time tage? dias? jours? giorno dag zeit tiempo temps "
+        r"step день 日"
+    ),
+    "month": _Names(r"months? monthofyear \w*monat mes mois mese maand ym yyyymm 月份? 월"),
     "year": _Names(
         r"\w*years? yr \w*jahr ano anio anno annee jaar ^ar$ vuosi год \w*年[份度]? 연도"
     ),
@@ -78,7 +82,23 @@ BOOKKEEPING = _Names(
 SEASONS = _Names(r"\w*season saison temporada stagione")
 QUARTERS = _Names(r"quarters? qtr quartal trimestre kwartaal")
 ISO = _Names(r"iso\w*")
-STARTS = _Names(r"\w*start\w* begin\w* commencing inise")
+FORTNIGHTS = _Names(r"bi\s?weeks? fortnights?")
+DAYS_OF_YEAR = _Names(r"day\s?of\s?(the\s)?year doy yday")
+_STARTS = (
+    r"\w*start\w* \w*begin\w* commencing inise from first inicio inizio debut desde von anfang"
+)
+_ENDS = (
+    r"end(s|e|ed|ing)? \w*(week|period|month)end\w* enddate to until through last fi[nm]e? "
+    r"hasta bis"
+)
+STARTS, ENDS = _Names(_STARTS + r" ^week\sof$ ^w\s?c$"), _Names(_ENDS + r" ^w\s?e$")
+_EITHER = re.compile(rf"(?<!\w)(?:{'|'.join(f'{_STARTS} {_ENDS}'.split())})(?!\w)")
+
+
+def are_start_and_end(first: str, second: str) -> bool:
+    """Whether two names differ only as `week_start` and `week_ending` do."""
+    alike = _EITHER.sub("", words(first)).split() == _EITHER.sub("", words(second)).split()
+    return alike and first in STARTS and second in ENDS
 
 
 def time_role(name: str) -> str | None:

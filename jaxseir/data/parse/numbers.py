@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxseir.core.errors import DataError
 from jaxseir.data.messages import AmbiguousDataError, counted, flag, quoted, some
-from jaxseir.data.parse.grid import Column
+from jaxseir.data.parse import names
+from jaxseir.data.parse.grid import RECOMPUTE, UNCOMPUTED, Column
 
 _PLAIN = str.maketrans("．，＋－−–‐’٫", ".,+----'.")
 _SWAPPED = str.maketrans(".,", ",.")
@@ -18,7 +19,7 @@ _NUMBER = re.compile(rf"[+-]?(?=\.?\d)(?:{_GROUPED}|\d*)(?:\.\d*)?(?:[eE][+-]?\d
 _FOOTNOTE = re.compile(r" ?(?:[*†‡§%¹²³⁰-⁹]+|\[\w{1,2}\]|\([a-zA-Z*]\)| [ep])$")
 _CENSORED = re.compile(r"[<>≤≥]=? ?\d+")
 _NO_VALUE = re.compile(
-    r"[\W_]*|n[./]? ?[ad]\.?|nan|nat|null|none|x|<na>|#[\w/]+[!?]?|missing", re.I
+    rf"[\W_]*|n[./]? ?[ad]\.?|nan|nat|null|none|x|<na>|#[\w/]+[!?]?|missing|{UNCOMPUTED}", re.I
 )
 _GIVE_MARK = f"Give the decimal mark with {flag('decimal')}, '.' or ','"
 _INFINITE = re.compile(r"[+-]?(inf|infinity|∞)", re.I)
@@ -53,12 +54,16 @@ def mostly(test: Callable[[str], object], texts: Iterable[str]) -> bool:
 
 @dataclass(frozen=True)
 class Numbers:
-    """A column, and the number for each of its distinct texts. NaN is missing or unreadable."""
+    """A column, and the number for each of its distinct texts. NaN is missing or unreadable.
+
+    `guessed` is whether a cell such as 1,234 was read as thousands with no proof in its column.
+    """
 
     column: Column
     distinct: np.ndarray
     unreadable: np.ndarray
     notes: list[str]
+    guessed: bool
 
     def at(self, rows: np.ndarray) -> np.ndarray:
         return self.distinct[self.column.index[rows]]
@@ -81,6 +86,8 @@ class Numbers:
                 f"{counted(absent.sum(), 'value')} of {quoted(self.column.name)} left missing, "
                 f"not zero ({marks})"
             )
+            if UNCOMPUTED in texts and (index == texts.index(UNCOMPUTED)).any():
+                notes[-1] += f". {RECOMPUTE}"
             dashes = "-" in texts and (index == texts.index("-")).sum() > 1
             if dashes and not (self.distinct == 0).any():
                 notes.append("no value is 0, so '-' may stand for it. If so, write 0 in its place")
@@ -125,7 +132,9 @@ def read_numbers(
         example = punctuated[0]
     if example is not None and decimal is None:
         notes.append(f"read numbers such as {quoted(texts[example])} as {values[example]:.12g}")
-    return Numbers(column, np.where(unreadable, np.nan, values), unreadable, notes)
+    guessed = bool((abs(values) > np.fmin(abs(point), abs(comma))).any())
+    guessed = guessed and not _shown_marks(point, comma)
+    return Numbers(column, np.where(unreadable, np.nan, values), unreadable, notes, guessed)
 
 
 def _both_ways(texts: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
@@ -177,11 +186,29 @@ def _likely_marks(
         return shown | {other}
     if shown:
         return shown
+    if _among_whole_numbers(column, point, doubtful, written):
+        return {other}
     if grid.separator == ",":
         return {"."} if ever or runs_on.size < 4 else {".", ","}
     if grid.separator == ";":
         return {","} if written == "," and runs_on.size > 1 and not ever else {".", ","}
     return {"."} if written == "." and not ever else {".", ","}
+
+
+def _among_whole_numbers(
+    column: Column, point: np.ndarray, doubtful: np.ndarray, written: str
+) -> bool:
+    """Whether a few cells such as 1,340 stand among whole numbers, all too small to be grouped."""
+    plain = np.isfinite(point) & ~doubtful
+    if plain[column.index].sum() <= doubtful[column.index].sum():
+        return False
+    if (point[plain] % 1).any() or abs(point[plain]).max() >= 1000:
+        return False
+    # The mark that is usual for decimals with this separator needs a further sign.
+    if written != ("," if column.grid.separator == ";" else "."):
+        return True
+    padded = any(column.texts[at].endswith("0") for at in np.flatnonzero(doubtful))
+    return padded and column.name in names.COUNTS and column.name not in names.RATES
 
 
 def _runs_on(thousands: np.ndarray, doubtful: np.ndarray) -> np.ndarray:

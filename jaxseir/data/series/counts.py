@@ -28,6 +28,12 @@ LOOKS_CUMULATIVE = GraveNote(
 )
 
 
+UP_TO_THE_DAY = (
+    "each row is taken to count the month up to its date. For calendar months, date each by its "
+    "last day"
+)
+
+
 class NoValuesError(DataError):
     """The chosen rows hold no value."""
 
@@ -73,6 +79,7 @@ class Counts(Result):
         groups: The labels of the second axis, if it has any.
         reading: How the file was read, if the counts came from one.
         before: The row before the first, if a range cut it off. Cumulative counts start from it.
+        spans: Where each row's period begins and ends, as in `periods`, if `period` cannot say.
     """
 
     times: np.ndarray
@@ -84,6 +91,7 @@ class Counts(Result):
     groups: tuple[str, ...]
     reading: Reading | None
     before: "Counts | None"
+    spans: np.ndarray | None
 
     def __init__(
         self,
@@ -96,6 +104,7 @@ class Counts(Result):
         groups: Sequence[str] = (),
         reading: Reading | None = None,
         before: "Counts | None" = None,
+        spans: object = None,
     ) -> None:
         times, values, period = as_times(times), _as_values(values), check_period(period)
         check_kind(kind)
@@ -105,6 +114,7 @@ class Counts(Result):
         if len(groups) and values.shape[1:] != (len(groups),):
             raise DataError(f"{len(groups)} groups do not fit values of shape {values.shape}")
         order = np.argsort(times, kind="stable")
+        spans = None if spans is None else _as_spans(spans, times)[order]
         times, values = times[order], values[order]
         if (twice := times[1:][times[1:] == times[:-1]]).size:
             raise option_error("times", f"{moment(twice[0])} comes more than once")
@@ -113,7 +123,7 @@ class Counts(Result):
         times.flags.writeable = values.flags.writeable = False
         vars(self).update(times=times, values=values, period=period, kind=kind, name=name)
         vars(self).update(notes=tuple(dict.fromkeys(notes)), groups=tuple(groups))
-        vars(self).update(reading=reading, before=before)
+        vars(self).update(reading=reading, before=before, spans=spans)
 
     def __len__(self) -> int:
         return len(self.times)
@@ -125,19 +135,16 @@ class Counts(Result):
 
     @property
     def spacing(self) -> float:
-        """`period`, or else the commonest gap between rows (the shortest, if several tie)."""
-        if self.period is not None or len(self) < 2:
-            return self.period or 1.0
-        gaps = np.diff(self.times).astype(float)
-        # Rounding, since 0.3 - 0.2 and 0.2 - 0.1 are the same gap.
-        _, first, seen = np.unique(np.round(gaps / gaps.max(), 9), True, return_counts=True)
-        return float(gaps[first[seen.argmax()]])
+        """`period`, or else the commonest length of `spans`, or else of the gaps between rows."""
+        if self.period is not None:
+            return self.period
+        return commonest(np.diff(self.times if self.spans is None else self.spans))
 
     def periods(self) -> Periods:
         """What happened in each row's period. Rows with no value are left out.
 
-        A row of incidence counts the `spacing` that ends with it. Cumulative values are
-        differenced over whatever gaps they have, the first from `before` or else from 0.
+        A row of incidence counts its span, or the `spacing` that ends with it. Cumulative values
+        are differenced over whatever gaps they have, the first from `before` or else from 0.
         Amounts are never negative.
         With groups, a row's amount is NaN for a group in which it is not known.
         """
@@ -148,6 +155,8 @@ class Counts(Result):
             raise DataError(f"every value of {self.name!r} is missing")
         ends, table = self.times[known], by_group(self)[known]
         begins = ends - (np.timedelta64(int(self.spacing), "D") if self.dated else self.spacing)
+        if self.spans is not None:
+            begins, ends = self.spans[known].T
         if self.kind == "cumulative":
             begins[1:] = ends[:-1]
             base = np.zeros(table.shape[1])
@@ -156,7 +165,11 @@ class Counts(Result):
             amounts, notes = _differenced(ends, table, base, falls(self.times, by_group(self)))
         else:
             amounts, notes = _without_negatives(ends, table)
-            notes += self._fit_periods(begins, np.flatnonzero(known))
+            if self.spans is None:
+                notes += self._fit_periods(begins, np.flatnonzero(known))
+            elif (twice := ends[1:][begins[1:] < ends[:-1]]).size:
+                note = f"the periods that end with {some(map(moment, twice))} overlap earlier ones"
+                notes.append(GraveNote(f"{note}, so some cases are counted more than once"))
             if looks_cumulative(table):
                 notes.append(LOOKS_CUMULATIVE)
         return Periods(begins, ends, amounts.reshape(-1, *self.values.shape[1:]), tuple(notes))
@@ -166,9 +179,8 @@ class Counts(Result):
         """The amounts of `periods`, one for each time. A level or no `kind` gives `values`."""
         if self.kind not in ("incidence", "cumulative"):
             return self.values
-        _, ends, amounts, _ = self.periods()
         aligned = np.full(self.values.shape, np.nan)
-        aligned[np.searchsorted(self.times, ends)] = amounts
+        aligned[has_value(self)] = self.periods().amounts
         return aligned
 
     def _fit_periods(self, begins: np.ndarray, rows: np.ndarray) -> list[str]:
@@ -183,7 +195,7 @@ class Counts(Result):
                 begins[:] = np.minimum(
                     months - np.timedelta64(1, "M") + day, months.astype("M8[D]") - one_day
                 )
-                return []
+                return [UP_TO_THE_DAY]
         before = np.append(begins[:1], self.times[rows[1:] - 1])
         overlap = (before - begins).astype(float) > 1e-6 * self.spacing
         np.maximum(begins, before, out=begins)
@@ -232,6 +244,15 @@ class Counts(Result):
         return columns | {"value": table.flatten()}
 
 
+def commonest(gaps: np.ndarray) -> float:
+    """The shortest, if several tie, and 1 if there are none."""
+    if not (gaps := gaps.astype(float).ravel()).size:
+        return 1.0
+    # Rounding, since 0.3 - 0.2 and 0.2 - 0.1 are the same gap.
+    _, first, seen = np.unique(np.round(gaps / gaps.max(), 9), True, return_counts=True)
+    return float(gaps[first[seen.argmax()]])
+
+
 def by_group(counts: Counts) -> np.ndarray:
     """The values with one column for each group."""
     return counts.values.reshape(len(counts), -1)
@@ -274,6 +295,18 @@ def as_times(times: object) -> np.ndarray:
     if not np.isfinite(array).all():
         raise option_error("times", f"row {np.isfinite(array).argmin() + 1} has no finite time")
     return array
+
+
+def _as_spans(given: object, times: np.ndarray) -> np.ndarray:
+    pairs = given if isinstance(given, np.ndarray) else np.array(given, object)
+    if pairs.shape != (len(times), 2):
+        raise option_error("spans", "give a begin and an end for each time", Code.WRONG_SHAPE)
+    spans = as_times(pairs.ravel()).reshape(-1, 2)
+    if spans.dtype != times.dtype or (spans[:, 0] >= spans[:, 1]).any():
+        raise option_error("spans", "each must begin before it ends, and be of the times' kind")
+    if (np.diff(spans[np.argsort(times), 1]).astype(float) <= 0).any():
+        raise option_error("spans", "they must end in the order of the times")
+    return spans
 
 
 def _as_values(values: Any) -> np.ndarray:

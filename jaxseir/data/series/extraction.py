@@ -1,6 +1,7 @@
 """A table and the user's choices to series. Columns are parsed once, however many series come."""
 
 import re
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,14 +10,16 @@ from jaxseir.core.errors import DataError
 from jaxseir.data.messages import counted, flag, option_error, quoted, some, too_large
 from jaxseir.data.parse import names
 from jaxseir.data.parse.dates import stamp
-from jaxseir.data.parse.grid import Column
+from jaxseir.data.parse.grid import RECOMPUTE, UNCOMPUTED, Column
 from jaxseir.data.parse.numbers import Numbers, is_missing, is_number, read_numbers
-from jaxseir.data.series import selection
+from jaxseir.data.series import selection, spans
 from jaxseir.data.series.counts import Counts, Kind, NoValuesError, Reading
 from jaxseir.data.series.crossed import find_crossing, unfolded
 from jaxseir.data.series.layout import Sheet
-from jaxseir.data.series.repeats import Observations, Policy, is_total, one_a_time
+from jaxseir.data.series.periods import Dating, dated
+from jaxseir.data.series.repeats import Observations, Policy, one_a_time
 from jaxseir.data.series.timeline import Clock, find_timeline
+from jaxseir.data.series.totals import is_total, total_among
 
 MAX_VALUES = 20_000_000
 
@@ -29,7 +32,7 @@ class Choices(NamedTuple):
     value: list[str]
     missing: list[str]
     clock: Clock
-    period: float | None
+    dating: Dating
     where: dict[str, list[object]]
     by: str | None
     groups: str | None
@@ -57,6 +60,8 @@ class Extraction:
         self.may_sum = bool(labels)
         taken = {*labels, *self.timeline.columns}
         self.numbers = self._across() if self.timeline.across else self._down(taken)
+        if not self.numbers and not choices.clock.columns:
+            spans.refuse_overlap(sheet, self.timeline)
         several = [name for name, wanted in choices.where.items() if len(wanted) > 1]
         self.policy = Policy(
             choices.combine,
@@ -89,6 +94,9 @@ class Extraction:
             elif choices.count_rows is False:
                 raise option_error("value", f"{sheet.grid.name} has no column of values")
         for column in map(sheet.column, columns):
+            if UNCOMPUTED in column.texts and not any(map(is_number, column.texts)):
+                problem = f"{quoted(column.name)} holds formulas with no stored value"
+                raise option_error("value", f"{problem}. {RECOMPUTE}")
             if not any(map(is_number, column.texts)) and any(column.texts):
                 raise option_error(
                     "value",
@@ -119,28 +127,34 @@ class Extraction:
         """The series in some of the selected rows."""
         rows, notes = self._timed(rows)
         parts = self._parts(rows)
-        if self.choices.groups is not None:
-            totals = filter(is_total, parts)
-            notes += [f"the group {quoted(label)} may be a total of others" for label in totals]
         series = [self._series(*part) for part in parts.values()]
         notes = self.notes + notes + [note for _, _, own in series for note in own]
 
         unit = self.timeline.unit
-        period = self.choices.period or (7 if unit == "week" else None)
+        dating = self.choices.dating
         times = np.unique(np.concatenate([own for own, _, _ in series]))
         if not self.numbers:
             if kind not in (None, "incidence"):
                 problem = f"each row is one case, which gives incidence, not {kind}"
                 raise option_error("kind", problem)
+            period = dating.period or (7 if unit == "week" else None)
             times, kind = _every_period(times, period, unit), "incidence"
             notes.append(
                 f"counted each of {len(rows):,} rows as one case, and a time with none as 0"
             )
-        table = _side_by_side(times, series, absent=np.nan if self.numbers else 0.0)
+        table = _side_by_side(times, series, np.nan if self.numbers and not dating.zeros else 0.0)
+        if self.choices.groups is not None:
+            totals = [*filter(is_total, parts)] or total_among(list(parts), table)
+            notes += [f"the group {quoted(label)} may be a total of others" for label in totals]
         name = next(iter(self.reading.value), "cases") if len(self.numbers) < 2 else "value"
         grouped = self.choices.groups is not None or len(parts) > 1
         values, groups = (table, tuple(parts)) if grouped else (table[:, 0], ())
-        return Counts(times, values, period, kind, notes, name, groups, self.reading)
+        counts = Counts(times, values, dating.period, kind, notes, name, groups, self.reading)
+        if not self.numbers:
+            return replace(counts, period=dating.period or (7 if unit == "week" else None))
+        last = self.choices.combine == "last"
+        stated = None if kind == "level" else spans.by_time(self.sheet, self.timeline, rows, last)
+        return dated(counts, self.timeline, stated, dating)
 
     def _parts(self, rows: np.ndarray) -> dict[str, tuple[np.ndarray, Numbers | None]]:
         """The rows and the values of each group."""
@@ -166,6 +180,10 @@ class Extraction:
         ]
         for text, at in zip(texts, first, strict=True):
             valued = any(np.isfinite(numbers.at(dropped[at])) for numbers in self.numbers)
+            if valued and UNCOMPUTED in text:
+                raise DataError(
+                    f"{columns[0].place(dropped[at])}: the time is {UNCOMPUTED}. {RECOMPUTE}"
+                )
             mistyped = re.search(r"\d", text) and len(text) < 40
             if mistyped and valued and not (is_total(text) or is_missing(text)):
                 unit = self.timeline.unit or "number"

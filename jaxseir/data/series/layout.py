@@ -13,7 +13,7 @@ from jaxseir.data.io.delimited import ALIGNED, SPACES
 from jaxseir.data.messages import AmbiguousDataError, counted, flag, option_error, quoted, some
 from jaxseir.data.parse import names
 from jaxseir.data.parse.dates import is_week_number, stamp, time_number
-from jaxseir.data.parse.grid import Column, Grid, tidy
+from jaxseir.data.parse.grid import RECOMPUTE, UNCOMPUTED, Column, Grid, tidy
 from jaxseir.data.parse.numbers import is_missing, is_number
 
 ROWS_SEARCHED = 300
@@ -99,6 +99,8 @@ def _find_table(grid: Grid) -> Sheet:
     if numbered and (kinds[head + 1, usual == NUMBER] == DATE).sum() > len(usual) / 2:
         head += 1  # week numbers, over the dates that they stand for
     if not data.any():
+        if UNCOMPUTED in grid.cells:
+            raise DataError(f"{grid.name} has formulas with no stored value. {RECOMPUTE}")
         start = quoted(" ".join(grid.row(0)))
         raise DataError(f"{grid.name} has no rows of numbers or dates. It begins {start}")
     # A stray date or number among the titles is not yet the table.
@@ -132,6 +134,8 @@ def _kinds(grid: Grid, codes: np.ndarray) -> np.ndarray:
     def kind(text: str) -> int:
         if is_number(text):
             return NUMBER
+        if grid.words and names.folded(text) in grid.words:
+            return WORD
         if is_missing(text):
             return BLANK
         return DATE if stamp(text) else WORD if time_number(text) is None else NUMBER
@@ -179,7 +183,8 @@ def _is_spoilt_data(grid: Grid, kinds: np.ndarray, at: int) -> bool:
 
 def _is_units(grid: Grid, at: int) -> bool:
     """Whether a row holds only such as `(persons)`, `-` and `#date`."""
-    return all(is_missing(cell) or cell[0] in "([#" for cell in grid.row(at))
+    cells = grid.row(at)
+    return UNCOMPUTED not in cells and all(is_missing(cell) or cell[0] in "([#" for cell in cells)
 
 
 class _Fit(NamedTuple):
@@ -203,6 +208,8 @@ def _header_row(grid: Grid, kinds: np.ndarray, usual: np.ndarray, top: int) -> i
         numbers = (kinds[at] == NUMBER) & (usual == NUMBER)
         said = [cells[column] for column in np.flatnonzero(named)]
         if ((kinds[at] == DATE) & (usual == DATE)).any() or all(map(_SPOILT.fullmatch, said)):
+            continue
+        if best is not None and cells == grid.row(best):  # downloads that were joined
             continue
         covered = int((filled & used).sum())
         if covered < min(2, used.sum()) and not (filled[used][-1] and used.sum() == 2):
@@ -250,12 +257,18 @@ def _end(grid: Grid, usual: np.ndarray, top: int) -> int:
     valued = np.count_nonzero(kinds[:, usual > BLANK] > WORD, axis=1) > 0
     # A row that follows on with no value, and is no sentence, is a row of the table all the same.
     follows = np.diff(grid.lines[start:], prepend=0) == 1
-    brief = [not any(map(_PROSE.search, grid.row(at))) for at in range(start, len(grid.codes))]
+    brief = [not any(map(_is_prose, grid.row(at))) for at in range(start, len(grid.codes))]
     if grid.separator in (SPACES, ALIGNED):
         rows = _is_data(kinds, usual)
     else:
         rows = valued | (brief & follows & np.append(True, valued[:-1]))
+        if UNCOMPUTED in grid.cells:
+            rows |= brief & follows & (grid.codes[start:] == grid.cells.index(UNCOMPUTED)).any(1)
     return start + int(np.flatnonzero(rows)[-1]) + 1 if rows.any() else len(grid.codes)
+
+
+def _is_prose(cell: str) -> bool:
+    return bool(_PROSE.search(cell)) and not is_missing(cell)
 
 
 def _refuse_second_table(grid: Grid, head: int, body: slice, usual: np.ndarray) -> None:

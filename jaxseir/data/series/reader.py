@@ -11,7 +11,6 @@ from jaxseir.core.errors import Code, DataError, warn
 from jaxseir.data.io.sources import MAX_BYTES, read_grids
 from jaxseir.data.messages import (
     AmbiguousDataError,
-    amount,
     choose_one,
     counted,
     moment,
@@ -26,6 +25,7 @@ from jaxseir.data.series import counts as c
 from jaxseir.data.series.counts import Counts, Kind
 from jaxseir.data.series.extraction import Choices, Extraction
 from jaxseir.data.series.layout import Sheet, find_tables
+from jaxseir.data.series.periods import Dating, absent_note
 from jaxseir.data.series.selection import split_rows
 from jaxseir.data.series.timeline import Clock, find_timeline
 
@@ -49,6 +49,8 @@ def read_counts(  # pyright: ignore[reportInconsistentOverload]
     combine: Literal["sum", "mean", "last"] | None = None,
     count_rows: bool | None = None,
     date_order: Literal["dmy", "mdy", "ymd"] | None = None,
+    dated_by: Literal["start", "end"] | None = None,
+    absent: Literal["missing", "zero"] | None = None,
     weeks: Literal["iso", "mmwr"] | None = None,
     decimal: Literal[".", ","] | None = None,
     missing: object = (),
@@ -82,7 +84,8 @@ def read_counts(  # pyright: ignore[reportInconsistentOverload]
     wanted = {column: _listed(labels) for column, labels in (where or {}).items()}
     clock = Clock(times, Calendar(date_order, weeks), decimal)
     period = c.check_period(period)
-    choices = Choices(values, marks, clock, period, wanted, by, groups, combine, count_rows)
+    dating = Dating(period, dated_by, absent == "zero")
+    choices = Choices(values, marks, clock, dating, wanted, by, groups, combine, count_rows)
     words = list(map(str, chain(values, times, wanted, *wanted.values())))
     table = _chosen_sheet(read_grids(source, sheet, separator, encoding, max_bytes, words), choices)
     try:
@@ -166,13 +169,8 @@ def declared(counts: Counts, since: object, until: object, label: str = "") -> C
     if not c.has_value(counts).any():
         raise c.NoValuesError(f"every value of {quoted(counts.name)} is missing in the chosen rows")
     notes = list(counts.notes)
-    steps = np.round(np.diff(counts.times).astype(float) / counts.spacing)
-    if counts.kind in (None, "incidence") and (absent := int((steps - 1).clip(0).sum())):
-        usual = counted(counts.spacing, "day") if counts.dated else amount(counts.spacing)
-        notes.append(
-            f"rows are usually {usual} apart, so longer gaps leave {counted(absent, 'row')} "
-            f"missing, not zero. The longest follows {moment(counts.times[steps.argmax()])}"
-        )
+    if counts.kind in (None, "incidence"):
+        notes += absent_note(counts)
     if counts.kind in ("incidence", "cumulative"):
         notes += counts.periods().notes
         if c.LOOKS_CUMULATIVE in notes:
@@ -210,6 +208,7 @@ def _between(counts: Counts, since: object, until: object) -> Counts:
         counts,
         times=counts.times[first:end],
         values=counts.values[first:end],
+        spans=None if counts.spans is None else counts.spans[first:end],
         before=Counts(counts.times[known], counts.values[known]) if known.size else None,
         notes=(*counts.notes, note),
     )

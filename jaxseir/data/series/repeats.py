@@ -1,7 +1,5 @@
 """Several rows for one time. They are summed unasked only when nothing suggests otherwise."""
 
-import re
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +12,7 @@ from jaxseir.data.parse.numbers import is_number, mostly
 from jaxseir.data.series.layout import Sheet
 from jaxseir.data.series.selection import is_label
 from jaxseir.data.series.timeline import holds_dates, holds_seasons
+from jaxseir.data.series.totals import sign_of_total, total_label
 
 
 class Observations(NamedTuple):
@@ -63,6 +62,10 @@ def one_a_time(
         distinct = len(np.unique(sheet.column(at).index[seen.rows]))
         # A serial number tells rows apart whatever they are. A few recurring numbers are codes.
         serial, coded = most < distinct == len(slot), distinct == most < len(slot) / 1.5
+        if 1 < distinct < most and sheet.names[at] not in names.COUNTS:
+            # Beside other labels, codes are fewer than a time's rows, but come at every time.
+            pairs = _identities([sheet.column(at)], seen.rows, slot).max() + 1
+            coded = pairs >= 0.8 * distinct * len(times) and len(times) > 1
         if distinct > 1 and not serial and (coded or is_label(sheet, at)):
             labels.append(sheet.column(at))
     labels = listed + sorted(labels, key=lambda column: mostly(is_number, column.sample()))
@@ -71,7 +74,53 @@ def one_a_time(
         doubt = _doubt(labels, key, listed, seen, slot)
         if doubt or not policy.may_sum:
             raise _refusal(sheet, seen, key, times[rows_a_time.argmax()], doubt)
-    return times, *_combined(seen, slot, key, policy.combine == "mean")
+    settled: dict[Column, str] = {}
+    if policy.combine == "sum" and key:
+        kept, settled = _without_parts(seen, slot, key)
+        seen, slot = Observations(seen.name, *(part[kept] for part in seen[1:])), slot[kept]
+    notes = list(settled.values())
+    unsettled = [column for column in labels if column not in settled]
+    if policy.combine and (sign := _total_sign(unsettled, key, listed, seen, slot)):
+        notes.append(
+            f"{sign}, and was {'summed' if policy.combine == 'sum' else 'averaged'} with them"
+        )
+    values, said = _combined(seen, slot, key, policy.combine == "mean", whole=not settled)
+    return times, values, notes + said
+
+
+def _without_parts(
+    seen: Observations, slot: np.ndarray, key: list[Column]
+) -> tuple[np.ndarray, dict[Column, str]]:
+    """The rows to sum, and notes. A total that is beyond doubt stands for its parts."""
+    kept, notes = np.arange(len(slot)), {}
+    for column in key:
+        rows, values = seen.rows[kept], seen.values[kept]
+        cell = _identities([other for other in key if other != column], rows, slot[kept])
+        if (label := total_label(column.texts, column.index[rows], values, cell)) is not None:
+            total = column.index[rows] == label
+            given = np.bincount(cell, total & ~np.isnan(values)) > 0
+            alone = np.bincount(cell, ~total) == 0
+            kept = kept[total == (given | alone)[cell]]
+            notes[column] = (
+                f"{quoted(column.texts[label])} in {quoted(column.name)} is the total of the other "
+                "rows, so it was taken in their place, and not added to them"
+            )
+    return kept, notes
+
+
+def _total_sign(
+    labels: list[Column],
+    key: list[Column],
+    listed: list[Column],
+    seen: Observations,
+    slot: np.ndarray,
+) -> str:
+    for column in labels:
+        # One of a few labels that the user listed may well be the largest by far.
+        own = column.texts, column.index[seen.rows], seen.values, slot
+        if sign := sign_of_total(*own, column in key, by_size=column not in listed):
+            return sign
+    return ""
 
 
 def _are_copies(sheet: Sheet, seen: Observations, slot: np.ndarray, times: int) -> bool:
@@ -124,47 +173,13 @@ def _doubt(
             return f"{quoted(column.name)} may tell different measures or revisions apart"
         if column not in listed and (column.name in names.DISEASES or holds_seasons(column)):
             return f"{quoted(column.name)} may tell different diseases or seasons apart"
-    for column in labels:
-        in_key = column in key
-        texts = [column.texts[at] for at in np.unique(column.index[seen.rows])[:5000]]
-        for text in texts:
-            if is_total(text) or (in_key and not text):
-                return f"{quoted(text) if text else 'the blank label'} may be a total of others"
-        if in_key and (wide := _overlapping_ages(texts)):
-            return f"{quoted(wide)} overlaps another range, so it may be a total of others"
-    for column in key:
-        # One of a few labels that the user listed may well be the largest by far.
-        if column not in listed and (largest := _holding_the_rest(column, seen, slot)):
-            return f"{quoted(largest)} is large enough to be a total that holds the others"
+    if sign := _total_sign(labels, key, listed, seen, slot):
+        return sign
     if (seen.values % 1 > 0).any():
         return "they are not whole numbers, so they may be rates, which do not add up"
     if seen.name in names.RATES:
         return f"{quoted(seen.name)} is named as a rate, and rates do not add up"
     return ""
-
-
-def is_total(label: str) -> bool:
-    return label in names.TOTALS or label in ("0+", "00+")
-
-
-def _overlapping_ages(labels: list[str]) -> str | None:
-    found = [
-        re.fullmatch(r"\D{0,5}(\d{1,3}) ?(?:\+|(?:[-–_]|to) ?\D?(\d{1,3}))\D*", t) for t in labels
-    ]
-    ranges = sorted((int(m[1]), -int(m[2] or 999), m[0]) for m in found if m)
-    return next((one[2] for one, after in pairwise(ranges) if after[0] < -one[1]), None)
-
-
-def _holding_the_rest(column: Column, seen: Observations, slot: np.ndarray) -> str | None:
-    """The largest label, if it nearly always matches or exceeds the rest together."""
-    values, index = np.nan_to_num(seen.values), column.index[seen.rows]
-    largest = np.bincount(index, values).argmax()
-    own, rest = (np.bincount(slot, values * side) for side in (index == largest, index != largest))
-    both = (np.bincount(slot, index == largest) > 0) & (rest > 0)
-    share = own[both] / rest[both]
-    # Where the rest are split two or three ways over, the total is a half or a third of them.
-    signs = (share > 0.9, np.abs(2 * share - 1) < 0.02, np.abs(3 * share - 1) < 0.02)
-    return column.texts[largest] if both.any() and max(map(np.mean, signs)) > 0.8 else None
 
 
 def _refusal(
@@ -200,7 +215,7 @@ def _refusal(
 
 
 def _combined(
-    seen: Observations, slot: np.ndarray, key: list[Column], mean: bool
+    seen: Observations, slot: np.ndarray, key: list[Column], mean: bool, whole: bool
 ) -> tuple[np.ndarray, list[str]]:
     """A sum with a missing part is missing, but a part that never has a value is no part."""
     part = _identities(key, seen.rows, np.zeros(len(slot), int))
@@ -212,9 +227,10 @@ def _combined(
     totals = totals / np.maximum(present, 1) if mean else totals
     over = f" over {' and '.join(quoted(column.name) for column in key)}" if key else ""
     notes = [f"{'averaged' if mean else 'summed'} up to {present.max():,.0f} rows a time{over}"]
+    notes = notes if whole or present.max() > 1 else []
     if gaps := np.isnan(totals).sum():
         notes.append(f"{counted(gaps, 'time')} left missing, since a part has no value")
-    if key and (short := (present < reported.sum()).sum()):
+    if key and whole and (short := (present < reported.sum()).sum()):
         notes.append(
             f"at {counted(short, 'time')}, some parts have no row, and only the rest count"
         )

@@ -9,7 +9,7 @@ import numpy as np
 from jaxseir.core.errors import suggestion
 from jaxseir.data.messages import AmbiguousDataError, flag, option_error, quoted, some
 from jaxseir.data.parse import names
-from jaxseir.data.parse.grid import Column, as_text, tidy
+from jaxseir.data.parse.grid import UNCOMPUTED, Column, as_text, tidy
 from jaxseir.data.parse.numbers import is_number, mostly, number
 from jaxseir.data.series.layout import Sheet
 from jaxseir.data.series.timeline import holds_dates
@@ -110,7 +110,7 @@ def split_rows(column: Column, rows: np.ndarray) -> dict[str, np.ndarray]:
 def is_label(sheet: Sheet, at: int) -> bool:
     """Whether a column says what a row is about, rather than how much."""
     column = sheet.column(at)
-    if not mostly(is_number, column.sample()) or holds_dates(column):
+    if not _is_numeric(column) or holds_dates(column):
         return True
     if column.name in names.IDENTIFIERS and column.name not in names.COUNTS:
         return True
@@ -121,7 +121,7 @@ def is_label(sheet: Sheet, at: int) -> bool:
 def value_column(sheet: Sheet, taken: Collection[int], times: np.ndarray) -> int | None:
     """The one column that could hold the values, or None for a list of cases."""
     free = [at for at in range(len(sheet.names)) if at not in taken]
-    numeric = [at for at in free if mostly(is_number, sheet.column(at).sample())]
+    numeric = [at for at in free if _is_numeric(sheet.column(at))]
     amounts = [
         at for at in numeric if not (is_label(sheet, at) or names.time_role(sheet.header[at]))
     ]
@@ -153,6 +153,10 @@ def value_column(sheet: Sheet, taken: Collection[int], times: np.ndarray) -> int
     raise AmbiguousDataError(
         f"{sheet.grid.name} {problem} with {flag('value')}{counting}", "value", candidates
     )
+
+
+def _is_numeric(column: Column) -> bool:
+    return mostly(is_number, column.sample()) or {*column.sample()} - {""} == {UNCOMPUTED}
 
 
 def _is_words(sheet: Sheet, at: int) -> bool:

@@ -1,5 +1,6 @@
 """Which of a table's columns tell the time, and the time of each row."""
 
+import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -12,10 +13,14 @@ from jaxseir.data.parse import dates, names
 from jaxseir.data.parse.dates import MONTHS, Calendar, Times, are_seasons, stamp, time_number
 from jaxseir.data.parse.grid import Column
 from jaxseir.data.parse.numbers import is_number, mostly, read_numbers
+from jaxseir.data.series import spans
 from jaxseir.data.series.layout import Sheet
 
 _DAYS_IN = {"day": 1, "week": 7, "month": 31, None: 366}
 _PART_RANGES = {"year": (1000, 2200), "month": (0, 12), "week": (0, 53), "day": (0, 31)}
+_PART_RANGES["yday"] = (1, 366)
+_KINDS = {"day": "date", "yday": "ordinal", "week": "week"}
+_TWO_DIGITS = re.compile(r"\d\d")
 
 
 class Clock(NamedTuple):
@@ -28,9 +33,15 @@ class Clock(NamedTuple):
 
 def find_timeline(sheet: Sheet, clock: Clock, taken: Collection[int]) -> Times:
     """`taken` are the columns that the user gave another use."""
-    calendar = replace(clock.calendar, hints="\n".join(sheet.titles + sheet.header[:100]))
+    hints = "\n".join(sheet.titles + sheet.header[:100])
+    calendar = replace(clock.calendar, hints=hints, date1904=sheet.grid.date1904)
     finder = _Finder(sheet, calendar, clock.decimal)
-    if time := clock.columns:
+    return spans.stated(sheet, _found(finder, clock.columns, taken), finder.single, calendar)
+
+
+def _found(finder: "_Finder", time: Sequence[str], taken: Collection[int]) -> Times:
+    sheet = finder.sheet
+    if time:
         # With dates as columns, a name can only be that of the row which holds them.
         in_corner = len(time) == 1 and sheet.matching(time[0]) in ([], [0])
         dated = sum(bool(stamp(name)) for name in sheet.header)
@@ -68,18 +79,20 @@ class _Finder:
         if len(time) == 1 and not self.sheet.matching(time[0]):
             time = time[0].split(",")
         columns = [self.sheet.find(name, "time") for name in time]
+        if len(columns) == 2 and self._are_ends(*columns):
+            return spans.joined(self.sheet, *map(self.single, columns))
         if len(columns) > 1:
             roles = {2: ("year", "week"), 3: ("year", "month", "day")}.get(len(columns))
             if roles is None:
                 raise option_error(
-                    "time", "give one column, or year and week, or year, month and day"
+                    "time", "give one column, start and end, year and week, or year, month and day"
                 )
             if found := self.parts(columns, every=True):
                 return found
             if len(columns) == 2:
                 roles = ("year", self._part_of_year(*columns))
             return self._joined(dict(zip(roles, columns, strict=True)))
-        found = self._single(columns[0])
+        found = self.single(columns[0])
         if found.unit is None and (role := self._role(columns[0])) not in (None, "year"):
             above = ("year",) if role in ("week", "month") else ("year", "month")
             others = [at for at in range(len(self.sheet.names)) if self._role(at) in above]
@@ -121,7 +134,7 @@ class _Finder:
         plain = [at for at in columns if names.words(self.sheet.names[at]) == "date"]
         columns = plain if len(plain) == 1 else columns
         try:
-            found = [self._single(at) for at in columns]
+            found = [self.single(at) for at in columns]
         except AmbiguousDataError:
             if len(columns) > 1:
                 raise self._which(columns) from None
@@ -143,16 +156,26 @@ class _Finder:
         by_role: dict[str, list[int]] = {role: [] for role in _PART_RANGES}
         for at in columns:
             role = "day" if self._role(at) == "date" else self._role(at)
-            if role is not None and self._within(at, *_PART_RANGES[role]):
+            role = "yday" if self.sheet.header[at] in names.DAYS_OF_YEAR else role
+            short = role == "year" and mostly(_TWO_DIGITS.fullmatch, self.sheet.column(at).texts)
+            if role is not None and (short or self._within(at, *_PART_RANGES[role])):
                 by_role[role].append(at)
-        for roles in (("year", "month", "day"), ("year", "week"), ("year", "month")):
+        for roles in (
+            ("year", "month", "day"),
+            ("year", "yday"),
+            ("year", "week"),
+            ("year", "month"),
+        ):
             if not all(by_role[role] for role in roles) or (every and len(roles) < len(columns)):
                 continue
             # Where a file numbers its weeks both ways, year and week must be of one kind.
             mmwr = {self.sheet.names[at] in names.MMWR for at in by_role["week"]} == {True}
             system = names.MMWR if mmwr or self.calendar.weeks == "mmwr" else names.ISO
+            titles = self.sheet.names
             chosen = {
-                role: max(by_role[role], key=lambda at: self.sheet.names[at] in system)
+                role: max(
+                    by_role[role], key=lambda at: (titles[at] in system, titles[at] in names.ENDS)
+                )
                 for role in roles
             }
             used = " and ".join(quoted(self.sheet.names[at]) for at in chosen.values())
@@ -167,7 +190,7 @@ class _Finder:
         named = [at for at in numeric if self._role(at)]
         named = [at for at in named if len(sheet.column(at).texts) > 1] or named
         if named:
-            return self._one_of([self._single(at) for at in named], named)
+            return self._one_of([self.single(at) for at in named], named)
         for at in free:
             if self._role(at) and sheet.codes[:, at].any():
                 raise unreadable_times(sheet.column(at))
@@ -177,7 +200,7 @@ class _Finder:
             if not even and unknown[:1] == [0] and _is_ordered(self._plain(sheet.column(0))):
                 even = [0]
             if even:
-                found = self._one_of([self._single(at) for at in even], [])
+                found = self._one_of([self.single(at) for at in even], [])
                 return found.noting(f"took the times from {quoted(sheet.names[found.columns[0]])}")
         if len(sheet.names) == 1 or all(name in names.COUNTS for name in sheet.names):
             # A blank line in a bare column is a missing day.
@@ -194,6 +217,12 @@ class _Finder:
     def _role(self, at: int) -> str | None:
         return names.time_role(self.sheet.header[at])
 
+    def _are_ends(self, first: int, second: int) -> bool:
+        """Whether two columns that the user named are a period's start and end."""
+        one, other = self.sheet.column(first), self.sheet.column(second)
+        named = one.name in names.STARTS and other.name in names.ENDS
+        return named or (holds_dates(one) and holds_dates(other))
+
     def _part_of_year(self, year: int, part: int) -> str:
         """What a column counts if its name does not say: weeks, unless each year ends sooner."""
         column = self.sheet.column(part)
@@ -201,6 +230,8 @@ class _Finder:
         years = sum(_part(text) > 0 for text in self.sheet.column(year).texts)
         if self._role(part) == "week":
             return "week"
+        if column.name in names.DAYS_OF_YEAR:
+            return "yday"
         if column.name in names.QUARTERS or (years > 1 and last == 4):
             raise option_error(
                 "time",
@@ -226,7 +257,7 @@ class _Finder:
             values[at] = np.nan if (found := time_number(column.texts[at])) is None else found
         return np.where(np.isfinite(values), values, np.nan)
 
-    def _single(self, at: int) -> Times:
+    def single(self, at: int) -> Times:
         column = self.sheet.column(at)
         numbers = self._plain(column)
         times = dates.read_times(column.texts, numbers, column.name, self.calendar, column.place_of)
@@ -239,21 +270,20 @@ class _Finder:
             if (_finite(numbers) % 1).any() and _finite(numbers).min() > 1800:
                 raise unreadable_times(column, "a week such as 2020-W09")
             times = _running_weeks(times, quoted(column.name))
-        elif times.unit == "day" and column.name in names.STARTS and self._role(at) != "day":
-            times.notes.append(
-                f"the dates of {quoted(column.name)} are kept as written, though a row is taken "
-                "to count the period that ends with its date"
-            )
         return replace(times, columns=[at])
 
     def _joined(self, roles: dict[str, int]) -> Times:
         columns = [self.sheet.column(at) for at in roles.values()]
         parts = [np.array([_part(text) for text in c.texts])[c.index] for c in columns]
         distinct, first, index = np.unique(np.transpose(parts), True, True, axis=0)
-        kind = "date" if "day" in roles else "week" if "week" in roles else "month"
-        stamps = [
-            dates.Stamp(kind, tuple(row)) if min(row) >= 0 else None for row in distinct.tolist()
-        ]
+        kind = next((_KINDS[role] for role in _KINDS if role in roles), "month")
+        notes = []
+        if kind == "week" and columns[1].name in names.FORTNIGHTS and distinct[:, 1].max() <= 27:
+            distinct[:, 1] *= 2
+            notes.append(f"read {quoted(columns[1].name)} as fortnights, so 1 is weeks 1 and 2")
+        whole = {at: tuple(row) for at, row in enumerate(distinct.tolist()) if min(row) >= 0}
+        whole = dates.full_years(whole, notes, past=True)
+        stamps = [dates.Stamp(kind, whole[at]) if at in whole else None for at in range(len(first))]
         texts = [" ".join(map(str, row)) for row in distinct.tolist()]
         if not any(stamps):
             raise unreadable_times(columns[0])
@@ -261,11 +291,14 @@ class _Finder:
         times = dates.from_stamps(
             stamps, texts, name, self.calendar, lambda at: columns[0].place(first[at])
         )
-        return replace(times, values=times.values[index.ravel()], columns=list(roles.values()))
+        times = replace(times, values=times.values[index.ravel()], columns=list(roles.values()))
+        return times.noting(*notes)
 
     def _one_of(self, found: list[Times], columns: Sequence[int]) -> Times:
         """Columns that differ only as a period's start and end do are one. The later is used."""
         best = found[0]
+        if len(found) == 2 and (pair := spans.in_order(self.sheet, *found)):
+            return spans.joined(self.sheet, *pair)
         if len(found) > 1 and not _same_periods(found):
             raise self._which([one.columns[0] for one in found])
         if best.unit:
@@ -312,12 +345,7 @@ def _same_periods(columns: list[Times]) -> bool:
     if not any(np.ptp(_finite(row - table[0])) for row in table):
         gaps = np.diff(np.unique(_finite(table[0])))
         return not columns[0].unit or np.ptp(np.nanmax(table, 1)) < gaps.min(initial=32)
-    # Months differ in length, so their first and last days are not in step.
-    days = np.sort(table[:, np.isfinite(table).all(0)], 0).astype(int).astype("M8[D]")
-    months = days[0].astype("M8[M]")
-    next_day, next_month = days[-1] + np.timedelta64(1, "D"), months + np.timedelta64(1, "M")
-    whole = (days[0] == months) & (next_day == next_month)
-    return columns[0].unit == "day" and len(table) == 2 and whole.size > 0 and bool(whole.all())
+    return False
 
 
 def _is_even(values: np.ndarray) -> bool:

@@ -9,9 +9,9 @@ from typing import Any, TypeGuard, TypeVar
 
 import numpy as np
 
-from jaxseir.core.errors import Code, InputError
+from jaxseir.core.errors import Code, InputError, warn
 from jaxseir.data import read_counts, tables
-from jaxseir.data.messages import no_file
+from jaxseir.data.messages import moment, no_file, some
 from jaxseir.formats.expressions import trees
 from jaxseir.formats.expressions.arithmetic import Node
 from jaxseir.formats.expressions.semantics import Scope
@@ -153,10 +153,14 @@ class Entries:
         name, column = given["file"], given.get("column")
         if not isinstance(name, str) or not isinstance(column, str | None):
             raise bad_type("file and column must be text in quotes")
-        counts = read_counts(find_file(name.strip(), self.folder, tables.MAX_BYTES), value=column)
+        path = find_file(name.strip(), self.folder, tables.MAX_BYTES)
+        counts = read_counts(path, value=column, kind="level", count_rows=False)
         if counts.dated or counts.values.ndim > 1:
             raise Fault(f"{name} must have a column of model times, not dates, and one of values")
         given_at = ~np.isnan(counts.values)
+        if not given_at.all():
+            lacking = some(map(moment, counts.times[~given_at]))
+            warn(f"{path.name} has no value at {lacking}, so the table goes without those rows")
         at, values = counts.times[given_at].tolist(), counts.values[given_at].tolist()
         self.inlined[place] = {**_beside_file(given), "at": at, "values": values}
         return trees.number(at), trees.number(values)

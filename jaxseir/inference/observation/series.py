@@ -174,7 +174,8 @@ def _undelayed(model: Model, name: str, series: Series, clock: Clock) -> Rows:
         if not level:
             # Noise that is normal may go below zero, which is then no correction to repair.
             periods = replace(counts, values=np.abs(counts.values)).periods()
-            begins, notes = clock.numbers(periods.begins), periods.notes
+            begins, ends = clock.numbers(periods.begins), clock.numbers(periods.ends)
+            notes = periods.notes
     else:
         begins, ends, y, notes = counts.periods()
         begins, ends = clock.numbers(begins), clock.numbers(ends)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from jaxseir.core.display import number
-from jaxseir.data.series.counts import GraveNote
+from jaxseir.data.series.counts import GraveNote, has_value
 from jaxseir.inference.observation.series import Rows
 from jaxseir.inference.optimise.optimiser import Minima
 from jaxseir.inference.optimise.search import AGREE
@@ -78,7 +78,8 @@ def about_data(problem: Problem) -> tuple[list[str], list[str]]:
     # Blank rows at the top could be taken to move the start, so say that they do not.
     chosen = setup.start is not None or START in (*problem.by_key(setup.values), *problem.free_keys)
     top = min(clock.numbers(each.counts.times[0]) for each in setup.series.values())
-    if not chosen and top < min(rows.ends[0] for rows in problem.rows):
+    blank = any(not has_value(each.counts)[0] for each in setup.series.values())
+    if not chosen and blank and top < min(rows.ends[0] for rows in problem.rows):
         start = f"the run starts at {clock.words(float(problem.fixed[START]))}"
         notes.append(f"the first rows are blank, so {start}. Give start to change that")
     return notes, warnings

@@ -22,6 +22,8 @@ const RARE = {
   count_rows: { label: "Each row is one case", choices: [AUTOMATIC, ["true", "Yes"], ["false", "No"]] },
   date_order: { label: "Order of dates", choices: [AUTOMATIC, "dmy", "mdy", "ymd"] },
   weeks: { label: "Weeks", choices: [AUTOMATIC, ["iso", "ISO"], ["mmwr", "MMWR"]] },
+  dated_by: { label: "A date is its period's", choices: [AUTOMATIC, "start", "end"] },
+  absent: { label: "Absent rows are", choices: [AUTOMATIC, "missing", "zero"] },
   decimal: { label: "Decimal mark", choices: [AUTOMATIC, [".", "Point"], [",", "Comma"]] },
   period: { label: "A row's period", example: "the usual spacing" },
   sheet: { label: "Sheet", choices: [AUTOMATIC] },

@@ -1,19 +1,16 @@
 """Where members' values come from: numbers, distributions, a grid, a table or a fit."""
 
-import io
 import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxseir.core.errors import Code, DataError, InputError, in_field
-from jaxseir.core.files import read_input
-from jaxseir.data.io.text import decode
+from jaxseir.core.errors import Code, InputError, in_field, warn
+from jaxseir.data.columns import read_columns
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Values
 from jaxseir.model.spec import layout_of
@@ -77,7 +74,8 @@ class Source:
             for name, points in grid.items():
                 self.axes.append(self._columns({name: points}, "the grid"))
         with in_field("table"):
-            self.axes += [] if table is None else [self._columns(_as_columns(table), "the table")]
+            if table is not None:
+                self.axes.append(self._columns(_as_columns(table, models), "the table"))
         self._take_batches()
         self.listed = [name for axis in self.axes for name in axis]
         self.sizes = [len(next(iter(axis.values()))) for axis in self.axes]
@@ -205,35 +203,15 @@ def _as_column(model: Model, name: str, array: np.ndarray) -> np.ndarray:
     return batch.members[name]
 
 
-def _as_columns(table: Table) -> Values:
+def _as_columns(table: Table, models: Sequence[Model]) -> Values:
     if isinstance(table, str | os.PathLike):
-        return _read_columns(Path(table).expanduser())
+        known = dict.fromkeys(name for model in models for name in layout_of(model).defaults)
+        columns, notes = read_columns(table, known)
+        if notes:
+            warn(f"{os.path.basename(table)}: {'; '.join(notes)}")
+        return columns
     if isinstance(table, list | tuple):
         if not table or not all(isinstance(r, Mapping) and set(r) == set(table[0]) for r in table):
             raise InputError("the rows of a table must be mappings with the same names")
         return {name: [row[name] for row in table] for name in table[0]}
     return as_mapping(table)  # pyright: ignore[reportArgumentType]
-
-
-def _read_columns(path: Path) -> Values:
-    from pyarrow import ArrowException, csv, parquet
-
-    try:
-        if path.suffix.lower() == ".parquet":
-            table = parquet.read_table(io.BytesIO(read_input(path)))
-        else:
-            text = decode(read_input(path), path.name)
-            delimiter = max(",;\t", key=text.partition("\n")[0].count)
-            # Semicolons go with decimal commas. Beside points, a comma may mark thousands.
-            if delimiter == ";" and "." not in text.partition("\n")[2]:
-                text = text.replace(",", ".")
-            parsing = csv.ParseOptions(delimiter=delimiter)
-            table = csv.read_csv(io.BytesIO(text.encode()), parse_options=parsing)
-    except (OSError, ArrowException) as error:
-        raise DataError(f"cannot read {path}: {getattr(error, 'strerror', 0) or error}") from None
-    names = [name.strip() for name in table.column_names]
-    if len(set(names)) < len(names):
-        raise DataError(f"{path} has two columns of one name")
-    # pandas and R write the rows' numbers in a column with no name.
-    columns = {k: c.to_numpy() for k, c in zip(names, table.columns, strict=True) if k}
-    return {k: list(column) if column.dtype == object else column for k, column in columns.items()}
