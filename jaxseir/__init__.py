@@ -6,6 +6,7 @@ The names in `__init__.pyi` are the public interface. Each is loaded when it is 
 import lazy_loader as _lazy
 
 from jaxseir.core import figures as _figures
+from jaxseir.core import forks as _forks
 from jaxseir.core.version import __version__ as __version__
 from jaxseir.plot import draw as _draw
 
@@ -13,3 +14,4 @@ from jaxseir.plot import draw as _draw
 __getattr__, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)
 
 _figures.draw_with(_draw)
+_forks.watch()

@@ -5,6 +5,8 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import Generic, TypeVar
 
+from jaxseir.core.forks import check_locks
+
 T = TypeVar("T")
 
 
@@ -21,6 +23,7 @@ class Cache(Generic[T]):
 
     def get(self, key: Hashable | None, make: Callable[[], T]) -> T:
         """The entry under `key`, made if it is not there. With no key, it is made and not kept."""
+        check_locks()
         if key is None:
             return make()
         with self._lock:

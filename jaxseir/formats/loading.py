@@ -12,6 +12,7 @@ from weakref import WeakKeyDictionary
 from jaxseir import models
 from jaxseir.core.errors import Code, InputError, in_field, suggestion, warn
 from jaxseir.core.files import read_input
+from jaxseir.core.forks import check_locks
 from jaxseir.core.records import Record
 from jaxseir.data.io.text import decode_noting
 from jaxseir.formats import sbml
@@ -47,6 +48,7 @@ def model_from_job(
     source: ModelLike, *, folder: Path | None, infected: Sequence[str] | None = None
 ) -> Model:
     """As `load_model`, with paths relative to `folder`. With no folder, no file is touched."""
+    check_locks()
     if infected is not None:
         infected = (infected,) if isinstance(infected, str) else tuple(infected)
     try:

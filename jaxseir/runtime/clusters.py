@@ -24,6 +24,7 @@ Shared = TypeVar("Shared")
 Result = TypeVar("Result")
 
 CONNECT_SECONDS = 10
+LOOK_SECONDS = 2.0
 TASKS_A_THREAD = 3
 
 
@@ -85,7 +86,7 @@ def cluster_map(
     def collect() -> None:
         index, future = waiting[0]
         try:
-            result = future.result()
+            result = _result(client, future, staffed=threads > 0)
         except distributed.KilledWorker:
             raise SolveError(
                 "several Dask workers died on the same task. They may be short of memory"
@@ -107,6 +108,20 @@ def cluster_map(
         if waiting and client.status == "running":
             with suppress(OSError):
                 client.cancel([future for _, future in waiting])
+
+
+def _result(client: "Client", future: "Future[Result]", staffed: bool) -> Result:
+    """Dask waits for a new worker without a word, and that may be for ever."""
+    while not future.done():
+        with suppress(TimeoutError):
+            return future.result(LOOK_SECONDS)  # pyright: ignore[reportReturnType]
+        with suppress(OSError, InputError):  # If the scheduler has gone, the future will say so.
+            had, staffed = staffed, cluster_threads(client) > 0
+            if had and not staffed:
+                logging.getLogger("jaxseir").warning(
+                    "The Dask cluster's last worker has left. Waiting for another"
+                )
+    return future.result()  # pyright: ignore[reportReturnType]
 
 
 def _run(version: str, payload: bytes, item: object) -> object:

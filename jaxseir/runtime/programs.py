@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from jaxseir.core.cache import Cache
+from jaxseir.core.forks import check_xla
 from jaxseir.core.options import Device
 from jaxseir.model.jaxprs import digest, in_primitives
 from jaxseir.model.snapshots import snapshot
@@ -54,6 +55,7 @@ def precision(dtype: DTypeLike = np.float64) -> Iterator[None]:
 
 def jitted(function: Function) -> Function:
     """`jax.jit(function)`, shared by all functions that read the same things."""
+    check_xla()
     return _jits.get(snapshot(function).key, lambda: jax.jit(function))
 
 

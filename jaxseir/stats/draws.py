@@ -42,15 +42,18 @@ class UnitPoints:
 
 @lru_cache(maxsize=16)
 def _directions(dimensions: int, bits: int) -> np.ndarray:
-    """Sobol's direction numbers. In SciPy's order, neighbouring points differ by one of them."""
+    """Sobol's direction numbers, a row for each bit of a point's index."""
     from scipy.stats import qmc
 
     engine = qmc.Sobol(dimensions, scramble=False, bits=_BITS)
-    points = [engine.random(1)[0]]
+    # SciPy does not document its table, but even `fast_forward` steps through every point.
+    table = getattr(engine, "_sv", None)
+    if np.shape(table) == (dimensions, _BITS):
+        return np.array(table, np.uint32).T[:bits]
+    # In SciPy's order, a power of two and the point before it differ by one direction.
     directions = np.empty((bits, dimensions), np.uint32)
     for bit in range(bits):
-        if gap := max(2**bit - 1 - engine.num_generated, 0):
-            engine.fast_forward(gap)
-        points = [*points, *engine.random(2**bit + 1 - engine.num_generated)][-2:]
-        directions[bit] = np.bitwise_xor(*(np.array(points) * 2**_BITS).astype(np.uint32))
+        engine.reset().random(1)
+        pair = engine.fast_forward(2**bit - 2).random(2) if bit else engine.reset().random(2)
+        directions[bit] = np.bitwise_xor(*(pair * 2**_BITS).astype(np.uint32))
     return directions

@@ -14,6 +14,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from jaxseir.core.errors import Code, SolveError
+from jaxseir.core.forks import check_xla
 from jaxseir.core.options import Device
 from jaxseir.model.jaxprs import Digest, dtype_of, equations, shape_of
 from jaxseir.runtime.background import start_waiting_tasks
@@ -60,6 +61,7 @@ class XlaProgram:
         device: Device,
         check: Callable[[], None],
     ) -> None:
+        check_xla()
         count, done = len(results[0]), 0
         wanted = next((size for size in self._sizes if count <= size), self._sizes[-1])
         with jax.enable_x64(self._dtype == np.float64):
