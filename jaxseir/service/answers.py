@@ -1,9 +1,13 @@
 """What a request gets: an answer or a refusal, in a form that passes between processes."""
 
 import json
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
 from jaxseir.core.errors import Code
+
+Wanted: TypeAlias = Callable[[], bool]
+"""Whether anyone still waits for an answer."""
 
 
 class Answer(NamedTuple):
@@ -37,3 +41,8 @@ class Refusal(Exception):
 
     def answer(self) -> Answer:
         return Answer(self.status, json.dumps(self.content()).encode())
+
+
+def unwanted() -> Refusal:
+    """Nobody reads this one. Its status is the usual one in logs for a client that has gone."""
+    return Refusal(499, "nobody waits for the answer any more")

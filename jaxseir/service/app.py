@@ -38,7 +38,9 @@ PAGE = Path(__file__).parent / "page"
 def create_app(settings: Settings) -> ASGIApp:
     metrics, store = Metrics(), Store(settings.store, settings.limits)
     pool, runner = Pool(settings, metrics), Runner(store, settings, metrics)
-    quick, intake = Quick(pool, metrics, settings.batching), Intake(settings.limits)
+    quick = Quick(pool, metrics, settings.batching)
+    # Apart, so that a crowd of quick requests leaves room for jobs.
+    intake, job_intake = Intake(settings.limits), Intake(settings.limits)
 
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
@@ -60,9 +62,9 @@ def create_app(settings: Settings) -> ASGIApp:
         responses=schemas.problems(401, 403, 503),
         exception_handlers=dict.fromkeys((Refusal, RequestValidationError, sqlite3.Error), _refuse),
     )
-    metrics.waiting.set_function(lambda: intake.taken)
+    metrics.waiting.set_function(lambda: intake.taken + job_intake.taken)
     add_quick_routes(app, intake, quick)
-    add_job_routes(app, intake, quick, runner)
+    add_job_routes(app, job_intake, quick, runner)
     _add_operations(app, metrics, pool, runner)
     _add_page(app)
     app.openapi = lambda: schemas.describe(app, needs_token=settings.token is not None)

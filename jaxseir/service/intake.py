@@ -7,11 +7,12 @@ from contextlib import asynccontextmanager, contextmanager, suppress
 from starlette.requests import ClientDisconnect, Request
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from jaxseir.service.answers import Refusal
+from jaxseir.service.answers import Refusal, Wanted
 from jaxseir.service.settings import Limits
 
 PLACE_BYTES = 2**20
 LINGER_SECONDS = 10
+LISTEN_SECONDS = 0.1
 
 
 class Intake:
@@ -50,6 +51,27 @@ class Intake:
     def _check(self, size: int) -> None:
         if size > self.limits.body_bytes:
             raise self.limits.refusal("body_bytes", "it is too large", 413, "body")
+
+
+@contextmanager
+def while_connected(request: Request) -> Iterator[Wanted]:
+    """Tells whether the client is still there. Its body must have been read, or be empty."""
+    listening: asyncio.Task[None] | None = None
+
+    async def until_gone() -> None:
+        while (await request.receive())["type"] != "http.disconnect":
+            pass
+
+    def listen() -> None:
+        nonlocal listening
+        listening = asyncio.create_task(until_gone())
+
+    # Most requests are answered sooner, and are spared the cost of a task.
+    timer = asyncio.get_running_loop().call_later(LISTEN_SECONDS, listen)
+    try:
+        yield lambda: not (listening and listening.done())
+    finally:
+        (listening or timer).cancel()
 
 
 class Lingering:

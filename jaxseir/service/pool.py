@@ -1,7 +1,8 @@
 """The workers behind the quick routes, and which of them takes which request.
 
 A request goes where its program is already compiled, unless that worker stays busy. Lanes keep the
-first workers from work that might not end, so a runaway model cannot hold them all.
+first workers from work that might not end, so a runaway model cannot hold them all. One more worker
+only admits jobs, when the others are busy.
 """
 
 import asyncio
@@ -12,6 +13,7 @@ from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 from enum import IntEnum
 
+from jaxseir.service.answers import Wanted, unwanted
 from jaxseir.service.metrics import Metrics
 from jaxseir.service.process import Worker
 from jaxseir.service.settings import Settings
@@ -35,6 +37,8 @@ class Lane(IntEnum):
 class _Request:
     key: Hashable
     lane: Lane
+    wanted: Wanted
+    admitting: bool
     since: float = field(default_factory=time.monotonic)
     granted: "asyncio.Future[_Slot]" = field(default_factory=asyncio.Future)
 
@@ -58,6 +62,7 @@ class Pool:
     def __init__(self, settings: Settings, metrics: Metrics) -> None:
         self.limits = settings.limits
         self.workers = [Worker("quick", settings, metrics) for _ in range(settings.quick_workers)]
+        self.workers.append(Worker("admission", settings, metrics))
         self._slots = [_Slot(worker) for worker in self.workers]
         self._waiting: list[_Request] = []
         self._timer: asyncio.TimerHandle | None = None
@@ -71,9 +76,11 @@ class Pool:
         await asyncio.gather(*(worker.stop() for worker in self.workers))
 
     @asynccontextmanager
-    async def worker(self, key: Hashable, lane: Lane) -> AsyncIterator[Worker]:
+    async def worker(
+        self, key: Hashable, lane: Lane, wanted: Wanted, admitting: bool = False
+    ) -> AsyncIterator[Worker]:
         """Requests with equal keys are expected to share a compiled program."""
-        request = _Request(key, lane)
+        request = _Request(key, lane, wanted, admitting)
         self._waiting.append(request)
         self._dispatch()
         try:
@@ -95,6 +102,8 @@ class Pool:
                 slot.compiled.clear()
         passed_over = set()
         for request in self._waiting:
+            if not (request.granted.done() or request.wanted()):
+                request.granted.set_exception(unwanted())
             if request.key in passed_over or request.granted.done():
                 continue
             if slot := self._choose(request, now):
@@ -114,7 +123,15 @@ class Pool:
         self._dispatch()
 
     def _choose(self, request: _Request, now: float) -> _Slot | None:
-        slots = self._slots[request.lane :]
+        chosen, spare = self._choose_quick(request, now), self._slots[-1]
+        if not request.admitting or spare.serving or (chosen and chosen.worker.alive):
+            return chosen
+        if spare.worker.alive:
+            return spare
+        return chosen or (spare if now - request.since > PATIENCE_SECONDS else None)
+
+    def _choose_quick(self, request: _Request, now: float) -> _Slot | None:
+        slots = self._slots[request.lane : -1]
         alike = sum(bool(slot.serving and slot.serving.key == request.key) for slot in slots)
         if alike >= min(WORKERS_PER_KEY, max(len(slots) - 1, 1)):
             return None

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from pydantic_core import to_json
 
-from jaxseir.service.answers import Answer, Refusal
+from jaxseir.service.answers import Answer, Refusal, Wanted
 from jaxseir.service.metrics import Metrics
 from jaxseir.service.pool import Lane, Pool
 from jaxseir.service.process import Lost
@@ -39,6 +39,7 @@ def routing_of(body: bytes) -> Routing:
 
 class _Caller(NamedTuple):
     body: bytes
+    wanted: Wanted
     answer: "asyncio.Future[Answer | None]"
 
 
@@ -51,27 +52,29 @@ class Quick:
         self._gathering: dict[Hashable, list[_Caller]] = {}
         self._tasks: set[asyncio.Task[None]] = set()
 
-    async def answer(self, task: str, body: bytes) -> Answer:
+    async def answer(self, task: str, body: bytes, wanted: Wanted) -> Answer:
         if task == "describe":
-            return Answer(200, await self.inspect(task, body))
+            return Answer(200, await self.inspect(task, body, wanted))
         key, built_in, small = routing_of(body)
         batched = task == "simulate" and small
-        if batched and (answer := await self._join(key, built_in, body)):
+        if batched and (answer := await self._join(key, built_in, body, wanted)):
             return answer
         lane = Lane.BUILT_IN if built_in else Lane.ANY
-        return Answer(200, await self.call((task, key), lane, "quick", task, body))
+        return Answer(200, await self.call((task, key), lane, wanted, "quick", task, body))
 
-    async def inspect(self, name: str, body: bytes) -> Any:
+    async def inspect(self, name: str, body: bytes, wanted: Wanted) -> Any:
         """A call that reads a request and solves nothing."""
         lane = Lane.BUILT_IN if routing_of(body).built_in else Lane.ANY
-        return await self.call((name, lane), lane, name, body)
+        return await self.call((name, lane), lane, wanted, name, body)
 
-    async def call(self, key: Hashable, lane: Lane, name: str, *arguments: object) -> Any:
+    async def call(
+        self, key: Hashable, lane: Lane, wanted: Wanted, name: str, *arguments: object
+    ) -> Any:
         """A worker that died may not have died of this request, so it gets a second try."""
 
         async def attempt() -> Any:
-            async with self.pool.worker(key, lane) as worker:
-                return await worker.call(name, *arguments)
+            async with self.pool.worker(key, lane, wanted, admitting=name == "admit") as worker:
+                return await worker.call(name, *arguments, wanted=wanted)
 
         try:
             return await attempt()
@@ -80,7 +83,9 @@ class Quick:
                 raise
         return await attempt()
 
-    def _join(self, key: Hashable, built_in: bool, body: bytes) -> "asyncio.Future[Answer | None]":
+    def _join(
+        self, key: Hashable, built_in: bool, body: bytes, wanted: Wanted
+    ) -> "asyncio.Future[Answer | None]":
         """Comes to None for a request that has to be solved by itself."""
         callers = self._gathering.get(key)
         if callers is None or len(callers) >= self.largest:
@@ -88,16 +93,20 @@ class Quick:
             lane = Lane.EXPRESS if built_in else Lane.ANY
             self._tasks.add(task := asyncio.create_task(self._solve(key, lane, callers)))
             task.add_done_callback(self._tasks.discard)
-        callers.append(_Caller(body, asyncio.Future()))
+        callers.append(_Caller(body, wanted, asyncio.Future()))
         return callers[-1].answer
 
     async def _solve(self, key: Hashable, lane: Lane, callers: list[_Caller]) -> None:
+        def wanted() -> bool:
+            return any(caller.wanted() for caller in callers)
+
         answers: list[Answer | None] = []
         try:
-            async with self.pool.worker(key, lane) as worker:
+            async with self.pool.worker(key, lane, wanted) as worker:
                 self._close(key, callers)
                 self.metrics.batch_size.observe(len(callers))
-                answers = await worker.call("together", key, [caller.body for caller in callers])
+                bodies = [caller.body for caller in callers]
+                answers = await worker.call("together", key, bodies, wanted=wanted)
         except Refusal as refusal:
             # What stops a batch may be the doing of one caller, so each then tries alone.
             if refusal.status == 429 or (refusal.limit and len(callers) == 1):

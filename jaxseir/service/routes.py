@@ -8,7 +8,7 @@ from fastapi import FastAPI, Header, Query, Request, Response
 
 from jaxseir.core import records
 from jaxseir.jobs import TASKS, Job
-from jaxseir.service.intake import Intake
+from jaxseir.service.intake import Intake, while_connected
 from jaxseir.service.pool import Lane
 from jaxseir.service.quick import Quick
 from jaxseir.service.runner import Runner
@@ -30,7 +30,8 @@ def add_quick_routes(app: FastAPI, intake: Intake, quick: Quick) -> None:
     def post(name: str, summary: str, body: records.Record) -> None:
         async def endpoint(request: Request) -> Response:
             async with intake.body(request) as content:
-                status, content = await quick.answer(name, content)
+                with while_connected(request) as wanted:
+                    status, content = await quick.answer(name, content, wanted)
             return Response(content, status, media_type=JSON)
 
         path = f"/v1/{name}"
@@ -47,7 +48,7 @@ def add_quick_routes(app: FastAPI, intake: Intake, quick: Quick) -> None:
     @app.get("/v1/models", summary="List the built-in models")
     async def models() -> Response:
         nonlocal catalogue
-        catalogue = catalogue or await quick.call("models", Lane.EXPRESS, "models")
+        catalogue = catalogue or await quick.call("models", Lane.EXPRESS, lambda: True, "models")
         return Response(catalogue, media_type=JSON)
 
     @app.get("/v1/limits", summary="List this server's limits")
@@ -74,7 +75,8 @@ def add_job_routes(app: FastAPI, intake: Intake, quick: Quick, runner: Runner) -
     ) -> records.Record:
         """The same job, sent again with the same key, gets 200 and the first one's state."""
         async with intake.body(request) as body:
-            job = await quick.inspect("admit", body)
+            with while_connected(request) as wanted:
+                job = await quick.inspect("admit", body, wanted)
             state, new = await to_thread(store.add, job, key or None)
         runner.wake()
         response.status_code = 202 if new else 200
@@ -107,8 +109,8 @@ def add_job_routes(app: FastAPI, intake: Intake, quick: Quick, runner: Runner) -
         content = await to_thread(store.result, id)
         if kind == "json":
             return Response(content, media_type=JSON)
-        with intake.place(len(content)):
-            content = await quick.call("table", Lane.BUILT_IN, "table", content, kind)
+        with intake.place(len(content)), while_connected(request) as wanted:
+            content = await quick.call("table", Lane.BUILT_IN, wanted, "table", content, kind)
         # Only an id of our own making gets this far.
         headers = {"Content-Disposition": f'attachment; filename="jaxseir-{id}.{kind}"'}
         return Response(content, headers=headers, media_type=TABLES[kind])

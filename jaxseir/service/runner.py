@@ -14,8 +14,6 @@ from jaxseir.service.settings import Settings
 from jaxseir.service.store import Claim, Store
 
 RENEW_SECONDS = 0.3
-CANCEL_GRACE_SECONDS = 2.0
-CANCEL_WAIT_SECONDS = 30.0
 LOOK_SECONDS = 1.0
 EXPIRE_SECONDS = 60.0
 
@@ -77,21 +75,25 @@ class Runner:
             self.wake()
 
     async def _follow(self, worker: Worker, claim: Claim) -> str:
-        progress = 0.0
+        progress, held = 0.0, True
 
         def note(share: float) -> None:
             nonlocal progress
             progress = share
 
-        call = asyncio.create_task(worker.call("job", claim.description, on_progress=note))
+        call = asyncio.create_task(
+            worker.call("job", claim.description, wanted=lambda: held, on_progress=note)
+        )
         try:
             while not (await asyncio.wait([call], timeout=RENEW_SECONDS))[0]:
                 if self._stopping:
+                    if not held:
+                        break
                     await to_thread(self.store.release, claim)
                     return "requeued"
-                if not await to_thread(self.store.renew, claim, progress):
-                    await self._cancel(worker, call)
-                    return "cancelled"
+                held = held and await to_thread(self.store.renew, claim, progress)
+            if not held:
+                return "cancelled"
             try:
                 outcome = call.result()
             except Refusal as refusal:
@@ -102,17 +104,3 @@ class Runner:
         finally:
             call.cancel()
             await asyncio.gather(call, return_exceptions=True)
-
-    async def _cancel(self, worker: Worker, call: "asyncio.Task[bytes]") -> None:
-        """A worker that stops when asked keeps its compiled programs.
-
-        Its grace is counted in CPU time too, since a busy machine may not have let it run.
-        """
-        worker.interrupt()
-        began, used = time.monotonic(), worker.cpu_seconds()
-        while not (await asyncio.wait([call], timeout=RENEW_SECONDS))[0]:
-            waited = time.monotonic() - began
-            deaf = min(waited, worker.cpu_seconds() - used) > CANCEL_GRACE_SECONDS
-            if deaf or waited > CANCEL_WAIT_SECONDS or self._stopping:
-                worker.kill("cancel", Refusal(409, "its job was cancelled"))
-                return

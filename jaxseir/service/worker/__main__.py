@@ -9,7 +9,7 @@ import threading
 import time
 from typing import Any, BinaryIO
 
-from jaxseir.service.answers import Refusal
+from jaxseir.service.answers import unwanted
 from jaxseir.service.wire import LENGTH_BYTES, framed
 
 HOUSEKEEPING_SECONDS = 60
@@ -28,6 +28,9 @@ class Channel:
         self._cancelled, self._reported = False, 0.0
         # Python aborts as it exits if a thread is reading `sys.stdin` itself.
         source = os.fdopen(os.dup(0), "rb")
+        # On Windows, importing NumPy deadlocks while a read of descriptor 0 waits (numpy#24290).
+        with open(os.devnull, "rb") as nothing:
+            os.dup2(nothing.fileno(), 0)
         threading.Thread(target=self._listen, args=[source], daemon=True).start()
 
     def send(self, message: object) -> None:
@@ -36,7 +39,7 @@ class Channel:
 
     def report(self, done: int, total: int) -> None:
         if self._cancelled:
-            raise Refusal(409, "the job was cancelled")
+            raise unwanted()
         if time.monotonic() - self._reported > REPORT_SECONDS:
             self._reported = time.monotonic()
             self.send(float(done / max(total, 1)))
@@ -64,7 +67,7 @@ def main(kind: str) -> None:
     if kind == "job" and hasattr(os, "nice"):
         # The quick routes have the cores first. Threads started from here on inherit this.
         os.nice(JOB_NICENESS)
-    channel.send("ready")
+    channel.send(os.getpid())
     while True:
         name, arguments = channel.inbox.get()
         if settings.housekeeping and time.monotonic() - tidied > HOUSEKEEPING_SECONDS:

@@ -97,7 +97,7 @@ class Calls:
                 noted += [] if run.ok else [f"the run failed: {run.status}"]
                 return run
         try:
-            return job.run(NO_FILES)
+            return job.run(jobs.Context(None, self.progress))
         except DataError as error:
             # A doubt's `choices` name the option that settles it, and its field is the source.
             if isinstance(job, DataJob) and (error.code == Code.AMBIGUOUS or not error.field):
