@@ -3,6 +3,7 @@
 The `native` back end needs none, so most work goes on. The rest is refused.
 """
 
+import ctypes
 import os
 import sys
 import threading
@@ -31,7 +32,7 @@ def watch() -> None:
     if hasattr(os, "register_at_fork"):
         os.register_at_fork(before=_before, after_in_child=_in_child)
         # We may be imported only after the fork. Then all of the process's threads are Python's.
-        if _xla_started() and _system_threads() == threading.active_count():
+        if _xla_clients() and _system_threads() == threading.active_count():
             _in_child()
 
 
@@ -61,14 +62,17 @@ def _before() -> None:
 
 def _in_child() -> None:
     _Fork.locks |= _Fork.others_busy
-    if _xla_started() and not _Fork.xla:
+    if _xla_clients() and not _Fork.xla:
         _Fork.xla = True
         import_module("jax.monitoring").register_scalar_listener(_on_event)
+        # Never freed, since a client would wait for its threads as Python exits.
+        for client in _xla_clients():
+            ctypes.pythonapi.Py_IncRef(ctypes.py_object(client))
 
 
 def _on_event(event: str, value: float, **_: object) -> None:
-    """JAX also compiles unasked, for an eager operation in a user's model."""
-    if event == _COMPILING and _within_package(sys._getframe(1)):
+    """JAX also compiles unasked, for an eager operation in a model or round `js.pure`."""
+    if event == _COMPILING:
         check_xla()
 
 
@@ -82,9 +86,9 @@ def _stack(frame: FrameType | None) -> Iterator[FrameType]:
         frame = frame.f_back
 
 
-def _xla_started() -> bool:
-    # JAX's public ways to ask would start it.
-    return bool(getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None))
+def _xla_clients() -> list[object]:
+    """Those that have started. JAX's public ways to ask would start them."""
+    return list(getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", {}).values())
 
 
 def _system_threads() -> int:

@@ -19,7 +19,7 @@ from jaxseir.stats import draws
 forks = pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks by default")
 
 IN_A_CHILD = """
-import json, multiprocessing, threading
+import json, multiprocessing, os, signal, sys, threading
 import jax, jax.numpy as jnp, numpy as np
 
 def in_a_child(work):
@@ -51,9 +51,6 @@ import jaxseir as js
 decay = {"parameters": {"k": 0.1}, "compartments": {"I": 100}, "equations": {"I": "-k * I"}}
 def final(model, values, **options):
     return float(js.simulate(model, values, times=[0, 10], **options)["I"][-1])
-def eager():
-    import jaxseir.model.eager as e
-    return e.in_numpy(jnp.cumsum, np.ones(7))(np.ones(7)).tolist()
 def members():
     study = js.ensemble(decay, grid={"k": [0.1] * 3000}, times=[0, 10], workers=2, chunk_size=512)
     return study.n - study.failed
@@ -62,7 +59,7 @@ found["warm"] = in_a_child(lambda: final("sir", {}))
 found["new"] = in_a_child(lambda: [final(decay, {}), members()])
 found["xla"] = in_a_child(lambda: final(decay, {}, backend="xla"))
 found["pure"] = in_a_child(lambda: js.pure.solve(decay, times=[0.0, 10.0]))
-found["eager"] = in_a_child(eager)
+found["eager"] = in_a_child(lambda: jnp.cumsum(jnp.ones(7)).tolist())
 
 inside, leave = threading.Event(), threading.Event()
 def pause(done, total):
@@ -75,8 +72,13 @@ found["beside a thread"] = in_a_child(lambda: final("sir", {}))
 leave.set()
 thread.join()
 found["after the thread"] = in_a_child(lambda: final("sir", {}))
+if not (pid := os.fork()):
+    signal.alarm(200)
+    sys.exit(7)
+found["exit"] = os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
 print(json.dumps(found))
 """)
+    assert found["exit"] == 7
     assert found["warm"] == found["after the thread"] == found["parent"]
     assert found["new"] == [pytest.approx(100 / np.e, rel=1e-5), 3000]
     for refused in ("xla", "pure", "eager", "beside a thread"):
