@@ -1,6 +1,5 @@
 """What all jobs share. Describing and checking a job needs no JAX; running it does."""
 
-import os
 import pkgutil
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -51,7 +50,11 @@ class Context:
                 code=Code.FILE,
                 field=field,
             )
-        return self.folder / os.path.expanduser(name)
+        try:
+            return self.folder / Path(name).expanduser()
+        except RuntimeError:
+            message = f"{field}: {name} begins with a home folder that does not exist"
+            raise InputError(message, code=Code.FILE, field=field) from None
 
 
 def field_of(option: o.Option) -> Any:

@@ -95,12 +95,13 @@ def test_two_outputs_need_a_file_each(cli, other):
         (["--members", "é" * 200 + ".parquet"], "too long"),
         (["--members", "a.parquet", "--checkpoint", "x" * 250], "too long"),
         (["--out", "~nobody-at-all/a.csv"], "there is no folder"),
+        (["--table", "~nobody-at-all/a.csv"], "home folder that does not exist"),
         (["--out", "dangling.csv"], "there is no folder"),
         (["--out", "loop.csv"], "symbolic links"),
         (["--out", "pipe.csv"], "not an ordinary file"),
     ],
 )
-def test_a_name_that_cannot_be_written_is_refused_before_any_work(cli, flags, why):
+def test_a_name_that_cannot_be_used_is_refused_before_any_work(cli, flags, why):
     os.symlink("absent/a.csv", "dangling.csv")
     os.symlink("loop.csv", "loop.csv")
     os.mkfifo("pipe.csv")
