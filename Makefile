@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+OLDEST := .venv-oldest
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench check-oldest
 
 demo: .venv/core
 	$(BIN)/jaxseir demo
@@ -17,6 +18,19 @@ lint: .venv/dev
 
 bench: .venv/dev
 	$(BIN)/python -m benchmarks
+
+# The lowest versions that pyproject.toml allows. TESTS narrows the run, as in TESTS=tests/data.
+check-oldest: $(OLDEST)/installed
+	$(OLDEST)/bin/pytest -q -n auto --maxprocesses 8 --dist loadfile $(TESTS)
+
+# The tools for testing come second, at their newest, and may not move what is there.
+$(OLDEST)/installed: pyproject.toml
+	$(PYTHON) -m venv --clear $(OLDEST)
+	$(OLDEST)/bin/pip install -q uv
+	$(OLDEST)/bin/uv pip install -q -p $(OLDEST) --resolution lowest-direct -e ".[all]"
+	$(OLDEST)/bin/uv pip freeze -p $(OLDEST) --exclude-editable > $(OLDEST)/versions.txt
+	$(OLDEST)/bin/uv pip install -q -p $(OLDEST) -c $(OLDEST)/versions.txt --only-binary heyoka -e ".[test]"
+	@touch $@
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \

@@ -47,7 +47,7 @@ def _directions(dimensions: int, bits: int) -> np.ndarray:
 
     engine = qmc.Sobol(dimensions, scramble=False, bits=_BITS)
     # SciPy does not document its table, but even `fast_forward` steps through every point.
-    table = getattr(engine, "_sv", None)
+    table = getattr(engine, "_sv", ())
     if np.shape(table) == (dimensions, _BITS):
         return np.array(table, np.uint32).T[:bits]
     # In SciPy's order, a power of two and the point before it differ by one direction.
