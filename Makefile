@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 OLDEST := .venv-oldest
+GPU_VENV ?= .venv-gpu
 
-.PHONY: demo test lint bench check-oldest
+.PHONY: demo test lint bench check-oldest check-gpu
 
 demo: .venv/core
 	$(BIN)/jaxseir demo
@@ -30,6 +31,15 @@ $(OLDEST)/installed: pyproject.toml
 	$(OLDEST)/bin/uv pip install -q -p $(OLDEST) --resolution lowest-direct -e ".[all]"
 	$(OLDEST)/bin/uv pip freeze -p $(OLDEST) --exclude-editable > $(OLDEST)/versions.txt
 	$(OLDEST)/bin/uv pip install -q -p $(OLDEST) -c $(OLDEST)/versions.txt --only-binary heyoka -e ".[test]"
+	@touch $@
+
+# Needs no GPU, but installs CUDA's libraries, which take 6 GB.
+check-gpu: $(GPU_VENV)/installed
+	$(GPU_VENV)/bin/python -m benchmarks.gpu
+
+$(GPU_VENV)/installed: pyproject.toml
+	$(PYTHON) -m venv $(GPU_VENV)
+	$(GPU_VENV)/bin/pip install -q -e ".[cuda,bayes]"
 	@touch $@
 
 $(BIN)/pip:

@@ -9,7 +9,9 @@ from typing import Annotated
 import typer
 
 from jaxseir.cli import analysis, data, ensemble, inference, sensitivity
+from jaxseir.cli.cache import keep_compiled_programs
 from jaxseir.cli.demo import demo
+from jaxseir.cli.doctor import doctor
 from jaxseir.cli.models import models
 from jaxseir.cli.run import run
 from jaxseir.cli.serve import serve
@@ -17,6 +19,7 @@ from jaxseir.cli.simulate import simulate
 from jaxseir.core.console import spell_what_streams_lack
 from jaxseir.core.errors import Error, SolveError
 from jaxseir.core.files import protecting_inputs
+from jaxseir.core.placement import share_gpus
 from jaxseir.core.signals import unwinding_on_termination
 from jaxseir.core.version import __version__
 
@@ -39,6 +42,7 @@ for command in (
     *sensitivity.COMMANDS,
     run,
     serve,
+    doctor,
 ):
     app.command()(command)
 
@@ -56,6 +60,8 @@ def _root(
     ] = False,
 ) -> None:
     """Simulate, analyse and fit compartmental epidemic models. Begin with `jaxseir demo`."""
+    keep_compiled_programs()
+    share_gpus()
 
 
 def main(arguments: list[str] | None = None) -> None:

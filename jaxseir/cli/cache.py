@@ -1,36 +1,23 @@
-"""The command line's cache of compiled programs."""
+"""Where commands keep compiled programs. Processes that they start inherit the choice."""
 
-import contextlib
 import os
-from pathlib import Path
 
 import platformdirs
 
 from jaxseir.runtime import disk
 
-LIMIT_BYTES = 256 * 2**20
-
 
 def keep_compiled_programs() -> None:
-    """Use the user's cache folder, unless JAX has been given another or it cannot be written."""
-    import jax
+    """Use `JAXSEIR_CACHE_DIR`, or the folder that JAX was given, or else the user's cache folder.
 
-    os.environ.setdefault(disk.VARIABLE, str(platformdirs.user_cache_path("jaxseir") / "kernels"))
-    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
+    An empty name turns the cache off. JAX reads its settings as it is imported, so call this first.
+    """
+    if disk.VARIABLE in os.environ:
         return
-    folder = platformdirs.user_cache_path("jaxseir") / "compiled"
-    with contextlib.suppress(OSError):
-        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-        trim(folder, LIMIT_BYTES)
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
-
-
-def trim(folder: Path, limit: int) -> None:
-    """Delete the least recently used files until the rest fit in `limit` bytes."""
-    files = [(path.stat(), path) for path in folder.iterdir()]
-    for stat, path in sorted(files, key=lambda file: -max(file[0].st_atime, file[0].st_mtime)):
-        limit -= stat.st_size
-        if limit < 0:
-            path.unlink(missing_ok=True)
+    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    if folder is None or "://" in folder:  # Only JAX can use a bucket.
+        folder = platformdirs.user_cache_dir("jaxseir")
+    else:
+        # JAX never replaces a damaged entry, so we keep its programs there for it.
+        os.environ.setdefault("JAX_ENABLE_COMPILATION_CACHE", "false")
+    os.environ[disk.VARIABLE] = folder and os.path.join(folder, "kernels")

@@ -10,7 +10,6 @@ from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxseir.cli.cache import keep_compiled_programs
 from jaxseir.core import errors
 from jaxseir.core.errors import InputError
 from jaxseir.core.files import WriteError, cannot_write, claim_output, csv_text, written_whole
@@ -46,7 +45,6 @@ def deliver(
     check_destination(out, "--out", TABLES)
     check_destination(plot, "--plot", FIGURES)
     job = jobs.parse_job({k: v for k, v in description.items() if v is not None})
-    keep_compiled_programs()
     imports = [] if plot is None else [partial(import_module, "jaxseir.plot.style")]
     cluster = nullcontext() if scheduler is None else connect(scheduler)
     with noting_warnings() as noted, cluster as client, while_compiling(*imports):

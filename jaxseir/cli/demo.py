@@ -9,7 +9,6 @@ from typer import Option
 
 import jaxseir as js
 from jaxseir.cli import options as o
-from jaxseir.cli.cache import keep_compiled_programs
 from jaxseir.cli.deliver import (
     FIGURES,
     TABLES,
@@ -49,7 +48,6 @@ def demo(
 
     check_destination(out, "--out", TABLES)
     check_destination(plot, "--plot", FIGURES)
-    keep_compiled_programs()
     say = note if as_json else lambda text: print(text, flush=True)
     days = np.arange(1.0, DAYS + 1)
 

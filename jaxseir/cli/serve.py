@@ -8,7 +8,6 @@ import platformdirs
 from typer import Option
 
 from jaxseir.cli import options as o
-from jaxseir.cli.cache import keep_compiled_programs
 from jaxseir.core.errors import import_extra
 from jaxseir.service.settings import Limits, Settings
 
@@ -59,7 +58,6 @@ def serve(
         scheduler=scheduler,
         access_log=access_log,
         limits=Limits.changed(o.assignments(limit, "--limit")),
-        housekeeping=keep_compiled_programs,
     )
     for module in ("fastapi", "uvicorn", "prometheus_client", "plotly"):
         import_extra(module, "serve")

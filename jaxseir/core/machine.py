@@ -2,8 +2,10 @@
 
 import math
 import os
+import platform
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cache
 from pathlib import Path, PurePosixPath
 
@@ -18,6 +20,15 @@ def cores() -> int:
     """Those in the process's affinity mask, within the quota of a container or of a batch job."""
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min([allowed or 1, *_cpu_quotas()])
+
+
+@cache
+def processor() -> str:
+    """Equal on machines that can run each other's machine code, such as those that share a home."""
+    with suppress(OSError):
+        if features := re.search(r"^(flags|Features).*", Path("/proc/cpuinfo").read_text(), re.M):
+            return features[0]
+    return f"{platform.machine()} {platform.node()}"
 
 
 def check_memory(needed: float, what: str) -> None:

@@ -1,10 +1,11 @@
 """Where work runs. A verb or a job says so once, and all that it solves follows."""
 
+import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import WRAPPER_ASSIGNMENTS, wraps
-from typing import NamedTuple, ParamSpec, Protocol, TypeAlias, TypeVar, cast
+from typing import Any, NamedTuple, ParamSpec, Protocol, TypeAlias, TypeVar, cast
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -13,7 +14,10 @@ Result = TypeVar("Result")
 class Device(Protocol):
     """What we ask of a `jax.Device`, which type checkers do not know as a class."""
 
+    id: int
     platform: str
+    device_kind: str
+    client: Any
 
     def memory_stats(self) -> dict[str, int] | None: ...
 
@@ -67,3 +71,11 @@ def placing(verb: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
             return verb(*arguments, **keywords)
 
     return run
+
+
+def share_gpus() -> None:
+    """Take a GPU's memory as it is needed. Left alone, each JAX process claims 75% of it.
+
+    JAX reads this when it first looks for devices. It is for processes that are ours to set up.
+    """
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")

@@ -82,7 +82,9 @@ def transposable(
                 )
                 return result, result
 
-            return jax.jacfwd(of_moved, has_aux=True)(flat)
+            # A caller's `grad` runs this rule later, outside any setting that the solve was under.
+            with jax.default_matmul_precision("highest"):
+                return jax.jacfwd(of_moved, has_aux=True)(flat)
 
         jacobian, result = transposable(with_jacobian, with_jacobian, runner)(primals[0])
         direction = ravel_pytree([dots[at] for at in moved])[0]

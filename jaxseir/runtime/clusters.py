@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 from jaxseir.core.errors import Code, InputError, SolveError, import_extra
 from jaxseir.core.files import open_input
-from jaxseir.core.placement import placed, placement
+from jaxseir.core.placement import placed, placement, share_gpus
 from jaxseir.core.version import __version__
 
 if TYPE_CHECKING:
@@ -98,7 +98,8 @@ def cluster_map(
 
     try:
         for index, item in enumerate(items):
-            waiting.append((index, client.submit(_run, __version__, payload, item, pure=False)))
+            task = client.submit(_run, __version__, payload, _dumps(item), pure=False)
+            waiting.append((index, task))
             while len(waiting) > TASKS_A_THREAD * max(threads, 1):
                 collect()
                 threads = cluster_threads(client) if index % 8 == 0 or not threads else threads
@@ -124,13 +125,15 @@ def _result(client: "Client", future: "Future[Result]", staffed: bool) -> Result
     return future.result()  # pyright: ignore[reportReturnType]
 
 
-def _run(version: str, payload: bytes, item: object) -> object:
+def _run(version: str, payload: bytes, item: bytes) -> object:
+    """Its arguments come as bytes, since to unpickle them may start JAX."""
     if version != __version__:
         raise InputError(f"a Dask worker has jaxseir {__version__}, but this is {version}")
+    share_gpus()
     _reuse_freed_memory()
     function, shared, device, backend = _loads(payload)
     with placed(device, backend):
-        return function(item, shared)
+        return function(pickle.loads(item), shared)
 
 
 @cache

@@ -1,8 +1,12 @@
-"""The devices that this process may use."""
+"""The devices that this process may use, and their arithmetic."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import cast
 
 import jax
+import numpy as np
+from numpy.typing import DTypeLike
 
 from jaxseir.core.errors import Code, InputError
 from jaxseir.core.options import Device, DeviceLike
@@ -32,6 +36,14 @@ def devices(wanted: DeviceLike = None) -> list[Device]:
             field="device",
         )
     return cast(list[Device], chosen)
+
+
+@contextmanager
+def precision(dtype: DTypeLike = np.float64) -> Iterator[None]:
+    """Work in `dtype` on this thread, and leave JAX's global settings alone."""
+    # Unless it is asked for the highest, a GPU multiplies float32 matrices with 10 bits.
+    with jax.enable_x64(np.dtype(dtype) == np.float64), jax.default_matmul_precision("highest"):
+        yield
 
 
 def block_memory(device: Device) -> int:

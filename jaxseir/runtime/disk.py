@@ -1,4 +1,4 @@
-"""Object code on disk, where `JAXSEIR_CACHE_DIR` names a folder. A damaged entry is replaced."""
+"""Compiled code on disk, where `JAXSEIR_CACHE_DIR` names a folder. A damaged entry is replaced."""
 
 import hashlib
 import os
@@ -17,33 +17,59 @@ _SUFFIX = ".kernel"
 
 def folder() -> Path | None:
     name = os.environ.get(VARIABLE)
-    return Path(name).expanduser() if name else None
+    return Path(os.path.expanduser(name)) if name else None
 
 
-def entries() -> list[Path]:
-    return list(place.glob(f"*{_SUFFIX}")) if (place := folder()) else []
+def jax_folder() -> str | None:
+    """That of JAX's own cache, which keeps XLA's programs for us where a user has turned it on."""
+    import jax
+
+    used = jax.config.values["jax_enable_compilation_cache"]
+    return (used and jax.config.values["jax_compilation_cache_dir"]) or None
+
+
+def entries() -> dict[Path, os.stat_result]:
+    """Another process may delete any of them at any time."""
+    found, place = {}, folder()
+    with suppress(OSError):
+        for path in place.glob(f"*{_SUFFIX}") if place else ():
+            with suppress(OSError):
+                found[path] = path.stat()
+    return found
 
 
 def kept(key: str | None, make: Callable[[], Sequence[bytes]]) -> Sequence[bytes]:
     """The parts that `make` gave under this key, in this process or another."""
-    if key is None or (place := folder()) is None:
+    if key is None:
         return make()
-    path = place / (key + _SUFFIX)
-    with suppress(OSError):
-        content = path.read_bytes()
-        if content[:32] == _checksum(key, content[32:]):
-            with suppress(OSError):
-                path.touch()
-            return _parts(content[32:])
-    parts = make()
+    if (parts := read(key)) is None:
+        write(key, parts := make())
+    return parts
+
+
+def read(key: str) -> list[bytes] | None:
+    """None if the entry is missing or damaged."""
+    if (place := folder()) is not None:
+        with suppress(OSError):
+            content = (path := place / (key + _SUFFIX)).read_bytes()
+            if content[:32] == _checksum(key, content[32:]):
+                with suppress(OSError):
+                    os.utime(path)
+                return _parts(content[32:])
+    return None
+
+
+def write(key: str, parts: Sequence[bytes]) -> None:
+    """A folder that cannot be written costs only the time to compile again."""
+    if (place := folder()) is None or sum(map(len, parts)) > LIMIT_BYTES // 2:
+        return
     content = b"".join(struct.pack("<Q", len(part)) + part for part in parts)
     with suppress(OSError, InputError):
         # Its files are run as code, so they are this user's alone.
         place.mkdir(parents=True, exist_ok=True, mode=0o700)
-        with written_whole(path) as draft:
+        with written_whole(place / (key + _SUFFIX)) as draft:
             draft.write_bytes(_checksum(key, content) + content)
         _trim()
-    return parts
 
 
 def _checksum(key: str, content: bytes) -> bytes:
@@ -61,6 +87,6 @@ def _parts(content: bytes) -> list[bytes]:
 def _trim() -> None:
     """Delete the entries that were used longest ago, until the rest are within the limit."""
     room = LIMIT_BYTES
-    for stat, path in sorted(((p.stat(), p) for p in entries()), key=lambda e: -e[0].st_mtime):
+    for path, stat in sorted(entries().items(), key=lambda entry: -entry[1].st_mtime):
         if (room := room - stat.st_size) < 0:
             path.unlink(missing_ok=True)

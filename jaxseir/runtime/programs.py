@@ -5,14 +5,12 @@ trace to find that, a trace is kept under a snapshot of all that its function ca
 """
 
 import logging
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from numpy.typing import DTypeLike
 
 from jaxseir.core.cache import Cache
 from jaxseir.core.forks import check_xla
@@ -20,6 +18,7 @@ from jaxseir.core.options import Device
 from jaxseir.model.jaxprs import digest, in_primitives
 from jaxseir.model.snapshots import snapshot
 from jaxseir.runtime.backends import Backend, Program, UnsupportedError, native, xla
+from jaxseir.runtime.devices import precision
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
@@ -45,18 +44,15 @@ _programs: Cache[Program] = Cache(PROGRAMS_KEPT)
 _jits: Cache[Any] = Cache(PROGRAMS_KEPT)
 
 
-@contextmanager
-def precision(dtype: DTypeLike = np.float64) -> Iterator[None]:
-    """Work in `dtype` on this thread, and leave JAX's global settings alone."""
-    # Unless it is asked for the highest, a GPU multiplies float32 matrices with 10 bits.
-    with jax.enable_x64(np.dtype(dtype) == np.float64), jax.default_matmul_precision("highest"):
-        yield
-
-
 def jitted(function: Function) -> Function:
-    """`jax.jit(function)`, shared by all functions that read the same things."""
+    """`jax.jit(function)` with exact products, shared by functions that read the same things."""
     check_xla()
-    return _jits.get(snapshot(function).key, lambda: jax.jit(function))
+
+    def exact(*arguments: object) -> object:
+        with jax.default_matmul_precision("highest"):
+            return function(*arguments)
+
+    return _jits.get(snapshot(function).key, lambda: jax.jit(exact))
 
 
 def program_for(

@@ -1,7 +1,6 @@
 """How a server is set up, and the limits that it states."""
 
 import ipaddress
-from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 
@@ -57,11 +56,7 @@ class Limits:
 
 @dataclass(frozen=True)
 class Settings:
-    """The options of `jaxseir serve`.
-
-    Attributes:
-        housekeeping: Called in each worker when it starts, and now and then between calls.
-    """
+    """The options of `jaxseir serve`."""
 
     store: Path
     host: str = "127.0.0.1"
@@ -74,7 +69,6 @@ class Settings:
     scheduler: str | None = None
     access_log: bool = False
     limits: Limits = Limits()
-    housekeeping: Callable[[], None] | None = None
 
     def __post_init__(self) -> None:
         token = self.token

@@ -1,6 +1,8 @@
 """`device` and `backend` reach every program of a verb, a job, a command or a fit."""
 
 import json
+import os
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -9,7 +11,7 @@ from typer.main import get_command
 import jaxseir as js
 from jaxseir import cli, jobs
 from jaxseir.core.placement import placed
-from jaxseir.runtime import devices, mapping
+from jaxseir.runtime import clusters, devices, mapping
 
 TIMES = np.arange(21.0)
 VARIED = {"beta": "uniform(0.3, 0.5)"}
@@ -101,6 +103,27 @@ def test_only_a_clusters_workers_need_its_device(counts, monkeypatch):
         with pytest.raises(js.InputError, match="no 'gpu' device") as raised:
             js.fit_many("sir", [counts], ["beta"], device="gpu", client=client)
         assert any(entry.name == "_on_worker" for entry in raised.traceback)
+
+
+class Witness:
+    """Is unpickled as the setting that JAX would read, if it started then."""
+
+    def __reduce__(self):
+        return os.getenv, ("XLA_PYTHON_CLIENT_PREALLOCATE",)
+
+
+@pytest.mark.parametrize("own", [{}, {"XLA_PYTHON_CLIENT_PREALLOCATE": "true"}])
+def test_a_dask_worker_shares_its_gpu_before_it_opens_a_task(own):
+    distributed, seen = pytest.importorskip("distributed"), []
+    quiet = {"processes": False, "dashboard_address": None, "n_workers": 1}
+    with distributed.Client(**quiet, protocol="inproc://") as client, mock.patch.dict(os.environ):
+        os.environ.pop("XLA_PYTHON_CLIENT_PREALLOCATE", None)
+        os.environ.update(own)
+        clusters._loads.cache_clear()
+        clusters.cluster_map(
+            client, lambda *both: both, [Witness()], Witness(), lambda _, both: seen.extend(both)
+        )
+    assert seen == ["true" if own else "false"] * 2
 
 
 def test_every_job_and_command_that_solves_takes_both():

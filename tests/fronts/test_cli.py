@@ -1,4 +1,4 @@
-"""What every command shares: exit codes, files, job files and the cache."""
+"""What every command shares: exit codes, files and job files."""
 
 import json
 import os
@@ -9,7 +9,6 @@ import pandas as pd
 import pytest
 
 import jaxseir as js
-from jaxseir.cli.cache import trim
 from jaxseir.core.files import csv_text, written_whole
 
 SIMULATE = ("simulate", "sir", "--set", "gamma=1/4", "--until", "20", "--every", "8")
@@ -140,11 +139,3 @@ def test_an_interrupted_write_leaves_the_old_file(tmp_path):
 
 def test_labels_stay_text_in_a_spreadsheet():
     assert csv_text(pd.DataFrame({"=a": ["@b"], "n": [-1]})) == "'=a,n\n'@b,-1\n"
-
-
-def test_the_cache_drops_what_was_used_longest_ago(tmp_path):
-    for age in range(4):
-        (tmp_path / str(age)).write_bytes(bytes(100))
-        os.utime(tmp_path / str(age), (1000 - age, 1000 - age))
-    trim(tmp_path, 250)
-    assert sorted(os.listdir(tmp_path)) == ["0", "1"]

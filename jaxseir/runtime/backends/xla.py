@@ -17,12 +17,14 @@ from jaxseir.core.errors import Code, SolveError
 from jaxseir.core.forks import check_xla
 from jaxseir.core.options import Device
 from jaxseir.model.jaxprs import Digest, dtype_of, equations, shape_of
-from jaxseir.runtime.background import start_waiting_tasks
-from jaxseir.runtime.devices import block_memory
+from jaxseir.runtime.backends import executables
+from jaxseir.runtime.devices import block_memory, precision
 
 CPU_LANES = (64,)
 """One size, so that a member rounds alike in any batch. It stays in the processor's cache."""
 ACCELERATOR_LANES = (1, 256, 4096, 65536)
+_FAILURES = jax.errors.JaxRuntimeError, ValueError
+"""A copy to a device that is full raises the second."""
 
 
 def compile(
@@ -40,11 +42,8 @@ class XlaProgram:
 
     def __init__(self, jaxpr: ClosedJaxpr, mapped: int, sizes: Sequence[int]) -> None:
         inputs = [jax.ShapeDtypeStruct(shape_of(v), dtype_of(v)) for v in jaxpr.jaxpr.invars]
-        self._own, self._shared, self._member = (
-            inputs[:mapped],
-            inputs[mapped:],
-            jaxpr_as_fun(jaxpr),
-        )
+        self._own, self._shared = inputs[:mapped], inputs[mapped:]
+        self._member = jaxpr_as_fun(jaxpr)
         self._dtype = self._own[0].dtype
         ends = [0, *accumulate(each.size for each in self._own)]
         self._columns, self._width = [slice(*pair) for pair in pairwise(ends)], ends[-1]
@@ -63,17 +62,16 @@ class XlaProgram:
     ) -> None:
         check_xla()
         count, done = len(results[0]), 0
-        wanted = next((size for size in self._sizes if count <= size), self._sizes[-1])
-        with jax.enable_x64(self._dtype == np.float64):
+        with precision(self._dtype):
             while done < count:
-                lanes, compiled = self._fitted(wanted, device)
+                lanes, compiled = self.block_for(count, device)
                 taken = np.minimum(np.arange(done, done + lanes), count - 1)
                 rows = np.empty((self._width, lanes), self._dtype)
                 for columns, array in zip(self._columns, members, strict=True):
                     rows[columns] = array.reshape(len(array), -1)[taken % len(array)].T
                 try:
                     filled = [np.asarray(each) for each in compiled(rows, list(shared))]
-                except jax.errors.JaxRuntimeError as error:
+                except _FAILURES as error:
                     self._halve(lanes, error)
                     continue
                 for result, block in zip(results, filled, strict=True):
@@ -81,8 +79,8 @@ class XlaProgram:
                 done += lanes
                 check()
 
-    def lowered(self, lanes: int, platform: str | None = None) -> jax.stages.Lowered:
-        """One block's program, by default for the default device."""
+    def traced(self, lanes: int, device: Device) -> jax.stages.Traced:
+        """One block's program."""
 
         def member(row: jax.Array, shared: list[jax.Array]) -> list[jax.Array]:
             pairs = zip(self._columns, self._own, strict=True)
@@ -93,39 +91,53 @@ class XlaProgram:
                 return [each[None] for each in member(rows[:, 0], shared)]
             return jax.vmap(member, (1, None))(rows, shared)
 
-        rows = jax.ShapeDtypeStruct((self._width, lanes), self._dtype)
-        with jax.enable_x64(self._dtype == np.float64):
-            traced = jax.jit(block).trace(rows, self._shared)
-            return traced.lower(lowering_platforms=(platform,)) if platform else traced.lower()
+        there = jax.sharding.SingleDeviceSharding(device)
+        rows = jax.ShapeDtypeStruct((self._width, lanes), self._dtype, sharding=there)
+        with precision(self._dtype):
+            return jax.jit(block, keep_unused=True).trace(rows, self._shared)
 
-    def _fitted(self, wanted: int, device: Device) -> tuple[int, jax.stages.Compiled]:
-        """The block of up to `wanted` lanes whose compiled program fits in the device's memory."""
+    def block_for(self, count: int, device: Device) -> tuple[int, jax.stages.Compiled]:
+        """The lanes and the program of a block for `count` members, within the device's memory."""
+        wanted = next((size for size in self._sizes if count <= size), self._sizes[-1])
         with self._compiling:
             while (device, lanes := min(wanted, self._most)) not in self._compiled:
                 try:
-                    with jax.default_device(device):
-                        lowered = self.lowered(lanes)
-                        start_waiting_tasks()
-                        compiled = lowered.compile()
-                except jax.errors.JaxRuntimeError as error:
+                    self._compile_if_it_fits(lanes, device)
+                except _FAILURES as error:
                     self._halve(lanes, error)
-                    continue
-                excess = working_memory(compiled) / block_memory(device)
-                if excess <= 1 or lanes == 1:
-                    self._compiled[device, lanes] = compiled
-                else:
-                    self._most = max(lanes >> math.ceil(math.log2(excess)), 1)
             return lanes, self._compiled[device, lanes]
 
+    def _compile_if_it_fits(self, lanes: int, device: Device) -> None:
+        def fits(needed: int) -> bool:
+            if (excess := needed / block_memory(device)) <= 1 or lanes == 1:
+                return True
+            self._most = max(lanes >> math.ceil(math.log2(excess)), 1)
+            return False
+
+        # An estimate comes first, since a GPU's compiler tries out kernels at their full size.
+        traced = self.traced(lanes, device)
+        if fits(2 * _largest_array(traced.jaxpr, lanes)):
+            with precision(self._dtype):
+                compiled = executables.compiled(traced.lower(), device)
+            if fits(working_memory(compiled)):
+                self._compiled[device, lanes] = compiled
+
     def _halve(self, lanes: int, error: Exception) -> None:
-        # XLA gives its status as the first word of the text, and in no other way.
-        if not str(error).startswith("RESOURCE_EXHAUSTED"):
+        # XLA gives its status in the text, and in no other way.
+        if "RESOURCE_EXHAUSTED" not in str(error):
             raise error
         if lanes == 1:
             raise SolveError(
                 "one member needs more memory than the device has", code=Code.TOO_LARGE
             ) from error
         self._most = min(self._most, lanes // 2)
+
+
+def _largest_array(block: ClosedJaxpr, lanes: int) -> int:
+    """In bytes, among those of which each lane has its own part."""
+    made = (variable for equation, _ in equations(block) for variable in equation.outvars)
+    own = (each for each in made if lanes in shape_of(each))
+    return max((math.prod(shape_of(each)) * dtype_of(each).itemsize for each in own), default=0)
 
 
 def working_memory(compiled: jax.stages.Compiled) -> int:

@@ -12,7 +12,6 @@ from typing import Any, BinaryIO
 from jaxseir.service.answers import unwanted
 from jaxseir.service.wire import LENGTH_BYTES, framed
 
-HOUSEKEEPING_SECONDS = 60
 REPORT_SECONDS = 0.1
 JOB_NICENESS = 5
 
@@ -62,7 +61,7 @@ def main(kind: str) -> None:
     from jaxseir.service.worker.calls import Calls
     from jaxseir.service.worker.refusals import as_refusal
 
-    calls, tidied = Calls(settings, channel.report), -float("inf")
+    calls = Calls(settings, channel.report)
     gc.freeze()
     if kind == "job" and hasattr(os, "nice"):
         # The quick routes have the cores first. Threads started from here on inherit this.
@@ -70,9 +69,6 @@ def main(kind: str) -> None:
     channel.send(os.getpid())
     while True:
         name, arguments = channel.inbox.get()
-        if settings.housekeeping and time.monotonic() - tidied > HOUSEKEEPING_SECONDS:
-            settings.housekeeping()
-            tidied = time.monotonic()
         try:
             channel.send(getattr(calls, name)(*arguments))
         except Exception as error:

@@ -1,0 +1,38 @@
+"""XLA's compiled programs, kept on disk beside the native kernels."""
+
+import hashlib
+import os
+from contextlib import suppress
+
+import jax
+import jaxlib
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
+
+from jaxseir.core.machine import processor
+from jaxseir.core.options import Device
+from jaxseir.runtime import disk
+from jaxseir.runtime.background import start_waiting_tasks
+
+
+def compiled(lowered: jax.stages.Lowered, device: Device) -> jax.stages.Compiled:
+    """Its text is its key, so it must have been lowered with all its arguments, read or not."""
+    # What JAX has read from its own cache cannot be stored again: it would lack its code.
+    key = _key(lowered, device) if disk.folder() and not disk.jax_folder() else None
+    if key and (parts := disk.read(key)):
+        with suppress(jax.errors.JaxRuntimeError):  # Whole, but not for this driver.
+            trees = lowered.in_tree, lowered.out_tree
+            return deserialize_and_load(parts[0], *trees, device.client, [device])
+    start_waiting_tasks()
+    program = lowered.compile()
+    if key:
+        with suppress(ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
+            disk.write(key, [serialize(program)[0]])
+    return program
+
+
+def _key(lowered: jax.stages.Lowered, device: Device) -> str | None:
+    if "callback" in (text := lowered.as_text()):  # The Python that it calls is this process's.
+        return None
+    machine = device.id, device.device_kind, device.client.platform_version, processor()
+    compiler = jax.__version__, jaxlib.__version__, os.environ.get("XLA_FLAGS")
+    return hashlib.sha256(repr((text, machine, compiler)).encode()).hexdigest()
