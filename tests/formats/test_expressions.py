@@ -186,3 +186,17 @@ def test_random_damage_gives_a_function_or_our_error():
         except js.InputError:
             refused += 1
     assert 2000 < refused < 3000
+
+
+def test_the_logarithm_of_a_whole_power_is_whole_and_keeps_its_derivative():
+    model = """
+    parameters = { x = 1000 }
+    compartments = { A = 0 }
+    define = { common = "floor(log10(x))", based = "floor(log(x, 10))", smooth = "log10(x)" }
+    equations = { A = "smooth + 20" }
+    """
+    x = np.append(10.0 ** np.arange(-15, 16), 999.999999)
+    run = js.simulate(model, {"x": x}, times=[0, 1], outputs=["common", "based"])
+    assert run["common"][:, 0].tolist() == run["based"][:, 0].tolist() == [*range(-15, 16), 2]
+    slope = js.sensitivity(model, times=[0, 1], outputs="A", by="x").derivative("A", "x")[-1]
+    assert slope == pytest.approx(1 / (1000 * np.log(10)))

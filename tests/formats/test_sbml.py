@@ -206,3 +206,33 @@ COMP = 'xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1" comp
 def test_what_cannot_be_honoured_is_refused_by_name(text, message):
     with pytest.raises(js.ModelError, match=message):
         js.load_model(text)
+
+
+def test_events_whose_times_only_happen_to_agree_read_the_same_moment():
+    events = [
+        ("time >= t1", {"A": "B"}),
+        ("time >= t2", {"B": "A"}),
+        ("time >= 3", {"C": "A + 10 * B"}),
+    ]
+    text = sbml({"A": 1, "B": 2, "C": 0}, {"t1": 3, "t2": 3}, events=events)
+    run = js.simulate(text, {"t1": [3, 2, 2, 4], "t2": [3, 2, 3, 3]}, times=[0, 5])
+    ends = np.stack([run[name][:, -1] for name in "ABC"], axis=1)
+    assert ends.tolist() == [[2, 1, 21], [2, 1, 12], [2, 2, 22], [1, 1, 21]]
+
+
+@pytest.mark.parametrize(
+    ("math", "x", "whole"),
+    [
+        ("log10({})", 1000, 3),
+        ("log10({})", 0.001, -3),
+        ("log(3, {})", 243, 5),
+        ("log(2, {})", 2**29, 29),
+        ("root(3, {})", 1000, 10),
+        ("factorial({})", 10, 3628800),
+    ],
+)
+def test_what_should_be_whole_is(math, x, whole):
+    rules = {"A'": f"floor({math.format(x)})", "B'": f"ceil({math.format('x')})"}
+    rules["C'"] = f"floor({math.format('x')})"
+    now = instant(sbml({"A": 0, "B": 0, "C": 0}, {"x": x}, rules=rules))
+    assert floats(now.derivative) == dict.fromkeys("ABC", whole)

@@ -12,6 +12,9 @@ import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
 import scipy.special
+from jax import lax
+
+from jaxseir.model.jaxprs import without_switches
 
 Numbers: TypeAlias = float | tuple["Numbers", ...]
 Array: TypeAlias = jax.Array
@@ -84,6 +87,8 @@ _LARGEST_WHOLE = 64
 _ROUNDING = 1e-10
 _VAST = 1e30
 MAX_CELLS = 1_000_000
+LOG_ROUNDING = 2.0
+"""How far a quotient of logarithms can be off, in units of the last place."""
 
 
 class Evaluator:
@@ -117,6 +122,8 @@ class Evaluator:
             args.append(self.number(arg, live))
         if live is not None and (place := _fragile_operand(node)) is not None:
             args[place] = xp.where(live, args[place], 0.5)
+        if op in ("log2", "log10"):
+            return self._snap(node, getattr(xp, op)(*args), LOG_ROUNDING)
         if op in _PLAIN or op in _LIBRARY:
             return _bounded((_PLAIN.get(op) or getattr(xp, _LIBRARY[op]))(*args))
         if op in SPECIAL:
@@ -194,6 +201,12 @@ class Evaluator:
         at_edge = xp.where(power == 1, base, xp.where(power == 2, base * base, at_edge))
         return xp.where(edge, at_edge, inside)
 
+    def _snap(self, _: Node, x: Array, ulps: Array | float) -> Array:
+        """A whole number that `x` is within rounding of, so that floor(log10(1000)) is 3."""
+        if self.xp is jnp:
+            return _snapped(x, ulps)
+        return x + _to_whole(self.xp, x, ulps)
+
     def _max(self, _: Node, *args: Array) -> Array:
         # A tie goes wholly to the first. JAX's would halve the derivative of max(I, 0), and R0.
         return functools.reduce(lambda a, b: self.xp.where(a < b, b, a), args)
@@ -231,6 +244,20 @@ class Evaluator:
     def _each_group(self, node: Node, a: Array) -> Array:
         """A plain number means that much in each group."""
         return a if np.ndim(a) else self.xp.broadcast_to(a, node.value)
+
+
+def _to_whole(xp: ModuleType, x: Array, ulps: Array | float) -> Array:
+    x = xp.asarray(x, float)
+    eps = float(xp.finfo(x.dtype).eps)
+    small = xp.where(xp.abs(x) < 1 / eps, x, 0.0)
+    # By a cast, since `round` would mark the model as one whose rates are steps of the state.
+    gap = (small + xp.where(small < 0, -0.5, 0.5)).astype(int).astype(x.dtype) - small
+    return xp.where(xp.abs(gap) <= ulps * eps * xp.abs(small), gap, 0.0)
+
+
+@without_switches
+def _snapped(x: Array, ulps: Array | float) -> Array:
+    return x + _to_whole(jnp, lax.stop_gradient(x), ulps)
 
 
 def _fragile_operand(node: Node) -> int | None:

@@ -13,7 +13,7 @@ from jaxseir.core.errors import Code, InputError, nearest, suggestion
 from jaxseir.formats.expressions import trees
 from jaxseir.formats.expressions.arithmetic import ELEMENTWISE, SPECIAL, Node, Sign, Timing
 from jaxseir.formats.expressions.syntax import parse
-from jaxseir.formats.expressions.trees import Formula, make, number
+from jaxseir.formats.expressions.trees import Formula, logarithm, make, number
 from jaxseir.formats.faults import (
     Fault,
     bad_syntax,
@@ -45,7 +45,7 @@ def _plain(op: str, count: int = 1) -> _Function:
 
 
 def _log(x: Node, base: Node | None = None) -> Node:
-    return make("div", make("log", x), make("log", base)) if base else make("log", x)
+    return logarithm(x, base) if base else make("log", x)
 
 
 def interpolated(op: str, x: Node, points: Node, values: Node) -> Node:

@@ -11,7 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxseir.formats.expressions.arithmetic import LOGIC, Evaluator, Node, Numbers, Sign, Timing
+from jaxseir.formats.expressions.arithmetic import (
+    LOG_ROUNDING,
+    LOGIC,
+    Evaluator,
+    Node,
+    Numbers,
+    Sign,
+    Timing,
+)
 from jaxseir.formats.faults import Fault, bad_shape, too_large
 from jaxseir.model.names import Names
 from jaxseir.model.parts import Rate, Time
@@ -66,6 +74,11 @@ def make(op: str, *args: Node, value: Numbers = ()) -> Node:
             return number(Evaluator(np, {}).number(node))
     except ValueError as error:
         raise bad_shape(f"the shapes do not fit ({str(error).strip()})") from None
+
+
+def logarithm(x: Node, base: Node) -> Node:
+    """Whole for a whole power of the base."""
+    return make("snap", make("div", make("log", x), make("log", base)), number(LOG_ROUNDING))
 
 
 def substitute(tree: Node, replace: Callable[[Node], Node | None]) -> Node:
@@ -204,6 +217,8 @@ def _sign(node: Node) -> Sign:
         return max(signs) if all(signs) else Sign.ANY
     if op == "max":
         return max(signs)
+    if op == "snap":
+        return signs[0]
     if op in ("min", "if", "total", "list"):
         return min(signs[op == "if" :])
     even_power = node.whole_power is not None and node.whole_power % 2 == 0

@@ -12,6 +12,7 @@ from jaxseir.formats.expressions.trees import TIME, make, number
 from jaxseir.formats.faults import too_large, unknown, unsupported
 from jaxseir.formats.sbml.mathml import ONE, ZERO, symbol
 from jaxseir.formats.sbml.reading import Event, Source
+from jaxseir.formats.sbml.resets import Setting, as_resets
 from jaxseir.formats.sbml.symbols import event_targets, prune, reach, read_by, replaced, written_out
 from jaxseir.formats.sbml.triggers import NEVER, at_time, moments
 
@@ -68,13 +69,17 @@ class Schedule:
             self.states, self.changed, self.changes = self.states | self.changed, set(), []
 
     def resets(self) -> list[tuple[Node, dict[str, Node]]]:
-        """Times, and the states that are set then. Events at one time read the same moment."""
-        resets: dict[tuple[Node, int], dict[str, Node]] = {}
-        for place, firing in enumerate(self.firings):
-            for name in sorted(self.states & firing.assignments.keys()):
-                levels = resets.setdefault((firing.seen_from, place if firing.in_turn else -1), {})
-                levels[name] = self._value(name, place, frozenset())
-        return [(time, levels) for (time, _), levels in resets.items()]
+        """Times, and the states that are set then."""
+        settings = [
+            Setting(
+                firing.seen_from,
+                {name: self._value(name, place, frozenset()) for name in sorted(names)},
+                firing.in_turn,
+            )
+            for place, firing in enumerate(self.firings)
+            if (names := self.states & firing.assignments.keys())
+        ]
+        return as_resets(settings)
 
     def _find_states(self, source: Source) -> None:
         """A parameter becomes a state if an event gives it a value that depends on one."""

@@ -8,7 +8,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from jaxseir.formats.expressions.arithmetic import Node, Timing
-from jaxseir.formats.expressions.trees import MAX_HEIGHT, TIME, make, number, substitute
+from jaxseir.formats.expressions.trees import MAX_HEIGHT, TIME, logarithm, make, number, substitute
 from jaxseir.formats.faults import too_large
 
 if TYPE_CHECKING:
@@ -36,6 +36,16 @@ def _quotient(a: Node, b: Node) -> Node:
     return make("if", make("lt", ratio, ZERO), make("ceil", ratio), make("floor", ratio))
 
 
+def _factorial(x: Node) -> Node:
+    return make("snap", make("exp", make("lgamma", make("add", x, ONE))), number(256))
+
+
+def _root(degree: Node, x: Node) -> Node:
+    """1/3 is rounded, which would leave the cube root of 1000 short of 10."""
+    power = make("pow", x, make("div", ONE, degree))
+    return power if degree.scalar == 2 else make("snap", power, number(8))
+
+
 def _piecewise(*args: Node) -> Node:
     if len(args) < 2:
         return args[0] if args else number(math.nan)
@@ -60,15 +70,15 @@ _UNARY: dict[str, Callable[..., Node]] = {
     **{f"FUNCTION_arc{k}": lambda x, f=op: make(f"a{f}", _reciprocal(x)) for k, op in _RECIPROCALS},
     "FUNCTION_ceiling": _op("ceil"),
     "FUNCTION_ln": _op("log"),
-    "FUNCTION_factorial": lambda x: make("exp", make("lgamma", make("add", x, ONE))),
+    "FUNCTION_factorial": _factorial,
     "LOGICAL_not": _op("not"),
 }
 _BINARY: dict[str, Callable[..., Node]] = {
     "DIVIDE": _op("div"),
     "POWER": _op("pow"),
     "FUNCTION_power": _op("pow"),
-    "FUNCTION_root": lambda degree, x: make("pow", x, _reciprocal(degree)),
-    "FUNCTION_log": lambda base, x: make("div", make("log", x), make("log", base)),
+    "FUNCTION_root": _root,
+    "FUNCTION_log": lambda base, x: logarithm(x, base),
     "FUNCTION_quotient": _quotient,
     "FUNCTION_rem": lambda a, b: make("add", a, make("neg", make("mul", b, _quotient(a, b)))),
     "FUNCTION_delay": lambda x, lag: x if lag == ZERO else refused("the delay function"),
