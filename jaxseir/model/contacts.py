@@ -2,6 +2,7 @@
 
 A parameter counts as a contact matrix if the jaxpr shows it multiplying a share of the state, as in
 `C @ (I / N)`, on the way to new infections. So ageing, migration and `beta @ I` are left alone.
+So is commuting, `P @ ((P.T @ I) / (P.T @ N))`, whose share is a place's and not a group's.
 """
 
 from collections.abc import Callable
@@ -139,12 +140,16 @@ def _mixing(model: ModelSpec) -> _Look | None:
 
 
 class _Trace(NamedTuple):
-    """What a value is made from: matrices not yet applied, the state, a share of it, mixing."""
+    """What a value is made from: matrices not yet applied, the state, a share of it, mixing.
+
+    A `pooled` vector has been through a matrix, so its entries are no longer the groups' own.
+    """
 
     matrices: frozenset[_Use] = frozenset()
     state: bool = False
     share: bool = False
     mixed: frozenset[_Use] = frozenset()
+    pooled: bool = False
 
 
 def _keeps_matrix(equation: JaxprEqn) -> bool:
@@ -159,8 +164,11 @@ def _combined(equation: JaxprEqn, operands: list[_Trace]) -> list[_Trace]:
     matrices = frozenset().union(*(each.matrices for each in operands))
     mixed = frozenset().union(*(each.mixed for each in operands))
     share = any(each.share for each in operands)
-    if name == "div" and operands[0].state and shape_of(equation.invars[1]):
+    pooled = any(each.pooled for each in operands)
+    if name == "div" and operands[0].state and shape_of(equation.invars[1]) and not pooled:
         share = True
+    pooled |= bool(matrices) and name in ("dot_general", "reduce_sum")
+    pooled &= any(map(shape_of, equation.outvars))
     if name == "transpose":
         matrices = frozenset((matrix, not turned) for matrix, turned in matrices)
     elif name == "dot_general":
@@ -171,6 +179,5 @@ def _combined(equation: JaxprEqn, operands: list[_Trace]) -> list[_Trace]:
                 mixed |= {(each, turned ^ by_rows) for each, turned in matrix.matrices}
     elif not _keeps_matrix(equation):
         matrices = frozenset()
-    return [_Trace(matrices, any(each.state for each in operands), share, mixed)] * len(
-        equation.outvars
-    )
+    state = any(each.state for each in operands)
+    return [_Trace(matrices, state, share, mixed, pooled)] * len(equation.outvars)

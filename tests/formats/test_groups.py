@@ -128,6 +128,8 @@ def test_the_warning_reaches_python_models_and_values():
     model(TURNED, lambda C, I, N: C.T @ (I / N))
     model(TURNED, lambda C, I, N: (I / N) @ C)
     model(TURNED, lambda C, I, N: C @ I)
+    model(TURNED, lambda C, I, N: C @ ((C.T @ I) / (C.T @ N)))
+    model(TURNED, lambda C, I, N: C @ js.share(I @ C, N @ C))
     with pytest.warns(js.ResultWarning, match="transposed"):
         js.r0(TWO, {"C": TURNED})
 
