@@ -9,9 +9,9 @@ from jaxseir.core.cache import Cache
 from jaxseir.model.dynamics import Instant
 from jaxseir.model.identity import fingerprint
 from jaxseir.model.jaxprs import equations, walk
-from jaxseir.model.parts import State
 from jaxseir.model.spec import ModelSpec, layout_of
 from jaxseir.model.transforms import template
+from jaxseir.model.vanishing import vanishing
 
 # No state has such a name.
 _TIME, _WAVE, _ROUNDED = ".time", ".wave", ".rounded"
@@ -20,12 +20,18 @@ _ROUNDINGS = frozenset({"floor", "ceil", "round", "rem", "sign"})
 
 
 class Dependence(NamedTuple):
-    """Whether the field reads the time, a wave in time, and a rounded state; and its states."""
+    """Whether the field reads the time, a wave in time, and a rounded state; and its states.
+
+    With nobody infected, `may_infect` says that its form does not rule out new cases, and
+    `branches` that it is on the edge of a branch, as `r if I > 0 else 0` is.
+    """
 
     timed: bool
     seasonal: bool
     rounds_state: bool
     states: frozenset[str]
+    may_infect: bool
+    branches: bool
 
 
 _known: Cache[Dependence] = Cache(64)
@@ -38,15 +44,25 @@ def dependence(model: ModelSpec) -> Dependence:
 def _read(model: ModelSpec) -> Dependence:
     layout = layout_of(model)
 
-    def derivative(t: jax.Array, *levels: jax.Array) -> State:
-        return Instant(model, t, dict(zip(layout.states, levels, strict=True)), {}).derivative
+    def derivative(t: jax.Array, *levels: jax.Array) -> list[jax.Array]:
+        now = Instant(model, t, dict(zip(layout.states, levels, strict=True)), {})
+        return [now.derivative[name] for name in layout.states]
 
     kind = jax.dtypes.canonicalize_dtype(float)
     levels = [jax.ShapeDtypeStruct(layout.shapes[name], kind) for name in layout.states]
     jaxpr = jax.make_jaxpr(derivative)(jax.ShapeDtypeStruct((), kind), *levels)
     inputs = [frozenset({name}) for name in (_TIME, *layout.states)]
     read = frozenset[str]().union(*walk(jaxpr, inputs, _sources, lambda _: frozenset()))
-    return Dependence(_TIME in read, _WAVE in read, _ROUNDED in read, read & {*layout.states})
+    infected = [name in layout.states_of(model.infected) for name in layout.states]
+    free = vanishing(jaxpr, [False, *infected])
+    return Dependence(
+        _TIME in read,
+        _WAVE in read,
+        _ROUNDED in read,
+        read & {*layout.states},
+        any(flag and not each.zero for flag, each in zip(infected, free, strict=True)),
+        any(each.branches for each in free),
+    )
 
 
 def _sources(equation: JaxprEqn, operands: list[frozenset[str]]) -> list[frozenset[str]]:
