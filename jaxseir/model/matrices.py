@@ -10,6 +10,7 @@ from jax import lax
 Tree = TypeVar("Tree")
 
 _UNROLLED = 6
+_VAST = 1e13
 
 
 def product(a: jax.Array, b: jax.Array) -> jax.Array:
@@ -88,6 +89,26 @@ def _derivative(
     rounds = 2 * jnp.finfo(matrix.dtype).nmant // 3
     projector = lax.fori_loop(0, rounds, square, shifted + jnp.eye(len(matrix), dtype=matrix.dtype))
     return root, jnp.sum(projector.T * tangents[0])
+
+
+def grows(change: jax.Array, doublings: int, doubtful: jax.Array) -> jax.Array:
+    """Whether I + `change` magnifies some vector vastly in 2^doublings steps, if `doubtful`."""
+    identity = jnp.eye(len(change), dtype=change.dtype)
+
+    def norm(change: jax.Array) -> jax.Array:
+        return jnp.max(jnp.sum(jnp.abs(identity + change), 1))
+
+    def going(carry: tuple[jax.Array, jax.Array, jax.Array]) -> jax.Array:
+        _, size, count = carry
+        return (size > 0.5) & (size < _VAST) & (count < doublings)
+
+    def square(carry: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, ...]:
+        # Kept apart from the identity, beside which it would round away.
+        change = 2 * carry[0] + product(carry[0], carry[0])
+        return change, norm(change), carry[2] + 1
+
+    first = change, jnp.where(doubtful, 1, 0).astype(change.dtype), jnp.int32(0)
+    return lax.while_loop(going, square, first)[1] >= _VAST
 
 
 def choose(condition: jax.Array, chosen: Tree, other: Tree) -> Tree:

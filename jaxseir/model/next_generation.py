@@ -1,16 +1,31 @@
 """The next-generation matrix of van den Driessche and Watmough (2002). All traceable."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jaxseir.core.errors import Code, InputError
+from jaxseir.model.dependence import dependence
 from jaxseir.model.dynamics import Instant, is_infection
 from jaxseir.model.layout import pack
 from jaxseir.model.matrices import eliminate, perron_root, product
 from jaxseir.model.parts import State, Time, Values
 from jaxseir.model.spec import ModelSpec, layout_of
+
+
+class Generation(NamedTuple):
+    """The spectral radius of F V⁻¹, and which of the method's assumptions fail.
+
+    The rates `jump` if the first case changes them by a step. F and V are `improper` if they have
+    entries of the wrong sign.
+    """
+
+    number: jax.Array
+    jumps: jax.Array
+    improper: jax.Array
 
 
 def infected_states(model: ModelSpec) -> list[str]:
@@ -60,13 +75,43 @@ def nearly_none(model: ModelSpec, t: Time, state: State, values: Values) -> jax.
         1
     ]
     total = jnp.sum(pack(pushed, layout_of(model).states))
-    return jnp.where(jnp.isfinite(total), 0, float(jnp.finfo(total.dtype).tiny) ** 0.4)
+    return jnp.where(jnp.isfinite(total), 0, a_trace(total))
 
 
-def reproduction_number(model: ModelSpec, t: Time, state: State, values: Values) -> jax.Array:
-    """The spectral radius of F V⁻¹ in a state that is free of disease."""
-    none = pack(state, infected_states(model)) + nearly_none(model, t, state, values)
-    return _radius(model, *jax.jacfwd(lambda x: rates(model, t, state, values, x))(none))
+def a_trace(like: jax.Array) -> float:
+    """So few infected that no smooth rate is changed by them."""
+    return float(jnp.finfo(like.dtype).tiny) ** 0.4
+
+
+def next_generation(model: ModelSpec, t: Time, state: State, values: Values) -> Generation:
+    """In a state that is free of disease. On the edge of a branch, the infected side counts."""
+    none, branches = pack(state, infected_states(model)), dependence(model).branches
+    trace = a_trace(none) if branches else nearly_none(model, t, state, values)
+    new, out = jax.jacfwd(lambda x: rates(model, t, state, values, x))(none + trace)
+    apart = ~np.eye(len(none), dtype=bool)
+    noise = float(jnp.finfo(none.dtype).eps) ** 0.5 * jnp.max(jnp.abs(new) + jnp.abs(out), 0)
+    improper = jnp.any((new < -noise) | (jnp.where(apart, out, -out) > noise))
+    if not branches:
+        return Generation(_radius(model, new, out), jnp.array(False), improper)
+    # A step is a slope as vast as the trace is faint.
+    gained, lost = steps_at_no_infection(model, t, state, values)
+    lost = jnp.where(apart, jnp.minimum(lost, 0), lost)
+    number = _radius(model, new + gained / trace, out + lost / trace)
+    jumps = jnp.any((gained != 0) | (lost != 0))
+    return Generation(jnp.where(jumps & (number < trace**0.5), 0, number), jumps, improper)
+
+
+def steps_at_no_infection(
+    model: ModelSpec, t: Time, state: State, values: Values
+) -> tuple[jax.Array, jax.Array]:
+    """How far `rates` jump as each infected state, in a column, gets its first trace."""
+    state, values = lax.stop_gradient((state, dict(values)))
+    none = pack(state, infected_states(model))
+    seeds = np.eye(len(none) + 1, len(none), -1) * a_trace(none)
+    both = jax.vmap(lambda x: rates(model, t, state, values, x))(jnp.asarray(seeds, none.dtype))
+    new, out = ((each[1:] - each[0]).T for each in both)
+    least = a_trace(none) ** 0.25
+    return jnp.where(jnp.abs(new) > least, new, 0), jnp.where(jnp.abs(out) > least, out, 0)
 
 
 def effective_reproduction_number(

@@ -13,7 +13,7 @@ from jaxseir.plot.style import INK, colour, literal, panels
 
 POINTS_NAMED = 8
 _LINES = {"stable": (colour(0), "-"), "unstable": (colour(2), "--"), "marginal": ("grey", ":")}
-_MARKS = {"transcritical": "o", "fold": "s", "hopf": "D"}
+_MARKS = {"transcritical": "o", "pitchfork": "^", "fold": "s", "hopf": "D"}
 
 
 def plot_diagram(diagram: Diagram, names: Sequence[str] = ()) -> Figure:

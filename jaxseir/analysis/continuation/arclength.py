@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxseir.analysis.equilibria.search import balance, newton
 from jaxseir.analysis.equilibria.system import System, without_residue
-from jaxseir.analysis.reproduction.disease_free import Rest
-from jaxseir.analysis.reproduction.r0 import at_rest
+from jaxseir.analysis.reproduction.disease_free import AT_REST
+from jaxseir.analysis.reproduction.resting import at_rest
 from jaxseir.analysis.stability.local import jacobians_at, ordered
 from jaxseir.runtime.batches import Batch
 
@@ -74,7 +74,7 @@ class DiseaseFreeCurve(Curve):
     def at(self, along: np.ndarray) -> list[Sample | None]:
         system, settings = self.system, self.axis.settings(self.system, along)
         rest = at_rest(system.model, settings, system.at)
-        settled = rest.status == Rest.SETTLED
+        settled = np.isin(rest.status, AT_REST)
         states = np.where(settled[:, None], rest.state[:, system.indices], 1)
         states = without_residue(states, system.initial)
         if self.whole_totals and system.model.equations and len(system.laws):
@@ -141,6 +141,11 @@ class FaceCurve(Curve):
         if len(ahead) > 1 and ahead[-1] is first:
             return ahead
         return self._follow(first, -tangent)[:0:-1] + ahead
+
+    def away_from(self, point: Sample, first: Sample, tangent: np.ndarray) -> list[Sample]:
+        """The side of a branch that leaves `point` by way of `first`."""
+        start = point._replace(place=self.place(point.state, point.place[-1]))
+        return [start, *self._follow(first, tangent)]
 
     def _follow(self, first: Sample, tangent: np.ndarray) -> list[Sample]:
         """Step until the range ends, the branch closes, or it runs off to 0 or to infinity."""

@@ -10,9 +10,11 @@ from jaxseir.analysis.continuation import arclength as continuation
 from jaxseir.analysis.continuation.arclength import Axis, Curve, DiseaseFreeCurve, FaceCurve, Sample
 from jaxseir.analysis.continuation.crossings import Crossing, crossings, resolution
 from jaxseir.analysis.continuation.diagram import Branch, Diagram, Point
+from jaxseir.analysis.continuation.thresholds import threshold_notes
 from jaxseir.analysis.equilibria.region import Region
 from jaxseir.analysis.equilibria.search import distinct, draw_starts, isolated, newton, start_count
 from jaxseir.analysis.equilibria.system import System
+from jaxseir.analysis.reproduction.carriers import carriers_note
 from jaxseir.analysis.structure import is_periodic, time_notes
 from jaxseir.core.errors import Code, InputError
 from jaxseir.core.progress import Progress, tracking
@@ -50,7 +52,9 @@ def bifurcation(
     middle = axis.values(np.array(axis.length * (0.5 if axis.low * axis.high > 0 else 0.9)))
     system = System(model, as_mapping(values) | {parameter: middle}, time)
     system.survey(axis.settings(system, np.linspace(0.02, 0.98, SEARCHES) * axis.length))
-    found = _BranchSet(system, axis, region, time_notes(model, time))
+    found = _BranchSet(
+        system, axis, region, time_notes(model, time) + carriers_note(model, system.model)
+    )
     with tracking(progress, "following branches", SEARCHES) as advance:
         found.explore(advance)
     return Diagram(
@@ -74,6 +78,8 @@ class _BranchSet:
         self.region_moves = any(each.describe() != self.region.describe() for each in elsewhere)
         self.curves: list[tuple[Curve, list[Sample]]] = []
         self.found: list[Crossing] = []
+        self.forks: list[Sample] = []
+        self.sides: list[tuple[Curve, list[Sample]]] = []
 
     def explore(self, advance: Callable[[int], None]) -> None:
         system, axis = self.system, self.axis
@@ -97,8 +103,18 @@ class _BranchSet:
             ):
                 self._add(face, face.trace(*first))
         for point in self.found:  # It grows as new branches are followed.
-            if (switch := point.switch) and not self._has(switch.curve, switch.sample.place, point):
-                self._add(switch.curve, switch.curve.trace(switch.sample, switch.tangent))
+            if len(point.switches) == 2:
+                self._fork(point)
+                continue
+            for switch in point.switches:
+                if not self._has(switch.curve, switch.sample.place, point):
+                    self._add(switch.curve, switch.curve.trace(switch.sample, switch.tangent))
+            if point.kind == "pitchfork" and not system.infected.any():
+                self.notes.append(
+                    "A pitchfork's other side is below 0. To follow it, lift that state's `bounds`."
+                )
+        if self.curves and system.model.infected:
+            self.notes += threshold_notes(system, axis)
 
     def branches(self) -> list[Branch]:
         return [
@@ -118,6 +134,19 @@ class _BranchSet:
             Point(kind, sample.value, self.system.as_values(sample.state), direction, frequency)
             for kind, sample, frequency, direction, _ in unique
         ]
+
+    def _fork(self, point: Crossing) -> None:
+        """Follow each side of a pitchfork. A curve from afar can slip there, so it gives way."""
+        if any(self._near(point.sample, other, 1e-6) for other in self.forks):
+            return
+        self.forks.append(point.sample)
+        for face, first, tangent in point.switches:
+            side = face.away_from(point.sample, first, tangent)
+            if any(_overlap(face, side, *other) for other in self.sides):
+                continue
+            self.curves = [other for other in self.curves if not _overlap(face, side, *other)]
+            self._add(face, side)
+            self.sides.append((face, side))
 
     def _seeds(self, advance: Callable[[int], None]) -> Iterator[tuple[np.ndarray, float]]:
         """Equilibria from searches all along the span, of which several make a batch."""
@@ -184,6 +213,14 @@ class _BranchSet:
             growth,
             self.system.absent(highest),
         )
+
+
+def _overlap(face: FaceCurve, side: list[Sample], curve: Curve, samples: list[Sample]) -> bool:
+    """Whether another curve passes where `side` is furthest in its states from where it began."""
+    places = np.array([sample.place for sample in side])
+    far = places[np.abs(places - places[0])[:, :-1].sum(1).argmax()]
+    alike = isinstance(curve, FaceCurve) and np.array_equal(curve.present, face.present)
+    return alike and continuation.distance(samples, far) < 0.01
 
 
 def _runs(samples: Sequence[Sample | None]) -> list[list[Sample]]:

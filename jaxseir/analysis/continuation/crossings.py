@@ -15,7 +15,7 @@ REFINEMENTS = 12
 
 
 class BranchSwitch(NamedTuple):
-    """The first sample of a branch that leaves a transcritical point."""
+    """The first sample of a branch that leaves a point where two meet."""
 
     curve: FaceCurve
     sample: Sample
@@ -27,7 +27,7 @@ class Crossing(NamedTuple):
     sample: Sample
     frequency: float | None = None
     direction: str | None = None
-    switch: BranchSwitch | None = None
+    switches: tuple[BranchSwitch, ...] = ()
 
 
 def crossings(curve: Curve, samples: list[Sample]) -> tuple[list[Sample], list[Crossing]]:
@@ -109,11 +109,23 @@ def _locate(curve: Curve, a: Sample, b: Sample, spectrum: _Spectrum, rank: int) 
         return Crossing("hopf", point, frequency=abs(rate.imag))
     if (point.value - a.value) * (b.value - point.value) < 0:
         return Crossing("fold", point)
-    switch, direction = _branch_switch(curve, point), None
-    if switch and abs(ahead := switch.sample.place[-1] - point.place[-1]) > 1e-9:
-        invadable = rise * (b.value - a.value) * ahead > 0
+    kind, switches, direction = "transcritical", _branch_switches(curve, point, a, b, 1e-6), None
+    # At a pitchfork the value moves with the square of the distance, and so hardly at all.
+    if all(abs(_lead(each, point)) < 1e-7 for each in switches):
+        near, far = (_branch_switches(curve, point, a, b, size) for size in (1e-3, 2e-3))
+        leads = [_lead(each[0], point) for each in (near, far) if each]
+        if len(leads) == 2 and abs(leads[0]) > 1e-11 and leads[1] / leads[0] > 3:
+            kind, switches = "pitchfork", near
+    # Branches that cross inside the region go both ways.
+    one_way = kind == "pitchfork" or len(switches) == 1
+    if one_way and (kind == "pitchfork" or abs(_lead(switches[0], point)) > 1e-9):
+        invadable = rise * (b.value - a.value) * _lead(switches[0], point) > 0
         direction = "forward" if invadable else "backward"
-    return Crossing("transcritical", point, direction=direction, switch=switch)
+    return Crossing(kind, point, direction=direction, switches=switches if one_way else ())
+
+
+def _lead(switch: BranchSwitch, point: Sample) -> float:
+    return switch.sample.place[-1] - point.place[-1]
 
 
 def _infeasible(curve: Curve, point: Sample, rate: complex) -> bool:
@@ -131,19 +143,47 @@ def _infeasible(curve: Curve, point: Sample, rate: complex) -> bool:
 
 
 @np.errstate(all="ignore")
-def _branch_switch(curve: Curve, point: Sample) -> BranchSwitch | None:
+def _branch_switches(
+    curve: Curve, point: Sample, a: Sample, b: Sample, size: float
+) -> tuple[BranchSwitch, ...]:
+    """The other branch, this far from `point`, which lies between `a` and `b`, on each side."""
+    system, axis, state = curve.system, curve.axis, point.state
+    setting = axis.settings(system, point.place[-1:])
+    rates, vectors = np.linalg.eig(np.nan_to_num(balance(system, state[None], setting).jacobian[0]))
+    way = np.real(vectors[:, np.argmin(np.abs(rates))])
+    empty = (state == 0) & ~system.signed
+    if np.any(np.abs(way[empty]) > 1e-12):
+        # `isolated` sets only absent infections aside, so it cannot speak for other empty states.
+        uninfected = size > 1e-4 and not np.any(np.abs(way[system.infected]) > 1e-12)
+        leaves = uninfected or isolated(system, state, setting)
+        found = leaves and _entering(curve, point, way, size)
+        return (found,) if found else ()
+    face, along = FaceCurve(system, axis, state != 0), point.place[-1]
+    here = face.place(state, along)
+    normal = face.place(state + 1e-9 * system.size * way, along) - here
+    # A plane that lies along this branch meets only the other.
+    chord = face.place(b.state, b.place[-1]) - face.place(a.state, a.place[-1])
+    across = normal - chord * (normal @ chord) / (chord @ chord)
+    if not np.isfinite(across).all() or size < 1e-4:
+        return ()
+    step, across = 10 * size * normal / np.linalg.norm(normal), across / np.linalg.norm(across)
+    sides = [face.correct(here + sign * step, sign * across) for sign in (1, -1)]
+    return tuple(BranchSwitch(face, *found) for found in sides if found)
+
+
+def _entering(curve: Curve, point: Sample, way: np.ndarray, size: float) -> BranchSwitch | None:
     """Step a little way along the eigenvector into the empty states, and let the value follow."""
     system, axis, state = curve.system, curve.axis, point.state
     setting, empty = axis.settings(system, point.place[-1:]), (state == 0) & ~system.signed
-    if not empty.any() or not isolated(system, state, setting):
-        return None
-    rates, vectors = np.linalg.eig(balance(system, state[None], setting).jacobian[0])
-    way = np.real(vectors[:, np.argmin(np.abs(rates))])
-    way *= np.sign(way[empty].sum()) / np.abs(way / np.where(state > 0, state, system.size)).max()
+    way = (
+        way
+        * np.sign(way[empty].sum())
+        / np.abs(way / np.where(state > 0, state, system.size)).max()
+    )
     entering = empty & (way > 1e-12 * np.abs(way).max())
     if not entering.any():
         return None
-    state = state + 1e-6 * np.where(empty & ~entering, 0, way)
+    state = state + size * np.where(empty & ~entering, 0, way)
     for _ in state:
         derivative, jacobian, _ = (part[0] for part in balance(system, state[None], setting))
         if not (fed := (state == 0) & (derivative > 0)).any():

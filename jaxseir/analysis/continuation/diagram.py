@@ -35,10 +35,10 @@ class Branch:
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """A `"transcritical"`, `"fold"` or `"hopf"` point, at this `value` and `state`.
+    """A `"transcritical"`, `"pitchfork"`, `"fold"` or `"hopf"` point, at this `value` and `state`.
 
-    A transcritical point's `direction` is `"forward"` or `"backward"`, or None if no branch leaves
-    it. A Hopf point's `frequency` is the angular one of the cycle that is born.
+    Where branches meet, `direction` is `"forward"` or `"backward"`, or None if no branch leaves
+    the point. A Hopf point's `frequency` is the angular one of the cycle that is born.
     """
 
     kind: str
@@ -85,16 +85,12 @@ class Diagram(Result):
         def detail(point: Point) -> str:
             return f"ω {number(point.frequency)}" if point.frequency else point.direction or ""
 
-        def course(branch: Branch) -> str:
-            definite = [word for word in branch.stability if word != "marginal"] or ["marginal"]
-            words = definite if "stable" in definite else branch.stability
-            return ", then ".join(word for word, _ in itertools.groupby(words))
-
         name, (low, high) = self.parameter, self.span
         points = [(p.kind, number(p.value, 9), detail(p), describe(p.state)) for p in self.points]
         branches = [
-            (title(b.kind, b.absent), b.values.min(), b.values.max(), course(b))
+            (title(b.kind, b.absent) + ", past a fold" * (at > 0), *stretch)
             for b in self.branches
+            for at, stretch in enumerate(_stretches(b, 1e-9 * (high - low)))
         ]
         parts = (
             f"Bifurcations of {self.name}: {name} from {number(low)} to {number(high)}",
@@ -103,3 +99,23 @@ class Diagram(Result):
             "\n".join(self.notes),
         )
         return "\n\n".join(filter(None, parts))
+
+
+def _stretches(branch: Branch, rounding: float) -> list[tuple[float, float, str]]:
+    """The parts between a branch's turns: the range of each, and its stability from low to high."""
+    values, words = branch.values, np.array(branch.stability)
+    steps = np.diff(values)
+    moves = np.flatnonzero(np.abs(steps) > np.minimum(rounding, 1e-9 * np.abs(values[1:])))
+    turns = moves[1:][np.diff(np.sign(steps[moves])) != 0].tolist()
+    found = []
+    for first, last in itertools.pairwise([0, *turns, len(values) - 1]):
+        # At a turn itself, the word may be that of either side.
+        inner = [at for at in range(first, last + 1) if at not in turns] or [first]
+        inner.sort(key=lambda at: values[at])
+        runs = [
+            (word, values[[*run]]) for word, run in itertools.groupby(inner, lambda at: words[at])
+        ]
+        said = [w for w, run in runs if w != "marginal" or np.ptp(run) > 1e3 * rounding]
+        course = ", then ".join(word for word, _ in itertools.groupby(said or ["marginal"]))
+        found.append((values[first : last + 1].min(), values[first : last + 1].max(), course))
+    return found

@@ -1,6 +1,6 @@
 """`js.parameter_map`: R0 or the endemic level over a grid of two values."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +10,9 @@ from jaxseir.analysis.equilibria.region import Region
 from jaxseir.analysis.equilibria.search import TRACE, draw_starts, newton
 from jaxseir.analysis.equilibria.system import NEUTRAL, System
 from jaxseir.analysis.options import OUTPUT, POINTS
-from jaxseir.analysis.reproduction.r0 import TROUBLES, r0_batch
+from jaxseir.analysis.reproduction.carriers import carriers_note, with_carriers
+from jaxseir.analysis.reproduction.r0 import r0_batch
+from jaxseir.analysis.reproduction.resting import TROUBLES
 from jaxseir.analysis.stability.local import jacobians_at
 from jaxseir.analysis.structure import is_periodic, time_notes
 from jaxseir.core.display import number
@@ -125,13 +127,20 @@ def parameter_map(
     with tracking(progress, "mapping", mesh[0].size) as advance:
         if entry_states(model):
             batch = _batch(model, middle, cells)
-            r0, status = r0_batch(model, batch, time, None, advance if output == "r0" else None)
+            whole = with_carriers(model, batch, time)
+            notes += carriers_note(model, whole)
+            r0, status = r0_batch(whole, batch, time, None, advance if output == "r0" else None)
             r0 = r0.reshape(shape)
             for code in np.unique(status[status > 0]):
                 notes.append(f"In {np.sum(status == code):,} cells, {TROUBLES[code]}.")
         level = r0
         if level is None or output != "r0":
-            level, unstable = _endemic(System(model, middle, time), cells, shape, output, advance)
+            system = System(model, middle, time)
+            best, unstable, many = _endemic(system, cells, shape, advance)
+            level = _level(system, best, model.infected if output == "endemic" else [output])
+            level = level.reshape(shape)
+            if many:
+                notes.append(f"In {many:,} cells the equilibrium is one of many, on a continuum.")
     return ParameterMap(model.name, output, grids, level, r0, unstable, tuple(notes))
 
 
@@ -156,9 +165,12 @@ def _batch(model: Model, values: Values, cells: Arrays) -> Batch:
 
 
 def _endemic(
-    system: System, cells: Arrays, shape: Shape, output: str, advance: Callable[[int], None]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Search each cell from a few starts, then from its neighbours' answers until none improves."""
+    system: System, cells: Arrays, shape: Shape, advance: Callable[[int], None]
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """Each cell's equilibrium, whether it is unstable, and how many are not isolated.
+
+    A cell is searched from a few starts, then from its neighbours' answers until none improves.
+    """
     settings, size = system.settings(cells), len(system.indices)
     system.survey(settings.take(np.random.default_rng(0).integers(settings.size, size=64)))
     pool = draw_starts(system, Region(system), 512)
@@ -187,16 +199,19 @@ def _endemic(
         fresh = np.flatnonzero(np.any([improve(to, best[source]) for source, to in moves], axis=0))
     advance(len(best))
 
-    unstable, there = np.zeros(len(best), bool), np.flatnonzero(best.any(1))
+    unstable, there, many = np.zeros(len(best), bool), np.flatnonzero(best.any(1)), 0
     for at in range(0, len(there), chunk):
         part = there[at : at + chunk]
         jacobians = jacobians_at(system, best[part], settings.take(part))
         rates = np.linalg.eigvals(system.reduced(jacobians))
-        unstable[part] = rates.real.max(1) > NEUTRAL * np.abs(rates).max(
-            1, initial=system.rate_scale
-        )
-    levels = system.as_values(best)
-    names = system.model.infected if output == "endemic" else [output]
-    total = np.sum([levels[name].reshape(*shape, -1).sum(-1) for name in names], axis=0)
-    free = ~best.any(1).reshape(shape) & (output not in ("endemic", *system.model.infected))
-    return np.where(free, np.nan, total), unstable.reshape(shape)
+        least = NEUTRAL * np.abs(rates).max(1, initial=system.rate_scale)
+        unstable[part] = rates.real.max(1) > least
+        many += int(np.sum(np.abs(rates).min(1) < 1e-2 * least))
+    return best, unstable.reshape(shape), many
+
+
+def _level(system: System, states: np.ndarray, names: Sequence[str]) -> np.ndarray:
+    """The sum of these compartments. With no endemic equilibrium, only the infected are known."""
+    levels = system.as_values(states)
+    total = np.sum([levels[name].reshape(len(states), -1).sum(-1) for name in names], axis=0)
+    return np.where(states.any(1) | ({*names} <= {*system.model.infected}), total, np.nan)

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jaxseir.analysis.equilibria.populations import populations
+from jaxseir.analysis.equilibria.search import newton
 from jaxseir.analysis.equilibria.system import System
 from jaxseir.core.options import SolveOptions, StepBudget
 from jaxseir.model.dynamics import is_infection
@@ -20,6 +22,7 @@ from jaxseir.simulation.solve import Solved, solve
 
 EXPLICIT_STEPS = 300_000.0
 PATH_TIMES = 801
+_INTO = "new infections into "
 TRICKLE = 1e-280
 """Flows into each infection that a run starts with. After a vast outbreak it would otherwise round
 to none, which the equations never do."""
@@ -29,11 +32,14 @@ class Outbreak(NamedTuple):
     final_state: Arrays | None = None
     final_size: float | None = None
     attack_rate: float | None = None
+    attack_rates: dict[str, float] | None = None
 
 
 def advance(system: System, starts: Arrays, span: float, rtol: float) -> Solved:
     """Solve for a `span` of time. Every such run counts new infections, to share one program."""
-    save = Save(np.array([system.at + span]), system.at, _incidence(system), stops=True)
+    save = Save(
+        np.array([system.at + span]), system.at, tuple(_incidence(system.model)), stops=True
+    )
     return _solve_held(system, starts, save, rtol)
 
 
@@ -47,26 +53,71 @@ def paths(system: System, starts: np.ndarray, times: np.ndarray, rtol: float = 1
 
 def outbreak(system: System, rates: np.ndarray) -> Outbreak:
     """The end of an outbreak from the initial state, and how many it infects, if it does end."""
-    seed, people = system.initial[system.infected].sum(), system.whole_initial.sum()
-    state, cases, span = (
-        _initial_values(system),
-        0.0,
-        100 / np.abs(rates).max(initial=system.rate_scale),
+    state, entries = _initial_values(system), _incidence(system.model)
+    seed, span = system.initial[system.infected].sum(), _first_span(system, rates)
+    groups = [names for names in populations(system) if {*names} & {*entries.values()}]
+    groups.sort(key=lambda names: _infected_again(system, names))
+    people = np.array([sum(state[k].sum() for k in names) for names in groups])
+    cases = np.array(
+        [sum(state[k].sum() for k in system.model.infected if k in g) for g in groups], float
     )
     for _ in range(24):
         end = advance(system, state, span, 1e-11)
         state, span = end.final, 2 * span
-        cases += sum(float(moved.sum()) for moved in end.outputs.values())
+        for flow, moved in end.outputs.items():
+            cases[[entries[flow] in names for names in groups]] += moved.sum()
         # Where people are infected again and again, it is no single outbreak.
-        if end.status[0] or cases > 2 * people:
+        if end.status[0] or np.any(cases[:1] > 2 * people[:1]):
             break
         now = system.from_values(state)[0]
         # A trough is not the end, so the uninfected must be at rest too.
         resting = np.abs(system.local(now[None]).derivative).max() * span <= 1e-9 * system.size
         if resting and now[system.infected].sum() <= 1e-12 * min(seed, now.sum()):
-            sizes = (seed + cases, (seed + cases) / people) if end.outputs else ()
-            return Outbreak({name: state[name][0] for name in system.layout.states}, *sizes)
+            final = {name: state[name][0] for name in system.layout.states}
+            each = zip(map(" + ".join, groups), cases, people, strict=True)
+            shares = {label: float(some / whole) for label, some, whole in each if whole}
+            if not shares or not people[0]:
+                return Outbreak(final)
+            return Outbreak(final, float(cases[0]), next(iter(shares.values())), shares)
     return Outbreak()
+
+
+def resting_place(system: System) -> tuple[np.ndarray, np.ndarray] | None:
+    """The equilibrium that the run from the initial state comes to, and its whole state there."""
+    values, now, layout = _initial_values(system), system.initial, system.layout
+    span = _first_span(system, np.linalg.eigvals(np.nan_to_num(system.local(now[None]).jacobian)))
+    for _ in range(24):
+        end = advance(system, values, span, 1e-11)
+        if end.status[0]:
+            break
+        values, span, before, now = end.final, 2 * span, now, system.from_values(end.final)[0]
+        # A few cases in a trough are no rest, so what is next to nothing must not be growing.
+        falling = (np.abs(now) <= np.abs(before)) | (np.abs(now) < 1e-250)
+        drained = falling & (np.abs(before) < 1e-14 * system.size)
+        if np.all(drained | (np.abs(now - before) <= 1e-10 * np.abs(now))):
+            whole = np.concatenate([np.ravel(values[name]) for name in layout.states])
+            now = np.where(drained & (now != before), 0, now)
+            # The solver's error would give the eigenvalue along a continuum a sign.
+            exact = newton(system, np.tile(now, (2, 1)))[1]
+            return exact if np.allclose(exact, now, 1e-7, 0) else now, whole
+    return None
+
+
+def _first_span(system: System, rates: np.ndarray) -> float:
+    return 100 / np.abs(rates).max(initial=system.rate_scale)
+
+
+def _infected_again(system: System, names: list[str]) -> bool:
+    """Whether a population's susceptibles are replaced, as a vector's are by recovery or birth."""
+    layout, flows = system.layout, system.model.flows.values()
+    if not system.model.equations:
+        sources = {flow.source for flow in flows if is_infection(system.model, flow)}
+        return any(flow.target in sources and flow.target in names for flow in flows if flow.target)
+    own = layout.mask(system.names, layout.states_of(names)) & ~system.infected
+    # Nothing refills an emptied susceptible compartment of a closed outbreak.
+    largest = np.arange(len(own)) == np.argmax(np.where(own, system.initial, -1))
+    state = np.where(largest, 0, system.size / len(own))
+    return not own.any() or bool(system.local(state[None]).derivative[0, largest][0] > 0)
 
 
 def _solve_held(system: System, starts: Arrays, save: Save, rtol: float) -> Solved:
@@ -86,17 +137,17 @@ def _held(model: Model) -> Model:
 
     if "_held" not in vars(model):
         flows = {**model.flows, **{f"trickle into {k}": trickle(k) for k in model.infected}}
+        flows |= {_INTO + k: Flow(None, None, rate) for k, rate in model.new_infections.items()}
         vars(model)["_held"] = held(unchecked(model, flows=flows))
     return vars(model)["_held"]
 
 
-def _incidence(system: System) -> tuple[str, ...]:
-    """The flows that infect the uninfected."""
-    model = system.model
+def _incidence(model: Model) -> dict[str, str]:
+    """The flows of the held model that infect the uninfected, and where each leads."""
     if model.new_infections:
-        return tuple(name for name in system.layout.flows if name not in model.flows)
+        return {_INTO + name: name for name in model.new_infections}
     flows = {name: flow for name, flow in model.flows.items() if is_infection(model, flow)}
-    return tuple(name for name, flow in flows.items() if flow.source not in model.infected)
+    return {k: f.target for k, f in flows.items() if f.target and f.source not in model.infected}
 
 
 def _initial_values(system: System) -> Arrays:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxseir.analysis.equilibria.populations import kinds_of_state
 from jaxseir.analysis.equilibria.system import System
 from jaxseir.core.errors import Code, InputError, in_field, unknown_name
 from jaxseir.formats import expression
@@ -57,9 +58,15 @@ class Region:
         for at in np.flatnonzero(apart):
             members, low = np.arange(len(left)) == at, -tops[at] if system.signed[at] else 0.0
             self.limits.append(Limit(system.labels[at], members, low, tops[at]))
-        if (left := left & ~apart).any():
-            label = "total" if left.all() else " + ".join(np.array(system.labels)[left])
-            self.limits.append(Limit(label, left, 0.0, known[:, left].sum(1).max() or system.size))
+        kinds, left = kinds_of_state(system), left & ~apart
+        for kind in dict.fromkeys(kinds[left]):
+            members = left & (kinds == kind)
+            label = "total" if members.all() else " + ".join(np.array(system.labels)[members])
+            most = known[:, members].sum(1).max()
+            # A pathogen may start from next to none, and no total holds it there.
+            if not most or (members.sum() < left.sum() and not system.laws[:, members].any()):
+                most = max(most, system.size)
+            self.limits.append(Limit(label, members, 0.0, most))
 
     def describe(self) -> dict[str, tuple[float, float]]:
         return {limit.label: (float(limit.low), float(limit.high)) for limit in self.limits}

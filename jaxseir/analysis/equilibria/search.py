@@ -113,7 +113,8 @@ def distinct(system: System, found: np.ndarray, setting: Batch | None = None) ->
         state, floor = found[0], 1e-9 * system.size * np.where(system.signed, 1, 1e-6)
         same = np.all(np.abs(found - state) <= 1e-6 * np.abs(state) + floor, axis=1)
         if on_a_line := not isolated(system, state, setting):
-            same |= np.all((found[:, system.infected] == 0) == (state[system.infected] == 0), 1)
+            alike = np.all((found[:, system.infected] == 0) == (state[system.infected] == 0), 1)
+            same[alike] |= ~_each_isolated(system, found[alike], setting)
         if not on_a_line or state[system.infected].any() or not system.infected.any():
             chosen.append(state)
         found = found[~same]
@@ -123,12 +124,31 @@ def distinct(system: System, found: np.ndarray, setting: Batch | None = None) ->
 
 def isolated(system: System, state: np.ndarray, setting: Batch | None = None) -> bool:
     """Whether no other equilibrium with the same infections and totals lies next to this one."""
-    inside = ~system.infected | (state != 0)
-    jacobian = np.nan_to_num(system.local(state[None], setting).jacobian[0])
-    rates = np.abs(np.linalg.eigvals(jacobian[np.ix_(inside, inside)]))
-    neutral = np.sum(rates <= NEUTRAL * 1e-2 * rates.max(initial=system.rate_scale))
+    return bool(_each_isolated(system, state[None], setting)[0])
+
+
+def on_a_continuum(system: System, state: np.ndarray) -> bool:
+    """Whether there really are others beside it. An eigenvalue of 0 alone does not show that."""
+    if isolated(system, state):
+        return False
+    units = np.where(system.signed, np.maximum(np.abs(state), 1e-3 * system.size), state)
+    moves = 0.01 * units * np.random.default_rng(0).uniform(-1, 1, (16, len(state)))
+    beside = newton(system, state + moves + (state == 0) * ~system.infected * np.abs(moves).max())
+    beside = beside[
+        np.abs(beside - state).max(1) > 1e-5 * max(np.abs(units).max(), system.size / 1e3)
+    ]
+    return bool(len(beside)) and not _each_isolated(system, beside).all()
+
+
+def _each_isolated(system: System, states: np.ndarray, setting: Batch | None = None) -> np.ndarray:
+    """Of states that all have the same infections."""
+    inside = ~system.infected | (states[0] != 0)
+    jacobians = np.nan_to_num(system.local(states, setting).jacobian)
+    rates = np.abs(np.linalg.eigvals(jacobians[:, inside][:, :, inside]))
+    fastest = rates.max(1, initial=system.rate_scale, keepdims=True)
     laws = system.laws[:, inside]
-    return bool(neutral <= (np.linalg.matrix_rank(laws) if laws.size else 0))
+    neutral = np.sum(rates <= NEUTRAL * 1e-2 * fastest, 1)
+    return neutral <= (np.linalg.matrix_rank(laws) if laws.size else 0)
 
 
 def _solve(matrices: np.ndarray, sides: np.ndarray, skipped: np.ndarray) -> np.ndarray:

@@ -10,8 +10,9 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
-from jaxseir.analysis.reproduction.disease_free import Rest
-from jaxseir.analysis.reproduction.r0 import at_rest
+from jaxseir.analysis.reproduction.carriers import with_carriers
+from jaxseir.analysis.reproduction.disease_free import AT_REST
+from jaxseir.analysis.reproduction.resting import at_rest
 from jaxseir.analysis.structure import accumulators
 from jaxseir.core.errors import Code, InputError, SolveError
 from jaxseir.core.options import SolveOptions
@@ -46,11 +47,12 @@ class System:
     """The vector field under the rates in force at `at`.
 
     A state is a vector over `labels`, without the accumulators unless `whole`. `settings` are a
-    batch with a member for each of many states, so that each can have values of its own.
+    batch with a member for each of many states, so that each can have values of its own. Its
+    `model` counts as infected whatever carries the infection.
     """
 
     def __init__(self, model: Model, values: Values | None, at: float, whole: bool = False) -> None:
-        self.model, self.at, self.batch = model, at, as_batch(model, values)
+        self.at, self.batch = at, as_batch(model, values)
         if self.batch.size > 1:
             raise InputError(
                 f"this works on one set of values, but they make a batch of {self.batch.size:,}. "
@@ -58,6 +60,7 @@ class System:
                 code=Code.WRONG_SHAPE,
                 field="values",
             )
+        self.model = model = with_carriers(model, self.batch, at)
         self.layout = layout = layout_of(model)
         self.accumulators = () if whole else accumulators(model)
         self.names = names = [name for name in layout.states if name not in self.accumulators]
@@ -76,7 +79,7 @@ class System:
         self.whole_initial = self.map(_local, np.ones((1, len(self.indices))))[2][0]
         self.initial = self.whole_initial[self.indices]
         self.rest = _only(at_rest(model, self.batch, at))
-        self.settled = self.rest.status == Rest.SETTLED and bool(model.infected)
+        self.settled = int(self.rest.status) in AT_REST and bool(model.infected)
         self.period = float(self.rest.cycle[0]) if self.rest.cycle else None
         # A cycle is found by solving, and so to fewer digits.
         rounding = 1e-9 if self.rest.cycle else 1e-13
@@ -105,6 +108,10 @@ class System:
         if self.accumulators:
             return Local(derivative[:, at], jacobian[:, at[:, None], at], initial[:, at])
         return Local(derivative, jacobian, initial)
+
+    def whole_jacobians(self, states: np.ndarray) -> np.ndarray:
+        """Over every state of the model, the accumulators too."""
+        return self.map(_local, states)[1]
 
     def survey(self, settings: Batch) -> None:
         """Learn the conserved totals and the scale of the rates, from random states."""

@@ -12,7 +12,7 @@ from jax import lax
 from jaxseir.analysis.structure import accumulators
 from jaxseir.model import dynamics
 from jaxseir.model.layout import pack
-from jaxseir.model.matrices import choose, eliminate
+from jaxseir.model.matrices import choose, eliminate, grows
 from jaxseir.model.model import Model
 from jaxseir.model.next_generation import infected_states, nearly_none, without_infection
 from jaxseir.model.parts import State, Time, Values, value_of
@@ -22,15 +22,24 @@ MAX_STEPS = 2000
 
 
 class Rest(IntEnum):
-    """How the search for a disease-free state ended."""
+    """How the search for a disease-free state ended. From `RESTLESS` on there is no R0."""
 
     SEARCHING = -1
     SETTLED = 0
     GROWS = 1
     IMPORTED = 2
-    RESTLESS = 3
-    NO_PERIOD = 4
-    UNSOLVED = 5
+    UNSTABLE = 3
+    CYCLES = 4
+    JUMPS = 5
+    IMPROPER = 6
+    RESTLESS = 7
+    NO_PERIOD = 8
+    UNSOLVED = 9
+    PERIODIC_JUMP = 10
+
+
+AT_REST = (Rest.SETTLED, Rest.UNSTABLE, Rest.JUMPS, Rest.IMPROPER)
+"""The search found an equilibrium, whatever else is wrong with it."""
 
 
 class Settled(NamedTuple):
@@ -85,7 +94,37 @@ def disease_free(model: Model, values: Values, t: Time, derivatives: bool = Fals
     found = settle(model, derivative, start, names, 64 * eps, derivatives, negligible=trace**0.6)
     arriving = pack(dynamics.Instant(model, t, found.state, values).derivative, infected)
     imported = (found.status == Rest.SETTLED) & jnp.any(arriving > 0)
-    return found._replace(status=jnp.where(imported, Rest.IMPORTED.value, found.status))
+    status = jnp.where(imported, Rest.IMPORTED.value, found.status)
+    moving = ~layout.mask(names, accumulators(model))
+    if moving.sum() > 1:
+        sizes = jnp.maximum(jnp.abs(pack(start, names)), jnp.abs(pack(found.state, names)))
+        unstable = _spirals_out(*lax.stop_gradient((found.jacobian, sizes * moving)))
+        status = jnp.where((status == Rest.SETTLED) & unstable, Rest.UNSTABLE.value, status)
+    return found._replace(status=status)
+
+
+def in_units(jacobian: jax.Array, sizes: jax.Array) -> jax.Array:
+    """With each state in units of its size, and without those that have none."""
+    there = sizes > 1e-12 * jnp.max(sizes)
+    return jnp.where(there[:, None] & there, jacobian * sizes / sizes[:, None], 0) - jnp.diag(
+        jnp.where(there, 0, jnp.minimum(jnp.max(jnp.abs(jacobian)), 1))
+    )
+
+
+def _spirals_out(jacobian: jax.Array, sizes: jax.Array) -> jax.Array:
+    """Whether an oscillation grows, which the long steps of `settle` damp and so do not see.
+
+    That takes a state that holds another back, and flows that do more than move people about.
+    """
+    scaled, apart = in_units(jacobian, sizes), ~np.eye(len(sizes), dtype=bool)
+    digits = jnp.finfo(sizes.dtype).nmant
+    spread = jnp.sum(jnp.where(apart, jnp.abs(jacobian), 0), 0)
+    creates = jnp.any(spread * (1 - 2.0 ** (8 - digits)) + jnp.diag(jacobian) > 0)
+    doubtful = creates & jnp.any(apart & (scaled < 0))
+    # Euler's steps are so short that their own error cannot grow vast in the time allowed.
+    halvings = digits // 2 - 4
+    step = 2.0**-halvings / jnp.max(jnp.sum(jnp.abs(scaled), 1))
+    return grows(step * scaled, 2 * halvings + 4, doubtful)
 
 
 def settle(

@@ -7,16 +7,24 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxseir.analysis.reproduction.disease_free import Rest, Settled, settle, uninfected_start
+from jaxseir.analysis.reproduction.disease_free import (
+    Rest,
+    Settled,
+    in_units,
+    settle,
+    uninfected_start,
+)
+from jaxseir.analysis.structure import accumulators
 from jaxseir.core.errors import Code, InputError
 from jaxseir.core.options import SolveOptions
 from jaxseir.model import dynamics
+from jaxseir.model.dependence import dependence
 from jaxseir.model.held import AT, common_period, held, repeating
 from jaxseir.model.layout import pack
-from jaxseir.model.matrices import choose, perron_root
+from jaxseir.model.matrices import choose, grows, perron_root
 from jaxseir.model.model import Model
 from jaxseir.model.names import Names
-from jaxseir.model.next_generation import infected_states, nearly_none, rates
+from jaxseir.model.next_generation import a_trace, infected_states, nearly_none, rates
 from jaxseir.model.parts import Pulse, State, Time, Values, share, value_of
 from jaxseir.model.spec import layout_of
 from jaxseir.simulation.saving import Save
@@ -34,16 +42,26 @@ class _Newton(NamedTuple):
 
 
 class Cycle:
-    """One period of a model from the time `at`, linearised at no infection. Traceable."""
+    """One period of a model from the time `at`, linearised at no infection. Traceable.
 
-    def __init__(self, model: Model, values: Values, at: Time) -> None:
+    A model that oscillates by itself states no period, and is given its `period`.
+    """
+
+    def __init__(
+        self, model: Model, values: Values, at: Time, period: jax.Array | None = None
+    ) -> None:
         self.model, self.values, self.at = held(model), {**values, AT: at}, at
         self.original, self.layout = model, layout_of(model)
         self.p = dynamics.parameters(self.model, self.values)
-        self.period, self.infected = common_period(model, self.p), infected_states(model)
+        self.period = common_period(model, self.p) if period is None else period
+        self.infected = infected_states(model)
         self.others = [name for name in self.layout.states if name not in self.infected]
         self.start = uninfected_start(model, values)
-        self.trace = nearly_none(model, at, self.start, values)
+        self.trace = (
+            a_trace(self.period)
+            if dependence(model).branches
+            else nearly_none(model, at, self.start, values)
+        )
         self.rtol = max(1e-11, 20 * float(jnp.finfo(self.period.dtype).eps))
         self.keys = {name: f"state{place}" for place, name in enumerate(self.layout.states)}
         self.plain, self.linear = self._derived(self.others), self._derived([*self.layout.states])
@@ -59,6 +77,12 @@ class Cycle:
             self.original, change, self.start, self.others, 10 * self.rtol, derivatives, 0.0, 300
         )
         status = jnp.where(jnp.isnan(self.period), Rest.NO_PERIOD.value, found.status)
+        if (moving := ~self.layout.mask(self.others, accumulators(self.original))).any():
+            sizes = jnp.abs(pack(found.state, self.others)) * moving
+            scaled = lax.stop_gradient(in_units(found.jacobian, sizes))
+            doublings = jnp.finfo(scaled.dtype).nmant // 3
+            unstable = grows(scaled, doublings, status == Rest.SETTLED)
+            status = jnp.where(unstable, Rest.UNSTABLE.value, status)
         return found._replace(status=status)
 
     def monodromy(self, state: State, log_boost: jax.Array) -> tuple[jax.Array, jax.Array]:

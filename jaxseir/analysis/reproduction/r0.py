@@ -1,71 +1,34 @@
 """R0: for a batch, and as a function that JAX can transform."""
 
-from collections.abc import Mapping
 from functools import partial
-from typing import Any, Generic, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 
 from jaxseir.analysis.arguments import as_time
-from jaxseir.analysis.reproduction.disease_free import Rest, disease_free
-from jaxseir.analysis.reproduction.periodic import Cycle
+from jaxseir.analysis.reproduction.carriers import carriers_note, with_carriers
+from jaxseir.analysis.reproduction.disease_free import Rest
+from jaxseir.analysis.reproduction.oscillation import own_cycles
+from jaxseir.analysis.reproduction.resting import TROUBLES, r0_and_status, resting
 from jaxseir.analysis.structure import is_periodic
 from jaxseir.core.errors import SolveError, warn
 from jaxseir.core.options import BACKEND, DeviceLike, SolveOptions
 from jaxseir.core.placement import placing
 from jaxseir.core.progress import Progress, tracking
 from jaxseir.formats import ModelLike, load_model
-from jaxseir.model import dynamics
 from jaxseir.model.dependence import dependence
-from jaxseir.model.held import LONGEST_CYCLE
-from jaxseir.model.layout import Array, pack
 from jaxseir.model.model import Model
-from jaxseir.model.next_generation import check_infections, entry_states, reproduction_number
+from jaxseir.model.next_generation import check_infections
 from jaxseir.model.parts import Time, Values
 from jaxseir.model.spec import layout_of
 from jaxseir.model.transforms import template
-from jaxseir.runtime.batches import Batch, as_batch, map_batch
+from jaxseir.runtime.batches import Batch, as_batch, as_mapping, map_batch
 from jaxseir.runtime.mapping import OnProgress
 from jaxseir.runtime.programs import jitted
 from jaxseir.simulation.traceable import differentiable, traceable_values
-
-TROUBLES: Mapping[int, str] = {
-    Rest.GROWS: (
-        "without the infection the population grows for ever, so there is no disease-free "
-        "equilibrium, and R0 is its limit"
-    ),
-    Rest.IMPORTED: (
-        "infection arises even with nobody infected, so no state is free of disease, and R0 "
-        "counts only the cases that cases cause"
-    ),
-    Rest.RESTLESS: (
-        "without the infection the model does not settle, or its rates are not finite. State its "
-        "disease-free state as `disease_free`"
-    ),
-    Rest.NO_PERIOD: (
-        "the seasons and pulses have no common period. Each must be above 0, and all must repeat "
-        f"within {LONGEST_CYCLE} of the longest"
-    ),
-    Rest.UNSOLVED: (
-        "a value or a pulse is NaN or out of bounds, or the rates near the disease-free state "
-        "are not finite"
-    ),
-}
-
-
-class Resting(NamedTuple, Generic[Array]):
-    """R0, how the search for the disease-free state ended, and that state as a vector.
-
-    A periodic model's `cycle` holds its period, the Jacobian of what a period adds to the
-    uninfected, and the matrix that it multiplies the infected by, with the log of its scale.
-    """
-
-    r0: Array
-    status: Array
-    state: Array
-    cycle: tuple[Array, ...] = ()
 
 
 @placing
@@ -88,8 +51,10 @@ def r0(
     check_infections(model)
     time, batch, options = as_time(at), as_batch(model, values), SolveOptions()
     warn_of_unstated_period(model, at)
+    whole = with_carriers(model, batch, time)
+    warn_of_carriers(model, whole)
     with tracking(progress, "R0", batch.size) as advance:
-        numbers, status = r0_batch(model, batch, time, options, on_progress=advance)
+        numbers, status = r0_batch(whole, batch, time, options, on_progress=advance)
     if not batch.shape and np.isnan(numbers[0]):
         raise SolveError(f"{model.name} has no R0: {TROUBLES[status[0]]}")
     if status.any():
@@ -100,18 +65,34 @@ def r0(
 
 
 def pure_r0(model: ModelLike, values: Values | None = None, *, at: Time = 0.0) -> jax.Array:
-    """One member's R0, or NaN. `jit`, `vmap`, `grad`, `jacfwd` and `hessian` work round it."""
+    """One member's R0, or NaN. `jit`, `vmap`, `grad`, `jacfwd` and `hessian` work round it.
+
+    It is NaN too where the disease-free state is unstable without the infection.
+    """
     model = load_model(model)
     check_infections(model)
+    given = traceable_values(model, values)
+    if dependence(model).may_infect:
+        traced = [k for k, v in as_mapping(values).items() if _is_traced(v)]
+        known = {k: v for k, v in as_mapping(values).items() if k not in traced}
+        time = 0.0 if _is_traced(at) else float(at)
+        whole = with_carriers(model, as_batch(model, known), time, traced)
+        warn_of_carriers(model, whole)
+        model = whole
     program = jitted(partial(_differentiable_r0, template(model), SolveOptions().backend))
-    return program(traceable_values(model, values), at)
+    return program(given, at)
+
+
+def _is_traced(value: object) -> bool:
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(value))
 
 
 def _differentiable_r0(model: Model, backend: str, values: Values, t: Time) -> jax.Array:
     """R0 at the time `t`, or the periodic threshold."""
 
     def number(derivatives: bool, inputs: tuple[Values, Time]) -> jax.Array:
-        return _resting(model, *inputs, derivatives).r0
+        r0, status = r0_and_status(model, *inputs, derivatives)
+        return r0 * jnp.where(status == Rest.UNSTABLE, jnp.nan, 1)
 
     inputs = jax.tree.map(lambda x: jnp.asarray(x, float), (dict(values), t))
     return differentiable(partial(number, False), partial(number, True), backend)(inputs)
@@ -125,14 +106,21 @@ def r0_batch(
     on_progress: OnProgress = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each member's R0, and how the search for its disease-free state ended."""
+    model = with_carriers(model, batch, at)
     # Where the state is small enough to carry along, one program serves `analyze` too.
-    member = _resting if is_periodic(model) or layout_of(model).size() <= 16 else r0_and_status
+    member = resting if is_periodic(model) or layout_of(model).size() <= 16 else r0_and_status
     number, status, *_ = map_batch(member, model, batch, at, options, on_progress=on_progress)
-    return np.asarray(number), np.asarray(status)
+    number, status = np.asarray(number), np.asarray(status)
+    if len(unstable := np.flatnonzero(status == Rest.UNSTABLE)) and not is_periodic(model):
+        thresholds = own_cycles(model, batch.take(unstable), at).r0
+        found = ~np.isnan(thresholds)
+        number[unstable[found]], status[unstable[found]] = thresholds[found], Rest.CYCLES
+    return number, status
 
 
-def at_rest(model: Model, batch: Batch, at: float) -> Resting[np.ndarray]:
-    return jax.tree.map(np.asarray, map_batch(_resting, model, batch, at))
+def warn_of_carriers(model: Model, whole: Model) -> None:
+    for note in carriers_note(model, whole):
+        warn(note)
 
 
 def warn_of_unstated_period(model: Model, at: float | None) -> None:
@@ -141,34 +129,3 @@ def warn_of_unstated_period(model: Model, at: float | None) -> None:
             f"{model.name} looks seasonal but states no `period`, so this is R0 under the rates at "
             "t = 0. State the period for the periodic threshold, or give the time as `at`"
         )
-
-
-def in_bounds(model: Model, values: Values) -> jax.Array:
-    return ~dynamics.bad_values(model, values).any()
-
-
-def r0_and_status(
-    model: Model, values: Values, t: Time, derivatives: bool = False
-) -> tuple[jax.Array, jax.Array]:
-    return _resting(model, values, t, derivatives)[:2]
-
-
-def _resting(
-    model: Model, values: Values, t: Time, derivatives: bool = False
-) -> Resting[jax.Array]:
-    cycle = Cycle(model, values, t) if is_periodic(model) else None
-    state, jacobian, status = (
-        cycle.disease_free(derivatives) if cycle else disease_free(model, values, t, derivatives)
-    )
-    number, monodromy, scale = jnp.zeros(()), jnp.zeros(1), jnp.zeros(())
-    if cycle and model.infected:
-        number, monodromy, scale = cycle.threshold(state)
-    elif entry_states(model):
-        number = reproduction_number(model, t, state, values)
-    status = jnp.where(in_bounds(model, values), status, Rest.UNSOLVED.value)
-    status = jnp.where(jnp.isnan(number) & (status < Rest.RESTLESS), Rest.UNSOLVED.value, status)
-    # A product, so that the derivatives of a failed member are NaN too.
-    number *= jnp.where(status < Rest.RESTLESS, 1, jnp.nan)
-    jacobian = jacobian if jacobian.size else jnp.zeros(1)
-    rest = (cycle.period, jacobian, monodromy, scale) if cycle else ()
-    return Resting(number, status, pack(state, layout_of(model).states), rest)

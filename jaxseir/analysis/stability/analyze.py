@@ -6,29 +6,33 @@ from dataclasses import replace
 import numpy as np
 
 from jaxseir.analysis.arguments import as_time
-from jaxseir.analysis.equilibria.long_run import PATH_TIMES, outbreak, paths
+from jaxseir.analysis.equilibria.long_run import outbreak
 from jaxseir.analysis.equilibria.region import Region
 from jaxseir.analysis.equilibria.search import isolated, search
 from jaxseir.analysis.equilibria.system import NEUTRAL, System
 from jaxseir.analysis.options import STARTS
-from jaxseir.analysis.reproduction.disease_free import Rest
-from jaxseir.analysis.reproduction.r0 import TROUBLES
+from jaxseir.analysis.reproduction.carriers import carriers_note
+from jaxseir.analysis.reproduction.disease_free import AT_REST, Rest
+from jaxseir.analysis.reproduction.resting import TROUBLES
+from jaxseir.analysis.stability.assumptions import (
+    threshold_notes,
+    with_the_one_reached,
+    without_jumps,
+)
+from jaxseir.analysis.stability.cycles import with_forced_cycle, with_own_cycle
 from jaxseir.analysis.stability.global_stability import Starts, judge
 from jaxseir.analysis.stability.hypotheses import hypotheses
-from jaxseir.analysis.stability.local import classify, core, jacobians_at, labelled, ordered
-from jaxseir.analysis.stability.report import Analysis, DiseaseFreeCycle
+from jaxseir.analysis.stability.local import STEEP, classify, core, jacobians_at
+from jaxseir.analysis.stability.report import Analysis
 from jaxseir.analysis.structure import is_periodic, time_notes
 from jaxseir.core.display import number
-from jaxseir.core.errors import InputError, SolveError
+from jaxseir.core.errors import InputError
 from jaxseir.core.options import SEED, as_seed
 from jaxseir.core.progress import Progress
 from jaxseir.formats import ModelLike, load_model
 from jaxseir.model.dependence import dependence
-from jaxseir.model.next_generation import check_infections, infected_states
+from jaxseir.model.next_generation import check_infections
 from jaxseir.model.parts import Values
-
-RESOLVED = 1e-9
-"""A multiplier below this share of the largest is lost in the solver's error."""
 
 
 def analyze(
@@ -58,6 +62,7 @@ def analyze(
     starts, seed = STARTS.check(starts), as_seed(seed)
     system = System(model, values, time)
     where, notes = Region(system, region), time_notes(model, time)
+    notes += carriers_note(model, system.model)
     laws = sorted(system.laws, key=lambda law: law.nonzero()[0][0])
     report = Analysis(
         model.name,
@@ -70,7 +75,13 @@ def analyze(
         _region=lambda: where,
     )
     report = _with_threshold(report, system, notes)
-    report = (_with_cycle if is_periodic(model) else _with_equilibria)(report, where, notes)
+    report = (with_forced_cycle if is_periodic(model) else _with_equilibria)(report, where, notes)
+    status = int(system.rest.status)
+    if status == Rest.UNSTABLE and model.infected and not is_periodic(model):
+        report = with_own_cycle(report, where, notes)
+        status = Rest.CYCLES if report.cycle else status
+    if status and model.infected:
+        notes.insert(0, f"{TROUBLES[status][0].upper()}{TROUBLES[status][1:]}.")
     if report.growth_rate and report.growth_rate > NEUTRAL * system.rate_scale:
         report = replace(report, doubling_time=math.log(2) / report.growth_rate)
     points, trials = report.equilibria, Starts(where, starts, seed, progress)
@@ -87,10 +98,7 @@ def _with_threshold(report: Analysis, system: System, notes: list[str]) -> Analy
         report = replace(report, r0=None if np.isnan(rest.r0) else float(rest.r0))
     except InputError as error:
         notes.append(f"{error}.")
-    if rest.status and system.model.infected:
-        trouble = TROUBLES[int(rest.status)]
-        notes.append(f"{trouble[0].upper()}{trouble[1:]}.")
-    if system.model.infected and rest.status in (Rest.SETTLED, Rest.IMPORTED):
+    if system.model.infected and rest.status in (*AT_REST, Rest.IMPORTED):
         report = replace(report, disease_free=system.as_values(system.disease_free, rest.state))
     return report
 
@@ -101,7 +109,12 @@ def _with_equilibria(report: Analysis, region: Region, notes: list[str]) -> Anal
     if report.disease_free:
         block = jacobians_at(system, state[None])[0][np.ix_(infected, infected)]
         growth = float(np.linalg.eigvals(block).real.max())
-        if growth > 1e9 * system.rate_scale:
+        if system.rest.status == Rest.JUMPS:
+            growth = growth * math.inf if abs(growth) > STEEP / 1e3 * system.rate_scale else growth
+            notes.append(
+                "In the eigenvalues of such a state, a steep slope stands in for the jump."
+            )
+        elif growth > 1e9 * system.rate_scale:
             growth = math.inf
             notes.append(
                 "The incidence is infinitely steep at no infection, so that state has no Jacobian. "
@@ -110,6 +123,7 @@ def _with_equilibria(report: Analysis, region: Region, notes: list[str]) -> Anal
         report = replace(report, growth_rate=growth)
     if system.settled and _at_rest(system, notes):
         first = [classify(system, state, system.rest.state)]
+        notes += threshold_notes(report, system, first[0])
         same = np.all(np.abs(found - state) <= 1e-6 * np.abs(state) + 1e-9 * system.size, axis=1)
         if np.any(np.abs(system.laws @ (state - system.initial)) > 1e-9 * system.size):
             same[:] = True
@@ -121,11 +135,18 @@ def _with_equilibria(report: Analysis, region: Region, notes: list[str]) -> Anal
         closed = not len(found) and not isolated(system, state)
         if closed and system.initial[infected].any():
             report = replace(report, **outbreak(system, first[0].eigenvalues)._asdict())
+            if len(shares := [*(report.attack_rates or ())]) > 1:
+                notes.append(
+                    f"The final size and the attack rate are those of {shares[0]}. Where "
+                    "individuals are infected again or replaced, infections a head can pass 1."
+                )
             if report.final_size is not None and report.at is not None:
                 notes.append("The final size assumes the same. For the real course, simulate it.")
-    region.widen(found)
-    points = [classify(system, state, system.accumulated_at(state)) for state in found]
-    if points and system.accumulators:
+    chosen = with_the_one_reached(system, found, notes)
+    region.widen(np.reshape([state for state, _ in chosen], found.shape))
+    points = [without_jumps(system, classify(system, *each), notes) for each in chosen]
+    first = [without_jumps(system, point, notes) for point in first]
+    if not all(np.isfinite(p.state[name]).all() for p in points for name in system.accumulators):
         notes.append(
             f"Nothing depends on {', '.join(system.accumulators)}, so equilibria leave that out. "
             "It is inf where it grows for ever, and NaN where it could be anything."
@@ -147,42 +168,6 @@ def _at_rest(system: System, notes: list[str]) -> bool:
         notes.append("The disease-free state is not an equilibrium, and serves only for R0.")
         return False
     return True
-
-
-@np.errstate(divide="ignore", over="ignore", invalid="ignore")
-def _with_cycle(report: Analysis, region: Region, notes: list[str]) -> Analysis:
-    """The disease-free cycle. Its multipliers are those of the infected and of the rest."""
-    system = region.system
-    model, rest, state = system.model, system.rest, system.disease_free
-    period, jacobian, monodromy, log_scale = rest.cycle
-    if rest.status >= Rest.RESTLESS:
-        raise SolveError(f"{model.name} has no disease-free cycle: {TROUBLES[int(rest.status)]}")
-    notes.append("The model is periodic. Cycles with infection are not sought.")
-    if rest.status:
-        return report
-    logs = np.zeros(0, complex)
-    if model.infected:
-        scaled = np.linalg.eigvals(monodromy).astype(complex)
-        if lost := np.sum(faint := np.abs(scaled) < RESOLVED * np.abs(scaled).max()):
-            notes.append(f"Multipliers too small to tell beside the largest are left out: {lost}.")
-        logs = np.log(scaled[~faint]) + log_scale
-        report = replace(report, growth_rate=float(np.real(logs).max() / period))
-    others = [name for name in system.layout.states if name not in infected_states(model)]
-    if (free := system.layout.mask(others, system.names)).any():
-        changes = np.linalg.eigvals(jacobian[np.ix_(free, free)]).astype(complex)
-        laws = system.laws[:, ~system.infected]
-        conserved = np.linalg.matrix_rank(laws) if laws.size else 0
-        logs = np.append(logs, np.log(1 + changes[np.argsort(np.abs(changes))[conserved:]]))
-    logs, times = ordered(logs), np.linspace(0, period, PATH_TIMES)
-    path = paths(system, state[None], times, 1e-10)
-    levels = {name: path[name][1] for name in model.compartments}
-    visited = system.from_values(levels)
-    system.size = max(system.size, np.abs(visited).sum(1).max())
-    region.widen(visited)
-    cycle = DiseaseFreeCycle(float(period), system.at + times, levels, np.exp(logs))
-    exponents = np.real(logs) / period + 1j * (np.imag(logs) / period)
-    point = labelled(system, state, rest.state, None, exponents, 1e-8 / float(period))
-    return replace(report, equilibria=[point], cycle=cycle)
 
 
 def _sum(system: System, law: np.ndarray) -> str:

@@ -9,10 +9,13 @@ from jaxseir.analysis.equilibria.search import balance
 from jaxseir.analysis.equilibria.system import NEUTRAL, System
 from jaxseir.core.display import columns, number
 from jaxseir.core.results import Summarised
+from jaxseir.model.dependence import dependence
 from jaxseir.runtime.batches import Batch
 from jaxseir.runtime.mapping import Arrays
 
 HURWITZ_STATES = 12
+STEEP = 1e6
+"""A jump stands in a Jacobian as a slope of this many times the model's rates."""
 _EIGENVALUES_SHOWN = 8
 
 
@@ -151,6 +154,25 @@ def jacobians_at(system: System, states: np.ndarray, settings: Batch | None = No
     if not np.isfinite(jacobians).all():
         inside = system.local(np.where(states == 0, 1e-120, states), settings).jacobian
         jacobians = np.where(np.isfinite(jacobians), jacobians, np.nan_to_num(inside))
+    if dependence(system.model).branches and (empty := (states == 0) & system.infected).any():
+        jacobians = _from_inside(system, states, empty, settings)
+    return jacobians
+
+
+def _from_inside(
+    system: System, states: np.ndarray, empty: np.ndarray, settings: Batch | None
+) -> np.ndarray:
+    """Where a rate asks whether anyone is infected, the Jacobians that a first case meets."""
+    jacobians = np.nan_to_num(system.local(np.where(empty, 1e-120, states), settings).jacobian)
+    jacobians[np.abs(jacobians) < 1e-100] = 0
+    at_none = system.local(states, settings).derivative
+    for at in np.flatnonzero(empty.any(0)):
+        seeded = states + 1e-120 * empty * (np.arange(empty.shape[1]) == at)
+        step = system.local(seeded, settings).derivative - at_none
+        # Nobody can be taken from another compartment that is empty.
+        step[(np.abs(step) < 1e-30) | ((seeded == 0) & ~system.signed & (step < 0))] = 0
+        size = np.abs(step).max(1, keepdims=True)
+        jacobians[..., at] += STEEP * system.rate_scale * step / np.where(size > 0, size, 1)
     return jacobians
 
 

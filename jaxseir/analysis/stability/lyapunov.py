@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxseir.analysis.arguments import as_time
 from jaxseir.analysis.equilibria.region import Region
+from jaxseir.analysis.equilibria.search import isolated
 from jaxseir.analysis.equilibria.system import STATE, TIME, System, flat_field
 from jaxseir.analysis.options import LYAPUNOV_STARTS
 from jaxseir.analysis.stability.analyze import analyze
@@ -104,6 +105,7 @@ def check_lyapunov(
 
     `V` is a pure JAX function of `(y, p)`, or an expression. Either may use `S_star` and the like,
     which in Python are in `p`, for the stable endemic equilibrium or else the disease-free one.
+    One that never rises, but has no minimum at an equilibrium, proves nothing and is refused.
     The other arguments are those of `analyze`.
     """
     model, time = load_model(model), as_time(at)
@@ -132,6 +134,8 @@ def check_lyapunov(
     if (rising := tried.scores > SIGNIFICANT).any():
         worst = np.argmax(np.where(rising, tried.derivatives, -np.inf))
         counterexample, derivative = system.as_values(tried.states[worst]), tried.derivatives[worst]
+    else:
+        _check_minimum(system, rise, drawn, np.nan_to_num(known, posinf=0, neginf=0))
     return LyapunovCheck(
         name=model.name,
         counterexample=counterexample,
@@ -142,6 +146,25 @@ def check_lyapunov(
         derivatives=drawn.derivatives[:STATES_STORED],
         notes=tuple(notes),
     )
+
+
+def _check_minimum(
+    system: System, rise: Callable[[np.ndarray], _Tried], drawn: _Tried, equilibria: np.ndarray
+) -> None:
+    """It may be as low elsewhere, as LaSalle's principle allows, but not everywhere, nor lower."""
+    levels = np.where(np.isfinite(drawn.levels), drawn.levels, np.nan)
+    lowest, rounding = np.nanmin(levels), 1e-11 * np.nanmax(np.abs(levels))
+    fault = "V has no minimum at the equilibrium, so it shows nothing of stability"
+    if len(levels) > 1 and np.nanmax(levels) - lowest <= rounding:
+        raise InputError(f"{fault}: it is {number(lowest)} all over the region", field="V")
+    # On a continuum the minimum may be at an equilibrium that is not listed.
+    if not len(equilibria) or not all(isolated(system, state) for state in equilibria):
+        return
+    there = rise(np.where((equilibria == 0) & ~system.signed, 1e-300, equilibria)).levels.min()
+    if lowest < there - rounding - SIGNIFICANT * (np.nanmedian(levels) - lowest):
+        where = describe(system.as_values(drawn.states[np.nanargmin(levels)]))
+        message = f"{fault}: it is {number(there)} there, but {number(lowest)} at {where}"
+        raise InputError(message, field="V")
 
 
 @np.errstate(all="ignore")

@@ -53,9 +53,11 @@ class Analysis(Result):
         growth_rate: The rate at which a few infections grow there.
         doubling_time: The time in which they double, if they grow.
         final_size: In a closed outbreak, all who are ever infected, the first cases included.
-        attack_rate: The same, as a share of the initial population.
+        attack_rate: The same, as a share of the initial population. Of several populations, both
+            are those of the first whose susceptibles are not replaced: the hosts.
+        attack_rates: The infections a head in each population, by its compartments.
         final_state: Where a closed outbreak ends.
-        cycle: The disease-free cycle of a periodic model.
+        cycle: The disease-free cycle of a periodic model, or of one that oscillates by itself.
         at: The time at which a model that depends on time was taken.
         hypotheses: For an incidence βSI/f(I), whether H1 and H2 hold.
         zeta: The I at which I/f(I) peaks.
@@ -80,6 +82,7 @@ class Analysis(Result):
     hypotheses: dict[str, bool] | None = None
     zeta: float | None = None
     notes: tuple[str, ...] = ()
+    attack_rates: dict[str, float] | None = None
     # Pictures need trajectories, and so the model, which a stored report loads only when asked.
     _region: Callable[[], Region] = field(default=_no_model, kw_only=True)
 
@@ -115,6 +118,11 @@ class Analysis(Result):
             "period": self.cycle.period if self.cycle else None,
         }
         facts = {label: number(value) for label, value in numbers.items() if value is not None}
+        if len(self.attack_rates or ()) > 1:
+            shares = (self.attack_rates or {}).items()
+            facts["by population"] = _few([f"{k}: {number(v)}" for k, v in shares])
+        if self.final_state:
+            facts["ends at"] = describe(self.final_state)
         if self.cycle:
             facts["multipliers"] = ", ".join(map(number, self.cycle.multipliers[:8]))
         if self.disease_free:

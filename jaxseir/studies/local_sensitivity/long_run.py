@@ -10,7 +10,9 @@ import numpy as np
 from jax import lax
 
 from jaxseir.analysis.reproduction import r0 as reproduction
+from jaxseir.analysis.reproduction.carriers import with_carriers
 from jaxseir.analysis.reproduction.disease_free import Rest, settle
+from jaxseir.analysis.reproduction.resting import TROUBLES, in_bounds, r0_and_status
 from jaxseir.analysis.structure import accumulators, is_periodic
 from jaxseir.core.errors import Code, InputError, warn
 from jaxseir.core.options import SolveOptions
@@ -21,7 +23,7 @@ from jaxseir.model.next_generation import check_infections, infected_states
 from jaxseir.model.parts import State, Time, Values
 from jaxseir.model.spec import layout_of
 from jaxseir.model.transforms import nudged
-from jaxseir.runtime.batches import Batch, map_batch
+from jaxseir.runtime.batches import Batch, map_batch, resolved
 from jaxseir.runtime.mapping import Arrays
 from jaxseir.simulation import jacobians
 
@@ -66,13 +68,21 @@ class LongRun(NamedTuple):
     def r0(self) -> Found:
         check_infections(self.model)
         reproduction.warn_of_unstated_period(self.model, self.at)
-        results, derivatives, codes = self._differentiated(partial(_r0, bool(self.by)))
+        model = with_carriers(self.model, self.batch, self.at or 0.0, self.by)
+        reproduction.warn_of_carriers(self.model, model)
+        whole = self._replace(model=model)
+        results, derivatives, codes = whole._differentiated(partial(_r0, bool(self.by)))
+        if len(index := np.flatnonzero(codes == Rest.UNSTABLE)) and not is_periodic(model):
+            part = whole._replace(batch=self.batch.take(index))
+            results["R0"][index], codes[index] = part._r0_batch(model, part.batch)
+            for name in self.by:
+                derivatives["R0"][name][index] = part._r0_differences(name)
         status = np.full(codes.size, "ok", object)
         for code in np.unique(codes[codes > Rest.SETTLED]):
             if code < Rest.RESTLESS:
-                warn(reproduction.TROUBLES[code])
+                warn(TROUBLES[code])
             else:
-                status[codes == code] = f"there is no R0: {reproduction.TROUBLES[code]}"
+                status[codes == code] = f"there is no R0: {TROUBLES[code]}"
         return Found(results, derivatives, status)
 
     def endemic(self, names: tuple[str, ...]) -> Found:
@@ -85,6 +95,24 @@ class LongRun(NamedTuple):
             )
         results, derivatives, codes = self._differentiated(partial(_endemic, names))
         return Found(results, derivatives, np.array(_ENDEMIC_TROUBLES, object)[codes])
+
+    def _r0_batch(self, model: Model, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+        return reproduction.r0_batch(model, batch, self.at or 0.0, self.options)
+
+    def _r0_differences(self, name: str) -> np.ndarray:
+        """R0 on a model's own cycle is found by a search, which autodiff cannot follow."""
+        model, nudges = nudged(self.model, self.by)
+        levels = resolved(self.model, self.batch, [name])[name]
+        shape, count = levels.shape[1:], levels[0].size
+        steps = 1e-4 * np.where(levels == 0, 1e-2, np.abs(levels)).reshape(-1, count)
+        # One-sided, since a value may be on its bound, and of the second order.
+        moves = steps[:, :, None, None] * np.arange(3)[:, None] * np.eye(count)[:, None]
+        moves, batch = moves.reshape(-1, *shape), self.batch.repeated(3 * count)
+        members = batch.members | {name: batch.members[name] + moves}
+        members |= {k: np.zeros((1, *layout_of(model).shapes[k])) for k in nudges.values()}
+        members |= {nudges[name]: moves} if name in nudges else {}
+        numbers, _ = self._r0_batch(model, Batch(batch.shape, members))
+        return (numbers.reshape(-1, count, 3) @ [-1.5, 2, -0.5] / steps).reshape(levels.shape)
 
     def _differentiated(self, results: _Results) -> tuple[Arrays, dict[str, Arrays], np.ndarray]:
         (model, nudges), entries = nudged(self.model, self.by), dict.fromkeys(self.by)
@@ -115,7 +143,7 @@ def _column(
 
 
 def _r0(derivatives: bool, model: Model, values: Values, t: Time) -> tuple[State, jax.Array]:
-    number, status = reproduction.r0_and_status(model, values, t, derivatives)
+    number, status = r0_and_status(model, values, t, derivatives)
     return {"R0": number}, status
 
 
@@ -143,7 +171,7 @@ def _endemic(
     infected = jnp.sum(pack(now.state, infected_states(model)))
     counting = [jnp.any(now.derivative[name] != 0) for name in outputs.values() if name in counters]
     troubles = (
-        ~reproduction.in_bounds(model, values),
+        ~in_bounds(model, values),
         bool(model.infected) & (infected <= 1e-11 * jnp.sum(jnp.abs(y))),
         (rested.status != Rest.SETTLED) | jnp.any(jnp.isnan(y)),
         jnp.any(jnp.array([False, *counting])),
