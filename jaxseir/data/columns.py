@@ -29,7 +29,9 @@ def read_columns(source: object, known: Collection[str]) -> tuple[Columns, list[
     raw, name, encoding = read_content(source, MAX_BYTES)
     if (columns := plain_columns(raw, MAX_BYTES)) and columns.keys() <= set(known):
         return columns, []
-    grids = grids_of(raw, name, None, None, encoding, MAX_BYTES, list(known))
+    # Under a lone name, a comma is part of a number.
+    lone = raw[:200].partition(b"\n")[0].decode("utf-8-sig", "replace").strip() in known
+    grids = grids_of(raw, name, None, "tab" if lone else None, encoding, MAX_BYTES, list(known))
     words = frozenset(map(names.folded, known))
     sheets = find_tables({title: replace(grid, words=words) for title, grid in grids.items()})
     named = {t: s for t, s in sheets.items() if words & set(map(names.folded, s.header))} or sheets

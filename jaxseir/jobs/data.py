@@ -70,7 +70,7 @@ class DataSource(create_model("Reading", __base__=Strict, **_FIELDS)):
         unused = self._options().keys() - _INLINE
         if self.values is not None and unused:
             raise ValueError(f"{min(unused)} is for files, not for times and values")
-        if self.spans is not None and (self.dated_by or self.absent):
+        if self.spans is not None and self._options().keys() & {"dated_by", "absent"}:
             raise ValueError("spans say when each row counts, so dated_by and absent have no use")
         return self
 

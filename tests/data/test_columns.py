@@ -53,6 +53,10 @@ def test_forms_of_one_table(text, note):
     assert note in notes if note else not notes
 
 
+def test_one_column_with_decimal_commas():
+    assert read("beta|0,3|1,5")[0] == {"beta": [0.3, 1.5]}
+
+
 def test_names_that_look_like_values():
     assert read("x,d1,r|1,2,3|4,5,6") == ({"x": [1, 4], "d1": [2, 5], "r": [3, 6]}, "")
 
@@ -73,12 +77,19 @@ def test_refusals(text, message):
         read(text)
 
 
-@pytest.mark.parametrize("write", [lambda rows: rows.to_csv().encode(), pd.DataFrame.to_parquet])
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda rows: rows.to_csv().encode(),
+        lambda rows: rows.to_csv(sep=";", decimal=",").encode(),
+        pd.DataFrame.to_parquet,
+    ],
+)
 def test_long_tables_keep_every_digit(write, monkeypatch):
     rows = pd.DataFrame(np.random.default_rng(0).lognormal(0, 9, (50, 2)), columns=["S", "beta"])
-    for long in (10**9, 0):
+    for long in (10**9, 500):
         monkeypatch.setattr(plain, "LONG", long)
-        assert (plain.plain_columns(write(rows), 10**6) is None) == bool(long)
+        assert (plain.plain_columns(write(rows), 10**6) is None) == (long > 500)
         columns, notes = read_columns(write(rows), KNOWN)
         assert pd.DataFrame(columns).equals(rows) and not notes
 

@@ -62,6 +62,9 @@ FILES = {
     "fortnights by week": ("year,week,n|2021,10,14|2021,12,14|2021,16,14|2021,18,14", {}),
     "fortnights by number": ("year,biweek,n|2021,5,14|2021,6,14|2021,7,14", {}),
     "four weeks": ("week,n|2021-W12,28|2021-W16,28|2021-W20,28", {}),
+    "from week to week": ("year,start_week,end_week,n|2021,9,10,14|2021,11,14,28", {}),
+    "months that are cut to one": ("date,n|2021-02-01,28|2021-03-01,31", {"since": "2021-03-01"}),
+    "weeks that are cut to one": ("date,n|2021-02-28,7|2021-03-07,7", {"since": "2021-03-01"}),
     "sparse weeks": ("week,n|2021-W09,7|2021-W11,7|2021-W13,7|2021-W14,7", {}),
     "weekofyear": ("year,weekofyear,n|2021,9,7|2021,10,7", {}),
     "days of the year": ("year,day_of_year,n|2021,60,1|2021,61,1", {}),
@@ -103,6 +106,12 @@ def test_guesses_are_noted(name, note):
 
 def test_mondays_are_not_taken_for_ends_in_silence():
     assert "--dated-by" in " ".join(read(f"date,cases|{WEEKS}").notes)
+
+
+def test_week_numbers_tell_whether_a_sunday_begins_or_ends_its_week():
+    # 7 March 2021 began MMWR week 10, and ended ISO week 9.
+    assert days(read("week,date,n|10,2021-03-07,7|11,2021-03-14,7")) == ("2021-03-07", [7, 7])
+    assert days(read("week,date,n|9,2021-03-07,7|10,2021-03-14,7")) == ("2021-03-01", [7, 7])
 
 
 @pytest.mark.parametrize("rows", ["1,7,7|8,10,3|11,20,10", "0,7,7|7,10,3|10,20,10"])
@@ -163,6 +172,7 @@ def test_years_of_two_digits_stay_in_order(text, years):
             {},
             [2, 0, np.nan, 0, 1, 0, 0, 4],
         ),
+        ("day,n|1,2|3,1|5,1|7,1|8,4", {}, [2, 0, 1, 0, 1, 0, 1, 4]),
         ("week,n|2020-W52,2|2021-W02,1", {}, [2, 0, 0, 1]),
         ("month,n|2020-11,2|2021-03,1|2021-04,1", {}, [2, 0, 0, 0, 1, 1]),
         (
@@ -231,6 +241,7 @@ def regions(**series):
         ({"a": [1, 2, 3], "b": [5, 7, 6], "Total": [6, None, 9]}, [6, 9, 9]),
         ({"a": [1, 2, 3], "b": [1, 1, 1], "All other": [9, 9, 9]}, [11, 12, 13]),
         ({"a": [1, 2, 3], "b": [1, 2, 3]}, [2, 4, 6]),
+        ({"a": [1, 2], "b": [2, 2], "a and b": [3, 4], "c": [5, 5], "Total": [8, 9]}, [8, 9]),
     ],
 )
 def test_a_total_is_not_added_to_its_parts(series, values):

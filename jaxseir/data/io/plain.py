@@ -6,7 +6,7 @@ import re
 import numpy as np
 
 LONG = 100_000  # bytes. A shorter file is read quickly enough cell by cell.
-_NAMES = re.compile(rb'[\w",]+\r?\n')
+_NAMES = re.compile(rb'(?:\xef\xbb\xbf)?[\w"]*([,;\t]?)[\w",;\t]*\r?\n')
 
 
 def plain_columns(raw: bytes, max_bytes: int) -> dict[str, np.ndarray] | None:
@@ -23,8 +23,10 @@ def plain_columns(raw: bytes, max_bytes: int) -> dict[str, np.ndarray] | None:
             if 8 * file.metadata.num_rows * len(fields) > max_bytes:
                 return None
             table = file.read([name for name in fields.names if not name.startswith("__index_")])
-        elif _NAMES.match(raw):
-            table = csv.read_csv(io.BytesIO(raw))
+        elif (head := _NAMES.match(raw)) and (mark := _decimal_mark(raw, head[1] or b",")):
+            parsing = csv.ParseOptions(delimiter=head[1].decode() or ",")
+            converting = csv.ConvertOptions(decimal_point=mark)
+            table = csv.read_csv(io.BytesIO(raw), None, parsing, converting)
         else:
             return None
     except (pa.ArrowException, OSError, ValueError):
@@ -39,3 +41,11 @@ def plain_columns(raw: bytes, max_bytes: int) -> dict[str, np.ndarray] | None:
         return None
     arrays = {name: column.to_numpy().astype(float) for name, column in columns.items()}
     return arrays if all(np.isfinite(array).all() for array in arrays.values()) else None
+
+
+def _decimal_mark(raw: bytes, separator: bytes) -> str | None:
+    """None unless it is beyond doubt, as in 0,25 or 1.2345."""
+    if separator == b"," or (b"." not in raw and b"," not in raw):
+        return "."
+    proof = re.search(rb"\b0([.,])\d|([.,])\d{4}", raw[:LONG])
+    return (proof[1] or proof[2]).decode() if proof else None

@@ -79,7 +79,7 @@ class Counts(Result):
         groups: The labels of the second axis, if it has any.
         reading: How the file was read, if the counts came from one.
         before: The row before the first, if a range cut it off. Cumulative counts start from it.
-        spans: Where each row's period begins and ends, as in `periods`, if `period` cannot say.
+        spans: Where each row's period begins and ends, as in `periods`, if the file tells.
     """
 
     times: np.ndarray
@@ -167,9 +167,8 @@ class Counts(Result):
             amounts, notes = _without_negatives(ends, table)
             if self.spans is None:
                 notes += self._fit_periods(begins, np.flatnonzero(known))
-            elif (twice := ends[1:][begins[1:] < ends[:-1]]).size:
-                note = f"the periods that end with {some(map(moment, twice))} overlap earlier ones"
-                notes.append(GraveNote(f"{note}, so some cases are counted more than once"))
+            else:
+                notes += overlaps(begins, ends)
             if looks_cumulative(table):
                 notes.append(LOOKS_CUMULATIVE)
         return Periods(begins, ends, amounts.reshape(-1, *self.values.shape[1:]), tuple(notes))
@@ -251,6 +250,13 @@ def commonest(gaps: np.ndarray) -> float:
     # Rounding, since 0.3 - 0.2 and 0.2 - 0.1 are the same gap.
     _, first, seen = np.unique(np.round(gaps / gaps.max(), 9), True, return_counts=True)
     return float(gaps[first[seen.argmax()]])
+
+
+def overlaps(begins: np.ndarray, ends: np.ndarray) -> list[str]:
+    if not (twice := ends[1:][begins[1:] < ends[:-1]]).size:
+        return []
+    note = f"the periods that end with {some(map(moment, twice))} overlap earlier ones"
+    return [GraveNote(f"{note}, so some cases are counted more than once")]
 
 
 def by_group(counts: Counts) -> np.ndarray:

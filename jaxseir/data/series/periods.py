@@ -7,9 +7,10 @@ import numpy as np
 
 from jaxseir.core.errors import Code
 from jaxseir.data.messages import amount, counted, flag, moment, option_error, too_large
+from jaxseir.data.parse import names
 from jaxseir.data.parse.dates import Times
-from jaxseir.data.series.counts import Counts, commonest
-from jaxseir.data.series.spans import MONDAY
+from jaxseir.data.series.counts import Counts, commonest, overlaps
+from jaxseir.data.series.spans import MONDAY, SUNDAY
 
 MAX_ROWS = 1_000_000
 
@@ -36,7 +37,7 @@ class _Step(NamedTuple):
         months = _months(times + last) + steps * int(self.size)
         return months.astype("M8[M]").astype("M8[D]").astype(float) - last
 
-    def count(self, times: np.ndarray) -> np.ndarray:
+    def between(self, times: np.ndarray) -> np.ndarray:
         """The steps from each time to the next. Half a step over is no further step."""
         return np.ceil(np.diff(_months(times) if self.monthly else times) / self.size - 0.5 - 1e-9)
 
@@ -57,6 +58,7 @@ def dated(counts: Counts, timeline: Times, stated: np.ndarray | None, dating: Da
         if (np.diff(spans[:, 1]) <= 0).any():
             raise option_error("time", "some periods lie within others, so give the column of ends")
         counts = _with_spans(counts, spans)
+        notes += [] if counts.spans is None else overlaps(*counts.spans.T)
         counts = _gaps_as_zeros(counts, notes) if dating.zeros else counts
     else:
         every = np.unique(timeline.values[np.isfinite(timeline.values)])
@@ -115,7 +117,8 @@ def _step(every: np.ndarray, unit: str | None, dating: Dating, notes: list[str])
         return _Step(months, monthly=True)
     usual = commonest(gaps)
     # Where most days have no row, the commonest gap may be longer than a row's period.
-    if gaps.size and not (gaps % 1).any() and np.mean(gaps % usual == 0) < 0.75 and dating.zeros:
+    weekly = usual >= 7 and np.mean(gaps % usual == 0) >= 0.75
+    if dating.zeros and gaps.size and not (gaps % 1).any() and not weekly:
         return _Step(float(np.gcd.reduce(gaps.astype(int))))
     return _Step(usual)
 
@@ -140,16 +143,18 @@ def _inferred(
         return counts
     if not (dating.dated_by == "start" if dating.dated_by else guess):
         weekly = timeline.unit == "day" and step.size == 7 and not dating.dated_by
-        if weekly and (times % 7 == MONDAY).all():
+        name = " ".join(counts.reading.time if counts.reading else ())
+        firsts = [MONDAY, SUNDAY] if names.time_role(name) == "week" else [MONDAY]
+        if weekly and name not in names.ENDS and np.isin(times % 7, firsts).all():
             notes.append(
-                "the dates are Mondays, and each was taken to end its week. If they begin them, "
-                f"give {flag('dated_by')} as start"
+                f"each date was taken as the last day of a week. If it is the first, give "
+                f"{flag('dated_by')} as start"
             )
         whole = step.monthly and counts.kind != "cumulative" and not month_firsts
         return _with_spans(counts, np.c_[step.after(times, -1), times]) if whole else counts
     following = step.after(times, 1)
     # The last week of a year may be cut short, or run a day or two over.
-    following[:-1] = np.where(step.count(times) <= 1, times[1:], following[:-1])
+    following[:-1] = np.where(step.between(times) <= 1, times[1:], following[:-1])
     if not dating.dated_by:
         notes.append(
             f"each date was taken as the first day of a period of {step.words(counts.dated)}. "
@@ -162,22 +167,13 @@ def _with_spans(counts: Counts, spans: np.ndarray) -> Counts:
     """Counts are dated by their periods' ends. Values of no `kind` may be levels, so stay put."""
     spans = _like(counts, spans)
     counts = counts if counts.kind is None else replace(counts, times=spans[:, 1])
-    # Most periods follow from the times alone.
-    even = np.ptp(np.diff(spans).astype(float)) == 0 or counts.spacing >= 28
-    if counts.kind == "cumulative" or (even and np.array_equal(_every_span(counts), spans)):
-        return counts
-    return replace(counts, spans=spans)
-
-
-def _every_span(counts: Counts) -> np.ndarray:
-    begins, ends, _, _ = replace(counts, values=np.zeros(len(counts)), groups=()).periods()
-    return np.c_[begins, ends]
+    return counts if counts.kind == "cumulative" else replace(counts, spans=spans)
 
 
 def _with_zeros(counts: Counts, step: _Step, last: float, notes: list[str]) -> Counts:
     """A row of 0 for each step with none, from the first row to the file's last time."""
     times = counts.times.astype(float)
-    absent = step.count(np.append(times, step.after(np.array([last]), 1))) - 1
+    absent = step.between(np.append(times, step.after(np.array([last]), 1))) - 1
     row, steps = _expanded(absent)
     added = step.after(times[row], steps)
     notes.append(_zeros_note(steps, step.words(counts.dated)))
@@ -187,7 +183,7 @@ def _with_zeros(counts: Counts, step: _Step, last: float, notes: list[str]) -> C
 
 def _gaps_as_zeros(counts: Counts, notes: list[str]) -> Counts:
     """Rows of 0 between stated periods: of the usual length where that fits, or else one."""
-    spans = _every_span(counts).astype(float)
+    spans = np.asarray(counts.spans).astype(float)
     gaps = np.append(spans[1:, 0] - spans[:-1, 1], 0).clip(0)
     parts = np.where(gaps % counts.spacing == 0, gaps // counts.spacing, 1)
     row, steps = _expanded(parts)

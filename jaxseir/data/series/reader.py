@@ -202,12 +202,14 @@ def _between(counts: Counts, since: object, until: object) -> Counts:
     if end <= first:
         span = f"{moment(counts.times[0])} to {moment(counts.times[-1])}"
         raise c.NoValuesError(f"no row lies between since and until. The rows run from {span}")
+    alone = end - first == 1 and counts.spans is None  # One row has no spacing of its own.
     known = np.flatnonzero(c.has_value(counts)[:first])[-1:]
     note = f"left out {counted(len(counts) - end + first, 'row')} outside the range"
     return replace(
         counts,
         times=counts.times[first:end],
         values=counts.values[first:end],
+        period=counts.spacing if alone else counts.period,
         spans=None if counts.spans is None else counts.spans[first:end],
         before=Counts(counts.times[known], counts.values[known]) if known.size else None,
         notes=(*counts.notes, note),

@@ -5,15 +5,16 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+from epiweeks import Week
 
 from jaxseir.core.errors import DataError
 from jaxseir.data.messages import AmbiguousDataError, choose_one, flag, quoted, some
 from jaxseir.data.parse import dates, names
 from jaxseir.data.parse.dates import Calendar, Times
-from jaxseir.data.parse.numbers import mostly
+from jaxseir.data.parse.numbers import mostly, number
 from jaxseir.data.series.layout import Sheet
 
-MONDAY = 4  # of days since 1970, modulo 7
+SUNDAY, MONDAY = 3, 4  # of days since 1970, modulo 7
 
 
 def stated(sheet: Sheet, times: Times, read: Callable[[int], Times], calendar: Calendar) -> Times:
@@ -55,12 +56,23 @@ def _possible_partners(sheet: Sheet, at: int) -> list[int]:
 
 
 def _are_first_days(sheet: Sheet, times: Times) -> bool:
-    """A name may say so. So do Mondays beside week numbers, since no numbered week ends on one."""
+    """A name may say so. So may week numbers beside them: no numbered week ends on a Monday."""
     name = sheet.header[times.columns[0]]
     if name in names.STARTS or name in names.ENDS:
         return name not in names.ENDS
-    mondays = (times.values[np.isfinite(times.values)] % 7 == MONDAY).all()
-    return bool(mondays) and "week" in map(names.time_role, sheet.header[:200])
+    weeks = [at for at, own in enumerate(sheet.header[:200]) if names.time_role(own) == "week"]
+    rows = np.flatnonzero(np.isfinite(times.values))
+    weekdays = set(times.values[rows] % 7)
+    if weekdays != {SUNDAY}:
+        return weekdays == {MONDAY} and bool(weeks)
+    # A Sunday begins an MMWR week and ends an ISO week, and their numbers mostly differ.
+    day = np.datetime64(int(times.values[rows[0]]), "D").item()
+    mmwr, iso = Week.fromdate(day).week, day.isocalendar().week
+    return any(
+        number(sheet.grid.cells[sheet.codes[rows[0], at]]) == mmwr
+        and (mmwr != iso or sheet.header[at] in names.MMWR)
+        for at in weeks
+    )
 
 
 def in_order(sheet: Sheet, one: Times, other: Times) -> tuple[Times, Times] | None:

@@ -180,6 +180,10 @@ class _Finder:
             }
             used = " and ".join(quoted(self.sheet.names[at]) for at in chosen.values())
             found = self._joined(chosen)
+            for at in by_role[roles[-1]]:
+                if names.are_start_and_end(titles[at], titles[chosen[roles[-1]]]):
+                    starts = self._joined(chosen | {roles[-1]: at})
+                    found = replace(found, spans=spans.joined(self.sheet, starts, found).spans)
             return found if every else found.noting(f"took the times from {used}")
         return None
 

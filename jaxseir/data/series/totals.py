@@ -9,7 +9,8 @@ from jaxseir.data.messages import quoted
 from jaxseir.data.parse import names
 
 _ONLY_TOTAL = re.compile(
-    r"(grand )?total[esn]*|totaal|all( \w+)?|alle|overall|(ins)?gesamt|sum(me)?"
+    r"(grand )?total[esn]*|totaal|alle?|all (ages|sexes|persons|groups|regions|states)|overall"
+    r"|(ins)?gesamt|sum(me)?"
 )
 
 
@@ -22,19 +23,17 @@ def total_label(
 ) -> int | None:
     """The label that is a total beyond doubt. The rows of one `cell` differ only in their label.
 
-    It equals the sum of several others, or it is named as nothing but a total and is no smaller.
+    It equals the sum of several others, or it is named as nothing but a total and is the largest.
     """
     sizes = np.bincount(index, np.nan_to_num(values))
     used = np.unique(index)
     named = [at for at in used[:5000].tolist() if _ONLY_TOTAL.fullmatch(names.words(texts[at]))]
-    # "All other" is a part.
-    named = [at for at in named if not re.search("other|else|remain", texts[at], re.I)]
     for label in dict.fromkeys([*named[:5], int(sizes.argmax())]):
         share = _shares(index == label, values, cell)
         several = is_total(texts[label]) or (len(used) > 2 and len(share) > 2)
         if share.size and several and np.mean(np.abs(share - 1) < 1e-3) > 0.8:
             return label
-        if share.size and label in named and np.mean(share > 0.98) > 0.8:
+        if share.size and label in named and sizes[label] == sizes.max():
             return label
     return None
 
