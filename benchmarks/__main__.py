@@ -13,7 +13,16 @@ import psutil
 from benchmarks import report
 from benchmarks.timing import Finding
 
-NAMES = ("engine", "gradients", "reproduction", "fitting", "ensembles", "sobol", "service")
+NAMES = (
+    "engine",
+    "release",
+    "gradients",
+    "reproduction",
+    "fitting",
+    "ensembles",
+    "sobol",
+    "service",
+)
 
 
 def main() -> None:

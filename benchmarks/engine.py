@@ -20,11 +20,13 @@ from benchmarks.workload import (
     TOLERANCE,
     draw,
     error_measure,
+    grouped,
 )
 
 TARGETS = {"final": 20, "weekly": 15, "daily": 12}
+AGAINST_HEYOKA = {"final": 1.5, "weekly": 2.5, "daily": 4}
 AGES = 18
-OUR_LADDER = (1e-6, 1.5e-6, 2e-6, 3e-6, 4e-6, 6e-6)
+OUR_LADDER = (5e-7, 7e-7, 1e-6, 1.5e-6, 2e-6, 3e-6, 4e-6, 6e-6)
 HEYOKA_LADDER = (1e-10, 3e-10, 1e-9, 3e-9, 1e-8, 3e-8, 1e-7)
 
 
@@ -60,7 +62,7 @@ def _on_grid(grid: str, count: int, rounds: int) -> list[Finding]:
 
     equal = _loosest(OUR_LADDER, lambda rung: error(_stacked(simulate(few, rung)())), allowed)
     ours = {"equal": simulate(members, equal), "same": simulate(members, TOLERANCE)}
-    rivals = {
+    others = {
         "plain diffrax": (plain, count, TARGETS[grid]),
         "odeint": (peers.scipy_odeint(few, times), 128, None),
     }
@@ -68,14 +70,14 @@ def _on_grid(grid: str, count: int, rounds: int) -> list[Finding]:
         rung = _loosest(
             HEYOKA_LADDER, lambda rung: error(peers.heyoka(few, times, rung)()), allowed
         )
-        rivals["heyoka"] = peers.heyoka(members, times, rung), count, 1
-    seconds = race(ours | {name: rival[0] for name, rival in rivals.items()}, rounds)
+        others["heyoka"] = peers.heyoka(members, times, rung), count, AGAINST_HEYOKA[grid]
+    seconds = race(ours | {name: other[0] for name, other in others.items()}, rounds)
     each, work = seconds["equal"] / count, f"{grid} output"
     errors = {name: error(_stacked(runner())) for name, runner in ours.items()}
     findings = [
         Finding(work, "worst error", errors["equal"], 0, ALLOWED_ERROR, True, f"at rtol {equal:g}")
     ]
-    for name, (runner, solved, target) in rivals.items():
+    for name, (runner, solved, target) in others.items():
         theirs = seconds[name] / solved
         detail = (
             f"{np.median(each) * 1e6:.1f} against {np.median(theirs) * 1e6:.1f} µs a member; "
@@ -103,27 +105,8 @@ def _model_file(count: int, rounds: int) -> Finding:
 
 
 def _ages(count: int, rounds: int) -> Finding:
-    """SEIR in 18 age groups, with a synthetic reciprocal contact matrix."""
-    age = np.arange(AGES)
-    people = 4e6 * np.minimum(1, 1.7 - age / 13)
-    contacts = (0.4 + 6 * np.exp(-np.abs(age - age[:, None]))) * people / people.mean()
-    members = draw(count)
-    r0 = np.random.default_rng(1).uniform(0.8, 5, count)
-    beta = r0 * members["gamma"] / np.linalg.eigvals(contacts).real.max()
-    members = {"beta": beta, "q": members["q"], "gamma": members["gamma"]}
-    model = js.Model(
-        compartments={"S": people - 10, "E": 0, "I": 10, "R": 0},
-        parameters={"C": contacts, "N": people} | dict.fromkeys(members, 0.1),
-        infected=["E", "I"],
-        groups={"age": [str(label) for label in age]},
-        flows={
-            "infection": js.Flow(
-                "S", "E", lambda t, y, p: p.beta * y.S * (p.C @ js.share(y.I, p.N))
-            ),
-            "onset": js.Flow("E", "I", lambda t, y, p: p.q * y.E),
-            "recovery": js.Flow("I", "R", lambda t, y, p: p.gamma * y.I),
-        },
-    )
+    model, members = grouped(AGES, count)
+    contacts, people = model.parameters["C"], model.parameters["N"]
 
     def field(y: Any, beta: Any, q: Any, gamma: Any) -> list[Any]:
         S, E, I, _ = y
@@ -157,4 +140,4 @@ def _one_solve(rounds: int) -> Finding:
     seconds = race(runners | {"odeint": peers.scipy_odeint(members, times)}, 5 * rounds)
     micros = (f"{np.median(taken) / CHECKED * 1e6:.0f}" for taken in seconds.values())
     speed_up, detail = ratio(seconds["odeint"], seconds["ours"]), f"{' against '.join(micros)} µs"
-    return Finding("one warm solve, weekly", "times odeint", *speed_up, 1, detail=detail)
+    return Finding("one warm solve, weekly", "times odeint", *speed_up, 3, detail=detail)

@@ -37,8 +37,8 @@ def run(quick: bool) -> list[Finding]:
     cold = _first_commands(cases, len(starts), quick)
     work, lost = f"{work}, {len(starts)} starts", max(reached["scipy"] - reached["ours"], 0)
     return [
-        _against_scipy(work, "times as fast as SciPy, once compiled", warm, 20),
-        _against_scipy(work, "times as fast, whole command with an empty cache", cold, 1),
+        _against_scipy(work, "times as fast as SciPy, once compiled", warm, 100),
+        _against_scipy(work, "times as fast, whole command with an empty cache", cold, 2),
         Finding(work, "log-likelihood short of SciPy's", lost, target=0.002, at_most=True),
     ]
 
@@ -61,7 +61,8 @@ def _first_commands(cases: np.ndarray, starts: int, quick: bool) -> dict[str, np
         command += [f"--starts={starts}", *(f"--set={k}={v}" for k, v in FIXED.items())]
 
         def python(*arguments: str) -> None:
-            empty = {"JAX_COMPILATION_CACHE_DIR": tempfile.mkdtemp(dir=folder)}
+            caches = ("JAXSEIR_CACHE_DIR", "JAX_COMPILATION_CACHE_DIR")
+            empty = dict.fromkeys(caches, tempfile.mkdtemp(dir=folder))
             options = {"cwd": folder, "env": os.environ | empty, "capture_output": True}
             subprocess.run([sys.executable, *arguments], check=True, **options)
 

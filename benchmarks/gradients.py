@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxseir as js
 from benchmarks.timing import Finding, race, ratio
-from benchmarks.workload import CHECKED, FIXED, GRIDS, INITIAL, TOLERANCE, draw, slopes
+from benchmarks.workload import CHECKED, FIXED, GRIDS, INITIAL, TOLERANCE, derivatives, draw
 
 TIMES = GRIDS["weekly"]
 BY = ("beta", "alpha")
@@ -71,7 +71,7 @@ def _ours(members: Members) -> Callable[[], np.ndarray]:
 def _plain_diffrax(members: Members, tolerance: float) -> Callable[[], np.ndarray]:
     def loss(beta: jax.Array, alpha: jax.Array, q: jax.Array, gamma: jax.Array) -> jax.Array:
         solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(lambda t, y, args: jnp.stack(slopes(y, *args))),
+            diffrax.ODETerm(lambda t, y, args: jnp.stack(derivatives(y, *args))),
             diffrax.Tsit5(),
             TIMES[0],
             TIMES[-1],

@@ -12,7 +12,7 @@ import numpy as np
 import psutil
 from scipy.integrate import odeint
 
-from benchmarks.workload import INITIAL, TOLERANCE, slopes
+from benchmarks.workload import INITIAL, TOLERANCE, derivatives
 
 Runner = Callable[[], np.ndarray]
 Members = dict[str, np.ndarray]
@@ -22,7 +22,10 @@ HEYOKA_LANES = 16
 
 
 def plain_diffrax(
-    members: Members, times: np.ndarray, field: Callable[..., Any] = slopes, y0: np.ndarray = Y0
+    members: Members,
+    times: np.ndarray,
+    field: Callable[..., Any] = derivatives,
+    y0: np.ndarray = Y0,
 ) -> Runner:
     """`jit(vmap(diffeqsolve))`, with Tsit5 and its usual controller."""
     ends_only = len(times) == 2
@@ -54,7 +57,7 @@ def scipy_odeint(members: Members, times: np.ndarray) -> Runner:
     rows = [tuple(row) for row in np.column_stack(list(members.values())).tolist()]
 
     def field(y: np.ndarray, t: float, *row: float) -> Any:
-        return slopes(y.tolist(), *row)
+        return derivatives(y.tolist(), *row)
 
     return lambda: np.array(
         [odeint(field, Y0, times, r, rtol=TOLERANCE, atol=TOLERANCE) for r in rows]
@@ -66,7 +69,7 @@ def heyoka(members: Members, times: np.ndarray, tolerance: float) -> Runner:
     import heyoka as hy
 
     variables = hy.make_vars(*INITIAL)
-    rates = slopes(variables, *(hy.par[at] for at in range(len(members))))
+    rates = derivatives(variables, *(hy.par[at] for at in range(len(members))))
     state = np.tile(Y0[:, None], HEYOKA_LANES)
     batches = np.array(list(members.values())).reshape(len(members), -1, HEYOKA_LANES)
     template = hy.taylor_adaptive_batch(

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.integrate import solve_ivp
 
+import jaxseir as js
+
 TOLERANCE = 1e-6
 ALLOWED_ERROR = 5e-6
 CHECKED = 32
@@ -29,7 +31,7 @@ def draw(count: int, seed: int = 0) -> dict[str, np.ndarray]:
     return {"beta": beta, "q": q, "gamma": gamma, "alpha": 10 ** uniform(-11, -6, count)}
 
 
-def slopes(y: Any, beta: Any, q: Any, gamma: Any, alpha: Any) -> list[Any]:
+def derivatives(y: Any, beta: Any, q: Any, gamma: Any, alpha: Any) -> list[Any]:
     """The equations as a peer's user would type them."""
     S, E, I, R = y
     mu, incidence = FIXED["mu"], beta * S * I / (1 + alpha * I * I)
@@ -39,6 +41,32 @@ def slopes(y: Any, beta: Any, q: Any, gamma: Any, alpha: Any) -> list[Any]:
         q * E - (gamma + FIXED["delta"] + mu) * I,
         gamma * I - mu * R,
     ]
+
+
+def grouped(groups: int, count: int) -> tuple[js.Model, dict[str, np.ndarray]]:
+    """SEIR by age, with a synthetic reciprocal contact matrix, and members for it."""
+    age = np.arange(groups)
+    people = 4e6 * np.minimum(1, 1.7 - age / groups * 18 / 13)
+    contacts = (0.4 + 6 * np.exp(-np.abs(age - age[:, None]))) * people / people.mean()
+    members = draw(count)
+    r0 = np.random.default_rng(1).uniform(0.8, 5, count)
+    beta = r0 * members["gamma"] / np.linalg.eigvals(contacts).real.max()
+    members = {"beta": beta, "q": members["q"], "gamma": members["gamma"]}
+    model = js.Model(
+        compartments={"S": people - 10, "E": 0, "I": 10, "R": 0},
+        parameters={"C": contacts, "N": people} | dict.fromkeys(members, 0.1),
+        infected=["E", "I"],
+        groups={"age": [str(label) for label in age]},
+        flows={
+            "infection": js.Flow(
+                "S", "E", lambda t, y, p: p.beta * y.S * (p.C @ js.share(y.I, p.N))
+            ),
+            "onset": js.Flow("E", "I", lambda t, y, p: p.q * y.E),
+            "recovery": js.Flow("I", "R", lambda t, y, p: p.gamma * y.I),
+        },
+    )
+
+    return model, members
 
 
 def error_measure(
@@ -53,7 +81,7 @@ def error_measure(
     exact = np.array(
         [
             solve_ivp(
-                lambda t, y, row=row: slopes(y, *row), (0, 365), [*INITIAL.values()], **exactly
+                lambda t, y, row=row: derivatives(y, *row), (0, 365), [*INITIAL.values()], **exactly
             ).y.T
             for row in rows
         ]
