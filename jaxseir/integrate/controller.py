@@ -34,9 +34,9 @@ class Accuracy(NamedTuple):
     longest_step: Number = math.inf
 
     @classmethod
-    def of(cls, options: SolveOptions) -> "Accuracy":
+    def of(cls, options: SolveOptions, budget: StepBudget | None = None) -> "Accuracy":
         atol = math.nan if options.atol is None else options.atol
-        initial, earned = options.budget or StepBudget(options.max_steps)
+        initial, earned = budget or options.budget or StepBudget(options.max_steps)
         return cls(options.rtol, atol, 1.0 * initial, 1.0 * earned, options.longest_step)
 
 

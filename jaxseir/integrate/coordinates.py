@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Container, Mapping, Sequence
-from itertools import accumulate
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxseir.model.dynamics import output_shape
 from jaxseir.model.layout import pack
@@ -28,9 +28,11 @@ class Coordinates:
     def pack(self, parts: Mapping[str, jax.Array]) -> jax.Array:
         return pack(parts, self.shapes)
 
-    def unpack(self, vector: jax.Array) -> State:
-        parts = jnp.split(vector, list(accumulate(self._sizes[:-1])))
-        return {k: part.reshape(s) for (k, s), part in zip(self.shapes.items(), parts, strict=True)}
+    def unpack(self, vector: jax.Array, names: Sequence[str] | None = None) -> State:
+        """From the whole vector, or from one of these parts alone."""
+        shapes = self.shapes if names is None else {name: self.shapes[name] for name in names}
+        parts = lax.split(vector, [math.prod(shape) for shape in shapes.values()])
+        return {k: lax.reshape(part, s) for (k, s), part in zip(shapes.items(), parts, strict=True)}
 
     def mask(self, names: Container[str]) -> np.ndarray:
         return np.array([name in names for name in self.shapes]).repeat(self._sizes)

@@ -16,13 +16,13 @@ from jaxseir.integrate.controller import Accuracy, Tolerance
 from jaxseir.integrate.coordinates import Coordinates
 from jaxseir.integrate.events import Phase, Timeline, Upcoming
 from jaxseir.integrate.interpolant import Interpolant
+from jaxseir.integrate.outputs import Rows, Saver
 from jaxseir.integrate.status import Status
 from jaxseir.integrate.step import SolverState, Stepper, first_that_holds
 from jaxseir.model import dynamics
 from jaxseir.model.identity import cache_key
 from jaxseir.model.matrices import choose
 from jaxseir.model.model import Model
-from jaxseir.model.next_generation import effective_reproduction_number
 from jaxseir.model.parts import State, Values
 from jaxseir.model.snapshots import snapshot
 from jaxseir.model.spec import layout_of
@@ -41,6 +41,9 @@ class Plan:
     forward derivatives of any order; with `reverse` it has reverse ones instead, by checkpoints.
     Outputs are read off the steps' interpolants, or without `dense` are landed on. A `resumed`
     solve starts from the state that its values hold under `RESUMED`, and after any pulse there.
+
+    The outer loop is over output times, at each of which lanes wait for each other. With `by_step`
+    it is over steps, and each lane writes the rows that it has passed, which XLA would copy for.
     """
 
     model: Model
@@ -50,15 +53,13 @@ class Plan:
     reverse: bool = False
     dense: bool = True
     resumed: bool = False
+    by_step: bool = False
 
     def _cache_key(self) -> Hashable | None:
         model = cache_key(self.model)
         solver = "default" if self.solver is solvers.EXPLICIT else snapshot(self.solver).key
-        return (
-            model
-            and solver
-            and (model, solver, self.outputs, self.peaks, self.reverse, self.dense, self.resumed)
-        )
+        rest = self.outputs, self.peaks, self.reverse, self.dense, self.resumed, self.by_step
+        return model and solver and (model, solver, rest)
 
 
 class Solution(NamedTuple):
@@ -88,13 +89,21 @@ def solve_member(
     """Solve from `start` to the last of `times`, which never fall, landing on every event."""
     times, start = jnp.asarray(times, float), jnp.asarray(start, float)
     with jax.default_matmul_precision("highest"):
-        run = _Integration(plan, values, start, times[-1], accuracy, make_stepper)
+        run = _Integration(plan, values, times, start, accuracy, make_stepper)
+        if plan.by_step:
+            ended = run.advanced(run.begun, times[-1], times[-1])
+            assert isinstance(ended.saved, Rows)
+            return run.solution(ended, run.saver.finish(ended.state, ended.saved))
         return run.solution(*lax.scan(run.to_output, run.begun, times))
+
+
+_Saved = Interpolant | Rows | None
+"""What the outputs are read from: the last step, the rows so far, or the state itself."""
 
 
 class _Progress(NamedTuple):
     state: SolverState
-    interpolant: Interpolant | None
+    saved: _Saved
     maxima: peaks.Maxima
     phase: Phase
     event: Upcoming | None
@@ -108,18 +117,18 @@ class _Integration:
         self,
         plan: Plan,
         values: Values,
+        times: jax.Array,
         start: jax.Array,
-        end: jax.Array,
         accuracy: Accuracy,
         make_stepper: Callable[..., Stepper],
     ) -> None:
-        model, layout = plan.model, layout_of(plan.model)
-        self.plan, self.values, self.end = plan, values, end
+        model, layout, end = plan.model, layout_of(plan.model), times[-1]
+        self.plan, self.end = plan, end
         self.loop: Any = _checkpointed if plan.reverse else lax.while_loop
-        self.flows = [name for name in plan.outputs if name in layout.flows]
-        self.coordinates = coordinates = Coordinates(model, self.flows)
+        flows = [name for name in plan.outputs if name in layout.flows]
+        self.coordinates = coordinates = Coordinates(model, flows)
         initial = dynamics.initial_state(model, values)
-        y = coordinates.pack(initial | {k: jnp.zeros(coordinates.shapes[k]) for k in self.flows})
+        y = coordinates.pack(initial | {k: jnp.zeros(coordinates.shapes[k]) for k in flows})
         first = y
         if plan.resumed:  # Formulas such as N = S(0) + I(0) go on reading the first state.
             ended = {name: values[RESUMED + name] for name in layout.states}
@@ -142,13 +151,23 @@ class _Integration:
             (~timeline.valid(), Status.BAD_EVENT.value),
             (jnp.isnan(start + end), Status.NOT_FINITE.value),
         )
-        self.valid, phase = status == Status.STEPPING.value, timeline.first(start, plan.resumed)
+        valid, phase = status == Status.STEPPING.value, timeline.first(start, plan.resumed)
         derivative = timeline.field(phase.modes)(start, y)
         state = SolverState(
             start, longest / 32, y, derivative, jnp.zeros_like(start), status, jnp.array(False)
         )
-        blank = None
-        if plan.dense:
+        self.saver = Saver(
+            model,
+            values,
+            plan.outputs,
+            times,
+            coordinates,
+            self.tolerance,
+            valid,
+            timeline.rounding,
+        )
+        blank = self.saver.no_rows() if plan.by_step else None
+        if plan.dense and not plan.by_step:
             zeros = jnp.zeros_like(y)
             blank = Interpolant(start, 0 * start, y, zeros, (zeros,) * solvers.q_terms(solver))
         event = timeline.upcoming(start, phase) if timeline.eventful else None
@@ -163,12 +182,17 @@ class _Integration:
             status = progress.state.status
             status = jnp.where(status == 0, Status.STEPPING.value, status)
             progress = progress._replace(state=progress.state._replace(status=status))
+        progress = self.advanced(progress, horizon, time)
+        assert not isinstance(progress.saved, Rows)
+        state, outputs = self.saver.save(progress.state, progress.saved, time)
+        return progress._replace(state=state), outputs
+
+    def advanced(self, progress: _Progress, horizon: jax.Array, time: jax.Array) -> _Progress:
+        """Step towards `horizon`, through any events, until it is landed on or `time` is passed."""
         if progress.event is None:
-            progress = self._towards(progress, horizon, time)
-        else:
-            leg = functools.partial(self._to_event, horizon=horizon, time=time)
-            progress = self.loop(lambda each: self._behind(each.state, time), leg, progress)
-        return self._saved(progress, time)
+            return self._towards(progress, horizon, time)
+        leg = functools.partial(self._to_event, horizon=horizon, time=time)
+        return self.loop(lambda each: self._behind(each.state, time), leg, progress)
 
     def solution(self, progress: _Progress, outputs: State) -> Solution:
         state, modes = progress.state, progress.phase.modes
@@ -204,24 +228,27 @@ class _Integration:
         modes = progress.phase.modes
 
         def step(
-            carry: tuple[SolverState, Interpolant | None, peaks.Maxima],
-        ) -> tuple[SolverState, Interpolant | None, peaks.Maxima]:
-            old, _, maxima = carry
+            carry: tuple[SolverState, _Saved, peaks.Maxima],
+        ) -> tuple[SolverState, _Saved, peaks.Maxima]:
+            old, saved, maxima = carry
             new, interpolant = self.timeline.step(self.stepper, old, target, modes)
             maxima = peaks.update(self.timeline, maxima, old, new, interpolant, modes)
+            if isinstance(saved, Rows) and interpolant:
+                new, saved = self.saver.fill(new, interpolant, saved)
+                return new, saved, maxima
             return new, interpolant if self.plan.dense else None, maxima
 
-        state, curve, maxima = self.loop(
+        state, saved, maxima = self.loop(
             lambda carry: self._behind(carry[0], time), step, progress[:3]
         )
-        return _Progress(state, curve, maxima, progress.phase, progress.event)
+        return _Progress(state, saved, maxima, progress.phase, progress.event)
 
     def _to_event(self, progress: _Progress, horizon: jax.Array, time: jax.Array) -> _Progress:
         timeline, event = self.timeline, progress.event
         assert event is not None
         due = event.time <= horizon + timeline.rounding
         target = event._replace(time=jnp.where(due, event.time, horizon))
-        state, interpolant, maxima, phase, _ = self._towards(progress, target.time, time)
+        state, saved, maxima, phase, _ = self._towards(progress, target.time, time)
         due &= state.status == 0
         y, phase = choose(due, timeline.cross(self.stepper, state, phase, target), (state.y, phase))
         after = state._replace(y=y, steps=state.steps + 1)
@@ -229,37 +256,4 @@ class _Integration:
         spent = self.stepper.out_of_steps(state.t, after.steps)
         after = after._replace(status=first_that_holds((spent, Status.TOO_MANY_STEPS.value)))
         state, event = choose(due, (after, timeline.upcoming(state.t, phase)), (state, event))
-        return _Progress(state, interpolant, maxima, phase, event)
-
-    def _saved(self, progress: _Progress, time: jax.Array) -> tuple[_Progress, State]:
-        """The outputs at `time`. Each flow keeps only what it has moved since then."""
-        state, curve, rounding = progress.state, progress.interpolant, self.timeline.rounding
-        y, later, is_flow = state.y, jnp.zeros_like(state.y), self.coordinates.is_flow
-        if curve is not None:
-            inside, theta = state.t > time + rounding, curve.fraction(time)
-            later = jnp.where(inside & is_flow, curve.remaining(theta), 0)
-            y = jnp.where(is_flow, y - later, jnp.where(inside, curve.level(theta), y))
-        reached = (state.status == 0) | (self.valid & (state.t >= time - rounding))
-        outputs = self._outputs(time, self.tolerance.without_dips(y), reached)
-        if is_flow.any():
-            state = state._replace(y=jnp.where(is_flow, later, state.y))
-        return progress._replace(state=state), outputs
-
-    def _outputs(self, t: jax.Array, y: jax.Array, reached: jax.Array) -> State:
-        # Formulas read the state as it is, since NaN would spread into their derivatives.
-        model, state = self.plan.model, self.coordinates.unpack(y)
-        parts = self.coordinates.unpack(jnp.where(reached, y, jnp.nan))
-        parts |= dynamics.as_values(model, parts)
-        state = {name: state[name] for name in layout_of(model).states}
-        now = dynamics.Instant(model, t, state, self.values)
-
-        def output(name: str) -> jax.Array:
-            if name in parts:
-                return parts[name]
-            if name in now.y:
-                return jnp.where(reached, now.y[name], jnp.nan)
-            return jnp.where(
-                reached, effective_reproduction_number(model, t, state, self.values), jnp.nan
-            )
-
-        return {name: output(name) for name in self.plan.outputs}
+        return _Progress(state, saved, maxima, phase, event)

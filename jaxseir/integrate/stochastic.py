@@ -35,7 +35,9 @@ def sample_member(
 ) -> Solution:
     """One random path. A `step` of 0 is set from the rates. Counts have no interpolant."""
     stepper = partial(_RandomStepper, model=plan.model, values=values, key=key, fixed=step)
-    return solve_member(replace(plan, dense=False), values, times, start, accuracy, stepper)
+    return solve_member(
+        replace(plan, dense=False, by_step=False), values, times, start, accuracy, stepper
+    )
 
 
 @dataclass(frozen=True)

@@ -155,7 +155,7 @@ class Layout:
 
 def pack(values: Mapping[str, ArrayLike] | Names, names: Iterable[str]) -> jax.Array:
     """These values as one vector."""
-    return jnp.concatenate([jnp.ravel(values[name]) for name in names] or [jnp.zeros(0)])
+    return jnp.concatenate([_flat(values[name]) for name in names] or [jnp.zeros(0)])
 
 
 def entry_labels(name: str, shape: Shape, groups: Mapping[str, Sequence[str]]) -> list[str]:
@@ -172,6 +172,11 @@ def part_label(name: str, where: np.ndarray, groups: Mapping[str, Sequence[str]]
     places = zip(_axes(where.shape, groups), np.nonzero(where), strict=True)
     labels = [axis[int(at[0])] if (at == at[0]).all() else ":" for axis, at in places]
     return f"{name}[{', '.join(labels)}]"
+
+
+def _flat(value: ArrayLike) -> jax.Array:
+    """`jnp.ravel` is a `jit`, which costs several times as much to trace."""
+    return jax.lax.reshape(value, (np.size(value),))
 
 
 def _axes(shape: Shape, groups: Mapping[str, Sequence[str]]) -> list[Sequence[str]]:

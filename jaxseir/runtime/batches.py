@@ -60,7 +60,7 @@ class Batch:
 
     def unflatten(self, array: np.ndarray) -> np.ndarray:
         """Give the batch's shape to the axis that counts members."""
-        return array.reshape((*self.shape, *array.shape[1:]))
+        return array.reshape(self.shape + array.shape[1:])
 
 
 @in_field("values")
@@ -98,6 +98,8 @@ def as_batch(model: Model, values: Values | None, *, drawn: Iterable[str] = ()) 
             members[name] = (
                 np.broadcast_to(array, shape + declared).copy().reshape(count, *declared)
             )
+        elif not declared:
+            members[name] = np.array(array, float).reshape(1)
         else:
             members[name] = np.empty((1, *declared))
             members[name][...] = array

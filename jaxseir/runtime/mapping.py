@@ -1,6 +1,7 @@
 """Map a traceable function over many members, on every core and local device."""
 
 import math
+import time
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
@@ -15,6 +16,9 @@ from jaxseir.runtime.programs import program_for
 from jaxseir.runtime.streaming import Worker, WorkerPool
 
 Shared = TypeVar("Shared")
+
+THREAD_SECONDS = 1.5e-3
+"""Work that takes less than this is not worth starting threads for."""
 
 Arrays = dict[str, np.ndarray]
 OnProgress = Callable[[int], None] | None
@@ -57,30 +61,35 @@ def run_members(
     on_cpu = used[0].platform == "cpu"
     leaves, tree = jax.tree.flatten(shared)
     leaves = [_as_array(leaf, dtype) for leaf in leaves]
-    program, shapes, results_tree = program_for(
+    traced = program_for(
         function, members, jax.tree.unflatten(tree, leaves), dtype, single, options.backend, used
     )
-    member_bytes = sum(shape.size * shape.dtype.itemsize for shape in shapes)
-    check_memory(count * member_bytes, f"the results of {count:,} members")
-    results = [np.empty((count, *shape.shape), shape.dtype) for shape in shapes]
-    threads = max(options.workers or (cores() if on_cpu else 1), len(used))
+    program = traced.program
+    check_memory(count * traced.member_bytes, f"the results of {count:,} members")
+    results = [np.empty((count, *shape), kind) for shape, kind in traced.shapes]
+    brief = on_cpu and (count <= program.lanes or count * traced.member_seconds < THREAD_SECONDS)
+    threads = 1 if brief else max(options.workers or (cores() if on_cpu else 1), len(used))
     size = min(program.chunk, math.ceil(count / threads / program.lanes) * program.lanes) or 1
 
     def work(number: int, worker: Worker) -> None:
-        part = slice(number * size, min(number * size + size, count))
-        own = [array if len(array) == 1 else array[part] for array in members.values()]
+        own, filled, began = [*members.values()], results, time.perf_counter()
+        if size < count:
+            part = slice(number * size, number * size + size)
+            own = [array if len(array) == 1 else array[part] for array in own]
+            filled = [each[part] for each in results]
 
         def check() -> None:
             for told in filter(None, (worker.on_progress, on_progress)):
                 told(0)
 
-        program.run(own, leaves, [each[part] for each in results], used[number % len(used)], check)
+        program.run(own, leaves, filled, used[number % len(used)], check)
+        traced.member_seconds = (time.perf_counter() - began) / len(filled[0])
         if on_progress:
-            on_progress(part.stop - part.start)
+            on_progress(len(filled[0]))
 
     chunks = math.ceil(count / size) if results else 0
     WorkerPool(used, min(threads, chunks)).map(work, range(chunks))
-    return jax.tree.unflatten(results_tree, results), program.backend
+    return jax.tree.unflatten(traced.tree, results), program.backend
 
 
 def _as_array(leaf: object, dtype: str) -> np.ndarray:

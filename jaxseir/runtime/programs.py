@@ -5,9 +5,10 @@ trace to find that, a trace is kept under a snapshot of all that its function ca
 """
 
 import logging
+import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Protocol, TypeVar, runtime_checkable
 
 import jax
 import numpy as np
@@ -23,20 +24,27 @@ from jaxseir.runtime.devices import precision
 Function = TypeVar("Function", bound=Callable[..., object])
 
 PROGRAMS_KEPT = 48
-_BACKENDS: Mapping[str, Sequence[Backend]] = {
-    "auto": (native, xla),
-    "native": (native, xla),
-    "xla": (xla,),
-}
-"""The first that supports a program runs it."""
 
 
-class Traced(NamedTuple):
-    """A program, and the shapes and the tree of one member's results."""
+@runtime_checkable
+class Tuned(Protocol):
+    def for_lanes(self) -> Callable[..., object]:
+        """The same function, for a back end whose lanes can each write to a place of their own."""
+        ...
 
-    program: Program
-    shapes: list[jax.ShapeDtypeStruct]
-    tree: Any
+
+class Traced:
+    """A program, and the shapes and the tree of one member's results.
+
+    Attributes:
+        member_seconds: How long a member took when it last ran.
+    """
+
+    def __init__(self, program: Program, shapes: list[jax.ShapeDtypeStruct], tree: Any) -> None:
+        self.program, self.tree = program, tree
+        self.shapes = [(each.shape, each.dtype) for each in shapes]
+        self.member_bytes = sum(each.size * each.dtype.itemsize for each in shapes)
+        self.member_seconds = math.inf
 
 
 _traces: Cache[Traced] = Cache(PROGRAMS_KEPT)
@@ -70,29 +78,36 @@ def program_for(
     target: Hashable = single, backend, devices[0].platform
     signature = shapes, tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves), dtype, target
 
-    def trace() -> Traced:
+    def traced_for(chosen: Backend) -> Traced:
         member = {name: jax.ShapeDtypeStruct(shape, dtype) for name, shape in shapes}
+        suited = (
+            function.for_lanes()
+            if chosen is native and not single and isinstance(function, Tuned)
+            else function
+        )
         with precision(dtype):
             # A new function each time, since JAX keeps traces by identity.
-            traced = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)
+            traced = jax.make_jaxpr(lambda *inputs: suited(*inputs), return_shape=True)
             jaxpr, results = traced(member, shared)
             numbers = digest(jaxpr := in_primitives(jaxpr))
-            make = partial(_compiled, backend, jaxpr, numbers, len(member), single, devices)
+            make = partial(_compiled, chosen, jaxpr, numbers, len(member), single, devices)
             program = _programs.get(numbers and (numbers, len(member), target), make)
         return Traced(program, *jax.tree.flatten(results))
+
+    def trace() -> Traced:
+        if backend != "xla" and devices[0].platform == "cpu":
+            try:
+                return traced_for(native)
+            except UnsupportedError as lacked:
+                logging.getLogger("jaxseir").info("XLA runs a program that needs %s", lacked)
+        return traced_for(xla)
 
     key = snapshot(function).key
     return _traces.get(key and (key, signature), trace)
 
 
-def _compiled(backend: str, *arguments: Any) -> Program:
-    *preferred, last = _BACKENDS[backend]
-    for each in preferred:
-        try:
-            return each.compile(*arguments)
-        except UnsupportedError as lacked:
-            logging.getLogger("jaxseir").info("XLA runs a program that needs %s", lacked)
-    return last.compile(*arguments)
+def _compiled(backend: Backend, *arguments: Any) -> Program:
+    return backend.compile(*arguments)
 
 
 def clear() -> None:

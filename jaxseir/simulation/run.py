@@ -160,6 +160,8 @@ class Run(Result):
         return "\n".join([*lines, *self._failures()])
 
     def _failures(self) -> list[str]:
+        if len(self._messages) == 1:
+            return []
         counts = np.bincount(self._outcome.ravel(), minlength=len(self._messages))
         pairs = zip(counts[1:], self._messages[1:], strict=True)
         return [f"{count:,} failed: {message}" for count, message in pairs if count]

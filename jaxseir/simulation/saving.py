@@ -96,7 +96,7 @@ def _as_grid(times: ArrayLike, has_start: bool) -> np.ndarray:
             f"Give them as a list, such as [0, {grid:g}]",
             code=Code.WRONG_SHAPE,
         )
-    grid = np.atleast_1d(grid).copy()
+    grid = np.array(grid, ndmin=1)
     if grid.ndim != 1 or grid.size == 0:
         raise InputError(
             f"times must be a list of at least one number, not of shape {grid.shape}",
@@ -104,8 +104,8 @@ def _as_grid(times: ArrayLike, has_start: bool) -> np.ndarray:
         )
     if not np.isfinite(grid).all():
         raise InputError("times must be finite, but hold NaN or infinity", code=Code.OUT_OF_RANGE)
-    if (backwards := np.flatnonzero(grid[1:] <= grid[:-1])).size:
-        at = backwards[0]
+    if (backwards := grid[1:] <= grid[:-1]).any():
+        at = backwards.argmax()
         raise InputError(
             f"times must be increasing, but {grid[at + 1]:g} follows {grid[at]:g}",
             code=Code.OUT_OF_RANGE,

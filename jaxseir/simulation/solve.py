@@ -4,9 +4,7 @@ import math
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from operator import itemgetter
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,18 +14,15 @@ from jaxseir.core.machine import check_memory
 from jaxseir.core.options import SolveOptions, StepBudget
 from jaxseir.integrate import solvers
 from jaxseir.integrate.controller import Accuracy
-from jaxseir.integrate.derivatives import solve_for_derivatives
 from jaxseir.integrate.member import RESUMED as RESUMED
-from jaxseir.integrate.member import Plan, solve_member
 from jaxseir.integrate.member import Solution as Solution
 from jaxseir.integrate.status import MAYBE_STIFF
 from jaxseir.integrate.status import Status as Status
-from jaxseir.integrate.stochastic import sample_member
 from jaxseir.model.dynamics import output_shape
 from jaxseir.model.identity import is_autonomous
 from jaxseir.model.layout import Shape
 from jaxseir.model.model import Model
-from jaxseir.model.parts import State, Values
+from jaxseir.model.parts import State
 from jaxseir.model.spec import layout_of
 from jaxseir.model.transforms import nudged, template
 from jaxseir.runtime.batches import Batch, split
@@ -35,14 +30,11 @@ from jaxseir.runtime.devices import devices
 from jaxseir.runtime.mapping import Arrays, OnProgress, run_members
 from jaxseir.runtime.programs import precision
 from jaxseir.simulation import jacobians, stochastic, underflow
-from jaxseir.simulation.saving import Reduced, Save, far_from_zero
+from jaxseir.simulation.members import ORIGIN, TIMES, MemberSolve, Shared
+from jaxseir.simulation.members import SHIFT as SHIFT
+from jaxseir.simulation.members import START as START
+from jaxseir.simulation.saving import Save, far_from_zero
 from jaxseir.simulation.traceable import plan_for
-
-START = ".start"
-"""In `wrt`: the start of the run, with any output time that is at the start."""
-SHIFT = ".shift"
-"""In `wrt`: an amount that is added to every output time after the start."""
-_TIMES, _ORIGIN = ".times", ".origin"
 
 IMPLICIT_STEPS = 100_000
 # A row in reverse costs about as much as this many columns, and takes longer to compile.
@@ -108,22 +100,18 @@ def solve(
     if options.dtype == "float32" and far_from_zero(save.start, np.asarray(save.times)[..., -1]):
         if not is_autonomous(model):
             return _in_float64(model, batch, save, options, entries, on_progress)
-        timing[_ORIGIN] = origin = np.reshape(save.start, -1)
+        timing[ORIGIN] = origin = np.reshape(save.start, -1)
         save = replace(
             save, times=save.times - (origin[:, None] if np.ndim(save.start) else origin), start=0.0
         )
-    timing |= {_TIMES: save.times} if np.ndim(save.times) == 2 else {}
+    timing |= {TIMES: save.times} if np.ndim(save.times) == 2 else {}
     timing |= {START: save.start} if np.ndim(save.start) else {}
-    batch = replace(
-        batch, members=batch.members | timing, separate=batch.separate or not batch.shape
-    )
+    batch = Batch(batch.shape, batch.members | timing, batch.separate or not batch.shape)
     if entries:
         options = replace(options, mode=_mode(model, batch, save, options, entries))
 
-    first = options
-    if options.automatic and not (options.budget or options.stochastic):
-        first = replace(options, budget=first_budget(options))
-    solved = replace(_attempt(model, batch, save, first, entries, on_progress), options=options)
+    budget = None if options.stochastic else options.budget or first_budget(options)
+    solved = _attempt(model, batch, save, options, entries, budget, on_progress)
     if options.automatic and solved.status.any():
         solved = _with_stiff_members(model, batch, save, entries, solved)
     if options.fallback == "each" and solved.flushed.any():
@@ -172,7 +160,7 @@ def _fail_lost_infections(model: Model, batch: Batch, save: Save, solved: Solved
         return
     suspects, final = batch.take(index), solved.take(index).final
     start = suspects.members.get(START, np.reshape(save.start, -1))
-    end = suspects.members.get(_TIMES, np.asarray(save.times)[None])[:, -1]
+    end = suspects.members.get(TIMES, np.asarray(save.times)[None])[:, -1]
     lost, at_rest = underflow.at_the_end(model, suspects, end, final)
     if (unsure := np.flatnonzero(~lost & ~at_rest)).size:
         start, end = (np.broadcast_to(each, len(index))[unsure] for each in (start, end))
@@ -196,7 +184,7 @@ def _with_stiff_members(
     steps = min(options.max_steps, IMPLICIT_STEPS)
     implicit = replace(options, solver="implicit", max_steps=steps, budget=None)
     index = np.flatnonzero(stiff)
-    again = _attempt(model, batch.take(index), save, implicit, entries, None)
+    again = _attempt(model, batch.take(index), save, implicit, entries, None, None)
     wholes, parts = (
         jax.tree.leaves((_numbers(each), each.status, each.culprit, each.reached, each.flushed))
         for each in (solved, again)
@@ -217,6 +205,7 @@ def _attempt(
     save: Save,
     options: SolveOptions,
     entries: jacobians.Entries,
+    budget: StepBudget | None,
     on_progress: OnProgress,
 ) -> Solved:
     """Solve every member once, by the one solver that `options` names."""
@@ -231,15 +220,15 @@ def _attempt(
         on_progress = on_progress and _in_members(on_progress, repeats)
     own, common = split(model, batch, entries)
     common |= {nudge: np.zeros(shapes[name]) for name, nudge in nudges.items()}
-    common |= {} if _TIMES in batch.members else {_TIMES: save.times}
+    common |= {} if TIMES in batch.members else {TIMES: save.times}
     step, words = 0.0, None
     if options.stochastic:
         seed, step = options.stochastic.seed, options.stochastic.step or 0.0
         words = np.random.SeedSequence(seed).generate_state(2)
     start = 0.0 if START in batch.members else save.start
-    shared = _Shared(common, np.array([start, step, *Accuracy.of(options)], float), words)
+    shared = Shared(common, np.array([start, step, *Accuracy.of(options, budget)], float), words)
     moved = tuple((name, shapes[name], nudges.get(name)) for name in sorted(entries))
-    member = partial(_member, plan, save.reduce, moved)
+    member = MemberSolve(plan, save.reduce, moved)
     (ended, slices, extra), backend = run_members(
         member, own, shared, options, batch.separate, on_progress
     )
@@ -251,55 +240,6 @@ def _attempt(
     stiff = np.zeros(len(ended.status), bool)
     about = {"stiff": stiff, "options": options, "backend": backend}
     return Solved(**ended._asdict(), jacobian=jacobian, extra=extra or {}, **about)
-
-
-class _Shared(NamedTuple):
-    """`numbers` holds the start, the stochastic step and the accuracy. `words` is a random key."""
-
-    values: Mapping[str, np.ndarray | jax.Array]
-    numbers: np.ndarray
-    words: np.ndarray | None
-
-
-def _member(
-    plan: Plan,
-    reduce: Callable[[Solution, Values, jax.Array], Reduced] | None,
-    moved: tuple[tuple[str, Shape, str | None], ...],
-    own: State,
-    shared: _Shared,
-) -> tuple[Solution, State, State | None]:
-    start, step, *accuracy = shared.numbers
-    given = {START: start, **shared.values, **own}
-
-    def solved(moves: State) -> tuple[State, tuple[Solution, State | None]]:
-        values = dict(given)
-        for name, _, nudge in moved:
-            values |= {k: given[k] + moves[name] for k in (name, nudge) if k in given}
-        times, start = values[_TIMES], values[START]
-        if START in moves or SHIFT in moves:
-            times += jnp.where(times > start, moves.get(SHIFT, 0), moves.get(START, 0))
-        arguments = plan, values, times, start, Accuracy(*accuracy)
-        if shared.words is not None:
-            key = jax.random.wrap_key_data(jnp.asarray(shared.words), impl="threefry2x32")
-            key = jax.random.fold_in(key, values[stochastic.INDEX].astype(jnp.uint32))
-            solution = sample_member(*arguments, key, step)
-        else:
-            solution = (solve_for_derivatives if moved else solve_member)(*arguments)
-        if _ORIGIN in values:
-            dated = solution.peak_times, solution.reached, times
-            peak_times, reached, times = jax.tree.map(values[_ORIGIN].__add__, dated)
-            solution = solution._replace(peak_times=peak_times, reached=reached)
-        results, extra = reduce(solution, values, times) if reduce else (solution.outputs, None)
-        return results, (solution._replace(outputs={}), extra)
-
-    if moved:
-        zeros = {name: jnp.zeros(shape) for name, shape, _ in moved}
-        results, slices, (solution, extra) = jacobians.one_slice(
-            solved, zeros, own[jacobians.SEED], plan.reverse
-        )
-    else:
-        (results, (solution, extra)), slices = solved({}), {}
-    return solution._replace(outputs=results), slices, extra
 
 
 def _shapes(batch: Batch, entries: jacobians.Entries) -> dict[str, Shape]:

@@ -24,7 +24,7 @@ from jaxseir.runtime.backends.native.arrays import (
 from jaxseir.runtime.backends.native.code import BOOL, INDEX, Code, Index, Module, Scalar, where
 from jaxseir.runtime.backends.native.graph import SMALL, VIEWS, Operation, Region, Var
 from jaxseir.runtime.backends.native.linalg import ROUTINES
-from jaxseir.runtime.backends.native.operations import OPERATIONS, elementwise
+from jaxseir.runtime.backends.native.operations import OPERATIONS, elementwise, write_rows
 
 ENTRY = "block"
 _POINTERS = "ptr noalias %scratch, ptr noalias readonly %constants"
@@ -59,13 +59,13 @@ class _Function(NamedTuple):
 class _Carry:
     """A value that a loop changes."""
 
-    def __init__(self, initial: Array, varying: bool) -> None:
+    def __init__(self, initial: Array, varying: bool, in_place: bool = False) -> None:
         self.like: Scalars | None = None
         if initial.size <= SMALL:
             self.like = replace(scalars := in_scalars(initial), varying=varying)
             self._slots = [initial.code.slot(entry, varying) for entry in scalars.entries]
         else:
-            self._buffer = stored(initial, varying)
+            self._buffer = in_memory(initial) if in_place else stored(initial, varying)
 
     def get(self) -> Array:
         if self.like is None:
@@ -134,6 +134,8 @@ class _Emitter:
         arrays = [self._read(var) for var in operation.inputs]
         if operation.regions:
             return getattr(self, f"_{name}")(operation, arrays)
+        if out.in_place:
+            return [write_rows(in_memory(arrays[0]), arrays[1], arrays[2], self.active)]
         if name in ROUTINES:
             return [
                 *map(evaluated, ROUTINES[name](self.code, operation.outputs, *arrays, **settings))
@@ -169,7 +171,8 @@ class _Emitter:
     def _while(self, operation: Operation, initial: list[Array]) -> list[Array]:
         (test, body), enclosing = operation.regions, self.active
         carries = [
-            _Carry(array, var.varying) for array, var in zip(initial, body.inputs, strict=True)
+            _Carry(array, var.varying, output.in_place)
+            for array, var, output in zip(initial, body.inputs, operation.outputs, strict=True)
         ]
         with self.code.loop() as go_on_if:
             current = [carry.get() for carry in carries]

@@ -26,6 +26,7 @@ class Var:
         varying: Whether members differ in it. If not, it is computed once for all lanes.
         fused: Whether it is computed inside the loop of its one reader, and never stored.
         captured: Whether a function reads it, which can do so only from memory.
+        in_place: Whether it is written over the input that it is made from.
     """
 
     shape: Shape
@@ -35,6 +36,7 @@ class Var:
     varying: bool = False
     fused: bool = False
     captured: bool = False
+    in_place: bool = False
 
     @property
     def size(self) -> int:

@@ -139,6 +139,33 @@ def dynamic_update_slice(
     return result
 
 
+def write_rows(table: Buffer, rows: Array, first: Array, active: Scalar) -> Buffer:
+    """`dynamic_update_slice` in place, in the lanes that are `active`, each at its own row."""
+    code, source = table.code, stored(rows, True)
+    width = table.dtype.itemsize * code.lanes
+    row = _clamped(_as_index(first.at(())), table.shape[0] - rows.shape[0])
+    # A lane that is not active copies its rows onto themselves, which spares a branch.
+    targets = where(
+        active, row * (width * math.prod(table.shape[1:])) + table.offset, source.offset
+    ).spread()
+    bits = f"i{8 * table.dtype.itemsize}"
+    starts = [
+        [
+            code.name(f"getelementptr i8, ptr %scratch, {at + lane * table.dtype.itemsize}")
+            for at in (code.index(source.offset), targets.lane(lane))
+        ]
+        for lane in range(code.lanes)
+    ]
+    for (entry,) in places(code, (rows.size,)):
+        for pair in starts:
+            ours, theirs = (
+                code.name(f"getelementptr [{width} x i8], ptr {start}, {code.index(entry)}")
+                for start in pair
+            )
+            code.line(f"store {bits} {code.name(f'load {bits}, ptr {ours}')}, ptr {theirs}")
+    return table
+
+
 def gather(
     code: Code,
     out: Var,

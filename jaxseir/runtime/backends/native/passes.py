@@ -21,6 +21,10 @@ def optimise(program: Region, varying: Sequence[bool]) -> None:
         pass
     _find_free(program, set())
     _fuse(program, set())
+    for operation in program.everywhere():
+        if operation.name == "while":
+            for at in range(len(operation.inputs)):
+                _mark_in_place(operation, at)
 
 
 def _sources(operation: Operation) -> list[tuple[Var, list[Var]]]:
@@ -147,3 +151,25 @@ def _fuse(region: Region, done: set[Region]) -> None:
         if rearranged or operation.name in _READ_ONCE:
             length = chain[output] + 1 if rearranged or output.fused else 0
             chain |= dict.fromkeys(operation.inputs, length)
+
+
+def _mark_in_place(loop: Operation, at: int) -> bool:
+    """Mark a table that a loop only writes rows to, itself or in a loop inside, as never copied."""
+    test, body = loop.regions
+    table, result = body.inputs[at], body.outputs[at]
+    reads = [var for each in (*test.operations, *body.operations) for var in each.reads()]
+    reads += body.outputs
+    if (
+        table.size <= SMALL
+        or not table.varying
+        or (reads.count(table), reads.count(result)) != (1, 1)
+    ):
+        return False
+    writer = next((each for each in body.operations if result in each.outputs), None)
+    if writer is None or writer.name not in ("while", "dynamic_update_slice"):
+        return False
+    place = writer.outputs.index(result)
+    if writer.inputs[place] is table:
+        rows = writer.name != "while" and writer.inputs[1].shape[1:] == table.shape[1:]
+        result.in_place = rows or (writer.name == "while" and _mark_in_place(writer, place))
+    return result.in_place

@@ -1,5 +1,6 @@
 """A kernel as a `Program`: NumPy arrays in and out, and a way to stop."""
 
+import ctypes
 import struct
 import threading
 from collections.abc import Callable, Sequence
@@ -42,14 +43,16 @@ class NativeProgram:
         device: Device,
         check: Callable[[], None],
     ) -> None:
-        given = [
-            np.asarray(*pair, order="C")
-            for pair in zip((*members, *shared), self._dtypes, strict=True)
-        ]
         table, count = [], len(results[0])
-        for at, array in enumerate((*given, *results)):
-            each = not len(members) <= at < len(given) and len(array) > 1
-            table += array.__array_interface__["data"][0], array.nbytes // len(array) if each else 0
+        given = [
+            np.asarray(*pair, "C") for pair in zip((*members, *shared), self._dtypes, strict=True)
+        ]
+        for array in given[: len(members)]:
+            table += _address(array), array.nbytes // count if len(array) > 1 else 0
+        for array in given[len(members) :]:
+            table += _address(array), 0
+        for array in results:
+            table += _address(array), array.nbytes // count
         arrays = struct.pack(f"{len(table)}q", *table)
         header, address = _scratch_of(self._kernel.scratch_bytes)
         header[0], done = self._turns, 0
@@ -75,6 +78,13 @@ class NativeProgram:
             finally:
                 header[0] = -1
         return running.result()
+
+
+def _address(array: np.ndarray) -> int:
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # Five times as quick.
+    except (TypeError, ValueError):  # It is read-only, or empty.
+        return array.ctypes.data
 
 
 def _scratch_of(size: int) -> tuple[np.ndarray, int]:
