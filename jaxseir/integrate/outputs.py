@@ -28,7 +28,7 @@ class Rows(NamedTuple):
 
 
 class Saver:
-    """`valid` says whether the member could start. Times within `rounding` of each other are one."""
+    """`valid` says whether the member could start. Times that differ by `rounding` are one."""
 
     def __init__(
         self,

@@ -177,3 +177,24 @@ def test_each_days_count_is_accurate_under_seasonal_forcing():
     assert_allclose(
         run["infection"][1:], [quad(rate, day, day + 1)[0] for day in days[:-1]], rtol=3e-7
     )
+
+
+@pytest.mark.parametrize("outputs", [["I"], ["onset", "E"], ["Rt", "onset", "S"]])
+def test_a_batch_saves_what_its_members_do_alone_even_when_they_fail(outputs):
+    leak = js.Flow("S", None, lambda t, y, p: p.leak)
+    model = (
+        js.models.seir().with_parameters(leak=0).with_pulse("S", "R", fraction=0.2, at=[0, 20, 60])
+    )
+    model = replace(model, flows={**model.flows, "leaking": leak}, stages={"E": 2})
+    batch = as_batch(model, {"beta": np.linspace(0.3, 2, 11), "leak": [0] * 10 + [5]})
+    save = Save(np.array([0.0, 0, 1, 2, 3, 20, 20, 21, 59, 60, 60]), 0.0, tuple(outputs))
+    together, alone = (
+        solve(model, each, save, TIGHT) for each in (batch, replace(batch, separate=True))
+    )
+    assert together.status.nonzero()[0].tolist() == [10]
+    for name in outputs:
+        assert (
+            np.isnan(together.outputs[name][10]).tolist()
+            == (save.times > together.reached[10]).tolist()
+        )
+        assert_allclose(together.outputs[name], alone.outputs[name], rtol=1e-9, atol=1e-12)

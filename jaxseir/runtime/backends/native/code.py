@@ -166,6 +166,8 @@ class Scalar:
     dtype: np.dtype
     varying: bool
     known: float | None = None
+    chosen: "tuple[Scalar, Scalar, Scalar] | None" = None
+    """The condition and the two cases, if it comes from `where`."""
 
     @property
     def type(self) -> str:
@@ -348,7 +350,11 @@ def where(condition: Scalar, chosen: Scalar | float, other: Scalar | float) -> S
     if condition.known is not None:
         return alike(chosen, other)[not condition.known]
     a, b = alike(chosen, other, varying=condition.varying)
-    return condition.code.value(f"select {condition}, {a}, {b}", a.dtype, a.varying)
+    if a.chosen and a.chosen[2].text == b.text:  # As where a loop holds what a step rejected.
+        return where(condition & a.chosen[0], a.chosen[1], b)
+    result = condition.code.value(f"select {condition}, {a}, {b}", a.dtype, a.varying)
+    result.chosen = condition, a, b
+    return result
 
 
 def each_lane(function: Callable[..., Scalar], *operands: Scalar) -> Scalar:

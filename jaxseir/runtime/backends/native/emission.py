@@ -8,10 +8,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxseir.runtime.backends.native.arrays import (
     Array,
     Buffer,
     Computed,
+    Place,
     Scalars,
     allocate,
     evaluated,
@@ -72,16 +75,16 @@ class _Carry:
             return self._buffer
         return replace(self.like, entries=[slot.get() for slot in self._slots])
 
-    def set(self, new: Array, active: Scalar | None) -> None:
-        def kept(new: Scalar, old: Scalar) -> Scalar:
-            return new if active is None else where(active, new, old)
+    def set(self, new: Array, old: Array, active: Scalar | None) -> None:
+        def entry(at: Place) -> Scalar:
+            return new.at(at) if active is None else where(active, new.at(at), old.at(at))
 
         if self.like is not None:
-            for slot, entry in zip(self._slots, in_scalars(new).entries, strict=True):
-                slot.set(kept(entry, slot.get()))
+            for slot, at in zip(self._slots, np.ndindex(new.shape), strict=True):
+                slot.set(entry(at))
         elif new is not self._buffer:
             for at in places(new.code, new.shape):
-                self._buffer.set(at, kept(new.at(at), self._buffer.at(at)))
+                self._buffer.set(at, entry(at))
 
 
 class _Emitter:
@@ -155,18 +158,21 @@ class _Emitter:
         return [result if lazy else evaluated(result)]
 
     def _update(
-        self, carries: Sequence[_Carry], new: Sequence[Array], active: Scalar | None
+        self,
+        carries: Sequence[_Carry],
+        old: Sequence[Array],
+        new: Sequence[Array],
+        active: Scalar | None,
     ) -> None:
         """All of `new` is worked out before any of the carry changes."""
-        old = [carry.get() for carry in carries if carry.like is None]
         blocks = {id(array.block) for array in old if isinstance(array, Buffer)}
 
-        def safe(carry: _Carry, array: Array) -> Array:
+        def safe(array: Array, before: Array) -> Array:
             aliased = isinstance(array, Buffer) and id(array.block) in blocks
-            return stored(array) if aliased and array is not carry.get() else evaluated(array)
+            return stored(array) if aliased and array is not before else evaluated(array)
 
-        for carry, array in list(zip(carries, list(map(safe, carries, new)), strict=True)):
-            carry.set(array, active)
+        for carry, array, before in zip(carries, [*map(safe, new, old)], old, strict=True):
+            carry.set(array, before, active)
 
     def _while(self, operation: Operation, initial: list[Array]) -> list[Array]:
         (test, body), enclosing = operation.regions, self.active
@@ -179,7 +185,9 @@ class _Emitter:
             going = self.region(test, current)[0].at(())
             self.active = going & enclosing
             go_on_if(self.active.any() & self._may_turn())
-            self._update(carries, self.region(body, current), going if going.varying else None)
+            self._update(
+                carries, current, self.region(body, current), going if going.varying else None
+            )
         self.active = enclosing
         return [carry.get() for carry in carries]
 
@@ -200,11 +208,12 @@ class _Emitter:
         for turn in code.range(0, length):
             row = length - 1 - turn if settings["reverse"] else turn
             rows = [_row(table, row) for table in tables]
-            results = self.region(body, [*(carry.get() for carry in carries), *rows])
+            current = [carry.get() for carry in carries]
+            results = self.region(body, [*current, *rows])
             for stack, result in zip(stacks, results[count:], strict=True):
                 for at in places(code, result.shape):
                     stack.set([row, *at], result.at(at))
-            self._update(carries, results[:count], None)
+            self._update(carries, current, results[:count], None)
         return [*(carry.get() for carry in carries), *stacks]
 
     def _cond(self, operation: Operation, arrays: list[Array]) -> list[Array]:
@@ -227,7 +236,10 @@ class _Emitter:
             taken = taken if last else code.constant(True, BOOL)
             self.active = taken & enclosing
             with code.when(self.active):
-                self._update(results, self.region(branch, []), taken if taken.varying else None)
+                old = [result.get() for result in results]
+                self._update(
+                    results, old, self.region(branch, []), taken if taken.varying else None
+                )
         self.active = enclosing
         return [result.get() for result in results]
 

@@ -21,10 +21,8 @@ from jaxseir.runtime.backends.native.lowering import lower
 from jaxseir.runtime.backends.native.passes import optimise
 from jaxseir.runtime.background import start_waiting_tasks
 
-BLOCK_BYTES = 2**26
-"""A block that would need more scratch memory than this gets fewer lanes."""
-_CACHED_BYTES = 2**19
-"""One that needs more than this has left the processor's cache, so gains nothing by two vectors."""
+BLOCK_BYTES = 2**27
+"""A block that would need more scratch memory than this gets one lane."""
 _HERE = Path(__file__).parent
 _driver: Cache[linking.Loaded] = Cache(1)
 
@@ -95,10 +93,8 @@ def _built(jaxpr: ClosedJaxpr, mapped: Sequence[bool], single: bool) -> Sequence
     )
     # Two vectors side by side hide the latency of a step's long chain of arithmetic.
     module, inputs, outputs = emit(program, 1 if single else min(2 * vector, 16))
-    if not single and module.scratch_bytes > _CACHED_BYTES:
-        if module.scratch_bytes > 2 * BLOCK_BYTES:
-            return _built(jaxpr, mapped, True)
-        module, inputs, outputs = emit(program, module.lanes // 2)
+    if not single and module.scratch_bytes > BLOCK_BYTES:
+        return _built(jaxpr, mapped, True)
     inputs = [inputs[at] for at in np.argsort(np.logical_not(mapped), stable=True)]
     plan = [[module.lanes, sum(mapped), len(inputs), len(inputs) + len(outputs)]]
     plan += [[x.offset, x.size, x.dtype.itemsize, int(x.varying)] for x in (*inputs, *outputs)]

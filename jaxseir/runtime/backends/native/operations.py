@@ -25,7 +25,7 @@ from jaxseir.runtime.backends.native.graph import SMALL, Shape, Var
 
 UNROLLED = 64
 """A sum or a product of up to this many terms in all is written out."""
-_TOGETHER = 4
+_TOGETHER = 6
 """Sums that share a loop, so that none waits on the latency of its own additions."""
 
 
