@@ -129,7 +129,9 @@ class Code:
         yield go_on_if
         self.line(f"br label %{head}\n{after}:")
 
-    def range(self, begin: "Index", end: "Index") -> Iterator["Index"]:
+    def range(
+        self, begin: "Index", end: "Index", allowed: Callable[[], "Scalar"] | None = None
+    ) -> Iterator["Index"]:
         """A loop, as `for i in code.range(0, n)`. Its body is written once."""
         if isinstance(begin, int) and isinstance(end, int) and end - begin <= 1:
             yield from range(begin, end)
@@ -137,6 +139,8 @@ class Code:
         counter = self.slot(self.index(begin), False)
         with self.loop() as go_on_if:
             go_on_if((at := counter.get()) < end)
+            if allowed:
+                go_on_if(allowed())
             yield at
             counter.set(at + 1)
 

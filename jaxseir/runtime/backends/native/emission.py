@@ -30,6 +30,7 @@ from jaxseir.runtime.backends.native.linalg import ROUTINES
 from jaxseir.runtime.backends.native.operations import OPERATIONS, elementwise, write_rows
 
 ENTRY = "block"
+_LONG_SCAN = 1024
 _POINTERS = "ptr noalias %scratch, ptr noalias readonly %constants"
 _GIVEN = "ptr %scratch, ptr %constants"
 
@@ -205,7 +206,8 @@ class _Emitter:
         carries = [_Carry(arrays[at], body.inputs[at].varying) for at in range(count)]
         tables = [array.indexable() for array in arrays[count:]]
         stacks = [allocate(code, v.shape, v.dtype, v.varying) for v in operation.outputs[count:]]
-        for turn in code.range(0, length):
+        # A long scan can be stopped, as a `while` can.
+        for turn in code.range(0, length, self._may_turn if length > _LONG_SCAN else None):
             row = length - 1 - turn if settings["reverse"] else turn
             rows = [_row(table, row) for table in tables]
             current = [carry.get() for carry in carries]

@@ -59,6 +59,8 @@ class NativeProgram:
         # Python sees Ctrl-C only between calls, so each call is kept short.
         while done < count:
             before, done = done, self._kernel.run(arrays, address, done, count)
+            if done < count:
+                _scratch.kept = None  # `check` may itself run a kernel on this thread.
             if done == before:
                 done = self._patiently(
                     header, partial(self._kernel.run, arrays, address, done, count), check
