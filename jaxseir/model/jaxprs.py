@@ -16,7 +16,7 @@ T = TypeVar("T")
 Function = TypeVar("Function", bound=Callable[..., object])
 
 SMOOTH = "jaxseir_smooth"
-_CALLS = ("jit", "pjit", "closed_call", "checkpoint", "remat2")
+_CALLS = ("jit", "pjit", "closed_call", "eval_jaxpr", "checkpoint", "remat2")
 _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
 _JAX = os.path.dirname(jax.__file__) + os.sep
 

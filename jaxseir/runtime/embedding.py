@@ -24,16 +24,25 @@ Out = TypeVar("Out")
 
 def embedded(function: Callable[[In], Out]) -> Callable[[In], Out]:
     def call(inputs: In) -> Out:
-        jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(inputs)
-        leaves = jax.tree.leaves(inputs)
+        leaves, tree = jax.tree.flatten(inputs)
+        types = [jax.typeof(each) for each in leaves]
+        plain = jax.tree.unflatten(tree, map(_plain, types))
+        jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(plain)
         if jaxpr.effects or any(isinstance(each, Tracer) for each in jaxpr.consts):
             results = jaxpr_as_fun(jaxpr)(*leaves)
         else:
             mapped = (False,) * len(leaves)
             results = _kernel.bind(*leaves, jaxpr=in_primitives(jaxpr), mapped=mapped)
+            if axes := {axis for each in types for axis in each.manual_axis_type.varying}:
+                results = jax.lax.pcast(results, tuple(axes), to="varying")
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return call
+
+
+def _plain(array: ShapedArray) -> ShapedArray:
+    """Without the axes of a `shard_map`, along which a member's program does not differ."""
+    return ShapedArray(array.shape, array.dtype, array.weak_type)
 
 
 def _as_it_stands(
@@ -51,7 +60,10 @@ def _shapes(*inputs: ShapedArray, jaxpr: Any, mapped: Sequence[bool]) -> list[Sh
 def _batched(
     inputs: Sequence[jax.Array], axes: Sequence[int | None], *, jaxpr: Any, mapped: Sequence[bool]
 ) -> tuple[list[jax.Array], list[int]]:
-    """Every `vmap` joins the one axis of members."""
+    """Every `vmap` joins the one axis of members, unless that axis is shared out among devices."""
+    if any(any(jax.typeof(x).sharding.spec) for x in inputs):
+        function = partial(_as_it_stands, jaxpr=jaxpr, mapped=mapped)
+        return jax.vmap(function, tuple(axes))(*inputs), [0] * len(jaxpr.out_avals)
     moved = [
         x if axis is None else jnp.moveaxis(x, axis, 0)
         for x, axis in zip(inputs, axes, strict=True)
@@ -72,12 +84,15 @@ def _batched(
     )
 
 
-def _on_cpu(context: Any, *inputs: Any, **params: Any) -> Any:
-    function = partial(_as_it_stands, **params)
+def _lowered(on_cpu: bool, context: Any, *inputs: Any, **params: Any) -> Any:
+    function, module = partial(_as_it_stands, **params), context.module_context
     # An export must run without us, and XLA cannot share out a call that it cannot see into.
-    module = context.module_context
-    alone = getattr(module.axis_context, "num_devices", None) == 1
-    if alone and not module.lowering_parameters.for_export:
+    if manual := getattr(module.axis_context, "manual_axes", None):
+        alone = manual == set(module.axis_context.mesh.axis_names)
+        context = context.replace(avals_in=[*map(_plain, context.avals_in)])
+    else:
+        alone = getattr(module.axis_context, "num_devices", None) == 1
+    if on_cpu and alone and not module.lowering_parameters.for_export:
         with suppress(UnsupportedError):
             function = native.target(**params)
     return mlir.lower_fun(function, multiple_results=True)(context, *inputs)
@@ -88,5 +103,5 @@ _kernel.multiple_results = True
 _kernel.def_impl(_as_it_stands)
 _kernel.def_abstract_eval(_shapes)
 batching.primitive_batchers[_kernel] = _batched
-mlir.register_lowering(_kernel, mlir.lower_fun(_as_it_stands, multiple_results=True))
-mlir.register_lowering(_kernel, _on_cpu, platform="cpu")
+mlir.register_lowering(_kernel, partial(_lowered, False))
+mlir.register_lowering(_kernel, partial(_lowered, True), platform="cpu")

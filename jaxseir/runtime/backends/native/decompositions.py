@@ -113,6 +113,24 @@ def _tile(x: jax.Array, *, reps: Sequence[int]) -> jax.Array:
     return tiled.reshape([count * size for count, size in zip(reps, x.shape, strict=True)])
 
 
+def _convolution(x: jax.Array, kernel: jax.Array, **params: Any) -> jax.Array:
+    """Along one axis, as `jnp.convolve` and its derivatives have it."""
+    counts = (value for name, value in params.items() if name.endswith("_group_count"))
+    if x.ndim != 3 or any(count != 1 for count in counts):
+        raise UnsupportedError("a convolution along several axes, or in groups")
+    own, weights, result = params["dimension_numbers"]
+    (stride,), (spread,), (gap,) = (
+        params[name] for name in ("window_strides", "lhs_dilation", "rhs_dilation")
+    )
+    edges = [(0, 0, 0), (0, 0, 0), (*params["padding"][0], spread - 1)]
+    x, kernel = lax.pad(x.transpose(own), x.dtype.type(0), edges), kernel.transpose(weights)
+    offsets = gap * jnp.arange(kernel.shape[2])
+    starts = jnp.arange(0, x.shape[2] - gap * (len(offsets) - 1), stride)
+    windows, kind = x[..., starts[:, None] + offsets], params["preferred_element_type"]
+    sums = jnp.einsum("bcnk,ock->bon", windows, kernel, preferred_element_type=kind)
+    return sums.transpose(np.argsort(result).tolist())
+
+
 def _kernel_call(*inputs: jax.Array, **params: Any) -> Sequence[jax.Array]:
     """Another kernel's jaxpr, as `js.pure` binds it."""
     function = jaxpr_as_fun(params["jaxpr"])
@@ -132,6 +150,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "cholesky": _cholesky,
     "erf_inv": _erf_inv,
     "tile": _tile,
+    "conv_general_dilated": _convolution,
     "empty": lambda *, shape, dtype, **_: jnp.zeros(shape, dtype),
     "unvmap_any": jnp.any,
     "unvmap_all": jnp.all,
