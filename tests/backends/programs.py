@@ -283,6 +283,15 @@ def products(pool):
 
 
 @step
+def convolutions(pool):
+    x = pool.finite((pool.pick(1, 2), pool.pick(7, 20), 2))
+    stride, spread, gap = ([pool.pick(1, 1, 2)] for _ in range(3))
+    kernel, edges = pool.finite((3, 2, 3), (x.dtype.name,)), [(pool.number(-1, 2), 1)]
+    axes = "NWC", "WIO", "NCW"
+    return tamed(lax.conv_general_dilated(x, kernel, stride, edges, spread, gap, axes))
+
+
+@step
 def sorts(pool):
     x = pool.array()
     return lax.sort(
@@ -313,7 +322,10 @@ def maths(pool):
     pool.rounded += [getattr(lax, name)(x) for name in ROUNDED.split()]
     pool.rounded += [x / y, x**-2, lax.pow(positive, y), lax.atan2(x, y), _remainder(x, y)]
     pool.rounded += [lax.lgamma(positive), lax.digamma(positive), lax.nextafter(positive, y)]
-    pool.rounded += [lax.polygamma(x.dtype.type(1), positive), lax.cumlogsumexp(pool.finite((20,)))]
+    pool.rounded += [
+        lax.polygamma(x.dtype.type(1), jnp.minimum(positive, 99)),
+        lax.cumlogsumexp(pool.finite((20,))),
+    ]
 
 
 @step
