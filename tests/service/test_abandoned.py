@@ -3,6 +3,7 @@
 import asyncio
 import json
 import os
+import re
 import socket
 import sys
 from urllib.parse import urlsplit
@@ -29,11 +30,17 @@ def send(server, path, body):
 
 def test_busy_workers_hold_up_no_job_and_stop_when_their_clients_go(start, runaway, eventually):
     server = start("--no-batching", waiting=3)
-    server.ask("simulate", **runaway | {"times": [0, 1]})
-    slow = [runaway | {"times": [0, last]} for last in (1e14, 2e14, 3e14)]
-    clients = [send(server, "/v1/simulate", body) for body in slow]
-    # They hold every worker that they may use, and every place.
-    eventually(lambda: len(server.workers("quick")) == 3 and server.metric("waiting") == 3)
+    server.ask("describe", model="sis")
+    (second,) = (
+        psutil.Process(int(p)) for p in re.findall(r"worker (\d+) started", server.log)[1:]
+    )
+    idle = second.cpu_times().user
+    clients = [send(server, "/v1/simulate", runaway)]
+    eventually(lambda: second.cpu_times().user > idle + 0.3)
+    clients += [send(server, "/v1/simulate", runaway | {"times": [0, t]}) for t in (2e14, 3e14)]
+    # They hold every place, and no quick worker can answer.
+    eventually(lambda: server.metric("waiting") == 3)
+    eventually(lambda: len(server.workers("quick")) == 3)
     with server.paused("quick"):
         name = server.submit(SMALL)
     server.delete(f"/v1/jobs/{name}")
@@ -42,7 +49,7 @@ def test_busy_workers_hold_up_no_job_and_stop_when_their_clients_go(start, runaw
     eventually(lambda: server.metric("waiting") == 0)
     assert server.metric('requests_total{route="/v1/simulate",status="499"}') == 3
     assert server.metric('workers_lost_total{reason="abandoned"}') >= 1
-    assert server.ask("describe", model="sir")["name"] == "sir"
+    eventually(lambda: not second.is_running())
     assert "Traceback" not in server.log
 
 
