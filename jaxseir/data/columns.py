@@ -76,8 +76,10 @@ def _named_columns(
                 notes.append(f"read the column {quoted(name)} as {quoted(alike[0])}")
             continue
         column = sheet.column(at)
-        # pandas and R write the rows' numbers in a first column with no name.
-        if not name and at == 0 and any(sheet.header):
+        # pandas and R write the rows' numbers in a first column with no name. In a data frame
+        # of one column, they were taken for its times.
+        unnamed = not name or (sheet.grid.headed and name == "time" and len(sheet.header) == 2)
+        if unnamed and at == 0 and any(sheet.header):
             continue
         serial = names.words(name) in _SERIALS and len(column.texts) >= len(rows)
         if mostly(is_number, column.sample()) and not (serial and "." not in column.texts[-1]):

@@ -57,6 +57,11 @@ def test_one_column_with_decimal_commas():
     assert read("beta|0,3|1,5")[0] == {"beta": [0.3, 1.5]}
 
 
+def test_one_column_in_parquet():
+    columns, notes = read_columns(pd.DataFrame({"beta": [0.3, 0.4]}).to_parquet(), KNOWN)
+    assert (list(columns), columns["beta"].tolist(), notes) == (["beta"], [0.3, 0.4], [])
+
+
 def test_names_that_look_like_values():
     assert read("x,d1,r|1,2,3|4,5,6") == ({"x": [1, 4], "d1": [2, 5], "r": [3, 6]}, "")
 
