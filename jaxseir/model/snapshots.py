@@ -122,6 +122,8 @@ class _Reader:
             # JAX keeps the trace of a `jit`, so what is inside one never changes.
             if isinstance(thing, BuiltinFunctionType) or hasattr(thing, "__wrapped__"):
                 return [_Same(thing)]
+            if module.startswith("diffrax.") and getattr(thing, "__dict__", None) == {}:
+                return [type(thing)]  # A marker, such as an implicit solver's default tolerance.
             if not dataclasses.is_dataclass(thing) and type(thing).__name__ != "SimpleNamespace":
                 raise _OpaqueError
         self.mutable |= not _is_library(module)

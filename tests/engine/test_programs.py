@@ -150,3 +150,9 @@ def test_tasks_wait_for_the_compiler_and_cannot_spoil_a_program(monkeypatch):
         for x in (np.zeros(1), np.zeros((2, 2))):
             assert (map_members(lambda own, _: own["x"] + 7, {"x": x}) == 7).all()
     assert ran == [1]
+
+
+def test_a_warm_implicit_solve_is_not_traced_again(monkeypatch):
+    first = js.simulate("sis", times=[0, 1], solver="implicit")
+    monkeypatch.setattr(jax, "make_jaxpr", lambda *_, **__: pytest.fail("traced again"))
+    assert js.simulate("sis", times=[0, 1], solver="implicit")["I"][1] == first["I"][1]
