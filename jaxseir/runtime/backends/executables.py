@@ -3,9 +3,9 @@
 import hashlib
 import os
 from contextlib import suppress
+from importlib import metadata
 
 import jax
-import jaxlib
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 from jaxseir.core.machine import processor
@@ -34,5 +34,5 @@ def _key(lowered: jax.stages.Lowered, device: Device) -> str | None:
     if "callback" in (text := lowered.as_text()):  # The Python that it calls is this process's.
         return None
     machine = device.id, device.device_kind, device.client.platform_version, processor()
-    compiler = jax.__version__, jaxlib.__version__, os.environ.get("XLA_FLAGS")
+    compiler = jax.__version__, metadata.version("jaxlib"), os.environ.get("XLA_FLAGS")
     return hashlib.sha256(repr((text, machine, compiler)).encode()).hexdigest()
