@@ -1,6 +1,8 @@
-"""The batched gradient of a weekly loss by β and α, against `vmap(grad)` over plain diffrax."""
+"""The batched gradient of a weekly loss by β and α, against plain diffrax and gradsolve."""
 
+import importlib.util
 from collections.abc import Callable
+from types import SimpleNamespace
 
 import diffrax
 import jax
@@ -23,6 +25,8 @@ def run(quick: bool) -> list[Finding]:
     count, rounds = (CHECKED, 1) if quick else (4096, 7)
     members = draw(count)
     runners = {"ours": _ours(members), "theirs": _plain_diffrax(members, TOLERANCE)}
+    if importlib.util.find_spec("gradsolve"):
+        runners["gradsolve"] = _gradsolve(members)
     seconds = race(runners, rounds)
 
     few = {name: values[:CHECKED] for name, values in members.items()}
@@ -34,7 +38,7 @@ def run(quick: bool) -> list[Finding]:
     }
     micros = {name: np.median(taken) / count * 1e6 for name, taken in seconds.items()}
     work = "gradient of a weekly loss by β and α"
-    return [
+    findings = [
         Finding(
             work,
             "times vmap(grad) over plain diffrax",
@@ -49,6 +53,14 @@ def run(quick: bool) -> list[Finding]:
             detail=f"against diffrax at 1e-11; the peer's is {errors['theirs']:.0e}",
         ),
     ]
+    if "gradsolve" in runners:
+        detail = (
+            f"{micros['ours']:.0f} against {micros['gradsolve']:.0f} µs a member, without its "
+            f"recording of the steps; its error is {errors['gradsolve']:.0e}"
+        )
+        speed_up = ratio(seconds["gradsolve"], seconds["ours"])
+        findings.append(Finding(work, "times gradsolve's replay", *speed_up, detail=detail))
+    return findings
 
 
 def _ours(members: Members) -> Callable[[], np.ndarray]:
@@ -66,6 +78,23 @@ def _ours(members: Members) -> Callable[[], np.ndarray]:
         return np.stack([np.sum(residual * result.derivative("I", by), 1) for by in BY], axis=1)
 
     return gradient
+
+
+def _gradsolve(members: Members) -> Callable[[], np.ndarray]:
+    """Its steps are recorded once, and only the gradient of their replay is timed."""
+    import gradsolve
+
+    def field(t: jax.Array, y: jax.Array, row: jax.Array) -> jax.Array:
+        return jnp.stack(derivatives(y, *row))
+
+    problem = SimpleNamespace(
+        name="seir", dim=4, t0=TIMES[0], t1=TIMES[-1], is_stiff=False, f_jax=field
+    )
+    rows = np.column_stack(list(members.values()))
+    y0 = np.tile(list(INITIAL.values()), (len(rows), 1))
+    replay = gradsolve.grad_closure(problem, y0, rows, saveat=TIMES, rtol=TOLERANCE, atol=TOLERANCE)
+    program = jax.jit(jax.grad(lambda rows: jnp.sum((replay(rows)[..., 2] - OBSERVED) ** 2) / 2))
+    return lambda: np.asarray(program(rows))[:, [list(members).index(name) for name in BY]]
 
 
 def _plain_diffrax(members: Members, tolerance: float) -> Callable[[], np.ndarray]:

@@ -46,7 +46,8 @@ class Document:
         try:
             yield
         except InputError as error:
-            raise self.error(place, error, within) from None
+            # Dask pickles tracebacks too, and that of a deep expression is too long for it.
+            raise self.error(place, error.with_traceback(None), within) from None
 
     def error(self, place: Place, error: InputError, within: str = "") -> Located:
         if isinstance(error, Located):
