@@ -98,16 +98,17 @@ def grows(change: jax.Array, doublings: int, doubtful: jax.Array) -> jax.Array:
     def norm(change: jax.Array) -> jax.Array:
         return jnp.max(jnp.sum(jnp.abs(identity + change), 1))
 
-    def going(carry: tuple[jax.Array, jax.Array, jax.Array]) -> jax.Array:
+    def going(carry: tuple[jax.Array, ...]) -> jax.Array:
         _, size, count = carry
         return (size > 0.5) & (size < _VAST) & (count < doublings)
 
-    def square(carry: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, ...]:
+    def square(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         # Kept apart from the identity, beside which it would round away.
         change = 2 * carry[0] + product(carry[0], carry[0])
         return change, norm(change), carry[2] + 1
 
-    first = change, jnp.where(doubtful, 1, 0).astype(change.dtype), jnp.int32(0)
+    size = jnp.where(doubtful, 1, 0).astype(change.dtype)
+    first: tuple[jax.Array, ...] = change, size, jnp.int32(0)
     return lax.while_loop(going, square, first)[1] >= _VAST
 
 

@@ -41,6 +41,7 @@ class Axis:
 
     def values(self, places: np.ndarray) -> np.ndarray:
         inside = self._unit * np.sinh(self._first + self._step * places)
+        inside = np.where(np.abs(inside) < 1e-12 * self._unit, 0, inside)
         return np.where(places == 0, self.low, np.where(places == self.length, self.high, inside))
 
     def settings(self, system: System, places: np.ndarray) -> Batch:

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from jaxseir.analysis.equilibria.system import System
+from jaxseir.model.parts import Pulse
 
 
 def populations(system: System) -> list[list[str]]:
@@ -33,7 +34,7 @@ def kinds_of_state(system: System) -> np.ndarray:
 def _flows(system: System) -> np.ndarray:
     model, names = system.model, [*system.model.compartments]
     links = np.zeros((len(names), len(names)), bool)
-    for move in (*model.flows.values(), *(p for p in model.pulses if hasattr(p, "source"))):
+    for move in (*model.flows.values(), *(p for p in model.pulses if isinstance(p, Pulse))):
         if move.source and move.target:
             links[names.index(move.source), names.index(move.target)] = True
     return links

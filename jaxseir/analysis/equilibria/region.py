@@ -64,7 +64,8 @@ class Region:
             label = "total" if members.all() else " + ".join(np.array(system.labels)[members])
             most = known[:, members].sum(1).max()
             # A pathogen may start from next to none, and no total holds it there.
-            if not most or (members.sum() < left.sum() and not system.laws[:, members].any()):
+            free = members.sum() < left.sum() and not system.laws[:, members].any()
+            if not most or (free and (system.infected[members].all() or members.sum() == 1)):
                 most = max(most, system.size)
             self.limits.append(Limit(label, members, 0.0, most))
 

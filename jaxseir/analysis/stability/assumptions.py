@@ -25,9 +25,9 @@ def threshold_notes(report: Analysis, system: System, free: Equilibrium) -> list
             "it is no threshold. Check `infected`, and which terms are new infections."
         ]
     rates, modes = np.linalg.eig(free.jacobian)
-    if free.stable is not False or rates.real.max() <= max(growth, 0) + least:
+    if free.stable is not False or np.real(rates).max() <= max(growth, 0) + least:
         return []
-    mode = np.abs(modes[:, rates.real.argmax()])
+    mode = np.abs(modes[:, np.real(rates).argmax()])
     names = ", ".join(np.array(system.labels)[others & (mode > 1e-6 * mode.max())][:6])
     if np.linalg.eigvals(free.jacobian[np.ix_(others, others)]).real.max(initial=0) > least:
         return [

@@ -122,7 +122,9 @@ class Analysis(Result):
             shares = (self.attack_rates or {}).items()
             facts["by population"] = _few([f"{k}: {number(v)}" for k, v in shares])
         if self.final_state:
-            facts["ends at"] = describe(self.final_state)
+            least = 1e-12 * max(totals(self.final_state).values())
+            ends = {k: np.where(np.abs(v) > least, v, 0) for k, v in self.final_state.items()}
+            facts["ends at"] = f"{describe(ends)}, one of many states without infection"
         if self.cycle:
             facts["multipliers"] = ", ".join(map(number, self.cycle.multipliers[:8]))
         if self.disease_free:
