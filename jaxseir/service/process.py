@@ -131,7 +131,7 @@ class Worker:
         return self._interpreter or psutil.Process(self._process.pid)
 
     def _end(self) -> None:
-        for process in filter(None, (self._interpreter, self._process)):
+        for process in filter(None, (self._process, self._interpreter)):
             with contextlib.suppress(ProcessLookupError, psutil.Error):
                 process.kill()
 

@@ -15,6 +15,8 @@ from jaxseir.service.wire import read_object
 
 SMALL_BYTES = 2**17
 LARGEST_BATCH = 256
+_OPEN_ENDED = frozenset({"data", "fit", "scenarios"})
+"""A job's fields that hold files or models, whose checking may take long."""
 
 
 class Routing(NamedTuple):
@@ -65,6 +67,8 @@ class Quick:
     async def inspect(self, name: str, body: bytes, wanted: Wanted) -> Any:
         """A call that reads a request and solves nothing."""
         lane = Lane.BUILT_IN if routing_of(body).built_in else Lane.ANY
+        if name == "admit" and lane == Lane.BUILT_IN and _OPEN_ENDED.isdisjoint(read_object(body)):
+            lane = Lane.EXPRESS
         return await self.call((name, lane), lane, wanted, name, body)
 
     async def call(

@@ -42,8 +42,10 @@ def test_busy_workers_hold_up_no_job_and_stop_when_their_clients_go(start, runaw
     eventually(lambda: server.metric("waiting") == 3)
     eventually(lambda: len(server.workers("quick")) == 3)
     with server.paused("quick"):
-        name = server.submit(SMALL)
-    server.delete(f"/v1/jobs/{name}")
+        names = [server.submit({"task": "data", "data": {"text": "day,cases\n1,3\n2,5\n"}})]
+    names.append(server.submit(SMALL))
+    for name in names:
+        server.delete(f"/v1/jobs/{name}")
     for client in clients:
         client.close()
     eventually(lambda: server.metric("waiting") == 0)
