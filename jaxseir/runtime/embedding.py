@@ -60,10 +60,7 @@ def _shapes(*inputs: ShapedArray, jaxpr: Any, mapped: Sequence[bool]) -> list[Sh
 def _batched(
     inputs: Sequence[jax.Array], axes: Sequence[int | None], *, jaxpr: Any, mapped: Sequence[bool]
 ) -> tuple[list[jax.Array], list[int]]:
-    """Every `vmap` joins the one axis of members, unless that axis is shared out among devices."""
-    if any(any(jax.typeof(x).sharding.spec) for x in inputs):
-        function = partial(_as_it_stands, jaxpr=jaxpr, mapped=mapped)
-        return jax.vmap(function, tuple(axes))(*inputs), [0] * len(jaxpr.out_avals)
+    """Every `vmap` joins the one axis of members."""
     moved = [
         x if axis is None else jnp.moveaxis(x, axis, 0)
         for x, axis in zip(inputs, axes, strict=True)

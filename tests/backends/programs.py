@@ -320,6 +320,8 @@ def maths(pool):
     x = pool.take(FLOATS)
     y, positive = pool.like(x), abs(x) + 2.25
     pool.rounded += [getattr(lax, name)(x) for name in ROUNDED.split()]
+    slope = jax.jvp(lax.tanh, [x], [jnp.ones_like(x)])[1]
+    pool.rounded += [slope, jnp.log2(x), jnp.polyval(pool.finite((3,)), pool.finite(x.shape))]
     pool.rounded += [x / y, x**-2, lax.pow(positive, y), lax.atan2(x, y), _remainder(x, y)]
     pool.rounded += [lax.lgamma(positive), lax.digamma(positive), lax.nextafter(positive, y)]
     pool.rounded += [

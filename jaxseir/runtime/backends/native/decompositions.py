@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -107,6 +107,10 @@ def _erf_inv(given: jax.Array) -> jax.Array:
     return (jnp.sign(given) * jnp.where(y == 1, jnp.inf, x)).astype(given.dtype)
 
 
+def _polynomial(x: jax.Array, *coefficients: jax.Array, **_: object) -> jax.Array:
+    return reduce(lambda total, each: total * x + each, coefficients[::-1])
+
+
 def _tile(x: jax.Array, *, reps: Sequence[int]) -> jax.Array:
     spread = [each for pair in zip(reps, x.shape, strict=True) for each in pair]
     tiled = lax.broadcast_in_dim(x, spread, range(1, 2 * x.ndim, 2))
@@ -157,3 +161,9 @@ RULES: dict[str, Callable[..., Any]] = {
     "unvmap_max": jnp.max,
     "jaxseir_kernel": _kernel_call,
 }
+_NEWER = {
+    "polynomial": _polynomial,
+    "one_minus_square": lambda x: (1 + x) * (1 - x),
+    "log2": lambda x, **_: jnp.log(x) / math.log(2),
+}
+RULES |= {name: rule for name, rule in _NEWER.items() if hasattr(lax, f"{name}_p")}
