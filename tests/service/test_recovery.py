@@ -67,12 +67,12 @@ def test_a_killed_worker_ends_one_job_with_a_reason(strict, runaway, eventually)
     assert strict.wait(behind)["status"] == "done"
 
 
-def test_cancelling_stops_a_runaway(strict, runaway, eventually):
+def test_cancelling_stops_a_runaway(strict, runaway):
     strict.wait(strict.submit(SMALL))
     name = strict.wait(strict.submit(runaway), "running")["id"]
-    workers = strict.workers("job")
     strict.delete(f"/v1/jobs/{name}")
-    eventually(lambda: ended(workers))
+    # There is one job worker, so the next job runs only once the runaway has stopped.
+    assert strict.wait(strict.submit(SMALL))["status"] == "done"
     assert strict.get(f"/v1/jobs/{name}").json()["status"] == "cancelled"
 
 
