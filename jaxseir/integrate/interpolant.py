@@ -1,6 +1,6 @@
 """Dense output: the solution anywhere inside a step."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import NamedTuple
@@ -38,6 +38,7 @@ class Interpolant(NamedTuple):
     y0: jax.Array
     change: jax.Array
     q: tuple[jax.Array, ...]
+    stages: "Stages | None" = None
 
     def fraction(self, t: jax.Array) -> jax.Array:
         return (t - self.t0) / jnp.where(self.h > 0, self.h, 1)
@@ -50,10 +51,26 @@ class Interpolant(NamedTuple):
         return (1 - theta) * (self.change - theta * self._q(theta))
 
     def _q(self, theta: jax.Array) -> jax.Array:
-        total = self.q[-1]
-        for coefficient in self.q[-2::-1]:
-            total = coefficient + theta * total
-        return total
+        if self.stages is None:
+            return _polynomial(self.q, theta)
+        pairs = zip(self.stages.weights.T, self.stages.derivatives, strict=True)
+        terms = [self.h * _polynomial([*map(float, w)], theta) * k for w, k in pairs if w.any()]
+        return sum(terms[1:], terms[0])
+
+
+class Stages(NamedTuple):
+    """What an explicit step's `q` is made from. For a long state it is quicker to weigh these at
+    each θ than to store `q`."""
+
+    weights: np.ndarray
+    derivatives: Sequence[jax.Array]
+
+
+def _polynomial(coefficients: Sequence[jax.Array | float], x: jax.Array) -> jax.Array:
+    total = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        total = coefficient + x * total
+    return jnp.asarray(total)
 
 
 def within_interpolant(error: jax.Array, last: jax.Array) -> jax.Array:

@@ -236,7 +236,8 @@ class _Integration:
             if isinstance(saved, Rows) and interpolant:
                 new, saved = self.saver.fill(new, interpolant, saved)
                 return new, saved, maxima
-            return new, interpolant if self.plan.dense else None, maxima
+            kept = interpolant._replace(stages=None) if interpolant and self.plan.dense else None
+            return new, kept, maxima
 
         state, saved, maxima = self.loop(
             lambda carry: self._behind(carry[0], time), step, progress[:3]

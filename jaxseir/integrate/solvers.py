@@ -13,12 +13,13 @@ import optimistix
 from jaxseir.core.errors import Code, InputError, unknown_name
 from jaxseir.core.options import SolverLike
 from jaxseir.integrate.implicit import Field, Tolerances, implicit_step
-from jaxseir.integrate.interpolant import coefficients_of, stage_weights, within_interpolant
+from jaxseir.integrate.interpolant import Stages, coefficients_of, stage_weights, within_interpolant
 
 Solver = diffrax.AbstractSolver
 
 EXPLICIT: Solver = diffrax.Tsit5()
 IMPLICIT: Solver = diffrax.Kvaerno5()
+LONG_STATE = 8
 _ANY_TERM = diffrax.ODETerm(lambda t, y, args: y)
 _NAMES = (
     *("Tsit5", "Dopri5", "Dopri8", "Bosh3", "Heun", "Midpoint", "Ralston", "Euler"),
@@ -34,6 +35,7 @@ class Attempt(NamedTuple):
     derivative: jax.Array
     change: jax.Array
     q: tuple[jax.Array, ...]
+    stages: Stages | None = None
 
 
 def as_solver(solver: SolverLike) -> Solver:
@@ -141,11 +143,12 @@ def _unrolled(
     error, q = increment(tableau.b_error), tuple(map(increment, stage_weights(solver)))
     if solver.order(_ANY_TERM) > len(q) + 2:  # Dopri8's steps would outrun its interpolant.
         error = within_interpolant(error, q[-1])
+    both = Stages(stage_weights(solver), stages) if y0.size > LONG_STATE else None
     if tableau.ssal and tableau.fsal:
-        return Attempt(y1, error, stages[-1], change, q)
+        return Attempt(y1, error, stages[-1], change, q, both)
     change = increment(tableau.b_sol)
     y1 = y0 + change
-    return Attempt(y1, error, field(t1, y1), change, q)
+    return Attempt(y1, error, field(t1, y1), change, q, both)
 
 
 def _stepped(

@@ -54,7 +54,7 @@ class Stepper:
         y0 = self.coordinates.without_flows(state.y)
         tolerances = jnp.asarray(self.tolerance.rtol), self.tolerance.atol
         tried = solvers.attempt(self.solver, field, state.t, t1, y0, state.derivative, tolerances)
-        interpolant = Interpolant(state.t, t1 - state.t, y0, tried.change, tried.q)
+        interpolant = Interpolant(state.t, t1 - state.t, y0, tried.change, tried.q, tried.stages)
 
         t, h, judged = lax.stop_gradient((state.t, t1 - state.t, (y0, tried.y, tried.error)))
         minimum = 16 * jnp.finfo(h.dtype).eps * (jnp.abs(t) + 1e-12 * self.span)

@@ -1,7 +1,7 @@
 """Models with more parameters than their authors gave them."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -109,16 +109,25 @@ def nudged(model: Spec, names: Iterable[str]) -> tuple[Spec, dict[str, str]]:
     nudges = {name: f"the nudge of {name}" for name in names if callable(layout.defaults.get(name))}
     if not nudges:
         return model, {}
-    made: dict[tuple[str, ...], Spec] = vars(model).setdefault("_nudged", {})
-    if tuple(nudges) not in made:
+
+    def make() -> Spec:
         formulas = {name: _Nudged(layout.defaults[name], nudge) for name, nudge in nudges.items()}
         zeros = {Hidden(nudge): np.zeros(layout.shapes[name]) for name, nudge in nudges.items()}
-        made[tuple(nudges)] = unchecked(
+        return unchecked(
             model,
             compartments={k: formulas.get(k, d) for k, d in model.compartments.items()},
             parameters={k: formulas.get(k, d) for k, d in model.parameters.items()} | zeros,
         )
-    return made[tuple(nudges)], nudges
+
+    return derived(model, ("nudged", *nudges), make), nudges
+
+
+def derived(model: Spec, name: Hashable, make: Callable[[], Spec]) -> Spec:
+    """A transform of the model, made once, since each new model is traced for its fingerprint."""
+    made = vars(model).setdefault("_derived", {})
+    if name not in made:
+        made[name] = make()
+    return made[name]
 
 
 def free_name(model: ModelSpec, name: str) -> str:

@@ -1,6 +1,6 @@
 """Whether an infection that sank below the smallest float, and was made 0, could have come back."""
 
-from functools import lru_cache, partial
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jaxseir.model.model import Model
 from jaxseir.model.names import Names
 from jaxseir.model.parts import Flow, Hidden, Pulse, Time, Values
 from jaxseir.model.spec import layout_of, unchecked
+from jaxseir.model.transforms import derived
 from jaxseir.runtime.batches import Batch, map_batch
 from jaxseir.runtime.mapping import Arrays
 
@@ -47,7 +48,9 @@ def with_trickle(model: Model, batch: Batch, span: np.ndarray, dtype: str) -> tu
     cases, noticed = _LEVELS[dtype]
     twice = batch.take(np.tile(np.arange(batch.size), 2))
     added = {_TRICKLE: np.concatenate([0 * span, cases / span]), _NOTICED: np.array([noticed])}
-    return _trickled(model), Batch(twice.shape, twice.members | added)
+    return derived(model, "trickled", partial(_trickled, model)), Batch(
+        twice.shape, twice.members | added
+    )
 
 
 def clocks(model: Model) -> tuple[str, ...]:
@@ -70,7 +73,6 @@ def _watched(model: Model) -> list[str]:
     return [name for name in names if not any(name in each for each in emptied)]
 
 
-@lru_cache(maxsize=8)
 def _trickled(model: Model) -> Model:
     flows = dict(model.flows)
     for name, clock in zip(_watched(model), clocks(model), strict=True):
