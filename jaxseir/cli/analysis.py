@@ -43,7 +43,7 @@ def analyze(
     job = {"task": "analyze" if lyapunov is None else "lyapunov", "V": lyapunov}
     job |= o.model_fields(model, settings, infected) | options
     job["region"] = o.values(region, "--region") or None
-    deliver(job, as_json, out, plot, figure=lambda result: result.plot(*axes))
+    deliver(job, as_json, out, plot, figure=lambda result: result.plot(*axes), drawn=axes)
 
 
 @o.with_flags(AT, POINTS, *PLACEMENT)

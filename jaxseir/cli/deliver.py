@@ -3,7 +3,7 @@
 import json
 import os
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from importlib import import_module
@@ -35,10 +35,12 @@ def deliver(
     text: Callable[[Any], str] = lambda result: result.summary(),
     brief: Callable[[Any], str] | None = None,
     figure: Callable[[Any], "Figure"] = lambda result: result.plot(),
+    drawn: Sequence[str] = (),
 ) -> None:
     """Fields of `description` that are None are left to the job's defaults.
 
-    `brief` is printed in place of `text` when `out` holds the result.
+    `brief` is printed in place of `text` when `out` holds the result. `drawn` are the
+    compartments that `figure` needs, so that a slip in one is found before the work.
     """
     from jaxseir import jobs
 
@@ -48,8 +50,12 @@ def deliver(
     imports = [] if plot is None else [partial(import_module, "jaxseir.plot.style")]
     cluster = nullcontext() if scheduler is None else connect(scheduler)
     with noting_warnings() as noted, cluster as client, while_compiling(*imports):
+        context = jobs.Context(folder, progress=True, client=client)
+        known = job.load_model(context).compartments if drawn else {}
+        if unknown := [name for name in drawn if name not in known]:
+            raise errors.unknown_name("compartment", unknown[0], known)
         try:
-            result, failure = job.run(jobs.Context(folder, progress=True, client=client)), None
+            result, failure = job.run(context), None
         except WriteError as error:
             if not isinstance(error.result, jobs.Result):
                 raise

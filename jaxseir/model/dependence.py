@@ -23,7 +23,8 @@ class Dependence(NamedTuple):
     """Whether the field reads the time, a wave in time, and a rounded state; and its states.
 
     With nobody infected, `may_infect` says that its form does not rule out new cases, and
-    `branches` that it is on the edge of a branch, as `r if I > 0 else 0` is.
+    `branches` that it is on the edge of a branch, as `r if I > 0 else 0` is. `may_carry` says that
+    such cases are not imported, but need more than the first uninfected compartment.
     """
 
     timed: bool
@@ -32,6 +33,7 @@ class Dependence(NamedTuple):
     states: frozenset[str]
     may_infect: bool
     branches: bool
+    may_carry: bool
 
 
 _known: Cache[Dependence] = Cache(64)
@@ -55,13 +57,20 @@ def _read(model: ModelSpec) -> Dependence:
     read = frozenset[str]().union(*walk(jaxpr, inputs, _sources, lambda _: frozenset()))
     infected = [name in layout.states_of(model.infected) for name in layout.states]
     free = vanishing(jaxpr, [False, *infected])
+    first = layout.states_of([k for k in model.compartments if k not in model.infected][:1])
+    alone = vanishing(jaxpr, [False, *(name not in first for name in layout.states)])
+    may_infect, imports = (
+        any(flag and not each.zero for flag, each in zip(infected, slopes, strict=True))
+        for slopes in (free, alone)
+    )
     return Dependence(
         _TIME in read,
         _WAVE in read,
         _ROUNDED in read,
         read & {*layout.states},
-        any(flag and not each.zero for flag, each in zip(infected, free, strict=True)),
+        may_infect,
         any(each.branches for each in free),
+        may_infect and not imports,
     )
 
 

@@ -8,8 +8,9 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxseir.core.errors import Code, InputError, in_field, unknown_name
+from jaxseir.core.errors import Code, InputError, in_field, unknown_name, warn
 from jaxseir.integrate.member import Solution
+from jaxseir.model.dependence import dependence
 from jaxseir.model.model import Model
 from jaxseir.model.parts import State, Values
 from jaxseir.model.spec import layout_of
@@ -79,6 +80,12 @@ def as_outputs(model: Model, outputs: str | Iterable[str] | None) -> tuple[str, 
     if not names:
         raise InputError(
             "outputs is empty: name a compartment, a flow or a definition", code=Code.MISSING
+        )
+    if "Rt" in names and "Rt" not in model.definitions and dependence(model).may_carry:
+        warn(
+            "Rt counts only the compartments that `infected` lists, but this model can infect "
+            "while they are empty. If another carries the infection, as those who relapse or a "
+            "reservoir do, list it too"
         )
     return names
 

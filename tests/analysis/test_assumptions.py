@@ -1,5 +1,7 @@
 """Models that break an assumption of the usual theory, against answers found another way."""
 
+import warnings
+
 import jax
 import numpy as np
 import pytest
@@ -21,6 +23,7 @@ relapse = { from = "R", to = "I", rate = "back * R" }
 death_i = { from = "I", rate = "m * I" }
 death_r = { from = "R", rate = "m * R" }
 """
+IMPORTS = '"S", to = "I", rate = "back * S / 100"'
 PREY = """
 infected = ["I"]
 parameters = { m = 0.35, b = 4 }
@@ -286,3 +289,14 @@ def test_a_function_that_falls_away_from_the_equilibrium_is_refused():
     model = 'compartments = { x = 0.5 }\nequations = { x = "x - 1" }\nregion = { x = 2 }'
     with pytest.raises(js.InputError, match=r"no minimum .* 0 there, but -"):
         js.check_lyapunov(model, "-(x - 1)^2", starts=64)
+
+
+def test_rt_warns_of_a_carrier_that_is_not_listed_but_not_of_imports():
+    with pytest.warns(js.ResultWarning, match="Rt counts only"):
+        js.simulate(js.load_model(RELAPSE), times=[0, 1], outputs="Rt")
+    whole = js.load_model(RELAPSE.replace('["I"]', '["I", "R"]'))
+    imported = js.load_model(RELAPSE.replace('"R", to = "I", rate = "back * R"', IMPORTS))
+    with warnings.catch_warnings(action="error"):
+        js.simulate(imported, times=[0, 1], outputs="Rt")
+        run = js.simulate(whole, times=[0, 1], outputs="Rt")
+    assert run["Rt"][0] == pytest.approx(0.98 * with_relapse())

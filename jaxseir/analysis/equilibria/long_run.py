@@ -14,7 +14,7 @@ from jaxseir.model.held import AT, held
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Flow
 from jaxseir.model.spec import unchecked
-from jaxseir.model.transforms import event_values, template
+from jaxseir.model.transforms import derived, event_values, template
 from jaxseir.runtime.batches import Batch
 from jaxseir.runtime.mapping import Arrays
 from jaxseir.simulation.saving import Save
@@ -130,16 +130,17 @@ def _solve_held(system: System, starts: Arrays, save: Save, rtol: float) -> Solv
 
 
 def _held(model: Model) -> Model:
-    """The held model with its trickles. It is made once, so that a warm call traces nothing."""
+    """The held model with its trickles."""
 
     def trickle(name: str) -> Flow:
         return Flow(None, name, lambda t, y, p: jnp.where(p[f"{name}(0)"] > 0, TRICKLE, 0))
 
-    if "_held" not in vars(model):
+    def make() -> Model:
         flows = {**model.flows, **{f"trickle into {k}": trickle(k) for k in model.infected}}
         flows |= {_INTO + k: Flow(None, None, rate) for k, rate in model.new_infections.items()}
-        vars(model)["_held"] = held(unchecked(model, flows=flows))
-    return vars(model)["_held"]
+        return held(unchecked(model, flows=flows))
+
+    return derived(model, "held with trickles", make)
 
 
 def _incidence(model: Model) -> dict[str, str]:

@@ -18,6 +18,7 @@ from jaxseir.model.model import Model
 from jaxseir.model.next_generation import a_trace, entry_states
 from jaxseir.model.parts import Time, Values
 from jaxseir.model.spec import layout_of, unchecked
+from jaxseir.model.transforms import derived
 from jaxseir.runtime.batches import Batch, map_batch
 
 _RESTING = ".resting"
@@ -43,9 +44,7 @@ def with_carriers(model: Model, batch: Batch, at: float, varied: Iterable[str] =
     if found.sum() == listed.sum():
         return model
     names = tuple(name for name, flag in zip(model.compartments, found, strict=True) if flag)
-    # Made once, so that a warm call traces nothing.
-    made: dict[tuple[str, ...], Model] = vars(model).setdefault("_with_carriers", {})
-    whole = made.setdefault(names, unchecked(model, infected=names))
+    whole = derived(model, ("infected", names), lambda: unchecked(model, infected=names))
     return whole if entry_states(whole) else model
 
 

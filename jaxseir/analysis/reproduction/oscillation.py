@@ -17,7 +17,7 @@ from jaxseir.model.model import Model
 from jaxseir.model.next_generation import infected_states
 from jaxseir.model.parts import Time, Values
 from jaxseir.model.spec import layout_of
-from jaxseir.model.transforms import event_values, template
+from jaxseir.model.transforms import derived, event_values, template
 from jaxseir.runtime.batches import Batch, map_batch
 from jaxseir.simulation.saving import Save
 from jaxseir.simulation.solve import Solved, solve
@@ -162,14 +162,13 @@ class _Shooting:
         outputs: tuple[str, ...] = (),
     ) -> Solved:
         model, generic = self.model, template(self.model)
-        if "_held_still" not in vars(generic):  # Made once, so that a warm call traces nothing.
-            vars(generic)["_held_still"] = held(generic)
+        still = derived(generic, "held", lambda: held(generic))
         members = self.batch.take(who).members | {AT: np.array([self.at])}
         members |= {name: number[None] for name, number in event_values(model).items()}
         members |= dynamics.as_values(model, self.layout.unpack(states, self.layout.states))
         save = Save(times, 0.0, outputs, stops=not outputs)
         options = SolveOptions(rtol, max_steps=1_000_000)
-        return solve(vars(generic)["_held_still"], Batch((len(who),), members), save, options)
+        return solve(still, Batch((len(who),), members), save, options)
 
 
 def _departure(model: Model, values: Values, t: Time) -> tuple[jax.Array, jax.Array]:

@@ -138,7 +138,7 @@ def _with_equilibria(report: Analysis, region: Region, notes: list[str]) -> Anal
             if len(shares := [*(report.attack_rates or ())]) > 1:
                 notes.append(
                     f"The final size and the attack rate are those of {shares[0]}. Where "
-                    "individuals are infected again or replaced, infections a head can pass 1."
+                    "individuals are infected again or replaced, infections per person can pass 1."
                 )
             if report.final_size is not None and report.at is not None:
                 notes.append("The final size assumes the same. For the real course, simulate it.")

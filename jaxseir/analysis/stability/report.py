@@ -55,7 +55,7 @@ class Analysis(Result):
         final_size: In a closed outbreak, all who are ever infected, the first cases included.
         attack_rate: The same, as a share of the initial population. Of several populations, both
             are those of the first whose susceptibles are not replaced: the hosts.
-        attack_rates: The infections a head in each population, by its compartments.
+        attack_rates: The infections per person in each population, by its compartments.
         final_state: Where a closed outbreak ends.
         cycle: The disease-free cycle of a periodic model, or of one that oscillates by itself.
         at: The time at which a model that depends on time was taken.
