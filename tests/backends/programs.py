@@ -311,6 +311,7 @@ def random_numbers(pool):
     )
 
 
+NEWER = ("sinpi", "cospi")
 ROUNDED = """exp exp2 expm1 log log1p sqrt rsqrt cbrt sin cos tan asin acos atan sinh cosh tanh
     asinh acosh atanh logistic erf erfc erf_inv"""
 
@@ -320,6 +321,7 @@ def maths(pool):
     x = pool.take(FLOATS)
     y, positive = pool.like(x), abs(x) + 2.25
     pool.rounded += [getattr(lax, name)(x) for name in ROUNDED.split()]
+    pool.rounded += [getattr(lax, name)(x / 3) for name in NEWER if hasattr(lax, name)]
     slope = jax.jvp(lax.tanh, [x], [jnp.ones_like(x)])[1]
     pool.rounded += [slope, jnp.log2(x), jnp.polyval(pool.finite((3,)), pool.finite(x.shape))]
     pool.rounded += [x / y, x**-2, lax.pow(positive, y), lax.atan2(x, y), _remainder(x, y)]

@@ -111,6 +111,13 @@ def _polynomial(x: jax.Array, *coefficients: jax.Array, **_: object) -> jax.Arra
     return reduce(lambda total, each: total * x + each, coefficients[::-1])
 
 
+def _half_turns(cosine: bool, x: jax.Array, **_: object) -> jax.Array:
+    """sin πx or cos πx, from the exact distance to the nearest whole number."""
+    whole = jnp.rint(x)
+    value = jnp.sin(math.pi * (0.5 - abs(x - whole) if cosine else x - whole))
+    return jnp.where(whole == 2 * jnp.rint(whole / 2), value, -value)
+
+
 def _tile(x: jax.Array, *, reps: Sequence[int]) -> jax.Array:
     spread = [each for pair in zip(reps, x.shape, strict=True) for each in pair]
     tiled = lax.broadcast_in_dim(x, spread, range(1, 2 * x.ndim, 2))
@@ -163,6 +170,8 @@ RULES: dict[str, Callable[..., Any]] = {
 }
 _NEWER = {
     "polynomial": _polynomial,
+    "sinpi": partial(_half_turns, False),
+    "cospi": partial(_half_turns, True),
     "one_minus_square": lambda x: (1 + x) * (1 - x),
     "log2": lambda x, **_: jnp.log(x) / math.log(2),
 }
