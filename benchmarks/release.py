@@ -50,7 +50,7 @@ def run(quick: bool) -> list[Finding]:
                 k: lambda tree=tree: _python(tree, "-m", "jaxseir", "demo")
                 for k, tree in trees.items()
             }
-            seconds = race(demos, 2, ready=demos)
+            seconds = race(demos, 1, ready=demos)
             findings.append(
                 _against_release("the demo, as a command with an empty cache", *seconds.values(), 3)
             )

@@ -14,6 +14,7 @@ _SECTION = re.compile(r"(<!-- findings -->\n).*?(<!-- end of findings -->)", re.
 _HEADLINES = (
     ("final output", "times plain", "`jit(vmap(diffeqsolve))`"),
     ("daily output", "times plain", "`jit(vmap(diffeqsolve))`"),
+    ("daily output", "times heyoka", "heyoka in batch mode"),
     ("gradient", "times", "`vmap(grad)` over diffrax"),
     ("R0", "times", "a NumPy loop over `eigvals`"),
     ("fit", "times as fast as SciPy", "SciPy's `odeint` under L-BFGS-B"),
@@ -51,9 +52,10 @@ def _headlines(findings: Sequence[Finding]) -> str:
     lines = ["| work | times as fast | as |", "|---|---|---|"]
     for work, measure, peer in _HEADLINES:
         found = next(
-            f for f in findings if f.work.startswith(work) and f.measure.startswith(measure)
+            (f for f in findings if f.work.startswith(work) and f.measure.startswith(measure)), None
         )
-        lines.append(f"| {found.work} | {found.value:.0f} | {peer} |")
+        if found:  # heyoka has no wheel for some machines.
+            lines.append(f"| {found.work} | {found.value:.{int(found.value < 10)}f} | {peer} |")
     return "\n".join(lines) + "\n"
 
 
