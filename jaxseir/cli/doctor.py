@@ -14,11 +14,12 @@ import jaxseir as js
 from jaxseir.cli.deliver import note, noting_warnings
 from jaxseir.core.errors import SolveError
 from jaxseir.core.options import Device
-from jaxseir.core.records import Record
 from jaxseir.runtime import disk
 
 if TYPE_CHECKING:
     import numpy as np
+
+    from jaxseir.core.records import Record
 
 LIBRARIES = ("jaxlib", "jax-cuda12-plugin", "jax-cuda13-plugin", "llvmlite", "scipy", "dask")
 TIMES = range(0, 141, 7)
@@ -114,7 +115,7 @@ def _name(device: Device) -> str:
     return f"{device.platform}:{device.id}"
 
 
-def _described(device: Device) -> Record:
+def _described(device: Device) -> "Record":
     from jaxseir.core.machine import cores
 
     if device.platform == "cpu":
@@ -123,7 +124,7 @@ def _described(device: Device) -> Record:
     return {"name": _name(device), "kind": f"{device.device_kind}, {room / 1e9:.1f} GB for JAX"}
 
 
-def _cache() -> Record:
+def _cache() -> "Record":
     folder, sizes = disk.folder(), [stat.st_size for stat in disk.entries().values()]
     places = (folder.absolute(), *folder.absolute().parents) if folder else ()
     nearest = next(filter(os.path.exists, places), "")
@@ -150,7 +151,7 @@ def _exact() -> "np.ndarray":
     return np.array(runs)[..., 2]
 
 
-def _tried(case: Case, n: int, device: Device, backend: str, exact: "np.ndarray") -> Record:
+def _tried(case: Case, n: int, device: Device, backend: str, exact: "np.ndarray") -> "Record":
     """Solve twice: the first call compiles, or reads the cache, and the second is timed."""
     import numpy as np
 
@@ -182,7 +183,7 @@ def _tried(case: Case, n: int, device: Device, backend: str, exact: "np.ndarray"
     )
 
 
-def _setting(report: Record) -> str:
+def _setting(report: "Record") -> str:
     cache, versions = report["cache"], report["versions"]
     lines = [", ".join(f"{name} {version}" for name, version in versions.items())]
     lines += [f"{device['name']}: {device['kind']}" for device in report["devices"]]
@@ -194,7 +195,7 @@ def _setting(report: Record) -> str:
     return "\n".join(lines)
 
 
-def _table(solves: list[Record]) -> str:
+def _table(solves: "list[Record]") -> str:
     from jaxseir.core.display import columns
 
     digits = {"first_call_seconds": 2, "members_a_second": 3, "error": 2}
