@@ -6,7 +6,7 @@ from pathlib import Path
 
 import jaxseir as js
 
-NAMES = ("papers", "drivers", "prevention", "coverage", "outbreaks", "italy")
+NAMES = ("papers", "drivers", "prevention", "coverage", "search", "outbreaks", "italy")
 NEED_DATA = ("outbreaks", "italy")
 
 
