@@ -104,7 +104,8 @@ class Estimates(Result):
 
     @cached_property
     def _optimum(self) -> Optimum:
-        problem = self._asked if isinstance(self._asked, Problem) else saved.read(self._asked, None)
+        asked = self._asked
+        problem = asked if isinstance(asked, Problem) else saved.read(asked, None, self.start)
         if tuple(problem.labels) != self.point.labels:
             raise InputError("the saved fit's estimates do not belong to its model and data")
         return Optimum(problem, self.point)

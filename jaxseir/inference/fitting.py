@@ -216,7 +216,8 @@ def _finished(objective: Objective, at: int, found: Found, level: float) -> Fit:
     r0, trouble = _r0(optimum, level)
     warnings += [f"R0: {trouble}"] if trouble else []
     log_likelihood = float(objective.penalty(point.z[None], at).loss[0] - point.loss)
-    degrees = float(len(x) - np.sum(point.covariance * problem.penalty))
+    penalty = problem.smoothness.curvature(point.z, problem.scales)
+    degrees = float(len(x) - np.sum(point.covariance * penalty))
     notes += diagnostics.about_few_rows(optimum, degrees, level)
     low, high = optimum.by_name(ends[0]), optimum.by_name(ends[1])
     return Fit(
@@ -247,7 +248,7 @@ def _intervals(
     """The ends of the intervals, and which are the profile's: those on a bound, or loose."""
     point, ends = optimum.point, optimum.wald(level)
     loose = (optimum.sd > LOOSE * point.unit) & (curvature.inflation < 30) & ~curvature.idle
-    loose &= np.diag(optimum.problem.penalty) == 0
+    loose &= ~optimum.problem.smoothness.smoothed
     profiled = np.flatnonzero(np.isinf(point.z) | loose).tolist()
     for column, profile in zip(profiled, profiles(optimum, profiled, level), strict=True):
         ends[:, column] = profile.interval

@@ -44,7 +44,7 @@ def log_likelihood(
         given = observed.by_key(as_mapping(values))
     start = given.pop(START, start)
     own: dict[str, Array] = {f"{rows.name}.reporting": 1.0 for rows in observed.rows}
-    start = start if isinstance(start, jax.Array) else observed.checked_start(start)
+    start = start if isinstance(start, jax.Array) else observed.begin(start)
     for key in [key for key in given if key not in observed.model_keys]:
         value = given.pop(key)
         traced = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))

@@ -197,8 +197,10 @@ class Fit(Estimates):
         ]
         agreeing = np.sum(self.starts > self.starts[0] - AGREE)
         outcome = "Converged" if self.converged else "NOT CONVERGED"
+        start = np.asarray(self.start)
+        start = start if start.dtype.kind in "MU" else f"t = {start:g}"
         lines = [
-            f"Fit of {self.name} to {series}",
+            f"Fit of {self.name} to {series}, with the start at {start}",
             columns(("", "estimate", f"{100 * self.level:g}% from", "to", ""), cells),
             f"Log-likelihood {self.log_likelihood:.4f}, AIC {self.aic:.2f}. "
             f"{outcome}; {agreeing} of {len(self.starts)} starts reached this optimum",
@@ -231,12 +233,13 @@ class Fit(Estimates):
         fit = revive(cls, data, _asked=data["asked"])
         if model is None:
             return fit
-        fit = replace(fit, _asked=saved.read(data["asked"], model))
-        loss = fit._optimum.objective.evaluate(fit.point.z[None]).loss[0]
-        if not abs(loss - fit.point.loss) < 0.01 + 1e-7 * abs(fit.point.loss):
+        fit = replace(fit, _asked=saved.read(data["asked"], model, fit.start))
+        objective, z = fit._optimum.objective, fit._optimum.point.z[None]
+        found = objective.penalty(z, 0).loss[0] - objective.evaluate(z).loss[0]
+        if not abs(found - fit.log_likelihood) < 0.01 + 1e-7 * abs(fit.log_likelihood):
             raise InputError(
-                f"this is not the model that was fitted: it gives the log-likelihood {-loss:.3f}, "
-                f"where the fit had {-fit.point.loss:.3f}",
+                f"this is not the model that was fitted: it gives the log-likelihood {found:.3f}, "
+                f"where the fit had {fit.log_likelihood:.3f}",
                 code=Code.CONFLICT,
                 field="model",
             )

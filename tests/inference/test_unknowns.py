@@ -10,6 +10,7 @@ from tests.inference.reference import (
     DAYS,
     FIXED,
     assert_is_the_optimum,
+    curvature,
     infections,
     log_likelihood,
     noisy,
@@ -25,6 +26,8 @@ def test_a_bound_that_binds(fit_sir, cases):
 def test_a_bound_that_does_not_bind_changes_nothing(fit_sir, cases, fit):
     bounded = fit_sir(cases, "reporting", bounds={"beta": (0.1, 3), "I": (1, None)})
     assert bounded.estimates == approx(fit.estimates, rel=1e-4)
+    for name, ends in fit.intervals.items():
+        assert bounded.intervals[name] == approx(ends, rel=1e-3)
 
 
 def test_blank_rows_at_the_top_do_not_move_the_start_unsaid(fit_sir, cases):
@@ -84,6 +87,35 @@ def test_pieces_of_one_length_go_on_changing_in_forecasts_and_backtests():
     then = js.fit("sir", {"infection": y[:38]}, ["I"], FIXED, pieces={"beta": 17})
     bands = then.forecast(3, n=4000).quantile("infection", [0.025, 0.975])
     assert np.array([scored["low"], scored["high"]]) == approx(bands, rel=0.1)
+
+
+@pytest.mark.parametrize("bounds", [(0, None), (0.3, 0.9), (0.2, None), (None, 0.6)])
+def test_smoothness_is_of_logarithms_whatever_the_bounds(bounds):
+    def pieces(*betas):
+        return infections(DAYS, lambda t: betas[int(t >= 17) + int(t >= 34)], betas[3])
+
+    def penalised(*values):
+        roughness = np.sum(np.diff(np.log(values[:3])) ** 2) / (2 * 0.05**2)
+        return log_likelihood("negbin", y, pieces(*values), 20) - roughness
+
+    y, known = noisy(pieces(0.5, 0.4, 0.45, 20)), FIXED | {"dispersion": 20}
+    options = {"pieces": {"beta": 17}, "smoothness": 0.05, "bounds": {"beta": bounds}}
+    fit = js.fit("sir", {"infection": y}, ["I"], known, **options)
+    x = np.append(fit.estimates["beta"], fit.estimates["I"])
+    gradient, hessian = curvature(penalised, x)
+    sd = np.sqrt(np.diag(np.linalg.inv(-hessian)))
+    assert np.all(np.abs(gradient * sd) < 0.01)
+    assert np.log(fit.intervals["beta"] / x[:3]) == approx(
+        np.outer([-1.96, 1.96], sd[:3]), rel=0.01
+    )
+
+
+def test_a_piece_on_its_bound():
+    data = {"infection": infections(DAYS, lambda t: 0.5 if t < 17 else 0.3)}
+    options = {"pieces": {"beta": 17}, "bounds": {"beta": (0.1, 0.45)}, "likelihood": "poisson"}
+    fit = js.fit("sir", data, ["I"], FIXED, **options)
+    assert fit.estimates["beta"][0] == 0.45 and "beta[0] is on its upper" in fit.warnings[0]
+    assert np.isfinite([fit.aic, *fit.forecast(3)["infection"].mean]).all()
 
 
 AGES = """

@@ -10,7 +10,7 @@ from jaxseir.core.display import columns, number
 from jaxseir.core.errors import InputError, in_field, warn
 from jaxseir.core.progress import Progress, tracking
 from jaxseir.core.results import Result
-from jaxseir.inference.forecast.prediction import LEVELS, future_ends, predict
+from jaxseir.inference.forecast.prediction import LEVELS, future_rows, predict
 from jaxseir.inference.observation.series import Rows
 from jaxseir.inference.optimise.search import Search, best_of
 from jaxseir.inference.options import BACKTEST_DRAWS, ORIGINS, STARTS
@@ -71,7 +71,7 @@ def backtest(
     optimum: Optimum, horizon: float, origins: object, n: int, seed: int | None, progress: Progress
 ) -> Backtest:
     problem, rng, n = optimum.problem, generator(seed), BACKTEST_DRAWS.check(n)
-    future_ends(problem.rows[0], problem.last, horizon)
+    future_rows(problem, horizon)
     cuts = _as_origins(problem, horizon, origins)
     earlier = [_until(problem, cut) for cut in cuts]
     # The whole search is run again, since starting from the full fit would leak the future.
@@ -86,7 +86,8 @@ def backtest(
             tables += _scored(problem, then, cut, horizon, then.sample(n, rng), rng)
             advance(STARTS.default)
     if not tables:
-        raise InputError("no row falls within the horizon of any origin", field="origins")
+        message = "no series that had begun has a row within the horizon of any origin"
+        raise InputError(message, field="origins")
     rows = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
     wis, baseline_wis = (float(rows[f"{whose}wis"].mean()) for whose in ("", "baseline_"))
     coverage, baseline_coverage = (
@@ -108,7 +109,7 @@ def _as_origins(problem: Problem, horizon: float, origins: Any) -> np.ndarray:
         if latest < earliest:
             raise InputError("the data are too short for this horizon. Give origins as a list")
         wanted = np.linspace(max(earliest, latest - (count - 1) * horizon), latest, count)
-        wanted[-1], ends = latest, problem.rows[0].ends
+        wanted[-1], ends = latest, max((rows.ends for rows in problem.rows), key=len)
         return np.unique(ends[np.maximum(np.searchsorted(ends, wanted + 1e-9, "right") - 1, 0)])
     cuts = np.unique([problem.clock.read(origin, "an origin") for origin in origins])
     if not 0 < len(cuts) <= ORIGINS.high or cuts[-1] >= problem.last:
@@ -121,7 +122,7 @@ def _until(problem: Problem, cut: float) -> Problem:
     earlier = problem.until(cut)
     ys = [rows.y for rows in earlier.rows]
     needed = len(problem.unknowns) - sum(map(len, problem.breaks.values()))
-    if sum(np.isfinite(y).sum() for y in ys) <= needed or not all(
+    if sum(np.isfinite(y).sum() for y in ys) <= needed or not any(
         np.any(np.abs(y) > 0) for y in ys
     ):
         raise InputError(f"there are too few rows up to {problem.clock.words(cut)} to fit")
@@ -138,7 +139,9 @@ def _scored(
 ) -> list[dict[str, np.ndarray]]:
     levels, came = np.array(LEVELS), []
     for rows in problem.rows:
-        if (chosen := (rows.ends > cut) & (rows.ends <= cut + horizon + 1e-9)).any():
+        chosen = (rows.ends > cut) & (rows.ends <= cut + horizon + 1e-9)
+        # Of a series that had not begun, neither the model nor the baseline knows the noise.
+        if chosen.any() and np.isfinite(rows.y[rows.ends <= cut]).any():
             part = {name: getattr(rows, name)[chosen] for name in ("begins", "ends", "y")}
             came.append((rows, replace(rows, **part)))
     predicted = predict(then, z, [rows for _, rows in came], levels, rng) if came else []
@@ -173,6 +176,7 @@ def _flat(rows: Rows, cut: float, ends: np.ndarray, levels: np.ndarray) -> np.nd
     for column, y in enumerate(rows.y.T):
         seen = (rows.ends <= cut) & np.isfinite(y)
         past = y[seen]
+        quantiles[:, :, column] = past[-1] if len(past) else 0
         for at, end in enumerate(ends if len(past) > 1 else ()):
             ahead = max(round((end - rows.ends[seen][-1]) / rows.spacing), 1)
             lag = min(ahead, max(len(past) // 2, 1))

@@ -14,7 +14,7 @@ from jaxseir.core.records import plain
 from jaxseir.core.results import Result
 from jaxseir.inference.estimates import Estimates
 from jaxseir.inference.forecast.backtest import Backtest
-from jaxseir.inference.forecast.prediction import LEVELS, future_ends, predict
+from jaxseir.inference.forecast.prediction import LEVELS, future_rows, predict
 from jaxseir.inference.forecast.projection import project, solved_members
 from jaxseir.inference.observation.series import Clock
 from jaxseir.inference.options import CURVE_DRAWS, FORECAST_DRAWS
@@ -170,7 +170,7 @@ def forecast(
     optimum, changed = fit._optimum, as_mapping(values)
     problem, rng, n = optimum.problem, generator(seed), FORECAST_DRAWS.check(n)
     shares = _as_levels(quantiles)
-    future = [rows.at(future_ends(rows, problem.last, horizon)) for rows in problem.rows]
+    future = future_rows(problem, horizon)
     with in_field("values"):
         problem.by_key(changed)
     z = optimum.sample(n, rng) if points is None else rng.permutation(points)[:n]

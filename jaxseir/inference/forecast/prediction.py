@@ -11,6 +11,7 @@ from jaxseir.inference.forecast.projection import project, solved_members
 from jaxseir.inference.observation.expected import expected, lay_out
 from jaxseir.inference.observation.series import Rows
 from jaxseir.inference.options import HORIZON
+from jaxseir.inference.problem.problem import Problem
 from jaxseir.inference.uncertainty.optimum import Optimum
 
 LEVELS = (0.01, 0.025, *(round(0.05 * step, 2) for step in range(1, 20)), 0.975, 0.99)
@@ -20,19 +21,23 @@ MAX_ROWS = 5000
 OBSERVATIONS = 20_000
 
 
-def future_ends(rows: Rows, origin: float, horizon: object) -> np.ndarray:
-    """The ends of a series' rows after `origin`, up to `horizon` later."""
-    horizon = HORIZON.given(horizon)
-    first, last = ((origin + ahead - rows.ends[-1]) / rows.spacing for ahead in (0, horizon))
-    first, last = math.floor(first + 1e-9) + 1, math.floor(last + 1e-9)
-    if not first <= last < first + MAX_ROWS:
-        raise InputError(
-            f"horizon is a length of time (days, with dates), and must hold 1 to {MAX_ROWS:,} rows "
-            f"of {rows.name!r}, which come every {rows.spacing:g}. It is {horizon:g}",
-            code=Code.OUT_OF_RANGE,
-            field="horizon",
-        )
-    return rows.ends[-1] + rows.spacing * np.arange(first, last + 1)
+def future_rows(problem: Problem, horizon: object) -> list[Rows]:
+    """The rows of each series up to `horizon` after the last. A sparse one may have none."""
+    horizon, future = HORIZON.given(horizon), []
+    finest = min(problem.rows, key=lambda rows: rows.spacing)
+    for rows in problem.rows:
+        reach = (problem.last + np.array([0, horizon]) - rows.ends[-1]) / rows.spacing
+        first, last = math.floor(reach[0] + 1e-9) + 1, math.floor(reach[1] + 1e-9)
+        if first <= last < first + MAX_ROWS:
+            future.append(rows.at(rows.ends[-1] + rows.spacing * np.arange(first, last + 1)))
+        elif rows is finest:
+            raise InputError(
+                f"horizon is a length of time (days, with dates), and must hold 1 to {MAX_ROWS:,} "
+                f"rows of {rows.name!r}, which come every {rows.spacing:g}. It is {horizon:g}",
+                code=Code.OUT_OF_RANGE,
+                field="horizon",
+            )
+    return future
 
 
 def predict(
@@ -77,7 +82,12 @@ def predict(
 
 
 def _drift(optimum: Optimum, name: str, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Random walks of the pieces to come, on their scale, with steps as large as the past's."""
-    changes = np.diff(optimum.point.z[optimum.problem.pieces_seen(name)])
+    """Random walks of the pieces to come, as logarithms, with steps as large as the past's."""
+    problem = optimum.problem
+    # Unsmoothed, a piece may be on a bound of 0, and a step from there has no size.
+    walked = problem.smoothness.walk.point(problem.scales.value(optimum.point.z))
+    with np.errstate(invalid="ignore"):
+        changes = np.diff(walked[problem.pieces_seen(name)])
+    changes = changes[np.isfinite(changes)]
     size = np.sqrt(np.sum(changes**2) / max(len(changes), 1))
-    return rng.normal(0, size, (count, len(optimum.problem.breaks[name]))).cumsum(1)
+    return rng.normal(0, size, (count, len(problem.breaks[name]))).cumsum(1)

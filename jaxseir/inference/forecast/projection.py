@@ -121,10 +121,11 @@ def _drifting(
     problem: Problem, name: str, level: np.ndarray, drift: np.ndarray, now: np.ndarray
 ) -> Arrays:
     """Pieces that carry on from `level`, the first of them from `now`."""
-    scale, level = problem.scales.take(problem.pieces_seen(name)[-1]), level[:, None]
-    moved = scale.value(scale.point(level) + np.pad(drift, [(0, 0), (1, 0)]))
-    # A level that was changed to one past the fit's bounds has no place on their scale.
-    pieces = np.where(np.isnan(moved), level, moved)
+    last, level = problem.pieces_seen(name)[-1], level[:, None]
+    walk, (low, high, _) = problem.smoothness.walk.take(last), problem.scales.take(last)
+    moved = walk.value(walk.point(level) + np.pad(drift, [(0, 0), (1, 0)]))
+    # A level that was changed to one past the fit's bounds stays there.
+    pieces = np.where((level < low) | (level > high), level, moved.clip(low, high))
     times = now[:, None] + problem.lengths[name] * np.arange(drift.shape[1])
     return {f"{name}_pieces": pieces, f"{name}_times": times}
 

@@ -16,6 +16,7 @@ import numpy as np
 
 from jaxseir.core.options import SolveOptions
 from jaxseir.inference.observation.expected import Data, Design, Observer, expected
+from jaxseir.inference.problem.smoothness import Smoothness
 from jaxseir.model.model import Model
 from jaxseir.model.parts import State
 from jaxseir.model.snapshots import Immutable
@@ -54,14 +55,13 @@ class LogDensity:
     """A point `z` has an entry for each unknown, on its unconstrained scale. `x` is its values.
 
     Attributes:
-        penalty: Half of `z @ penalty @ z` is the cost of roughness in pieces.
         priors: By entry of the point. They are densities of `x`.
     """
 
     observer: Observer
     unknowns: tuple[Unknown, ...]
     scales: Scales
-    penalty: np.ndarray
+    smoothness: Smoothness
     priors: Mapping[int, Distribution] = field(default_factory=dict)
 
     def __call__(
@@ -73,28 +73,25 @@ class LogDensity:
         save = self.observer.save(data.grid, values[START])
         end = solve_one(model, values, save, options, differentiated=True)
         total = compare(self.observer, data.series, Compared(end.outputs, values)).log_likelihood
-        total += self._smoothness(z) + sum(p.log_density(x[at]) for at, p in self.priors.items())
+        total += self.smoothness.log_density(z, self.scales, jnp)
+        total += sum(p.log_density(x[at]) for at, p in self.priors.items())
         return jnp.where((end.status == 0) & jnp.isfinite(total), total, -jnp.inf)
 
     def log_prior(self, z: np.ndarray, scales: Scales) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The terms besides the likelihood at each row of `z`, and their gradient.
 
-        Last comes what the priors add to the diagonal of the `penalty`, as a curvature.
+        Last comes what the priors add to the diagonal of the curvature.
         """
-        finite = np.where(np.isfinite(z), z, 0)
         terms = np.zeros((3, *z.shape))
         for at, prior in self.priors.items():
             x, dx = scales.value(z)[:, at], scales.derivative(z)[:, at]
             value, first, second = map_members(partial(_with_derivatives, prior), {"x": x})
             terms[..., at] = value, first * dx, np.maximum(-second, 0) * dx**2
         return (
-            self._smoothness(finite) + terms[0].sum(1),
-            terms[1] - finite @ self.penalty,
+            self.smoothness.log_density(z, scales) + terms[0].sum(1),
+            terms[1] + self.smoothness.gradient(z, scales),
             terms[2],
         )
-
-    def _smoothness(self, z: Array) -> Array:
-        return -0.5 * (z @ self.penalty * z).sum(-1)
 
 
 def filled(

@@ -117,8 +117,11 @@ class Objective:
 
     def penalty(self, z: np.ndarray, which: Which) -> Local:
         """The part of the loss that is not the likelihood's."""
-        value, gradient, diagonal = self.density.log_prior(z, self.scales.take(which))
-        curvature = self.density.penalty + diagonal[:, None] * np.eye(z.shape[1])
+        scales = self.scales.take(which)
+        value, gradient, diagonal = self.density.log_prior(z, scales)
+        curvature = self.density.smoothness.curvature(z, scales) + diagonal[:, None] * np.eye(
+            z.shape[1]
+        )
         return Local(-value, -gradient, curvature)
 
     def dispersions(

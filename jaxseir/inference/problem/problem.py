@@ -16,9 +16,11 @@ from jaxseir.formats.distributions import as_distribution
 from jaxseir.inference.observation import series as observed
 from jaxseir.inference.observation.expected import WEEKDAYS, Data, Observer, lay_out, padded
 from jaxseir.inference.observation.series import Clock, Rows, Series
+from jaxseir.inference.observation.start import default_start, since
 from jaxseir.inference.options import RTOL, SMOOTHNESS
 from jaxseir.inference.problem import pieces
 from jaxseir.inference.problem.density import LogDensity, Unknown, filled
+from jaxseir.inference.problem.smoothness import Smoothness
 from jaxseir.model.identity import cache_key
 from jaxseir.model.model import Model
 from jaxseir.model.spec import layout_of
@@ -119,10 +121,12 @@ class Observed:
         )
 
     @in_field("start")
-    def checked_start(self, given: object) -> float:
+    def begin(self, given: object) -> float:
+        """The start, checked. If none is given, rows that are too early for it are left out."""
         if given is None:
-            # With a fixed delay, the first row counts what happened that much earlier.
-            return self.first - max(rows.least_lag for rows in self.rows)
+            start = default_start(self.rows, self.first)
+            self.rows = [since(rows, start, self.clock) for rows in self.rows]
+            return start
         start, latest = self.clock.read(given, "start"), self.latest_start()
         counted = any(r.flow and np.any(r.y[r.ends <= latest] > 0) for r in self.rows)
         if start > latest or (start == latest and counted):
@@ -151,6 +155,7 @@ class Problem(Observed):
     Attributes:
         fixed: Every value by key. Those that are unknown hold a default until they are set.
         unknowns: The numbers to estimate, in the order of a point's entries.
+        scales: Each unknown's, between its bounds. `natural` ignores those that the user gave.
         breaks: For each parameter in pieces, when each piece but the first begins.
         lengths: A piece's length, for those that were given one and not a list of times.
     """
@@ -173,7 +178,7 @@ class Problem(Observed):
         }
         self.lengths = {name: float(x) for name, x in setup.pieces.items() if pieces.is_length(x)}
         wanted = self._wanted(given)
-        start = self.checked_start(given.get(START))
+        start = self.first if START in wanted else self.begin(given.get(START))
         for name, times in self.breaks.items():
             if self.observer.dated and START in wanted:
                 message = "with dates, pieces need a fixed start. Estimate the seed instead"
@@ -184,12 +189,12 @@ class Problem(Observed):
         self.fixed = self._fixed(given, wanted) | {START: np.array(start)}
         self.unknowns = tuple(each for key in wanted for each in self._unknowns(key, wanted[key]))
         self._check_size()
-        self.scales = self._scales()
-        self.penalty, self.priors = self._penalty(), dict[int, Distribution]()
+        self.scales, self.natural = self._scales()
+        self.smoothness, self.priors = self._smoothness(), dict[int, Distribution]()
 
     @property
     def density(self) -> LogDensity:
-        return LogDensity(self.observer, self.unknowns, self.scales, self.penalty, self.priors)
+        return LogDensity(self.observer, self.unknowns, self.scales, self.smoothness, self.priors)
 
     @property
     def labels(self) -> list[str]:
@@ -382,7 +387,7 @@ class Problem(Observed):
             raise DataError("every observed value is 0, so there is nothing to fit", field="data")
 
     @in_field("bounds")
-    def _scales(self) -> Scales:
+    def _scales(self) -> tuple[Scales, Scales]:
         limits = {**layout_of(self.model).bounds, START: (-math.inf, self.latest_start())}
         # These ceilings are ours and not the model's, so a user's bounds may lift them.
         usual = self._seed_ceilings()
@@ -391,6 +396,8 @@ class Problem(Observed):
             limits[rows.family.dispersion_key(rows.name)] = rows.family.dispersion_bounds(rows.y)
         ends = np.array([limits.get(each.key, (0.0, math.inf)) for each in self.unknowns])
         ceilings = np.array([usual.get(each.key, math.inf) for each in self.unknowns])
+        low, high = ends.T.copy()
+        natural_high = np.minimum(high, ceilings)
         for name, pair in self.setup.bounds.items():
             fixed_share = name.endswith("reporting") and name in self.setup.values
             for at in [] if fixed_share else self.find(name):
@@ -400,7 +407,9 @@ class Problem(Observed):
         if (shut := ends[:, 0] >= ends[:, 1]).any():
             raise InputError(f"the bounds of {self.labels[shut.argmax()]!r} leave it no room")
         size = np.abs([self.fixed[each.key].flat[each.place] for each in self.unknowns])
-        return Scales(ends[:, 0], ends[:, 1], np.where(np.isfinite(size) & (size > 0), size, 1.0))
+        size = np.where(np.isfinite(size) & (size > 0), size, 1.0)
+        natural = Scales(low, np.where(ends[:, 1] > natural_high, high, natural_high), size)
+        return Scales(ends[:, 0], ends[:, 1], size), natural
 
     def _narrowed(self, name: str, pair: Any, key: str, low: float, high: float) -> list[float]:
         what = f"the bounds of {name!r}"
@@ -429,11 +438,8 @@ class Problem(Observed):
         known = seeds and 0 < uninfected(1) == uninfected(2)
         return dict.fromkeys(seeds, uninfected(1)) if known else {}
 
-    def _penalty(self) -> np.ndarray:
-        smoothness = self.setup.smoothness
-        smoothness = smoothness if smoothness == math.inf else SMOOTHNESS.given(smoothness)
-        penalty = np.zeros((len(self.unknowns),) * 2)
-        for name in self.breaks:
-            changes = np.diff(np.eye(len(penalty))[self.columns(f"{name}_pieces")], axis=0)
-            penalty += changes.T @ changes / smoothness**2
-        return penalty
+    def _smoothness(self) -> Smoothness:
+        sd = self.setup.smoothness
+        sd = sd if sd == math.inf else SMOOTHNESS.given(sd)
+        runs = [self.columns(f"{name}_pieces") for name in self.breaks]
+        return Smoothness.of(runs, sd, self.natural)

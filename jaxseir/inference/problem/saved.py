@@ -15,6 +15,7 @@ from jaxseir.model.identity import cache_key
 from jaxseir.model.model import Model
 from jaxseir.model.spec import layout_of
 from jaxseir.model.values import as_numbers
+from jaxseir.simulation.solve import START
 
 
 def written(problem: Problem) -> Record:
@@ -38,7 +39,8 @@ def written(problem: Problem) -> Record:
     return asked | {"series": series, **plain(_source(model))}
 
 
-def read(asked: Record, model: Model | None) -> Problem:
+def read(asked: Record, model: Model | None, start: np.ndarray) -> Problem:
+    """`start` is the fit's own, which holds even if the default for these data has changed."""
     if model is None:
         if asked["model"] is None:
             raise InputError(
@@ -58,9 +60,11 @@ def read(asked: Record, model: Model | None) -> Problem:
     }
     same = {name: asked[name] for name in ("values", "start", "pieces", "solver", "rtol")}
     smoothness = float(asked["smoothness"])
-    return Problem(
-        model, Setup(series, tuple(asked["estimate"]), bounds=bounds, smoothness=smoothness, **same)
-    )
+    setup = Setup(series, tuple(asked["estimate"]), bounds=bounds, smoothness=smoothness, **same)
+    problem = Problem(model, setup)
+    if START in problem.free_keys or problem.clock.shown(problem.fixed[START]) == start:
+        return problem
+    return Problem(model, replace(setup, start=np.asarray(start)[()]))
 
 
 def _source(model: Model) -> Record:

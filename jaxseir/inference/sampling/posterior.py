@@ -120,7 +120,7 @@ def for_sampling(problem: Problem, priors: object) -> Problem:
 
 def _target(optimum: Optimum, problem: Problem) -> _Target:
     anchor, fitted = optimum.interior, optimum.problem.scales
-    x, vague = fitted.value(anchor), np.diag(problem.penalty) == 0
+    x, vague = fitted.value(anchor), ~problem.smoothness.smoothed
     for at, prior in problem.priors.items():
         x[at], vague[at] = np.clip(x[at], *prior.ppf(np.array([1e-3, 1 - 1e-3]))), False
     middle, sd = problem.scales.inside(x, 0.01), np.where(optimum.sd > 0, optimum.sd, 1)
@@ -148,6 +148,10 @@ def _chain(
         total = of_point(model, options, target.fixed, target.data, z)
         # Priors are densities of the values, and chains move on the scales.
         total += sum(of_point.scales.log_derivative(z, jnp)[at] for at in of_point.priors)
+        # Without one, smoothness is a density of the pieces' logarithms.
+        stretch = of_point.smoothness.log_stretch(z, of_point.scales, jnp)
+        smoothed = np.flatnonzero(of_point.smoothness.smoothed).tolist()
+        total += sum(stretch[at] for at in smoothed if at not in of_point.priors)
         return total - 0.5 * jnp.sum(target.vague * ((z - target.anchor) / FARTHEST) ** 2)
 
     blackjax, density = import_extra("blackjax", "bayes"), _by_forward_mode(jax.jit(of_white))

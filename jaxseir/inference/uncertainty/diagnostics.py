@@ -79,8 +79,10 @@ def about_data(problem: Problem) -> tuple[list[str], list[str]]:
     chosen = setup.start is not None or START in (*problem.by_key(setup.values), *problem.free_keys)
     top = min(clock.numbers(each.counts.times[0]) for each in setup.series.values())
     blank = any(not has_value(each.counts)[0] for each in setup.series.values())
-    if not chosen and blank and top < min(rows.ends[0] for rows in problem.rows):
-        start = f"the run starts at {clock.words(float(problem.fixed[START]))}"
+    start = f"the run starts at {clock.words(float(problem.fixed[START]))}"
+    if not chosen and problem.fixed[START] < problem.first:
+        notes.append(f"the first rows report earlier events, so {start}. Give start to change that")
+    elif not chosen and blank and top < min(rows.ends[0] for rows in problem.rows):
         notes.append(f"the first rows are blank, so {start}. Give start to change that")
     return notes, warnings
 
@@ -124,7 +126,7 @@ def about_estimates(optimum: Optimum, curvature: Curvature, ends: np.ndarray) ->
         vagueness = np.where(
             np.isinf(z), np.inf, curvature.sd * problem.scales.derivative(z) / size
         )
-    vague = ~curvature.idle & (vagueness > 0.5) & (np.diag(problem.penalty) == 0)
+    vague = ~curvature.idle & (vagueness > 0.5) & ~problem.smoothness.smoothed
     tied = vague & (curvature.inflation > np.where(np.isinf(z), 30, 8))
     partners = np.any(np.abs(curvature.correlation[tied]) > 0.9, 0) | tied
     if partners.sum() > 1:

@@ -72,9 +72,18 @@ class Optimum:
         return np.sqrt(np.diag(self.point.covariance))
 
     def wald(self, level: float) -> np.ndarray:
-        """The low and the high end for each unknown, symmetric on its own scale."""
-        reach = normal_quantile(level) * self.sd * np.array([[-1], [1]])
-        return self.problem.scales.value(self.point.z + reach)
+        """The low and the high end for each unknown, symmetric on its natural scale.
+
+        So a user's bounds cut an interval short, but do not bend it.
+        """
+        scales, natural, z = self.problem.scales, self.problem.natural, self.point.z
+        narrowed = np.isfinite(z) & ((scales.low != natural.low) | (scales.high != natural.high))
+        middle = np.where(narrowed, natural.point(scales.value(z)), z)
+        with np.errstate(all="ignore"):
+            stretch = np.where(narrowed, scales.derivative(z) / natural.derivative(middle), 1)
+        reach = normal_quantile(level) * self.sd * stretch * np.array([[-1], [1]])
+        ends = np.where(np.isinf(z), scales.value(z), natural.value(middle + reach))
+        return ends.clip(scales.low, scales.high)
 
     def by_name(self, x: np.ndarray) -> Arrays:
         """Entries of points, on the last axis, gathered into the shapes of their values."""
@@ -149,7 +158,7 @@ def settle(
     inflation = sd * np.sqrt(np.diag(information))
     curvature = Curvature(sd, inflation, fisher / sd / sd[:, None], idle)
 
-    faint = ~idle & (np.diag(information) < 0.1) & (np.diag(problem.penalty) == 0)
+    faint = ~idle & (np.diag(information) < 0.1)
     z, loss = _snapped(objective, at, z, local.loss[0], faint, scaling)
     if objective.solve(z[None], at, fallback="each").status[0] == Status.UNDERFLOW:
         reason = explain(problem.model, Status.UNDERFLOW, 0)

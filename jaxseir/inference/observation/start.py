@@ -1,0 +1,38 @@
+"""When a run starts if the user does not say, and the delayed rows that come too early for it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from jaxseir.core.errors import DataError
+from jaxseir.inference.observation.series import Clock, Rows
+
+
+def default_start(series: Sequence[Rows], first: float) -> float:
+    """`first`, where the first row begins. A delay leaves it there, since the seed belongs to it.
+
+    Only if every series reports something from before then is it earlier, by the shortest delay.
+    """
+    if all(np.any(rows.y[_too_early(rows, first)] > 0) for rows in series):
+        return first - min(rows.least_lag for rows in series)
+    return first
+
+
+def since(rows: Rows, start: float, clock: Clock) -> Rows:
+    """Without the rows that report what happened before the start, which no run could explain."""
+    early = _too_early(rows, start)
+    if not np.any(rows.y[early] > 0):
+        return rows
+    before = f"what happened before the start, {clock.words(start)}"
+    if early.all():
+        message = f"with its delay, all of {rows.name!r} reports {before}. Give an earlier start"
+        raise DataError(message, field="start")
+    last = clock.words(rows.ends[early][-1])
+    note = f"left out the rows up to {last}, which report {before}. An earlier start would use them"
+    return replace(rows, y=np.where(early[:, None], np.nan, rows.y), notes=(*rows.notes, note))
+
+
+def _too_early(rows: Rows, start: float) -> np.ndarray:
+    happened = rows.ends - rows.least_lag
+    return happened < start if rows.level else happened <= start
