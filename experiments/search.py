@@ -49,9 +49,8 @@ def synthetic(name: str, seed: int) -> tuple[dict[str, js.Series], dict[str, np.
     data, log_likelihood = {}, 0.0
     for output, options in question["observe"].items():
         mean = run[output].clip(1e-12) * truth.get(f"{output}.reporting", 1)
-        noise = _noise(options["likelihood"], mean, rng)
-        y = noise.rvs(random_state=rng)
-        log_likelihood += (noise.logpmf if hasattr(noise, "pmf") else noise.logpdf)(y).sum()
+        y, own = _observed(options["likelihood"], mean, rng)
+        log_likelihood += own
         data[output] = js.Series(js.Counts(times + options.get("delay", 0), y), **options)
     return data, truth, float(log_likelihood)
 
@@ -81,11 +80,16 @@ def _counted(trials: list[Trial]) -> str:
     return counted + f"; {sum(each.warned for each in misses)} of the misses warned" * bool(misses)
 
 
-def _noise(likelihood: str, mean: np.ndarray, rng: np.random.Generator):
+def _observed(
+    likelihood: str, mean: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, float]:
+    """Rows drawn round `mean`, and their log-likelihood."""
     dispersion, share = rng.uniform(5, 50), rng.uniform(0.02, 0.1)
-    return {
+    noise = {
         "poisson": stats.poisson(mean),
         "negbin": stats.nbinom(dispersion, dispersion / (dispersion + mean)),
         "normal": stats.norm(mean, share * mean.max()),
         "lognormal": stats.lognorm(2 * share, scale=mean),
     }[likelihood]
+    y = noise.rvs(random_state=rng)
+    return y, (noise.logpmf if hasattr(noise, "pmf") else noise.logpdf)(y).sum()

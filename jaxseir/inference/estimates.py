@@ -1,7 +1,7 @@
 """What a fit found. Forecasts and samples are made from this, and `Fit` adds those verbs to it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, wraps
 from typing import Concatenate, Protocol, TypeVar
 
@@ -18,6 +18,7 @@ from jaxseir.inference.uncertainty.diagnostics import Fitted
 from jaxseir.inference.uncertainty.optimum import BestPoint, Optimum, generator
 from jaxseir.model.model import Model
 from jaxseir.runtime.mapping import Arrays
+from jaxseir.stats.scales import Scales
 
 
 class _Placed(Protocol):
@@ -108,4 +109,17 @@ class Estimates(Result):
         problem = asked if isinstance(asked, Problem) else saved.read(asked, None, self.start)
         if tuple(problem.labels) != self.point.labels:
             raise InputError("the saved fit's estimates do not belong to its model and data")
-        return Optimum(problem, self.point)
+        return Optimum(problem, _on_scales(self.point, self.table, problem.scales))
+
+
+def _on_scales(point: BestPoint, table: tuple[Row, ...], scales: Scales) -> BestPoint:
+    """A fit may have been saved with other ceilings, and so on other scales."""
+    x, errors = np.array([(row.estimate, row.error) for row in table], float).T
+    moved = ~np.isclose(scales.value(point.z), x, rtol=1e-9, atol=0)
+    if not moved.any():
+        return point
+    z, sd = np.where(moved, scales.point(x), point.z), np.sqrt(np.diag(point.covariance))
+    with np.errstate(all="ignore"):
+        stretch = np.where(moved, np.nan_to_num(errors / scales.derivative(z) / sd), 1)
+    covariance = point.covariance * stretch * stretch[:, None]
+    return replace(point, z=z, covariance=covariance, centre=np.where(moved, z, point.centre))

@@ -24,6 +24,7 @@ from jaxseir.inference.problem.objective import Objective
 from jaxseir.inference.problem.problem import Problem, Setup
 from jaxseir.inference.result import Fit
 from jaxseir.inference.uncertainty import derived, diagnostics
+from jaxseir.inference.uncertainty.limits import running_off
 from jaxseir.inference.uncertainty.optimum import Curvature, Optimum, settle
 from jaxseir.inference.uncertainty.profiles import profiles
 from jaxseir.model.model import Model
@@ -208,11 +209,12 @@ def _finished(objective: Objective, at: int, found: Found, level: float) -> Fit:
     problem, minima = objective.problems[at], found.minima
     point, curvature = settle(objective, at, best_of(found, problem.model.name), found.scaling)
     optimum, x = Optimum(problem, point), problem.scales.value(point.z)
-    ends, profiled = _intervals(optimum, curvature, level)
+    runaways = running_off(optimum, curvature)
+    ends, profiled = _intervals(optimum, curvature, runaways, level)
     series, misfits = diagnostics.examine(objective, at, optimum)
     notes, doubtful = diagnostics.about_data(problem)
     warnings = [*diagnostics.about_search(minima, problem.labels, curvature.sd), *doubtful]
-    warnings += [*diagnostics.about_estimates(optimum, curvature, ends), *misfits]
+    warnings += [*diagnostics.about_estimates(optimum, curvature, runaways, ends), *misfits]
     r0, trouble = _r0(optimum, level)
     warnings += [f"R0: {trouble}"] if trouble else []
     log_likelihood = float(objective.penalty(point.z[None], at).loss[0] - point.loss)
@@ -225,7 +227,7 @@ def _finished(objective: Objective, at: int, found: Found, level: float) -> Fit:
         estimates=optimum.by_name(x),
         intervals={name: (low[name], high[name]) for name in low},
         level=level,
-        table=_table(optimum, x, ends, profiled),
+        table=_table(optimum, x, ends, profiled, runaways),
         log_likelihood=log_likelihood,
         aic=2 * degrees - 2 * log_likelihood,
         degrees=degrees,
@@ -243,16 +245,17 @@ def _finished(objective: Objective, at: int, found: Found, level: float) -> Fit:
 
 
 def _intervals(
-    optimum: Optimum, curvature: Curvature, level: float
+    optimum: Optimum, curvature: Curvature, runaways: np.ndarray, level: float
 ) -> tuple[np.ndarray, list[int]]:
-    """The ends of the intervals, and which are the profile's: those on a bound, or loose."""
+    """The ends of the intervals, and which are the profile's: those at a limit, or loose."""
     point, ends = optimum.point, optimum.wald(level)
     loose = (optimum.sd > LOOSE * point.unit) & (curvature.inflation < 30) & ~curvature.idle
     loose &= ~optimum.problem.smoothness.smoothed
-    profiled = np.flatnonzero(np.isinf(point.z) | loose).tolist()
+    profiled = np.flatnonzero(np.isinf(point.z) | loose | (runaways != 0)).tolist()
     for column, profile in zip(profiled, profiles(optimum, profiled, level), strict=True):
         ends[:, column] = profile.interval
-    return ends, profiled
+    low, high, _ = optimum.problem.scales
+    return np.where([runaways < 0, runaways > 0], [low, high], ends), profiled
 
 
 def _r0(optimum: Optimum, level: float) -> tuple[derived.Derived | None, str]:
@@ -266,13 +269,15 @@ def _r0(optimum: Optimum, level: float) -> tuple[derived.Derived | None, str]:
 
 
 def _table(
-    optimum: Optimum, x: np.ndarray, ends: np.ndarray, profiled: list[int]
+    optimum: Optimum, x: np.ndarray, ends: np.ndarray, profiled: list[int], runaways: np.ndarray
 ) -> tuple[Row, ...]:
     problem, z, rows = optimum.problem, optimum.point.z, []
     errors = np.where(np.isinf(z), np.nan, optimum.sd * problem.scales.derivative(z))
     for at, (label, name, key, place) in enumerate(problem.unknowns):
         remark = "on its bound" if np.isinf(z[at]) else "by profile" * (at in profiled)
-        if key == START and problem.observer.dated:
+        if runaways[at]:
+            remark = f"runs off to {diagnostics.limit(problem, at, runaways[at])}"
+        elif key == START and problem.observer.dated:
             remark = f"days from the first row: {problem.clock.words(x[at])}"
         elif name in problem.breaks and place:
             remark = f"after {problem.clock.words(problem.breaks[name][place - 1])}"

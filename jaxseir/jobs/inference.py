@@ -137,7 +137,7 @@ class _Fitting(SolvingJob):
         return fit(model, data, **self._arguments(model), progress=context.progress)
 
     def _check_sequel(self, problem: "Problem") -> None:
-        from jaxseir.inference.forecast.prediction import future_ends
+        from jaxseir.inference.forecast.prediction import future_rows
         from jaxseir.inference.sampling.posterior import for_sampling
 
         with in_field("what_if"):
@@ -145,8 +145,8 @@ class _Fitting(SolvingJob):
         if self.posterior is not None:
             with in_field("posterior.priors"):
                 for_sampling(problem, self.posterior.priors)
-        for rows in problem.rows if self.horizon else ():
-            future_ends(rows, problem.last, self.horizon)
+        if self.horizon:
+            future_rows(problem, self.horizon)
 
     def _posterior(self, fit: "Fit", context: Context) -> "Posterior | None":
         if self.posterior is None:

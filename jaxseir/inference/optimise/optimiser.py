@@ -18,6 +18,8 @@ from jaxseir.stats.scales import Array
 
 MEMORY = 4
 WIDEST = 3.0
+PERIOD = 5
+"""The rounds over which a member's rate of progress is judged."""
 NEAR = 1.0
 """Secant pairs are kept once a step predicts less than this. Further out they mislead."""
 
@@ -65,8 +67,8 @@ def minimise(
         if not len(members):
             break
         descent.judge(members, step, predicted, evaluate(descent.z[members] + step, which[members]))
-        if prune and turn % 10 == 9:
-            descent.prune(which, (rounds - turn) / 10)
+        if prune and turn % PERIOD == PERIOD - 1:
+            descent.prune(which, min(rounds - turn, 50) / PERIOD)
     if on_round:
         on_round(len(z) - finished)
     return Minima(descent.z, descent.local.loss, descent.converged)
@@ -154,7 +156,7 @@ class _Descent:
         loss, best = self.local.loss, np.full(which.max() + 1, np.inf)
         np.minimum.at(best, which[self.converged], loss[self.converged])
         with np.errstate(invalid="ignore"):
-            reach = loss - (self.earlier - loss) * min(periods_left, 5)
+            reach = loss - (self.earlier - loss) * periods_left
             self.going &= ~(reach > best[which] + 1)
         self.earlier = loss.copy()
 

@@ -7,26 +7,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxseir.core.errors import Code, InputError, SolveError, in_field
+from jaxseir.core.errors import InputError, SolveError, in_field
 from jaxseir.core.options import StepBudget
+from jaxseir.inference.optimise.nearest import EQUAL, nearest
 from jaxseir.inference.optimise.optimiser import Minima, Scaling, minimise
+from jaxseir.inference.optimise.space import Point, SearchSpace, as_point
 from jaxseir.inference.options import STARTS
 from jaxseir.inference.problem.objective import Local, Objective
-from jaxseir.inference.problem.problem import Problem
-from jaxseir.inference.problem.ranges import Range, ranges
-from jaxseir.model.spec import layout_of
-from jaxseir.model.values import as_numbers
 from jaxseir.simulation.outcomes import explain
-from jaxseir.simulation.solve import START
-from jaxseir.stats.scales import Array
 
 AGREE = 0.01
 """Starts whose log-likelihoods end this close have found the same optimum."""
 
 SAMPLE = 128
-
-Point = Mapping[str, Any]
-"""Values of some unknowns, by name."""
+CLOSE = 3.0
 
 
 class Found(NamedTuple):
@@ -35,92 +29,6 @@ class Found(NamedTuple):
     minima: Minima
     scaling: Scaling
     trouble: str
-
-
-class SearchSpace:
-    """Where to look for one problem's optimum."""
-
-    def __init__(self, problem: Problem, guess: Point) -> None:
-        with in_field("guess"):
-            self.problem, self.guess = problem, as_point(problem, guess, "guess")
-        self._keys = [unknown.key for unknown in problem.unknowns]
-        known = {key: self.guess[problem.columns(key)] for key in problem.free_keys}
-        self.ranges = ranges(
-            problem, {k: x.mean() for k, x in known.items() if np.isfinite(x).all()}
-        )
-        ends = np.array([[self._ends(key, at) for at in (0.0, 1.0)] for key in self._keys]).T
-        low, high = np.sort(problem.scales.inside(ends), axis=0)
-        timed = np.array([self.ranges[key].time for key in self._keys])
-        middle = problem.scales.inside(ends.mean(0))
-        with np.errstate(all="ignore"):
-            unit = np.where(timed, np.ptp(ends, axis=0) / 4 / problem.scales.derivative(middle), 1)
-        unit = np.where(unit > 0, np.minimum(unit, 1), 1)
-        self.scaling = Scaling(np.where(timed, middle, (low + high) / 2), unit)
-
-    def scatter(self, count: int, rng: np.random.Generator, widen: float) -> np.ndarray:
-        """A Latin hypercube over the ranges, with some points near the defaults and the guess."""
-        problem, scales = self.problem, self.problem.scales
-        x = np.empty((count, len(problem.unknowns)))
-        for key in problem.free_keys:
-            columns, share = problem.columns(key), (rng.permutation(count) + 0.5) / count
-            found = self._ends(key, share, widen)[:, None]
-            low, high = scales.low[columns], scales.high[columns]
-            if key in problem.model_keys:
-                default = problem.fixed[key].ravel()[[problem.unknowns[c].place for c in columns]]
-                nearby = default * np.exp(rng.normal(size=(count, 1)))
-                # A default far outside the range would only make stiff members.
-                reach, key_is_state = self.ranges[key], key in layout_of(problem.model).states
-                fair = (np.abs(default) > reach.low / 300) & (np.abs(default) < 30 * reach.high)
-                fair |= (np.abs(default) > reach.high) & np.isfinite(default) & key_is_state
-                found = np.where(fair & (rng.random((count, 1)) < 0.2), nearby, found)
-                flip = (low < 0) & (rng.random((count, 1)) < 0.5) & (not reach.time)
-                found = np.where(flip, -found, found)
-            with np.errstate(all="ignore"):
-                within = np.where(low > 0, low * (high / low) ** share[:, None], np.nan)
-                within = np.where(low > 0, within, low + (high - low) * share[:, None])
-            outside = (found <= low) | (found >= high)
-            x[:, columns] = np.where(outside & np.isfinite(within), within, found)
-        z = scales.inside(x)
-        guessed, near = scales.inside(self.guess), slice(0, count // 4)
-        jitter = (
-            rng.normal(size=z[near].shape)
-            * self.scaling.unit
-            * np.linspace(0, 1, count // 4)[:, None]
-        )
-        z[near] = np.where(np.isnan(self.guess), z[near], guessed + jitter)
-        return z
-
-    def _ends(self, key: str, share: Array, widen: float = 0.0) -> Array:
-        reach: Range = self.ranges[key]
-        if reach.time:
-            return reach.low + (reach.high - reach.low) * (0.02 + 0.96 * share)
-        low, high = reach.low / 10**widen, reach.high * 10 ** (widen / 2)
-        value = low * (high / low) ** share
-        return self.problem.latest_start() - value if key == START else value
-
-
-def as_point(problem: Problem, values: Point, what: str) -> np.ndarray:
-    """The unknowns that `values` gives, and NaN for the rest."""
-    x = np.full(len(problem.unknowns), np.nan)
-    for name, given in values.items():
-        columns = problem.find(name)
-        key = problem.unknowns[columns[0]].key
-        if key == START:
-            given = problem.clock.read(given, f"the {what} for start")
-        value = as_numbers(name, given, problem.model.groups)
-        if value.shape == problem.fixed[key].shape:
-            value = value.ravel()[[problem.unknowns[at].place for at in columns]]
-        if value.size not in (1, len(columns)) or not np.isfinite(value).all():
-            raise InputError(f"the {what} for {name!r} must be finite, and one number an unknown")
-        x[columns] = value.ravel()
-    if (outside := (x < problem.scales.low) | (x > problem.scales.high)).any():
-        at = outside.argmax()
-        raise InputError(
-            f"the {what} for {problem.labels[at]!r}, {x[at]:g}, is outside its bounds, "
-            f"{problem.scales.low[at]:g} to {problem.scales.high[at]:g}",
-            code=Code.OUT_OF_RANGE,
-        )
-    return x
 
 
 class Search:
@@ -139,6 +47,9 @@ class Search:
         self.seed, self.troubles = seed, [""] * len(self.spaces)
         self.free = np.ones(len(objective.first.unknowns), bool)
         self.free[list(self.held)] = False
+        for space in self.spaces:
+            space.own[:, list(self.held)] = list(self.held.values())
+            space.of_model &= self.free
         self.scalings = Scaling(*map(np.stack, zip(*(t.scaling for t in self.spaces), strict=True)))
 
     def run(self, starts: int | Sequence[Point]) -> list[Found]:
@@ -147,13 +58,13 @@ class Search:
             found = self._attempt(everyone, starts, widen=0)
             if (again := everyone[[not _settled(minima) for minima in found]]).size:
                 for at, more in zip(again, self._attempt(again, starts, widen=1), strict=True):
-                    found[at] = _sorted(
-                        Minima(*map(np.concatenate, zip(found[at], more, strict=True)))
-                    )
+                    found[at] = _joined(found[at], more)
         else:
-            found = self._descend(
-                everyone, [self._given(t, starts) for t in self.spaces], len(starts)
-            )
+            given = [self._given(space, starts) for space in self.spaces]
+            found = self._descend(everyone, given, len(starts))
+        for at, space in enumerate(self.spaces):
+            found[at] = self._no_worse_than_own(at, found[at])
+            found[at] = nearest(self.objective, at, space, found[at], self.free)
         return [
             Found(minima, space.scaling, "" if np.isfinite(minima.loss[0]) else trouble)
             for minima, space, trouble in zip(found, self.spaces, self.troubles, strict=True)
@@ -165,7 +76,7 @@ class Search:
         )
         with self._short_budget(not widen):
             scanned = [self._scan(at, int(count), 2 * starts, widen) for at in chosen]
-        return self._descend(chosen, scanned, starts, short=not widen)
+        return self._descend(chosen, scanned, starts, len(self.spaces[0].own), short=not widen)
 
     @in_field("starts")
     def _given(self, space: SearchSpace, starts: Sequence[Point]) -> np.ndarray:
@@ -175,10 +86,11 @@ class Search:
         return z
 
     def _scan(self, at: int, count: int, keep: int, widen: float) -> np.ndarray:
-        """The most promising of many points, each with the reporting that suits it."""
+        """The user's own points and the most promising of many, with the reporting that suits."""
         objective, space = self.objective, self.spaces[at]
         # Seeded afresh, so that a problem's answer does not depend on its neighbours.
-        z = space.scatter(count, np.random.default_rng([self.seed, int(widen)]), widen)
+        rng, near = np.random.default_rng([self.seed, int(widen)]), count // 6
+        z = np.concatenate([space.around(near, rng), space.scatter(count - near, rng, widen)])
         z[:, list(self.held)] = list(self.held.values())
         if widen and objective.options.automatic:
             # If nearly all of a sample prove stiff, so is the model.
@@ -205,28 +117,61 @@ class Search:
                         means[:, part] *= (own.value(z[:, column]) / x[:, column])[:, None]
             score = np.nan_to_num(np.sum(objective.residuals(means, at) ** 2, 1), nan=np.inf)
         score[failed] = np.inf
-        if np.isfinite(space.guess).any() and not failed[0]:
-            score[0] = -1
-        return z[np.argsort(score, kind="stable")[:keep]]
+        # The sweep may have misjudged a range, so some from near the defaults always go on.
+        own = len(space.own)
+        score[own + np.argsort(score[own:near])[: keep // 6]] = -1
+        score[:own] = -2
+        return z[np.argsort(score, kind="stable")[: max(keep, own + 2)]]
 
     def _descend(
-        self, chosen: np.ndarray, points: list[np.ndarray], starts: int, short: bool = False
+        self,
+        chosen: np.ndarray,
+        points: list[np.ndarray],
+        starts: int,
+        own: int = 0,
+        short: bool = False,
     ) -> list[Minima]:
+        """Each problem's first `own` points go all the way, and others make up the `starts`."""
         objective, each = self.objective, len(points[0])
         z, which = np.concatenate(points), np.repeat(chosen, each)
         rounds = 12 + sum(map(len, objective.first.breaks.values()))
         with self._short_budget(short):
             rough = self._minimise(objective.rough, z, which, rounds=rounds, tolerance=0.01)
         # Half are the best, and half are spread over the rest, in case the rough loss misleads.
-        ranks = np.linspace(starts // 2, each - 1, starts - starts // 2, endpoint=each == starts)
-        ranks = np.append(np.arange(starts // 2), np.round(ranks)).astype(int)
-        order = np.argsort(rough.loss.reshape(-1, each), axis=1, kind="stable")[:, ranks]
+        wanted, others = max(starts - own, 1), each - own
+        ranks = np.linspace(wanted // 2, others - 1, wanted - wanted // 2, others == wanted)
+        ranks = np.append(np.arange(wanted // 2), np.round(ranks)).astype(int)
+        order = own + np.argsort(rough.loss.reshape(-1, each)[:, own:], 1, "stable")[:, ranks]
+        order = np.hstack([order, np.tile(np.arange(own), (len(chosen), 1))])
         best = (order + each * np.arange(len(chosen))[:, None]).ravel()
         z, which = self._with_dispersions(rough.z[best], which[best]), which[best]
         with self._short_budget(short):
             exact = self._minimise(objective.local, z, which, prune=True, on_round=self.advance)
         parts = (np.split(part, len(chosen)) for part in exact)
         return [_sorted(Minima(*own)) for own in zip(*parts, strict=True)]
+
+    def _no_worse_than_own(self, at: int, minima: Minima) -> Minima:
+        """The rough loss can lead away from a good point, and the search passes over stiff ones."""
+        objective, space = self.objective, self.spaces[at]
+        which, usual = np.full(len(space.own), at), objective.options
+        objective.options = replace(usual, fallback="each", budget=None)
+        try:
+            z = self._with_dispersions(space.own.copy(), which)
+            z = np.concatenate([z, space.own])
+            loss = objective.evaluate(z, at, rows=False).loss
+        finally:
+            objective.options = usual
+        # Their dispersions are only rough, so those that come close get a descent too.
+        z = z[loss < minima.loss[0] + CLOSE]
+        if not len(z):
+            return minima
+        solver = objective.solve(z, at, fallback="each").options.solver
+        objective.options = replace(usual, solver=solver)
+        found = _sorted(self._minimise(objective.local, z, np.full(len(z), at)))
+        if found.loss[0] < minima.loss[0] - EQUAL:
+            return _joined(minima, found)
+        objective.options = usual
+        return minima
 
     def _minimise(
         self, evaluate: Callable[..., Local], z: np.ndarray, which: np.ndarray, **options: Any
@@ -275,6 +220,10 @@ def as_starts(starts: object) -> int | list[Point]:
         message = f"starts must be a count from 1 to {STARTS.high}, or a list of mappings"
         raise InputError(message, field="starts")
     return list(starts)
+
+
+def _joined(*parts: Minima) -> Minima:
+    return _sorted(Minima(*map(np.concatenate, zip(*parts, strict=True))))
 
 
 def _sorted(minima: Minima) -> Minima:

@@ -26,6 +26,9 @@ from jaxseir.simulation.traceable import solve_one
 from jaxseir.stats.distributions import Distribution
 from jaxseir.stats.scales import Array, Scales
 
+SMALL = 2**17
+"""Work on fewer numbers than this is done before threads would have started."""
+
 
 class Unknown(NamedTuple):
     """One number to estimate: the entry `place` of the flattened value `key`."""
@@ -135,7 +138,9 @@ def linearised(
     own = jax.tree.map(lambda a: None if is_shared(a) else a[which] if len(a) > 1 else a, series)
     leaves, tree = jax.tree.flatten((own, at, along))
     members = {str(place): leaf for place, leaf in enumerate(leaves)}
-    return map_members(_Linearised(observer, tree), members, shared)
+    small = sum(output.size for output in at.outputs.values()) < SMALL
+    options = SolveOptions(workers=1 if small else None)
+    return map_members(_Linearised(observer, tree), members, shared, options)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """The loss of many points at once, with its gradient and curvature."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
@@ -9,10 +10,11 @@ import numpy as np
 
 from jaxseir.core.options import SolveOptions
 from jaxseir.inference.observation.expected import stacked, stacked_data
-from jaxseir.inference.problem.density import Compared, Comparison, filled, linearised
+from jaxseir.inference.problem.density import SMALL, Compared, Comparison, filled, linearised
 from jaxseir.inference.problem.problem import Problem
+from jaxseir.model.spec import layout_of
 from jaxseir.runtime.mapping import Arrays
-from jaxseir.simulation.solve import SHIFT, START, Solved, first_budget, solve
+from jaxseir.simulation.solve import SHIFT, START, Solved, first_budget, is_implicit, solve
 from jaxseir.stats.families import Family
 from jaxseir.stats.scales import Scales
 
@@ -63,6 +65,9 @@ class Objective:
         self.offset = np.concatenate([_smallest(y) for y in ys], axis=1)
         # Reporting and dispersion leave the outputs alone, so they need no solve of their own.
         self._solved = {*self.first.model_keys, START}
+        layout = layout_of(self.first.model)
+        states = sum(math.prod(layout.shapes[name]) for name in layout.states)
+        self._numbers = states * self.data.grid.shape[1]
         self._columns = {
             k: self.first.columns(k) for k in self.first.free_keys if k in self._solved
         }
@@ -149,6 +154,9 @@ class Objective:
         # A start for each member, so that one member and many are the same program.
         save = replace(save, start=np.broadcast_to(save.start, len(z)))
         options = replace(self.options, **changed)
+        ways = max(sum(map(len, wrt.values())), 1)
+        if len(z) * ways * self._numbers < SMALL and not is_implicit(options):
+            options = replace(options, workers=1)
         return solve(problem.model, problem.batch(values), save, options, wrt)
 
     def compile_comparison(self) -> None:

@@ -20,6 +20,7 @@ from jaxseir.inference.observation.start import default_start, since
 from jaxseir.inference.options import RTOL, SMOOTHNESS
 from jaxseir.inference.problem import pieces
 from jaxseir.inference.problem.density import LogDensity, Unknown, filled
+from jaxseir.inference.problem.seeds import joined
 from jaxseir.inference.problem.smoothness import Smoothness
 from jaxseir.model.identity import cache_key
 from jaxseir.model.model import Model
@@ -427,16 +428,19 @@ class Problem(Observed):
 
     def _seed_ceilings(self) -> dict[str, float]:
         """No more start infected than uninfected. Beyond lie optima with no meaning."""
-        model, free = self.model, self.free_keys
-        seeds = [name for name in model.infected if name in free]
+        model, free, ceilings = self.model, self.free_keys, {}
         others = [name for name in model.compartments if name not in model.infected]
 
-        def uninfected(factor: float) -> float:
+        def total(names: Iterable[str], factor: float) -> float:
             values = self.fixed | {k: factor * np.maximum(self.fixed[k], 1e-3) for k in free}
-            return self.population({key: value[None] for key, value in values.items()}, others)
+            return self.population({key: value[None] for key, value in values.items()}, names)
 
-        known = seeds and 0 < uninfected(1) == uninfected(2)
-        return dict.fromkeys(seeds, uninfected(1)) if known else {}
+        # A reservoir is not drawn from the uninfected, and a few units of a rate are no population.
+        for seed in (name for name in model.infected if name in free):
+            if joined(model, seed) & {*others} and total(others, 1) == total(others, 2):
+                least = 0 if model.flows else 10 * total([seed], 1)
+                ceilings |= {seed: total(others, 1)} if total(others, 1) > least else {}
+        return ceilings
 
     def _smoothness(self) -> Smoothness:
         sd = self.setup.smoothness

@@ -25,24 +25,34 @@ from jaxseir.simulation.solve import START
 from jaxseir.stats.scales import Array
 
 SWEEP = 10 ** np.arange(-30, 15.1, 0.5)
-_LEVEL, _TIME = ".level", ".time"
+TAIL = 12
+_LEVEL, _TIME, _PEOPLE, _FACTORS = ".level", ".time", ".people", ".factors"
 
 
 class Range(NamedTuple):
-    """From `low` to `high`: evenly if it is a `time`, and otherwise by powers of ten."""
+    """From `low` to `high`: evenly if it is a `time`, and otherwise by powers of ten.
+
+    One that is `periodic`, such as a phase, covers at least one cycle.
+    """
 
     low: float
     high: float
     time: bool = False
+    periodic: bool = False
 
 
 class _Probe(NamedTuple):
-    """Per capita rates, the times of events, and the initial infected and uninfected."""
+    """Per capita rates, the times of events, and the initial infected and uninfected.
+
+    `sizes` are the initial states, and `growth` is the sum of the infected's derivatives.
+    """
 
     rates: Array
     timings: Array
     infected: Array
     others: Array
+    sizes: Array
+    growth: Array
 
 
 def ranges(problem: Problem, guess: Mapping[str, float]) -> dict[str, Range]:
@@ -82,7 +92,8 @@ class _Sweeper:
         self.span = problem.last - problem.first
         shift = problem.fixed[START] if problem.observer.dated else 0
         self.first, self.last = problem.first - shift, problem.last - shift
-        self.population = self.total
+        self.population, self.people = self.total, np.zeros(len(layout_of(self.model).states))
+        self.people = self._people()
 
     def range_of(self, key: str) -> Range:
         low, high = layout_of(self.model).bounds[key]
@@ -100,6 +111,22 @@ class _Sweeper:
             self.values[key] = np.full_like(now, np.clip(settled or middle, low, high))
         return found
 
+    def _people(self) -> np.ndarray:
+        """1 for each state that counts people, as against a rate, a share or a temperature.
+
+        The others have a sign, or are tiny beside the rest and yet sway infection as much.
+        """
+        layout, count = layout_of(self.model), len(self.people)
+        infected = np.isin(layout.states, layout.states_of(self.model.infected))
+        members = {name: value[None] for name, value in self.values.items()}
+        members |= {_LEVEL: np.array([self.least]), _TIME: np.array([self.first])}
+        members |= {_PEOPLE: 1.0 * infected[None], _FACTORS: 1 + np.eye(count + 1, count, -1)}
+        probe = self._probe(members)
+        sizes, sway = probe.sizes[0], np.abs(probe.growth[1:] - probe.growth[0])
+        tiny = ~infected & (sizes < 0.01 * sizes.max(initial=0, where=~infected))
+        signed = np.array([layout.bounds[name][0] < 0 for name in layout.states])
+        return 1.0 * ~(signed | (tiny & (sway > 0.1 * sway.max())))
+
     def _swept(self, key: str, sweep: np.ndarray) -> _Probe:
         """Probes by value, by how many are infected, and by time."""
         members = {name: value[None] for name, value in self.values.items()}
@@ -114,7 +141,8 @@ class _Sweeper:
         return _Probe(*(part.reshape(*value.shape, -1) for part in probe))
 
     def _probe(self, members: Arrays) -> _Probe:
-        batch = self.problem.batch(members, _LEVEL, _TIME)
+        usual = {_PEOPLE: self.people[None], _FACTORS: np.ones((1, len(self.people)))}
+        batch = self.problem.batch(usual | members, _LEVEL, _TIME, _PEOPLE, _FACTORS)
         return map_batch(_probe, self.model, batch, np.array(self.span), SolveOptions(workers=1))
 
     def _judged(self, sweep: np.ndarray, probe: _Probe) -> tuple[Range | None, float | None]:
@@ -141,32 +169,45 @@ class _Sweeper:
             # It saturates, so its scale does not depend on how fast the rest goes.
             found = where(np.any(effect > 0.05 * most, axis=1))
             return found, found and found.low
+        turns = np.diff(np.sign(np.diff(probe.rates[-TAIL:], axis=0)), axis=0)
+        onset = np.argmax(np.any(effect > 0.5 * most, axis=1))
+        if np.all(effect[0] < 0.01 * most) and onset < len(sweep) - TAIL and turns.any():
+            # It goes round and round. Its effect is half grown within a quarter of a cycle.
+            return Range(0, 13 * sweep[onset], time=True, periodic=True), None
         visible = (effect[:, 0] > 0.3 / self.span) & (effect[:, 0] < 4 / self.problem.spacing)
         return where(visible if visible.any() else effect[:, 0] > 0.03 * most[0]), None
 
 
 def _probe(model: Model, values: Values, span: Array) -> _Probe:
     initial, t = dynamics.initial_state(model, values), jnp.asarray(values[_TIME])
-    infected = layout_of(model).states_of(model.infected)
-    state = {
-        name: jnp.maximum(size * (name not in infected), jnp.asarray(values[_LEVEL]) / size.size)
-        for name, size in initial.items()
-    }
-
-    layout, now = layout_of(model), dynamics.Instant(model, t, state, values)
+    layout = layout_of(model)
+    people, factors = jnp.asarray(values[_PEOPLE]), jnp.asarray(values[_FACTORS])
+    infected, state, counted = layout.states_of(model.infected), {}, {}
+    for at, name in enumerate(layout.states):
+        # Levels differ, or a term such as xi * (I - W) would seem to do nothing.
+        size = initial[name]
+        level = jnp.asarray(values[_LEVEL]) / size.size * (1 - 0.5 * (0.618 * at % 1))
+        raised = jnp.maximum(size * (name not in infected), level)
+        state[name] = jnp.where(people[at] > 0, raised, size) * factors[at]
+        counted[name] = size * people[at]
+    now = dynamics.Instant(model, t, state, values)
 
     def field(t: jax.Array, y: jax.Array) -> State:
         return dynamics.Instant(model, t, layout.unpack(y, layout.states), values).derivative
 
     y, derivative = pack(state, layout.states), now.derivative
-    rates = [derivative[name] / state[name] for name in state]
+    scale = {name: jnp.where(size == 0, 1, size) for name, size in state.items()}
+    rates = [derivative[name] / scale[name] for name in state]
     timings = [t, *Switched(field, t, y).timings(t, y)]
     for pulse in model.pulses:
-        rates += [10 / span * size / state[name] for name, size in now.after(pulse).items()]
+        rates += [10 / span * size / scale[name] for name, size in now.after(pulse).items()]
         times = [pulse.every, pulse.start, pulse.until] if isinstance(pulse, Pulse) else []
         timings += [value_of(at, now.p) for at in (*times, *(pulse.at or ())) if at is not None]
     sizes = [
-        sum((jnp.sum(initial[name]) for name in initial if (name in infected) == side), 0 * t)
+        sum((jnp.sum(counted[name]) for name in initial if (name in infected) == side), 0 * t)
         for side in (True, False)
     ]
-    return _Probe(*(jnp.concatenate([*map(jnp.ravel, x)]) for x in (rates, timings)), *sizes)
+    each = jnp.stack([jnp.abs(initial[name]).sum() for name in layout.states])
+    growth = sum((jnp.sum(derivative[name]) for name in infected), 0 * t)
+    flat = (jnp.concatenate([*map(jnp.ravel, x)]) for x in (rates, timings))
+    return _Probe(*flat, *sizes, each, growth)

@@ -110,12 +110,19 @@ def about_search(minima: Minima, labels: list[str], sd: np.ndarray) -> Iterator[
         )
 
 
-def about_estimates(optimum: Optimum, curvature: Curvature, ends: np.ndarray) -> Iterator[str]:
+def about_estimates(
+    optimum: Optimum, curvature: Curvature, runaways: np.ndarray, ends: np.ndarray
+) -> Iterator[str]:
     problem, z = optimum.problem, optimum.point.z
     labels, x = np.array(problem.labels), problem.scales.value(z)
-    if curvature.idle.any():
-        idle = _listed(labels[curvature.idle])
-        yield f"the fit does not depend on {idle}, so the data say nothing there"
+    for at in np.flatnonzero(runaways).tolist():
+        yield (
+            f"{labels[at]} runs off to {limit(problem, at, runaways[at])}: it has no best value, "
+            f"and {number(x[at], 3)} is only where the search stopped. Fix it, bound it, or use "
+            "the simpler model that is its limit"
+        )
+    if (idle := curvature.idle & (runaways == 0)).any():
+        yield f"the fit does not depend on {_listed(labels[idle])}, so the data say nothing there"
     for at in np.flatnonzero(np.isinf(z)).tolist():
         yield _on_bound(problem, at, x[at])
 
@@ -137,6 +144,7 @@ def about_estimates(optimum: Optimum, curvature: Curvature, ends: np.ndarray) ->
         vague &= ~partners
     # A dispersion may well be unbounded: that is Poisson noise.
     wanted = np.array([not each.key.endswith(".dispersion") for each in problem.unknowns])
+    wanted &= runaways == 0
     if (vague := vague & (vagueness > 1.5) & np.isfinite(z) & wanted).any():
         verb = "is" if vague.sum() == 1 else "are"
         yield f"{_listed(labels[vague])} {verb} poorly determined by these data. See the profile"
@@ -144,6 +152,12 @@ def about_estimates(optimum: Optimum, curvature: Curvature, ends: np.ndarray) ->
         for at in np.flatnonzero(wanted & np.isfinite(x) & np.isinf(ends).any(0)):
             side = "upper" if np.isinf(ends[1, at]) else "lower"
             yield f"the data set no {side} limit to {labels[at]}"
+
+
+def limit(problem: Problem, at: int, side: float) -> str:
+    """The end of an unknown's range on that side, in words."""
+    end = (problem.scales.high if side > 0 else problem.scales.low)[at]
+    return number(end) if np.isfinite(end) else "infinity" if side > 0 else "minus infinity"
 
 
 def about_few_rows(optimum: Optimum, degrees: float, level: float) -> Iterator[str]:

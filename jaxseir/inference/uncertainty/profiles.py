@@ -17,7 +17,7 @@ from jaxseir.inference.uncertainty.optimum import Optimum, normal_quantile
 
 ROUNDS = 10
 REACH = 20.0
-"""How far along its scale an unknown is followed before its interval is called open."""
+"""How far out on its scale an unknown is followed before its interval is called open."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -137,7 +137,9 @@ class _Side:
         places, roots, points = self._path()
         if roots.max() < self.limit:
             gone = places[-1] - self.origin
-            if gone >= REACH:
+            if gone >= REACH + max(
+                self.way * self.optimum.point.centre[self.column] - self.origin, 0
+            ):
                 return []
             further = np.minimum(gone * np.array([0.25, 0.6, 1.2]), np.array([1, 2, 4]))
             return self._onward(places, points, len(places) - 1, places[-1] + further)
