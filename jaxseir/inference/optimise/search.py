@@ -14,6 +14,7 @@ from jaxseir.inference.optimise.optimiser import Minima, Scaling, minimise
 from jaxseir.inference.optimise.space import Point, SearchSpace, as_point
 from jaxseir.inference.options import STARTS
 from jaxseir.inference.problem.objective import Local, Objective
+from jaxseir.integrate.status import MAYBE_STIFF
 from jaxseir.simulation.outcomes import explain
 
 AGREE = 0.01
@@ -32,7 +33,10 @@ class Found(NamedTuple):
 
 
 class Search:
-    """A search of all an objective's problems at once. `held` fixes entries of the point."""
+    """A search of all an objective's problems at once. `held` fixes entries of the point.
+
+    A model is `demanding` once most points of a scan have needed more than a short budget of steps.
+    """
 
     def __init__(
         self,
@@ -44,6 +48,7 @@ class Search:
     ) -> None:
         self.objective, self.held, self.advance = objective, dict(held or {}), advance
         self.spaces = [SearchSpace(problem, guess) for problem in objective.problems]
+        self.demanding = False
         self.seed, self.troubles = seed, [""] * len(self.spaces)
         self.free = np.ones(len(objective.first.unknowns), bool)
         self.free[list(self.held)] = False
@@ -58,7 +63,7 @@ class Search:
             found = self._attempt(everyone, starts, widen=0)
             if (again := everyone[[not _settled(minima) for minima in found]]).size:
                 for at, more in zip(again, self._attempt(again, starts, widen=1), strict=True):
-                    found[at] = _joined(found[at], more)
+                    found[at] = self._carried_on(at, _joined(found[at], more))
         else:
             given = [self._given(space, starts) for space in self.spaces]
             found = self._descend(everyone, given, len(starts))
@@ -74,9 +79,10 @@ class Search:
         count = max(min(96 * len(self.objective.first.free_keys), 768), 8 * starts) * (
             1 + 2 * widen
         )
-        with self._short_budget(not widen):
+        short = not (widen and self.demanding)
+        with self._short_budget(short):
             scanned = [self._scan(at, int(count), 2 * starts, widen) for at in chosen]
-        return self._descend(chosen, scanned, starts, len(self.spaces[0].own), short=not widen)
+        return self._descend(chosen, scanned, starts, len(self.spaces[0].own), short)
 
     @in_field("starts")
     def _given(self, space: SearchSpace, starts: Sequence[Point]) -> np.ndarray:
@@ -92,13 +98,14 @@ class Search:
         rng, near = np.random.default_rng([self.seed, int(widen)]), count // 6
         z = np.concatenate([space.around(near, rng), space.scatter(count - near, rng, widen)])
         z[:, list(self.held)] = list(self.held.values())
-        if widen and objective.options.automatic:
+        if widen and self.demanding and objective.options.automatic:
             # If nearly all of a sample prove stiff, so is the model.
             solver = objective.solve(z[-SAMPLE:], at, fallback="all").options.solver
             objective.options = replace(objective.options, solver=solver)
             z = z if objective.options.automatic else z[: count // 3]
         seen = objective.evaluate(z, at)
         failed = ~np.isfinite(seen.loss)
+        self.demanding |= bool(np.isin(seen.status, MAYBE_STIFF).mean() > 0.5)
         if failed.all():
             causes, counts = np.unique([seen.status, seen.culprit], axis=1, return_counts=True)
             status, culprit = causes[:, counts.argmax()]
@@ -149,6 +156,13 @@ class Search:
             exact = self._minimise(objective.local, z, which, prune=True, on_round=self.advance)
         parts = (np.split(part, len(chosen)) for part in exact)
         return [_sorted(Minima(*own)) for own in zip(*parts, strict=True)]
+
+    def _carried_on(self, at: int, minima: Minima) -> Minima:
+        """The best point may have been held back by the short budget alone."""
+        if self.demanding or minima.converged[0] or not np.isfinite(minima.loss[0]):
+            return minima
+        best = self._minimise(self.objective.local, minima.z[:1], np.array([at]))
+        return _joined(best, Minima(*(part[1:] for part in minima)))
 
     def _no_worse_than_own(self, at: int, minima: Minima) -> Minima:
         """The rough loss can lead away from a good point, and the search passes over stiff ones."""

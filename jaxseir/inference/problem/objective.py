@@ -62,7 +62,8 @@ class Objective:
         ys = [np.broadcast_to(y, (len(problems), y.shape[1])) for y, *_ in self.data.series]
         self.y = np.concatenate(ys, axis=1)
         self.parts = [slice(*pair) for pair in pairwise(np.cumsum([0, *(y.shape[1] for y in ys)]))]
-        self.offset = np.concatenate([_smallest(y) for y in ys], axis=1)
+        offsets = (_negligible(y, rows.family) for y, rows in zip(ys, self.first.rows, strict=True))
+        self.offset = np.concatenate([*offsets], axis=1)
         # Reporting and dispersion leave the outputs alone, so they need no solve of their own.
         self._solved = {*self.first.model_keys, START}
         layout = layout_of(self.first.model)
@@ -215,9 +216,11 @@ def _sound(loss: np.ndarray, gradient: np.ndarray, curvature: np.ndarray) -> Loc
     return Local(np.where(sound, loss, np.inf), gradient, curvature)
 
 
-def _smallest(y: np.ndarray) -> np.ndarray:
+def _negligible(y: np.ndarray, family: Family) -> np.ndarray:
     """For each row of `y`, the size below which its values are as good as zero."""
     size = np.where(np.abs(y) > 0, np.abs(y), np.nan)
     least, most = np.fmin.reduce(size, 1), np.fmax.reduce(size, 1)
-    offset = np.nan_to_num(np.maximum(least, 1e-6 * most), nan=1.0)
+    # Normal noise does not shrink with the rows, so the logarithms of small ones mean nothing.
+    share = 0.2 if family.signed else 1e-6
+    offset = np.nan_to_num(np.maximum(least, share * most), nan=1.0)
     return np.broadcast_to(offset[:, None], y.shape)
