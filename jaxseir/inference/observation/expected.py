@@ -120,8 +120,8 @@ def expected(
 
 
 def _rounded_up(count: int) -> int:
-    """16, 32, 64, 96, 128, 192, 256...: each size is a program."""
-    power = max(1 << (count - 1).bit_length(), 16)
+    """32, 64, 96, 128, 192, 256...: each size is a program. Fewer would be unrolled, slowly."""
+    power = max(1 << (count - 1).bit_length(), 32)
     return 3 * power // 4 if 64 < count <= 3 * power // 4 else power
 
 

@@ -68,7 +68,8 @@ def minimise(
             break
         descent.judge(members, step, predicted, evaluate(descent.z[members] + step, which[members]))
         if prune and turn % PERIOD == PERIOD - 1:
-            descent.prune(which, min(rounds - turn, 50) / PERIOD)
+            # At first those that may end a little worse go on too, to show any other optimum.
+            descent.prune(which, min(rounds - turn, 50) / PERIOD, margin=1.0 * (turn < 40))
     if on_round:
         on_round(len(z) - finished)
     return Minima(descent.z, descent.local.loss, descent.converged)
@@ -151,13 +152,13 @@ class _Descent:
         for old, fresh in zip(self.local, new, strict=True):
             old[members[taken]] = fresh[taken]
 
-    def prune(self, which: np.ndarray, periods_left: float) -> None:
+    def prune(self, which: np.ndarray, periods_left: float, margin: float) -> None:
         """Stop those that, at their recent rate, would never reach one that has finished."""
         loss, best = self.local.loss, np.full(which.max() + 1, np.inf)
         np.minimum.at(best, which[self.converged], loss[self.converged])
         with np.errstate(invalid="ignore"):
             reach = loss - (self.earlier - loss) * periods_left
-            self.going &= ~(reach > best[which] + 1)
+            self.going &= ~(reach > best[which] + margin)
         self.earlier = loss.copy()
 
     def _hold_kinks(self, members: np.ndarray, change: np.ndarray, failed: np.ndarray) -> None:

@@ -137,9 +137,9 @@ class _Side:
         places, roots, points = self._path()
         if roots.max() < self.limit:
             gone = places[-1] - self.origin
-            if gone >= REACH + max(
-                self.way * self.optimum.point.centre[self.column] - self.origin, 0
-            ):
+            centre = self.way * self.optimum.point.centre[self.column]
+            past = places[-1] - max(centre, self.origin)
+            if past >= REACH or (past > 2 and self._levelled(places, roots)):
                 return []
             further = np.minimum(gone * np.array([0.25, 0.6, 1.2]), np.array([1, 2, 4]))
             return self._onward(places, points, len(places) - 1, places[-1] + further)
@@ -161,6 +161,11 @@ class _Side:
             if roots.max() >= self.limit:
                 return self.way * self._crossing(places, roots, int(np.argmax(roots >= self.limit)))
         return self.way * np.inf
+
+    def _levelled(self, places: np.ndarray, roots: np.ndarray) -> bool:
+        """The deviance rises ever more slowly, far short of the limit. Further out it is stiff."""
+        before, last = np.diff(roots[-3:] ** 2) / np.diff(places[-3:])
+        return bool(0 <= last < 0.8 * before and roots[-1] ** 2 + 10 * last < self.limit**2)
 
     def _first_points(self) -> list[np.ndarray]:
         z, variance = self.optimum.interior, self.optimum.point.covariance[self.column]
