@@ -16,7 +16,7 @@ def model_of(question):
     return js.load_model(search.QUESTIONS[question]["model"])
 
 
-@pytest.mark.parametrize("question", ["reservoir", "stages", "lockdown", "rate-as-state"])
+@pytest.mark.parametrize("question", ["reservoir", "vectors", "lockdown", "rate-as-state"])
 def test_fits_reach_the_likelihood_of_the_truth(question):
     gains = [search.trial(question, seed).gain for seed in range(3)]
     # Twice the gain is about χ² with a few degrees of freedom.
