@@ -209,5 +209,5 @@ def _probe(model: Model, values: Values, span: Array) -> _Probe:
     ]
     each = jnp.stack([jnp.abs(initial[name]).sum() for name in layout.states])
     growth = sum((jnp.sum(derivative[name]) for name in infected), 0 * t)
-    flat = (jnp.concatenate([*map(jnp.ravel, x)]) for x in (rates, timings))
-    return _Probe(*flat, *sizes, each, growth)
+    flat = [jnp.concatenate([*map(jnp.ravel, x)]) for x in (rates, timings)]
+    return _Probe(flat[0], flat[1], sizes[0], sizes[1], each, growth)

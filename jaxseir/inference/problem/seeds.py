@@ -10,8 +10,8 @@ def joined(model: Model, name: str) -> set[str]:
     """
     if not model.flows:
         return set(model.compartments)
-    links = [{flow.source, flow.target} for flow in model.flows.values()]
+    links = [{f.source, f.target} for f in model.flows.values() if f.source and f.target]
     found = {name}
     for _ in links:
-        found = found.union(*(link for link in links if None not in link and link & found))
+        found = found.union(*(link for link in links if link & found))
     return found
