@@ -33,7 +33,7 @@ class Scales(NamedTuple):
             x = xp.where(above, low + xp.exp(only(above)), x)
             x = xp.where(below, high - xp.exp(-only(below)), x)
             between = low + (high - low) * xp.exp(-xp.logaddexp(0, -only(both)))
-            return xp.where(both, xp.minimum(between, high), x)
+            return xp.where(both, xp.where(z == np.inf, high, xp.minimum(between, high)), x)
 
     def log_derivative(self, z: Array, xp: ModuleType = np) -> Array:
         """The logarithm of dx/dz."""
