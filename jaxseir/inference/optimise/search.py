@@ -14,8 +14,8 @@ from jaxseir.inference.optimise.optimiser import Minima, Scaling, minimise
 from jaxseir.inference.optimise.space import Point, SearchSpace, as_point
 from jaxseir.inference.options import STARTS
 from jaxseir.inference.problem.objective import Local, Objective
-from jaxseir.integrate.status import MAYBE_STIFF
 from jaxseir.simulation.outcomes import explain
+from jaxseir.simulation.solve import MAYBE_STIFF
 
 AGREE = 0.01
 """Starts whose log-likelihoods end this close have found the same optimum."""
