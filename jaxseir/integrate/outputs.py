@@ -20,9 +20,9 @@ from jaxseir.model.spec import layout_of
 
 
 class Rows(NamedTuple):
-    """The state at the first `count` output times, and the time of the next."""
+    """The state at the first `filled` output times, and the time of the next."""
 
-    count: jax.Array
+    filled: jax.Array
     time: jax.Array
     table: jax.Array
 
@@ -64,17 +64,17 @@ class Saver:
         times = jnp.append(self.times, jnp.inf)
 
         def write(carry: tuple[jax.Array, Rows]) -> tuple[jax.Array, Rows]:
-            y, (count, time, table) = carry
+            y, (filled, time, table) = carry
             after, y = self._read(state._replace(y=y), curve, time, passed=True)
             if len(self._tabled) < len(self.coordinates.shapes):
                 y = pack(self.coordinates.unpack(y), self._tabled)
             table = lax.dynamic_update_index_in_dim(
-                table, y, count, 0, allow_negative_indices=False
+                table, y, filled, 0, allow_negative_indices=False
             )
             time = lax.dynamic_index_in_dim(
-                times, count + 1, 0, False, allow_negative_indices=False
+                times, filled + 1, 0, False, allow_negative_indices=False
             )
-            return after.y, Rows(count + 1, time, table)
+            return after.y, Rows(filled + 1, time, table)
 
         if not self._tabled:
             return state, rows
@@ -91,8 +91,8 @@ class Saver:
             if len(self._tabled) < len(shapes):
                 parts = {name: jnp.zeros(shape) for name, shape in shapes.items()}
                 row = self.coordinates.pack(parts | self.coordinates.unpack(row, self._tabled))
-            last = jnp.where(place > rows.count, self.coordinates.without_flows(state.y), state.y)
-            return self._named(state, time, jnp.where(place < rows.count, row, last))
+            last = jnp.where(place > rows.filled, self.coordinates.without_flows(state.y), state.y)
+            return self._named(state, time, jnp.where(place < rows.filled, row, last))
 
         places = jnp.arange(len(self.times), dtype=jnp.int32)
         return (

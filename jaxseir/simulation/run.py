@@ -70,7 +70,7 @@ class Run(Result):
         return status.reshape(self._outcome.shape)[()]
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_resume": None}  # A model's functions may not pickle.
+        return {**vars(self), "_resume": None}  # A model's functions may not pickle.
 
     def resume(self, times: ArrayLike) -> "Run":
         """Go on from the end through `times`, with the same values, outputs and options.

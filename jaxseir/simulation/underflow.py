@@ -37,7 +37,8 @@ def at_the_end(
         reached |= np.any((jacobians != 0) & reached[:, None, :], axis=2)
     block = np.nan_to_num(jacobians * reached[:, None, :], posinf=0, neginf=0)
     growth = np.linalg.eigvals(block).real.max(axis=1)
-    return growth > 1e-9 * np.abs(block).max(axis=(1, 2)), still & is_autonomous(model)
+    resting = np.asarray(still) & is_autonomous(model)
+    return growth > 1e-9 * np.abs(block).max(axis=(1, 2)), resting
 
 
 def with_trickle(model: Model, batch: Batch, span: np.ndarray, dtype: str) -> tuple[Model, Batch]:

@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import partial
+from typing import cast
 
 import numpy as np
 from jax.extend.core import ClosedJaxpr
@@ -83,8 +84,8 @@ class NativeProgram:
 
 
 def _address(array: np.ndarray) -> int:
-    try:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # Five times as quick.
+    try:  # Five times as quick. NumPy's types declare its buffer only from Python 3.12.
+        return ctypes.addressof(ctypes.c_char.from_buffer(cast(bytearray, array)))
     except (TypeError, ValueError):  # It is read-only, or empty.
         return array.ctypes.data
 
