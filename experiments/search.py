@@ -16,7 +16,7 @@ from scipy import stats
 import jaxseir as js
 
 QUESTIONS = tomllib.loads(Path(__file__).with_suffix(".toml").read_text(encoding="utf-8"))
-SEEDS = range(1000, 1010)
+SEEDS = range(1000, 1025)
 """The search was developed on other seeds."""
 
 TOLERANCE = 0.01
