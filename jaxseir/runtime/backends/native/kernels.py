@@ -91,8 +91,10 @@ def _built(jaxpr: ClosedJaxpr, mapped: Sequence[bool], single: bool) -> Sequence
     vector = linking.vector_bytes() // max(
         (var.dtype.itemsize for var in program.inputs if var.varying), default=8
     )
-    # Two vectors side by side hide the latency of a step's long chain of arithmetic.
-    module, inputs, outputs = emit(program, 1 if single else min(2 * vector, 16))
+    # Two vectors side by side hide the latency of a step's long chain of arithmetic. AVX2 has
+    # too few registers for them, and is a tenth faster with one.
+    lanes = vector if linking.vector_bytes() == 32 else min(2 * vector, 16)
+    module, inputs, outputs = emit(program, 1 if single else lanes)
     if not single and module.scratch_bytes > BLOCK_BYTES:
         return _built(jaxpr, mapped, True)
     inputs = [inputs[at] for at in np.argsort(np.logical_not(mapped), stable=True)]
