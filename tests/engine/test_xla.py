@@ -30,9 +30,9 @@ TIMES = np.arange(4.0)
 
 
 def squared(x, scale, xp=jnp):
-    """One number from another, by way of a large matrix."""
+    """One number from another, by way of a large matrix. XLA cannot fuse a sort away."""
     matrix = xp.cos(x * xp.arange(SIDE * SIDE, dtype=float).reshape(SIDE, SIDE))
-    return scale * xp.sum(xp.sin(matrix @ matrix))
+    return scale * xp.sum(xp.sin(xp.sort(matrix) @ matrix))
 
 
 def program_of(function, device=GPU):

@@ -34,16 +34,18 @@ def compile(
     # In loops within loops, such as a Markov chain's, a CPU's lanes would only wait for each other.
     single = single or (on_cpu and any(loops >= 4 for _, loops in equations(jaxpr)))
     sizes = CPU_LANES if on_cpu else ACCELERATOR_LANES
-    return XlaProgram(jaxpr, mapped, (1,) if single else sizes)
+    return XlaProgram(jaxpr, digest, mapped, (1,) if single else sizes)
 
 
 class XlaProgram:
     backend = "xla"
 
-    def __init__(self, jaxpr: ClosedJaxpr, mapped: int, sizes: Sequence[int]) -> None:
+    def __init__(
+        self, jaxpr: ClosedJaxpr, digest: Digest | None, mapped: int, sizes: Sequence[int]
+    ) -> None:
         inputs = [jax.ShapeDtypeStruct(shape_of(v), dtype_of(v)) for v in jaxpr.jaxpr.invars]
         self._own, self._shared = inputs[:mapped], inputs[mapped:]
-        self._member = jaxpr_as_fun(jaxpr)
+        self._member, self._digest = jaxpr_as_fun(jaxpr), digest
         self._dtype = self._own[0].dtype
         ends = [0, *accumulate(each.size for each in self._own)]
         self._columns, self._width = [slice(*pair) for pair in pairwise(ends)], ends[-1]
@@ -118,7 +120,7 @@ class XlaProgram:
         traced = self.traced(lanes, device)
         if fits(2 * _largest_array(traced.jaxpr, lanes)):
             with precision(self._dtype):
-                compiled = executables.compiled(traced.lower(), device)
+                compiled = executables.compiled(traced.lower(), self._digest, device)
             if fits(working_memory(compiled)):
                 self._compiled[device, lanes] = compiled
 
