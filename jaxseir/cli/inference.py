@@ -45,6 +45,24 @@ WhatIf = Annotated[Many, _further("A value from the last row on, as in beta=0.7*
 Prior = Annotated[
     Many, _further('Sample the posterior, as in "beta=lognormal(2, 0.5)".', "NAME=DISTRIBUTION")
 ]
+Mode = Annotated[
+    bool | None,
+    Option(
+        "--map/--no-map",
+        help="Fit the posterior's mode with each --prior, and do not sample. --no-map fits "
+        "without the model's own priors.",
+        rich_help_panel="Fitting",
+        show_default=False,
+    ),
+]
+Sample = Annotated[
+    bool,
+    Option(
+        "--posterior",
+        help="Sample the posterior, with the fit's priors.",
+        rich_help_panel="Intervals, tests and forecasts",
+    ),
+]
 
 
 @d.with_reading_flags
@@ -68,6 +86,8 @@ def fit(
     derived: Annotated[Many, _further("An interval for it, as in 1/gamma.", "EXPRESSION")] = None,
     curves: Annotated[Many, _further("Outputs to plot with bands, such as Rt.", "A,B")] = None,
     prior: Prior = None,
+    mode: Mode = None,
+    posterior: Sample = False,
     what_if: WhatIf = None,
     scheduler: o.Scheduler = None,
     as_json: o.Json = False,
@@ -78,7 +98,9 @@ def fit(
     """Estimate a model's values from a data file. --out fit.json saves the fit for `forecast`."""
     job = {"task": "fit", **o.model_fields(model, settings, infected), **options}
     job |= {"data": _series(o.names(observe), source), "estimate": o.names(estimate), "by": by}
-    job |= {"guess": o.values(guess, "--guess"), "derived": derived, **_ahead(what_if, prior)}
+    job |= {"guess": o.values(guess, "--guess"), "derived": derived}
+    job |= {"priors": o.assignments(prior, "--prior") if mode else mode}
+    job |= _ahead(what_if, None if mode else prior, posterior)
     job |= {"profile": o.names(profile), "curves": o.names(curves)}
     job |= {"test": o.assignments([t if "=" in t else f"{t}=0" for t in test or ()], "--test")}
     timed = {"start": start, "bounds": _bounds(bounds), "pieces": o.values(pieces, "--pieces")}
@@ -92,6 +114,7 @@ def forecast(
     horizon: Annotated[float, Option(help=own.HORIZON.help)] = 28,
     what_if: WhatIf = None,
     prior: Prior = None,
+    posterior: Sample = False,
     backtest: Annotated[int | None, _further("Score forecasts from earlier origins.", "N")] = None,
     location: Annotated[str | None, Option(help="The hubverse table's location.")] = None,
     target: Annotated[str | None, Option(help="Its target. By default, the series' name.")] = None,
@@ -105,7 +128,8 @@ def forecast(
     **options: object,
 ) -> None:
     """Forecast from a saved fit. --out writes a CSV or Parquet table in the hubverse format."""
-    job = {"task": "forecast", "fit": str(fit), "horizon": horizon, **_ahead(what_if, prior)}
+    job = {"task": "forecast", "fit": str(fit), "horizon": horizon}
+    job |= _ahead(what_if, prior, posterior)
     job |= {"backtest": backtest, "location": location, "target": target, "n": n, **options}
     deliver(job | {"reference_date": _number(reference_date)}, as_json, out, plot, text=_quiet)
 
@@ -134,9 +158,9 @@ def _bounds(pairs: list[str] | None) -> dict[str, list[str]]:
     return found
 
 
-def _ahead(what_if: list[str] | None, priors: list[str] | None) -> "Record":
+def _ahead(what_if: list[str] | None, priors: list[str] | None, sample: bool) -> "Record":
     changed = {name: _number(v) for name, v in o.values(what_if, "--what-if").items()}
-    sampling = {"priors": o.assignments(priors, "--prior")} if priors else None
+    sampling = {"priors": o.assignments(priors, "--prior")} if priors or sample else None
     return {"what_if": changed, "posterior": sampling}
 
 

@@ -45,7 +45,13 @@ def where_fitted(
 
 @dataclass(frozen=True)
 class Row:
-    """One estimated number. `error` is its standard error, which on a bound is NaN."""
+    """One estimated number.
+
+    Attributes:
+        error: Its standard error, which on a bound is NaN.
+        from_prior: How much it owes to its `prior`, from 0 to 1: its variance over the prior's,
+            which is also the share of a shift in the prior that it would follow.
+    """
 
     name: str
     estimate: float
@@ -53,6 +59,8 @@ class Row:
     high: float
     error: float
     remark: str
+    prior: str = ""
+    from_prior: float = 0.0
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -83,6 +91,11 @@ class Estimates(Result):
     def model(self) -> Model:
         """The model as it was fitted, with any pieces."""
         return self._optimum.problem.model
+
+    @property
+    def priors(self) -> dict[str, str]:
+        """The prior of each estimated number that has one."""
+        return {row.name: row.prior for row in self.table if row.prior}
 
     @property
     def values(self) -> Arrays:

@@ -21,7 +21,8 @@ from jaxseir.inference.optimise.optimiser import MEMORY, lbfgs_step
 from jaxseir.inference.optimise.search import Found, Point, Search, as_starts, best_of
 from jaxseir.inference.options import LEVEL, LIKELIHOOD, SMOOTHNESS, STARTS
 from jaxseir.inference.problem.objective import Objective
-from jaxseir.inference.problem.problem import Problem, Setup
+from jaxseir.inference.problem.problem import Problem
+from jaxseir.inference.problem.unknowns import Setup
 from jaxseir.inference.result import Fit
 from jaxseir.inference.uncertainty import derived, diagnostics
 from jaxseir.inference.uncertainty.limits import running_off
@@ -35,7 +36,9 @@ from jaxseir.simulation.solve import START
 MAX_FILE_BYTES = 256 * 2**20
 LOOSE = 0.4
 """The standard error, on a log or logit scale, past which a likelihood is seldom a parabola."""
-ASKED = ("likelihood", "bounds", "start", "delay", "pieces", "smoothness", "solver", "rtol")
+ASKED = (
+    "likelihood", "priors", "bounds", "start", "delay", "pieces", "smoothness", "solver", "rtol"
+)  # fmt: skip
 """The options that belong to the question, as against the search for its answer."""
 
 
@@ -66,6 +69,7 @@ def fit(
     values: Mapping[str, object] | None = None,
     *,
     likelihood: str = LIKELIHOOD.default,
+    priors: Mapping[str, object] | bool | None = None,
     guess: Point | None = None,
     bounds: Mapping[str, object] | None = None,
     start: object = None,
@@ -81,7 +85,9 @@ def fit(
     backend: str = BACKEND.default,
     progress: Progress = False,
 ) -> Fit:
-    """Estimate values by maximum likelihood. Read `fit.warnings` before trusting the result.
+    """Estimate values by maximum likelihood, or with priors as the posterior's mode.
+
+    Read `fit.warnings` before trusting the result.
 
     Args:
         model: A `Model`, or anything that `load_model` takes.
@@ -91,6 +97,8 @@ def fit(
             `dispersion` or `sd` is estimated unless it is among the values.
         values: What is fixed. The rest keeps the model's defaults.
         likelihood: `"negbin"`, `"poisson"`, `"normal"` or `"lognormal"`.
+        priors: Distributions of estimates, as in `{"gamma": "lognormal(0.2, 0.15)"}`. They are
+            laid over the model's own. None for a name takes its prior away, and False takes all.
         guess: Where else to begin. None is needed.
         bounds: `(low, high)` for an estimate, with None for no further bound.
         start: When the run starts, by default one period before the first row.
@@ -108,7 +116,7 @@ def fit(
     """
     asked = {"bounds": bounds, "start": start, "pieces": pieces, "smoothness": smoothness}
     asked |= {"likelihood": likelihood, "delay": delay, "solver": solver, "rtol": rtol}
-    problem = as_problem(load_model(model), data, estimate, values, **asked)
+    problem = as_problem(load_model(model), data, estimate, values, priors=priors, **asked)
     settings = Settings.checked(guess, starts, level, seed)
     with tracking(progress, "fitting", settings.descents + 2) as advance:
         (result,) = fit_together([problem], settings, advance)
@@ -188,7 +196,7 @@ def fit_together(
         searched = search.run(settings.starts)
     for at, found in enumerate(searched):
         try:
-            results.append(_finished(objective, at, found, settings.level))
+            results.append(finished(objective, at, found, settings.level))
         except SolveError as error:
             results.append(error)
         advance(0)
@@ -205,7 +213,8 @@ def _compile_the_rest(objective: Objective) -> None:
         derived.r0_of(problem, problem.members(z + np.nan))
 
 
-def _finished(objective: Objective, at: int, found: Found, level: float) -> Fit:
+def finished(objective: Objective, at: int, found: Found, level: float) -> Fit:
+    """The fit of one of the objective's problems, from what its search found."""
     problem, minima = objective.problems[at], found.minima
     point, curvature = settle(objective, at, best_of(found, problem.model.name), found.scaling)
     optimum, x = Optimum(problem, point), problem.scales.value(point.z)
@@ -273,6 +282,7 @@ def _table(
 ) -> tuple[Row, ...]:
     problem, z, rows = optimum.problem, optimum.point.z, []
     errors = np.where(np.isinf(z), np.nan, optimum.sd * problem.scales.derivative(z))
+    owed = _owed_to_priors(optimum)
     for at, (label, name, key, place) in enumerate(problem.unknowns):
         remark = "on its bound" if np.isinf(z[at]) else "by profile" * (at in profiled)
         if runaways[at]:
@@ -282,5 +292,17 @@ def _table(
         elif name in problem.breaks and place:
             remark = f"after {problem.clock.words(problem.breaks[name][place - 1])}"
         low, high = ends[:, at].tolist()
-        rows.append(Row(label, float(x[at]), low, high, float(errors[at]), remark))
+        prior = (str(problem.priors[at]), float(owed[at])) if at in problem.priors else ("", 0.0)
+        rows.append(Row(label, float(x[at]), low, high, float(errors[at]), remark, *prior))
     return tuple(rows)
+
+
+def _owed_to_priors(optimum: Optimum) -> np.ndarray:
+    """Each estimate's variance over its prior's. One that its prior's end holds back owes all."""
+    problem, z = optimum.problem, optimum.point.z
+    _, _, (precision,) = problem.density.log_prior(z[None], problem.scales)
+    owed, x = (optimum.sd**2 * precision).clip(0, 1), problem.scales.value(z)
+    for at, prior in problem.priors.items():
+        if x[at] in prior.support and problem.natural.low[at] < x[at] < problem.natural.high[at]:
+            owed[at] = 1
+    return owed

@@ -12,7 +12,7 @@ from jaxseir.formats import ModelLike, load_model
 from jaxseir.inference.observation.series import as_series
 from jaxseir.inference.options import LIKELIHOOD, RTOL
 from jaxseir.inference.problem.density import Compared, compare
-from jaxseir.inference.problem.problem import Observed
+from jaxseir.inference.problem.observed import Observed
 from jaxseir.model.parts import Values
 from jaxseir.runtime.batches import as_mapping
 from jaxseir.runtime.programs import jitted

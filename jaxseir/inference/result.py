@@ -56,12 +56,13 @@ class Extras:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Fit(Estimates):
-    """A model fitted to data by maximum likelihood.
+    """A model fitted to data by maximum likelihood, or with priors as the posterior's mode.
 
     Attributes:
         estimates: Each estimated value. With dates, `start` is in days from the first row.
         intervals: `(low, high)` at the `level`: Wald's, or the profile's for one near a bound.
         table: The same, with a `Row` for each single number.
+        log_likelihood: At the estimates, without their priors or the smoothness of pieces.
         aic: Counts `degrees` of freedom, which for pieces allow for their penalty.
         r0: R0 at the start of the run, or None if the model has none.
         warnings: What to know before trusting the fit.
@@ -117,7 +118,7 @@ class Fit(Estimates):
 
         Args:
             priors: A distribution for each estimate, as in `{"beta": "lognormal(2, 0.5)"}`. One
-                that has none gets a wide one round its estimate, with a warning.
+                that has none here keeps the fit's, or else gets a wide one, with a warning.
             draws: How many to keep from each of the `chains`, after `warmup` steps of tuning.
         """
         sizes = o.CHAINS.check(chains), o.DRAWS.check(draws), o.WARMUP.check(warmup)
@@ -204,15 +205,23 @@ class Fit(Estimates):
             columns(("", "estimate", f"{100 * self.level:g}% from", "to", ""), cells),
             f"Log-likelihood {self.log_likelihood:.4f}, AIC {self.aic:.2f}. "
             f"{outcome}; {agreeing} of {len(self.starts)} starts reached this optimum",
+            *self._about_priors(),
             *self.extras._summaries(),
             *(f"note: {each}" for each in self.notes),
             *(f"warning: {each}" for each in self.warnings),
         ]
         return "\n".join(lines)
 
+    def _about_priors(self) -> list[str]:
+        cells = [(row.name, row.prior, f"{row.from_prior:.0%}") for row in self.table if row.prior]
+        title = "The estimates are the posterior's mode. Each owes this share to its prior:"
+        return [title, columns(("", "prior", "share"), cells)] if cells else []
+
     def _table(self) -> list[Mapping[str, object]]:
         """A row for each estimated number, and one for R0."""
         rows = [plain(row) | {"low": row.low, "high": row.high} for row in self.table]
+        for row in () if self.priors else rows:
+            del row["prior"], row["from_prior"]
         if self.r0_interval is not None and "R0" not in self.estimates:
             low, high = self.r0_interval
             rows.append({"name": "R0", "estimate": self.r0, "low": low, "high": high, "remark": ""})

@@ -69,6 +69,9 @@ class _Fitting(SolvingJob):
     )
     estimate: Names = Field(default_factory=list)
     likelihood: str = field_of(o.LIKELIHOOD)
+    priors: dict[str, str | None] | bool | None = Field(
+        None, description="Laid over the model's, for the posterior's mode. \"\" or false is none"
+    )
     guess: dict[str, JsonValue] = Field(default_factory=dict)
     bounds: dict[str, tuple[Time | None, Time | None]] = Field(
         default_factory=dict, description='[low, high]. null or "" is no further bound'
@@ -118,7 +121,10 @@ class _Fitting(SolvingJob):
         same = {"estimate", "likelihood", "start", "delay", "pieces", "smoothness", "starts"}
         arguments = self.model_dump(include=same | {"level", "seed", "solver", "rtol"})
         given = {name: numbers(name, getattr(self, name)) for name in ("values", "guess")}
-        return arguments | given | {"bounds": bounds}
+        priors = self.priors
+        if isinstance(priors, dict):
+            priors = {name: spec or None for name, spec in priors.items()}
+        return arguments | given | {"bounds": bounds, "priors": priors}
 
     def check(self, model: "Model", data: "Mapping[str, Series]") -> None:
         """Refuse a mistake in the fit or in what follows it, before the wait for the fit."""

@@ -72,12 +72,19 @@ class LogDensity:
     ) -> jax.Array:
         """Traceable, with forward derivatives. It is -inf where the solve fails."""
         x = self.scales.value(z, jnp)
+        total = self.log_likelihood(model, options, fixed, data, x)
+        total += self.smoothness.log_density(z, self.scales, jnp)
+        total += sum(p.log_density(x[at]) for at, p in self.priors.items())
+        return jnp.where(jnp.isfinite(total), total, -jnp.inf)
+
+    def log_likelihood(
+        self, model: Model, options: SolveOptions, fixed: Mapping[str, Array], data: Data, x: Array
+    ) -> jax.Array:
+        """Likewise, but of the values `x`."""
         values = {**fixed, **filled(self.unknowns, fixed, x, jnp)}
         save = self.observer.save(data.grid, values[START])
         end = solve_one(model, values, save, options, differentiated=True)
         total = compare(self.observer, data.series, Compared(end.outputs, values)).log_likelihood
-        total += self.smoothness.log_density(z, self.scales, jnp)
-        total += sum(p.log_density(x[at]) for at, p in self.priors.items())
         return jnp.where((end.status == 0) & jnp.isfinite(total), total, -jnp.inf)
 
     def log_prior(self, z: np.ndarray, scales: Scales) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -85,16 +92,30 @@ class LogDensity:
 
         Last comes what the priors add to the diagonal of the curvature.
         """
-        terms = np.zeros((3, *z.shape))
-        for at, prior in self.priors.items():
-            x, dx = scales.value(z)[:, at], scales.derivative(z)[:, at]
-            value, first, second = map_members(partial(_with_derivatives, prior), {"x": x})
-            terms[..., at] = value, first * dx, np.maximum(-second, 0) * dx**2
+        value, gradient, diagonal = self._priors_at(z, scales)
         return (
-            self.smoothness.log_density(z, scales) + terms[0].sum(1),
-            terms[1] + self.smoothness.gradient(z, scales),
-            terms[2],
+            self.smoothness.log_density(z, scales) + value.sum(1),
+            gradient + self.smoothness.gradient(z, scales),
+            diagonal,
         )
+
+    def _priors_at(self, z: np.ndarray, scales: Scales) -> np.ndarray:
+        """Each entry's log prior, its derivative by z, and a curvature that is never negative."""
+        terms = np.zeros((3, *z.shape))
+        if not self.priors:
+            return terms
+        x, dx = scales.value(z), scales.derivative(z)
+        for prior in dict.fromkeys(self.priors.values()):
+            own = [at for at, each in self.priors.items() if each == prior]
+            found = map_members(partial(_with_derivatives, prior), {"x": x[:, own].ravel()})
+            terms[..., own] = np.reshape(found, (3, len(z), -1))
+        with np.errstate(all="ignore"):
+            bend = (scales.derivative(z + 1e-4) - scales.derivative(z - 1e-4)) / 2e-4
+            first, second = terms[1:]
+            curvature = np.maximum(-second * dx**2 - first * bend, 0)
+            # On a bound the point cannot move, and the density's derivatives may be infinite.
+            terms[1:] = np.where(dx > 0, [first * dx, curvature], 0)
+        return terms
 
 
 def filled(
@@ -109,7 +130,15 @@ def filled(
 
 def compare(observer: Observer, series: Sequence[Design], given: Compared) -> Comparison:
     """The likelihood of one member. Traceable."""
-    total, means = jnp.zeros(()), []
+    terms, means = pointwise(observer, series, given)
+    return Comparison(terms.sum(), means)
+
+
+def pointwise(
+    observer: Observer, series: Sequence[Design], given: Compared
+) -> tuple[jax.Array, jax.Array]:
+    """Each row's log density, which is 0 if it is missing, and its expected value. End to end."""
+    terms, means = [], []
     for (name, output, family), design in zip(observer.series, series, strict=True):
         mean = expected(name, family, design, given.outputs[output], given.values).ravel()
         missing, dispersion = (
@@ -117,9 +146,9 @@ def compare(observer: Observer, series: Sequence[Design], given: Compared) -> Co
             given.values.get(family.dispersion_key(name), 1.0),
         )
         y, safe_mean = jnp.where(missing, 1, design.y), jnp.where(missing, 1, mean)
-        total += jnp.where(missing, 0, family.log_density(y, safe_mean, dispersion)).sum()
+        terms.append(jnp.where(missing, 0, family.log_density(y, safe_mean, dispersion)))
         means.append(mean)
-    return Comparison(total, jnp.concatenate(means))
+    return jnp.concatenate(terms), jnp.concatenate(means)
 
 
 def linearised(

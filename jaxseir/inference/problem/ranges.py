@@ -66,12 +66,30 @@ def ranges(problem: Problem, guess: Mapping[str, float]) -> dict[str, Range]:
         found |= {f"{rows.name}.{word}": Range(*ends) for word, ends in own.items()}
     found[START] = Range(problem.spacing / 2, 1.5 * span)
     keys = [key for key in problem.free_keys if key in problem.model_keys]
+    believed = _believed(problem)
+    guess = {key: quantiles[1] for key, quantiles in believed.items()} | {**guess}
     if keys:
         sweeper = _Sweeper(problem, {key: guess[key] for key in keys if key in guess}, keys)
         # One value's range rests on the others', so go round twice.
         for key in keys * 2:
             found[key] = sweeper.range_of(key)
+    for key, (low, _, high) in believed.items():
+        found[key] = Range(low, high, found[key].time)
     return {key: found[key] for key in problem.free_keys}
+
+
+def _believed(problem: Problem) -> dict[str, np.ndarray]:
+    """For the keys with priors, their low, middle and high values. A vague prior tells nothing."""
+    found = {}
+    for key in problem.free_keys:
+        columns = problem.columns(key)
+        if key != START and all(at in problem.priors for at in columns):
+            ends = problem.scales.low[columns].min(), problem.scales.high[columns].max()
+            each = [problem.priors[at].ppf(np.array([0.01, 0.5, 0.99])) for at in columns]
+            low, middle, high = np.clip(each, *ends).T
+            if 0 < low.min() < high.max() < 1e4 * low.min():
+                found[key] = np.array([low.min(), middle.mean(), high.max()])
+    return found
 
 
 class _Sweeper:
@@ -84,6 +102,8 @@ class _Sweeper:
             usual = min(0.1, layout_of(self.model).bounds[key][1])
             self.values[key] = np.where(unset, usual, value)
         sizes = [np.nansum(np.abs(rows.y), 1) for rows in problem.rows]
+        # Counts that are all 0 give no scale, so they are taken for ones.
+        sizes = sizes if any(size.any() for size in sizes) else [size + 1 for size in sizes]
         self.peak = max(size.max() for size in sizes)
         self.least = min(size.min(initial=np.inf, where=size > 0) for size in sizes)
         self.total = max(

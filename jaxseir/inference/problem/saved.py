@@ -10,23 +10,18 @@ from jaxseir.core.records import Record, plain
 from jaxseir.data.series.counts import Counts
 from jaxseir.formats import model_from_job, origin
 from jaxseir.inference.observation.series import Series, delays
-from jaxseir.inference.problem.problem import Problem, Setup
+from jaxseir.inference.problem.problem import Problem
+from jaxseir.inference.problem.unknowns import Setup
 from jaxseir.model.identity import cache_key
 from jaxseir.model.model import Model
 from jaxseir.model.spec import layout_of
 from jaxseir.model.values import as_numbers
 from jaxseir.simulation.solve import START
+from jaxseir.stats.distributions import Distribution
 
 
 def written(problem: Problem) -> Record:
     model, setup = problem.plain_model, problem.setup
-    series = {}
-    for name, each in setup.series.items():
-        delay = each.delay
-        if hasattr(delay, "ppf"):
-            delay = dict(zip(("lags", "chances"), delays(each), strict=True))
-        own = plain(replace(each, counts=None, delay=delay))
-        series[name] = own | {"counts": each.counts.to_dict()}
     values = {
         name: as_numbers(name, value, model.groups) if name in layout_of(model).defaults else value
         for name, value in setup.values.items()
@@ -35,8 +30,11 @@ def written(problem: Problem) -> Record:
     if not isinstance(solver, str):
         solver = (solver if isinstance(solver, type) else type(solver)).__name__
     pieces = problem.breaks | problem.lengths
-    asked = plain(replace(setup, series={}, values=values, solver=solver, pieces=pieces))
-    return asked | {"series": series, **plain(_source(model))}
+    # Every unknown is listed, so that the fit keeps its priors if the model's change.
+    priors = {label: _written(problem.priors.get(at)) for at, label in enumerate(problem.labels)}
+    series = {name: written_series(each) for name, each in setup.series.items()}
+    own = {"values": values, "solver": solver, "pieces": pieces, "priors": priors}
+    return plain(replace(setup, series={}, **own)) | {"series": series, **model_source(model)}
 
 
 def read(asked: Record, model: Model | None, start: np.ndarray) -> Problem:
@@ -49,16 +47,14 @@ def read(asked: Record, model: Model | None, start: np.ndarray) -> Problem:
             )
         model = model_from_job(asked["model"], folder=None, infected=asked["infected"])
         model = model.with_parameters(**asked["defaults"]) if asked["defaults"] else model
-    series = {
-        name: Series(**each | {"counts": Counts.from_dict(each["counts"])})
-        for name, each in asked["series"].items()
-    }
+    series = {name: read_series(each) for name, each in asked["series"].items()}
     # JSON has no infinity, so `plain` wrote it as text.
     bounds = {
         name: [float(end) if end in ("inf", "-inf") else end for end in pair]
         for name, pair in asked["bounds"].items()
     }
     same = {name: asked[name] for name in ("values", "start", "pieces", "solver", "rtol")}
+    same["priors"] = {k: _prior(spec) for k, spec in asked.get("priors", {}).items()} or False
     smoothness = float(asked["smoothness"])
     setup = Setup(series, tuple(asked["estimate"]), bounds=bounds, smoothness=smoothness, **same)
     problem = Problem(model, setup)
@@ -67,7 +63,46 @@ def read(asked: Record, model: Model | None, start: np.ndarray) -> Problem:
     return Problem(model, replace(setup, start=np.asarray(start)[()]))
 
 
-def _source(model: Model) -> Record:
+def written_series(series: Series) -> Record:
+    """One that `as_series` gave."""
+    delay = series.delay
+    if hasattr(delay, "ppf"):
+        delay = dict(zip(("lags", "chances"), delays(series), strict=True))
+    return plain(replace(series, counts=None, delay=delay)) | {"counts": series.counts.to_dict()}
+
+
+def read_series(written: Record) -> Series:
+    return Series(**written | {"counts": Counts.from_dict(written["counts"])})
+
+
+def _written(prior: Distribution | None) -> object:
+    frozen = getattr(prior, "frozen", None)
+    if frozen is None:
+        return prior and str(prior)
+    from scipy import stats
+
+    if type(getattr(stats, frozen.dist.name, None)) is not type(frozen.dist):
+        raise InputError(
+            f"a fit with the prior {prior} cannot be saved. Use one of SciPy's named "
+            "distributions, or text such as 'lognormal(2, 0.5)'",
+            field="priors",
+        )
+    return {"scipy": frozen.dist.name, "arguments": frozen.args, "keywords": frozen.kwds}
+
+
+def _prior(written: str | Record | None) -> object:
+    if not isinstance(written, dict):
+        return written
+    from scipy import stats
+
+    family = getattr(stats, written["scipy"])
+    if not isinstance(family, stats.rv_continuous):
+        raise ValueError(written["scipy"])
+    keywords = {name: float(x) for name, x in written["keywords"].items()}
+    return family(*map(float, written["arguments"]), **keywords)
+
+
+def model_source(model: Model) -> Record:
     """What makes the model again: its file's content, or a built-in's name and new defaults."""
     source, defaults = origin(model), {}
     if source is None and model.name in models.NAMES:
@@ -76,4 +111,4 @@ def _source(model: Model) -> Record:
             source = model.name
             named = {**model.parameters, **model.compartments}
             defaults = {name: np.asarray(value) for name, value in named.items()}
-    return {"model": source, "defaults": defaults, "infected": model.infected or None}
+    return plain({"model": source, "defaults": defaults, "infected": model.infected or None})

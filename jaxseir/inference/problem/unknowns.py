@@ -1,0 +1,206 @@
+"""Which of a fit's values are fixed, and which numbers are to be estimated."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jaxseir.core.errors import Code, DataError, InputError, in_field, unknown_name
+from jaxseir.core.options import SOLVER, SolverLike
+from jaxseir.inference.observation import series as observed
+from jaxseir.inference.observation.expected import WEEKDAYS
+from jaxseir.inference.observation.series import Series
+from jaxseir.inference.options import SMOOTHNESS
+from jaxseir.inference.problem import pieces
+from jaxseir.inference.problem.density import Unknown
+from jaxseir.inference.problem.observed import Observed
+from jaxseir.model.model import Model
+from jaxseir.model.spec import layout_of
+from jaxseir.runtime.batches import Batch, as_batch, resolved
+from jaxseir.runtime.mapping import Arrays
+from jaxseir.simulation.solve import START
+
+MAX_UNKNOWNS = 400
+
+
+@dataclass(frozen=True)
+class Setup:
+    """The arguments of `fit` that say what is to be estimated from what."""
+
+    series: dict[str, Series]
+    estimate: tuple[str, ...] = ()
+    values: dict[str, object] = field(default_factory=dict)
+    start: object = None
+    bounds: dict[str, Any] = field(default_factory=dict)
+    pieces: dict[str, Any] = field(default_factory=dict)
+    smoothness: float = SMOOTHNESS.default
+    solver: SolverLike = SOLVER.default
+    rtol: float | None = None
+    priors: Mapping[str, object] | bool | None = None
+
+
+class Unknowns(Observed):
+    """A model and its data, with every value either fixed or unknown.
+
+    Attributes:
+        fixed: Every value by key. Those that are unknown hold a default until they are set.
+        unknowns: The numbers to estimate, in the order of a point's entries.
+        breaks: For each parameter in pieces, when each piece but the first begins.
+        lengths: A piece's length, for those that were given one and not a list of times.
+    """
+
+    def __init__(self, model: Model, setup: Setup) -> None:
+        super().__init__(model, setup.series)
+        self.plain_model, self.setup = model, setup
+        with in_field("values"):
+            given = self.by_key(setup.values)
+        if setup.start is not None:
+            if START in given:
+                message = "start is given twice: as an option, and among the values"
+                raise InputError(message, code=Code.CONFLICT, field="start")
+            given[START] = setup.start
+        self.breaks = {
+            name: pieces.breaks(name, spec, self.clock, self.first, self.last)
+            for name, spec in setup.pieces.items()
+        }
+        self.lengths = {name: float(x) for name, x in setup.pieces.items() if pieces.is_length(x)}
+        wanted = self._wanted(given)
+        start = self.first if START in wanted else self.begin(given.get(START))
+        for name, times in self.breaks.items():
+            if self.observer.dated and START in wanted:
+                message = "with dates, pieces need a fixed start. Estimate the seed instead"
+                raise InputError(message, code=Code.CONFLICT, field="pieces")
+            self.model = pieces.in_pieces(self.model, name, times - start * self.observer.dated)
+        self.model_keys = layout_of(self.model).defaults
+        self.given = tuple(key for key in given if key in self.model_keys)
+        self.fixed = self._fixed(given, wanted) | {START: np.array(start)}
+        self.unknowns = tuple(each for key in wanted for each in self._unknowns(key, wanted[key]))
+        self._check_size()
+
+    @property
+    def labels(self) -> list[str]:
+        return [unknown.label for unknown in self.unknowns]
+
+    @property
+    def free_keys(self) -> tuple[str, ...]:
+        """The values with an unknown in them, in an order that is not the user's."""
+        return tuple(sorted({unknown.key for unknown in self.unknowns}))
+
+    def columns(self, key: str) -> list[int]:
+        """Which entries of a point belong to a value."""
+        return [at for at, unknown in enumerate(self.unknowns) if unknown.key == key]
+
+    def find(self, name: str) -> list[int]:
+        """The entries of a point that a label or a name stands for."""
+        found = [at for at, each in enumerate(self.unknowns) if name in (each.label, each.name)]
+        found = found or [at for key in self._own_names.get(name, ()) for at in self.columns(key)]
+        if not found:
+            known = [*dict.fromkeys(each.name for each in self.unknowns), *self.labels]
+            raise unknown_name("estimated value", name, dict.fromkeys(known))
+        return found
+
+    def find_one(self, name: str) -> int:
+        first, *more = self.find(name)
+        if more:
+            example = self.labels[first]
+            raise InputError(f"{name!r} is {len(more) + 1} numbers. Name one, as in {example!r}")
+        return first
+
+    def batch(self, members: Arrays, *extra: str) -> Batch:
+        """The model's own values among the `members`, and any `extra` ones."""
+        names = (*self.model_keys, *extra)
+        return Batch((max(map(len, members.values())),), {name: members[name] for name in names})
+
+    def population(self, members: Arrays, compartments: Iterable[str]) -> float:
+        """How many start in these compartments, for one member."""
+        sizes = {name: members[name] for name in compartments}
+        if any(np.isinf(size).any() for size in sizes.values()):
+            sizes = resolved(self.model, self.batch(members), sizes)
+        return sum(float(np.sum(size)) for size in sizes.values())
+
+    @in_field("estimate")
+    def _wanted(self, given: Mapping[str, object]) -> dict[str, list[str] | None]:
+        """The keys to estimate, each with the labels of some entries, or None for all."""
+        wanted: dict[str, list[str] | None] = {}
+        for name in (*self.setup.estimate, *self.breaks):
+            base, _, entry = name.removesuffix("]").partition("[")
+            keys = [key for key in self.keys(base) if entry or key not in given]
+            if not keys or (entry and base in self.breaks):
+                raise InputError(
+                    f"{name!r} is both fixed and to be estimated. To suggest where the search "
+                    "begins, give it as a guess",
+                    code=Code.CONFLICT,
+                )
+            for key in keys:
+                key = f"{key}_pieces" if key in self.breaks else key
+                earlier = wanted.get(key, [])
+                wanted[key] = [*earlier, entry] if entry and earlier is not None else None
+        for rows in self.rows:
+            if (
+                rows.family.dispersion
+                and (key := rows.family.dispersion_key(rows.name)) not in given
+            ):
+                wanted.setdefault(key, None)
+        return wanted
+
+    @in_field("values")
+    def _fixed(self, given: Mapping[str, Any], wanted: Mapping[str, object]) -> Arrays:
+        batch = as_batch(self.model, {key: given[key] for key in self.given})
+        if batch.shape:
+            raise InputError("a fit takes one value for each name, not a batch. See js.fit_many")
+        fixed = {name: array[0] for name, array in batch.members.items()}
+        for rows in self.rows:
+            defaults = {"reporting": 1.0, "background": 0.0, "weekday": np.ones(7)}
+            defaults |= {rows.family.dispersion: 1.0} if rows.family.dispersion else {}
+            for word, default in defaults.items():
+                key = f"{rows.name}.{word}"
+                if word == "weekday" and (key in given or key in wanted) and rows.spacing != 1:
+                    raise DataError(f"weekday effects need daily rows, which {rows.name!r} lacks")
+                if key in given:
+                    fixed[key] = self.own_value(key, given[key])
+                elif key in wanted or word == "reporting":
+                    fixed[key] = np.array(default)
+            key = f"{rows.name}.reporting"
+            if fixed[key] > 1 and not any(name.endswith("reporting") for name in self.setup.bounds):
+                raise InputError(
+                    f"{self.name_of(key)!r} is a share: at most 1, unless given bounds"
+                )
+        return fixed
+
+    @in_field("estimate")
+    def _unknowns(self, key: str, chosen: list[str] | None) -> list[Unknown]:
+        varied = {f"{name}_pieces": name for name in self.breaks}
+        name, shape = varied.get(key) or self.name_of(key), self.fixed[key].shape
+        if not shape:
+            if chosen:
+                raise InputError(f"{name!r} is one number, so it has no entry {chosen[0]!r}")
+            return [Unknown(name, name, key, 0)]
+        entries = observed.group_labels(self.model, key, shape)
+        entries = [*map(str, range(len(entries)))] if key in varied else entries
+        if key.endswith(".weekday"):
+            entries = list(WEEKDAYS)
+            # Only ratios matter, so the busiest day is held at 1.
+            design = self.data.series[[f"{rows.name}.weekday" for rows in self.rows].index(key)]
+            totals = np.nansum(design.y.reshape(len(design.days), -1), 1) @ design.days
+            chosen = chosen or [day for day in entries if day != entries[totals.argmax()]]
+        for entry in chosen or ():
+            if entry not in entries:
+                raise unknown_name(f"entry of {name}", entry, entries)
+        if chosen and np.isinf(self.fixed[key]).any():
+            raise InputError(f"{name!r} follows a formula. To estimate part, give it as a value")
+        return [
+            Unknown(f"{name}[{entry}]", name, key, place)
+            for place, entry in enumerate(entries)
+            if chosen is None or entry in chosen
+        ]
+
+    def _check_size(self) -> None:
+        count = len(self.unknowns)
+        if not (self.setup.estimate or self.breaks):
+            some = ", ".join(list(self.model_keys)[:12])
+            message = f"estimate: name at least one value to estimate, such as: {some}"
+            raise InputError(message, code=Code.MISSING, field="estimate")
+        if count > MAX_UNKNOWNS:
+            message = f"that is {count:,} unknowns, and the limit is {MAX_UNKNOWNS}"
+            raise InputError(message, code=Code.TOO_LARGE, field="estimate")
