@@ -4,7 +4,7 @@ import math
 import re
 
 from jaxseir.core.errors import Code, InputError, suggestion
-from jaxseir.formats import constant
+from jaxseir.formats.expressions.semantics import constant
 from jaxseir.stats.distributions import BY_KEYWORD, FAMILIES, Distribution, from_scipy
 
 _CALL = re.compile(r"\s*([A-Za-z_]\w*)\s*\((.*)\)\s*", re.DOTALL)

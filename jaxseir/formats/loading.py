@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from datetime import date
 from pathlib import Path
 from typing import TypeAlias, cast
 from weakref import WeakKeyDictionary
@@ -144,6 +145,8 @@ def _self_contained(value: object, place: Place, inlined: Mapping[Place, object]
         return {key: _self_contained(each, (*place, key), inlined) for key, each in value.items()}
     if isinstance(value, list | tuple):
         return [_self_contained(each, (*place, k), inlined) for k, each in enumerate(value)]
+    if isinstance(value, date):
+        return value.isoformat()
     return None if isinstance(value, float) and math.isinf(value) else value
 
 

@@ -1,7 +1,7 @@
 """What is checked when a model is made, so that a mistake shows on the line that made it."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -13,37 +13,20 @@ from jaxseir.core.errors import (
 from jaxseir.model.parts import (
     Change,
     Flow,
+    OfState,
     Pulse,
     Quantity,
     Reset,
+    Rule,
     TimeVarying,
 )
 from jaxseir.model.spec import ModelSpec, layout_of
 from jaxseir.model.values import as_numbers, check_bounds
 
 MAX_STAGES = 100
-
-
-def tidy_fields(model: ModelSpec) -> dict[str, object]:
-    """Private copies of the fields, in one form each."""
-    mappings = ("flows", "definitions", "new_infections", "stages", "bounds", "meanings")
-    for name in ("compartments", "parameters", "groups", *mappings):
-        if not isinstance(getattr(model, name), Mapping):
-            raise ModelError(f"{name} must be a mapping from names, such as a dict")
-    groups = {axis: tuple(map(str, labels)) for axis, labels in model.groups.items()}
-
-    def defaults(given: Mapping[str, Quantity]) -> dict[str, Quantity]:
-        return {name: _tidy_default(name, value, groups) for name, value in given.items()}
-
-    return {
-        **{name: dict(getattr(model, name)) for name in mappings},
-        "groups": groups,
-        "compartments": defaults(model.compartments),
-        "parameters": defaults(model.parameters),
-        "infected": (model.infected,) if isinstance(model.infected, str) else (*model.infected,),
-        "changes": tuple(model.changes),
-        "pulses": tuple(model.pulses),
-    }
+MAX_TRIGGERS = 100
+SERIES_VALUES = ("dispersion", "sd", "reporting", "background")
+"""A prior may be on one of these, for all series or as in `onset.reporting`."""
 
 
 def check_structure(model: ModelSpec) -> None:
@@ -75,16 +58,36 @@ def check_structure(model: ModelSpec) -> None:
         check_change(model, change)
     for pulse in model.pulses:
         check_pulse(model, pulse)
+    if sum(rule.when is not None for rule in (*model.changes, *model.pulses)) > MAX_TRIGGERS:
+        raise ModelError(f"a model may have {MAX_TRIGGERS} triggers at most", code=Code.TOO_LARGE)
+    for name in model.history:
+        _check_known("compartment", name, model.compartments, " in the history")
+    for name in model.priors:
+        check_prior(model, name)
+    for name in model.drift:
+        check_drift(model, name)
 
 
-def _tidy_default(name: str, value: Quantity, groups: Mapping[str, Sequence[str]]) -> Quantity:
-    if callable(value):
-        return value
-    numbers = as_numbers(name, value, groups).copy()
-    if not np.isfinite(numbers).all():
-        raise ModelError(f"the default of {name!r} must be finite", culprit=name)
-    numbers.flags.writeable = False
-    return numbers if numbers.ndim else float(numbers)
+def check_prior(model: ModelSpec, name: str) -> None:
+    output, _, own = str(name).rpartition(".")
+    if own in SERIES_VALUES and name not in layout_of(model).defaults:
+        outputs = [*model.compartments, *model.definitions, *layout_of(model).flows]
+        if output:
+            _check_known("output", output, outputs, " in the priors")
+        return
+    if name in model.definitions or name in model.flows:
+        raise ModelError(f"{name!r} is computed by the model, so it cannot have a prior")
+    _check_known("parameter or compartment", name, layout_of(model).defaults, " in the priors")
+    (low, high), (least, most) = model.priors[name].support, layout_of(model).bounds[name]
+    if high <= least or low >= most:
+        message = f"the prior of {name!r} lies outside its bounds, {least:g} and {most:g}"
+        raise ModelError(message, code=Code.OUT_OF_RANGE)
+
+
+def check_drift(model: ModelSpec, name: str) -> None:
+    if name in model.compartments:
+        raise ModelError(f"{name!r} is a compartment, so it cannot drift")
+    _check_known("parameter", name, [*model.parameters, *model.definitions], " in the drift")
 
 
 def _check_known(kind: str, name: object, known: Iterable[str], where: str = "") -> None:
@@ -126,7 +129,7 @@ def _check_flow(model: ModelSpec, name: str, flow: Flow) -> None:
 def _check_range(
     what: str, quantity: Quantity, low: float = 0, high: float = math.inf, positive: bool = False
 ) -> None:
-    if quantity is None or isinstance(quantity, str) or callable(quantity):
+    if quantity is None or isinstance(quantity, str | OfState) or callable(quantity):
         return
     numbers = as_numbers(what, quantity, {})
     if not np.all(np.isfinite(numbers) & (numbers >= low) & (numbers <= high)):
@@ -147,14 +150,37 @@ def _check_window(begin: Quantity, end: Quantity) -> None:
         raise ModelError(f"until ({end:g}) comes before the beginning ({begin:g})")
 
 
+def _check_trigger(rule: Rule) -> None:
+    if rule.label is not None and not (isinstance(rule.label, str) and rule.label):
+        raise ModelError("a label must be text", code=Code.WRONG_TYPE)
+    if not isinstance(rule.once, bool):
+        raise ModelError("`once` must be True or False", code=Code.WRONG_TYPE)
+    given = [key for key in ("release", "lasts", "after") if getattr(rule, key) is not None]
+    if rule.when is None and (given or rule.once):
+        raise ModelError(
+            f"`{[*given, 'once'][0]}` goes with a condition, `when`", code=Code.MISSING
+        )
+    if rule.release is not None and rule.lasts is not None:
+        raise ModelError("give either `release` or `lasts`, not both", code=Code.CONFLICT)
+    for key in ("when", "release"):
+        if getattr(rule, key) is not None and not callable(getattr(rule, key)):
+            message = f'`{key}` must be text such as "I > 100", or a function of (t, y, p)'
+            raise ModelError(message, code=Code.WRONG_TYPE)
+    _check_range("`lasts`", rule.lasts, positive=True)
+    _check_range("`after`", rule.after)
+
+
 def check_change(model: ModelSpec, change: Change) -> None:
     _check_known("parameter", change.name, [*model.parameters, *model.definitions], " in a change")
     if isinstance(change, TimeVarying):
         return
     if (change.factor is None) == (change.value is None):
         raise ModelError(f"the change of {change.name!r} needs either a factor or a value")
-    if change.at is None:
-        raise ModelError(f"the change of {change.name!r} needs a time, `at`")
+    if change.at is None and change.when is None:
+        raise ModelError(
+            f"the change of {change.name!r} needs a time, `at`, or a condition, `when`"
+        )
+    _check_trigger(change)
     _check_window(change.at, change.until)
     low, high = layout_of(model).bounds.get(change.name, (-math.inf, math.inf))
     _check_range(f"the new value of {change.name!r}", change.value, low, high)
@@ -163,6 +189,7 @@ def check_change(model: ModelSpec, change: Change) -> None:
 
 def check_pulse(model: ModelSpec, pulse: Pulse | Reset) -> None:
     _check_times(*pulse.at or ())
+    _check_trigger(pulse)
     ends = pulse.levels if isinstance(pulse, Reset) else {pulse.source, pulse.target} - {None}
     for end in ends:
         _check_known("compartment", end, model.compartments, " in a pulse")
@@ -174,10 +201,11 @@ def check_pulse(model: ModelSpec, pulse: Pulse | Reset) -> None:
         raise ModelError("a pulse needs either a fraction or an amount")
     if pulse.source is None and pulse.amount is None:
         raise ModelError("a pulse from outside needs an amount, not a fraction")
-    if (pulse.at is None) == (pulse.every is None):
-        raise ModelError("a pulse needs either `at` or `every`")
-    if pulse.at is not None and (pulse.start is not None or pulse.until is not None):
-        raise ModelError("a pulse's `start` and `until` go with `every`, not with `at`")
+    timings = [key for key in ("at", "every", "when") if getattr(pulse, key) is not None]
+    if len(timings) != 1:
+        raise ModelError("a pulse needs either `at` or `every` or `when`")
+    if pulse.every is None and (pulse.start is not None or pulse.until is not None):
+        raise ModelError(f"a pulse's `start` and `until` go with `every`, not with `{timings[0]}`")
     _check_range("a pulse's fraction", pulse.fraction, 0, 1)
     _check_range("a pulse's amount", pulse.amount)
     _check_range("a pulse's `every`", pulse.every, positive=True)

@@ -118,7 +118,9 @@ def _mixing(model: ModelSpec) -> _Look | None:
 
     def infections(t: jax.Array, state: list[jax.Array], given: list[jax.Array]) -> State:
         values = dict(zip(matrices, given, strict=True))
-        now = dynamics.Instant(model, t, dict(zip(layout.states, state, strict=True)), values)
+        now = dynamics.Instant(
+            model, t, dict(zip(layout.states, state, strict=True)), values, dynamics.AT_REST
+        )
         marked = model.infected and (model.new_infections or not model.equations)
         return now.new_infections if marked else now.derivative
 

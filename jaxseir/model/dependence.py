@@ -6,7 +6,7 @@ import jax
 from jax.extend.core import JaxprEqn, jaxprs_in_params
 
 from jaxseir.core.cache import Cache
-from jaxseir.model.dynamics import Instant
+from jaxseir.model.dynamics import AT_REST, Instant
 from jaxseir.model.identity import fingerprint
 from jaxseir.model.jaxprs import equations, walk
 from jaxseir.model.spec import ModelSpec, layout_of
@@ -47,7 +47,7 @@ def _read(model: ModelSpec) -> Dependence:
     layout = layout_of(model)
 
     def derivative(t: jax.Array, *levels: jax.Array) -> list[jax.Array]:
-        now = Instant(model, t, dict(zip(layout.states, levels, strict=True)), {})
+        now = Instant(model, t, dict(zip(layout.states, levels, strict=True)), {}, AT_REST)
         return [now.derivative[name] for name in layout.states]
 
     kind = jax.dtypes.canonicalize_dtype(float)

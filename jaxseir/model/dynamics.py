@@ -1,6 +1,6 @@
 """A model's numbers at one instant: levels, flow rates and derivatives. All traceable."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -16,7 +16,10 @@ from jaxseir.model.names import Names
 from jaxseir.model.parts import (
     Flow,
     Hidden,
+    OfState,
     Pulse,
+    Quantity,
+    Rate,
     Reset,
     State,
     Time,
@@ -24,12 +27,32 @@ from jaxseir.model.parts import (
     Values,
     value_of,
 )
-from jaxseir.model.spec import ModelSpec, layout_of
+from jaxseir.model.spec import ModelSpec, has_triggers, layout_of, rule_names
 
 
-def parameters(model: ModelSpec, values: Values, t: Time | None = None) -> Names:
+class Memory(NamedTuple):
+    """What a model with triggers or delays needs to know of the run so far.
+
+    Attributes:
+        in_force: Whether each triggered change is on, by its place among the model's changes. One
+            that is left out is off. A float between 0 and 1 blends off and on.
+        past: Gives a compartment or a definition as it was a lag ago. Without it, the past is
+            like the present.
+    """
+
+    in_force: Mapping[int, ArrayLike] = {}
+    past: Callable[[str, jax.Array], jax.Array] | None = None
+
+
+AT_REST = Memory()
+"""No rule is in force, and nothing has moved. For shapes, and for steady states."""
+
+
+def parameters(
+    model: ModelSpec, values: Values, t: Time | None = None, memory: Memory | None = None
+) -> Names:
     """The `p` in force at time `t`, or without any change if there is no `t`."""
-    changed = None if t is None else partial(_changed, model, values, t)
+    changed = None if t is None else partial(_changed, model, values, t, memory)
     return layout_of(model).parameters(values, changed)
 
 
@@ -42,6 +65,17 @@ def initial_state(model: ModelSpec, values: Values) -> State:
             rest = state[first] - sum(state[name] for name in later)
             rounding = 1e3 * jnp.finfo(rest.dtype).eps * state[first]
             state[first] = jnp.where((rest < 0) & (rest >= -rounding), 0, rest)
+    return state
+
+
+def history(model: ModelSpec, t: Time, values: Values) -> State:
+    """The state at a time `t` before the start. Whoever a history gives is in the first stage."""
+    layout, state = layout_of(model), initial_state(model, values)
+    p = layout.parameters(values)
+    for name, past in model.history.items():
+        level = jnp.asarray(past(t, p) if callable(past) else value_of(past, p), float)
+        state |= {stage: jnp.zeros(layout.shapes[name]) for stage in layout.stages[name]}
+        state[name] = jnp.broadcast_to(level, layout.shapes[name])
     return state
 
 
@@ -60,11 +94,19 @@ def output_shape(model: ModelSpec, name: str) -> Shape:
     layout = layout_of(model)
     if name in model.definitions:
         return jax.eval_shape(
-            lambda: Instant(model, 0.0, initial_state(model, {}), {}).y[name]
+            lambda: Instant(model, 0.0, initial_state(model, {}), {}, AT_REST).y[name]
         ).shape
     if name in model.compartments:
         return layout.shapes[name]
     return layout.group_shape if name in layout.flows else ()
+
+
+def axes_of(model: ModelSpec, name: str) -> tuple[str, ...] | None:
+    """The named axes of an output or a value, in its array's order. None if they have no names."""
+    layout = layout_of(model)
+    shape = layout.shapes[name] if name in layout.defaults else output_shape(model, name)
+    axes = tuple(model.groups) * (len(shape) // max(len(model.groups), 1))
+    return axes if shape == tuple(len(model.groups[axis]) for axis in axes) else None
 
 
 def as_values(model: ModelSpec, state: Mapping[str, Any]) -> dict[str, Any]:
@@ -83,16 +125,32 @@ class Move(NamedTuple):
 
 
 class Instant:
-    """A model at time `t` in a `state`. Each attribute is computed when first read."""
+    """A model at time `t` in a `state`. Each attribute is computed when first read.
 
-    def __init__(self, model: ModelSpec, t: Time, state: Mapping[str, Any], values: Values) -> None:
+    Without a `memory`, whatever depends on a trigger or a delay is refused.
+    """
+
+    def __init__(
+        self,
+        model: ModelSpec,
+        t: Time,
+        state: Mapping[str, Any],
+        values: Values,
+        memory: Memory | None = None,
+    ) -> None:
         self.model, self.t, self.state, self.values = model, t, state, values
-        self.layout, self.p = layout_of(model), parameters(model, values, t)
-        self.y = Names("compartment", tuple(model.compartments), self._level, [*model.definitions])
+        self.layout, self.p = layout_of(model), parameters(model, values, t, memory)
+        self.memory, methods = memory, {"delay": self._delayed}
+        self.y = Names(
+            "compartment", (*model.compartments,), self._level, [*model.definitions], methods
+        )
 
     @cached_property
     def moves(self) -> list[Move]:
         """Every flow, split over Erlang stages."""
+        if self.memory is None and has_triggers(self.model):
+            rules = (*self.model.changes, *self.model.pulses)
+            raise _needs_a_run(self.model, [rule.when is None for rule in rules].index(False))
         moves = []
         for name, flow in self.model.flows.items():
             if flow.source is not None and self.model.stages.get(flow.source, 1) > 1:
@@ -138,21 +196,38 @@ class Instant:
             rates = list(self.new_infections.values())
         return sum(rates[1:], rates[0])
 
-    def after(self, pulse: Pulse | Reset) -> State:
-        """The state once `pulse` has come."""
-        state = dict(self.state)
+    def holds(self, condition: Rate) -> jax.Array:
+        """A rule's `when` or `release`, as one boolean."""
+        truth = jnp.asarray(condition(self.t, self.y, self.p))
+        text = (
+            repr(getattr(condition, "formula", ""))
+            if hasattr(condition, "formula")
+            else "that is a function"
+        )
+        culprit = getattr(condition, "tree", None)
+        if truth.size != 1:
+            fault = f"the condition {text} has {truth.size} values. Use a sum, or pick one group"
+            raise ModelError(fault, code=Code.WRONG_SHAPE, culprit=culprit)
+        if truth.dtype != bool:
+            fault = f"the condition {text} gives a number. Compare, as in y.I > 100"
+            raise ModelError(fault, code=Code.WRONG_TYPE, culprit=culprit)
+        return truth.reshape(())
+
+    def after(self, pulse: Pulse | Reset, before: "Instant | None" = None) -> State:
+        """The state once `pulse` has come. `before` is this instant before any of its pulses."""
+        state, size = dict(self.state), partial(self._size, before or self)
         if isinstance(pulse, Reset):
             for name, level in pulse.levels.items():
                 state[name] = self._each_group(level(self.t, self.y, self.p), name)
             return state
         if pulse.source is None:
-            moved = self._each_group(value_of(pulse.amount, self.p), "amount")
+            moved = size(pulse.amount, "amount")
         else:
             held = self.y[pulse.source]
             if pulse.fraction is not None:
-                fraction = self._each_group(value_of(pulse.fraction, self.p), "fraction")
+                fraction = size(pulse.fraction, "fraction")
             else:
-                amount = self._each_group(value_of(pulse.amount, self.p), "amount")
+                amount = size(pulse.amount, "amount")
                 enough = amount < held
                 fraction = jnp.where(enough, amount / jnp.where(enough, held, 1), amount > 0)
             moved = fraction * held
@@ -162,6 +237,26 @@ class Instant:
             state[pulse.target] = state[pulse.target] + moved
         return state
 
+    def _size(self, before: "Instant", size: Quantity, what: str) -> jax.Array:
+        if not isinstance(size, OfState):
+            return self._each_group(value_of(size, self.p), what)
+        value = self._each_group(size.rate(before.t, before.y, before.p), what)
+        return _within(value, 1.0 if what == "fraction" else np.inf)
+
+    def _delayed(self, name: str, lag: Quantity) -> jax.Array:
+        """`y.delay`: a compartment or a definition as it was `lag` ago."""
+        if not isinstance(name, str):
+            raise ModelError('delay takes a name, as in y.delay("I", p.tau)', code=Code.WRONG_TYPE)
+        present, lag = self.y[name], value_of(lag, self.p)
+        if lag.size != 1:
+            raise ModelError(f"the delay of {name!r} must be one number", code=Code.WRONG_SHAPE)
+        if self.memory is None:
+            fault = f"this is not supported for a model with a delay, such as that of {name!r}"
+            raise ModelError(fault, code=Code.UNSUPPORTED)
+        if self.memory.past is None:
+            return present
+        return jnp.reshape(self.memory.past(name, lag.reshape(())), jnp.shape(present))
+
     def _zero(self, state: str) -> jax.Array:
         return jnp.zeros(self.layout.shapes[state])
 
@@ -169,7 +264,7 @@ class Instant:
         if name in self.model.compartments:
             return _total(self.state, self.layout.stages[name])
         level = jnp.asarray(self.model.definitions[name](self.t, self.y, self.p), float)
-        return _changed(self.model, self.values, self.t, name, level)
+        return _changed(self.model, self.values, self.t, self.memory, name, level)
 
     def _each_group(self, value: ArrayLike, name: str) -> jax.Array:
         value, shape = jnp.asarray(value, float), self.layout.group_shape
@@ -185,7 +280,7 @@ class Instant:
         stages, total = self.layout.stages[source], self.y[source]
         occupied = _at_least_a_trace(total)
         state = {**self.state, **dict.fromkeys(stages, self._zero(source)), source: occupied}
-        nearby = Instant(self.model, self.t, state, self.values)
+        nearby = Instant(self.model, self.t, state, self.values, self.memory)
         hazard = self._each_group(flow.rate(self.t, nearby.y, self.p), name) / occupied
         if flow.any_stage:
             return [Move(name, stage, flow.target, hazard * self.state[stage]) for stage in stages]
@@ -252,6 +347,18 @@ def _at_least_a_trace(level: jax.Array) -> jax.Array:
     return jnp.where(jnp.abs(level) > trace, level, trace)
 
 
+@without_switches
+def _within(size: jax.Array, most: float) -> jax.Array:
+    """A size that reads the state cannot be checked beforehand, so it is cut to its range."""
+    return jnp.where(size < 0, 0, jnp.where(size > most, most, size))
+
+
+def _needs_a_run(model: ModelSpec, place: int) -> ModelError:
+    name = rule_names(model)[place]
+    fault = f"this is not supported for a model with a trigger, such as the `when` of {name!r}"
+    return ModelError(fault, code=Code.UNSUPPORTED)
+
+
 def _only(names: tuple[str, ...], derivatives: Any) -> dict[str, Any]:
     return {
         names[0]: derivatives[0]
@@ -264,20 +371,31 @@ def _total(state: Mapping[str, Any], stages: tuple[str, ...]) -> Any:
     return sum((state[name] for name in stages[1:]), state[stages[0]])
 
 
-def _changed(model: ModelSpec, values: Values, t: Time, name: str, value: jax.Array) -> jax.Array:
-    changes = [change for change in model.changes if change.name == name]
+def _changed(
+    model: ModelSpec, values: Values, t: Time, memory: Memory | None, name: str, value: jax.Array
+) -> jax.Array:
+    changes = [pair for pair in enumerate(model.changes) if pair[1].name == name]
     if not changes:
         return value
     p = parameters(model, values)
-    for change in sorted(changes, key=lambda c: (not isinstance(c, TimeVarying), c.value is None)):
+    changes.sort(key=lambda pair: (not isinstance(pair[1], TimeVarying), pair[1].value is None))
+    for place, change in changes:
         if isinstance(change, TimeVarying):
             value = change.at_time(t, p)
             continue
-        active = t >= value_of(change.at, p)
+        active = True if change.at is None else t >= value_of(change.at, p)
         if change.until is not None:
             active &= t < value_of(change.until, p)
         if change.value is not None:
-            value = jnp.where(active, value_of(change.value, p), value)
+            changed = jnp.where(active, value_of(change.value, p), value)
         else:
-            value = value * jnp.where(active, value_of(change.factor, p), 1)
+            changed = value * jnp.where(active, value_of(change.factor, p), 1)
+        if change.when is None:
+            value = changed
+        elif memory is None:
+            raise _needs_a_run(model, place)
+        elif (on := jnp.asarray(memory.in_force.get(place, False))).dtype == bool:
+            value = jnp.where(on, changed, value)
+        else:
+            value = (1 - on) * value + on * changed
     return value

@@ -11,7 +11,7 @@ from jaxseir.model import dynamics
 from jaxseir.model.jaxprs import digest
 from jaxseir.model.parts import Pulse, State, Values, value_of
 from jaxseir.model.snapshots import Snapshot, snapshot
-from jaxseir.model.spec import ModelSpec, layout_of
+from jaxseir.model.spec import ModelSpec, has_triggers, layout_of
 from jaxseir.model.transforms import template
 
 
@@ -22,6 +22,7 @@ class _Traced(NamedTuple):
     functions: Snapshot
     lasting: str = ""
     timed: bool = True
+    delayed: tuple[str, ...] = ()
 
 
 def fingerprint(model: ModelSpec) -> Hashable | None:
@@ -47,6 +48,12 @@ def is_autonomous(model: ModelSpec) -> bool:
     """Whether nothing in the model reads the time, so that a run is the same whenever it starts."""
     fingerprint(model)
     return not vars(template(model))["_traced"].timed
+
+
+def delayed(model: ModelSpec) -> tuple[str, ...]:
+    """The compartments and definitions that the model reads in the past."""
+    fingerprint(model)
+    return vars(template(model))["_traced"].delayed
 
 
 def cache_key(model: ModelSpec) -> Hashable | None:
@@ -84,16 +91,23 @@ def _has_changed(model: ModelSpec, last: Snapshot) -> bool:
 def _functions(model: ModelSpec) -> Snapshot:
     formulas = [default for default in layout_of(model).defaults.values() if callable(default)]
     rates = [flow.rate for flow in model.flows.values()], model.definitions, model.new_infections
-    events = model.changes, model.pulses, model.period
+    events = model.changes, model.pulses, model.period, model.history
     stated = [each for each in (model.disease_free or {}).values() if callable(each)]
     return snapshot((formulas, rates, model.equations, events, stated))
 
 
 def _trace(model: ModelSpec) -> _Traced:
-    layout = layout_of(model)
+    layout, rules = layout_of(model), (*model.changes, *model.pulses)
+    lags: list[tuple[str, jax.Array]] = []
 
     def everything(t: jax.Array, state: State, values: Values) -> object:
-        now, p = dynamics.Instant(model, t, state, values), dynamics.parameters(model, values)
+        def past(name: str, lag: jax.Array) -> jax.Array:
+            lags.append((name, lag))
+            # A stand-in that tells the past from the present, and one lag from another.
+            return dynamics.Instant(model, t, state, values, dynamics.AT_REST).y[name] * lag
+
+        memory = dynamics.Memory(past=past)
+        now, p = dynamics.Instant(model, t, state, values, memory), layout.parameters(values)
         quantities = [model.period, *(model.disease_free or {}).values()]
         for change in model.changes:
             quantities += change.at, change.until, change.factor, change.value
@@ -102,7 +116,11 @@ def _trace(model: ModelSpec) -> _Traced:
             quantities += (
                 (pulse.every, pulse.start, pulse.until) if isinstance(pulse, Pulse) else ()
             )
+        quantities += [q for rule in rules for q in (rule.lasts, rule.after) if q is not None]
+        conditions = [each for rule in rules for each in (rule.when, rule.release) if each]
         return (
+            [now.holds(condition) for condition in conditions],
+            dynamics.history(model, t, values) if model.history else None,
             (dynamics.initial_state(model, values), [now.p[name] for name in model.parameters]),
             [now.y[name] for name in model.definitions],
             ([move.rate for move in now.moves], now.derivative, now.new_infections),
@@ -116,15 +134,17 @@ def _trace(model: ModelSpec) -> _Traced:
         time = jax.ShapeDtypeStruct((), np.float64)
         jaxpr, shapes = jax.make_jaxpr(everything, return_shape=True)(time, state, values)
     numbers, functions = digest(jaxpr), _functions(model)
+    names = tuple(dict.fromkeys(name for name, _ in lags))
     if numbers is None:
-        return _Traced(None, functions)
+        return _Traced(None, functions, delayed=names)
     # A user's rule for a derivative is not in the jaxpr.
-    rules = (functions.key or object()) if numbers.custom_rules and functions.mutable else None
+    custom = (functions.key or object()) if numbers.custom_rules and functions.mutable else None
     time = jaxpr.jaxpr.invars[0]
     read = [*jaxpr.jaxpr.outvars, *(atom for each in jaxpr.eqns for atom in each.invars)]
-    timed = bool(model.pulses) or any(atom is time for atom in read)
-    outline = f"{jax.tree.structure(shapes)}{_outline(model)}"
-    return _Traced((numbers, rules, outline), functions, numbers.hash.hex() + outline, timed)
+    timed = bool(model.pulses or names) or has_triggers(model) or any(atom is time for atom in read)
+    outline = f"{jax.tree.structure(shapes)}{_outline(model)}{names}"
+    lasting = numbers.hash.hex() + outline
+    return _Traced((numbers, custom, outline), functions, lasting, timed, names)
 
 
 def _outline(model: ModelSpec) -> str:
@@ -135,7 +155,10 @@ def _outline(model: ModelSpec) -> str:
     events = [
         (
             type(event),
-            [(k, type(v), v if isinstance(v, str) else None) for k, v in vars(event).items()],
+            [
+                (k, type(v), v if isinstance(v, str | bool) else None)
+                for k, v in vars(event).items()
+            ],
         )
         for event in (*model.changes, *model.pulses)
     ]

@@ -1,15 +1,15 @@
 """A model's description. `dynamics` turns it into numbers."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from jaxseir.core.console import printable
-from jaxseir.model import checks, contacts, dynamics, identity, printing
-from jaxseir.model.parts import Change, Pulse, Quantity, Rate, State, Values
+from jaxseir.model import checks, contacts, dynamics, identity, printing, tidying
+from jaxseir.model.parts import Change, Pulse, Quantity, Rate, Rule, State, Values
 from jaxseir.model.spec import ModelSpec, with_theorems
 from jaxseir.model.values import check_value_names
 
@@ -40,11 +40,16 @@ class Model(ModelSpec):
         formulas: The text of definitions, equations and defaults, for printing.
         changes: Made by `with_change`.
         pulses: Made by `with_pulse`.
+        history: What `y.delay(name, lag)` finds in a compartment before the start: a number, or
+            a function of `(t, p)`. By default it is the initial value.
+        start_date: The day of t = 0. Time is then in days, and a date can stand for a time.
+        priors: Distributions of parameters and initial values, such as `"lognormal(2, 0.1)"`.
+        drift: How parameters wander when data are tracked: `sd`, `per` and `half_life` for each.
     """
 
     def __post_init__(self) -> None:
-        for name, tidy in checks.tidy_fields(self).items():
-            object.__setattr__(self, name, tidy)
+        vars(self).update(tidying.tidy_fields(self))
+        vars(self).update(tidying.tidy_events(self))
         checks.check_structure(self)
         identity.check_functions(self)
         contacts.check_contacts(self)
@@ -98,17 +103,30 @@ class Model(ModelSpec):
         self,
         name: str,
         *,
-        at: Quantity,
+        at: Quantity = None,
         until: Quantity = None,
         factor: Quantity = None,
         value: Quantity = None,
+        when: Rate | str | None = None,
+        release: Rate | str | None = None,
+        lasts: Quantity = None,
+        after: Quantity = None,
+        once: bool = False,
+        label: str | None = None,
     ) -> "Model":
         """A new model in which `name` is scaled by `factor`, or set to `value`, from `at` on.
 
         Each argument is a number, a parameter's name or a function of `p`. Overlapping factors
         multiply, and apply to whichever `value` was added last among those in force.
+
+        With `when`, text such as `"I > 100"` or a function of `(t, y, p)`, the change begins as
+        that turns true, or `after` so long. It ends as `release` turns true, or `lasts` so long,
+        or else holds while `when` does. With `once` it does not return. `label` names it in
+        `run.events`.
         """
-        return replace(self, changes=(*self.changes, Change(name, at, until, factor, value)))
+        trigger = _trigger(when, release, lasts, after, once, label)
+        change = Change(name, at, until, factor, value, **trigger)
+        return replace(self, changes=(*self.changes, change))
 
     def with_pulse(
         self,
@@ -121,16 +139,25 @@ class Model(ModelSpec):
         every: Quantity = None,
         start: Quantity = None,
         until: Quantity = None,
+        when: Rate | str | None = None,
+        release: Rate | str | None = None,
+        lasts: Quantity = None,
+        after: Quantity = None,
+        once: bool = False,
+        label: str | None = None,
     ) -> "Model":
         """A new model that moves a `fraction` of `source`, or an `amount`, to `target` at once.
 
         Pulses come at the times `at`, or `every` so often from `start` (by default `every`) up
-        to and including `until`. An amount is cut to what the source holds.
+        to and including `until`. Or they come `when` a condition turns true, as for `with_change`.
+        An amount is cut to what the source holds. As text or a function of `(t, y, p)`, it reads
+        the state as it was before any pulse of that instant.
         """
         if at is not None:
             several = isinstance(at, list | tuple | range) or np.ndim(at) > 0
             at = tuple(at) if several else (at,)
-        pulse = Pulse(source, target, fraction, amount, at, every, start, until)
+        trigger = _trigger(when, release, lasts, after, once, label)
+        pulse = Pulse(source, target, fraction, amount, at, every, start, until, **trigger)
         return replace(self, pulses=(*self.pulses, pulse))
 
     def __repr__(self) -> str:
@@ -138,3 +165,7 @@ class Model(ModelSpec):
 
     def _cache_key(self) -> Hashable:
         return identity.cache_key(self)
+
+
+def _trigger(*given: Quantity) -> dict[str, Quantity]:
+    return {field.name: value for field, value in zip(fields(Rule), given, strict=True)}

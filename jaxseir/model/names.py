@@ -1,6 +1,6 @@
 """The `y` and `p` that a model's functions are given."""
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -13,6 +13,7 @@ class Names:
     """Values read as `y.S`, `y["S"]` or `y[0]`, or unpacked as `S, I, R = y`.
 
     Each is computed once, when first read, so formulas may refer to each other in any order.
+    A method such as `y.delay` gives way to a value of that name, and is always `y["delay()"]`.
     """
 
     __slots__ = ("_compute", "_extra", "_kind", "_known", "_order", "_pending")
@@ -23,9 +24,10 @@ class Names:
         order: Sequence[str],
         compute: Callable[[str], Any],
         extra: Collection[str] = (),
+        methods: Mapping[str, Callable[..., jax.Array]] | None = None,
     ) -> None:
         self._kind, self._order, self._compute, self._extra = kind, order, compute, extra
-        self._known: dict[str, Any] = {}
+        self._known: dict[str, Any] = {f"{k}()": f for k, f in (methods or {}).items()}
         self._pending: list[str] = []
 
     def __getitem__(self, key: str | int | slice) -> Any:
@@ -46,7 +48,7 @@ class Names:
         return self._known[name]
 
     def __getattr__(self, name: str) -> Any:
-        return self[name]
+        return self[f"{name}()" if f"{name}()" in self._known and name not in self else name]
 
     def __contains__(self, name: object) -> bool:
         return name in self._order or name in self._extra

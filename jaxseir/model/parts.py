@@ -51,12 +51,47 @@ class Flow:
     formula: str | None = None
 
 
+class Condition:
+    """A truth value of `(t, y, p)` that was written as text, so that its numbers are known."""
+
+    def __call__(self, t: Time, y: Names, p: Names) -> jax.Array:
+        raise NotImplementedError
+
+    def thresholds(self) -> list[float]:
+        raise NotImplementedError
+
+    def reading(self, name: str) -> "Condition":
+        """The same, with its thresholds taken from the parameter `name`."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Rule:
+    """What lets the state set off a change or a pulse.
+
+    Attributes:
+        when: It begins as this truth value of `(t, y, p)` turns true, or at the start if it is.
+        release: It ends as this turns true. Without this or `lasts`, it ends with `when`.
+        lasts: It ends this long after it took effect.
+        after: It takes effect this long after the trigger.
+        once: It does not come a second time.
+        label: What results and errors call it. See `spec.rule_names`.
+    """
+
+    when: Rate | None = None
+    release: Rate | None = None
+    lasts: Quantity = None
+    after: Quantity = None
+    once: bool = False
+    label: str | None = None
+
+
 @dataclass(frozen=True, eq=False)
-class Change:
-    """For `at <= t < until`, a parameter or a definition is scaled or replaced."""
+class Change(Rule):
+    """A parameter or a definition is scaled or replaced, for `at <= t < until` and `when`."""
 
     name: str
-    at: Quantity
+    at: Quantity = None
     until: Quantity = None
     factor: Quantity = None
     value: Quantity = None
@@ -76,9 +111,16 @@ class PiecewiseConstant(TimeVarying):
         return value_of(self.value, p)[jnp.searchsorted(value_of(self.at, p), t, "right")]
 
 
+@dataclass(frozen=True)
+class OfState:
+    """A pulse's size that reads the state, as it was before any pulse of that instant."""
+
+    rate: Rate
+
+
 @dataclass(frozen=True, eq=False)
-class Pulse:
-    """People moved in an instant, at the times `at` or `every` so often."""
+class Pulse(Rule):
+    """People moved in an instant: at the times `at`, `every` so often, or `when`."""
 
     source: str | None
     target: str | None
@@ -91,17 +133,34 @@ class Pulse:
 
 
 @dataclass(frozen=True, eq=False)
-class Reset:
-    """Compartments set at the times `at`, each to a function of the moment before."""
+class Reset(Rule):
+    """Compartments set at the times `at`, or `when`, each to a function of the moment before."""
 
     at: tuple[Quantity, ...]
     levels: Mapping[str, Rate]
+
+
+@dataclass(frozen=True)
+class Drift:
+    """How a parameter wanders, when a model is filtered through data.
+
+    Attributes:
+        sd: That of its logarithm's step in each `per`. With None, it is chosen from the data.
+        per: A length of time.
+        half_life: That of its pull back. With None, it is a plain random walk.
+    """
+
+    sd: float | None = None
+    per: float = 1.0
+    half_life: float | None = None
 
 
 def value_of(quantity: Quantity, p: Names) -> jax.Array:
     """The value of a quantity for the parameters `p`."""
     if isinstance(quantity, str):
         return p[quantity]
+    if isinstance(quantity, OfState):
+        return jnp.zeros(())  # It is known only when its pulse comes.
     return jnp.asarray(quantity(p) if callable(quantity) else quantity, float)
 
 

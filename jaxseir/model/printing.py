@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxseir.core.display import columns, number
 from jaxseir.core.records import Record, plain
-from jaxseir.model.parts import Change, Pulse, Quantity, Reset, TimeVarying
+from jaxseir.model.parts import Change, Drift, OfState, Pulse, Quantity, Reset, Rule, TimeVarying
 from jaxseir.model.spec import ModelSpec, layout_of
 
 
@@ -23,7 +23,12 @@ def describe(model: ModelSpec) -> str:
     notes = [f"Groups by {axis}: {', '.join(labels)}" for axis, labels in model.groups.items()]
     notes += [f"Infected: {', '.join(model.infected)}"] if model.infected else []
     notes += [f"{name} has {count} stages" for name, count in model.stages.items()]
-    notes += [*map(_change, model.changes), *map(_pulse, model.pulses)]
+    notes += [f"Day 0 is {model.start_date}"] if model.start_date else []
+    notes += [_change(change) + _trigger(change) for change in model.changes]
+    notes += [_pulse(pulse) + _trigger(pulse) for pulse in model.pulses]
+    notes += [f"Before the start, {k} = {_quantity(v, '(t, p)')}" for k, v in model.history.items()]
+    notes += [f"Prior: {name} ~ {prior}" for name, prior in model.priors.items()]
+    notes += [_drift(name, drift) for name, drift in model.drift.items()]
     notes += [f"Period: {_quantity(model.period)}"] if model.period is not None else []
     notes += [f"Source: {model.source}"] if model.source else []
     sections = [
@@ -54,11 +59,14 @@ def as_dict(model: ModelSpec) -> Record:
         name: {"from": flow.source, "to": flow.target, "rate": flow.formula}
         for name, flow in model.flows.items()
     }
+    priors = {name: str(prior) for name, prior in model.priors.items()}
+    extras = {"start_date": model.start_date, "priors": priors, "drift": model.drift}
     return plain(
         {name: getattr(model, name) for name in about}
         | {"compartments": values(model.compartments), "parameters": values(model.parameters)}
         | {"flows": flows, "definitions": {k: model.formulas.get(k) for k in model.definitions}}
         | {"equations": equations(model)}
+        | {name: given for name, given in extras.items() if given}
     )
 
 
@@ -79,11 +87,13 @@ def _default(model: ModelSpec, name: str) -> str:
     return model.formulas.get(name) or _quantity(layout_of(model).defaults[name])
 
 
-def _quantity(quantity: Quantity) -> str:
+def _quantity(quantity: Quantity, of: str = "p") -> str:
+    if isinstance(quantity, OfState):
+        return _quantity(quantity.rate, "(t, y, p)")
     if isinstance(quantity, str):
         return quantity
     if callable(quantity):
-        return getattr(quantity, "formula", "a function of p")
+        return getattr(quantity, "formula", f"a function of {of}")
     if np.size(quantity) > 6:
         return f"{' x '.join(map(str, np.shape(quantity)))} numbers"
     return ", ".join(map(number, np.ravel(quantity)))
@@ -95,17 +105,40 @@ def _change(change: Change) -> str:
     what = "is multiplied by" if change.value is None else "is"
     size = _quantity(change.factor if change.value is None else change.value)
     end = "" if change.until is None else f" until {_quantity(change.until)}"
-    return f"{change.name} {what} {size} from t = {_quantity(change.at)}{end}"
+    begin = "" if change.at is None else f" from t = {_quantity(change.at)}"
+    return f"{change.name} {what} {size}{begin}{end}"
+
+
+def _trigger(rule: Rule) -> str:
+    phrases = {
+        "when": " when {}",
+        "after": ", {} later",
+        "release": ", until {}",
+        "lasts": ", for {}",
+    }
+    text = "".join(
+        phrase.format(_quantity(given, "(t, y, p)" if key in ("when", "release") else "p"))
+        for key, phrase in phrases.items()
+        if (given := getattr(rule, key)) is not None
+    )
+    return text + ", once" * rule.once + (f" ({rule.label})" if rule.label else "")
+
+
+def _drift(name: str, drift: Drift) -> str:
+    sd = "an sd from the data" if drift.sd is None else f"the sd {number(drift.sd)}"
+    back = "" if drift.half_life is None else f", and the half-life {number(drift.half_life)}"
+    return f"{name} drifts, with {sd} in each {number(drift.per)}{back}"
 
 
 def _pulse(pulse: Pulse | Reset) -> str:
     times = [_quantity(time) for time in pulse.at or ()]
-    when = f"at t = {', '.join(times if len(times) <= 8 else [*times[:6], '...', times[-1]])}"
+    when = f" at t = {', '.join(times if len(times) <= 8 else [*times[:6], '...', times[-1]])}"
+    when = when if pulse.when is None else ""
     if isinstance(pulse, Reset):
-        return f"{', '.join(pulse.levels)} reset {when}"
-    if pulse.at is None:
+        return f"{', '.join(pulse.levels)} reset{when}"
+    if pulse.every is not None:
         first = pulse.every if pulse.start is None else pulse.start
-        when = f"every {_quantity(pulse.every)} from t = {_quantity(first)}"
+        when = f" every {_quantity(pulse.every)} from t = {_quantity(first)}"
         when += "" if pulse.until is None else f" until {_quantity(pulse.until)}"
     size = (
         f"a fraction {_quantity(pulse.fraction)}"
@@ -113,4 +146,4 @@ def _pulse(pulse: Pulse | Reset) -> str:
         else _quantity(pulse.amount)
     )
     ends = f"from {pulse.source or 'outside'} to {pulse.target or 'outside'}"
-    return f"A pulse moves {size} {ends} {when}"
+    return f"A pulse moves {size} {ends}{when}"

@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields
+from datetime import date
 from functools import cached_property
 from typing import TypeVar
 
 from jaxseir.model.layout import Layout
-from jaxseir.model.parts import Change, Flow, Pulse, Quantity, Rate, Reset
+from jaxseir.model.parts import Change, Drift, Flow, Pulse, Quantity, Rate, Reset
 from jaxseir.model.theorems import Inhibition, Theorem
+from jaxseir.stats.distributions import Distribution
 
 Spec = TypeVar("Spec", bound="ModelSpec")
 
@@ -35,6 +37,10 @@ class ModelSpec:
     formulas: Mapping[str, str] = field(default_factory=dict)
     changes: Sequence[Change] = ()
     pulses: Sequence[Pulse | Reset] = ()
+    history: Mapping[str, Quantity] = field(default_factory=dict)
+    start_date: date | None = None
+    priors: Mapping[str, Distribution] = field(default_factory=dict)
+    drift: Mapping[str, Drift] = field(default_factory=dict)
     # Not an argument, so that a model derived from this one does not inherit its proofs.
     _theorems: tuple[Theorem | Inhibition, ...] = field(default=(), init=False)
 
@@ -60,6 +66,25 @@ class ModelSpec:
 def layout_of(model: ModelSpec) -> Layout:
     """A function and not an attribute, since a `Model`'s attributes are promises to users."""
     return model._layout
+
+
+def rule_names(model: ModelSpec) -> list[str]:
+    """A different name for each change and then each pulse.
+
+    It is the rule's label, or else `beta`, `beta (2)` and so on for changes, and `pulse1`.
+    """
+    wanted = [change.label or change.name for change in model.changes]
+    wanted += [pulse.label or f"pulse{k}" for k, pulse in enumerate(model.pulses, 1)]
+    rules, names = (*model.changes, *model.pulses), {}
+    # Those that results list have the first choice.
+    for place in sorted(range(len(rules)), key=lambda place: rules[place].when is None):
+        earlier = [wanted[other] for other in names].count(wanted[place])
+        names[place] = f"{wanted[place]} ({earlier + 1})" if earlier else wanted[place]
+    return [names[place] for place in range(len(rules))]
+
+
+def has_triggers(model: ModelSpec) -> bool:
+    return any(rule.when is not None for rule in (*model.changes, *model.pulses))
 
 
 def theorems_of(model: ModelSpec) -> tuple[Theorem | Inhibition, ...]:

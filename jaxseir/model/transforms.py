@@ -9,7 +9,17 @@ import jax
 import numpy as np
 
 from jaxseir.model.names import Names
-from jaxseir.model.parts import Ascending, Change, Hidden, Pulse, Quantity, Reset, TimeVarying
+from jaxseir.model.parts import (
+    Ascending,
+    Change,
+    Condition,
+    Hidden,
+    OfState,
+    Pulse,
+    Quantity,
+    Reset,
+    TimeVarying,
+)
 from jaxseir.model.spec import ModelSpec, Spec, layout_of, unchecked
 from jaxseir.model.values import as_numbers
 
@@ -17,9 +27,11 @@ Bounds = tuple[float | None, float | None]
 
 _UNBOUNDED = (None, None)
 _BOUNDS: dict[str, Bounds] = {"fraction": (0, 1), "amount": (0, None), "every": (0, None)}
+_BOUNDS |= {"lasts": (0, None), "after": (0, None)}
+_TRIGGER = ("when", "release", "lasts", "after")
 _FIELDS = {
-    "change": ("at", "until", "factor", "value"),
-    "pulse": ("at", "every", "start", "until", "fraction", "amount"),
+    "change": ("at", "until", "factor", "value", *_TRIGGER),
+    "pulse": ("at", "every", "start", "until", "fraction", "amount", *_TRIGGER),
 }
 
 
@@ -153,13 +165,18 @@ def _all_event_numbers(model: ModelSpec) -> dict[str, EventNumber]:
             for field in _FIELDS[kind]:
                 given = getattr(event, field, None)
                 if (kind, field) == ("pulse", "at"):
-                    times = [time for time in given or () if _is_plain(time)]
-                    given = times[0] if len(times) == 1 else times or None
+                    given = _one_or_many([time for time in given or () if _is_plain(time)])
+                elif isinstance(given, Condition):
+                    given = _one_or_many(given.thresholds())
                 if _is_plain(given):
                     name = free_name(model, f"{kind}{place + 1}_{field}")
                     value = as_numbers(name, given, model.groups)
                     found[name] = EventNumber(kind, place, field, value)
     return found
+
+
+def _one_or_many(numbers: list[Quantity]) -> Quantity:
+    return numbers[0] if len(numbers) == 1 else numbers or None
 
 
 def _run_time_numbers(model: ModelSpec) -> dict[str, EventNumber]:
@@ -185,9 +202,13 @@ def _events_reading(
         if (kind, field) == ("pulse", "at"):
             others = [time for time in event.at or () if not _is_plain(time)]
             reading = (name, *others) if others else only_times([name])
+        elif field in ("when", "release"):
+            reading = getattr(event, field).reading(name)
         events[kind][place] = replace(event, **{field: reading})
     return {"changes": tuple(events["change"]), "pulses": tuple(events["pulse"])}
 
 
 def _is_plain(quantity: Quantity) -> bool:
-    return quantity is not None and not isinstance(quantity, str) and not callable(quantity)
+    return (
+        quantity is not None and not isinstance(quantity, str | OfState) and not callable(quantity)
+    )

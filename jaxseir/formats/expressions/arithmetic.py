@@ -105,7 +105,7 @@ class Evaluator:
         op, xp = node.op, self.xp
         if op == "number":
             return cast(Array, xp.asarray(node.value, float) if node.scalar is None else node.value)
-        if not node.args:
+        if not node.args or op == "delay":
             return self.read[node]
         if op in LOGIC:
             return _bounded(xp.asarray(self.truth(node), float))
@@ -213,6 +213,9 @@ class Evaluator:
 
     def _min(self, _: Node, *args: Array) -> Array:
         return functools.reduce(lambda a, b: self.xp.where(a > b, b, a), args)
+
+    def _entry(self, node: Node, a: Array) -> Array:
+        return a[int(cast(float, node.value))]
 
     def _total(self, node: Node, a: Array) -> Array:
         return self.xp.sum(self._each_group(node, a))

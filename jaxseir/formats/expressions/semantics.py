@@ -5,15 +5,18 @@ import re
 import unicodedata
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
+from datetime import date
 
 import jax
 import numpy as np
 
+from jaxseir.core.calendar import days_since
 from jaxseir.core.errors import Code, InputError, nearest, suggestion
 from jaxseir.formats.expressions import trees
 from jaxseir.formats.expressions.arithmetic import ELEMENTWISE, SPECIAL, Node, Sign, Timing
 from jaxseir.formats.expressions.syntax import parse
 from jaxseir.formats.expressions.trees import Formula, logarithm, make, number
+from jaxseir.formats.expressions.unparsing import as_text
 from jaxseir.formats.faults import (
     Fault,
     bad_syntax,
@@ -23,10 +26,9 @@ from jaxseir.formats.faults import (
     too_large,
     unknown,
 )
-from jaxseir.model.model import Model
 from jaxseir.model.names import Names
 from jaxseir.model.parts import Rate, Time
-from jaxseir.model.spec import layout_of
+from jaxseir.model.spec import ModelSpec, layout_of
 
 _OURS = {"t": trees.TIME, "pi": number(math.pi), "π": number(math.pi)}
 _ELSEWHERE = {
@@ -68,6 +70,7 @@ FUNCTIONS: dict[str, _Function] = {
     "max": (1, _MANY, lambda *args: make("max" if args[1:] else "greatest", *args)),
     "sum": _plain("total"),
     "clip": (3, 3, lambda x, low, high: make("min", make("max", x, low), high)),
+    "delay": (2, 2, trees.delay),
     "where": _plain("if", 3),
     "interp": (3, 3, lambda *args: interpolated("interp", *args)),
     "steps": (3, 3, lambda *args: interpolated("steps", *args)),
@@ -84,6 +87,7 @@ class Scope:
         tables: The operation, points and values of each of the user's tables.
         settable: The parameters and compartments, which have an initial value such as `S(0)`.
         flows: The flows, which cannot be read but deserve a hint.
+        start_date: The day of t = 0.
         terms_read: How many terms have been read in this scope, which has a limit.
     """
 
@@ -92,12 +96,13 @@ class Scope:
     tables: dict[str, tuple[str, Node, Node]] = field(default_factory=dict)
     settable: set[str] = field(default_factory=set)
     flows: set[str] = field(default_factory=set)
+    start_date: date | None = None
     terms_read: int = 0
 
     @classmethod
-    def of(cls, model: Model) -> "Scope":
+    def of(cls, model: ModelSpec) -> "Scope":
         layout = layout_of(model)
-        scope = cls(shape=layout.group_shape, flows={*model.flows})
+        scope = cls(shape=layout.group_shape, flows={*model.flows}, start_date=model.start_date)
         for name in (*model.parameters, *model.compartments):
             scope.declare(name, name in model.compartments, layout.bounds[name][0])
         for name, definition in model.definitions.items():
@@ -125,6 +130,8 @@ class Scope:
             raise too_large(f"the model passes the limit of {_MOST_TERMS:,} terms")
         if syntax.op == "name":
             return self._leaf(syntax.name)
+        if syntax.op == "date":
+            return self.day(syntax.name)
         if syntax.op == "call":
             self._check_callable(syntax)
         args = [self.tree(part, depth + 1) for part in syntax.args]
@@ -141,6 +148,13 @@ class Scope:
         if node.op == "number" and not np.isfinite(node.value).all():
             raise out_of_range("the arithmetic gives infinity or no number")
         return node
+
+    def day(self, when: date | str) -> Node:
+        """The time of a date."""
+        if self.start_date is None:
+            hint = "Add start_date = 2021-01-01, the day of t = 0, above the first [section]."
+            raise missing(f"the date {when} needs the model's start_date", hint)
+        return number(days_since(self.start_date, when, "the date"))
 
     def _leaf(self, name: str) -> Node:
         if leaf := self.names.get(name) or _OURS.get(name) or self.names.get(self.spelled(name)):
@@ -168,15 +182,24 @@ class Scope:
         if name in self.tables or name in FUNCTIONS or (at_zero and name in self.settable):
             return
         if name in self.names:
-            raise bad_type(f"{name!r} is not a function", f"Write {name} alone, or {name} * (...).")
+            raise bad_type(f"{name!r} is not a function", self._call_hint(call))
         hint = _ELSEWHERE.get(name) or suggestion(name, [*self.tables, *FUNCTIONS])
         raise unknown(f"unknown function {name!r:.60}", hint)
+
+    def _call_hint(self, call: Node) -> str:
+        name, (first, *rest) = call.name, (call.args[0].args if call.args else ()) or (None,)
+        earlier = first == Node("name", name="t") and call.args[0].op == "add"
+        if not earlier or self.names[name].op != "level":
+            return f"Write {name} alone, or {name} * (...)."
+        lags = [as_text(term.args[0], 5) for term in rest if term.op == "neg"]
+        lag = " + ".join(lags) if len(lags) == len(rest) else "tau"
+        return f"For its value in the past, write delay({name}, {lag})."
 
     def _call(self, name: str, args: list[Node]) -> Node:
         if name in self.tables:
             op, *table = self.tables[name]
             least, most, build = 1, 1, lambda x: make(op, x, *table)
-        elif name in FUNCTIONS:
+        elif name in FUNCTIONS and not (name == "delay" and name in self.settable and not args[1:]):
             least, most, build = FUNCTIONS[name]
         else:
             return trees.initial(name, self.names[name].sign)
@@ -196,10 +219,11 @@ class Expression:
     def __call__(self, t: Time, y: Names, p: Names) -> jax.Array:
         rates = {name: rate(t, y, p) for name, rate in self.rates}
         levels = {name: y[name] for name in self.formula.tree.names("level") if name not in rates}
-        return self.formula(t, levels | rates, p)
+        methods = {"delay()": y["delay()"]} if self.formula.tree.names("delay") else {}
+        return self.formula(t, levels | rates | methods, p)
 
 
-def expression(text: str, model: Model, *, what: str, extra: Iterable[str] = ()) -> Rate:
+def expression(text: str, model: ModelSpec, *, what: str, extra: Iterable[str] = ()) -> Rate:
     """A function of `(t, y, p)` over a model's names. A flow stands for its rate.
 
     `extra` names are read from `p`. `what` says in an error where the text came from.
@@ -207,7 +231,7 @@ def expression(text: str, model: Model, *, what: str, extra: Iterable[str] = ())
     scope = Scope.of(model)
     scope.names |= {name: trees.level(name) for name in model.flows}
     scope.names |= {name: trees.parameter(name) for name in extra}
-    tree = _read(text, scope, what)
+    tree = read_text(text, scope, what)
     rates = tuple((name, f.rate) for name, f in model.flows.items() if name in tree.names("level"))
     return Expression(Formula(tree, text), rates)
 
@@ -215,7 +239,7 @@ def expression(text: str, model: Model, *, what: str, extra: Iterable[str] = ())
 def constant(text: str, name: str) -> float:
     """The number that arithmetic such as `1/4.1` comes to."""
     what = f"the value of {name!r}"
-    if (value := _read(text, Scope(), what).scalar) is None:
+    if (value := read_text(text, Scope(), what).scalar) is None:
         raise InputError(f"{what} must be one number, not {text!r:.60}", code=Code.WRONG_SHAPE)
     return value
 
@@ -233,7 +257,7 @@ def _spelt_out(name: str) -> str:
     return re.sub("[α-ω]", letter, _plainly(name))
 
 
-def _read(text: str, scope: Scope, what: str) -> Node:
+def read_text(text: str, scope: Scope, what: str) -> Node:
     if not isinstance(text, str):
         message = f"{what} must be an expression as text, not {text!r:.60}"
         raise InputError(message, code=Code.WRONG_TYPE)

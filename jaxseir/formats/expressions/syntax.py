@@ -21,7 +21,9 @@ _PASTED = str.maketrans(
 )
 _SUPERSCRIPT = re.compile("⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
 _NAME = r"[^\W\d][\w\u0300-\u036f]*"
+_DATE = r"(?:1[89]|2[01])\d\d-[01]\d-[0-3]\d(?:T\d\d:\d\d(?::\d\d)?)?(?![\w.])"
 _TOKEN = re.compile(
+    rf"{_DATE}|"
     rf"(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{_NAME}|\*\*|//|[<>=!]=|\S"
 )
 _COMPARISONS = {sign: op for op, sign in COMPARISONS.items()}
@@ -52,7 +54,7 @@ def as_typed(text: str) -> str:
 def parse(text: str) -> Node:
     """Python's arithmetic and precedence, with `^` for a power and any word as a name.
 
-    A "name", a "call" and a "floordiv" are left for a `Scope` to resolve.
+    A "name", a "call", a "date" and a "floordiv" are left for a `Scope` to resolve.
     """
     if len(text) > MAX_LENGTH:
         raise too_large(f"an expression of {len(text):,} characters is past the limit of 5,000")
@@ -159,6 +161,8 @@ class _Parser:
         if not is_name(token) and not re.match(r"\.?[0-9]", token):
             raise self.unexpected()
         self.place += 1
+        if re.fullmatch(_DATE, token):
+            return Node("date", name=token)
         if not is_name(token):
             return Node("number", value=float(token))
         if self.take("("):

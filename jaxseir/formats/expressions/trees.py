@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from graphlib import CycleError, TopologicalSorter
-from typing import cast
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from jaxseir.formats.expressions.arithmetic import (
     Sign,
     Timing,
 )
-from jaxseir.formats.faults import Fault, bad_shape, too_large
+from jaxseir.formats.faults import Fault, bad_shape, bad_type, out_of_range, too_large
 from jaxseir.model.names import Names
 from jaxseir.model.parts import Rate, Time
 from jaxseir.model.snapshots import Immutable
@@ -76,6 +76,16 @@ def make(op: str, *args: Node, value: Numbers = ()) -> Node:
         raise bad_shape(f"the shapes do not fit ({str(error).strip()})") from None
 
 
+def delay(what: Node, lag: Node) -> Node:
+    """A compartment or a definition as it was `lag` ago."""
+    if what.op != "level":
+        hint = "Give it a name under [define], and delay that."
+        raise bad_type("delay reads a compartment or a definition", hint)
+    if (lag.scalar or 0) < 0:
+        raise out_of_range("a delay cannot be negative")
+    return make("delay", what, lag)
+
+
 def logarithm(x: Node, base: Node) -> Node:
     """Whole for a whole power of the base."""
     return make("snap", make("div", make("log", x), make("log", base)), number(LOG_ROUNDING))
@@ -123,23 +133,7 @@ class Formula(Immutable):
     formula: str = field(default="", compare=False)
 
     def __call__(self, t: Time, y: Names | Mapping[str, jax.Array], p: Names) -> jax.Array:
-        # Reading every name first keeps a chain of formulas shallow on Python's stack.
-        read = {TIME: cast(jax.Array, t)}
-        for leaf in self.tree.walk():
-            if leaf.op == "level":
-                read[leaf] = y[leaf.name]
-            elif leaf.op in ("parameter", "initial"):
-                read[leaf] = p[leaf.name if leaf.op == "parameter" else f"{leaf.name}(0)"]
-        try:
-            return Evaluator(jnp, read).number(self.tree)
-        except (TypeError, ValueError) as error:
-            shapes = sorted(
-                f"{leaf.name!r} has {' x '.join(map(str, np.shape(value)))} values"
-                for leaf, value in read.items()
-                if leaf.name and np.ndim(value)
-            )
-            problem = f"the shapes do not fit ({str(error).rstrip('.')})"
-            raise bad_shape(problem, ", ".join(shapes), culprit=self.tree) from None
+        return evaluate(self.tree, t, y, p)
 
 
 @dataclass(frozen=True)
@@ -161,6 +155,45 @@ class Equations:
 
     def __call__(self, t: Time, y: Names, p: Names) -> dict[str, jax.Array]:
         return {name: derivative(t, y, p) for name, derivative in self.derivatives}
+
+
+@dataclass(frozen=True)
+class History(Immutable):
+    """A function of `(t, p)`."""
+
+    tree: Node = field(repr=False)
+    formula: str = field(default="", compare=False)
+
+    def __call__(self, t: Time, p: Names) -> jax.Array:
+        return evaluate(self.tree, t, {}, p)
+
+
+def evaluate(
+    tree: Node,
+    t: Time,
+    y: Names | Mapping[str, Any],
+    p: Names,
+    compute: Callable[[Evaluator, Node], jax.Array] = Evaluator.number,
+) -> jax.Array:
+    # Reading every name first keeps a chain of formulas shallow on Python's stack.
+    read = {TIME: cast(jax.Array, t)}
+    for leaf in tree.walk():
+        if leaf.op == "level":
+            read[leaf] = y[leaf.name]
+        elif leaf.op in ("parameter", "initial"):
+            read[leaf] = p[leaf.name if leaf.op == "parameter" else f"{leaf.name}(0)"]
+        elif leaf.op == "delay" and leaf not in read:
+            read[leaf] = y["delay()"](leaf.args[0].name, evaluate(leaf.args[1], t, y, p))
+    try:
+        return compute(Evaluator(jnp, read), tree)
+    except (TypeError, ValueError) as error:
+        shapes = sorted(
+            f"{leaf.name!r} has {' x '.join(map(str, np.shape(value)))} values"
+            for leaf, value in read.items()
+            if leaf.name and np.ndim(value)
+        )
+        problem = f"the shapes do not fit ({str(error).rstrip('.')})"
+        raise bad_shape(problem, ", ".join(shapes), culprit=tree) from None
 
 
 def as_quantity(tree: Node, text: str) -> Numbers | Derived:
@@ -197,6 +230,8 @@ def _simplified(op: str, args: tuple[Node, ...]) -> Node | None:
 
 
 def _timing(op: str, args: tuple[Node, ...]) -> Timing:
+    if op == "delay":
+        return Timing.OTHER
     timings = [arg.timing for arg in args]
     if (most := max(timings)) != Timing.LINEAR:
         return most
@@ -217,7 +252,7 @@ def _sign(node: Node) -> Sign:
         return max(signs) if all(signs) else Sign.ANY
     if op == "max":
         return max(signs)
-    if op == "snap":
+    if op in ("snap", "delay"):
         return signs[0]
     if op in ("min", "if", "total", "list"):
         return min(signs[op == "if" :])

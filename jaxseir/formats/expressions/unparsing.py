@@ -40,4 +40,4 @@ def _bare(node: Node) -> tuple[str, int]:
         return f"{as_text(args[0], _ATOM)}^{as_text(args[1], _UNARY)}", _POWER
     if op == "if":
         return f"{as_text(args[1], 1)} if {as_text(args[0], 1)} else {as_text(args[2])}", 0
-    return f"{op}({', '.join(map(as_text, args))})", _ATOM
+    return f"{node.name or op}({', '.join(map(as_text, args))})", _ATOM

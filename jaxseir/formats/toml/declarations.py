@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from datetime import date
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from jaxseir.formats.expressions import trees
 from jaxseir.formats.expressions.arithmetic import Node, Numbers
 from jaxseir.formats.expressions.semantics import Scope, interpolated
 from jaxseir.formats.expressions.syntax import as_typed, is_name, parse
-from jaxseir.formats.expressions.trees import Derived, Formula
+from jaxseir.formats.expressions.trees import Derived, Formula, History
 from jaxseir.formats.faults import (
     Fault,
     bad_shape,
@@ -28,6 +29,7 @@ from jaxseir.formats.toml.entries import FILE_KEYS, Entries, is_file_name
 from jaxseir.formats.toml.extending import Draft
 from jaxseir.model.checks import MAX_STAGES
 from jaxseir.model.model import Model
+from jaxseir.model.parts import OfState
 
 _DETAILS = ("value", *FILE_KEYS, "bounds", "min", "max", "stages", "description")
 _TABLE_KEYS = ("at", "values", "file", "column", "steps")
@@ -40,6 +42,7 @@ class Declarations:
         self.entries, self.draft = entries, draft
         self.scope = Scope.of(base) if base else Scope()
         self.scope.shape = tuple(map(len, entries.groups.values()))
+        self.scope.start_date = vars(draft)["start_date"]
         self.scope.flows.update(entries.table("flows"))
         self.places: dict[object, Place] = {}
         self._size = 0
@@ -85,9 +88,30 @@ class Declarations:
 
     def quantity(self, place: Place, within: str, initial: bool = False) -> Numbers | Derived:
         """Numbers, or a function of `p`. With `initial`, a compartment is its initial value."""
+        with self.entries.at(*place, within=within):
+            tree = self._without_state(self.entries.value(place, self.scope), initial)
+            return trees.as_quantity(self._noted(tree, place), self._text(place))
 
+    def size(self, place: Place, within: str) -> Numbers | Derived | OfState:
+        """A pulse's amount or fraction, which may read the time and the state."""
+        with self.entries.at(*place, within=within):
+            tree = self.entries.value(place, self.scope)
+            try:
+                tree = self._without_state(tree)
+            except Fault:
+                return OfState(Formula(self._noted(tree, place), self._text(place)))
+            return trees.as_quantity(self._noted(tree, place), self._text(place))
+
+    def history(self, place: Place, within: str) -> History:
+        with self.entries.at(*place, within=within):
+            tree = self._without_state(self.entries.value(place, self.scope), timed=True)
+            return History(self._noted(tree, place), self._text(place))
+
+    def _without_state(self, tree: Node, initial: bool = False, timed: bool = False) -> Node:
         def fixed(node: Node) -> Node | None:
-            if node.op == "time":
+            if node.op == "delay":
+                raise unsupported("delay cannot be used", "It belongs in a rate or a condition.")
+            if node.op == "time" and not timed:
                 raise unsupported("t cannot be used", "Put what varies with time under [define].")
             if node.op != "level":
                 return None
@@ -95,12 +119,10 @@ class Declarations:
                 return trees.substitute(definition.tree, fixed)
             if initial and node.name in self.draft.compartments:
                 return trees.initial(node.name, node.sign)
-            hint = f"Put what varies under [define], or write {node.name}(0) for the initial value."
+            hint = f"Only a rate can follow the state. {node.name}(0) is the initial value."
             raise unsupported(f"{node.name!r} varies, so it cannot be used", hint)
 
-        with self.entries.at(*place, within=within):
-            tree = trees.substitute(self.entries.value(place, self.scope), fixed)
-            return trees.as_quantity(self._noted(tree, place), self._text(place))
+        return trees.substitute(tree, fixed)
 
     def _declare(self, section: str, name: str) -> None:
         draft = self.draft
@@ -176,7 +198,7 @@ class Declarations:
         given = {"file": file} if is_file_name(file) else entries.table(*place, keys=_TABLE_KEYS)
         with entries.at(*place, within=within):
             if "file" in given:
-                points, values = entries.series(place, given)
+                points, values = entries.series(place, given, self.scope)
             elif "at" in given and "values" in given:
                 points, values = (entries.tree(given[k], self.scope) for k in ("at", "values"))
             else:
@@ -213,7 +235,7 @@ class Declarations:
             raise self.entries.error(place, Fault(f"{name!r} needs either a `value` or a `file`"))
         within = f"the {kind[:-1]} {name!r}"
         vars(self.draft)[kind][name] = value = self.quantity(place, within, kind == "compartments")
-        if isinstance(self.entries.get(*place), str) or callable(value):
+        if isinstance(self.entries.get(*place), str | date) or callable(value):
             self.draft.formulas[name] = self._text(place)
         if isinstance(value, Derived):
             return
@@ -246,5 +268,10 @@ class Declarations:
         self._size += tree.size
         if self._size > trees.MAX_SIZE:
             raise too_large(f"the model passes the limit of {trees.MAX_SIZE:,} operations")
+        for lag in (node.args[1] for node in tree.walk() if node.op == "delay"):
+            try:
+                self._without_state(lag)
+            except Fault:
+                raise unsupported("a delay's length cannot vary", "Make it a parameter.") from None
         self.places.setdefault(tree, place)
         return tree

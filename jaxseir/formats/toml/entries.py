@@ -4,11 +4,13 @@ import math
 import os
 import re
 from collections.abc import Collection, Mapping, Sequence
+from datetime import date
 from pathlib import Path
 from typing import Any, TypeGuard, TypeVar
 
 import numpy as np
 
+from jaxseir.core.calendar import days_since
 from jaxseir.core.errors import Code, InputError, warn
 from jaxseir.data import read_counts, tables
 from jaxseir.data.messages import moment, no_file, some
@@ -148,20 +150,24 @@ class Entries:
         self.inlined[place] = {**others, "value": numbers.tolist()} if others else numbers.tolist()
         return trees.number(numbers)
 
-    def series(self, place: Place, given: Mapping[str, object]) -> tuple[Node, Node]:
+    def series(self, place: Place, given: Mapping[str, object], scope: Scope) -> tuple[Node, Node]:
         """The points and values of a table in a CSV file."""
         name, column = given["file"], given.get("column")
         if not isinstance(name, str) or not isinstance(column, str | None):
             raise bad_type("file and column must be text in quotes")
         path = find_file(name.strip(), self.folder, tables.MAX_BYTES)
         counts = read_counts(path, value=column, kind="level", count_rows=False)
-        if counts.dated or counts.values.ndim > 1:
-            raise Fault(f"{name} must have a column of model times, not dates, and one of values")
+        if counts.values.ndim > 1:
+            raise Fault(f"{name} must have a column of times, and one of values")
+        if counts.dated and scope.start_date is None:
+            hint = "Add start_date = 2021-01-01, the day of t = 0, above the first [section]."
+            raise Fault(f"{name} has dates, so the model needs a start_date or model times", hint)
+        times = days_since(scope.start_date, counts.times, name)
         given_at = ~np.isnan(counts.values)
         if not given_at.all():
             lacking = some(map(moment, counts.times[~given_at]))
             warn(f"{path.name} has no value at {lacking}, so the table goes without those rows")
-        at, values = counts.times[given_at].tolist(), counts.values[given_at].tolist()
+        at, values = times[given_at].tolist(), counts.values[given_at].tolist()
         self.inlined[place] = {**_beside_file(given), "at": at, "values": values}
         return trees.number(at), trees.number(values)
 
@@ -172,6 +178,8 @@ class Entries:
         """The tree of a number, an expression, or a list or a table by label of those."""
         if isinstance(given, str):
             return scope.tree(parse(given))
+        if isinstance(given, date):
+            return scope.day(given)
         if isinstance(given, Mapping):
             return self._by_label(given, scope)
         if isinstance(given, list | tuple):

@@ -9,8 +9,9 @@ import jax
 from jaxseir.formats.expressions.trees import Equations
 from jaxseir.model.model import Model
 from jaxseir.model.names import Names
-from jaxseir.model.parts import Flow, Quantity, Rate, Time
+from jaxseir.model.parts import Flow, OfState, Quantity, Rate, Time
 from jaxseir.model.spec import ModelSpec
+from jaxseir.model.tidying import Event
 from jaxseir.models import textbook
 
 
@@ -48,7 +49,8 @@ class _Either:
         elsewhere = name in self._moved and name not in self._first
         return (self._second if elsewhere else self._first)[name]
 
-    __getattr__ = __getitem__
+    def __getattr__(self, name: str) -> jax.Array:
+        return self[name] if name in self._moved else getattr(self._first, name)
 
     def __contains__(self, name: str) -> bool:
         return name in self._first
@@ -69,6 +71,13 @@ def redirect(base: Model, draft: Draft) -> None:
     draft.flows = {k: replace(f, rate=_Redirected(f.rate, moved)) for k, f in base.flows.items()}
     draft.definitions = redirected(draft.definitions)
     draft.new_infections = redirected(base.new_infections)
+
+    def rule(old: Event) -> Event:
+        new = redirected({key: getattr(old, key) for key in ("when", "release")})
+        sizes = {k: size.rate for k, size in vars(old).items() if isinstance(size, OfState)}
+        return replace(old, **new, **{k: OfState(f) for k, f in redirected(sizes).items()})
+
+    draft.changes, draft.pulses = (*map(rule, base.changes),), (*map(rule, base.pulses),)
     if isinstance(base.equations, Equations):
         draft.equations = Equations(tuple(redirected(dict(base.equations.derivatives)).items()))
 

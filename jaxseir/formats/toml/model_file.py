@@ -1,11 +1,13 @@
 """The sections of a model file, as a model."""
 
 import re
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterator, Mapping
+from dataclasses import fields, replace
+from datetime import date
 from typing import Any
 
 from jaxseir.core.errors import Code, ModelError, in_field
+from jaxseir.formats.distributions import as_distribution
 from jaxseir.formats.expressions import trees
 from jaxseir.formats.expressions.trees import MAX_STATES, Equations, Formula
 from jaxseir.formats.faults import (
@@ -23,18 +25,19 @@ from jaxseir.formats.toml.declarations import Declarations
 from jaxseir.formats.toml.entries import Entries
 from jaxseir.formats.toml.extending import Draft, redirect, restate_totals
 from jaxseir.formats.toml.lint import lint
+from jaxseir.model import checks, tidying
 from jaxseir.model.model import Model
-from jaxseir.model.parts import Flow, Quantity
+from jaxseir.model.parts import Drift, Flow, Quantity
 from jaxseir.model.spec import ModelSpec, layout_of, theorems_of, with_theorems
 
 FORMAT = 1
 
 _ABOUT = ("name", "description", "source")
-_HEADING = ("format", *_ABOUT, "extends", "infected", "period")
-_VALUES = ("parameters", "compartments", "meanings")
+_HEADING = ("format", *_ABOUT, "extends", "infected", "period", "start_date")
+_VALUES = ("parameters", "compartments", "meanings", "priors", "drift")
 _SECTIONS = (
     *(*_VALUES, "define", "flows", "equations", "new_infections", "groups", "stages", "bounds"),
-    *("tables", "changes", "pulses", "disease_free", "region"),
+    *("tables", "changes", "pulses", "disease_free", "region", "history"),
 )
 _FLAGS = ("infection", "any_stage")
 
@@ -44,6 +47,7 @@ def read_model(entries: Entries, base: Model | None) -> Model:
     _check_heading(entries)
     draft = Draft(base or ModelSpec(entries.document.name.rsplit(".", 1)[0]))
     vars(draft).update({k: text for k in _ABOUT if (text := entries.typed(str, k)) is not None})
+    _read_start_date(entries, draft)
     entries.read_groups(draft.groups)
     draft.groups = entries.groups
     names = Declarations(entries, draft, base)
@@ -54,7 +58,10 @@ def read_model(entries: Entries, base: Model | None) -> Model:
     restate_totals(draft)
     _read_equations(names)
     _read_analysis(names)
+    for key, name in _compartment_keys(names, "history"):
+        draft.history[name] = names.history(("history", key), f"the history of {name!r}")
     unchecked = ModelSpec(**vars(draft))
+    _read_priors(names, unchecked)
     draft.changes += (*events.changes(names, unchecked),)
     draft.pulses += (*events.pulses(names, unchecked),)
     if len(draft.compartments) + sum(draft.stages.values()) > MAX_STATES:
@@ -65,7 +72,13 @@ def read_model(entries: Entries, base: Model | None) -> Model:
     except ModelError as error:
         raise _located(error, names) from None
     lint(names, model, base)
-    only_values = set(entries.document.tables) <= {"format", "extends", *_ABOUT, *_VALUES}
+    only_values = set(entries.document.tables) <= {
+        "format",
+        "extends",
+        "start_date",
+        *_ABOUT,
+        *_VALUES,
+    }
     if base and only_values and model.flows == base.flows:
         new, old = layout_of(model), layout_of(base)
         if new.states == old.states and old.bounds.items() <= new.bounds.items():
@@ -86,7 +99,8 @@ def _check_heading(entries: Entries) -> None:
     for section in ("parameters", "compartments", "define", "flows", "equations", "groups"):
         for key, value in entries.table(section).items():
             listed = isinstance(value, list) and all(isinstance(name, str) for name in value)
-            if key == "extends" or (key == "infected" and listed and section != "groups"):
+            dated = key == "start_date" and isinstance(value, date)
+            if key == "extends" or dated or (key == "infected" and listed and section != "groups"):
                 fault = Fault(f"{key} is under [{section}]", "Move it above the first [section].")
                 raise entries.error((section, key), fault)
     if "extends" not in tables:
@@ -94,6 +108,35 @@ def _check_heading(entries: Entries) -> None:
             raise entries.error((), missing("a model needs [compartments], with initial values"))
         if not tables.keys() & {"flows", "equations", "pulses"}:
             raise entries.error((), missing("a model needs [flows] or [equations]"))
+
+
+def _read_start_date(entries: Entries, draft: Draft) -> None:
+    with entries.at("start_date"):
+        day = tidying.as_start_date(entries.get("start_date"))
+        if day and draft.start_date not in (None, day):
+            problem = f"the model that this extends starts on {draft.start_date}"
+            raise conflict(problem, "Its times count from that day. Begin a run later instead.")
+    draft.start_date = day or draft.start_date
+
+
+def _read_priors(names: Declarations, model: ModelSpec) -> None:
+    """The priors and the drift. `model` shares the draft's tables."""
+    entries, draft = names.entries, names.draft
+    for name in draft.priors.keys() & draft.definitions:
+        del draft.priors[name]  # It was inherited with a parameter that is now computed.
+    for key, given in entries.table("priors").items():
+        # TOML reads `onset.reporting = ...` as a table.
+        dotted = {f"{key}.{k}": v for k, v in given.items()} if isinstance(given, Mapping) else {}
+        with entries.at("priors", key):
+            for name, prior in (dotted or {names.scope.spelled(key): given}).items():
+                draft.priors[name] = as_distribution(prior, name)
+                checks.check_prior(model, name)
+    for key in entries.table("drift"):
+        given = entries.table("drift", key, keys=[field.name for field in fields(Drift)])
+        with entries.at("drift", key):
+            checks.check_drift(model, name := names.scope.spelled(key))
+            numbers = {k: entries.limit(value) for k, value in given.items()}
+            draft.drift[name] = tidying.as_drift(name, numbers)
 
 
 def _read_flows(names: Declarations) -> None:
