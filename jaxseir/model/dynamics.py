@@ -27,7 +27,7 @@ from jaxseir.model.parts import (
     Values,
     value_of,
 )
-from jaxseir.model.spec import ModelSpec, has_triggers, layout_of, rule_names
+from jaxseir.model.spec import ModelSpec, layout_of, rule_names
 
 
 class Memory(NamedTuple):
@@ -46,13 +46,22 @@ class Memory(NamedTuple):
 
 AT_REST = Memory()
 """No rule is in force, and nothing has moved. For shapes, and for steady states."""
+MEMORY = "the memory"
+"""Among `values`, it stands in for the argument `memory`, and so reaches whatever is given them."""
 
 
 def parameters(
     model: ModelSpec, values: Values, t: Time | None = None, memory: Memory | None = None
 ) -> Names:
     """The `p` in force at time `t`, or without any change if there is no `t`."""
-    changed = None if t is None else partial(_changed, model, values, t, memory)
+    memory = memory or values.get(MEMORY)
+
+    def in_force(place: int) -> ArrayLike:
+        if memory is None:
+            raise _needs_a_run(model, place)
+        return memory.in_force.get(place, False)
+
+    changed = None if t is None else partial(_changed, model, values, t, in_force)
     return layout_of(model).parameters(values, changed)
 
 
@@ -127,7 +136,8 @@ class Move(NamedTuple):
 class Instant:
     """A model at time `t` in a `state`. Each attribute is computed when first read.
 
-    Without a `memory`, whatever depends on a trigger or a delay is refused.
+    Without a `memory`, a change that has only a `when` is in force where that holds, and any other
+    trigger or delay is refused.
     """
 
     def __init__(
@@ -139,8 +149,9 @@ class Instant:
         memory: Memory | None = None,
     ) -> None:
         self.model, self.t, self.state, self.values = model, t, state, values
-        self.layout, self.p = layout_of(model), parameters(model, values, t, memory)
-        self.memory, methods = memory, {"delay": self._delayed}
+        self.layout, self.memory = layout_of(model), memory or values.get(MEMORY)
+        self._changed = partial(_changed, model, values, t, self.in_force)
+        self.p, methods = self.layout.parameters(values, self._changed), {"delay": self._delayed}
         self.y = Names(
             "compartment", (*model.compartments,), self._level, [*model.definitions], methods
         )
@@ -148,9 +159,9 @@ class Instant:
     @cached_property
     def moves(self) -> list[Move]:
         """Every flow, split over Erlang stages."""
-        if self.memory is None and has_triggers(self.model):
-            rules = (*self.model.changes, *self.model.pulses)
-            raise _needs_a_run(self.model, [rule.when is None for rule in rules].index(False))
+        for place, pulse in enumerate(self.model.pulses, len(self.model.changes)):
+            if self.memory is None and pulse.when is not None:
+                raise _needs_a_run(self.model, place)
         moves = []
         for name, flow in self.model.flows.items():
             if flow.source is not None and self.model.stages.get(flow.source, 1) > 1:
@@ -196,8 +207,16 @@ class Instant:
             rates = list(self.new_infections.values())
         return sum(rates[1:], rates[0])
 
+    def in_force(self, place: int) -> ArrayLike:
+        """Where the model's triggered change at this place is on."""
+        if self.memory is not None:
+            return self.memory.in_force.get(place, False)
+        if (change := self.model.changes[place]).latched or change.when is None:
+            raise _needs_a_run(self.model, place)
+        return self.holds(change.when)
+
     def holds(self, condition: Rate) -> jax.Array:
-        """A rule's `when` or `release`, as one boolean."""
+        """A rule's `when` or `release`, as one boolean, or one for each group."""
         truth = jnp.asarray(condition(self.t, self.y, self.p))
         text = (
             repr(getattr(condition, "formula", ""))
@@ -205,17 +224,24 @@ class Instant:
             else "that is a function"
         )
         culprit = getattr(condition, "tree", None)
-        if truth.size != 1:
-            fault = f"the condition {text} has {truth.size} values. Use a sum, or pick one group"
-            raise ModelError(fault, code=Code.WRONG_SHAPE, culprit=culprit)
         if truth.dtype != bool:
             fault = f"the condition {text} gives a number. Compare, as in y.I > 100"
             raise ModelError(fault, code=Code.WRONG_TYPE, culprit=culprit)
-        return truth.reshape(())
+        return truth.reshape(()) if truth.size == 1 else truth
 
-    def after(self, pulse: Pulse | Reset, before: "Instant | None" = None) -> State:
-        """The state once `pulse` has come. `before` is this instant before any of its pulses."""
-        state, size = dict(self.state), partial(self._size, before or self)
+    def after(
+        self, pulse: Pulse | Reset, before: "Instant | None" = None, where: ArrayLike | None = None
+    ) -> State:
+        """The state once `pulse` has come, to the groups `where` its condition set it off.
+
+        `before` is this instant before any of its pulses.
+        """
+        state = dict(self.state)
+
+        def size(quantity: Quantity, what: str) -> jax.Array:
+            value = self._size(before or self, quantity, what)
+            return value if where is None else self._each_group(jnp.where(where, value, 0), what)
+
         if isinstance(pulse, Reset):
             for name, level in pulse.levels.items():
                 state[name] = self._each_group(level(self.t, self.y, self.p), name)
@@ -264,7 +290,7 @@ class Instant:
         if name in self.model.compartments:
             return _total(self.state, self.layout.stages[name])
         level = jnp.asarray(self.model.definitions[name](self.t, self.y, self.p), float)
-        return _changed(self.model, self.values, self.t, self.memory, name, level)
+        return self._changed(name, level)
 
     def _each_group(self, value: ArrayLike, name: str) -> jax.Array:
         value, shape = jnp.asarray(value, float), self.layout.group_shape
@@ -372,7 +398,12 @@ def _total(state: Mapping[str, Any], stages: tuple[str, ...]) -> Any:
 
 
 def _changed(
-    model: ModelSpec, values: Values, t: Time, memory: Memory | None, name: str, value: jax.Array
+    model: ModelSpec,
+    values: Values,
+    t: Time,
+    in_force: Callable[[int], ArrayLike],
+    name: str,
+    value: jax.Array,
 ) -> jax.Array:
     changes = [pair for pair in enumerate(model.changes) if pair[1].name == name]
     if not changes:
@@ -392,10 +423,14 @@ def _changed(
             changed = value * jnp.where(active, value_of(change.factor, p), 1)
         if change.when is None:
             value = changed
-        elif memory is None:
-            raise _needs_a_run(model, place)
-        elif (on := jnp.asarray(memory.in_force.get(place, False))).dtype == bool:
-            value = jnp.where(on, changed, value)
-        else:
-            value = (1 - on) * value + on * changed
+            continue
+        on = jnp.asarray(in_force(place))
+        if on.ndim and np.broadcast_shapes(on.shape, value.shape) != value.shape:
+            fault = f"the condition that changes {name!r} is by group, but {name!r} is not"
+            advice = "Use a sum, pick one group, or give it those axes"
+            culprit = getattr(change.when, "tree", None)
+            raise ModelError(f"{fault}. {advice}", code=Code.WRONG_SHAPE, culprit=culprit)
+        value = (
+            jnp.where(on, changed, value) if on.dtype == bool else value + on * (changed - value)
+        )
     return value

@@ -9,7 +9,7 @@ import numpy as np
 from jaxseir.core.errors import Error, ModelError
 from jaxseir.model import dynamics
 from jaxseir.model.jaxprs import digest
-from jaxseir.model.parts import Pulse, State, Values, value_of
+from jaxseir.model.parts import Pulse, Reset, State, Values, value_of
 from jaxseir.model.snapshots import Snapshot, snapshot
 from jaxseir.model.spec import ModelSpec, has_triggers, layout_of
 from jaxseir.model.transforms import template
@@ -104,9 +104,11 @@ def _trace(model: ModelSpec) -> _Traced:
         def past(name: str, lag: jax.Array) -> jax.Array:
             lags.append((name, lag))
             # A stand-in that tells the past from the present, and one lag from another.
-            return dynamics.Instant(model, t, state, values, dynamics.AT_REST).y[name] * lag
+            return rested.y[name] * lag
 
-        memory = dynamics.Memory(past=past)
+        rested = dynamics.Instant(model, t, state, values, dynamics.AT_REST)
+        triggered = {k: each.when for k, each in enumerate(model.changes) if each.when}
+        memory = dynamics.Memory({k: rested.holds(when) for k, when in triggered.items()}, past)
         now, p = dynamics.Instant(model, t, state, values, memory), layout.parameters(values)
         quantities = [model.period, *(model.disease_free or {}).values()]
         for change in model.changes:
@@ -124,7 +126,8 @@ def _trace(model: ModelSpec) -> _Traced:
             (dynamics.initial_state(model, values), [now.p[name] for name in model.parameters]),
             [now.y[name] for name in model.definitions],
             ([move.rate for move in now.moves], now.derivative, now.new_infections),
-            [now.after(pulse) for pulse in model.pulses],
+            [now.after(k, where=k.when and now.holds(k.when)) for k in model.pulses],
+            [k.wait(t, now.y, now.p) for k in model.pulses if isinstance(k, Reset) and k.wait],
             [None if each is None else value_of(each, p) for each in quantities],
         )
 

@@ -85,6 +85,11 @@ class Rule:
     once: bool = False
     label: str | None = None
 
+    @property
+    def latched(self) -> bool:
+        """Whether the present state does not say if the rule is in force."""
+        return self.once or any(each is not None for each in (self.release, self.lasts, self.after))
+
 
 @dataclass(frozen=True, eq=False)
 class Change(Rule):
@@ -134,10 +139,22 @@ class Pulse(Rule):
 
 @dataclass(frozen=True, eq=False)
 class Reset(Rule):
-    """Compartments set at the times `at`, or `when`, each to a function of the moment before."""
+    """Compartments set at the times `at`, or `when`, each to a function of the moment before.
+
+    Attributes:
+        at_start: It comes if `when` is true at the start.
+        persistent: It comes even if `when` turns false while it waits.
+        early: Its levels are those of the moment of the trigger.
+        wait: In place of `after`, a wait that reads the state.
+    """
 
     at: tuple[Quantity, ...]
     levels: Mapping[str, Rate]
+    _: KW_ONLY
+    at_start: bool = True
+    persistent: bool = True
+    early: bool = False
+    wait: Rate | None = None
 
 
 @dataclass(frozen=True)

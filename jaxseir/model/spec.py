@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import TypeVar
 
 from jaxseir.model.layout import Layout
-from jaxseir.model.parts import Change, Drift, Flow, Pulse, Quantity, Rate, Reset
+from jaxseir.model.parts import Change, Drift, Flow, OfState, Pulse, Quantity, Rate, Reset
 from jaxseir.model.theorems import Inhibition, Theorem
 from jaxseir.stats.distributions import Distribution
 
@@ -85,6 +85,11 @@ def rule_names(model: ModelSpec) -> list[str]:
 
 def has_triggers(model: ModelSpec) -> bool:
     return any(rule.when is not None for rule in (*model.changes, *model.pulses))
+
+
+def reads_before(model: ModelSpec) -> bool:
+    """Whether the size of some pulse reads the state."""
+    return any(isinstance(size, OfState) for pulse in model.pulses for size in vars(pulse).values())
 
 
 def theorems_of(model: ModelSpec) -> tuple[Theorem | Inhibition, ...]:

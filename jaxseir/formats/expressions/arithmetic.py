@@ -184,8 +184,9 @@ class Evaluator:
         nonzero = xp.where(base == 0, 1.0, base)
         fixed = node.args[1].scalar is not None
         fraction = power % 1 != 0
-        dip = (nonzero < 0) & fraction
-        edge = (base == 0) | (dip if sign else dip & (nonzero > -_ROUNDING))
+        below = _is_below if xp is jnp else operator.lt
+        dip = below(nonzero, 0.0) & fraction
+        edge = (base == 0) | (dip if sign else dip & below(-_ROUNDING, nonzero))
         safe = xp.where(edge, 1.0, nonzero)
         of_state = node.args[0].timing == Timing.OTHER
         root = xp.where(base == 0, _VAST * base, 0.0) if of_state else 0.0
@@ -195,7 +196,7 @@ class Evaluator:
             return xp.where(edge, at_edge, inside)
         # Size and sign are kept apart, as the derivative by the power takes a logarithm.
         flip = xp.where(fraction, math.nan, xp.where(power % 2 == 0, 1.0, -1.0))
-        inside = xp.power(xp.abs(safe), power) * xp.where(safe < 0, flip, 1.0)
+        inside = xp.power(xp.abs(safe), power) * xp.where(below(safe, 0.0), flip, 1.0)
         at_edge = xp.where(power > 1, 0.0, root)
         at_edge = xp.where(power > 0, at_edge, xp.where(power == 0, 1.0, math.inf))
         at_edge = xp.where(power == 1, base, xp.where(power == 2, base * base, at_edge))
@@ -261,6 +262,12 @@ def _to_whole(xp: ModuleType, x: Array, ulps: Array | float) -> Array:
 @without_switches
 def _snapped(x: Array, ulps: Array | float) -> Array:
     return x + _to_whole(jnp, lax.stop_gradient(x), ulps)
+
+
+@without_switches
+def _is_below(a: Array | float, b: Array | float) -> Array:
+    """A guard, which the solver need not land on."""
+    return jnp.less(a, b)
 
 
 def _fragile_operand(node: Node) -> int | None:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxseir.formats.expressions import trees
-from jaxseir.formats.expressions.arithmetic import COMPARISONS, LOGIC, Evaluator, Node
+from jaxseir.formats.expressions.arithmetic import COMPARISONS, LOGIC, Evaluator, Node, Timing
 from jaxseir.formats.expressions.trees import Formula
 from jaxseir.formats.faults import bad_type
 from jaxseir.model.names import Names
@@ -47,6 +47,9 @@ def as_condition(formula: Formula, definitions: Mapping[str, Rate]) -> Compariso
         tree = defined.tree
     if tree.op not in LOGIC and tree.scalar not in (0, 1):
         raise bad_type(f"{formula.formula!r:.60} is not a condition", "Compare, as in I > 100.")
+    for node in tree.walk():
+        if node.op in ("eq", "ne") and any(arg.timing == Timing.LINEAR for arg in node.args):
+            raise bad_type("a condition cannot test the time for equality", "Use >=, or `at`.")
     return Comparison(formula.tree, formula.formula)
 
 
