@@ -7,6 +7,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxseir.integrate.controller import Accuracy
 from jaxseir.integrate.member import Plan, Solution, solve_member
@@ -17,6 +18,7 @@ from jaxseir.model.dynamics import Instant, Move
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Pulse, Reset, State, Values
 from jaxseir.model.spec import layout_of
+from jaxseir.stats.counts import binomial, leavers, poisson
 
 TURNOVER = 0.01
 """By default, the share of any compartment that is expected to come or go in one step."""
@@ -53,12 +55,11 @@ class _RandomStepper(Stepper):
         inside = state.t + jnp.minimum(remaining / 2, 1e-9 * self.span)
         before = self.coordinates.unpack(state.y)
         moves = Instant(self.model, inside, before, self.values).moves
-        emptying, filling = _paces(moves, before)
-        dt = jnp.minimum(TURNOVER / jnp.maximum(emptying, filling), self.span / FEWEST_STEPS)
-        # Filling slows as a compartment grows, but a fast exit stays fast, so give up at once.
-        needed = emptying * self.span / TURNOVER
-        hopeless = (self.fixed == 0) & (needed > 100 * self.accuracy.initial_steps)
-        dt = jnp.where(self.fixed > 0, self.fixed, dt)
+        dt, hopeless = lax.cond(
+            self.fixed > 0,
+            lambda: (self.fixed, jnp.array(False)),
+            lambda: self._from_rates(moves, before),
+        )
         landing = dt * (1 + 1e-9) >= remaining
         h = jnp.where(landing, remaining, dt)
         sound = jnp.array([jnp.all((m.rate >= 0) & (m.rate < jnp.inf)) for m in moves]).all()
@@ -92,16 +93,23 @@ class _RandomStepper(Stepper):
             if pulse.fraction is None:
                 count = jnp.minimum(jnp.rint(owed) - moved, y[stage])
             else:
-                count = _binomial(key, y[stage], leaving / jnp.maximum(y[stage], 1))
+                count = binomial(key, y[stage], leaving / jnp.maximum(y[stage], 1))
             y[stage], moved = y[stage] - count, moved + count
         return y if pulse.target is None else y | {pulse.target: y[pulse.target] + moved}
+
+    def _from_rates(self, moves: list[Move], y: State) -> tuple[jax.Array, jax.Array]:
+        """The length of a step, and whether the run would need far too many."""
+        emptying, filling = paces(moves, y)
+        dt = jnp.minimum(TURNOVER / jnp.maximum(emptying, filling), self.span / FEWEST_STEPS)
+        # Filling slows as a compartment grows, but a fast exit stays fast, so give up at once.
+        return dt, emptying * self.span / TURNOVER > 100 * self.accuracy.initial_steps
 
     def _keys(self, state: SolverState, purpose: int) -> Iterator[jax.Array]:
         key = jax.random.fold_in(self.key, 2 * state.steps.astype(jnp.uint32) + purpose)
         return (jax.random.fold_in(key, draw) for draw in itertools.count())
 
 
-def _paces(moves: list[Move], y: State) -> tuple[jax.Array, jax.Array]:
+def paces(moves: list[Move], y: State) -> tuple[jax.Array, jax.Array]:
     """The fastest per capita rates at which any compartment empties, and at which any fills."""
     emptying, filling = [], []
     for name, level in y.items():
@@ -119,28 +127,14 @@ def _drawn(
     """How many make each move, whose `rate` is the number expected in this step."""
     for move in moves:
         if move.source is None:
-            yield move, _poisson(next(keys), move.rate)
+            yield move, poisson(next(keys), move.rate)
     for source in dict.fromkeys(move.source for move in moves if move.source is not None):
         exits = [move for move in moves if move.source == source]
         total = sum(move.rate for move in exits)
-        left = _binomial(next(keys), y[source], -jnp.expm1(-total / jnp.maximum(y[source], 1)))
+        left = leavers(next(keys), y[source], total / jnp.maximum(y[source], 1))
         for place, move in enumerate(exits[:-1]):
             rest = sum(later.rate for later in exits[place:])
-            count = _binomial(next(keys), left, move.rate / jnp.where(rest > 0, rest, 1))
+            count = binomial(next(keys), left, move.rate / jnp.where(rest > 0, rest, 1))
             left = left - count
             yield move, count
         yield exits[-1], left
-
-
-@jax.jit
-def _binomial(key: jax.Array, trials: jax.Array, chance: jax.Array) -> jax.Array:
-    # JAX's sampler gives NaN, or loops for ever, at the edges.
-    usual = (trials > 0) & (chance > 0) & (chance < 1)
-    count = jax.random.binomial(key, jnp.where(usual, trials, 1), jnp.where(usual, chance, 1e-9))
-    return jnp.where(usual, count, jnp.where(chance >= 1, trials, 0))
-
-
-def _poisson(key: jax.Array, mean: jax.Array) -> jax.Array:
-    # jax.random.poisson works in float32. The variance of this binomial is within 1e-6 of it.
-    trials = jnp.ceil(1e6 * (mean + 1))
-    return _binomial(key, trials, mean / trials)
