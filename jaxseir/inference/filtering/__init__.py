@@ -1,0 +1,1 @@
+"""Filters: a model followed through its data, a row at a time."""
