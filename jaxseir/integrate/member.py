@@ -41,6 +41,7 @@ class Plan:
     forward derivatives of any order; with `reverse` it has reverse ones instead, by checkpoints.
     Outputs are read off the steps' interpolants, or without `dense` are landed on. A `resumed`
     solve starts from the state that its values hold under `RESUMED`, and after any pulse there.
+    A `brief` one may take as few steps as its error allows. A `discrete` one has no interpolant.
 
     The outer loop is over output times, at each of which lanes wait for each other. With `by_step`
     it is over steps, and each lane writes the rows that it has passed, which XLA would copy for.
@@ -54,11 +55,13 @@ class Plan:
     dense: bool = True
     resumed: bool = False
     by_step: bool = False
+    brief: bool = False
+    discrete: bool = False
 
     def _cache_key(self) -> Hashable | None:
         model = cache_key(self.model)
         solver = "default" if self.solver is solvers.EXPLICIT else snapshot(self.solver).key
-        rest = self.outputs, self.peaks, self.reverse, self.dense, self.resumed, self.by_step
+        rest = tuple(v for k, v in vars(self).items() if k not in ("model", "solver"))
         return model and solver and (model, solver, rest)
 
 
@@ -140,7 +143,7 @@ class _Integration:
 
         span = lax.stop_gradient(jnp.where(end > start, end - start, 1))
         fewest = FEWEST_STEPS_WITH_SPIKES if timeline.curves > 1 else FEWEST_STEPS
-        longest = jnp.minimum(accuracy.longest_step, span / fewest)
+        longest = jnp.minimum(accuracy.longest_step, span / (1 if plan.brief else fewest))
         solver = plan.solver if plan.reverse else solvers.forward_differentiable(plan.solver)
         limits = accuracy._replace(longest_step=longest), self.tolerance
         self.stepper = make_stepper(solver, *limits, coordinates, lax.stop_gradient(start), span)
@@ -153,8 +156,9 @@ class _Integration:
         )
         valid, phase = status == Status.STEPPING.value, timeline.first(start, plan.resumed)
         derivative = timeline.field(phase.modes)(start, y)
+        dt = longest / (2 if plan.brief else 32)
         state = SolverState(
-            start, longest / 32, y, derivative, jnp.zeros_like(start), status, jnp.array(False)
+            start, dt, y, derivative, jnp.zeros_like(start), status, jnp.array(False)
         )
         self.saver = Saver(
             model,

@@ -37,6 +37,7 @@ class Save:
             take the place of the outputs. Its values hold all that the batch does.
         stops: Land on every time, as a field that bends there needs, at the cost of more steps.
         resumed: Go on from the state that the batch holds under `RESUMED`, after its pulses.
+        brief: The run is one short leg of many, so it may take as few steps as its error allows.
     """
 
     times: np.ndarray | jax.Array
@@ -46,6 +47,7 @@ class Save:
     reduce: Callable[[Solution, Values, jax.Array], Reduced] | None = None
     stops: bool = False
     resumed: bool = False
+    brief: bool = False
 
 
 def as_times(times: ArrayLike, start: float | None = None) -> tuple[np.ndarray, float]:
