@@ -13,12 +13,15 @@ from jaxseir.inference.observation.series import Rows
 from jaxseir.inference.options import HORIZON
 from jaxseir.inference.problem.problem import Problem
 from jaxseir.inference.uncertainty.optimum import Optimum
+from jaxseir.stats.drift import transition
 
 LEVELS = (0.01, 0.025, *(round(0.05 * step, 2) for step in range(1, 20)), 0.975, 0.99)
 """The 23 quantiles that forecast hubs ask for."""
 
 MAX_ROWS = 5000
 OBSERVATIONS = 20_000
+HALF_LIFE = 3
+"""Of the pull back, in pieces, where the model does not give its own drift."""
 
 
 def future_rows(problem: Problem, horizon: object) -> list[Rows]:
@@ -47,6 +50,7 @@ def predict(
     levels: np.ndarray,
     rng: np.random.Generator,
     changed: Mapping[str, object] | None = None,
+    pull_back: bool = True,
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """Each series' quantiles and mean for each row, over the points `z` and the noise."""
     problem, own = optimum.problem, optimum.problem.model_keys
@@ -56,7 +60,7 @@ def predict(
         members[key] = problem.own_value(key, changed.pop(key))[None]
     width = len(grid) * sum(rows.mix.shape[1] for rows in series)
     check_memory(32.0 * len(z) * width, "the forecast's draws")
-    drifts = {name: _drift(optimum, name, len(z), rng) for name in problem.lengths}
+    drifts = {name: _drift(optimum, name, z, rng, pull_back) for name in problem.lengths}
     outputs = project(optimum, members, grid, problem.observer.outputs, changed, drifts)
     good = np.flatnonzero(solved_members(outputs))
     draws = [{key: a[at % len(a)] for key, a in members.items() if key not in own} for at in good]
@@ -81,13 +85,26 @@ def predict(
     return found
 
 
-def _drift(optimum: Optimum, name: str, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Random walks of the pieces to come, as logarithms, with steps as large as the past's."""
-    problem = optimum.problem
+def _drift(
+    optimum: Optimum, name: str, z: np.ndarray, rng: np.random.Generator, pull_back: bool
+) -> np.ndarray:
+    """How far each piece to come is from the last, in logarithms, for each of the points `z`.
+
+    They drift as the model says, or else with steps as large as the past's. The pull is back
+    towards the mean of the fitted pieces.
+    """
+    problem, length = optimum.problem, optimum.problem.lengths[name]
+    walked = problem.smoothness.walk.point(problem.scales.value(np.vstack([optimum.point.z, z])))
     # Unsmoothed, a piece may be on a bound of 0, and a step from there has no size.
-    walked = problem.smoothness.walk.point(problem.scales.value(optimum.point.z))
-    with np.errstate(invalid="ignore"):
-        changes = np.diff(walked[problem.pieces_seen(name)])
-    changes = changes[np.isfinite(changes)]
-    size = np.sqrt(np.sum(changes**2) / max(len(changes), 1))
-    return rng.normal(0, size, (count, len(problem.breaks[name]))).cumsum(1)
+    walked = np.ma.masked_invalid(walked[:, problem.pieces_seen(name)])
+    changes = np.ma.diff(walked[0]).compressed()
+    sd, per = math.sqrt(np.sum(changes**2) / max(len(changes), 1)), length
+    half_life = HALF_LIFE * length
+    if declared := problem.plain_model.drift.get(name):
+        sd, per = (sd, per) if declared.sd is None else (declared.sd, declared.per)
+        half_life = declared.half_life or math.inf
+    kept, noise = transition(sd, per, half_life if pull_back else math.inf, length)
+    path = [(walked[1:, -1] - walked[1:].mean(1)).filled(0)]
+    for _ in problem.breaks[name]:
+        path.append(kept * path[-1] + rng.normal(0, noise, len(z)))
+    return np.transpose(path[1:] - path[0])
