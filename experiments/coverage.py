@@ -1,4 +1,4 @@
-"""Do 95% intervals cover the truth 95% of the time? 200 synthetic outbreaks say."""
+"""Do 95% intervals cover the truth 95% of the time? 2,000 synthetic outbreaks say."""
 
 from pathlib import Path
 
@@ -6,7 +6,7 @@ import numpy as np
 
 import jaxseir as js
 
-OUTBREAKS, DAYS = 200, 60
+OUTBREAKS, DAYS = 2000, 60
 FIXED = {"A": 0, "mu": 0, "delta": 0, "S": 550_000, "E": 0, "q": 1 / 1.9, "gamma": 1 / 4.1}
 RANGES = {
     "beta": (1.1e-6, 1.5e-6),
@@ -37,7 +37,7 @@ def coverage(outbreaks: int = OUTBREAKS, seed: int = 0) -> dict[str, float]:
 
 
 def run(out: Path, data: Path | None) -> None:
-    print(f"The share of {OUTBREAKS} synthetic outbreaks whose 95% interval holds the truth")
+    print(f"The share of {OUTBREAKS:,} synthetic outbreaks whose 95% interval holds the truth")
     for name, share in coverage().items():
         print(f"  {name:<12}{share:.1%}")
     print(f"Chance alone gives 95% ± {2 * np.sqrt(0.95 * 0.05 / OUTBREAKS):.1%}")

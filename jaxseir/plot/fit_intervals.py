@@ -19,7 +19,8 @@ def plot_profile(profile: Profile) -> Figure:
     limit = normal_quantile(profile.level) ** 2 / 2
     near = lost > -4 * limit
     axes.plot(profile.values[near], lost[near], ".-")
-    axes.axhline(-limit, color="grey", linestyle=":")
+    if not profile.corrected:
+        axes.axhline(-limit, color="grey", linestyle=":")
     for end in profile.interval:
         if np.isfinite(end):
             axes.axvline(end, color=colour(1), linewidth=1)

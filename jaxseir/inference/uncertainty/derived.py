@@ -14,7 +14,7 @@ from jaxseir.core.errors import Error, InputError
 from jaxseir.core.results import Summarised
 from jaxseir.formats import expression
 from jaxseir.inference.problem.problem import Problem
-from jaxseir.inference.uncertainty.optimum import Optimum, normal_quantile
+from jaxseir.inference.uncertainty.optimum import Optimum
 from jaxseir.model import dynamics
 from jaxseir.model.model import Model
 from jaxseir.model.names import Names
@@ -107,13 +107,14 @@ def _formula(
 
 def derive(optimum: Optimum, quantity: Quantity, level: float) -> Derived:
     """The interval is symmetric in the logarithm if the value is positive."""
-    reach, z = normal_quantile(level), optimum.point.z
+    z = optimum.point.z
     steps = 0.01 * np.minimum(optimum.sd, optimum.point.unit)
     points = np.concatenate([z[None], z + np.diag(steps), z - np.diag(steps)])
     found = evaluate(optimum.problem, quantity, optimum.problem.members(points))
     value, (above, below) = float(found[0]), found[1:].reshape(2, -1)
     with np.errstate(all="ignore"):
         gradient = np.where(steps > 0, (above - below) / (2 * steps), 0)
+        (reach,) = optimum.small_sample.reach(gradient[None], level)
         half = reach * np.sqrt(max(gradient @ optimum.point.covariance @ gradient, 0))
         sides = np.array([-half, half])
         low, high = value * np.exp(sides / value) if value > 0 else value + sides

@@ -2,20 +2,26 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from jaxseir.core.errors import SolveError
+from jaxseir.core.errors import SolveError, warn
 from jaxseir.core.options import SolveOptions, as_seed
 from jaxseir.inference.optimise.hessian import hessian_at
 from jaxseir.inference.optimise.optimiser import Scaling, minimise
+from jaxseir.inference.problem.density import LogDensity
 from jaxseir.inference.problem.objective import Objective
 from jaxseir.inference.problem.problem import Problem
+from jaxseir.inference.uncertainty.chains import run_chains
+from jaxseir.inference.uncertainty.inverses import inverse, is_positive
+from jaxseir.inference.uncertainty.small_sample import SmallSample
 from jaxseir.runtime.mapping import Arrays
 from jaxseir.simulation.outcomes import explain
 from jaxseir.simulation.solve import Status, is_implicit
+from jaxseir.stats.scales import Array
 
 FARTHEST = 3.0
 """The greatest standard deviation of draws on an unknown's scale, however flat the likelihood."""
@@ -71,8 +77,12 @@ class Optimum:
     def sd(self) -> np.ndarray:
         return np.sqrt(np.diag(self.point.covariance))
 
+    @cached_property
+    def small_sample(self) -> SmallSample:
+        return SmallSample.at(self.objective, self.point.z, self.sd)
+
     def wald(self, level: float) -> np.ndarray:
-        """The low and the high end for each unknown, symmetric on its natural scale.
+        """The low and the high end for each unknown, on its natural scale.
 
         So a user's bounds cut an interval short, but do not bend it.
         """
@@ -81,7 +91,7 @@ class Optimum:
         middle = np.where(narrowed, natural.point(scales.value(z)), z)
         with np.errstate(all="ignore"):
             stretch = np.where(narrowed, scales.derivative(z) / natural.derivative(middle), 1)
-        reach = normal_quantile(level) * self.sd * stretch * np.array([[-1], [1]])
+        reach = self.small_sample.offsets(self.sd, level) * stretch
         ends = np.where(np.isinf(z), scales.value(z), natural.value(middle + reach))
         return ends.clip(scales.low, scales.high)
 
@@ -95,7 +105,7 @@ class Optimum:
         }
 
     def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Points that are as likely as the data say, with a flat prior on the scales.
+        """Points that are as likely as the data and any priors say. Without one, a scale is flat.
 
         Past `CHAINS` they cost no solve: each is a chain's end, moved a little in a way that keeps
         the mean and the covariance.
@@ -111,25 +121,31 @@ class Optimum:
         return z
 
     def _chains(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """The ends of chains that start at the optimum.
-
-        Draws from the Wald normal alone would leave a curved ridge, and fit the past badly. So each
-        is a short Metropolis chain (Crank–Nicolson) whose proposals come from that normal.
-        """
-        z, free = self.point.z, np.isfinite(self.point.z)
+        """Draws from the Wald normal alone would leave a curved ridge, and fit the past badly."""
+        z, free, density = self.point.z, np.isfinite(self.point.z), self.problem.density
+        if not free.any():
+            return np.tile(z, (count, 1))
         unit, covariance = self.point.unit[free], self.point.covariance[np.ix_(free, free)]
-        variances, axes = np.linalg.eigh(covariance / unit / unit[:, None])
-        variances = np.maximum(variances, 1e-300)
-        shrinkage = FARTHEST**2 / (variances + FARTHEST**2)
+        wide = flat_priors(density)[free] / FARTHEST**2
+        precision = inverse(covariance / unit / unit[:, None]) + np.diag(wide)
+        variances, axes = np.linalg.eigh(inverse(precision))
         root = np.zeros((len(variances), len(z)))
-        root[:, free] = (axes * np.sqrt(variances * shrinkage)).T * unit
-        white, excess = np.zeros((count, len(variances))), np.zeros(count)
-        for stride in (1, 1, 1, 0.7, 0.7, 0.5, 0.5, 0.3, 0.3, 0.1):
-            trial = np.sqrt(1 - stride**2) * white + stride * rng.normal(size=white.shape)
-            loss = self.objective.evaluate(z + trial @ root).loss - self.point.loss
-            trial_excess = loss - 0.5 * trial**2 @ shrinkage
-            taken = rng.exponential(size=count) > trial_excess - excess
-            white[taken], excess[taken] = trial[taken], trial_excess[taken]
+        root[:, free] = (axes * np.sqrt(variances.clip(0, FARTHEST**2))).T * unit
+        top = log_jacobian(density, z, free) - self.point.loss
+
+        def log_density(white: np.ndarray) -> np.ndarray:
+            moves = white @ root
+            loss = self.objective.evaluate(z + moves, rows=False).loss
+            loss += 0.5 * (moves[:, free] / unit) ** 2 @ wide
+            return log_jacobian(density, z + moves, free) - loss - top
+
+        white, trouble = run_chains(log_density, len(root), count, rng)
+        if trouble:
+            warn(
+                f"the draws of the estimates have not mixed ({trouble}), "
+                "so bands from them may be too narrow. Fix or give priors to values that are "
+                "poorly determined, or draw from fit.posterior()"
+            )
         return z + white @ root
 
 
@@ -153,7 +169,7 @@ def settle(
     local = objective.local(z[None], at)
     information = local.curvature[0]
     idle = np.diag(information) == 0
-    fisher = _inverse(information)
+    fisher = inverse(information)
     sd = np.sqrt(np.diag(fisher))
     inflation = sd * np.sqrt(np.diag(information))
     curvature = Curvature(sd, inflation, fisher / sd / sd[:, None], idle)
@@ -169,13 +185,30 @@ def settle(
     # On a flat ridge the least gradient bends the Hessian, and would make up a precision.
     ridge = np.any(free & (inflation > 1e3) & (sd > 10))
     covariance = np.zeros_like(fisher)
-    covariance[inner] = _inverse(
-        hessian if _positive(hessian) and not ridge else information[inner]
+    covariance[inner] = inverse(
+        hessian if is_positive(hessian) and not ridge else information[inner]
     )
     implicit = is_implicit(objective.options)
     return BestPoint(
         tuple(problem.labels), z, covariance, float(loss), *scaling, implicit
     ), curvature
+
+
+def flat_priors(density: LogDensity) -> np.ndarray:
+    """The unknowns on which only the likelihood bears."""
+    return ~density.smoothness.smoothed & ~np.isin(range(len(density.unknowns)), [*density.priors])
+
+
+def log_jacobian(density: LogDensity, z: Array, free: np.ndarray, xp: ModuleType = np) -> Array:
+    """What makes the log density one of the `free` entries of `z`, where chains move.
+
+    Priors are densities of the values. Without one, smoothness is a density of their logarithms.
+    """
+    with_prior = np.isin(range(len(free)), [*density.priors])
+    with np.errstate(all="ignore"):
+        stretch = density.smoothness.log_stretch(z, density.scales, xp)
+        terms = xp.where(with_prior, density.scales.log_derivative(z, xp), stretch)
+    return xp.where(free, terms, 0).sum(-1)
 
 
 def normal_quantile(level: float) -> float:
@@ -204,18 +237,3 @@ def _snapped(
             if found.loss.min() < loss + AS_GOOD + 1e-12 * abs(loss):
                 z, loss = found.z[found.loss.argmin()], found.loss.min()
     return z, loss
-
-
-def _positive(matrix: np.ndarray) -> bool:
-    diagonal = np.diag(matrix)
-    if not np.isfinite(matrix).all() or not np.all(diagonal > 0):
-        return False
-    size = np.sqrt(diagonal)
-    return bool(np.all(np.linalg.eigvalsh(matrix / size / size[:, None]) > 1e-12))
-
-
-def _inverse(matrix: np.ndarray) -> np.ndarray:
-    """A direction with no information gets a vast variance, but a finite one."""
-    size = np.sqrt(np.maximum(np.diag(matrix), 1e-100))
-    strengths, axes = np.linalg.eigh(matrix / size / size[:, None])
-    return (axes / np.maximum(strengths, 1e-14)) @ axes.T / size / size[:, None]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from jaxseir.core.results import Result, Summarised
 from jaxseir.inference.optimise.optimiser import minimise
 from jaxseir.inference.optimise.search import AGREE, Search, as_point, best_of
 from jaxseir.inference.options import STARTS
+from jaxseir.inference.problem.objective import Objective
 from jaxseir.inference.uncertainty.optimum import Optimum, normal_quantile
 
 ROUNDS = 10
@@ -28,6 +29,7 @@ class Profile(Result):
         interval: Where the log-likelihood is within the `level`'s χ² limit of its best. An end
             that the data do not reach is the unknown's bound.
         values: The values tried, in order, with their `log_likelihoods`.
+        corrected: Whether the limit allows for the small sample, as `Fit.intervals` do.
     """
 
     name: str
@@ -36,10 +38,12 @@ class Profile(Result):
     level: float
     values: np.ndarray
     log_likelihoods: np.ndarray
+    corrected: bool = False
 
     def summary(self) -> str:
         ends = " to ".join(number(end, 5) for end in self.interval)
-        return f"{self.name} = {number(self.estimate, 5)} ({self.level:.0%} profile: {ends})"
+        kind = f"{self.level:.0%}{' corrected' * self.corrected} profile"
+        return f"{self.name} = {number(self.estimate, 5)} ({kind}: {ends})"
 
     def _table(self) -> dict[str, np.ndarray]:
         return {"value": self.values, "log_likelihood": self.log_likelihoods}
@@ -53,6 +57,7 @@ class LikelihoodRatio(Summarised):
         log_likelihood: The best with `name` held at `value`, and `aic` is that fit's.
         statistic: Twice the log-likelihood that is lost.
         on_bound: Whether `value` is a bound, which halves the p-value.
+        corrected: Whether the p-value allows for the small sample.
     """
 
     name: str
@@ -62,6 +67,7 @@ class LikelihoodRatio(Summarised):
     statistic: float
     p_value: float
     on_bound: bool
+    corrected: bool = False
 
     def summary(self) -> str:
         verdict = "reject" if self.p_value < 0.05 else "do not reject"
@@ -69,15 +75,25 @@ class LikelihoodRatio(Summarised):
             f"The data {verdict} {self.name} = {number(self.value)} at 5%: log-likelihood "
             f"{self.log_likelihood:.3f}, AIC {self.aic:.2f}, ratio statistic {self.statistic:.2f}, "
             f"p = {self.p_value:.2g}{', allowing for the bound' * self.on_bound}"
+            f"{', corrected for the small sample' * self.corrected}"
         )
 
 
 def profiles(
-    optimum: Optimum, columns: Sequence[int], level: float, progress: Progress = False
+    optimum: Optimum,
+    columns: Sequence[int],
+    level: float,
+    progress: Progress = False,
+    corrected: bool = False,
 ) -> list[Profile]:
     """Every point of every profile in a round is one member of one batch."""
-    limit = normal_quantile(level)
-    sides = [_Side(optimum, column, way, limit) for column in columns for way in (-1, 1)]
+    plain = np.full((2, len(optimum.point.z)), normal_quantile(level))
+    limits = np.maximum(optimum.small_sample.limits(level), plain / 10) if corrected else plain
+    sides = [
+        _Side(optimum, column, way, limit)
+        for column in columns
+        for way, limit in zip((-1, 1), limits[:, column], strict=True)
+    ]
     with tracking(progress, "profiling", ROUNDS) as advance:
         for _ in range(ROUNDS):
             wanted = [(side, z) for side in sides for z in side.next_points()]
@@ -92,27 +108,54 @@ def profiles(
                 side.add(point, loss)
             advance(1)
         advance(ROUNDS)
-    return [_joined(optimum, *pair, level) for pair in zip(sides[::2], sides[1::2], strict=True)]
+    pairs = zip(sides[::2], sides[1::2], strict=True)
+    return [replace(_joined(optimum, *pair, level), corrected=corrected) for pair in pairs]
 
 
 def likelihood_ratio(
-    optimum: Optimum, name: str, value: object, log_likelihood: float, aic: float
+    optimum: Optimum,
+    name: str,
+    value: object,
+    log_likelihood: float,
+    aic: float,
+    corrected: bool = False,
 ) -> LikelihoodRatio:
-    problem, column = optimum.problem, optimum.problem.find_one(name)
-    label = problem.labels[column]
+    """A prior on `name` itself is left out, since the question is what the data say of it."""
+    column, objective, best = optimum.problem.find_one(name), optimum.objective, optimum.point.loss
+    label, fitted = optimum.point.labels[column], optimum.problem.scales.value(optimum.interior)
+    problem = optimum.problem.with_priors({label: None})
     x = as_point(problem, {label: value}, "value")
-    held = float(problem.scales.point(x)[column])
-    estimates = dict(zip(problem.labels, problem.scales.value(optimum.interior), strict=True))
-    found = Search(optimum.objective, estimates, 0, {column: held}).run(STARTS.default)[0]
-    best_of(found, f"{problem.model.name} with {label} = {x[column]:g}")
+    held, estimates = (
+        float(problem.scales.point(x)[column]),
+        dict(zip(problem.labels, fitted, strict=True)),
+    )
+    if column in optimum.problem.priors:
+        objective = Objective([problem], optimum.options)
+        best = Search(objective, estimates, 0).run(STARTS.default)[0].minima.loss[0]
+    found = Search(objective, estimates, 0, {column: held}).run(STARTS.default)[0]
+    z = best_of(found, f"{problem.model.name} with {label} = {x[column]:g}")
     if not found.minima.converged[0]:
         warn(f"the fit with {label} = {x[column]:g} has not converged, so p may be too small")
-    lost = float(found.minima.loss[0] - optimum.point.loss)
+    lost = float(found.minima.loss[0] - best)
     _check_best(lost, label, x[column])
     statistic = 2 * lost if lost > 1e-6 else 0.0
-    p_value = math.erfc(math.sqrt(statistic / 2)) / (2 if math.isinf(held) and statistic else 1)
-    restricted = log_likelihood - lost, aic + 2 * lost - 2
-    return LikelihoodRatio(label, x[column], *restricted, statistic, p_value, math.isinf(held))
+    p_value = math.erfc(math.sqrt(statistic / 2))
+    if corrected and statistic:
+        p_value = _corrected(optimum, int(x[column] > fitted[column]), column, statistic)
+    p_value /= 2 if math.isinf(held) and statistic else 1
+    restricted = float(objective.penalty(z[None], 0).loss[0] - found.minima.loss[0])
+    figures = restricted, aic + 2 * (log_likelihood - restricted) - 2, statistic, p_value
+    return LikelihoodRatio(label, x[column], *figures, math.isinf(held), corrected)
+
+
+def _corrected(optimum: Optimum, side: int, column: int, statistic: float) -> float:
+    """One less the level of the corrected interval that ends at this deviance. At least 1e-15."""
+    low, high = 1e-15, 1.0
+    for _ in range(30):
+        middle = math.sqrt(low * high)
+        within = statistic < optimum.small_sample.limits(1 - middle)[side, column] ** 2
+        low, high = (middle, high) if within else (low, middle)
+    return high
 
 
 class _Side:
