@@ -133,7 +133,13 @@ def dynamic_slice(code: Code, out: Var, array: Array, *starts: Array) -> Array:
 def dynamic_update_slice(
     code: Code, out: Var, array: Array, update: Array, *starts: Array
 ) -> Array:
-    corner, result = _corner(starts, array.shape, update.shape), stored(array, out.varying)
+    corner = _corner(starts, array.shape, update.shape)
+    if out.fused:  # One entry, as in the reverse derivative of a look-up.
+        place, new = code.index(ravel(corner, out.shape)), update.at([0] * len(out.shape))
+        return computed(
+            code, out, lambda at: where(place.equals(ravel(at, out.shape)), new, array.at(at))
+        )
+    result = stored(array, out.varying)
     for at in places(code, update.shape):
         result.set([c + i for c, i in zip(corner, at, strict=True)], update.at(at))
     return result
@@ -141,9 +147,12 @@ def dynamic_update_slice(
 
 def write_rows(table: Buffer, rows: Array, first: Array, active: Scalar) -> Buffer:
     """`dynamic_update_slice` in place, in the lanes that are `active`, each at its own row."""
-    code, source = table.code, stored(rows, True)
-    width = table.dtype.itemsize * code.lanes
-    row = _clamped(_as_index(first.at(())), table.shape[0] - rows.shape[0])
+    code, row = table.code, _clamped(_as_index(first.at(())), table.shape[0] - rows.shape[0])
+    if not table.varying:
+        for at in places(code, rows.shape):
+            table.set([row + at[0], *at[1:]], rows.at(at))
+        return table
+    source, width = stored(rows, True), table.dtype.itemsize * code.lanes
     # A lane that is not active copies its rows onto themselves, which spares a branch.
     targets = where(
         active, row * (width * math.prod(table.shape[1:])) + table.offset, source.offset

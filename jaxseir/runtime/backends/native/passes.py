@@ -146,7 +146,8 @@ def _fuse(region: Region, done: set[Region]) -> None:
                 _fuse(inner, done)
         output = operation.outputs[0]
         once = uses[output] == 1 and chain.get(output, _LONGEST_FUSION) < _LONGEST_FUSION
-        output.fused = once and output.size > SMALL and operation.name in ELEMENTWISE
+        one_entry = operation.name == "dynamic_update_slice" and operation.inputs[1].size == 1
+        output.fused = once and output.size > SMALL and (operation.name in ELEMENTWISE or one_entry)
         rearranged = once and operation.name in VIEWS and operation.name != "broadcast"
         if rearranged or operation.name in _READ_ONCE:
             length = chain[output] + 1 if rearranged or output.fused else 0
@@ -159,11 +160,7 @@ def _mark_in_place(loop: Operation, at: int) -> bool:
     table, result = body.inputs[at], body.outputs[at]
     reads = [var for each in (*test.operations, *body.operations) for var in each.reads()]
     reads += body.outputs
-    if (
-        table.size <= SMALL
-        or not table.varying
-        or (reads.count(table), reads.count(result)) != (1, 1)
-    ):
+    if table.size <= SMALL or (reads.count(table), reads.count(result)) != (1, 1):
         return False
     writer = next((each for each in body.operations if result in each.outputs), None)
     if writer is None or writer.name not in ("while", "dynamic_update_slice"):
