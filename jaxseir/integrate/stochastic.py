@@ -38,7 +38,12 @@ def sample_member(
     """One random path. A `step` of 0 is set from the rates. Counts have no interpolant."""
     stepper = partial(_RandomStepper, model=plan.model, values=values, key=key, fixed=step)
     return solve_member(
-        replace(plan, dense=False, by_step=False), values, times, start, accuracy, stepper
+        replace(plan, dense=False, by_step=False, discrete=True),
+        values,
+        times,
+        start,
+        accuracy,
+        stepper,
     )
 
 
