@@ -50,8 +50,8 @@ def solve(
     The options are those of `js.simulate`, but `"auto"` cannot try twice under a trace: a stiff
     model needs `solver="implicit"`. From a failure on, outputs and their derivatives are NaN.
 
-    Derivatives cost about one solve for each differentiated number. With `reverse=True` they cost
-    the same for any number of inputs, but only `grad` and `jacrev` work.
+    Derivatives cost about one solve for each differentiated number. With `reverse=True` a gradient
+    costs several solves for any number of inputs, but `jacfwd` and `jvp` do not work.
     """
     model = load_model(model)
     outputs, given = as_outputs(model, outputs), traceable_values(model, values)
