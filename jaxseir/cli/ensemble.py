@@ -3,13 +3,15 @@
 import inspect
 import re
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Annotated
+from datetime import datetime, timedelta
+from typing import TYPE_CHECKING, Annotated, cast
 
 from typer import Argument, Option
 from typer.models import OptionInfo
 
 from jaxseir.cli import options as o
 from jaxseir.cli.deliver import deliver
+from jaxseir.core.calendar import days_since, is_date
 from jaxseir.core.errors import Code, InputError
 from jaxseir.core.options import DTYPE, PLACEMENT, SEED, SOLVING, TIMING, WORKERS
 from jaxseir.studies.ensembles.options import CHUNK_SIZE, SAMPLING
@@ -19,6 +21,7 @@ if TYPE_CHECKING:
     from jaxseir.core.records import Record
 
 MAX_GRID_POINTS = 10**6
+_EPOCH = datetime(2000, 1, 1)
 _SOURCE, _LONG = "Where values come from", "Long runs"
 
 
@@ -119,8 +122,6 @@ def sobol(
 
 
 def _grid(pairs: Many) -> "Record | None":
-    from jaxseir.jobs.base import as_numbers
-
     axes = o.values(pairs, "--grid")
     for name, text in axes.items():
         if isinstance(text, str):
@@ -130,9 +131,20 @@ def _grid(pairs: Many) -> "Record | None":
                     f"--grid {name}={text}: write FIRST:LAST:COUNT, with a count from 2 to "
                     f"{MAX_GRID_POINTS:,}, or a list in brackets"
                 )
-            (first, last), steps = as_numbers({name: ends})[name], int(count) - 1
-            axes[name] = [first + (last - first) * at / steps for at in range(steps)] + [last]
+            axes[name] = _spaced(name, ends, int(count) - 1)
     return axes or None
+
+
+def _spaced(name: str, ends: list[str], steps: int) -> list[float] | list[str]:
+    """Evenly from one number to another, or from one date to another."""
+    from jaxseir.formats import constant
+
+    if dated := all(map(is_date, ends)):
+        first, last = cast(list[float], days_since(_EPOCH.date(), ends, name))
+    else:
+        first, last = (constant(end, name) for end in ends)
+    points = [first + (last - first) * at / steps for at in range(steps)] + [last]
+    return [(_EPOCH + timedelta(days)).isoformat() for days in points] if dated else points
 
 
 def _scenarios(texts: Many) -> "Record | None":

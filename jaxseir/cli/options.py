@@ -64,9 +64,12 @@ def with_flags(*wanted: options.Option) -> Callable[[Command], Command]:
             _SOLVING if option in (*options.SOLVING, options.DTYPE, *options.PLACEMENT) else None
         )
         flag = Option(
-            f"--{option.name.replace('_', '-')}", help=option.help + shown, rich_help_panel=panel
+            f"--{option.name.replace('_', '-')}",
+            help=option.help + shown,
+            rich_help_panel=panel,
+            metavar="NUMBER|DATE" if option.dates else None,
         )
-        kind = Annotated[option.kind | None, flag]
+        kind = Annotated[(str if option.dates else option.kind) | None, flag]
         return inspect.Parameter(
             option.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=kind
         )

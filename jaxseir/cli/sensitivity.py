@@ -7,6 +7,7 @@ from typer import Argument, Option
 from jaxseir.cli import options as o
 from jaxseir.cli.deliver import deliver
 from jaxseir.cli.ensemble import Many, Vary, flag
+from jaxseir.core.calendar import is_date
 from jaxseir.core.errors import Code, InputError
 from jaxseir.core.options import MODE, PLACEMENT, SEED, SOLVING, TIMING
 from jaxseir.inference.options import LIKELIHOOD
@@ -107,14 +108,14 @@ def _limits(pairs: Many, option: str) -> dict[str, float]:
     return {name: constant(text, option) for name, text in o.assignments(pairs, option).items()}
 
 
-def _pair(text: str, option: str) -> list[float]:
+def _pair(text: str, option: str) -> list[float | str]:
     from jaxseir.formats import constant
 
     bracketed = text[:1] + text[-1:] in ("()", "[]")
     ends = o.names(text[1:-1] if bracketed else text) or []
     if len(ends) != 2:
         raise InputError(f"{option} takes two numbers, as in 0,0.9, not {text!r}", code=Code.SYNTAX)
-    return [constant(end, option) for end in ends]
+    return [end if is_date(end) else constant(end, option) for end in ends]
 
 
 COMMANDS = (sensitivity, identifiability, threshold, control)

@@ -44,4 +44,6 @@ def _table(run: "Run") -> str:
     if run.ok.ndim or len(run.times) > ROWS_SHOWN:
         return f"{run.summary()}\n\nFor every number, use --out or --json."
     frame = run.sum_groups().to_frame()
+    for name in frame.select_dtypes("datetime"):
+        frame[name] = frame[name].astype(str)
     return f"{columns(list(frame), frame.to_numpy().tolist())}\n\n{run.summary()}"

@@ -2,14 +2,18 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from datetime import date, datetime, timedelta
-from typing import TypeAlias, TypeVar
+from typing import TYPE_CHECKING, TypeAlias, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxseir.core.display import number
-from jaxseir.core.errors import Code, InputError
+from jaxseir.core.errors import Code, InputError, in_field
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 T = TypeVar("T")
 
@@ -21,6 +25,18 @@ _DATE = re.compile(
     r"(?<![\w.])(?:1[3-9]|2\d)\d\d-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?(?![\w.])"
 )
 _DAY = np.timedelta64(1, "D")
+
+
+class Dated:
+    """A result with output times, which are dates too if its model has a `start_date`."""
+
+    start_date: date | None
+
+    @property
+    def dates(self) -> np.ndarray | None:
+        """The output times as `datetime64`, or None if the model has no `start_date`."""
+        times = vars(self)["times"]
+        return dates_at(self.start_date, times) if self.start_date and times is not None else None
 
 
 def is_date(thing: object) -> bool:
@@ -48,6 +64,28 @@ def days_since(start_date: date | None, when: T, name: str) -> T | float | np.nd
     return days_since(start_date, array.tolist(), name)
 
 
+def run_times(
+    start_date: date | None, times: Times, start: Moment | None
+) -> tuple[ArrayLike, float | None]:
+    """A run's times and its start as numbers. By default, a dated model starts on its date."""
+    with in_field("times"):
+        days = cast(ArrayLike, days_since(start_date, times, "times"))
+    if start_date is None or start is not None:
+        with in_field("start"):
+            return days, cast(float | None, days_since(start_date, start, "start"))
+    first = 0.0
+    with suppress(TypeError, ValueError):  # Such times are traced, or are refused later.
+        first = np.asarray(days, float).min()
+    if first < 0:
+        raise InputError(
+            f"the times begin on {time_text(start_date, first)}, before the model's start_date "
+            f"({start_date}). To run from then, give that as `start`",
+            code=Code.OUT_OF_RANGE,
+            field="times",
+        )
+    return days, 0.0
+
+
 def with_days(start_date: date | None, text: str, name: str) -> str:
     """`text` with a number for each date in it, which would be read as two subtractions."""
     return _DATE.sub(lambda found: repr(_days(start_date, found[0], name)), text)
@@ -68,10 +106,18 @@ def time_text(start_date: date | None, time: ArrayLike) -> str:
     return number(time) if start_date is None else str(dates_at(start_date, np.floor(time + 1e-9)))
 
 
-def time_columns(start_date: date | None, times: ArrayLike) -> dict[str, np.ndarray]:
-    """A table's `time`, and beside it any `date`."""
-    dated = {} if start_date is None else {"date": dates_at(start_date, times)}
-    return {"time": np.asarray(times), **dated}
+def time_span(start_date: date | None, times: np.ndarray) -> str:
+    return f"from {time_text(start_date, times[0])} to {time_text(start_date, times[-1])}"
+
+
+def with_dates(
+    start_date: date | None, frame: "pd.DataFrame", time: str = "time"
+) -> "pd.DataFrame":
+    """The frame, given a column of dates after any that it has of times."""
+    if start_date is not None and time in frame:
+        dates = dates_at(start_date, frame[time].to_numpy())
+        frame.insert([*frame].index(time) + 1, "date_" if "date" in frame else "date", dates)
+    return frame
 
 
 def _days(start_date: date | None, when: object, name: str) -> float:

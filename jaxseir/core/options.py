@@ -26,7 +26,8 @@ SolverLike: TypeAlias = "str | diffrax.AbstractSolver | type[diffrax.AbstractSol
 class Option(Generic[T, Default]):
     """One argument of a verb, of the `kind` int, float, str or bool.
 
-    A number lies from `low` to `high`, or with `exclusive` strictly between them.
+    A number lies from `low` to `high`, or with `exclusive` strictly between them. With `dates`
+    it is a time, and may be a date until the model is known.
     """
 
     name: str
@@ -37,6 +38,7 @@ class Option(Generic[T, Default]):
     high: float = math.inf
     exclusive: bool = False
     choices: tuple[str, ...] = ()
+    dates: bool = False
 
     def check(self, value: object) -> T | Default:
         """`value` as the option's kind, or the default for None."""
@@ -91,8 +93,10 @@ def as_seed(seed: object) -> int:
 
 
 MAX_TIMES = 10_000_000
-START = Option("start", float, None, "When the run starts. By default, 0.")
-UNTIL = Option("until", float, None, "The last output time. By default, 100 after the start.")
+START = Option("start", float, None, "When the run starts. By default, 0.", dates=True)
+UNTIL = Option(
+    "until", float, None, "The last output time. By default, 100 after the start.", dates=True
+)
 EVERY = Option("every", float, None, "The spacing of outputs. By default, 1.", 0, exclusive=True)
 TIMING = (UNTIL, EVERY, START)
 

@@ -1,16 +1,19 @@
 """What all jobs share. Describing and checking a job needs no JAX; running it does."""
 
+import math
 import pkgutil
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from datetime import date
 from functools import wraps
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, cast
 
 import numpy as np
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, JsonValue
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, JsonValue, PlainValidator
 
 from jaxseir.core import options as o
+from jaxseir.core.calendar import days_since, is_date, time_text
 from jaxseir.core.errors import Code, InputError, in_field
 from jaxseir.core.options import MAX_TIMES
 from jaxseir.core.placement import placed
@@ -25,6 +28,23 @@ if TYPE_CHECKING:
 
 Finite = Annotated[float, Field(allow_inf_nan=False)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+
+
+def _number_or_date(value: object) -> float | str:
+    if is_date(value):
+        return value.isoformat() if isinstance(value, date) else str(value)
+    try:
+        number, code = float(value), Code.OUT_OF_RANGE  # pyright: ignore[reportArgumentType]
+    except (TypeError, ValueError, OverflowError):
+        number, code = math.nan, Code.WRONG_TYPE
+    if not math.isfinite(number):
+        message = f"it must be a finite number, or a date such as 2021-03-01, not {value!r:.40}"
+        raise InputError(message, code=code)
+    return number
+
+
+Time = Annotated[float | str, PlainValidator(_number_or_date, json_schema_input_type=float | date)]
+"""A number, or a date as text."""
 
 
 @dataclass(frozen=True)
@@ -59,6 +79,8 @@ class Context:
 
 def field_of(option: o.Option) -> Any:
     """A job's field, with the default, the limits and the help of the verb's option."""
+    if option.dates:  # The type `Time` checks it.
+        return Field(option.default, description=option.help)
     low, high = ("gt", "lt") if option.exclusive else ("ge", "le")
     ends = {low: option.low, high: option.high}
     limits: dict[str, Any] = {side: end for side, end in ends.items() if abs(end) < np.inf}
@@ -136,25 +158,30 @@ class SolvingJob(Job):
 class TimedJob(SolvingJob):
     """A job with output times, given as `times` or as `until` and `every`."""
 
-    times: list[Finite] | None = None
-    start: float | None = field_of(o.START)
-    until: float | None = field_of(o.UNTIL)
+    times: list[Time] | None = None
+    start: Time | None = field_of(o.START)
+    until: Time | None = field_of(o.UNTIL)
     every: float | None = field_of(o.EVERY)
     rtol: float | None = field_of(o.RTOL)
     atol: float | None = field_of(o.ATOL)
     solver: str = field_of(o.SOLVER)
     max_steps: int | None = field_of(o.MAX_STEPS)
 
-    def grid(self) -> np.ndarray:
+    def grid(self, model: "Model") -> np.ndarray:
+        def days(field: str) -> float | None:
+            with in_field(field):
+                return cast(float | None, days_since(model.start_date, getattr(self, field), field))
+
         if self.times is not None:
             if self.until is not None or self.every is not None:
                 message = "times: give either times, or until and every"
                 raise InputError(message, code=Code.CONFLICT, field="times")
-            return np.array(self.times, float)
-        first = self.start or 0.0
-        last, every = first + 100 if self.until is None else self.until, self.every or 1.0
+            return np.array(days("times"), float)
+        first, until = days("start") or 0.0, days("until")
+        last, every = first + 100 if until is None else until, self.every or 1.0
         if last <= first:
-            message = f"until: it must come after the start ({first:g}), but is {last:g}"
+            start, end = (time_text(model.start_date, time) for time in (first, last))
+            message = f"until: it must come after the start ({start}), but is {end}"
             raise InputError(message, code=Code.OUT_OF_RANGE, field="until")
         if (last - first) / every > MAX_TIMES:
             message = f"every: that makes more than {MAX_TIMES:,} output times, the limit"
@@ -162,19 +189,19 @@ class TimedJob(SolvingJob):
         whole_steps = max(np.ceil((last - first) / every - 1e-9), 1)
         return np.append(first + every * np.arange(whole_steps), last)
 
-    def solving(self) -> dict[str, Any]:
+    def solving(self, model: "Model") -> dict[str, Any]:
         """The keywords that every verb with output times takes."""
         options = self.model_dump(include={each.name for each in (o.START, *o.SOLVING)})
-        return {"times": self.grid(), **options}
+        return {"times": self.grid(model), **options}
 
 
 def as_numbers(values: Mapping[str, Any]) -> dict[str, Any]:
-    """Work out the arithmetic in a job's values. A null in a list is NaN."""
+    """Work out the arithmetic in a job's values. A null in a list is NaN, and a date stays."""
     from jaxseir.formats import constant
 
     def convert(name: str, value: Any) -> Any:
         if isinstance(value, str):
-            return constant(value, name)
+            return value if is_date(value) else constant(value, name)
         if isinstance(value, list):
             return [np.nan if entry is None else convert(name, entry) for entry in value]
         if isinstance(value, dict):

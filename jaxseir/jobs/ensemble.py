@@ -14,6 +14,7 @@ from jaxseir.studies.global_sensitivity.options import DEFAULT_METHODS, POINTS, 
 
 if TYPE_CHECKING:
     from jaxseir.inference.result import Fit
+    from jaxseir.model.model import Model
 
 Tables = dict[str, JsonValue]
 Texts = Annotated[list[Annotated[str, Field(max_length=500)]], Field(max_length=200)]
@@ -32,10 +33,10 @@ class DrawingJob(TimedJob):
             raise InputError(message, code=Code.CONFLICT, field="vary")
         return self.values | self.vary
 
-    def drawing(self, context: Context) -> Record:
+    def drawing(self, model: "Model", context: Context) -> Record:
         """The keywords that every verb with draws takes."""
         options = {"seed": self.seed, "progress": context.progress}
-        return {"values": self.uncertain_values()} | self.solving() | options
+        return {"values": self.uncertain_values()} | self.solving(model) | options
 
 
 class _MembersJob(DrawingJob):
@@ -72,10 +73,12 @@ class _MembersJob(DrawingJob):
             options["grid"] = as_numbers(self.axes or {})
         options |= {"model": model, "fit": fit, "client": context.client}
         if fit is None or self.start is not None:
-            return options | self.drawing(context)
+            return options | self.drawing(model, context)
         from jaxseir.studies.ensembles.fits import fitted_start
 
-        return options | self.model_copy(update={"start": fitted_start(fit)}).drawing(context)
+        return options | self.model_copy(update={"start": fitted_start(fit)}).drawing(
+            model, context
+        )
 
     @in_field("fit")
     def _fit(self, context: Context) -> "Fit | None":
@@ -156,8 +159,9 @@ class SobolJob(DrawingJob):
     def run(self, context: Context) -> Result:
         from jaxseir.studies.global_sensitivity.verb import sobol
 
-        options = self.fields_beyond(DrawingJob) | self.drawing(context)
-        return sobol(self.load_model(context), client=context.client, **options)
+        model = self.load_model(context)
+        options = self.fields_beyond(DrawingJob) | self.drawing(model, context)
+        return sobol(model, client=context.client, **options)
 
 
 JOBS = (EnsembleJob, CompareJob, SobolJob)

@@ -1,7 +1,7 @@
 """The `sensitivity`, `identifiability`, `threshold` and `control` tasks."""
 
 from dataclasses import replace
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from pydantic import Field
 
@@ -9,10 +9,13 @@ from jaxseir.core.options import MODE
 from jaxseir.core.records import Record
 from jaxseir.core.results import Result
 from jaxseir.inference.options import LIKELIHOOD
-from jaxseir.jobs.base import Context, Finite, Positive, TimedJob, field_of
+from jaxseir.jobs.base import Context, Finite, Positive, Time, TimedJob, field_of
 from jaxseir.jobs.ensemble import DrawingJob
 from jaxseir.studies.control.options import MAX_ITERATIONS, MEMBERS
 from jaxseir.studies.local_sensitivity.options import AT, MEASURE, TARGET
+
+if TYPE_CHECKING:
+    from jaxseir.model.model import Model
 
 Names = Annotated[list[str], Field(min_length=1, max_length=1000)]
 Limits = Annotated[dict[str, Positive], Field(max_length=32)]
@@ -21,8 +24,8 @@ Limits = Annotated[dict[str, Positive], Field(max_length=32)]
 class _KeywordJob(TimedJob):
     """A job whose own fields are keywords of its verb."""
 
-    def keywords(self) -> Record:
-        return self.solving() | self.fields_beyond(DrawingJob)
+    def keywords(self, model: "Model") -> Record:
+        return self.solving(model) | self.fields_beyond(DrawingJob)
 
 
 class SensitivityJob(_KeywordJob):
@@ -34,13 +37,13 @@ class SensitivityJob(_KeywordJob):
     measures: Names | None = Field(None, description="R0, endemic(I), peak(I) and so on")
     by: Names | None = None
     mode: str = field_of(MODE)
-    at: float | None = field_of(AT)
+    at: Time | None = field_of(AT)
 
     def run(self, context: Context) -> Result:
         from jaxseir.studies.local_sensitivity.verb import sensitivity
 
-        model, options = self.load_model(context), self.keywords()
-        return sensitivity(model, self.numbers(), progress=context.progress, **options)
+        model = self.load_model(context)
+        return sensitivity(model, self.numbers(), progress=context.progress, **self.keywords(model))
 
 
 class IdentifiabilityJob(_KeywordJob):
@@ -56,7 +59,8 @@ class IdentifiabilityJob(_KeywordJob):
     def run(self, context: Context) -> Result:
         from jaxseir.studies.identifiability import identifiability
 
-        return identifiability(self.load_model(context), self.numbers(), **self.keywords())
+        model = self.load_model(context)
+        return identifiability(model, self.numbers(), **self.keywords(model))
 
 
 class ThresholdJob(_KeywordJob):
@@ -66,14 +70,15 @@ class ThresholdJob(_KeywordJob):
     task: Literal["threshold"] = "threshold"
     parameter: str
     measure: str = field_of(MEASURE)
-    target: float | None = field_of(TARGET)
-    span: tuple[Finite, Finite] | None = None
-    at: float | None = field_of(AT)
+    target: Time | None = field_of(TARGET)
+    span: tuple[Time, Time] | None = None
+    at: Time | None = field_of(AT)
 
     def run(self, context: Context) -> Result:
         from jaxseir.studies.thresholds import threshold
 
-        return threshold(self.load_model(context), values=self.numbers(), **self.keywords())
+        model = self.load_model(context)
+        return threshold(model, values=self.numbers(), **self.keywords(model))
 
 
 class ControlJob(DrawingJob, _KeywordJob):
@@ -86,14 +91,15 @@ class ControlJob(DrawingJob, _KeywordJob):
     final_cost: str | None = None
     cap: Limits | None = None
     budget: Limits | Positive | None = None
-    knots: int | list[Finite] | None = None
+    knots: int | list[Time] | None = None
     n: int | None = field_of(replace(MEMBERS, default=None))
     max_iterations: int = field_of(MAX_ITERATIONS)
 
     def run(self, context: Context) -> Result:
         from jaxseir.studies.control.verb import optimal_control
 
-        return optimal_control(self.load_model(context), **self.keywords() | self.drawing(context))
+        model = self.load_model(context)
+        return optimal_control(model, **self.keywords(model) | self.drawing(model, context))
 
     def restore(self, data: Record, context: Context) -> Result:
         from jaxseir.studies.control.result import ControlPlan

@@ -25,9 +25,8 @@ class SimulateJob(TimedJob):
     def run(self, context: Context) -> "Run":
         from jaxseir.simulation.simulate import simulate
 
-        options = self.solving() | self.fields_beyond(TimedJob)
+        model = self.load_model(context)
+        options = self.solving(model) | self.fields_beyond(TimedJob)
         if self.stochastic:  # A job must give the same answer each time that it is run.
             options["seed"] = o.SEED.check(self.seed)
-        return simulate(
-            self.load_model(context), self.numbers(), progress=context.progress, **options
-        )
+        return simulate(model, self.numbers(), progress=context.progress, **options)

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from jaxseir.core.display import number
 from jaxseir.core.errors import unknown_name
-from jaxseir.plot.style import COLOURS, INK, colour, fan, literal, panels
+from jaxseir.plot.style import COLOURS, INK, along_time, colour, fan, literal, panels, time_label
 from jaxseir.studies.control.result import ControlPlan
 
 OUTPUTS_DRAWN = 4
@@ -24,10 +24,11 @@ def plot_plan(plan: ControlPlan, outputs: Sequence[str] = ()) -> Figure:
             raise unknown_name("trajectory of this plan", name, plan.trajectories)
     figure, axes = panels(len(plan.levels) + len(names), sharex=True)
     figure.set_figheight(1 + 1.9 * len(axes))
+    knots, times = (along_time(axes[-1], plan.start_date, t) for t in (plan.knots, plan.times))
     for panel, (name, levels) in zip(axes, plan.levels.items(), strict=False):
         curves = plan._entries({name: levels})
         for place, (label, curve) in enumerate(curves.items()):
-            panel.plot(plan.knots, curve, color=colour(place + 2), label=literal(label))
+            panel.plot(knots, curve, color=colour(place + 2), label=literal(label))
         for bound in plan.bounds[name]:
             panel.axhline(bound, color="grey", linestyle=":", linewidth=1)
         panel.set_ylabel(literal(name))
@@ -39,7 +40,7 @@ def plot_plan(plan: ControlPlan, outputs: Sequence[str] = ()) -> Figure:
             (plan.trajectories, COLOURS[0], "the plan"),
         ):
             members = curves[name].reshape(-1, len(plan.times))
-            fan(panel, plan.times, np.quantile(members, (0, 0.5, 1), axis=0), shade, label)
+            fan(panel, times, np.quantile(members, (0, 0.5, 1), axis=0), shade, label)
         if name in caps:
             panel.axhline(caps[name], color=INK, linestyle="--", linewidth=1, label="cap")
         panel.set_ylabel(literal(name))
@@ -48,5 +49,5 @@ def plot_plan(plan: ControlPlan, outputs: Sequence[str] = ()) -> Figure:
         f"cost {number(plan.cost, 5)}, against {number(plan.baseline_cost, 5)} for doing nothing"
     )
     axes[0].set_title(literal(f"{plan.name}: {costs}"), loc="left")
-    axes[-1].set_xlabel("time")
+    axes[-1].set_xlabel(time_label(plan.start_date))
     return figure

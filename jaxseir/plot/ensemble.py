@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from jaxseir.plot.style import colour, fan, literal, panels
+from jaxseir.plot.style import along_time, colour, fan, literal, panels, time_label
 from jaxseir.studies.ensembles.comparison import Comparison
 from jaxseir.studies.ensembles.result import Ensemble
 
@@ -60,11 +60,16 @@ def _fan(axes: Axes, study: Ensemble, name: str, shade: str, alone: bool) -> Non
     flow = any(name in (each, f"sum({each})") for each in study.flows)
     # A flow's first number covers no time when the run starts there.
     first = int(flow and len(study.times) > 1 and not bands[:, 0].any())
-    fan(axes, study.times[first:], bands[:, first:], shade)
-    axes.set(xlabel="time", ylabel=literal(name) + " since the last time" * flow)
+    fan(axes, along_time(axes, study.start_date, study.times[first:]), bands[:, first:], shade)
+    axes.set(
+        xlabel=time_label(study.start_date), ylabel=literal(name) + " since the last time" * flow
+    )
 
 
 def _distribution(axes: Axes, study: Ensemble, name: str, shade: str, alone: bool) -> None:
     levels = np.linspace(0, 1, 201) if study._ranked else study.levels
-    axes.plot(study.quantile(name, levels), 100 * (1 - levels), color=shade)
+    x = study.quantile(name, levels)
+    if name.startswith("peak_time(") and not study.difference:
+        x = along_time(axes, study.start_date, x)
+    axes.plot(x, 100 * (1 - levels), color=shade)
     axes.set(xlabel=literal(name), ylabel="% of members above")

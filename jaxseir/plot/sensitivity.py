@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from jaxseir.core.display import number
 from jaxseir.core.errors import SolveError
 from jaxseir.plot.ensemble import PANELS_DRAWN, wrapped_panels
-from jaxseir.plot.style import COLOURS, INK, colour, fan, literal, panels
+from jaxseir.plot.style import COLOURS, INK, along_time, colour, fan, literal, panels, time_label
 from jaxseir.studies.identifiability import ROUGHLY, WELL, Identifiability
 from jaxseir.studies.local_sensitivity.result import Sensitivity
 from jaxseir.studies.thresholds import Threshold
@@ -33,7 +33,10 @@ def plot_sensitivity(result: Sensitivity, names: Sequence[str]) -> Figure:
         if level.shape[1] == 1:
             _tornado(panel, name, level[:, 0], changes)
         else:
-            _curves(panel, name, np.asarray(result.times), changes)
+            _curves(
+                panel, name, along_time(panel, result.start_date, np.asarray(result.times)), changes
+            )
+            panel.set_xlabel(time_label(result.start_date))
     members = ": median and 90% of members" if np.ndim(result.status) else ""
     figure.suptitle(literal(f"Sensitivity of {result.name}{members}"), x=0.01, ha="left")
     return figure
@@ -71,7 +74,7 @@ def _curves(axes: Axes, name: str, times: np.ndarray, changes: dict[str, np.ndar
         fan(axes, times, quantiles[by], colour(place), literal(by))
         axes.lines[-1].set_linestyle(("-", "--", ":")[place // len(COLOURS) % 3])
     axes.axhline(0, color=INK, linewidth=0.8)
-    axes.set(xlabel="time", ylabel="change for 1% more")
+    axes.set_ylabel("change for 1% more")
     axes.set_title(literal(name), loc="left")
     axes.legend(frameon=False, fontsize=9, loc="upper left", bbox_to_anchor=(1, 1))
 

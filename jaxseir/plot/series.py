@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxseir.core.errors import SolveError
-from jaxseir.plot.style import colour, fan, literal, panels
+from jaxseir.plot.style import along_time, colour, fan, literal, panels, time_label
 from jaxseir.simulation.run import Run
 
 LINES_DRAWN = 12
@@ -36,7 +36,7 @@ def plot_run(run: Run, outputs: Sequence[str] = ()) -> Figure:
         panel.set_ylabel(kind)
         panel.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     axes[0].set_title(literal(_title(run)), loc="left")
-    axes[-1].set_xlabel("time")
+    axes[-1].set_xlabel(time_label(run.start_date))
     return figure
 
 
@@ -51,7 +51,7 @@ def _draw(axes: Axes, run: Run, name: str, shade: str) -> None:
     curves = run[name].reshape(run.ok.size, len(run.times), -1)[np.ravel(run.ok)].sum(-1)
     # A flow's first number covers no time when the run starts there.
     first = int(name in run.flows and len(run.times) > 1 and not curves[:, 0].any())
-    times, curves = run.times[first:], curves[:, first:]
+    times, curves = along_time(axes, run.start_date, run.times[first:]), curves[:, first:]
     if len(curves) > LINES_DRAWN:
         fan(axes, times, np.quantile(curves, BANDS, axis=0), shade, literal(name))
     else:

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxseir.plot.style import INK, colour, literal, panels
+from jaxseir.plot.style import INK, along_time, colour, literal, panels, time_label
 from jaxseir.studies.global_sensitivity.result import Indices, Sobol
 
 INPUTS_DRAWN = 16
@@ -29,7 +29,9 @@ def plot_sobol(study: Sobol, *measures: str) -> Figure:
         own = axes[row * len(methods) : (row + 1) * len(methods)]
         for panel, method in zip(own, methods, strict=True):
             if np.ndim(study[name].sd):
-                _curves(panel, study._times(name), study[name], method)
+                times = along_time(panel, study.start_date, study._times(name))
+                _curves(panel, times, study[name], method)
+                panel.set_xlabel(time_label(study.start_date))
             else:
                 _bars(panel, study[name], method)
         own[0].set_title(literal(f"{name} of {study.name}"), loc="left")
@@ -66,6 +68,6 @@ def _curves(axes: Axes, times: np.ndarray, indices: Indices, kinds: Sequence[str
         axes.plot(times, getattr(indices, kind)[name], color=colour(at), label=literal(name))
         if len(kinds) > 1:
             axes.plot(times, indices.first[name], color=colour(at), linestyle=":")
-    axes.set(xlabel="time", ylabel=_LABELS[kind] + " (first-order dotted)" * (len(kinds) > 1))
+    axes.set_ylabel(_LABELS[kind] + " (first-order dotted)" * (len(kinds) > 1))
     if kind != "bound":
         axes.set_ylim(-1.05 if kind == "prcc" else -0.05, 1.05)

@@ -1,13 +1,17 @@
 """The look that all figures share. Matplotlib's global settings are left alone."""
 
 import sys
+from datetime import date
 from io import BytesIO
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
+
+from jaxseir.core.calendar import dates_at
 
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
 COLOURS = ("#0072B2", "#E69F00", "#D55E00", "#009E73", "#CC79A7", "#56B4E9", "#7A6A00", "#555555")
@@ -53,6 +57,19 @@ def colour(index: int) -> str:
 def literal(text: object) -> str:
     """A user's name or label, which Matplotlib must not read as mathematics or hide."""
     return str(text).replace("$", r"\$").replace("_", "\u200b_", str(text).startswith("_"))
+
+
+def along_time(axes: Axes, start_date: date | None, times: ArrayLike) -> np.ndarray:
+    """Where these times lie on the x axis, which shows dates if there is a `start_date`."""
+    if start_date is None:
+        return np.asarray(times)
+    axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=8))
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    return dates_at(start_date, times)
+
+
+def time_label(start_date: date | None) -> str:
+    return "time" if start_date is None else "date"
 
 
 def fan(

@@ -2,25 +2,27 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from datetime import date
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from jaxseir.core.display import columns, number
+from jaxseir.core.calendar import Dated, Times, time_span, time_text, with_dates
+from jaxseir.core.display import columns
 from jaxseir.core.errors import Code, InputError, import_extra, unknown_name
 from jaxseir.core.figures import figure_of
 from jaxseir.core.records import Record, plain, revive
 from jaxseir.core.results import Result
 
 if TYPE_CHECKING:
+    import pandas as pd
     import xarray
     from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Run(Result):
+class Run(Result, Dated):
     """Trajectories by name. `run["I"]` has the shape `(*batch, replicate, time, *groups)`.
 
     Attributes:
@@ -33,6 +35,7 @@ class Run(Result):
         flows: Which outputs are flows, and so give the amount moved since the previous time.
         stochastic: Whether the last batch axis counts replicates.
         backend: The back end that ran it.
+        start_date: The date at the time 0, if the model has one.
     """
 
     name: str
@@ -47,7 +50,8 @@ class Run(Result):
     flows: tuple[str, ...] = ()
     stochastic: bool = False
     backend: str = "xla"
-    _resume: "Callable[[ArrayLike], Run] | None" = None
+    start_date: date | None = None
+    _resume: "Callable[[Times], Run] | None" = None
 
     def __getitem__(self, name: str) -> np.ndarray:
         if name not in self.outputs:
@@ -72,7 +76,7 @@ class Run(Result):
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_resume": None}  # A model's functions may not pickle.
 
-    def resume(self, times: ArrayLike) -> "Run":
+    def resume(self, times: Times) -> "Run":
         """Go on from the end through `times`, with the same values, outputs and options.
 
         A pulse at the end is not repeated, and flows count from the end.
@@ -99,8 +103,10 @@ class Run(Result):
             _resume=None if gone else self._resume,
         )
 
-    def _table(self) -> dict[str, np.ndarray]:
+    def _table(self) -> "pd.DataFrame":
         """One row for each member, time and group, and a column for each output."""
+        import pandas as pd
+
         axes = self._axes()
         shape = tuple(map(len, axes.values()))
         table = {}
@@ -114,7 +120,7 @@ class Run(Result):
                 )
             spread = array.reshape(array.shape + (1,) * (len(shape) - array.ndim))
             table[name] = np.broadcast_to(spread, shape).ravel()
-        return table
+        return with_dates(self.start_date, pd.DataFrame(table), [*axes][self.ok.ndim])
 
     def to_xarray(self) -> "xarray.Dataset":
         """An `xarray.Dataset` with labelled axes. Needs the `xarray` extra."""
@@ -123,14 +129,19 @@ class Run(Result):
         variables = {name: (names[: array.ndim], array) for name, array in self.outputs.items()}
         variables.setdefault("ok", (names[: self.ok.ndim], self.ok))
         coordinates = {axis: np.asarray(labels) for axis, labels in axes.items()}
-        return import_extra("xarray", "xarray").Dataset(
+        dataset = import_extra("xarray", "xarray").Dataset(
             variables, coordinates, {"model": self.name}
         )
+        if self.dates is None:
+            return dataset
+        name, dates = "date_" if "date" in dataset else "date", self.dates.astype("datetime64[s]")
+        return dataset.assign_coords({name: (names[self.ok.ndim], dates)}).set_xindex(name)
 
     def to_dict(self) -> Record:
         """Plain data for JSON, in which a failed number is None."""
         shown = ("name", "times", "outputs", "ok", "status", "stiff", "final", "groups", "flows")
-        return plain({name: getattr(self, name) for name in (*shown, "stochastic", "backend")})
+        dated = ("start_date", "dates") if self.start_date else ()
+        return plain({k: getattr(self, k) for k in (*shown, "stochastic", "backend", *dated)})
 
     @classmethod
     def from_dict(cls, data: Record) -> "Run":
@@ -145,7 +156,7 @@ class Run(Result):
         return figure_of(self, outputs)
 
     def summary(self) -> str:
-        span = f"{len(self.times)} times from {number(self.times[0])} to {number(self.times[-1])}"
+        span = f"{len(self.times)} times {time_span(self.start_date, self.times)}"
         lines = [f"Run of {self.name}: {span}"]
         if self.ok.ndim:
             lines[0] += f", {self.ok.size:,} members {self.ok.shape}"
@@ -154,7 +165,12 @@ class Run(Result):
         if self.ok.any():
             lines += ["Means over members:"] if self.ok.ndim else []
             rows = [self._row(name) for name in self.outputs]
-            lines.append(columns(("output", "first", "last", "highest", "at time"), rows))
+            lines.append(
+                columns(
+                    ("output", "first", "last", "highest", "on" if self.start_date else "at time"),
+                    rows,
+                )
+            )
         if self.stiff.any():
             lines.append(f"{np.sum(self.stiff):,} proved stiff and went to an implicit solver")
         return "\n".join([*lines, *self._failures()])
@@ -169,7 +185,14 @@ class Run(Result):
     def _row(self, name: str) -> tuple[object, ...]:
         curves = self[name].reshape(self.ok.size, len(self.times), -1)
         curve = curves.mean(0, where=np.reshape(self.ok, (-1, 1, 1))).sum(-1)
-        return name, curve[0], curve[-1], curve.max(), self.times[curve.argmax()]
+        top = self.times[curve.argmax()]
+        return (
+            name,
+            curve[0],
+            curve[-1],
+            curve.max(),
+            time_text(self.start_date, top) if self.start_date else top,
+        )
 
     def _by_group(self, name: str) -> bool:
         return self[name].ndim > self.ok.ndim + 1

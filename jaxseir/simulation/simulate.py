@@ -7,9 +7,10 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import DTypeLike
 
 from jaxseir.core import options as o
+from jaxseir.core.calendar import Moment, Times, run_times, time_text
 from jaxseir.core.errors import Code, InputError, SolveError, warn
 from jaxseir.core.machine import check_memory
 from jaxseir.core.placement import placing
@@ -30,9 +31,9 @@ def simulate(
     model: ModelLike,
     values: Values | None = None,
     *,
-    times: ArrayLike,
+    times: Times,
     outputs: str | Iterable[str] | None = None,
-    start: float | None = None,
+    start: Moment | None = None,
     rtol: float | None = None,
     atol: float | None = None,
     solver: o.SolverLike = o.SOLVER.default,
@@ -53,10 +54,10 @@ def simulate(
     Args:
         model: A `Model`, or anything that `load_model` takes.
         values: Parameters and initial values. Leading axes make a batch, and broadcast.
-        times: Increasing output times.
+        times: Increasing output times, or dates if the model has a `start_date`.
         outputs: Compartments, definitions, flows (their incidence) or `"Rt"`. By default, all
             compartments.
-        start: When the run starts, by default `times[0]`.
+        start: When the run starts, by default the model's `start_date`, or else `times[0]`.
         rtol: Relative tolerance, by default 1e-7.
         atol: Absolute tolerance, by default `rtol` times the smallest positive initial value.
         solver: A diffrax solver or its name. `"auto"` is Tsit5, then Kvaerno5 for stiff members.
@@ -72,7 +73,7 @@ def simulate(
     """
     model = load_model(model)
     outputs = as_outputs(model, outputs)
-    save = Save(*as_times(times, start), outputs)
+    save = Save(*as_times(*run_times(model.start_date, times, start)), outputs)
     options = o.SolveOptions.checked(
         rtol, atol, solver, max_steps, dtype=dtype, device=device, backend=backend
     )
@@ -124,12 +125,13 @@ def _resumed(
     options: o.SolveOptions,
     progress: Progress,
     before: Solved,
-    times: ArrayLike,
+    times: Times,
 ) -> Run:
     end = float(save.times[-1])
-    grid, _ = as_times(times, -sys.float_info.max)
+    grid, _ = as_times(*run_times(model.start_date, times, -sys.float_info.max))
     if grid[0] < end:
-        message = f"times must not be before the end of the run ({end:g}), but begin at {grid[0]:g}"
+        last, first = (time_text(model.start_date, time) for time in (end, grid[0]))
+        message = f"times must not be before the end of the run ({last}), but begin at {first}"
         raise InputError(message, code=Code.OUT_OF_RANGE, field="times")
     if chance := options.stochastic:
         seed = np.random.SeedSequence([chance.seed, 1]).generate_state(1, np.uint64)
@@ -147,7 +149,7 @@ def as_run(
     save: Save,
     solved: Solved,
     stochastic: bool = False,
-    resume: Callable[[ArrayLike], Run] | None = None,
+    resume: Callable[[Times], Run] | None = None,
 ) -> Run:
     outcome, messages = outcomes(model, solved.status, solved.culprit)
     layout = layout_of(model)
@@ -163,5 +165,6 @@ def as_run(
         flows=tuple(name for name in save.outputs if name in layout.flows),
         stochastic=stochastic,
         backend=solved.backend,
+        start_date=model.start_date,
         _resume=resume,
     )

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxseir.core.calendar import with_days
 from jaxseir.core.errors import Code, InputError, in_field
 from jaxseir.formats import constant
 from jaxseir.formats.distributions import as_distribution, is_distribution
@@ -40,7 +41,7 @@ def split_values(model: Model, values: Values) -> tuple[dict[str, Quantity], lis
     # This order gives each value its dimension of the draws, so a seed's members depend on it.
     for name in (name for name in (*model.parameters, *layout.states) if name in values):
         specs: list[object] = []
-        plain[name], slots = _without_distributions(name, values[name], specs)
+        plain[name], slots = _without_distributions(model, name, values[name], specs)
         if not specs:
             continue
         slots, declared = as_numbers(name, slots, model.groups), layout.shapes[name]
@@ -88,17 +89,23 @@ def with_draws(members: Arrays, drawn: Sequence[Drawn], numbers: Iterable[np.nda
     return members
 
 
-def _without_distributions(name: str, value: object, specs: list[object]) -> tuple[object, object]:
+def _without_distributions(
+    model: Model, name: str, value: object, specs: list[object]
+) -> tuple[object, object]:
     """`value` with 0 for each distribution, and its like with their places in `specs` from 1."""
+    if isinstance(value, str):
+        value = with_days(model.start_date, value, name)
     if is_distribution(value):
         specs.append(value)
         return 0.0, len(specs)
     if isinstance(value, str):
         return constant(value, name), 0
     if isinstance(value, Mapping):
-        pairs = {key: _without_distributions(name, entry, specs) for key, entry in value.items()}
+        pairs = {
+            key: _without_distributions(model, name, entry, specs) for key, entry in value.items()
+        }
         return {key: a for key, (a, _) in pairs.items()}, {key: b for key, (_, b) in pairs.items()}
     if isinstance(value, list | tuple):
-        entries = [_without_distributions(name, entry, specs) for entry in value]
+        entries = [_without_distributions(model, name, entry, specs) for entry in value]
         return [a for a, _ in entries], [b for _, b in entries]
     return value, 0

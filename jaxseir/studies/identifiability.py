@@ -5,8 +5,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
 
+from jaxseir.core.calendar import Moment, Times, run_times
 from jaxseir.core.display import columns, number
 from jaxseir.core.errors import Code, InputError, in_field, unknown_name
 from jaxseir.core.options import SOLVER, SolverLike
@@ -118,10 +118,10 @@ def identifiability(
     *,
     observe: str | Iterable[str] | Mapping[str, str],
     estimate: str | Iterable[str],
-    times: ArrayLike,
+    times: Times,
     likelihood: str = LIKELIHOOD.default,
     measures: Texts = None,
-    start: float | None = None,
+    start: Moment | None = None,
     rtol: float | None = None,
     atol: float | None = None,
     solver: SolverLike = SOLVER.default,
@@ -143,7 +143,8 @@ def identifiability(
     if times is None:
         message = "times must say when the series would be observed"
         raise InputError(message, code=Code.MISSING, field="times")
-    model, given, (ends, first) = load_model(model), as_mapping(values), as_times(times, start)
+    model, given = load_model(model), as_mapping(values)
+    ends, first = as_times(*run_times(model.start_date, times, start))
     with in_field("likelihood"):
         as_family(likelihood)
     observed = Observed(model, _planned(model, observe, likelihood, ends))

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from datetime import date
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from jaxseir.analysis.arguments import as_span
+from jaxseir.core.calendar import Moment, Times, dates_at, days_since, is_date, time_text
 from jaxseir.core.display import columns, number
 from jaxseir.core.errors import Code, InputError, SolveError, in_field, warn
 from jaxseir.core.options import SOLVER, SolveOptions, SolverLike
@@ -43,6 +44,7 @@ class Threshold(Result):
         scanned: The values that were tried in the search for a crossing.
         scanned_measures: The measure at each.
         factor: Whether the values are factors, by which an array is scaled as a whole.
+        start_date: The date that the values count days from, if they are times of a dated model.
     """
 
     name: str
@@ -56,6 +58,7 @@ class Threshold(Result):
     scanned: np.ndarray
     scanned_measures: np.ndarray
     factor: bool = False
+    start_date: date | None = None
 
     _also_stored = ("ok",)
 
@@ -71,14 +74,16 @@ class Threshold(Result):
         """A row for each member."""
         shown = ("value", "rising", "present", "present_measure")
         about = {"parameter": self.parameter, "measure": self.measure, "target": self.target}
-        return about | {name: np.ravel(getattr(self, name)) for name in shown}
+        dated = {"date": dates_at(self.start_date, np.ravel(self.value))} if self.start_date else {}
+        return about | {name: np.ravel(getattr(self, name)) for name in shown} | dated
 
     def summary(self) -> str:
         what = f"the factor on {self.parameter}" if self.factor else self.parameter
         goal = f"In {self.name}, {self.measure} = {number(self.target)}"
         if np.ndim(self.value) == 0:
+            day = f", on {time_text(self.start_date, self.value)}" if self.start_date else ""
             return (
-                f"{goal} at {what} = {number(self.value, 9)}\n"
+                f"{goal} at {what} = {number(self.value, 9)}{day}\n"
                 f"Just {'below' if self.rising else 'above'} that, it is under the target\n"
                 f"Now {what} = {number(self.present)}, "
                 f"and {self.measure} = {number(self.present_measure)}"
@@ -95,13 +100,13 @@ def threshold(
     model: ModelLike,
     parameter: str,
     measure: str = MEASURE.default,
-    target: float | None = None,
+    target: Moment | None = None,
     values: Values | None = None,
     *,
-    span: tuple[float, float] | None = None,
-    times: ArrayLike | None = None,
-    at: float | None = None,
-    start: float | None = None,
+    span: tuple[Moment, Moment] | None = None,
+    times: Times | None = None,
+    at: Moment | None = None,
+    start: Moment | None = None,
     rtol: float | None = None,
     atol: float | None = None,
     solver: SolverLike = SOLVER.default,
@@ -137,16 +142,23 @@ def threshold(
     if target is None and measure != "R0":
         message = f"give the target that {measure} should be brought to"
         raise InputError(message, code=Code.MISSING, field="target")
-    target = 1.0 if target is None else TARGET.given(target)
+    with in_field("target"):
+        target = (
+            1.0 if target is None else TARGET.given(days_since(model.start_date, target, "target"))
+        )
     given = resolved(study.model, batch, (parameter,))[parameter]
     factor = given.ndim > 1
     present = np.ones(batch.size) if factor else given
     event = event_numbers(model).get(parameter)
     is_time = event and event.field in ("at", "until", "start") and not factor
+    ends = None
     if span is not None:
-        span = as_span(study.model, parameter, span, of_factors=factor)
+        with in_field("span"):
+            days = days_since(model.start_date, span, "span")
+        ends = as_span(study.model, parameter, days, of_factors=factor)
+        is_time = is_time or any(map(is_date, span))
     elif is_time and study.times is not None:
-        span = study.start, float(study.times[-1])
+        ends = study.start, float(study.times[-1])
 
     def measured(tried: np.ndarray, members: np.ndarray) -> np.ndarray:
         x, index = tried.ravel(), members.ravel().astype(int)
@@ -157,7 +169,7 @@ def threshold(
 
     now = measured(present, np.arange(batch.size))
     limits = (0, np.inf) if factor else layout_of(study.model).bounds[parameter]
-    scanned, results = _scan(measured, target, present, limits, span)
+    scanned, results = _scan(measured, target, present, limits, ends)
     value, rising, crossings = _solve(measured, target, present, scanned, results)
 
     goal = f"{parameter} brings {measure} to {target:g}"
@@ -172,7 +184,15 @@ def threshold(
     arrays = {"value": value, "rising": rising, "present": present, "present_measure": now}
     arrays |= {"scanned": scanned, "scanned_measures": results}
     shaped = {name: batch.unflatten(array)[()] for name, array in arrays.items()}
-    return Threshold(model.name, parameter, measure, target, factor=factor, **shaped)
+    return Threshold(
+        model.name,
+        parameter,
+        measure,
+        target,
+        factor=factor,
+        start_date=model.start_date if is_time else None,
+        **shaped,
+    )
 
 
 def _scan(

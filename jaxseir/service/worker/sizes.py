@@ -2,6 +2,7 @@
 
 import math
 
+from jaxseir.core.calendar import run_times
 from jaxseir.core.errors import in_field
 from jaxseir.jobs import Job
 from jaxseir.jobs.analysis import MapJob
@@ -59,7 +60,8 @@ def numbers(job: Job, model: Model) -> int:
     """The numbers that each member gives."""
     if not isinstance(job, TimedJob):
         return 1
-    layout, (times, _) = layout_of(model), as_times(job.grid(), job.start)
+    layout = layout_of(model)
+    times, _ = as_times(*run_times(model.start_date, job.grid(model), job.start))
     outputs = getattr(job, "outputs", None)
     if isinstance(job, SimulateJob):
         outputs = as_outputs(model, outputs)

@@ -14,6 +14,7 @@ from typing import NamedTuple, TypeGuard
 import numpy as np
 from pydantic_core import to_json
 
+from jaxseir.core.calendar import run_times
 from jaxseir.core.errors import InputError, noting_warnings
 from jaxseir.core.options import SolveOptions, StepBudget
 from jaxseir.core.records import Record
@@ -48,7 +49,8 @@ class Simulation:
 
     def __init__(self, job: SimulateJob, model: Model) -> None:
         self.model, self.numbers = model, numbers(job, model)
-        self.save = Save(*as_times(job.grid(), job.start), as_outputs(model, job.outputs))
+        timing = as_times(*run_times(model.start_date, job.grid(model), job.start))
+        self.save = Save(*timing, as_outputs(model, job.outputs))
         self.options = SolveOptions.checked(
             job.rtol, job.atol, job.solver, job.max_steps, device=job.device, backend=job.backend
         )

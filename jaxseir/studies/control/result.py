@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from datetime import date
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxseir.core.calendar import Dated, time_span, time_text, with_dates
 from jaxseir.core.display import columns, number
 from jaxseir.core.errors import Code, InputError
 from jaxseir.core.figures import figure_of
@@ -17,6 +19,7 @@ from jaxseir.model.model import Model
 from jaxseir.studies.control.ramps import Ramps
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
 
 
@@ -33,7 +36,7 @@ class Constraint:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ControlPlan(Result):
+class ControlPlan(Result, Dated):
     """The best plan that was found, beside doing nothing.
 
     Attributes:
@@ -53,6 +56,7 @@ class ControlPlan(Result):
         trajectories: Compartments and capped outputs under the plan, summed over groups.
         baseline_trajectories: The same when doing nothing.
         groups: The labels of each axis of groups.
+        start_date: The date at the time 0, if the model has one.
     """
 
     name: str
@@ -71,6 +75,7 @@ class ControlPlan(Result):
     trajectories: dict[str, np.ndarray]
     baseline_trajectories: dict[str, np.ndarray]
     groups: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    start_date: date | None = None
     _model: Model | None = None
 
     _also_stored = ("feasible",)
@@ -96,22 +101,25 @@ class ControlPlan(Result):
         """The plan that `to_dict` gave. To run it again, give the `model` that it was made for."""
         return revive(cls, data, _model=model)
 
-    def _table(self) -> dict[str, np.ndarray]:
+    def _table(self) -> "pd.DataFrame":
         """The controls and trajectories at each time. For an ensemble, the mean trajectories."""
+        import pandas as pd
+
         means = {
             name: curves.reshape(-1, len(self.times)).mean(0)
             for name, curves in self.trajectories.items()
         }
         table = self._entries(self.controls)
         table |= {name: curve for name, curve in means.items() if name not in table}
-        return {"time_" if "time" in table else "time": self.times, **table}
+        time = "time_" if "time" in table else "time"
+        return with_dates(self.start_date, pd.DataFrame({time: self.times, **table}), time)
 
     def plot(self, *outputs: str) -> "Figure":
         """The controls, over the trajectories with and without them."""
         return figure_of(self, outputs)
 
     def summary(self) -> str:
-        span = f"from {number(self.knots[0])} to {number(self.knots[-1])}"
+        span = time_span(self.start_date, self.knots)
         members = f", over {np.size(self.costs):,} members" if np.ndim(self.costs) else ""
         verdict = "Converged" if self.converged else "NOT converged"
         lines = [
@@ -123,10 +131,13 @@ class ControlPlan(Result):
         shown = np.linspace(self.knots[0], self.knots[-1], 11)
         curves = self._entries(self.levels)
         rows = [
-            (t, *(round(float(np.interp(t, self.knots, c)), 12) for c in curves.values()))
+            (
+                time_text(self.start_date, t) if self.start_date else t,
+                *(round(float(np.interp(t, self.knots, c)), 12) for c in curves.values()),
+            )
             for t in shown
         ]
-        lines += ["", columns(("time", *curves), rows)]
+        lines += ["", columns(("date" if self.start_date else "time", *curves), rows)]
         if self.constraints:
             rows = [
                 (f"{c.kind} on {c.name}", c.limit, c.reached, c.baseline, "yes" if c.met else "NO")

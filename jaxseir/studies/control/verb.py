@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from functools import partial
 
 import numpy as np
-from numpy.typing import ArrayLike
 
+from jaxseir.core.calendar import Moment, Times, days_since, run_times
 from jaxseir.core.errors import Code, InputError, SolveError, in_field, unknown_name, warn
 from jaxseir.core.options import SEED, SOLVER, SolveOptions, SolverLike, as_seed
 from jaxseir.core.progress import Progress, tracking
@@ -32,15 +32,15 @@ def optimal_control(
     values: Values | None = None,
     *,
     cost: str | Rate,
-    times: ArrayLike,
+    times: Times,
     final_cost: str | Rate | None = None,
     cap: Mapping[str, float] | None = None,
     budget: Mapping[str, float] | float | None = None,
-    knots: ArrayLike | None = None,
+    knots: Times | None = None,
     n: int | None = None,
     seed: int | None = SEED.default,
     max_iterations: int = MAX_ITERATIONS.default,
-    start: float | None = None,
+    start: Moment | None = None,
     rtol: float | None = None,
     atol: float | None = None,
     solver: SolverLike = SOLVER.default,
@@ -72,12 +72,12 @@ def optimal_control(
     """
     model = load_model(model)
     bounds = _bounds(model, controls)
-    times, start = as_times(times, start)
+    times, start = as_times(*run_times(model.start_date, times, start))
     options = SolveOptions.checked(DEFAULT_RTOL if rtol is None else rtol, atol, solver, max_steps)
     cap, budget = _limits(cap, "cap"), _limits(_named(budget, model, bounds), "budget")
     if times[-1] <= start:
         raise InputError("times must span a period for the controls to act in", field="times")
-    knots = _knots(knots, start, times[-1])
+    knots = _knots(model, knots, start, times[-1])
     batch = _members(model, as_mapping(values), n, seed)
     max_iterations = MAX_ITERATIONS.given(max_iterations)
     problem = Problem(model, batch, bounds, (cost, final_cost), cap, budget, knots, options)
@@ -114,6 +114,7 @@ def optimal_control(
         trajectories={k: batch.unflatten(v) for k, v in outcome.trajectories.items()},
         baseline_trajectories={k: batch.unflatten(v) for k, v in baseline.trajectories.items()},
         groups={axis: tuple(labels) for axis, labels in model.groups.items()},
+        start_date=model.start_date,
         _model=with_shared_values(model, values),
     )
     _warn_of_shortfalls(plan, search.blocked)
@@ -236,10 +237,10 @@ def _limits(given: object, kind: str) -> dict[str, float]:
 
 
 @in_field("knots")
-def _knots(knots: ArrayLike | None, start: float, end: float) -> np.ndarray:
-    if knots is None or np.ndim(knots) == 0:
+def _knots(model: Model, knots: Times | None, start: float, end: float) -> np.ndarray:
+    if knots is None or np.ndim(knots) == 0:  # pyright: ignore[reportArgumentType]
         return np.linspace(start, end, KNOTS.check(knots))
-    given = as_numbers("knots", knots, {}).ravel()
+    given = as_numbers("knots", days_since(model.start_date, knots, "knots"), {}).ravel()
     if given.size > KNOTS.high or not np.all((given >= start) & (given <= end)):
         message = f"knots must be at most {KNOTS.high} times from {start:g} to {end:g}"
         raise InputError(message, code=Code.OUT_OF_RANGE)

@@ -88,7 +88,7 @@ class Comparison(Result):
         header = ("", "scenario", "mean", "mean change", "90% from", "to", "lower in")
         lines.append(columns(header, rows))
         for name, study in self.scenarios.items():
-            lines += [f"{name}: {line}" for line in study._chance_lines()]
+            lines += [f"{name}: {line}" for line in (*study._date_lines(), *study._chance_lines())]
         return "\n".join([*lines, *base._notes()])
 
     @property

@@ -3,9 +3,11 @@
 import operator
 import re
 from dataclasses import dataclass
+from datetime import date
 
 import numpy as np
 
+from jaxseir.core.calendar import with_days
 from jaxseir.core.errors import Code, InputError
 from jaxseir.formats import constant
 
@@ -19,13 +21,14 @@ class Condition:
     level: float
 
     @classmethod
-    def read(cls, text: object) -> "Condition":
+    def read(cls, text: object, start_date: date | None) -> "Condition":
         parts = re.fullmatch(r"([^<>]+)([<>]=?)([^<>]+)", text) if isinstance(text, str) else None
         if parts is None:
             message = f"a threshold is text such as 'peak(I) > 300', not {text!r:.60}"
             raise InputError(message, code=Code.SYNTAX)
         name = re.sub(r"\s*([()])\s*", r"\1", " ".join(parts[1].split()))
-        return cls(name, parts[2], float(constant(parts[3].strip(), "the threshold")))
+        level = with_days(start_date, parts[3].strip(), "the threshold")
+        return cls(name, parts[2], float(constant(level, "the threshold")))
 
     def passed(self, values: np.ndarray) -> np.ndarray:
         return _COMPARISONS[self.comparison](values, self.level)

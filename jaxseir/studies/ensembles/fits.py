@@ -4,22 +4,24 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
+from jaxseir.core.calendar import days_since
 from jaxseir.core.errors import Code, InputError, warn
 from jaxseir.model.spec import layout_of
 from jaxseir.runtime.mapping import Arrays
 
 if TYPE_CHECKING:
-    from jaxseir.inference.estimates import Estimates
     from jaxseir.inference.result import Fit
     from jaxseir.inference.sampling.samples import Samples
 
 FitLike: TypeAlias = "Fit | Samples"
 
 
-def fitted_start(fit: "Estimates") -> float:
-    """When the fitted run starts, in the model's time. With dates, that is 0."""
+def fitted_start(fit: "Fit") -> float:
+    """When the fitted run starts, in the model's time. For dates that it does not have, 0."""
     start = np.asarray(fit.start)
-    return 0.0 if start.dtype.kind == "M" else float(start)
+    if start.dtype.kind == "M" and fit.model.start_date is None:
+        return 0.0
+    return float(np.asarray(days_since(fit.model.start_date, start, "start")))
 
 
 class FitSource:

@@ -94,6 +94,8 @@ class _Gathered:
             sds=sds,
             quantiles=quantiles,
             chances=chances,
+            start_date=work.scenarios[0].model.start_date,
+            difference=difference,
             _ranked=ranked,
             _members=None if kept is None else partial(member_table, work, 0, kept, at, difference),
         )

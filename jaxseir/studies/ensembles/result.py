@@ -3,11 +3,13 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from datetime import date
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxseir.core.calendar import Dated, time_span, time_text, with_dates
 from jaxseir.core.display import columns, number
 from jaxseir.core.errors import Code, InputError, unknown_name
 from jaxseir.core.figures import figure_of
@@ -29,7 +31,7 @@ Ranked = Callable[[str, np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Ensemble(Result):
+class Ensemble(Result, Dated):
     """Summaries over members, of outputs at each time and of measures. Failures are left out.
 
     An output has the shape `(time, *groups)`, and `"sum(I)"` is `"I"` summed over its groups.
@@ -51,6 +53,8 @@ class Ensemble(Result):
         sds: Their standard deviations.
         quantiles: Their quantiles, with an axis for `levels` in front.
         chances: The share of members that pass each of the `thresholds` asked for.
+        start_date: The date at the time 0, if the model has one.
+        difference: Whether it is of a scenario less its baseline.
     """
 
     name: str
@@ -69,6 +73,8 @@ class Ensemble(Result):
     sds: dict[str, np.ndarray]
     quantiles: dict[str, np.ndarray]
     chances: dict[str, np.ndarray]
+    start_date: date | None = None
+    difference: bool = False
     _ranked: Ranked | None = None
     _members: Callable[[], dict[str, np.ndarray]] | None = None
 
@@ -101,7 +107,7 @@ class Ensemble(Result):
         It is exact if it was among `thresholds` or members were kept. Otherwise it is exact for
         a level within 1% of the one given.
         """
-        asked = Condition.read(threshold)
+        asked = Condition.read(threshold, self.start_date)
         if str(asked) in self.chances:
             return self.chances[str(asked)]
         shape, count = np.shape(self.mean(asked.name)), self.n - self.failed
@@ -155,7 +161,7 @@ class Ensemble(Result):
                 table["sd"] = np.ravel(self.sds[name])
                 table |= {f"q{level:.10g}": np.ravel(band) for level, band in bands}
             tables.append(pd.DataFrame(table))
-        return pd.concat(tables, ignore_index=True)
+        return with_dates(self.start_date, pd.concat(tables, ignore_index=True))
 
     def to_dict(self) -> Record:
         """Plain data for JSON. It holds the table of members too, if there are 10,000 or fewer."""
@@ -182,10 +188,10 @@ class Ensemble(Result):
         lines += [f"  {name}: {source}" for name, source in self.varied.items()]
         header = ("", "mean", "sd", "5%", "median", "95%")
         lines.append(columns(header, [(label, *row) for label, row in self._rows().items()]))
-        return "\n".join([*lines, *self._chance_lines(), *self._notes()])
+        return "\n".join([*lines, *self._date_lines(), *self._chance_lines(), *self._notes()])
 
     def _size(self) -> str:
-        span = f"{len(self.times)} times from {number(self.times[0])} to {number(self.times[-1])}"
+        span = f"{len(self.times)} times {time_span(self.start_date, self.times)}"
         drawn = set(self.varied.values()) - {"listed"}
         how = f" ({self.sampling} draws, seed {self.seed})" if drawn else ""
         return f"{self.n:,} members{how}, {span}"
@@ -196,9 +202,24 @@ class Ensemble(Result):
         for name, mean in self.means.items():
             numbers = [mean, self.sds[name], *self.quantile(name, SHOWN)]
             if np.ndim(mean) <= 1:
-                label = f"{name} at {number(self.times[-1])}" if np.ndim(mean) else name
+                label = (
+                    f"{name} at {time_text(self.start_date, self.times[-1])}"
+                    if np.ndim(mean)
+                    else name
+                )
                 rows[label] = [np.ravel(each)[-1] for each in numbers]
         return rows
+
+    def _date_lines(self) -> list[str]:
+        """The measures that are times, as dates."""
+        lines = []
+        for name in self.means if self.start_date and not self.difference else ():
+            if name.startswith("peak_time("):
+                low, median, high = (
+                    time_text(self.start_date, q) for q in self.quantile(name, SHOWN)
+                )
+                lines.append(f"{name} is {median} (90% from {low} to {high})")
+        return lines
 
     def _chance_lines(self) -> list[str]:
         lines = []
@@ -206,7 +227,8 @@ class Ensemble(Result):
             line = f"Chance that {name}: {number(100 * np.max(chance), 4)}%"
             if np.ndim(chance):
                 at = np.unravel_index(np.argmax(chance), np.shape(chance))[0]
-                line += f" at most, at time {number(self.times[at])}"
+                when = time_text(self.start_date, self.times[at])
+                line += f" at most, {'on' if self.start_date else 'at time'} {when}"
             lines.append(line)
         return lines
 

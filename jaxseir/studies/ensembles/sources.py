@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
+from jaxseir.core.calendar import days_since
 from jaxseir.core.errors import Code, InputError, in_field, warn
 from jaxseir.data.columns import read_columns
 from jaxseir.model.model import Model
@@ -139,7 +140,7 @@ class Source:
             if name in self.values or any(name in axis for axis in self.axes):
                 message = f"{name!r} is in {what}, and is given elsewhere too"
                 raise InputError(message, code=Code.CONFLICT)
-            array = as_numbers(name, column, {})
+            array = as_numbers(name, days_since(model.start_date, column, name), {})
             if array.ndim == 0 or not array.size:
                 raise InputError(
                     f"{name!r} in {what} must be a list of values", code=Code.WRONG_SHAPE

@@ -5,9 +5,10 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from operator import itemgetter
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias, TypeVar
 
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import DTypeLike
 
 from jaxseir.core import options as o
+from jaxseir.core.calendar import Moment, Times, run_times
 from jaxseir.core.errors import Code, InputError, in_field, unknown_name
 from jaxseir.core.files import claim_output, protecting_inputs
 from jaxseir.core.placement import placing
@@ -47,7 +48,7 @@ def ensemble(
     model: "ModelLike | FitLike",
     values: "Values | FitLike | None" = None,
     *,
-    times: ArrayLike,
+    times: Times,
     n: float | None = None,
     grid: Values | None = None,
     table: "Table | None" = None,
@@ -60,7 +61,7 @@ def ensemble(
     seed: int | None = o.SEED.default,
     members: File = None,
     checkpoint: File = None,
-    start: float | None = None,
+    start: Moment | None = None,
     rtol: float | None = None,
     atol: float | None = None,
     solver: o.SolverLike = o.SOLVER.default,
@@ -106,7 +107,7 @@ def compare(
     values: "Values | FitLike | None" = None,
     *,
     scenarios: Mapping[str, ScenarioLike],
-    times: ArrayLike,
+    times: Times,
     **options: object,
 ) -> Comparison:
     """Run scenarios beside a baseline on the same draws, and summarise the paired differences.
@@ -145,7 +146,7 @@ class _Arguments(NamedTuple):
 
     model: "ModelLike | FitLike"
     values: "Values | FitLike | None"
-    times: ArrayLike
+    times: Times
     n: float | None
     grid: Values | None
     table: "Table | None"
@@ -158,7 +159,7 @@ class _Arguments(NamedTuple):
     seed: int | None
     members: File
     checkpoint: File
-    start: float | None
+    start: Moment | None
     rtol: float | None
     atol: float | None
     solver: o.SolverLike
@@ -218,13 +219,17 @@ def _prepare(
     cases = {k: (lifted(each, [*values, *grid, *own]), own) for k, (each, own) in cases.items()}
     models = [each for each, _ in cases.values()]
     source = Source(models, values, grid, asked.table, fit, seed)
-    times, start = as_times(asked.times, fit.start if fit and asked.start is None else asked.start)
+    start = fit.start if fit and asked.start is None else asked.start
+    times, start = as_times(*run_times(model.start_date, asked.times, start))
     outputs, measures, thresholds = _wanted(models[0], asked)
     # No measure needs more than the last interval.
     saved, shapes = times if outputs else times[-2:], curve_shapes(models[0], outputs, 1)
     prepared = []
     for name, (model, changed) in cases.items():
         try:
+            if model.start_date not in (None, models[0].start_date):
+                message = "its start_date is not the baseline's, so their times would differ"
+                raise InputError(message, code=Code.CONFLICT)
             as_measures(model, map(str, measures))
             if outputs and curve_shapes(model, as_outputs(model, outputs), 1) != shapes:
                 message = "its outputs have other groups than the baseline's"
@@ -274,7 +279,10 @@ def _wanted(
     with in_field("outputs"):
         take(names)
     with in_field("thresholds"):
-        thresholds = [Condition.read(text) for text in as_texts("thresholds", asked.thresholds)]
+        thresholds = [
+            Condition.read(text, model.start_date)
+            for text in as_texts("thresholds", asked.thresholds)
+        ]
         watched = [threshold.name for threshold in thresholds]
         take([k[4:-1] if k.startswith("sum(") and model.groups else k for k in watched])
     outputs = as_outputs(model, outputs) if outputs or not measures else ()

@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from datetime import date
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxseir.core.calendar import Dated, time_text, with_dates
 from jaxseir.core.display import columns, number
 from jaxseir.core.errors import UnknownNameError, unknown_name
 from jaxseir.core.figures import figure_of
@@ -82,7 +84,7 @@ def _by_measure(attribute: str) -> property:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Sobol(Result):
+class Sobol(Result, Dated):
     """`study["peak(I)"].total["beta"]`, or with one measure `study.total["beta"]`.
 
     Attributes:
@@ -96,6 +98,7 @@ class Sobol(Result):
         failures: How many failed for each reason.
         dropped: The points that were left out because one of their runs failed.
         measures: The `Indices` of each measure and output.
+        start_date: The date at the time 0, if the model has one.
     """
 
     name: str
@@ -108,6 +111,7 @@ class Sobol(Result):
     failures: dict[str, int]
     dropped: int
     measures: dict[str, Indices]
+    start_date: date | None = None
 
     first, first_interval = _by_measure("first"), _by_measure("first_interval")
     total, total_interval = _by_measure("total"), _by_measure("total_interval")
@@ -138,7 +142,11 @@ class Sobol(Result):
                 table |= {k: v[name] for k in ("prcc_p", "dgsm") if (v := getattr(indices, k))}
                 tables.append(pd.DataFrame(table))
         frame = pd.concat(tables, ignore_index=True)
-        return frame.drop(columns="time") if np.isnan(frame["time"].to_numpy()).all() else frame
+        return (
+            frame.drop(columns="time")
+            if np.isnan(frame["time"].to_numpy()).all()
+            else with_dates(self.start_date, frame)
+        )
 
     def plot(self, *measures: str) -> "Figure":
         """Bars for each measure, and curves for each output over time. By default, all."""
@@ -147,7 +155,7 @@ class Sobol(Result):
     def summary(self) -> str:
         lines = [f"Global sensitivity of {self.name}: {self.runs:,} runs, with 95% intervals"]
         for name, indices in self.measures.items():
-            widest = number(self._times(name)[np.argmax(indices.sd)])
+            widest = time_text(self.start_date, self._times(name)[np.argmax(indices.sd)])
             when = f" at {widest}, where it varies most" if np.ndim(indices.sd) else ""
             lines.append(f"\n{name}{when}: {indices.summary()}")
         return "\n".join([*lines, *self._notes()])

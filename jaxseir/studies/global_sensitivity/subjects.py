@@ -3,12 +3,13 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from datetime import date
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
+from jaxseir.core.calendar import Moment, Times, run_times
 from jaxseir.core.errors import Code, InputError, in_field
 from jaxseir.core.options import SolveOptions
 from jaxseir.formats.distributions import as_distribution, is_distribution
@@ -44,6 +45,7 @@ class Subject:
     inputs: dict[str, Distribution]
     shapes: dict[str, Shape]
     times: np.ndarray | None = None
+    start_date: date | None = None
     noise: float
 
     def values(self, x: np.ndarray, worker: Worker) -> Runs:
@@ -70,14 +72,17 @@ class ModelSubject(Subject):
         model: Model,
         values: Values,
         wanted: Sequence[str],
-        times: ArrayLike | None,
-        start: float | None,
+        times: Times | None,
+        start: Moment | None,
         options: SolveOptions,
     ) -> None:
         model = lifted(model, values)
         plain, self._drawn = split_values(model, values)
         fixed = Batch((), fixed_members(model, plain, self._drawn))
-        self.times, start = (None, 0.0) if times is None else as_times(times, start)
+        self.start_date = model.start_date
+        self.times, start = (
+            (None, 0.0) if times is None else as_times(*run_times(model.start_date, times, start))
+        )
         self._study = study = Study(model, fixed, (), options, self.times, start)
         with in_field("measures"):
             names = list(map(study.spelled, wanted))

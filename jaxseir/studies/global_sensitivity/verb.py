@@ -8,9 +8,9 @@ from functools import partial
 from typing import TYPE_CHECKING, TypeVar, get_args
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from jaxseir.core import options as o
+from jaxseir.core.calendar import Moment, Times
 from jaxseir.core.errors import Code, InputError, SolveError, unknown_name, warn
 from jaxseir.core.machine import check_memory
 from jaxseir.core.placement import placing
@@ -50,12 +50,12 @@ def sobol(
     values: Values,
     measures: Texts = None,
     *,
-    times: ArrayLike | None = None,
+    times: Times | None = None,
     methods: Texts = DEFAULT_METHODS,
     n: float | None = None,
     tolerance: float = TOLERANCE.default,
     seed: int | None = o.SEED.default,
-    start: float | None = None,
+    start: Moment | None = None,
     rtol: float | None = None,
     atol: float | None = None,
     solver: o.SolverLike = o.SOLVER.default,
@@ -203,6 +203,7 @@ class _Runner:
             failures=dict(self.failures.most_common()),
             dropped=self.dropped,
             measures=measures,
+            start_date=subject.start_date,
         )
         if self.failures:
             warn(" ".join(study._notes()))

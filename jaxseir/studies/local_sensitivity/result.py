@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import date
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxseir.core.display import columns, number
+from jaxseir.core.calendar import Dated, time_text, with_dates
+from jaxseir.core.display import columns
 from jaxseir.core.errors import unknown_name
 from jaxseir.core.figures import figure_of
 from jaxseir.core.records import Record, plain, revive
@@ -24,7 +26,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Sensitivity(Result):
+class Sensitivity(Result, Dated):
     """Derivatives by name. Each has the axes `(*batch, time, *groups, *the value's own)`.
 
     A measure, R0 and an endemic level have no time axis, and are summed over groups.
@@ -40,6 +42,7 @@ class Sensitivity(Result):
         groups: The labels of each axis of groups.
         over_time: Which results have a time axis.
         initial: Which of `values` are initial values.
+        start_date: The date at the time 0, if the model has one.
     """
 
     name: str
@@ -52,6 +55,7 @@ class Sensitivity(Result):
     groups: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     over_time: tuple[str, ...] = ()
     initial: tuple[str, ...] = ()
+    start_date: date | None = None
     _study: Study | None = None
     _later: dict[str, "Sensitivity"] = field(default_factory=dict)
 
@@ -111,7 +115,9 @@ class Sensitivity(Result):
                 table["elasticity"] = np.ravel(self.elasticity(of, by))
                 tables.append(table)
         unused = ["member"] * (not batch) + ["time"] * (not self.over_time)
-        return pd.concat(tables, ignore_index=True).drop(columns=unused)
+        return with_dates(
+            self.start_date, pd.concat(tables, ignore_index=True).drop(columns=unused)
+        )
 
     def plot(self, *of: str) -> "Figure":
         """A tornado of elasticities for each measure, and curves for each output over time."""
@@ -123,10 +129,11 @@ class Sensitivity(Result):
         lines[0] += f", {count:,} members {np.shape(self.status)}" if np.ndim(self.status) else ""
         if good.any():
             lines.append("Elasticities: the % change in each result for 1% more of each value")
-            if self.over_time and self.times is not None:
-                lines.append(f"Outputs are shown at the last time, {number(self.times[-1])}")
-            elif self.times is not None:
-                lines.append(f"The run ends at {number(self.times[-1])}")
+            if self.times is not None:
+                what = (
+                    "Outputs are shown at the last time," if self.over_time else "The run ends at"
+                )
+                lines.append(f"{what} {time_text(self.start_date, self.times[-1])}")
             lines += ["Medians over members"] if np.ndim(self.status) else []
             whole = any(np.ndim(value) > np.ndim(self.status) for value in self.values.values())
             lines += ["Groups are summed, and arrays scaled as a whole"] if whole else []
@@ -193,6 +200,7 @@ def answer(study: Study, names: Sequence[str]) -> Sensitivity:
         groups={axis: tuple(labels) for axis, labels in model.groups.items()},
         over_time=asked.outputs,
         initial=tuple(name for name in study.by if name in layout_of(model).states),
+        start_date=model.start_date,
         _study=study,
     )
 

@@ -7,9 +7,9 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from jaxseir.core.errors import Code, InputError, unknown_name
+from jaxseir.core.calendar import Moment, Times, days_since, run_times
+from jaxseir.core.errors import Code, InputError, in_field, unknown_name
 from jaxseir.core.options import SolveOptions
 from jaxseir.core.progress import Progress, tracking
 from jaxseir.model.model import Model
@@ -111,14 +111,14 @@ def as_study(
     values: Values | None,
     by: Texts,
     options: SolveOptions,
-    times: ArrayLike | None,
-    start: float | None,
-    at: float | None = None,
+    times: Times | None,
+    start: Moment | None,
+    at: Moment | None = None,
     progress: Progress = False,
     field: str = "by",
 ) -> Study:
     """Check a question. `by` is from the argument `field`, and None is everything."""
-    timing = (None, 0.0) if times is None else as_times(times, start)
+    timing = (None, 0.0) if times is None else as_times(*run_times(model.start_date, times, start))
     everything = (*model.parameters, *model.compartments, *event_numbers(model))
     names = everything if by is None else as_texts(field, by, at_least_one=True)
     for name in names:
@@ -126,4 +126,6 @@ def as_study(
             raise unknown_name("parameter or initial value", name, everything, field)
     given = as_mapping(values)
     model = lifted(model, [*names, *given])
-    return Study(model, as_batch(model, given), names, options, *timing, AT.check(at), progress)
+    with in_field("at"):
+        held = AT.check(days_since(model.start_date, at, "at"))
+    return Study(model, as_batch(model, given), names, options, *timing, held, progress)

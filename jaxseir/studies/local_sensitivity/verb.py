@@ -1,7 +1,6 @@
 """`js.sensitivity`."""
 
-from numpy.typing import ArrayLike
-
+from jaxseir.core.calendar import Moment, Times
 from jaxseir.core.errors import in_field
 from jaxseir.core.options import MODE, SOLVER, SolveOptions, SolverLike
 from jaxseir.core.progress import Progress
@@ -17,13 +16,13 @@ def sensitivity(
     model: ModelLike,
     values: Values | None = None,
     *,
-    times: ArrayLike | None = None,
+    times: Times | None = None,
     outputs: Texts = None,
     measures: Texts = None,
     by: Texts = None,
     mode: str = MODE.default,
-    at: float | None = None,
-    start: float | None = None,
+    at: Moment | None = None,
+    start: Moment | None = None,
     rtol: float | None = None,
     atol: float | None = None,
     solver: SolverLike = SOLVER.default,
