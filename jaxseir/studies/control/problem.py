@@ -86,9 +86,9 @@ class Problem:
         limits = [*np.repeat([*cap.values()], len(self.checks)), *budget.values()]
         self.limits = np.tile(limits, (batch.size, 1))
         # `solve` weighs a compilation against one Jacobian, but a search takes hundreds, and ten
-        # times as many with a cap. Events make the compilation five times as long.
+        # times as many with a cap.
         columns = self.size * batch.size * math.prod(layout_of(model).group_shape)
-        work = columns * (10 if cap else 1) / (5 if model.changes or model.pulses else 1)
+        work = columns * (10 if cap else 1)
         self.options, self.mode = options, "reverse" if work > FORWARD_COLUMNS else options.mode
 
     def levels(self, shares: np.ndarray) -> Levels:
