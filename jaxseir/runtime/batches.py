@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import DTypeLike
 
+from jaxseir.core.calendar import days_since
 from jaxseir.core.errors import Code, InputError, in_field, warn
 from jaxseir.core.machine import check_memory
 from jaxseir.core.options import SolveOptions
@@ -204,7 +205,7 @@ def _as_array(model: Model, name: str, value: Quantity, drawn: bool) -> np.ndarr
         and max(low, -1e300) <= value <= min(high, 1e300)
     ):
         return np.array(value, float)
-    array = as_numbers(name, value, model.groups)
+    array = as_numbers(name, days_since(model.start_date, value, name), model.groups)
     if isinstance(value, Mapping) and not declared:
         raise InputError(
             f"{name!r} is one number for all groups. To give it by group, declare it so: "

@@ -16,7 +16,7 @@ from jaxseir.inference.observation.expected import stacked_data
 from jaxseir.inference.observation.series import Rows
 from jaxseir.inference.options import LIKELIHOOD
 from jaxseir.inference.problem.density import Compared, linearised
-from jaxseir.inference.problem.problem import Observed
+from jaxseir.inference.problem.observed import Observed
 from jaxseir.model.dynamics import output_shape
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Quantity, Values
