@@ -11,7 +11,6 @@ from typer.models import OptionInfo
 
 from jaxseir.cli import options as o
 from jaxseir.cli.deliver import deliver
-from jaxseir.core.calendar import days_since, is_date
 from jaxseir.core.errors import Code, InputError
 from jaxseir.core.options import DTYPE, PLACEMENT, SEED, SOLVING, TIMING, WORKERS
 from jaxseir.studies.ensembles.options import CHUNK_SIZE, SAMPLING
@@ -137,6 +136,7 @@ def _grid(pairs: Many) -> "Record | None":
 
 def _spaced(name: str, ends: list[str], steps: int) -> list[float] | list[str]:
     """Evenly from one number to another, or from one date to another."""
+    from jaxseir.core.calendar import days_since, is_date
     from jaxseir.formats import constant
 
     if dated := all(map(is_date, ends)):

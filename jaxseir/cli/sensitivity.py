@@ -7,7 +7,6 @@ from typer import Argument, Option
 from jaxseir.cli import options as o
 from jaxseir.cli.deliver import deliver
 from jaxseir.cli.ensemble import Many, Vary, flag
-from jaxseir.core.calendar import is_date
 from jaxseir.core.errors import Code, InputError
 from jaxseir.core.options import MODE, PLACEMENT, SEED, SOLVING, TIMING
 from jaxseir.inference.options import LIKELIHOOD
@@ -109,6 +108,7 @@ def _limits(pairs: Many, option: str) -> dict[str, float]:
 
 
 def _pair(text: str, option: str) -> list[float | str]:
+    from jaxseir.core.calendar import is_date
     from jaxseir.formats import constant
 
     bracketed = text[:1] + text[-1:] in ("()", "[]")
