@@ -12,10 +12,19 @@ from jaxseir.core.errors import InputError, in_field, unknown_name
 from jaxseir.core.machine import check_memory
 from jaxseir.core.records import plain
 from jaxseir.core.results import Result
+from jaxseir.data.long import as_days
 from jaxseir.inference.estimates import Estimates
-from jaxseir.inference.forecast.backtest import Backtest
+from jaxseir.inference.forecast.ahead import Ahead
+from jaxseir.inference.forecast.hubverse import (
+    Columns,
+    as_output_types,
+    as_table,
+    check_reference,
+    series_columns,
+)
 from jaxseir.inference.forecast.prediction import LEVELS, future_rows, predict
 from jaxseir.inference.forecast.projection import project, solved_members
+from jaxseir.inference.forecast.scores import Backtest
 from jaxseir.inference.observation.series import Clock
 from jaxseir.inference.options import CURVE_DRAWS, FORECAST_DRAWS
 from jaxseir.inference.uncertainty.diagnostics import Fitted
@@ -29,23 +38,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 ROWS_SHOWN = 31
-
-
-@dataclass(frozen=True)
-class Ahead:
-    """One series' forecast.
-
-    Attributes:
-        times: When each row ends, one `period` after another.
-        quantiles: By level, then by row, then by group if there are any.
-        mean: The expected value of each row.
-    """
-
-    times: np.ndarray
-    quantiles: np.ndarray
-    mean: np.ndarray
-    period: float
-    groups: tuple[str, ...]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -94,39 +86,50 @@ class Forecast(Result):
         return quantiles[found.argmax(-1)]
 
     def to_hubverse(
-        self, location: str | None = None, target: str | None = None, reference_date: object = None
+        self,
+        location: str | None = None,
+        target: str | None = None,
+        reference_date: object = None,
+        *,
+        output_type: str | Sequence[str] = "quantile",
     ) -> "pd.DataFrame":
-        """The hubverse's table of quantiles. Horizons count periods from the reference date.
+        """The hubverse's table. Horizons count periods from the reference date.
 
-        By default that date is the origin, and a series' target is its name.
+        By default that date is the origin, and a series' target is its name. `output_type` is
+        `"quantile"`, `"sample"` for whole trajectories, or a list of both.
         """
-        import pandas as pd
+        parts = self._columns(location, target, reference_date, output_type)
+        return as_table(parts, submission=False)
 
-        clock = Clock(np.datetime64(str(self.origin)) if self.origin.dtype.kind == "M" else None)
-        given, target = reference_date or self.reference_date, target or self.target
-        with in_field("reference_date"):
-            reference = clock.read(self.origin[()] if given is None else given, "reference_date")
-        tables = []
-        for name, ahead in self.series.items():
-            values = np.moveaxis(ahead.quantiles.reshape(*ahead.quantiles.shape[:2], -1), 0, -1)
-            row, group, level = np.indices(values.shape).reshape(3, -1)
-            horizons = np.round((clock.numbers(ahead.times) - reference) / ahead.period)
-            named = (
-                name if target is None else target if len(self.series) == 1 else f"{target} {name}"
-            )
-            table = {
-                "reference_date": _text(clock.shown(np.full(len(row), reference))),
-                "location": self.location if location is None else location,
-                "horizon": horizons.astype(int)[row],
-                "target": named,
-                "target_end_date": _text(ahead.times)[row],
-                **({"group": np.array(ahead.groups)[group]} if ahead.groups else {}),
-                "output_type": "quantile",
-                "output_type_id": self.levels[level],
-                "value": values.ravel(),
-            }
-            tables.append(pd.DataFrame(table))
-        return pd.concat(tables, ignore_index=True)
+    @property
+    def _dated(self) -> bool:
+        return self.origin.dtype.kind == "M"
+
+    def _columns(
+        self,
+        location: str | None,
+        target: str | None,
+        reference: object,
+        types: str | Sequence[str],
+    ) -> list[Columns]:
+        given = self.reference_date if reference is None else reference
+        target, location = target or self.target, self.location if location is None else location
+        day = as_days(self.origin).item()
+        if given is not None:
+            clock = Clock(np.datetime64(str(self.origin)) if self._dated else None)
+            with in_field("reference_date"):
+                day = day * self._dated + clock.read(given, "reference_date")
+            for ahead in self.series.values():
+                check_reference(ahead, day)
+        several = len(self.series) > 1
+        names = [
+            f"{target} {name}" if target and several else target or name for name in self.series
+        ]
+        return [
+            series_columns(ahead, self.levels, kind, str(location), name, day)
+            for kind in as_output_types(types)
+            for name, ahead in zip(names, self.series.values(), strict=True)
+        ]
 
     def _table(self) -> "pd.DataFrame":
         return self.to_hubverse()
@@ -211,10 +214,6 @@ def _as_levels(levels: object) -> np.ndarray:
     if not (0 < shares.size <= 1000 and shares[0] > 0 and shares[-1] < 1):
         raise InputError(f"quantiles must be 1 to 1,000 numbers between 0 and 1: {levels!r:.60}")
     return shares
-
-
-def _text(times: np.ndarray) -> np.ndarray:
-    return times.astype(str) if times.dtype.kind == "M" else times
 
 
 def _shown(time: np.ndarray) -> str:
