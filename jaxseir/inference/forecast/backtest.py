@@ -32,6 +32,7 @@ def backtest(
     n: int,
     seed: int | None,
     progress: Progress,
+    pull_back: bool = True,
     **tables: object,
 ) -> Backtest:
     """Of one fit, or of each place's. `tables` are the keywords of `run_backtest`."""
@@ -44,7 +45,9 @@ def backtest(
     def forecast(case: Case, then: Optimum) -> dict[str, Ahead]:
         whole = problems[case.place]
         came = _rows_ahead(whole, case, horizon)
-        predicted = predict(then, then.sample(n, rng), came, np.array(LEVELS), rng) if came else []
+        if not came:
+            return {}
+        predicted = predict(then, then.sample(n, rng), came, np.array(LEVELS), rng, None, pull_back)
         return {
             rows.name: Ahead(whole.clock.shown(rows.ends), *found[:2], rows.spacing, rows.columns)
             for rows, found in zip(came, predicted, strict=True)

@@ -22,7 +22,7 @@ from jaxseir.inference.forecast.hubverse import (
     check_reference,
     series_columns,
 )
-from jaxseir.inference.forecast.prediction import LEVELS, future_rows, predict
+from jaxseir.inference.forecast.prediction import future_rows, predict
 from jaxseir.inference.forecast.projection import project, solved_members
 from jaxseir.inference.forecast.scores import Backtest
 from jaxseir.inference.observation.series import Clock
@@ -33,6 +33,7 @@ from jaxseir.model.dynamics import output_shape
 from jaxseir.runtime.batches import as_mapping
 from jaxseir.runtime.mapping import Arrays
 from jaxseir.simulation.saving import as_outputs
+from jaxseir.stats.scores import LEVELS
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -169,6 +170,7 @@ def forecast(
     n: int = FORECAST_DRAWS.default,
     seed: int | None = 0,
     points: np.ndarray | None = None,
+    pull_back: bool = True,
 ) -> Forecast:
     optimum, changed = fit._optimum, as_mapping(values)
     problem, rng, n = optimum.problem, generator(seed), FORECAST_DRAWS.check(n)
@@ -178,13 +180,11 @@ def forecast(
         problem.by_key(changed)
     z = optimum.sample(n, rng) if points is None else rng.permutation(points)[:n]
     series = {}
-    predicted = predict(optimum, z, future, shares, rng, changed)
-    for rows, (table, mean) in zip(future, predicted, strict=True):
-        if not rows.columns:
-            table, mean = table[..., 0], mean[..., 0]
-        series[rows.name] = Ahead(
-            problem.clock.shown(rows.ends), table, mean, rows.spacing, rows.columns
-        )
+    predicted = predict(optimum, z, future, shares, rng, changed, pull_back)
+    for rows, tables in zip(future, predicted, strict=True):
+        table, mean, *samples = (each if rows.columns else each[..., 0] for each in tables)
+        times = problem.clock.shown(rows.ends)
+        series[rows.name] = Ahead(times, table, mean, rows.spacing, rows.columns, *samples)
     origin = problem.clock.shown(problem.last)
     return Forecast(fit.name, origin, shares, series, plain(changed), fit.series, fit.warnings)
 
