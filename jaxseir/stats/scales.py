@@ -23,7 +23,7 @@ class Scales(NamedTuple):
 
     def value(self, z: Array, xp: ModuleType = np) -> Array:
         """x. `xp` is NumPy or `jax.numpy`."""
-        (both, above, below), (low, high) = self._kinds(), self._ends()
+        (both, above, below), (low, high) = self._kinds(xp), self._ends(xp)
 
         def only(kind: np.ndarray) -> Array:
             return xp.where(kind, z, 0)
@@ -70,10 +70,10 @@ class Scales(NamedTuple):
     def stacked(cls, scales: Iterable["Scales"]) -> "Scales":
         return cls(*map(np.stack, zip(*scales, strict=True)))
 
-    def _kinds(self) -> list[np.ndarray]:
-        low, high = np.isfinite(self.low), np.isfinite(self.high)
+    def _kinds(self, xp: ModuleType = np) -> list[np.ndarray]:
+        low, high = xp.isfinite(self.low), xp.isfinite(self.high)
         return [low & high, low & ~high, high & ~low]
 
-    def _ends(self) -> tuple[np.ndarray, np.ndarray]:
-        low, high = (np.where(np.isfinite(end), end, 0) for end in (self.low, self.high))
+    def _ends(self, xp: ModuleType = np) -> tuple[np.ndarray, np.ndarray]:
+        low, high = (xp.where(xp.isfinite(end), end, 0) for end in (self.low, self.high))
         return low, high

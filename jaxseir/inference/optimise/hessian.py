@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxseir.inference.optimise.descent import MANY
 from jaxseir.inference.problem.objective import Objective
 
 RTOL = 1e-10
@@ -20,7 +21,12 @@ MISMATCH = 0.02
 
 
 def hessian_at(objective: Objective, at: int, z: np.ndarray) -> np.ndarray:
-    """For one problem. NaN where there is none to trust: on a corner, or if a solve fails."""
+    """For one problem. NaN where there is none to trust: on a corner, or if a solve fails.
+
+    It is NaN for many unknowns too, since it costs their square in solves.
+    """
+    if len(z) > MANY:
+        return np.full((len(z), len(z)), np.nan)
     _, _, (means,), (jacobian,), *_ = objective.evaluate(z[None], at, derivatives=True)
     precise = copy.copy(objective)
     precise.options = replace(objective.options, rtol=min(objective.options.rtol, RTOL))

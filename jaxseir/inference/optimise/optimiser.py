@@ -95,8 +95,7 @@ class _Descent:
         gradient = self.local.gradient[members] * free * unit
         mask = (free * unit)[:, None] * (free * unit)[..., None]
         curvature = self.local.curvature[members] * mask
-        step, _ = _boxed(gradient, curvature, np.ones(len(members)))
-        self.gain[members] = gain = _predicted_reduction(gradient, curvature, step)
+        self.gain[members] = gain = newton(gradient, curvature)[0]
         # Far out on its scale an unknown gains nothing by one step, however much awaits it.
         outward = np.where(free, self.z[members], 0) - self.centre[members]
         wanted = gradient**2 > 0.01 * np.einsum("nii->ni", curvature)
@@ -170,6 +169,12 @@ class _Descent:
             jump = np.where(flipped, np.abs(jump) / size, 0)
             if jump.max() > 0.01:
                 self.free[member, jump.argmax()], self.radius[member] = False, 0.1
+
+
+def newton(gradient: np.ndarray, curvature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The fall in loss that a moderate Newton step predicts, and the curvature as it was damped."""
+    step, damped = _boxed(gradient, curvature, np.ones(len(gradient)))
+    return _predicted_reduction(gradient, curvature, step), damped
 
 
 def _boxed(

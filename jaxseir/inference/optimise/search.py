@@ -3,12 +3,14 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxseir.core.errors import InputError, SolveError, in_field
 from jaxseir.core.options import StepBudget
+from jaxseir.inference.optimise.descent import MANY, Method, descend, free_pytrees
 from jaxseir.inference.optimise.nearest import EQUAL, nearest
 from jaxseir.inference.optimise.optimiser import Minima, Scaling, minimise
 from jaxseir.inference.optimise.space import Point, SearchSpace, as_point
@@ -45,7 +47,10 @@ class Search:
         seed: int,
         held: Mapping[int, float] | None = None,
         advance: Callable[[int], None] = lambda _: None,
+        method: Method | None = None,
     ) -> None:
+        self.method, first = method or Method(), objective.first
+        self.many = len(first.unknowns) > MANY or bool(free_pytrees(first))
         self.objective, self.held, self.advance = objective, dict(held or {}), advance
         self.spaces = [SearchSpace(problem, guess) for problem in objective.problems]
         self.demanding = False
@@ -59,7 +64,12 @@ class Search:
 
     def run(self, starts: int | Sequence[Point]) -> list[Found]:
         everyone = np.arange(len(self.spaces))
+        if free_pytrees(self.objective.first):
+            found = [self._from_given_weights(at, starts) for at in everyone.tolist()]
+            pairs = zip(found, self.spaces, strict=True)
+            return [Found(minima, space.scaling, "") for minima, space in pairs]
         if isinstance(starts, int):
+            starts = -(-starts // 4) if self.many else starts
             found = self._attempt(everyone, starts, widen=0)
             if (again := everyone[[not _settled(minima) for minima in found]]).size:
                 for at, more in zip(again, self._attempt(again, starts, widen=1), strict=True):
@@ -74,6 +84,13 @@ class Search:
             Found(minima, space.scaling, "" if np.isfinite(minima.loss[0]) else trouble)
             for minima, space, trouble in zip(found, self.spaces, self.troubles, strict=True)
         ]
+
+    def _from_given_weights(self, at: int, starts: int | Sequence[Point]) -> Minima:
+        """A network's weights have no ranges to scan, and may be too many for a curvature."""
+        space = self.spaces[at]
+        z = space.own[-1:].copy() if isinstance(starts, int) else self._given(space, starts)
+        which = np.full(len(z), at)
+        return _sorted(self._exactly(self._with_dispersions(z, which), which))
 
     def _attempt(self, chosen: np.ndarray, starts: int, widen: float) -> list[Minima]:
         count = max(min(96 * len(self.objective.first.free_keys), 768), 8 * starts) * (
@@ -141,7 +158,7 @@ class Search:
         """Each problem's first `own` points go all the way, and others make up the `starts`."""
         objective, each = self.objective, len(points[0])
         z, which = np.concatenate(points), np.repeat(chosen, each)
-        rounds = 12 + sum(map(len, objective.first.breaks.values()))
+        rounds = 12 + min(sum(map(len, objective.first.breaks.values())), MANY)
         with self._short_budget(short):
             rough = self._minimise(objective.rough, z, which, rounds=rounds, tolerance=0.01)
         # Half are the best, and half are spread over the rest, in case the rough loss misleads.
@@ -153,7 +170,7 @@ class Search:
         best = (order + each * np.arange(len(chosen))[:, None]).ravel()
         z, which = self._with_dispersions(rough.z[best], which[best]), which[best]
         with self._short_budget(short):
-            exact = self._minimise(objective.local, z, which, prune=True, on_round=self.advance)
+            exact = self._exactly(z, which, prune=True, on_round=self.advance)
         parts = (np.split(part, len(chosen)) for part in exact)
         return [_sorted(Minima(*own)) for own in zip(*parts, strict=True)]
 
@@ -161,7 +178,7 @@ class Search:
         """The best point may have been held back by the short budget alone."""
         if self.demanding or minima.converged[0] or not np.isfinite(minima.loss[0]):
             return minima
-        best = self._minimise(self.objective.local, minima.z[:1], np.array([at]))
+        best = self._exactly(minima.z[:1], np.array([at]))
         return _joined(best, Minima(*(part[1:] for part in minima)))
 
     def _no_worse_than_own(self, at: int, minima: Minima) -> Minima:
@@ -181,11 +198,21 @@ class Search:
             return minima
         solver = objective.solve(z, at, fallback="each").options.solver
         objective.options = replace(usual, solver=solver)
-        found = _sorted(self._minimise(objective.local, z, np.full(len(z), at)))
+        found = _sorted(self._exactly(z, np.full(len(z), at)))
         if found.loss[0] < minima.loss[0] - EQUAL:
             return _joined(minima, found)
         objective.options = usual
         return minima
+
+    def _exactly(self, z: np.ndarray, which: np.ndarray, **options: Any) -> Minima:
+        """Descend the loss itself. Points of one problem come together."""
+        if not self.many and self.method.optimizer is None:
+            return self._minimise(self.objective.local, z, which, **options)
+        found, tick = [], partial(self.advance, 0)
+        for at in dict.fromkeys(which.tolist()):
+            own, scaling = z[which == at], self.spaces[at].scaling
+            found.append(descend(self.objective, at, own, self.free, scaling, self.method, tick))
+        return Minima(*map(np.concatenate, zip(*found, strict=True)))
 
     def _minimise(
         self, evaluate: Callable[..., Local], z: np.ndarray, which: np.ndarray, **options: Any
