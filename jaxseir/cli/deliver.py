@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
+    from jaxseir.core.results import Result
+
 TABLES = (".csv", ".parquet", ".json")
 FIGURES = (".png", ".svg", ".pdf")
 
@@ -36,11 +38,13 @@ def deliver(
     brief: Callable[[Any], str] | None = None,
     figure: Callable[[Any], "Figure"] = lambda result: result.plot(),
     drawn: Sequence[str] = (),
+    also: Mapping[Path, Callable[[Any, Path], None]] | None = None,
 ) -> None:
     """Fields of `description` that are None are left to the job's defaults.
 
     `brief` is printed in place of `text` when `out` holds the result. `drawn` are the
-    compartments that `figure` needs, so that a slip in one is found before the work.
+    compartments that `figure` needs, so that a slip in one is found before the work. `also`
+    has further files, each with a function that writes the result to it.
     """
     from jaxseir import jobs
 
@@ -67,7 +71,8 @@ def deliver(
     def printed(saved: bool) -> str:
         return record() if as_json else (brief if saved and brief else text)(result)
 
-    hand_over(out, plot, result.to_frame, record, partial(figure, result), printed)
+    writes = [partial(write, result, path) for path, write in (also or {}).items()]
+    hand_over(out, plot, result.to_frame, record, partial(figure, result), printed, writes)
     if failure:
         raise failure
 
@@ -79,6 +84,7 @@ def hand_over(
     record: Callable[[], str],
     figure: Callable[[], "Figure"],
     printed: Callable[[bool], str | None],
+    writes: Sequence[Callable[[], None]] = (),
 ) -> None:
     """Write each file and print the result, whichever of them fails.
 
@@ -97,6 +103,8 @@ def hand_over(
     saved = out is not None and attempt(lambda: _write_table(out, frame, record))
     if plot is not None:
         attempt(lambda: _write_figure(plot, figure()))
+    for write in writes:
+        attempt(write)
     if (text := printed(saved)) is not None:
         attempt(lambda: _print(text))
     for error in failures[:-1]:
@@ -114,6 +122,14 @@ def check_destination(path: Path | None, flag: str, suffixes: tuple[str, ...]) -
         if path.suffix.lower() not in suffixes:
             raise InputError(f"{flag} {path}: the name must end in {' or '.join(suffixes)}")
         claim_output(path, flag)
+
+
+def write_result(result: "Result", path: Path) -> None:
+    """Its figure, its table or its `to_dict`, by the path's suffix."""
+    if path.suffix.lower() in FIGURES:
+        _write_figure(path, result.plot())
+    else:
+        _write_table(path, result.to_frame, lambda: json.dumps(result.to_dict(), allow_nan=False))
 
 
 def _write_table(

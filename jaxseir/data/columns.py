@@ -1,16 +1,17 @@
 """Tables with a column for each named value, such as the members of an ensemble."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import numpy as np
 
-from jaxseir.core.errors import Code, DataError, suggestion
+from jaxseir.core.errors import Code, DataError, suggestion, warn
 from jaxseir.data.io.plain import plain_columns
 from jaxseir.data.io.sources import grids_of, read_content
+from jaxseir.data.long import LongTable, matched
 from jaxseir.data.messages import quoted, some
 from jaxseir.data.parse import names
-from jaxseir.data.parse.numbers import is_number, mostly
+from jaxseir.data.parse.numbers import is_number, mostly, read_numbers
 from jaxseir.data.series.layout import Sheet, find_tables
 from jaxseir.data.tables import needed_numbers
 
@@ -45,6 +46,47 @@ def read_columns(source: object, known: Collection[str]) -> tuple[Columns, list[
         columns[own], said = needed_numbers(sheet, rows, [at])
         notes += said
     return {own: column[:, 0] for own, column in columns.items()}, notes
+
+
+def read_each(
+    source: object,
+    labels: Collection[str],
+    by: str,
+    columns: Mapping[str, str],
+    max_bytes: int = MAX_BYTES,
+) -> tuple[dict[str, dict[str, float]], dict[str, str]]:
+    """Each label's own values from a table with a row for each, and why any label has none.
+
+    `columns` maps each value's name to its column. The labels are in the column `by`, or else in
+    the one that has the most of them.
+    """
+    table = LongTable(source, list(columns.values()), max_bytes)
+    sheet, rows = table.sheet, table.rows
+    keys = [
+        sheet.column(at) for at in dict.fromkeys([*sheet.matching(by), *range(len(sheet.names))])
+    ]
+    key, found = max(((k, matched(labels, set(k.texts))) for k in keys), key=lambda p: len(p[1]))
+    if not found:
+        message = f"no column of {table.name} has the labels of {quoted(by)}: {some(labels)}"
+        raise DataError(message, code=Code.UNKNOWN_NAME)
+    places = {text: at for at, text in enumerate(key.texts)}
+    own_rows = {label: rows[key.index[rows] == places[own]] for label, own in found.items()}
+    failed = {label: f"{table.name} has no row for it" for label in labels if label not in found}
+    each: dict[str, dict[str, float]] = {label: {} for label in found}
+    for name, title in columns.items():
+        column = sheet.column(sheet.find(title, "each"))
+        numbers = read_numbers(column, remedy="Save it with no thousands separators")
+        for note in numbers.notes if numbers.guessed else ():
+            warn(f"{table.name}: {note}")
+        for label, at in own_rows.items():
+            texts, values = [column.texts[i] for i in column.index[at]], np.unique(numbers.at(at))
+            if len(values) == 1 and np.isfinite(values[0]) and "%" not in texts[0]:
+                each[label][name] = float(values[0])
+            else:
+                given = some(quoted(text) if text else "a blank" for text in texts)
+                where = f"{column.place(at[0])}: {quoted(column.name)}"
+                failed[label] = f"{where} has {given} where one plain number is needed"
+    return {label: values for label, values in each.items() if label not in failed}, failed
 
 
 def _rows(sheet: Sheet, words: frozenset[str], notes: list[str]) -> np.ndarray:

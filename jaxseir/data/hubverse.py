@@ -117,7 +117,8 @@ def _sources(source: object, name: str | None = None) -> list[tuple[str, object,
     if isinstance(source, list | tuple):
         return [each for part in source for each in _sources(part, name)]
     if not isinstance(source, str | os.PathLike):
-        return [(name or _model_of(Path(str(getattr(source, "name", "")))), source, False)]
+        file = getattr(source, "name", "") if hasattr(source, "read") else ""
+        return [(name or _model_of(Path(str(file))), source, False)]
     if not os.path.isdir(folder := Path(os.path.expanduser(source))):
         return [(name or _model_of(folder), source, False)]
     return [(name or _model_of(file), file, True) for file in _files_in(folder)]

@@ -80,7 +80,7 @@ class Forecast(Result):
     def quantile(self, name: str, q: float | Sequence[float]) -> np.ndarray:
         """A quantile of each row of a series. Several `q` add an axis in front."""
         quantiles = self[name].quantiles
-        _as_levels(q)
+        as_levels(q)
         found = np.isclose(np.asarray(q, float)[..., None], self.levels)
         if not found.any(-1).all():
             raise InputError(f"the forecast has no quantile at {q}. Ask for it in `quantiles`")
@@ -174,7 +174,7 @@ def forecast(
 ) -> Forecast:
     optimum, changed = fit._optimum, as_mapping(values)
     problem, rng, n = optimum.problem, generator(seed), FORECAST_DRAWS.check(n)
-    shares = _as_levels(quantiles)
+    shares = as_levels(quantiles)
     future = future_rows(problem, horizon)
     with in_field("values"):
         problem.by_key(changed)
@@ -206,7 +206,7 @@ def curve(optimum: Optimum, output: str, level: float, n: int, seed: int | None)
 
 
 @in_field("quantiles")
-def _as_levels(levels: object) -> np.ndarray:
+def as_levels(levels: object) -> np.ndarray:
     try:
         shares = np.unique(np.asarray(levels, float))
     except (TypeError, ValueError):

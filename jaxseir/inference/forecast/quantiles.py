@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxseir.core.errors import Code, DataError, warn
+from jaxseir.core.errors import Code, DataError, in_field, unknown_name, warn
 from jaxseir.core.machine import check_memory
 from jaxseir.data.hubverse import Submitted
+from jaxseir.data.io.sources import MAX_BYTES
 from jaxseir.data.long import from_days, matched
 from jaxseir.data.messages import counted, moment, quoted, some
 from jaxseir.stats.scores import LEVELS
@@ -61,13 +62,37 @@ def gathered(
     }
 
 
-def the_baseline(models: dict[str, Quantiles]) -> Quantiles:
-    """A table's one model, or the one that is called a baseline."""
-    named = [name for name in models if "baseline" in name.lower() or len(models) == 1]
-    if len(named) != 1:
-        message = f"the baseline's table has several models ({some(models)}). Give the rows of one"
-        raise DataError(message, code=Code.AMBIGUOUS, field="baseline")
-    return models[named[0]]
+class OneModel(NamedTuple):
+    """A baseline by its name in a table, or with no table among the forecasts that are scored."""
+
+    name: str | None
+    table: object = None
+
+
+@in_field("baseline")
+def read_baseline(
+    source: object,
+    target: str | None,
+    dated: bool,
+    period: float,
+    locations: Collection[str],
+    max_bytes: int = MAX_BYTES,
+) -> Quantiles:
+    """The model that is named, or else a table's only one, or the one that is called a baseline."""
+    name, table = source if isinstance(source, OneModel) else (None, source)
+    submitted = Submitted(table, max_bytes)
+    submitted.choose_target(target)
+    if submitted.dated != dated:
+        raise DataError("of the baseline and the data, one has dates and one has numbers")
+    known = sorted(submitted.rows["model"].unique())
+    if name is not None and name not in known:
+        raise unknown_name("model", name, known)
+    named = [name] if name else [own for own in known if "baseline" in own.lower()] or known
+    if len(named) > 1:
+        message = f"the baseline's table has several models ({some(known)}). Give the rows of one"
+        raise DataError(f"{message}, or --baseline-model", code=Code.AMBIGUOUS)
+    submitted.rows = submitted.rows.loc[submitted.rows["model"] == named[0]]
+    return gathered(submitted, period, locations)[named[0]]
 
 
 def _with_all_times(rows: pd.DataFrame, period: float) -> pd.DataFrame:

@@ -20,9 +20,8 @@ from jaxseir.inference.forecast.origins import (
     is_repaired,
     on_times,
 )
-from jaxseir.inference.forecast.quantiles import Quantiles
+from jaxseir.inference.forecast.quantiles import Quantiles, read_baseline
 from jaxseir.inference.forecast.scores import Backtest, about_totals, coverage_of, scored_rows
-from jaxseir.inference.forecast.scoring import read_baseline
 from jaxseir.inference.observation.series import Series
 from jaxseir.inference.options import HORIZON
 from jaxseir.stats.families import as_family

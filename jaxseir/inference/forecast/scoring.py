@@ -1,12 +1,14 @@
 """`js.score`: anyone's forecasts against what came."""
 
+import os
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import cast
 
 import numpy as np
 import pandas as pd
 
-from jaxseir.core.errors import Code, DataError, InputError, in_field, unknown_name, warn
+from jaxseir.core.errors import DataError, InputError, in_field, unknown_name, warn
 from jaxseir.core.progress import Progress
 from jaxseir.data.hubverse import Submitted
 from jaxseir.data.io.sources import MAX_BYTES
@@ -14,7 +16,7 @@ from jaxseir.data.long import as_days, from_days, matched
 from jaxseir.data.messages import counted, quoted, some
 from jaxseir.data.parse.dates import given_times
 from jaxseir.data.truth import Truth, read_truth
-from jaxseir.inference.forecast.quantiles import KEYS, Quantiles, gathered, the_baseline
+from jaxseir.inference.forecast.quantiles import KEYS, OneModel, Quantiles, gathered, read_baseline
 from jaxseir.inference.forecast.scores import Scores, about_totals, scored_rows
 from jaxseir.stats.scores import flat_quantiles
 
@@ -60,14 +62,7 @@ def score(
         own: label for label, own in matched(submitted.rows["location"].unique(), locations).items()
     }
     models, notes = gathered(submitted, period, locations), submitted.notes
-    if isinstance(baseline, str) and baseline in models:
-        other = models.pop(baseline) if len(models) > 1 else models[baseline]
-    elif baseline is None:
-        other = None
-    else:
-        other = read_baseline(
-            baseline, target, observed.dated, period, locations, max_bytes, models
-        )
+    other = _baseline(baseline, models, target, observed, max_bytes)
     first, last = _time(since, "since", observed, -np.inf), _time(until, "until", observed, np.inf)
     unwanted, parts = _excluded(exclude, models), []
     for own in models.values():
@@ -93,27 +88,21 @@ def score(
     return Scores(target, name, *labels, numbers, tuple(dict.fromkeys(notes)))
 
 
-@in_field("baseline")
-def read_baseline(
-    source: object,
-    target: str | None,
-    dated: bool,
-    period: float,
-    locations: Sequence[str],
-    max_bytes: int = MAX_BYTES,
-    models: Iterable[str] = (),
-) -> Quantiles:
-    """Another forecaster's table. Text that is no path may have been meant for one of `models`."""
-    try:
-        submitted = Submitted(source, max_bytes)
-    except DataError as error:
-        if error.code == Code.FILE and models and isinstance(source, str) and "." not in source:
-            raise unknown_name("model or file", source, models) from None
-        raise
-    submitted.choose_target(target)
-    if submitted.dated != dated:
-        raise DataError("of the baseline and the data, one has dates and one has numbers")
-    return the_baseline(gathered(submitted, period, locations))
+def _baseline(
+    given: object, models: dict[str, Quantiles], target: str | None, truth: Truth, max_bytes: int
+) -> Quantiles | None:
+    """One of the `models` is taken from among them, unless it is alone."""
+    if isinstance(given, str) and (
+        given in models or not (Path(given).suffix or os.path.exists(os.path.expanduser(given)))
+    ):
+        given = OneModel(given)
+    if isinstance(given, OneModel) and given.table is None:
+        if given.name not in models:
+            raise unknown_name("model", given.name, models, "baseline")
+        return models.pop(given.name) if len(models) > 1 else models[given.name]
+    if given is None:
+        return None
+    return read_baseline(given, target, truth.dated, truth.period, truth.locations, max_bytes)
 
 
 def _scored(
