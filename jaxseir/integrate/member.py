@@ -5,7 +5,6 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import equinox.internal
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -38,7 +37,7 @@ class Plan:
     """All that is fixed when a solve is compiled.
 
     `peaks` names the outputs whose highest point is wanted, summed over groups. The solve has
-    forward derivatives of any order; with `reverse` it has reverse ones instead, by checkpoints.
+    forward derivatives of any order; with `reverse`, `derivatives` gives it reverse ones instead.
     Outputs are read off the steps' interpolants, or without `dense` are landed on. A `resumed`
     solve starts from the state that its values hold under `RESUMED`, and after any pulse there.
     A `brief` one may take as few steps as its error allows. A `discrete` one has no interpolant.
@@ -92,7 +91,7 @@ def solve_member(
     """Solve from `start` to the last of `times`, which never fall, landing on every event."""
     times, start = jnp.asarray(times, float), jnp.asarray(start, float)
     with jax.default_matmul_precision("highest"):
-        run = _Integration(plan, values, times, start, accuracy, make_stepper)
+        run = Integration(plan, values, times, start, accuracy, make_stepper)
         if plan.by_step:
             ended = run.advanced(run.begun, times[-1], times[-1])
             assert isinstance(ended.saved, Rows)
@@ -104,7 +103,7 @@ _Saved = Interpolant | Rows | None
 """What the outputs are read from: the last step, the rows so far, or the state itself."""
 
 
-class _Progress(NamedTuple):
+class Progress(NamedTuple):
     state: SolverState
     saved: _Saved
     maxima: peaks.Maxima
@@ -112,10 +111,9 @@ class _Progress(NamedTuple):
     event: Upcoming | None
 
 
-_checkpointed = functools.partial(equinox.internal.while_loop, kind="checkpointed", checkpoints=16)
+class Integration:
+    """In reverse mode `loop` takes one turn at a time, so each must leave a whole `Progress`."""
 
-
-class _Integration:
     def __init__(
         self,
         plan: Plan,
@@ -123,11 +121,11 @@ class _Integration:
         times: jax.Array,
         start: jax.Array,
         accuracy: Accuracy,
-        make_stepper: Callable[..., Stepper],
+        make_stepper: Callable[..., Stepper] = Stepper,
+        loop: Callable[..., Any] = lax.while_loop,
     ) -> None:
         model, layout, end = plan.model, layout_of(plan.model), times[-1]
-        self.plan, self.end = plan, end
-        self.loop: Any = _checkpointed if plan.reverse else lax.while_loop
+        self.plan, self.end, self.loop = plan, end, loop
         flows = [name for name in plan.outputs if name in layout.flows]
         self.coordinates = coordinates = Coordinates(model, flows)
         initial = dynamics.initial_state(model, values)
@@ -175,30 +173,31 @@ class _Integration:
             zeros = jnp.zeros_like(y)
             blank = Interpolant(start, 0 * start, y, zeros, (zeros,) * solvers.q_terms(solver))
         event = timeline.upcoming(start, phase) if timeline.eventful else None
-        self.begun = _Progress(
-            state, blank, peaks.first(timeline, state, phase.modes), phase, event
-        )
+        self.begun = Progress(state, blank, peaks.first(timeline, state, phase.modes), phase, event)
 
-    def to_output(self, progress: _Progress, time: jax.Array) -> tuple[_Progress, State]:
+    def to_output(self, progress: Progress, time: jax.Array) -> tuple[Progress, State]:
         """Step until `time` is passed, with every event that falls on it, and save."""
         horizon = self.end if self.plan.dense else time
         if not self.plan.dense:
             status = progress.state.status
             status = jnp.where(status == 0, Status.STEPPING.value, status)
             progress = progress._replace(state=progress.state._replace(status=status))
-        progress = self.advanced(progress, horizon, time)
+        return self.saved(self.advanced(progress, horizon, time), time)
+
+    def saved(self, progress: Progress, time: jax.Array) -> tuple[Progress, State]:
+        """The outputs at a `time` that the last step reached. Flows count on from there."""
         assert not isinstance(progress.saved, Rows)
         state, outputs = self.saver.save(progress.state, progress.saved, time)
         return progress._replace(state=state), outputs
 
-    def advanced(self, progress: _Progress, horizon: jax.Array, time: jax.Array) -> _Progress:
+    def advanced(self, progress: Progress, horizon: jax.Array, time: jax.Array) -> Progress:
         """Step towards `horizon`, through any events, until it is landed on or `time` is passed."""
         if progress.event is None:
             return self._towards(progress, horizon, time)
         leg = functools.partial(self._to_event, horizon=horizon, time=time)
-        return self.loop(lambda each: self._behind(each.state, time), leg, progress)
+        return self.loop(lambda each: self.behind(each.state, time), leg, progress)
 
-    def solution(self, progress: _Progress, outputs: State) -> Solution:
+    def solution(self, progress: Progress, outputs: State) -> Solution:
         state, modes = progress.state, progress.phase.modes
         tops = {
             name: peaks.refine(self.timeline, name, best, state, modes, self.stepper.span)
@@ -221,10 +220,10 @@ class _Integration:
             state.flushed,
         )
 
-    def _behind(self, state: SolverState, time: jax.Array) -> jax.Array:
+    def behind(self, state: SolverState, time: jax.Array) -> jax.Array:
         return (state.status < 0) & ~(state.t > time + self.timeline.rounding)
 
-    def _towards(self, progress: _Progress, target: jax.Array, time: jax.Array) -> _Progress:
+    def _towards(self, progress: Progress, target: jax.Array, time: jax.Array) -> Progress:
         """Step until `target` is landed on or `time` is passed.
 
         A step of no length is still taken, for the sake of its derivative.
@@ -244,11 +243,11 @@ class _Integration:
             return new, kept, maxima
 
         state, saved, maxima = self.loop(
-            lambda carry: self._behind(carry[0], time), step, progress[:3]
+            lambda carry: self.behind(carry[0], time), step, progress[:3]
         )
-        return _Progress(state, saved, maxima, progress.phase, progress.event)
+        return Progress(state, saved, maxima, progress.phase, progress.event)
 
-    def _to_event(self, progress: _Progress, horizon: jax.Array, time: jax.Array) -> _Progress:
+    def _to_event(self, progress: Progress, horizon: jax.Array, time: jax.Array) -> Progress:
         timeline, event = self.timeline, progress.event
         assert event is not None
         due = event.time <= horizon + timeline.rounding
@@ -261,4 +260,4 @@ class _Integration:
         spent = self.stepper.out_of_steps(state.t, after.steps)
         after = after._replace(status=first_that_holds((spent, Status.TOO_MANY_STEPS.value)))
         state, event = choose(due, (after, timeline.upcoming(state.t, phase)), (state, event))
-        return _Progress(state, saved, maxima, phase, event)
+        return Progress(state, saved, maxima, phase, event)

@@ -48,7 +48,7 @@ class MemberSolve(NamedTuple):
 
     def for_lanes(self) -> "MemberSolve":
         plan = self.plan
-        return self._replace(plan=replace(plan, by_step=plan.dense and not plan.reverse))
+        return self._replace(plan=replace(plan, by_step=plan.dense))
 
     def __call__(self, own: State, shared: Shared) -> tuple[Solution, State, State | None]:
         """The solution with its results as outputs, their slice of the Jacobian, and any extras."""

@@ -37,10 +37,10 @@ from jaxseir.simulation.saving import Save, far_from_zero
 from jaxseir.simulation.traceable import plan_for
 
 IMPLICIT_STEPS = 100_000
-# A row in reverse costs about as much as this many columns, and takes longer to compile.
-ROW_COST = 32
-# Events nest one checkpointed loop in another. This many columns are solved while that compiles.
-EVENTFUL_COLUMNS = 20_000
+ROW_COST = 4
+"""A row in reverse costs about as much as this many columns."""
+FEWEST_IN_REVERSE = 64
+"""Fewer columns than this are solved sooner than reverse mode is compiled."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -252,8 +252,7 @@ def _mode(
     if options.mode != "auto":
         return options.mode
     columns = len(jacobians.seeds(_shapes(batch, entries), entries))
-    quick = not (model.changes or model.pulses) or columns * batch.size > EVENTFUL_COLUMNS
-    pays = quick and columns > 2 * ROW_COST and columns > ROW_COST * (_rows(model, batch, save) + 1)
+    pays = columns > FEWEST_IN_REVERSE and columns > ROW_COST * (_rows(model, batch, save) + 1)
     return "reverse" if pays else "forward"
 
 
