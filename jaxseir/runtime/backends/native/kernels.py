@@ -13,9 +13,9 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 
 from jaxseir.core.cache import Cache
-from jaxseir.model.jaxprs import Digest
+from jaxseir.model.jaxprs import Digest, equations
 from jaxseir.runtime import disk
-from jaxseir.runtime.backends.native import linking
+from jaxseir.runtime.backends.native import keys, linking
 from jaxseir.runtime.backends.native.emission import ENTRY, emit
 from jaxseir.runtime.backends.native.lowering import lower
 from jaxseir.runtime.backends.native.passes import optimise
@@ -92,8 +92,8 @@ def _built(jaxpr: ClosedJaxpr, mapped: Sequence[bool], single: bool) -> Sequence
         (var.dtype.itemsize for var in program.inputs if var.varying), default=8
     )
     # Two vectors side by side hide the latency of a step's long chain of arithmetic. AVX2 has
-    # too few registers for them, and is a tenth faster with one.
-    lanes = vector if linking.vector_bytes() == 32 else min(2 * vector, 16)
+    # too few registers for them, and is a tenth faster with one, unless the work is sampling.
+    lanes = vector if linking.vector_bytes() == 32 and not _samples(jaxpr) else min(2 * vector, 16)
     module, inputs, outputs = emit(program, 1 if single else lanes)
     if not single and module.scratch_bytes > BLOCK_BYTES:
         return _built(jaxpr, mapped, True)
@@ -106,6 +106,12 @@ def _built(jaxpr: ClosedJaxpr, mapped: Sequence[bool], single: bool) -> Sequence
     )
     start_waiting_tasks()
     return json.dumps(description).encode(), bytes(module.constants), linking.assemble(text)
+
+
+def _samples(jaxpr: ClosedJaxpr) -> bool:
+    """Whether an innermost loop draws random numbers, whose 32-bit words half fill a vector."""
+    found = [(loops, each.primitive.name in keys.RULES) for each, loops in equations(jaxpr)]
+    return max(found, default=(0, False))[1]
 
 
 def _key(*parts: object) -> str:
