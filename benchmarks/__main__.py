@@ -17,6 +17,7 @@ NAMES = (
     "engine",
     "release",
     "gradients",
+    "reverse",
     "reproduction",
     "fitting",
     "ensembles",

@@ -1,8 +1,11 @@
 """Derivatives of a solve that work under every one of JAX's transformations."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -10,7 +13,9 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from jaxseir.integrate import solvers
+from jaxseir.integrate import adjoint, solvers
+from jaxseir.integrate.adjoint import Inputs
+from jaxseir.integrate.closures import with_pullback
 from jaxseir.integrate.controller import Accuracy
 from jaxseir.integrate.member import Plan, Solution, solve_member
 from jaxseir.model import dynamics
@@ -18,7 +23,6 @@ from jaxseir.model.parts import State, Values
 
 In = TypeVar("In")
 Out = TypeVar("Out")
-_Inputs = tuple[Values, jax.Array, jax.Array, Accuracy]
 Runner = Callable[[Callable[[Any], Any]], Callable[[Any], Any]]
 """Makes a function that will not be differentiated into one that runs faster."""
 _Pair = tuple[jax.Array, jax.Array]
@@ -31,7 +35,13 @@ def solve_for_derivatives(
 
     A failed member's derivatives are 0 here, so read its status.
     """
-    return solve_member(plan, values, times, start, _resolving(plan, values, start, accuracy))
+    if not plan.reverse:
+        return solve_member(plan, values, times, start, _resolving(plan, values, start, accuracy))
+    return with_pullback(
+        lambda inputs: solve_member(replace(plan, reverse=False), *inputs),
+        partial(_pullback, plan),
+        _inputs(values, times, start, accuracy),
+    )
 
 
 def solve_outputs(
@@ -44,18 +54,25 @@ def solve_outputs(
 ) -> State:
     """A solve's outputs, in a form that `grad`, `jacfwd` and `hessian` all accept.
 
-    A loop of unknown length has no reverse derivative. So the Jacobian is solved forward, for
-    those inputs that are being differentiated, and JAX transposes the product with it.
+    Unless the plan is `reverse`, the Jacobian is solved forward, for those inputs that are being
+    differentiated, and JAX transposes the product with it.
     """
+    forward = replace(plan, reverse=False)
 
-    def plain(inputs: _Inputs) -> State:
-        return solve_member(plan, *inputs).outputs
+    def plain(inputs: Inputs) -> State:
+        return solve_member(forward, *inputs).outputs
 
-    def differentiated(inputs: _Inputs) -> State:
-        return solve_for_derivatives(plan, *inputs).outputs
+    def differentiated(inputs: Inputs) -> State:
+        return solve_for_derivatives(forward, *inputs).outputs
 
-    inputs = jax.tree.map(lambda x: jnp.asarray(x, float), (dict(values), times, start, accuracy))
-    solve = differentiated if plan.reverse else transposable(plain, differentiated, runner)
+    def gradient(given: tuple[Inputs, Inputs, State]) -> Inputs:
+        unused: list[Any] = [None] * (len(Solution._fields) - 1)
+        return _pullback(plan, (*given[:2], Solution(given[2], *unused)))
+
+    solve = transposable(plain, differentiated, runner)
+    if plan.reverse:
+        solve = partial(with_pullback, solve, transposable(gradient, gradient, runner))
+    inputs = _inputs(values, times, start, accuracy)
     anchor = ravel_pytree(inputs[:3])[0]
     anchor = jnp.sum(anchor * (1 + jnp.cos(jnp.arange(anchor.size, dtype=anchor.dtype)) / 2))
     return {name: _nan_if_failed(output, anchor) for name, output in solve(inputs).items()}
@@ -92,6 +109,20 @@ def transposable(
 
     function.defjvp(rule, symbolic_zeros=True)
     return function
+
+
+def _inputs(values: Values, times: ArrayLike, start: ArrayLike, accuracy: Accuracy) -> Inputs:
+    given = dict(values), times, start, lax.stop_gradient(accuracy)
+    return jax.tree.map(lambda x: jnp.asarray(x, float), given)
+
+
+def _pullback(plan: Plan, given: tuple[Inputs, Inputs, Solution]) -> Inputs:
+    """The solve itself runs as it always does, and only its gradient records the steps."""
+    moved, still, cotangent = given
+    values, _, start, accuracy = eqx.combine(moved, still)
+    with jax.default_matmul_precision("highest"):
+        still = *still[:3], _resolving(plan, values, start, accuracy)
+        return adjoint.pullback(plan, moved, still, cotangent)
 
 
 @jax.custom_jvp
