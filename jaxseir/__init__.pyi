@@ -20,6 +20,7 @@ from .data import read_counts as read_counts
 from .formats import load_model as load_model
 from .inference.fitting import fit as fit
 from .inference.fitting import load_fit as load_fit
+from .inference.forecast.scoring import score as score
 from .inference.many import fit_many as fit_many
 from .inference.observation.series import Series as Series
 from .inference.result import Fit as Fit

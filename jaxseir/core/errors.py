@@ -67,9 +67,14 @@ class ModelError(InputError):
 
 
 class DataError(InputError):
-    """Data that cannot be read, or that can be read in more than one way."""
+    """Data that cannot be read, or that can be read in more than one way.
+
+    Attributes:
+        salvage: If the fault is in some labels' rows: the others' counts, and each one's fault.
+    """
 
     code = Code.DATA
+    salvage: tuple[dict[str, Any], dict[str, str]] | None = None
 
 
 class SolveError(Error, RuntimeError):

@@ -8,7 +8,7 @@ if TYPE_CHECKING:
 
 _FIGURES = {
     "Analysis": "phase:plot_analysis",
-    "Backtest": "fit:plot_backtest",
+    "Backtest": "scores:plot_backtest",
     "Comparison": "ensemble:plot_comparison",
     "ControlPlan": "control:plot_plan",
     "Counts": "counts:plot_counts",
@@ -17,12 +17,14 @@ _FIGURES = {
     "Fit": "fit:plot_fit",
     "Fits": "fit:plot_fits",
     "Forecast": "fit:plot_forecast",
+    "Forecasts": "sheet:plot_forecasts",
     "Identifiability": "sensitivity:plot_identifiability",
     "LyapunovCheck": "analysis:plot_lyapunov",
     "ParameterMap": "analysis:plot_map",
     "Profile": "fit_intervals:plot_profile",
     "Run": "series:plot_run",
     "Samples": "fit_intervals:plot_samples",
+    "Scores": "scores:plot_scores",
     "Sensitivity": "sensitivity:plot_sensitivity",
     "Sobol": "sobol:plot_sobol",
     "Threshold": "sensitivity:plot_threshold",
