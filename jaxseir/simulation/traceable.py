@@ -1,6 +1,6 @@
 """Solves under a trace: `js.pure.solve`, and one member's for functions that are mapped."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import cache, partial
 from typing import TypeVar
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax.core import Tracer
 from jax.typing import ArrayLike
 
+from jaxseir.core.calendar import Moment, Times, days_since, run_times
 from jaxseir.core.errors import Code, InputError, in_field, warn
 from jaxseir.core.options import SOLVER, SolveOptions, SolverLike
 from jaxseir.formats import ModelLike, load_model
@@ -36,9 +37,9 @@ def solve(
     model: ModelLike,
     values: Values | None = None,
     *,
-    times: ArrayLike | Sequence[float],
+    times: ArrayLike | Times,
     outputs: str | Iterable[str] | None = None,
-    start: ArrayLike | None = None,
+    start: ArrayLike | Moment | None = None,
     rtol: float | None = None,
     atol: float | None = None,
     solver: SolverLike = SOLVER.default,
@@ -55,6 +56,7 @@ def solve(
     """
     model = load_model(model)
     outputs, given = as_outputs(model, outputs), traceable_values(model, values)
+    times, start = run_times(model.start_date, times, start)  # pyright: ignore[reportArgumentType]
     if _is_traced(times) or _is_traced(start):
         grid = jnp.atleast_1d(jnp.asarray(times, float))
         first = grid[0] if start is None else jnp.asarray(start, float)
@@ -106,7 +108,8 @@ def solve_one(
 
 def plan_for(model: Model, save: Save, options: SolveOptions) -> Plan:
     solver, reverse = as_solver(options.solver), options.mode == "reverse"
-    return Plan(model, save.outputs, solver, save.peaks, reverse, not save.stops, save.resumed)
+    plan = Plan(model, save.outputs, solver, save.peaks, reverse, not save.stops, save.resumed)
+    return replace(plan, brief=save.brief)
 
 
 def traceable_options(
@@ -131,7 +134,7 @@ def traceable_values(model: Model, values: Values | None) -> dict[str, Quantity]
         _warn_of_float32()
     for name, value in given.items():
         if not _is_traced(value):
-            value = as_numbers(name, value, model.groups)
+            value = as_numbers(name, days_since(model.start_date, value, name), model.groups)
             check_bounds(model, name, value)
         elif isinstance(value, Mapping):
             raise InputError(
