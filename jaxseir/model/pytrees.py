@@ -7,7 +7,6 @@ from typing import Any, Self
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxseir.core.errors import Code, InputError
@@ -57,24 +56,26 @@ class Pytree(str):
         return plain or eqx.is_inexact_array(leaf)
 
 
-def named(name: str, default: object, groups: Mapping[str, Sequence[str]]) -> str:
+def as_vectors(
+    defaults: Mapping[str, object], groups: Mapping[str, Sequence[str]]
+) -> dict[str, object]:
+    named = {_named(name, default, groups): default for name, default in defaults.items()}
+    return {k: k.vector(v) if isinstance(k, Pytree) else v for k, v in named.items()}
+
+
+def _named(name: str, default: object, groups: Mapping[str, Sequence[str]]) -> str:
     """`name`, as a `Pytree` if its default is one that is neither an array nor given by label."""
     if jax.tree_util.all_leaves([default]) or isinstance(default, jax.tree_util.Partial):
         return name
     labels = {label for axis in groups.values() for label in axis}
     if isinstance(default, Mapping) and not labels.isdisjoint(map(str, default)):
         return name
-    if type(default) in (list, tuple) and _is_an_array(default):
+    if isinstance(default, list | tuple) and _is_an_array(default):
         return name
     arrays = any(map(eqx.is_inexact_array, jax.tree.leaves(default)))
     numbers = not groups and any(isinstance(leaf, float) for leaf in jax.tree.leaves(default))
     is_pytree = arrays or (numbers and not callable(default) and not isinstance(default, list))
     return Pytree(name, default) if is_pytree else name
-
-
-def flat(name: str, value: Any, xp: ModuleType = jnp) -> Any:
-    """A parameter's numbers as an array, whether or not it is a pytree."""
-    return name.vector(value, xp) if isinstance(name, Pytree) else value
 
 
 def _is_an_array(value: object) -> bool:
