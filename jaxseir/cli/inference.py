@@ -21,6 +21,10 @@ def _fitting(text: str, metavar: str | None = None) -> object:
     return Option(help=text, metavar=metavar, rich_help_panel="Fitting")
 
 
+def _reporting(text: str, metavar: str | None = None) -> object:
+    return Option(help=text, metavar=metavar, rich_help_panel="Reporting")
+
+
 def _further(text: str, metavar: str | None = None) -> object:
     return Option(help=text, metavar=metavar, rich_help_panel="Intervals, tests and forecasts")
 
@@ -45,6 +49,7 @@ WhatIf = Annotated[Many, _further("A value from the last row on, as in beta=0.7*
 Prior = Annotated[
     Many, _further('Sample the posterior, as in "beta=lognormal(2, 0.5)".', "NAME=DISTRIBUTION")
 ]
+PullBack = Annotated[bool, _further("Whether a rate in pieces returns to its mean.")]
 Mode = Annotated[
     bool | None,
     Option(
@@ -80,15 +85,28 @@ def fit(
     start: Annotated[Text, _fitting("By default, a period before the first row.", "DATE")] = None,
     delay: Annotated[Text, _fitting('To the report: 3, or "gamma(mean=5, sd=2)".')] = None,
     pieces: Annotated[Many, _fitting("Let it vary: a length, or [times].", "NAME=LENGTH")] = None,
+    trials: Annotated[Text, _reporting("How many were tested, or a number.", "COLUMN")] = None,
+    of: Annotated[Text, _reporting("With --trials, what the output is a share of.", "NAME")] = None,
+    as_of: Annotated[Text, _reporting("When rows dated by event were read.", "DATE")] = None,
+    reporting: Annotated[Text, _reporting("The model's share reported.", "DEFINITION")] = None,
     by: Annotated[Text, _fitting("Fit the rows of each label apart.", "COLUMN")] = None,
     profile: Annotated[Many, _further("Profile-likelihood intervals of these.", "A,B")] = None,
     test: Annotated[Many, _further("A likelihood-ratio test, as in alpha=0.", _PAIR)] = None,
+    corrected: Annotated[
+        bool,
+        Option(
+            "--corrected",
+            help="Correct those two for the small sample.",
+            rich_help_panel="Intervals, tests and forecasts",
+        ),
+    ] = False,
     derived: Annotated[Many, _further("An interval for it, as in 1/gamma.", "EXPRESSION")] = None,
     curves: Annotated[Many, _further("Outputs to plot with bands, such as Rt.", "A,B")] = None,
     prior: Prior = None,
     mode: Mode = None,
     posterior: Sample = False,
     what_if: WhatIf = None,
+    pull_back: PullBack = True,
     scheduler: o.Scheduler = None,
     as_json: o.Json = False,
     out: o.Out = None,
@@ -97,11 +115,13 @@ def fit(
 ) -> None:
     """Estimate a model's values from a data file. --out fit.json saves the fit for `forecast`."""
     job = {"task": "fit", **o.model_fields(model, settings, infected), **options}
+    reported = {"trials": trials, "of": of, "as_of": as_of, "reporting": reporting}
+    source = source | {name: _number(text) for name, text in reported.items() if text is not None}
     job |= {"data": _series(o.names(observe), source), "estimate": o.names(estimate), "by": by}
     job |= {"guess": o.values(guess, "--guess"), "derived": derived}
     job |= {"priors": o.assignments(prior, "--prior") if mode else mode}
-    job |= _ahead(what_if, None if mode else prior, posterior)
-    job |= {"profile": o.names(profile), "curves": o.names(curves)}
+    job |= _ahead(what_if, None if mode else prior, posterior) | {"pull_back": pull_back}
+    job |= {"profile": o.names(profile), "curves": o.names(curves), "corrected": corrected}
     job |= {"test": o.assignments([t if "=" in t else f"{t}=0" for t in test or ()], "--test")}
     timed = {"start": start, "bounds": _bounds(bounds), "pieces": o.values(pieces, "--pieces")}
     timed |= o.values([f"delay={delay}"] if delay else None, "--delay")
@@ -113,6 +133,7 @@ def forecast(
     fit: Annotated[Path, Argument(metavar="FIT", help="What `jaxseir fit --out fit.json` saved.")],
     horizon: Annotated[float, Option(help=own.HORIZON.help)] = 28,
     what_if: WhatIf = None,
+    pull_back: PullBack = True,
     prior: Prior = None,
     posterior: Sample = False,
     backtest: Annotated[int | None, _further("Score forecasts from earlier origins.", "N")] = None,
@@ -129,7 +150,7 @@ def forecast(
 ) -> None:
     """Forecast from a saved fit. --out writes a CSV or Parquet table in the hubverse format."""
     job = {"task": "forecast", "fit": str(fit), "horizon": horizon}
-    job |= _ahead(what_if, prior, posterior)
+    job |= _ahead(what_if, prior, posterior) | {"pull_back": pull_back}
     job |= {"backtest": backtest, "location": location, "target": target, "n": n, **options}
     deliver(job | {"reference_date": _number(reference_date)}, as_json, out, plot, text=_quiet)
 

@@ -125,6 +125,17 @@ class Estimates(Result):
         return Optimum(problem, _on_scales(self.point, self.table, problem.scales))
 
 
+def owed_to_priors(optimum: Optimum) -> np.ndarray:
+    """Each estimate's variance over its prior's. One that its prior's end holds back owes all."""
+    problem, z = optimum.problem, optimum.point.z
+    _, _, (precision,) = problem.density.log_prior(z[None], problem.scales)
+    owed, x = (optimum.sd**2 * precision).clip(0, 1), problem.scales.value(z)
+    for at, prior in problem.priors.items():
+        if x[at] in prior.support and problem.natural.low[at] < x[at] < problem.natural.high[at]:
+            owed[at] = 1
+    return owed
+
+
 def _on_scales(point: BestPoint, table: tuple[Row, ...], scales: Scales) -> BestPoint:
     """A fit may have been saved with other ceilings, and so on other scales."""
     x, errors = np.array([(row.estimate, row.error) for row in table], float).T

@@ -15,7 +15,7 @@ from jaxseir.core.options import BACKEND, SOLVER, DeviceLike, SolverLike, as_see
 from jaxseir.core.placement import placing
 from jaxseir.core.progress import Progress, tracking
 from jaxseir.formats import ModelLike, load_model
-from jaxseir.inference.estimates import Row
+from jaxseir.inference.estimates import Row, owed_to_priors
 from jaxseir.inference.observation.series import as_series
 from jaxseir.inference.optimise.optimiser import MEMORY, lbfgs_step
 from jaxseir.inference.optimise.search import Found, Point, Search, as_starts, best_of
@@ -92,18 +92,21 @@ def fit(
     Args:
         model: A `Model`, or anything that `load_model` takes.
         data: Maps a flow, compartment or definition to its `Counts`, pandas series or array.
-            A `Series` gives one its own likelihood, delay or group.
+            A `Series` gives one its own likelihood, delay, group, trials or date of reading.
         estimate: Parameters, initial values, and `reporting`, `background`, `weekday` or `start`.
             `dispersion` or `sd` is estimated unless it is among the values.
         values: What is fixed. The rest keeps the model's defaults.
-        likelihood: `"negbin"`, `"poisson"`, `"normal"` or `"lognormal"`.
+        likelihood: `"negbin"`, `"poisson"`, `"normal"` or `"lognormal"`. A `Series` with
+            trials is `"binomial"` or `"betabinomial"`.
         priors: Distributions of estimates, as in `{"gamma": "lognormal(0.2, 0.15)"}`. They are
             laid over the model's own. None for a name takes its prior away, and False takes all.
         guess: Where else to begin. None is needed.
         bounds: `(low, high)` for an estimate, with None for no further bound.
-        start: When the run starts, by default one period before the first row.
+        start: When the run starts, by default on the model's `start_date`, or else one period
+            before the first row.
         delay: From event to report: a time, a distribution, or probabilities for 0, 1, 2...
-        pieces: For a parameter that varies in time, a piece's length or when new ones begin.
+            A name in a distribution, as in `"gamma(mean=lag, sd=2)"`, can be estimated.
+        pieces: For a parameter or `reporting`, a piece's length or when new ones begin.
         smoothness: The standard deviation of the change in its logarithm from piece to piece.
         starts: How many points to descend from, or a list of those points.
         level: Of the intervals.
@@ -229,7 +232,6 @@ def finished(objective: Objective, at: int, found: Found, level: float) -> Fit:
     log_likelihood = float(objective.penalty(point.z[None], at).loss[0] - point.loss)
     penalty = problem.smoothness.curvature(point.z, problem.scales)
     degrees = float(len(x) - np.sum(point.covariance * penalty))
-    notes += diagnostics.about_few_rows(optimum, degrees, level)
     low, high = optimum.by_name(ends[0]), optimum.by_name(ends[1])
     return Fit(
         name=problem.model.name,
@@ -261,7 +263,9 @@ def _intervals(
     loose = (optimum.sd > LOOSE * point.unit) & (curvature.inflation < 30) & ~curvature.idle
     loose &= ~optimum.problem.smoothness.smoothed
     profiled = np.flatnonzero(np.isinf(point.z) | loose | (runaways != 0)).tolist()
-    for column, profile in zip(profiled, profiles(optimum, profiled, level), strict=True):
+    for column, profile in zip(
+        profiled, profiles(optimum, profiled, level, corrected=True), strict=True
+    ):
         ends[:, column] = profile.interval
     low, high, _ = optimum.problem.scales
     return np.where([runaways < 0, runaways > 0], [low, high], ends), profiled
@@ -282,27 +286,18 @@ def _table(
 ) -> tuple[Row, ...]:
     problem, z, rows = optimum.problem, optimum.point.z, []
     errors = np.where(np.isinf(z), np.nan, optimum.sd * problem.scales.derivative(z))
-    owed = _owed_to_priors(optimum)
-    for at, (label, name, key, place) in enumerate(problem.unknowns):
+    begins = {at: t for run, times in problem.runs for at, t in zip(run[1:], times, strict=True)}
+    owed = owed_to_priors(optimum)
+    for at, (label, _, key, _) in enumerate(problem.unknowns):
         remark = "on its bound" if np.isinf(z[at]) else "by profile" * (at in profiled)
         if runaways[at]:
             remark = f"runs off to {diagnostics.limit(problem, at, runaways[at])}"
-        elif key == START and problem.observer.dated:
-            remark = f"days from the first row: {problem.clock.words(x[at])}"
-        elif name in problem.breaks and place:
-            remark = f"after {problem.clock.words(problem.breaks[name][place - 1])}"
+        elif key == START and problem.clock.origin is not None:
+            origin = "the first row" if problem.observer.dated else "start_date"
+            remark = f"days from {origin}: {problem.clock.words(x[at])}"
+        elif at in begins:
+            remark = f"after {problem.clock.words(begins[at])}"
         low, high = ends[:, at].tolist()
         prior = (str(problem.priors[at]), float(owed[at])) if at in problem.priors else ("", 0.0)
         rows.append(Row(label, float(x[at]), low, high, float(errors[at]), remark, *prior))
     return tuple(rows)
-
-
-def _owed_to_priors(optimum: Optimum) -> np.ndarray:
-    """Each estimate's variance over its prior's. One that its prior's end holds back owes all."""
-    problem, z = optimum.problem, optimum.point.z
-    _, _, (precision,) = problem.density.log_prior(z[None], problem.scales)
-    owed, x = (optimum.sd**2 * precision).clip(0, 1), problem.scales.value(z)
-    for at, prior in problem.priors.items():
-        if x[at] in prior.support and problem.natural.low[at] < x[at] < problem.natural.high[at]:
-            owed[at] = 1
-    return owed

@@ -38,8 +38,20 @@ def log_likelihood(
     `values` also holds `dispersion` or `sd`, and may hold `reporting`, `background`, `weekday` and
     `start`. The data are constants. A solve that fails gives NaN.
     """
-    model = load_model(model)
-    observed = Observed(model, as_series(data, likelihood, delay))
+    observed = Observed(load_model(model), as_series(data, likelihood, delay))
+    model, (given, own, start) = observed.model, split_values(observed, values, start)
+    rtol = rtol or (None if traceable.single_precision() else RTOL.default)
+    options = traceable.traceable_options(rtol, None, solver, None, reverse)
+    observer, (grid, series) = observed.observer, observed.data
+    given, save = traceable.traceable_values(model, given), observer.save(grid, start)
+    outputs = traceable.differentiable_outputs(model, given, save, options)
+    return jitted(partial(compare, observer))(series, Compared(outputs, own)).log_likelihood
+
+
+def split_values(
+    observed: Observed, values: Values | None, start: object
+) -> tuple[dict[str, Array], dict[str, Array], Array]:
+    """The model's values, the series' own by key, and the start. Those not traced are checked."""
     with in_field("values"):
         given = observed.by_key(as_mapping(values))
     start = given.pop(START, start)
@@ -51,15 +63,14 @@ def log_likelihood(
         own[key] = jnp.asarray(value, float) if traced else observed.own_value(key, value)
     for rows in observed.rows:
         if rows.family.dispersion and (key := rows.family.dispersion_key(rows.name)) not in own:
+            simpler = "binomial" if rows.family.trials else "poisson"
             raise InputError(
                 f"the {rows.family.name} likelihood needs {observed.name_of(key)!r} among the "
-                "values. Give it, or use likelihood='poisson'",
+                f"values. Give it, or use likelihood={simpler!r}",
                 code=Code.MISSING,
                 field="values",
             )
-    rtol = rtol or (None if traceable.single_precision() else RTOL.default)
-    options = traceable.traceable_options(rtol, None, solver, None, reverse)
-    observer, (grid, series) = observed.observer, observed.data
-    given, save = traceable.traceable_values(model, given), observer.save(grid, start)
-    outputs = traceable.differentiable_outputs(model, given, save, options)
-    return jitted(partial(compare, observer))(series, Compared(outputs, own)).log_likelihood
+    if lacking := observed.lags.keys() - own.keys():
+        message = f"the delay needs {min(lacking)!r} among the values"
+        raise InputError(message, code=Code.MISSING, field="values")
+    return given, own, start

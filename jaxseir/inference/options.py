@@ -5,7 +5,9 @@ from dataclasses import replace
 from jaxseir.core import options
 from jaxseir.core.options import Option
 
-LIKELIHOOD = Option("likelihood", str, "negbin", "negbin, poisson, normal or lognormal.")
+LIKELIHOOD = Option(
+    "likelihood", str, "negbin", "negbin, poisson, normal, lognormal, binomial or betabinomial."
+)
 SMOOTHNESS = Option("smoothness", float, 0.3, "The sd of the log change between pieces.", 1e-4)
 STARTS = Option("starts", int, 16, "How many points to descend from.", 1, 1024)
 STARTS_OF_MANY = replace(STARTS, default=8)

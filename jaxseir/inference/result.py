@@ -16,10 +16,10 @@ from jaxseir.core.progress import Progress
 from jaxseir.core.records import Record, plain, revive
 from jaxseir.inference import options as o
 from jaxseir.inference.estimates import Estimates, where_fitted
-from jaxseir.inference.forecast import backtest, forecast
-from jaxseir.inference.forecast.backtest import Backtest
+from jaxseir.inference.forecast import backtest, forecast, nowcast
 from jaxseir.inference.forecast.forecast import Forecast
-from jaxseir.inference.forecast.prediction import LEVELS
+from jaxseir.inference.forecast.nowcast import Nowcast
+from jaxseir.inference.forecast.scores import Backtest
 from jaxseir.inference.optimise.search import AGREE
 from jaxseir.inference.problem import saved
 from jaxseir.inference.sampling import posterior, samples
@@ -29,6 +29,7 @@ from jaxseir.inference.uncertainty import derived, profiles
 from jaxseir.inference.uncertainty.derived import Derived
 from jaxseir.inference.uncertainty.profiles import LikelihoodRatio, Profile
 from jaxseir.model.model import Model
+from jaxseir.stats.scores import LEVELS
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -48,9 +49,10 @@ class Extras:
     posterior: Posterior | None = None
     forecast: Forecast | None = None
     curves: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
+    nowcast: Nowcast | None = None
 
     def _summaries(self) -> list[str]:
-        sampled = filter(None, (self.bootstrap, self.posterior, self.forecast))
+        sampled = filter(None, (self.bootstrap, self.posterior, self.nowcast, self.forecast))
         return [each.summary() for each in (*self.profiles, *self.derived, *self.tests, *sampled)]
 
 
@@ -61,6 +63,7 @@ class Fit(Estimates):
     Attributes:
         estimates: Each estimated value. With dates, `start` is in days from the first row.
         intervals: `(low, high)` at the `level`: Wald's, or the profile's for one near a bound.
+            Where the noise is estimated, they are corrected for the small sample.
         table: The same, with a `Row` for each single number.
         log_likelihood: At the estimates, without their priors or the smoothness of pieces.
         aic: Counts `degrees` of freedom, which for pieces allow for their penalty.
@@ -81,15 +84,29 @@ class Fit(Estimates):
         return derived.derive(self._optimum, quantity, self._level(level))
 
     @where_fitted
-    def profile(self, name: str, level: float | None = None, progress: Progress = False) -> Profile:
-        """The profile likelihood of one estimate, and its interval."""
+    def profile(
+        self,
+        name: str,
+        level: float | None = None,
+        progress: Progress = False,
+        *,
+        corrected: bool = False,
+    ) -> Profile:
+        """The profile likelihood of one estimate, and its interval.
+
+        The limit is the plain χ² one, unless `corrected` for the small sample as `intervals` are.
+        """
         column = self._optimum.problem.find_one(name)
-        return profiles.profiles(self._optimum, [column], self._level(level), progress)[0]
+        return profiles.profiles(self._optimum, [column], self._level(level), progress, corrected)[
+            0
+        ]
 
     @where_fitted
-    def test(self, name: str, value: object = 0.0) -> LikelihoodRatio:
+    def test(self, name: str, value: object = 0.0, *, corrected: bool = False) -> LikelihoodRatio:
         """Is `name` needed? A likelihood-ratio test against a fit with it held at `value`."""
-        return profiles.likelihood_ratio(self._optimum, name, value, self.log_likelihood, self.aic)
+        return profiles.likelihood_ratio(
+            self._optimum, name, value, self.log_likelihood, self.aic, corrected
+        )
 
     @where_fitted
     def bootstrap(
@@ -133,6 +150,7 @@ class Fit(Estimates):
         quantiles: Sequence[float] = LEVELS,
         n: int = o.FORECAST_DRAWS.default,
         seed: int | None = 0,
+        pull_back: bool = True,
     ) -> Forecast:
         """Quantiles of the rows to come, with the noise of both the estimates and the counts.
 
@@ -141,8 +159,22 @@ class Fit(Estimates):
             values: What holds from the last row on: numbers, or expressions like `"0.7 * beta"`.
             quantiles: Their levels, by default the 23 that forecast hubs ask for.
             n: How many draws of the estimates to solve.
+            pull_back: A rate in pieces is drawn back towards the mean of its fitted pieces. False
+                gives a plain random walk.
         """
-        return forecast.forecast(self, horizon, values, quantiles=quantiles, n=n, seed=seed)
+        options = {"quantiles": quantiles, "n": n, "seed": seed, "pull_back": pull_back}
+        return forecast.forecast(self, horizon, values, **options)
+
+    @where_fitted
+    def nowcast(
+        self,
+        *,
+        quantiles: Sequence[float] = LEVELS,
+        n: int = o.FORECAST_DRAWS.default,
+        seed: int | None = 0,
+    ) -> Nowcast:
+        """What the incomplete rows of each series with an `as_of` will come to. See `forecast`."""
+        return nowcast.nowcast(self, quantiles, n, seed)
 
     @where_fitted
     def backtest(
@@ -153,9 +185,22 @@ class Fit(Estimates):
         n: int = o.BACKTEST_DRAWS.default,
         seed: int | None = 0,
         progress: Progress = False,
+        pull_back: bool = True,
+        published: object = None,
+        baseline: object = None,
+        truth: object = None,
     ) -> Backtest:
-        """Refit up to each origin and score its forecast. `origins` is a count, or their times."""
-        return backtest.backtest(self._optimum, horizon, origins, n, seed, progress)
+        """Refit up to each origin and score its forecast.
+
+        Args:
+            origins: A count, or their times.
+            published: A table of `as_of`, date, location and value, to fit what was published then.
+            baseline: Another forecaster's hubverse table. By default it is flat.
+            truth: The final counts, if they are not the data.
+        """
+        tables = {"published": published, "baseline": baseline, "truth": truth}
+        asked = horizon, origins, n, seed, progress, pull_back
+        return backtest.backtest(self._optimum, *asked, **tables)
 
     @where_fitted
     def curve(
@@ -186,7 +231,7 @@ class Fit(Estimates):
 
     def summary(self) -> str:
         series = " and ".join(
-            f"{np.isfinite(each.observed).sum():,} values of {name} ({each.likelihood})"
+            f"{np.isfinite(each.residuals).sum():,} values of {name} ({each.likelihood})"
             for name, each in self.series.items()
         )
         rows = [(row.name, row.estimate, row.low, row.high, row.remark) for row in self.table]

@@ -24,6 +24,8 @@ MAX_REQUEST_BYTES = 128 * 2**20
 Label = str | bool | int | Finite
 # TOML has dates of its own, which a job keeps as text.
 Time = Annotated[Finite | str, BeforeValidator(plain)]
+Cell = Finite | Annotated[str, Field(pattern=r"^(<|<=|≤) ?[0-9.]{1,20}$")] | None
+Limits = tuple[Finite | None, Finite | None]
 Names = Annotated[list[str], Field(min_length=1, max_length=1000)]
 # Where a field takes more than its option's flag does, or has a limit on its size.
 _TYPES = {
@@ -54,7 +56,10 @@ class DataSource(create_model("Reading", __base__=Strict, **_FIELDS)):
     text: str | None = Field(None, description="The content of a text file")
     base64: str | None = Field(None, description="The bytes of any file")
     times: list[Time] | None = Field(None, max_length=MAX_ROWS, description="Numbers or dates")
-    values: list[Finite | list[Finite | None] | None] | None = Field(None, max_length=MAX_ROWS)
+    values: list[Cell | list[Cell]] | None = Field(None, max_length=MAX_ROWS)
+    censored: list[Limits | list[Limits]] | None = Field(
+        None, max_length=MAX_ROWS, description="With values: the least and the most of each"
+    )
     spans: list[tuple[Time, Time]] | None = Field(
         None, max_length=MAX_ROWS, description="Each row counts from after one time up to another"
     )
@@ -67,6 +72,8 @@ class DataSource(create_model("Reading", __base__=Strict, **_FIELDS)):
             raise ValueError("give one of file, text, base64, or times and values")
         if (self.times is None) != (self.values is None):
             raise ValueError("times and values go together")
+        if self.censored is not None and self.values is None:
+            raise ValueError("censored goes with times and values")
         unused = self._options().keys() - _INLINE
         if self.values is not None and unused:
             raise ValueError(f"{min(unused)} is for files, not for times and values")
@@ -86,7 +93,8 @@ class DataSource(create_model("Reading", __base__=Strict, **_FIELDS)):
             return counts if self.spans is None else replace(counts, spans=self.spans)
         period, kind, since, until, dated_by, absent = map(self._options().get, _INLINE)
         name = self.name or "value"
-        counts = Counts(self.times, self.values, period, kind, name=name, spans=self.spans)
+        more = {"name": name, "spans": self.spans, "censored": self.censored}
+        counts = Counts(self.times, self.values, period, kind, **more)
         if dated_by or absent:
             timeline = Times(counts.times.astype(float), "day" if counts.dated else None)
             counts = dated(counts, timeline, None, Dating(period, dated_by, absent == "zero"))

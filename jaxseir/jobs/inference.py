@@ -1,5 +1,6 @@
 """The `fit` and `forecast` tasks."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -45,11 +46,42 @@ class SeriesSource(DataSource):
     likelihood: str | None = Field(None, description=o.LIKELIHOOD.help)
     delay: Delay | None = None
     group: str | Names | None = Field(None, description="The model's groups that were observed")
+    trials: str | Positive | list[Finite | list[Finite | None] | None] | list[str] | None = Field(
+        None, description="How many were tested: a column of the same file, a number, or a list"
+    )
+    of: str | Positive | None = Field(None, description="What the output is a share of")
+    as_of: Time | None = Field(None, description="When rows that are dated by event were read")
+    reporting: str | None = Field(None, description="The model's definition of the share reported")
 
-    def series(self, counts: "Counts") -> "Series":
+    def series(self, context: Context) -> "Series":
+        column = self._of_trials()
+        return self._series(self.read(context), column.read(context) if column else self.trials)
+
+    def series_by(self, by: str, context: Context) -> "dict[str, Series]":
+        """One for each label of the column `by`."""
+        column = self._of_trials()
+        trials = column.read_by(by, context) if column else {}
+        each = self.read_by(by, context).items()
+        return {
+            label: self._series(counts, trials.get(label, math.nan) if column else self.trials)
+            for label, counts in each
+        }
+
+    def _of_trials(self) -> DataSource | None:
+        """The same rows of the same file, if the trials are among its columns."""
+        first = self.trials[0] if isinstance(self.trials, list) and self.trials else self.trials
+        if not isinstance(first, str):
+            return None
+        if self.values is not None:
+            message = "trials: times and values have no columns. Give the trials as a list"
+            raise InputError(message, code=Code.CONFLICT, field="trials")
+        return self.model_copy(update={"value": self.trials})
+
+    def _series(self, counts: "Counts", trials: object) -> "Series":
         from jaxseir.inference.observation.series import Series
 
-        return Series(counts, **self.model_dump(include={"output", "likelihood", "delay", "group"}))
+        own = SeriesSource.model_fields.keys() - DataSource.model_fields.keys() - {"trials"}
+        return Series(counts, trials=trials, **self.model_dump(include=own))
 
 
 class Sampling(Strict):
@@ -89,6 +121,7 @@ class _Fitting(SolvingJob):
     rtol: float | None = field_of(RTOL)
     posterior: Sampling | None = Field(None, description="Sample it, and forecast from it")
     horizon: float | None = field_of(o.HORIZON)
+    pull_back: bool = Field(True, description="Whether a rate in pieces returns to its mean")
     what_if: dict[str, JsonValue] = Field(
         default_factory=dict, description='Values from the last row on, as in "0.7 * beta"'
     )
@@ -138,7 +171,7 @@ class _Fitting(SolvingJob):
         from jaxseir.inference.fitting import fit
 
         model = self.load_model(context)
-        data = {name: source.series(source.read(context)) for name, source in self.data.items()}
+        data = {name: source.series(context) for name, source in self.data.items()}
         self.check(model, data)
         return fit(model, data, **self._arguments(model), progress=context.progress)
 
@@ -173,6 +206,7 @@ class FitJob(_Fitting):
     )
     profile: Names = Field(default_factory=list, description="Estimates to profile")
     test: dict[str, Finite] = Field(default_factory=dict, description="Values to test, as alpha: 0")
+    corrected: bool = Field(False, description="Correct profile and test for the small sample")
     derived: Names = Field(default_factory=list, description='Expressions such as "1 / gamma"')
     curves: Names = Field(default_factory=list, description='Outputs to follow, such as "Rt"')
     bootstrap: int | None = field_of(o.BOOTSTRAP)
@@ -191,8 +225,8 @@ class FitJob(_Fitting):
         model = self.load_model(context)
         arguments, sets = self._arguments(model), {}
         for name, source in self.data.items():
-            for label, counts in source.read_by(self.by, context).items():
-                sets.setdefault(label, {})[name] = source.series(counts)
+            for label, series in source.series_by(self.by, context).items():
+                sets.setdefault(label, {})[name] = series
         each = {label: as_numbers(values) for label, values in self.each.items()}
         placed = {"client": context.client, "progress": context.progress}
         fits = fit_many(model, sets, each=each, **arguments, **placed)
@@ -220,10 +254,17 @@ class FitJob(_Fitting):
         progress, sampled = context.progress, self._posterior(fit, context)
         ahead, refits = None, self.bootstrap
         if self.horizon is not None:
-            ahead = (sampled or fit).forecast(self.horizon, self.what_if, seed=self.seed)
+            options = {"seed": self.seed, "pull_back": self.pull_back}
+            ahead = (sampled or fit).forecast(self.horizon, self.what_if, **options)
+        incomplete = any(source.as_of is not None for source in self.data.values())
         extras = Extras(
-            profiles=tuple(fit.profile(name, progress=progress) for name in self.profile),
-            tests=tuple(fit.test(name, value) for name, value in self.test.items()),
+            profiles=tuple(
+                fit.profile(name, progress=progress, corrected=self.corrected)
+                for name in self.profile
+            ),
+            tests=tuple(
+                fit.test(name, value, corrected=self.corrected) for name, value in self.test.items()
+            ),
             derived=tuple(fit.derived(text) for text in self.derived),
             curves={
                 name: {str(part): column.to_numpy() for part, column in fit.curve(name).items()}
@@ -232,6 +273,7 @@ class FitJob(_Fitting):
             bootstrap=fit.bootstrap(refits, self.seed, progress=progress) if refits else None,
             posterior=sampled,
             forecast=ahead and replace(ahead, warnings=()),
+            nowcast=replace(fit.nowcast(seed=self.seed), warnings=()) if incomplete else None,
         )
         return replace(fit, extras=extras)
 
@@ -256,7 +298,7 @@ class ForecastJob(_Fitting):
         if self.fit is None and not self.model:
             raise InputError("give a model and data, or a saved fit", code=Code.MISSING)
         shared = {"fit", "format", "level", "seed", "posterior", "horizon", "what_if"}
-        shared |= {"device", "backend"}
+        shared |= {"device", "backend", "pull_back"}
         described = self.model_dump(
             include=set(_Fitting.model_fields) - shared, exclude_defaults=True
         )
@@ -276,7 +318,9 @@ class ForecastJob(_Fitting):
                 fit = load_fit(named) if named else reopen(self.fit, "fit")
         for message in fit.warnings:
             warn(message)
-        options = self.model_dump(include={"quantiles", "n", "seed"}, exclude_none=True)
+        options = self.model_dump(
+            include={"quantiles", "n", "seed", "pull_back"}, exclude_none=True
+        )
         ahead = (self._posterior(fit, context) or fit).forecast(
             self.horizon, self.what_if, **options
         )
@@ -285,7 +329,11 @@ class ForecastJob(_Fitting):
         if self.backtest is None:
             return ahead
         scores = fit.backtest(
-            self.horizon, self.backtest, seed=self.seed, progress=context.progress
+            self.horizon,
+            self.backtest,
+            seed=self.seed,
+            pull_back=self.pull_back,
+            progress=context.progress,
         )
         return replace(ahead, backtest=scores)
 

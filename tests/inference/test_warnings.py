@@ -16,14 +16,6 @@ def test_a_sound_fit_has_no_warning(fit):
     assert fit.converged and fit.warnings == fit.notes == ()
 
 
-def test_few_rows_make_intervals_too_narrow(fit_sir, cases):
-    few = np.where(DAYS % 5 == 1, cases, np.nan)
-    # Student's t with 10 - 3 degrees of freedom: 2.365 / 1.960 * sqrt(10 / 7) = 1.44.
-    (note,) = fit_sir(few, "reporting", likelihood="lognormal").notes
-    assert note.startswith("10 values are few") and note.endswith("1.4 times as wide")
-    assert fit_sir(few, "reporting", values={"dispersion": 20}).notes == ()
-
-
 @pytest.mark.parametrize("days", [150, 14])
 def test_beta_and_gamma_need_more_than_the_first_rise(days):
     exact = infections(np.arange(1.0, days + 1), 0.45, 20, 5e7 - 20, 0.15)

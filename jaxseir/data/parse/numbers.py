@@ -17,7 +17,7 @@ _SWAPPED = str.maketrans(".,", ",.")
 _GROUPED = r"[1-9]\d{0,2}(?:(?:,\d{3})+|(?:[ ']\d{3})+)|[1-9]\d?(?:,\d\d)+,\d{3}"
 _NUMBER = re.compile(rf"[+-]?(?=\.?\d)(?:{_GROUPED}|\d*)(?:\.\d*)?(?:[eE][+-]?\d+)?")
 _FOOTNOTE = re.compile(r" ?(?:[*†‡§%¹²³⁰-⁹]+|\[\w{1,2}\]|\([a-zA-Z*]\)| [ep])$")
-_CENSORED = re.compile(r"[<>≤≥]=? ?\d+")
+_CENSORED = re.compile(r"([<>≤≥]=?) ?(\d+(?:[.,]\d+)?)")
 _NO_VALUE = re.compile(
     rf"[\W_]*|n[./]? ?[ad]\.?|nan|nat|null|none|x|<na>|#[\w/]+[!?]?|missing|{UNCOMPUTED}", re.I
 )
@@ -46,6 +46,22 @@ def is_missing(text: str) -> bool:
     return "∞" not in text and bool(_NO_VALUE.fullmatch(text) or _CENSORED.fullmatch(text))
 
 
+def limits(texts: Sequence[str], values: np.ndarray, mark: str = ".") -> np.ndarray:
+    """The least and the most that each cell such as `<5` may be, and NaN for the other cells.
+
+    Among whole numbers, `<5` is at most 4. It is at least 1 if zeros are shown, and only they.
+    """
+    found, shown = np.full((len(texts), 2), np.nan), values[np.isfinite(values)]
+    for at in np.flatnonzero(np.isnan(values)).tolist():
+        if (cell := _CENSORED.fullmatch(texts[at].strip())) and cell[1][0] in "<≤":
+            most = number(cell[2], mark) or number(cell[2], ".,".replace(mark, "")) or 0.0
+            whole = not (most % 1 or (shown % 1).any())
+            most -= whole and cell[1] == "<"
+            zeros = whole and most > 0 and {*shown[shown <= most]} == {0}
+            found[at] = (zeros, most) if most >= 0 else np.nan
+    return found
+
+
 def mostly(test: Callable[[str], object], texts: Iterable[str]) -> bool:
     """Whether at least half of the cells that hold anything pass a test."""
     passed = [bool(test(text)) for text in texts if not is_missing(text)]
@@ -57,6 +73,7 @@ class Numbers:
     """A column, and the number for each of its distinct texts. NaN is missing or unreadable.
 
     `guessed` is whether a cell such as 1,234 was read as thousands with no proof in its column.
+    `censored` holds the `limits` of each text.
     """
 
     column: Column
@@ -64,6 +81,7 @@ class Numbers:
     unreadable: np.ndarray
     notes: list[str]
     guessed: bool
+    censored: np.ndarray
 
     def at(self, rows: np.ndarray) -> np.ndarray:
         return self.distinct[self.column.index[rows]]
@@ -116,7 +134,8 @@ def read_numbers(
     point[absent] = comma[absent] = np.nan
 
     if decimal is not None:
-        values = point if decimal == "." else comma
+        usual = decimal == "."
+        values = point if usual else comma
     else:
         usual = _mark(column, point, comma, remedy) == "."
         first, second = (point, comma) if usual else (comma, point)
@@ -134,7 +153,9 @@ def read_numbers(
         notes.append(f"read numbers such as {quoted(texts[example])} as {values[example]:.12g}")
     guessed = bool((abs(values) > np.fmin(abs(point), abs(comma))).any())
     guessed = guessed and not _shown_marks(point, comma)
-    return Numbers(column, np.where(unreadable, np.nan, values), unreadable, notes, guessed)
+    values = np.where(unreadable, np.nan, values)
+    censored = np.where(absent[:, None], np.nan, limits(texts, values, "." if usual else ","))
+    return Numbers(column, values, unreadable, notes, guessed, censored)
 
 
 def _both_ways(texts: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:

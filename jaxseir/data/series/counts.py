@@ -13,6 +13,7 @@ from jaxseir.core.results import Result
 from jaxseir.data.messages import amount, counted, flag, moment, option_error, some
 from jaxseir.data.options import KIND
 from jaxseir.data.parse.dates import given_times
+from jaxseir.data.parse.numbers import limits
 
 Kind = Literal["incidence", "cumulative", "level"]
 FORMAT = 1
@@ -80,6 +81,9 @@ class Counts(Result):
         reading: How the file was read, if the counts came from one.
         before: The row before the first, if a range cut it off. Cumulative counts start from it.
         spans: Where each row's period begins and ends, as in `periods`, if the file tells.
+        censored: The least and the most that each suppressed value may be, on a further axis.
+            It is NaN for the others, and None if there are none. Text such as `"<5"` among the
+            values gives it too.
     """
 
     times: np.ndarray
@@ -92,6 +96,7 @@ class Counts(Result):
     reading: Reading | None
     before: "Counts | None"
     spans: np.ndarray | None
+    censored: np.ndarray | None
 
     def __init__(
         self,
@@ -105,7 +110,9 @@ class Counts(Result):
         reading: Reading | None = None,
         before: "Counts | None" = None,
         spans: object = None,
+        censored: object = None,
     ) -> None:
+        values, written = _without_limits(values)
         times, values, period = as_times(times), _as_values(values), check_period(period)
         check_kind(kind)
         if values.shape[:1] != times.shape:
@@ -115,6 +122,8 @@ class Counts(Result):
             raise DataError(f"{len(groups)} groups do not fit values of shape {values.shape}")
         order = np.argsort(times, kind="stable")
         spans = None if spans is None else _as_spans(spans, times)[order]
+        censored = _as_censored(written if censored is None else censored, values)
+        censored = None if censored is None else censored[order]
         times, values = times[order], values[order]
         if (twice := times[1:][times[1:] == times[:-1]]).size:
             raise option_error("times", f"{moment(twice[0])} comes more than once")
@@ -123,7 +132,7 @@ class Counts(Result):
         times.flags.writeable = values.flags.writeable = False
         vars(self).update(times=times, values=values, period=period, kind=kind, name=name)
         vars(self).update(notes=tuple(dict.fromkeys(notes)), groups=tuple(groups))
-        vars(self).update(reading=reading, before=before, spans=spans)
+        vars(self).update(reading=reading, before=before, spans=spans, censored=censored)
 
     def __len__(self) -> int:
         return len(self.times)
@@ -313,6 +322,40 @@ def _as_spans(given: object, times: np.ndarray) -> np.ndarray:
     if (np.diff(spans[np.argsort(times), 1]).astype(float) <= 0).any():
         raise option_error("spans", "they must end in the order of the times")
     return spans
+
+
+def _without_limits(values: Any) -> tuple[object, np.ndarray | None]:
+    """NaN in place of text such as `"<5"`, and the limits that the text gives."""
+    if getattr(getattr(values, "dtype", None), "kind", "O") in "biuf":
+        return values, None
+    try:
+        cells = np.array(values, object)
+        texts = [cell if isinstance(cell, str) else "" for cell in cells.flat]
+        marked = np.reshape([text.lstrip().startswith(("<", "≤")) for text in texts], cells.shape)
+        if not marked.any():
+            return values, None
+        numbers = np.where(marked, np.nan, cells).astype(float)
+    except (TypeError, ValueError):
+        return values, None
+    found = limits(texts, numbers.ravel()).reshape(*cells.shape, 2)
+    return (values, None) if np.isnan(found[marked]).any() else (numbers, found)
+
+
+def _as_censored(given: object, values: np.ndarray) -> np.ndarray | None:
+    if given is None:
+        return None
+    try:
+        pairs = np.array(given, float)
+    except (TypeError, ValueError):
+        pairs = np.zeros(0)
+    if pairs.shape != (*values.shape, 2):
+        problem = "give the least and the most of each value, with NaN where it is not censored"
+        raise option_error("censored", problem, Code.WRONG_SHAPE)
+    pairs[~np.isnan(values)] = np.nan
+    least, most = pairs[~np.isnan(pairs).all(-1)].T
+    if not np.all((least >= 0) & (least <= most) & np.isfinite(most)):
+        raise option_error("censored", "each needs a least of 0 or more, and a most above that")
+    return pairs if least.size else None
 
 
 def _as_values(values: Any) -> np.ndarray:

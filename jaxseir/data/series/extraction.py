@@ -142,7 +142,8 @@ class Extraction:
             notes.append(
                 f"counted each of {len(rows):,} rows as one case, and a time with none as 0"
             )
-        table = _side_by_side(times, series, np.nan if self.numbers and not dating.zeros else 0.0)
+        absent = np.nan if self.numbers and not dating.zeros else 0.0
+        table = _side_by_side(times, [(own, v[:, 0], []) for own, v, _ in series], absent)
         if self.choices.groups is not None:
             totals = [*filter(is_total, parts)] or total_among(list(parts), table)
             notes += [f"the group {quoted(label)} may be a total of others" for label in totals]
@@ -150,6 +151,8 @@ class Extraction:
         grouped = self.choices.groups is not None or len(parts) > 1
         values, groups = (table, tuple(parts)) if grouped else (table[:, 0], ())
         counts = Counts(times, values, dating.period, kind, notes, name, groups, self.reading)
+        if kind != "cumulative" and any(np.isfinite(v[:, 1:]).any() for _, v, _ in series):
+            counts = _with_limits(counts, series)
         if not self.numbers:
             return replace(counts, period=dating.period or (7 if unit == "week" else None))
         last = self.choices.combine == "last"
@@ -207,10 +210,12 @@ class Extraction:
         if self.timeline.unit:
             times = times.astype(int).astype("M8[D]")
         if numbers is None:
-            return *np.unique(times, return_counts=True), []
+            times, cases = np.unique(times, return_counts=True)
+            return times, cases[:, None], []
         notes = numbers.check(rows)
         of_row = rows.repeat(len(times) // len(rows))
-        seen = Observations(numbers.column.name, times, numbers.at(rows).ravel(), of_row)
+        censored = numbers.censored[numbers.column.index[rows]].reshape(-1, 2)
+        seen = Observations(numbers.column.name, times, numbers.at(rows).ravel(), of_row, censored)
         times, values, more = one_a_time(self.sheet, seen, self.policy)
         return times, values, notes + more + self._flags(rows)
 
@@ -246,6 +251,14 @@ def _uncrossed(sheet: Sheet, choices: Choices) -> tuple[Sheet, Choices]:
 
 def _only_a_name(value: str) -> str:
     return f"no row is labelled {quoted(value)}, so that only names the values"
+
+
+def _with_limits(counts: Counts, series: list[Series]) -> Counts:
+    ends = [
+        _side_by_side(counts.times, [(own, v[:, at], []) for own, v, _ in series], np.nan)
+        for at in (1, 2)
+    ]
+    return replace(counts, censored=np.stack(ends, -1).reshape(*counts.values.shape, 2))
 
 
 def _side_by_side(times: np.ndarray, series: list[Series], absent: float) -> np.ndarray:

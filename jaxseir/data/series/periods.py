@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxseir.core.errors import Code
+from jaxseir.core.records import Record
 from jaxseir.data.messages import amount, counted, flag, moment, option_error, too_large
 from jaxseir.data.parse import names
 from jaxseir.data.parse.dates import Times
@@ -178,7 +179,7 @@ def _with_zeros(counts: Counts, step: _Step, last: float, notes: list[str]) -> C
     added = step.after(times[row], steps)
     notes.append(_zeros_note(steps, step.words(counts.dated)))
     times = _like(counts, np.insert(times, row + 1, added))
-    return replace(counts, times=times, values=_zeros_after(counts, row))
+    return replace(counts, times=times, **_zeros_after(counts, row))
 
 
 def _gaps_as_zeros(counts: Counts, notes: list[str]) -> Counts:
@@ -191,7 +192,7 @@ def _gaps_as_zeros(counts: Counts, notes: list[str]) -> Counts:
     added = spans[row, 1, None] + length[:, None] * np.c_[steps - 1, steps]
     notes.append(_zeros_note(steps, "the stated periods"))
     spans = _like(counts, np.insert(spans, row + 1, added, axis=0))
-    return replace(counts, times=spans[:, 1], values=_zeros_after(counts, row), spans=spans)
+    return replace(counts, times=spans[:, 1], spans=spans, **_zeros_after(counts, row))
 
 
 def _expanded(absent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -206,8 +207,11 @@ def _zeros_note(steps: np.ndarray, length: str) -> str:
     return f"read {counted(len(steps), 'absent row')} as 0, going by {length}"
 
 
-def _zeros_after(counts: Counts, rows: np.ndarray) -> np.ndarray:
-    return np.insert(counts.values, rows + 1, 0, axis=0)
+def _zeros_after(counts: Counts, rows: np.ndarray) -> Record:
+    added = {"values": np.insert(counts.values, rows + 1, 0, axis=0)}
+    if counts.censored is None:
+        return added
+    return added | {"censored": np.insert(counts.censored, rows + 1, np.nan, axis=0)}
 
 
 def absent_rows(counts: Counts) -> np.ndarray:

@@ -168,7 +168,7 @@ def declared(counts: Counts, since: object, until: object, label: str = "") -> C
     table = c.by_group(counts)
     if not c.has_value(counts).any():
         raise c.NoValuesError(f"every value of {quoted(counts.name)} is missing in the chosen rows")
-    notes = list(counts.notes)
+    notes = [*counts.notes, *_censored_note(counts)]
     if counts.kind in (None, "incidence"):
         notes += absent_note(counts)
     if counts.kind in ("incidence", "cumulative"):
@@ -182,6 +182,14 @@ def declared(counts: Counts, since: object, until: object, label: str = "") -> C
     elif negative := c.negatives(counts.times, table):
         notes.append(f"kept {counted(len(negative), 'negative value')}: {some(negative)}")
     return replace(counts, notes=notes)
+
+
+def _censored_note(counts: Counts) -> list[str]:
+    if counts.censored is None:
+        return []
+    limits = counts.censored[np.isfinite(counts.censored[..., 0])]
+    ranges = some((f"{least:g} to {most:g}" for least, most in np.unique(limits, axis=0)), 3)
+    return [f"a fit takes {counted(len(limits), 'suppressed value')} as censored: {ranges}"]
 
 
 def _between(counts: Counts, since: object, until: object) -> Counts:
@@ -211,6 +219,7 @@ def _between(counts: Counts, since: object, until: object) -> Counts:
         values=counts.values[first:end],
         period=counts.spacing if alone else counts.period,
         spans=None if counts.spans is None else counts.spans[first:end],
+        censored=None if counts.censored is None else counts.censored[first:end],
         before=Counts(counts.times[known], counts.values[known]) if known.size else None,
         notes=(*counts.notes, note),
     )

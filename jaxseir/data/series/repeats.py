@@ -16,12 +16,16 @@ from jaxseir.data.series.totals import sign_of_total, total_label
 
 
 class Observations(NamedTuple):
-    """A column's values, each with its time and the row of the sheet that it is in."""
+    """A column's values, each with its time and the row of the sheet that it is in.
+
+    `censored` holds the least and the most that a suppressed value may be.
+    """
 
     name: str
     times: np.ndarray
     values: np.ndarray
     rows: np.ndarray
+    censored: np.ndarray
 
 
 class Policy(NamedTuple):
@@ -43,10 +47,10 @@ class Policy(NamedTuple):
 def one_a_time(
     sheet: Sheet, seen: Observations, policy: Policy
 ) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    """The distinct times, a value for each, and notes."""
+    """The distinct times, for each its value and the two limits of a censored one, and notes."""
     times, slot, rows_a_time = np.unique(seen.times, return_inverse=True, return_counts=True)
-    last = np.empty(len(times))
-    last[slot] = seen.values
+    last = np.empty((len(times), 3))
+    last[slot] = np.c_[seen.values, seen.censored]
     if rows_a_time.max() == 1:
         return times, last, []
     if policy.combine == "last":
@@ -222,9 +226,12 @@ def _combined(
     reported = np.bincount(part, ~np.isnan(seen.values)) > 0
     counts = reported[part]
     present = np.bincount(slot, counts)
-    totals = np.bincount(slot, np.where(counts, seen.values, 0))
-    totals[present == 0] = np.nan
-    totals = totals / np.maximum(present, 1) if mean else totals
+    columns = seen.values, *np.where(np.isnan(seen.values), seen.censored.T, seen.values)
+    table = np.transpose([np.bincount(slot, np.where(counts, each, 0)) for each in columns])
+    table[present == 0] = np.nan
+    table = table / np.maximum(present, 1)[:, None] if mean else table
+    totals = table[:, 0]
+    table[~np.isnan(totals), 1:] = np.nan
     over = f" over {' and '.join(quoted(column.name) for column in key)}" if key else ""
     notes = [f"{'averaged' if mean else 'summed'} up to {present.max():,.0f} rows a time{over}"]
     notes = notes if whole or present.max() > 1 else []
@@ -234,4 +241,4 @@ def _combined(
         notes.append(
             f"at {counted(short, 'time')}, some parts have no row, and only the rest count"
         )
-    return totals, notes
+    return table, notes

@@ -2,24 +2,26 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
 from jaxseir.core.errors import Code, InputError
 from jaxseir.core.machine import check_memory
+from jaxseir.inference.forecast.ahead import SAMPLES
 from jaxseir.inference.forecast.projection import project, solved_members
-from jaxseir.inference.observation.expected import expected, lay_out
-from jaxseir.inference.observation.series import Rows
+from jaxseir.inference.observation.expected import lay_out
+from jaxseir.inference.observation.rows import Rows
 from jaxseir.inference.options import HORIZON
 from jaxseir.inference.problem.problem import Problem
 from jaxseir.inference.uncertainty.optimum import Optimum
+from jaxseir.runtime.mapping import Arrays
 from jaxseir.stats.drift import transition
-
-LEVELS = (0.01, 0.025, *(round(0.05 * step, 2) for step in range(1, 20)), 0.975, 0.99)
-"""The 23 quantiles that forecast hubs ask for."""
 
 MAX_ROWS = 5000
 OBSERVATIONS = 20_000
+BLOCK = 2**20
+"""The terms of rows that are summed at once."""
 HALF_LIFE = 3
 """Of the pull back, in pieces, where the model does not give its own drift."""
 
@@ -51,8 +53,31 @@ def predict(
     rng: np.random.Generator,
     changed: Mapping[str, object] | None = None,
     pull_back: bool = True,
+) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Each series' quantiles, mean and some trajectories, over the points `z` and the noise."""
+    drifts = {name: _drift(optimum, name, z, rng, pull_back) for name in optimum.problem.lengths}
+    drawn = expected_rows(optimum, z, series, changed, drifts)
+    quantiles = [
+        quantiles_of(rows, means, dispersions, levels, rng)
+        for rows, (means, dispersions) in zip(series, drawn, strict=True)
+    ]
+    return [
+        (table, means.mean(0), trajectories(rows, means, dispersions, rng))
+        for rows, table, (means, dispersions) in zip(series, quantiles, drawn, strict=True)
+    ]
+
+
+def expected_rows(
+    optimum: Optimum,
+    z: np.ndarray,
+    series: Sequence[Rows],
+    changed: Mapping[str, object] | None = None,
+    drifts: Arrays | None = None,
 ) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Each series' quantiles and mean for each row, over the points `z` and the noise."""
+    """Each series' expected values by draw, row and column, and dispersions to go with them.
+
+    The draws are the points `z` that could be solved.
+    """
     problem, own = optimum.problem, optimum.problem.model_keys
     members, (grid, designs) = problem.members(z), lay_out(series, problem.clock)
     changed = problem.by_key(changed or {})
@@ -60,29 +85,49 @@ def predict(
         members[key] = problem.own_value(key, changed.pop(key))[None]
     width = len(grid) * sum(rows.mix.shape[1] for rows in series)
     check_memory(32.0 * len(z) * width, "the forecast's draws")
-    drifts = {name: _drift(optimum, name, z, rng, pull_back) for name in problem.lengths}
     outputs = project(optimum, members, grid, problem.observer.outputs, changed, drifts)
-    good = np.flatnonzero(solved_members(outputs))
-    draws = [{key: a[at % len(a)] for key, a in members.items() if key not in own} for at in good]
-    found = []
+    good, found = np.flatnonzero(solved_members(outputs)), []
+    sensors = {sensor.name: sensor for sensor in problem.observer.series}
+
+    def of(arrays: Arrays, draws: np.ndarray) -> Arrays:
+        return {key: a[draws % len(a)] for key, a in arrays.items()}
+
+    values = {key: a for key, a in members.items() if key not in own}
     for rows, design in zip(series, designs, strict=True):
-        key, pairs = (
-            rows.family.dispersion_key(rows.name),
-            zip(outputs[rows.output][good], draws, strict=True),
+        parts = np.array_split(good, min(len(good), 1 + len(good) * design.times.size // BLOCK))
+        expected = partial(sensors[rows.name].expected, design, batch=1)
+        means = np.concatenate([expected(of(outputs, at), of(values, at)) for at in parts])
+        dispersions = of(values, good).get(
+            rows.family.dispersion_key(rows.name), np.ones(len(good))
         )
-        means = np.array([expected(rows.name, rows.family, design, *pair) for pair in pairs])
-        means = means[:, : len(rows.ends)]
-        dispersions = np.array([known.get(key, 1.0) for known in draws])[:, None]
-        again = np.arange(max(OBSERVATIONS // len(good), 1) * len(good)) % len(good)
-        method = "inverted_cdf" if rows.family.counts else "linear"
-        quantiles = [
-            np.quantile(
-                rows.family.sample(rng, row[again], dispersions[again]), levels, 0, method=method
-            )
-            for row in means.swapaxes(0, 1)
-        ]
-        found.append((np.stack(quantiles, axis=1), means.mean(0)))
+        found.append((means[:, : len(rows.ends)], dispersions[:, None, None]))
     return found
+
+
+def quantiles_of(
+    rows: Rows,
+    means: np.ndarray,
+    dispersions: np.ndarray,
+    levels: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """By level, row and column, of observations that scatter round each draw of the `means`."""
+    again = np.arange(max(OBSERVATIONS // len(means), 1) * len(means)) % len(means)
+    method, quantiles = "inverted_cdf" if rows.family.counts else "linear", []
+    dispersions = np.broadcast_to(dispersions, means.shape)
+    for at in range(len(rows.ends)):
+        trials = None if rows.trials is None else rows.trials[at]
+        drawn = rows.family.sample(rng, means[again, at], dispersions[again, at], trials)
+        quantiles.append(np.quantile(drawn, levels, 0, method=method))
+    return np.stack(quantiles, axis=1)
+
+
+def trajectories(
+    rows: Rows, means: np.ndarray, dispersions: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Observations of all the rows, for each of some draws."""
+    some = rng.choice(len(means), SAMPLES, replace=len(means) < SAMPLES)
+    return rows.family.sample(rng, means[some], dispersions[some], rows.trials)
 
 
 def _drift(
@@ -97,8 +142,9 @@ def _drift(
     walked = problem.smoothness.walk.point(problem.scales.value(np.vstack([optimum.point.z, z])))
     # Unsmoothed, a piece may be on a bound of 0, and a step from there has no size.
     walked = np.ma.masked_invalid(walked[:, problem.pieces_seen(name)])
-    changes = np.ma.diff(walked[0]).compressed()
-    sd, per = math.sqrt(np.sum(changes**2) / max(len(changes), 1)), length
+    changes = np.ma.diff(walked[0], axis=0)
+    squares = np.sum(changes.filled(0) ** 2, 0)
+    sd, per = np.sqrt(squares / np.maximum(changes.count(0), 1)), length
     half_life = HALF_LIFE * length
     if declared := problem.plain_model.drift.get(name):
         sd, per = (sd, per) if declared.sd is None else (declared.sd, declared.per)
@@ -106,5 +152,11 @@ def _drift(
     kept, noise = transition(sd, per, half_life if pull_back else math.inf, length)
     path = [(walked[1:, -1] - walked[1:].mean(1)).filled(0)]
     for _ in problem.breaks[name]:
-        path.append(kept * path[-1] + rng.normal(0, noise, len(z)))
-    return np.transpose(path[1:] - path[0])
+        if changes.ndim > 1 and squares.all():
+            # Groups move together as much as they did.
+            past = changes.filled(0) / np.sqrt(squares)
+            step = np.tensordot(rng.normal(size=(len(z), len(past))), past, 1)
+        else:
+            step = rng.normal(size=path[0].shape)
+        path.append(kept * path[-1] + noise * step)
+    return np.swapaxes(path[1:] - path[0], 0, 1)

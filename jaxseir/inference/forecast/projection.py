@@ -107,11 +107,12 @@ def _continued(
             new[name] = batch.members[name]
     for name in problem.breaks:
         level = new.pop(name, members[name])
-        members[name] = problem.fixed[name][None]
+        members[name], groups = problem.fixed[name][None], problem.fixed[name].shape
+        level = np.broadcast_to(level.T, (*groups[::-1], len(level))).T
         if name in drifts and isinstance(changed.get(name, ""), str):
             new |= _drifting(problem, name, level, drifts[name], now)
         elif name in changed:
-            new[f"{name}_pieces"] = np.outer(level, np.ones(len(problem.breaks[name]) + 1))
+            new[f"{name}_pieces"] = level[:, None].repeat(len(problem.breaks[name]) + 1, 1)
     seeds = {name: level for name, level in new.items() if name in state}
     members |= {name: value for name, value in new.items() if name not in state}
     return members | state | _tied_to_the_start(problem, members, state) | seeds
@@ -123,7 +124,7 @@ def _drifting(
     """Pieces that carry on from `level`, the first of them from `now`."""
     last, level = problem.pieces_seen(name)[-1], level[:, None]
     walk, (low, high, _) = problem.smoothness.walk.take(last), problem.scales.take(last)
-    moved = walk.value(walk.point(level) + np.pad(drift, [(0, 0), (1, 0)]))
+    moved = walk.value(walk.point(level) + np.insert(drift, 0, 0, axis=1))
     # A level that was changed to one past the fit's bounds stays there.
     pieces = np.where((level < low) | (level > high), level, moved.clip(low, high))
     times = now[:, None] + problem.lengths[name] * np.arange(drift.shape[1])

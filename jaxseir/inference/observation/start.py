@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from jaxseir.core.errors import DataError
-from jaxseir.inference.observation.series import Clock, Rows
+from jaxseir.data.series.counts import GraveNote
+from jaxseir.inference.observation.rows import Clock, Rows
 
 
 def default_start(series: Sequence[Rows], first: float) -> float:
@@ -19,18 +20,22 @@ def default_start(series: Sequence[Rows], first: float) -> float:
     return first
 
 
-def since(rows: Rows, start: float, clock: Clock) -> Rows:
-    """Without the rows that report what happened before the start, which no run could explain."""
+def since(rows: Rows, start: float, clock: Clock, grave: bool = False) -> Rows:
+    """Without the rows that report what happened before the start, which no run could explain.
+
+    If that is `grave`, the note is a warning.
+    """
     early = _too_early(rows, start)
-    if not np.any(rows.y[early] > 0):
+    if not np.any(rows.rough[early] > 0):
         return rows
     before = f"what happened before the start, {clock.words(start)}"
     if early.all():
-        message = f"with its delay, all of {rows.name!r} reports {before}. Give an earlier start"
+        message = f"all of {rows.name!r} reports {before}. Give an earlier start"
         raise DataError(message, field="start")
     last = clock.words(rows.ends[early][-1])
     note = f"left out the rows up to {last}, which report {before}. An earlier start would use them"
-    return replace(rows, y=np.where(early[:, None], np.nan, rows.y), notes=(*rows.notes, note))
+    note = GraveNote(note) if grave and early.sum() > 1 else note
+    return replace(rows.without(early), notes=(*rows.notes, note))
 
 
 def _too_early(rows: Rows, start: float) -> np.ndarray:

@@ -23,7 +23,7 @@ def scales_of(asked: Unknowns) -> tuple[Scales, Scales]:
     usual = _seed_ceilings(asked)
     for rows in asked.rows:
         usual[f"{rows.name}.reporting"] = 1.0
-        limits[rows.family.dispersion_key(rows.name)] = rows.family.dispersion_bounds(rows.y)
+        limits[rows.family.dispersion_key(rows.name)] = rows.family.dispersion_bounds(rows.rough)
     ends = np.array([limits.get(each.key, (0.0, math.inf)) for each in asked.unknowns])
     ceilings = np.array([usual.get(each.key, math.inf) for each in asked.unknowns])
     low, high = ends.T.copy()

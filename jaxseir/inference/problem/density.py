@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxseir.core.options import SolveOptions
-from jaxseir.inference.observation.expected import Data, Design, Observer, expected
+from jaxseir.inference.observation.expected import Data, Observer
+from jaxseir.inference.observation.sensor import Design
 from jaxseir.inference.problem.smoothness import Smoothness
 from jaxseir.model.model import Model
 from jaxseir.model.parts import State
@@ -139,15 +140,10 @@ def pointwise(
 ) -> tuple[jax.Array, jax.Array]:
     """Each row's log density, which is 0 if it is missing, and its expected value. End to end."""
     terms, means = [], []
-    for (name, output, family), design in zip(observer.series, series, strict=True):
-        mean = expected(name, family, design, given.outputs[output], given.values).ravel()
-        missing, dispersion = (
-            jnp.isnan(design.y),
-            given.values.get(family.dispersion_key(name), 1.0),
-        )
-        y, safe_mean = jnp.where(missing, 1, design.y), jnp.where(missing, 1, mean)
-        terms.append(jnp.where(missing, 0, family.log_density(y, safe_mean, dispersion)))
-        means.append(mean)
+    for sensor, design in zip(observer.series, series, strict=True):
+        mean = sensor.expected(design, given.outputs, given.values)
+        terms.append(sensor.log_density(design, mean, given.values).ravel())
+        means.append(mean.ravel())
     return jnp.concatenate(terms), jnp.concatenate(means)
 
 

@@ -6,12 +6,15 @@ from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxseir.core.options import SolveOptions
 from jaxseir.inference.observation.expected import stacked, stacked_data
+from jaxseir.inference.observation.sensor import Design
 from jaxseir.inference.problem.density import SMALL, Compared, Comparison, filled, linearised
 from jaxseir.inference.problem.problem import Problem
+from jaxseir.model.dynamics import output_shape
 from jaxseir.model.spec import layout_of
 from jaxseir.runtime.mapping import Arrays
 from jaxseir.simulation.solve import SHIFT, START, Solved, first_budget, is_implicit, solve
@@ -59,8 +62,10 @@ class Objective:
         self.scales = Scales.stacked(problem.scales for problem in problems)
         self.fixed = {key: stacked([p.fixed[key] for p in problems]) for key in self.first.fixed}
         self.data = stacked_data([problem.data for problem in problems])
-        ys = [np.broadcast_to(y, (len(problems), y.shape[1])) for y, *_ in self.data.series]
-        self.y = np.concatenate(ys, axis=1)
+        flat = [_flattened(design, len(problems)) for design in self.data.series]
+        ys = [y for y, *_ in flat]
+        # In `y`, the middle of its limits stands for a censored value.
+        self.y, self.trials, self._most = (np.hstack(each) for each in zip(*flat, strict=True))
         self.parts = [slice(*pair) for pair in pairwise(np.cumsum([0, *(y.shape[1] for y in ys)]))]
         offsets = (_negligible(y, rows.family) for y, rows in zip(ys, self.first.rows, strict=True))
         self.offset = np.concatenate([*offsets], axis=1)
@@ -78,7 +83,7 @@ class Objective:
     ) -> Evaluated:
         """Without `rows`, the expected rows and their Jacobian are left empty, to save memory."""
         which, parts = np.broadcast_to(which, len(z)), []
-        own = sum(array[0].size for each in self.data.series for array in each if len(array) > 1)
+        own = sum(array[0].size for array in jax.tree.leaves(self.data.series) if len(array) > 1)
         each = 8 * (own + 4 * self.y.shape[1]) * (z.shape[1] if derivatives else 1)
         for first in range(0, len(z), size := max(CALL_BYTES // each, 1)):
             part = self._evaluate(z[first : first + size], which[first : first + size], derivatives)
@@ -93,8 +98,11 @@ class Objective:
         weights, curvature = np.zeros_like(means), self.penalty(z, which).curvature
         with np.errstate(all="ignore"):
             for part, family, dispersion, columns in self.dispersions(z, which):
-                y = self.y[which, part]
-                of_mean, of_dispersion = family.information(y, means[:, part], dispersion)
+                y, mean, most = self.y[which, part], means[:, part], self._most[which, part]
+                # A censored value says little until the mean comes near its limit.
+                telling = np.where(np.isnan(most), 1, 1 / (1 + (most / mean.clip(1e-9)) ** 2))
+                found = family.information(y, mean, dispersion, self.trials[which, part])
+                of_mean, of_dispersion = (telling * each for each in found)
                 weights[:, part] = np.where(np.isnan(y), 0, of_mean)
                 for at in columns:
                     rate = scales.derivative(z)[:, at] / dispersion[:, 0]
@@ -109,7 +117,7 @@ class Objective:
         penalty = self.penalty(z, which)
         with np.errstate(all="ignore"):
             residuals = self.residuals(means, which)
-            rate = ~np.isnan(self.y[which]) / np.hypot(means, self.offset[which]) / ROUGH_SCATTER
+            rate = self._telling(means, which) / np.hypot(means, self.offset[which]) / ROUGH_SCATTER
             jacobian = jacobian * rate[:, None]
             squares = 0.5 * np.sum(residuals**2, 1) + penalty.loss
             gradient = (jacobian @ residuals[..., None])[..., 0] + penalty.gradient
@@ -119,7 +127,12 @@ class Objective:
     def residuals(self, means: np.ndarray, which: Which) -> np.ndarray:
         y, offset = self.y[which], self.offset[which]
         residuals = np.arcsinh(means / offset) - np.arcsinh(y / offset)
-        return np.where(np.isnan(y), 0, residuals) / ROUGH_SCATTER
+        return np.where(self._telling(means, which), residuals, 0) / ROUGH_SCATTER
+
+    def _telling(self, means: np.ndarray, which: Which) -> np.ndarray:
+        """The rows that the rough loss counts: a censored one only while its mean is too high."""
+        y = self.y[which]
+        return ~np.isnan(y) & (np.isnan(self._most[which]) | (means > y))
 
     def penalty(self, z: np.ndarray, which: Which) -> Local:
         """The part of the loss that is not the likelihood's."""
@@ -163,7 +176,10 @@ class Objective:
     def compile_comparison(self) -> None:
         """Compile the program that follows the solve, which need not wait for the solve's."""
         z, times = np.zeros((1, len(self.first.unknowns))), self.data.grid.shape[1]
-        outputs = {r.output: np.ones((1, times * r.mix.shape[1])) for r in self.first.rows}
+        shapes = {
+            name: output_shape(self.first.model, name) for name in self.first.observer.outputs
+        }
+        outputs = {name: np.ones((1, times * math.prod(shape))) for name, shape in shapes.items()}
         self._compare(z, np.zeros(1, int), z, outputs, outputs)
 
     def _evaluate(self, z: np.ndarray, which: np.ndarray, derivatives: bool) -> Evaluated:
@@ -207,6 +223,17 @@ class Objective:
     def _moved(self, key: str) -> str:
         """With dates, t is 0 at the start, so a later start makes every output time earlier."""
         return SHIFT if key == START and self.first.observer.dated else key
+
+
+def _flattened(design: Design, count: int) -> list[np.ndarray]:
+    """For each of `count` problems: a series' values, their trials and the most of the censored."""
+    y, trials, most = design.y, np.ones(1), np.full(1, np.nan)
+    if design.trials is not None:
+        trials = design.trials.reshape(len(design.trials), -1)
+    if design.censored is not None:
+        limits = design.censored.reshape(len(design.censored), -1, 2)
+        y, most = np.where(np.isnan(y), limits.mean(-1), y), limits[..., 1]
+    return [np.broadcast_to(each, (count, y.shape[1])) for each in (y, trials, most)]
 
 
 def _sound(loss: np.ndarray, gradient: np.ndarray, curvature: np.ndarray) -> Local:

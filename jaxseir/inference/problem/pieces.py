@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxseir.core.errors import InputError, in_field, unknown_name
-from jaxseir.inference.observation.series import Clock
+from jaxseir.inference.observation.rows import Clock
 from jaxseir.model.model import Model
 from jaxseir.model.parts import PiecewiseConstant
 from jaxseir.model.spec import layout_of
@@ -41,17 +41,16 @@ def breaks(name: str, given: Any, clock: Clock, first: float, last: float) -> np
 
 @in_field("pieces")
 def in_pieces(model: Model, name: str, times: np.ndarray) -> Model:
-    """`model`, with `name` read from the vector `name_pieces` and changing at `name_times`."""
+    """`model`, with `name` read from the rows of `name_pieces` and changing at `name_times`."""
     if name not in model.parameters:
         raise unknown_name("parameter to fit in pieces", name, model.parameters)
-    if layout_of(model).shapes[name]:
-        raise InputError(f"{name!r} is an array, and only one number can be fitted in pieces")
     pieces, at = f"{name}_pieces", f"{name}_times"
     if {pieces, at} & {*layout_of(model).defaults, *model.definitions, *model.flows}:
         raise InputError(f"the pieces of {name!r} need the names {pieces!r} and {at!r} to be free")
     (low, high), default = layout_of(model).bounds[name], model.parameters[name]
     level = np.clip(1.0 if callable(default) else default, low, high)
-    added = {pieces: np.full(len(times) + 1, level), at: times, name: lambda p: p[pieces][0]}
+    levels = np.full((len(times) + 1, *layout_of(model).shapes[name]), level)
+    added = {pieces: levels, at: times, name: lambda p: p[pieces][0]}
     return replace(
         model,
         parameters={**model.parameters, **added},

@@ -22,7 +22,8 @@ def of_setup(asked: Unknowns) -> Priors:
     if given is False:
         return {}
     estimated = {*asked.labels, *(each.name for each in asked.unknowns)}
-    declared = getattr(asked.plain_model, "priors", {})
+    estimated |= {name for name in asked.plain_model.priors if asked.own_columns(name)}
+    declared = asked.plain_model.priors
     own = laid_over(asked, {}, {name: declared[name] for name in declared if name in estimated})
     return own if given is None or given is True else laid_over(asked, own, given)
 

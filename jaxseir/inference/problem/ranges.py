@@ -59,11 +59,13 @@ def ranges(problem: Problem, guess: Mapping[str, float]) -> dict[str, Range]:
     """For each key with unknowns. The start's range is of how long before its latest it is."""
     span, found = problem.last - problem.first, {}
     for rows in problem.rows:
-        small = np.nanmin(np.abs(rows.y), initial=np.inf, where=np.abs(rows.y) > 0)
+        small = np.nanmin(np.abs(rows.rough), initial=np.inf, where=np.abs(rows.rough) > 0)
         small = np.nan_to_num(small, posinf=1) / (1 if rows.level else rows.spacing)
         own = {"reporting": (0.01, 0.95), "background": (0.03 * small, 2 * small)}
         own |= {"weekday": (0.8, 1), "dispersion": (3, 30), "sd": (small, 10 * small)}
+        own |= {"background": (0.001, 0.05), "dispersion": (10, 1000)} if rows.family.trials else {}
         found |= {f"{rows.name}.{word}": Range(*ends) for word, ends in own.items()}
+    found |= {name: Range(*delay.usual(name)) for name, delay in problem.lags.items()}
     found[START] = Range(problem.spacing / 2, 1.5 * span)
     keys = [key for key in problem.free_keys if key in problem.model_keys]
     believed = _believed(problem)
@@ -101,7 +103,7 @@ class _Sweeper:
             unset = (value == 0) & (key in self.model.parameters)
             usual = min(0.1, layout_of(self.model).bounds[key][1])
             self.values[key] = np.where(unset, usual, value)
-        sizes = [np.nansum(np.abs(rows.y), 1) for rows in problem.rows]
+        sizes = [np.nansum(np.abs(rows.rough), 1) for rows in problem.rows]
         # Counts that are all 0 give no scale, so they are taken for ones.
         sizes = sizes if any(size.any() for size in sizes) else [size + 1 for size in sizes]
         self.peak = max(size.max() for size in sizes)

@@ -9,7 +9,9 @@ from jaxseir.core.errors import InputError
 from jaxseir.core.records import Record, plain
 from jaxseir.data.series.counts import Counts
 from jaxseir.formats import model_from_job, origin
-from jaxseir.inference.observation.series import Series, delays
+from jaxseir.inference.observation.delays import lags_of
+from jaxseir.inference.observation.series import Series
+from jaxseir.inference.problem.pieces import is_length
 from jaxseir.inference.problem.problem import Problem
 from jaxseir.inference.problem.unknowns import Setup
 from jaxseir.model.identity import cache_key
@@ -29,7 +31,10 @@ def written(problem: Problem) -> Record:
     solver = setup.solver
     if not isinstance(solver, str):
         solver = (solver if isinstance(solver, type) else type(solver)).__name__
-    pieces = problem.breaks | problem.lengths
+    pieces = {
+        name: spec if is_length(spec) else [problem.clock.read(time, name) for time in spec]
+        for name, spec in setup.pieces.items()
+    }
     # Every unknown is listed, so that the fit keeps its priors if the model's change.
     priors = {label: _written(problem.priors.get(at)) for at, label in enumerate(problem.labels)}
     series = {name: written_series(each) for name, each in setup.series.items()}
@@ -67,12 +72,13 @@ def written_series(series: Series) -> Record:
     """One that `as_series` gave."""
     delay = series.delay
     if hasattr(delay, "ppf"):
-        delay = dict(zip(("lags", "chances"), delays(series), strict=True))
+        delay = dict(zip(("lags", "chances"), lags_of(delay, series.counts), strict=True))
     return plain(replace(series, counts=None, delay=delay)) | {"counts": series.counts.to_dict()}
 
 
 def read_series(written: Record) -> Series:
-    return Series(**written | {"counts": Counts.from_dict(written["counts"])})
+    trials = None if written.get("trials") is None else np.array(written["trials"], float)
+    return Series(**written | {"counts": Counts.from_dict(written["counts"]), "trials": trials})
 
 
 def _written(prior: Distribution | None) -> object:

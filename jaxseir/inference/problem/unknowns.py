@@ -1,15 +1,15 @@
 """Which of a fit's values are fixed, and which numbers are to be estimated."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from jaxseir.core.errors import Code, DataError, InputError, in_field, unknown_name
 from jaxseir.core.options import SOLVER, SolverLike
-from jaxseir.inference.observation import series as observed
 from jaxseir.inference.observation.expected import WEEKDAYS
+from jaxseir.inference.observation.outputs import group_labels
 from jaxseir.inference.observation.series import Series
 from jaxseir.inference.options import SMOOTHNESS
 from jaxseir.inference.problem import pieces
@@ -47,6 +47,7 @@ class Unknowns(Observed):
         fixed: Every value by key. Those that are unknown hold a default until they are set.
         unknowns: The numbers to estimate, in the order of a point's entries.
         breaks: For each parameter in pieces, when each piece but the first begins.
+            Those of reporting are in the rows.
         lengths: A piece's length, for those that were given one and not a list of times.
     """
 
@@ -60,11 +61,9 @@ class Unknowns(Observed):
                 message = "start is given twice: as an option, and among the values"
                 raise InputError(message, code=Code.CONFLICT, field="start")
             given[START] = setup.start
-        self.breaks = {
-            name: pieces.breaks(name, spec, self.clock, self.first, self.last)
-            for name, spec in setup.pieces.items()
-        }
-        self.lengths = {name: float(x) for name, x in setup.pieces.items() if pieces.is_length(x)}
+        self.breaks, self.lengths = dict[str, np.ndarray](), dict[str, float]()
+        for name in sorted(setup.pieces, key=lambda name: "." in str(name)):
+            self._in_pieces(name, setup.pieces[name], given)
         wanted = self._wanted(given)
         start = self.first if START in wanted else self.begin(given.get(START))
         for name, times in self.breaks.items():
@@ -91,10 +90,25 @@ class Unknowns(Observed):
         """Which entries of a point belong to a value."""
         return [at for at, unknown in enumerate(self.unknowns) if unknown.key == key]
 
+    def own_columns(self, name: str) -> list[int]:
+        """Those for a name that belongs to the series, such as `reporting`."""
+        return [at for key in self._own_names.get(name, ()) for at in self.columns(key)]
+
+    @property
+    def runs(self) -> list[tuple[list[int], np.ndarray]]:
+        """For each number in pieces, its entries of a point in order of time, and its breaks."""
+        timed = {f"{name}_pieces": times for name, times in self.breaks.items()}
+        timed |= {f"{r.name}.reporting": r.breaks for r in self.rows if r.breaks is not None}
+        return [
+            (run, times)
+            for key, times in timed.items()
+            for run in np.reshape(self.columns(key), (len(times) + 1, -1)).T.tolist()
+        ]
+
     def find(self, name: str) -> list[int]:
         """The entries of a point that a label or a name stands for."""
         found = [at for at, each in enumerate(self.unknowns) if name in (each.label, each.name)]
-        found = found or [at for key in self._own_names.get(name, ()) for at in self.columns(key)]
+        found = found or self.own_columns(name)
         if not found:
             known = [*dict.fromkeys(each.name for each in self.unknowns), *self.labels]
             raise unknown_name("estimated value", name, dict.fromkeys(known))
@@ -119,14 +133,29 @@ class Unknowns(Observed):
             sizes = resolved(self.model, self.batch(members), sizes)
         return sum(float(np.sum(size)) for size in sizes.values())
 
+    @in_field("pieces")
+    def _in_pieces(self, name: str, spec: Any, given: Mapping[str, object]) -> None:
+        times = pieces.breaks(name, spec, self.clock, self.first, self.last)
+        keys = {key for key in self._own_names.get(name, ()) if key.endswith(".reporting")}
+        if any(rows.delay and name in rows.delay.names for rows in self.rows):
+            raise InputError(f"{name!r} is in a delay, which is the same at all times")
+        if keys:
+            self.rows = [
+                replace(rows, breaks=times) if f"{rows.name}.reporting" in keys - {*given} else rows
+                for rows in self.rows
+            ]
+        else:
+            self.breaks[name] = times
+            self.lengths |= {name: float(spec)} if pieces.is_length(spec) else {}
+
     @in_field("estimate")
     def _wanted(self, given: Mapping[str, object]) -> dict[str, list[str] | None]:
         """The keys to estimate, each with the labels of some entries, or None for all."""
         wanted: dict[str, list[str] | None] = {}
-        for name in (*self.setup.estimate, *self.breaks):
+        for name in (*self.setup.estimate, *self.setup.pieces):
             base, _, entry = name.removesuffix("]").partition("[")
             keys = [key for key in self.keys(base) if entry or key not in given]
-            if not keys or (entry and base in self.breaks):
+            if not keys or (entry and base in self.setup.pieces):
                 raise InputError(
                     f"{name!r} is both fixed and to be estimated. To suggest where the search "
                     "begins, give it as a guess",
@@ -152,6 +181,8 @@ class Unknowns(Observed):
         fixed = {name: array[0] for name, array in batch.members.items()}
         for rows in self.rows:
             defaults = {"reporting": 1.0, "background": 0.0, "weekday": np.ones(7)}
+            if rows.breaks is not None:
+                defaults["reporting"] = np.ones(len(rows.breaks) + 1)
             defaults |= {rows.family.dispersion: 1.0} if rows.family.dispersion else {}
             for word, default in defaults.items():
                 key = f"{rows.name}.{word}"
@@ -162,10 +193,17 @@ class Unknowns(Observed):
                 elif key in wanted or word == "reporting":
                     fixed[key] = np.array(default)
             key = f"{rows.name}.reporting"
-            if fixed[key] > 1 and not any(name.endswith("reporting") for name in self.setup.bounds):
+            if np.any(fixed[key] > 1) and not any(
+                name.endswith("reporting") for name in self.setup.bounds
+            ):
                 raise InputError(
                     f"{self.name_of(key)!r} is a share: at most 1, unless given bounds"
                 )
+        for name, delay in self.lags.items():
+            if name not in given and name not in wanted:
+                message = f"the delay has the name {name!r}. Estimate it, or give it a value"
+                raise InputError(message, code=Code.MISSING)
+            fixed[name] = self.own_value(name, given.get(name, np.mean(delay.usual(name))))
         return fixed
 
     @in_field("estimate")
@@ -176,14 +214,20 @@ class Unknowns(Observed):
             if chosen:
                 raise InputError(f"{name!r} is one number, so it has no entry {chosen[0]!r}")
             return [Unknown(name, name, key, 0)]
-        entries = observed.group_labels(self.model, key, shape)
-        entries = [*map(str, range(len(entries)))] if key in varied else entries
-        if key.endswith(".weekday"):
+        if key in varied:
+            groups = [f",{label}" * bool(label) for label in group_labels(self.plain_model, name)]
+            entries = [f"{piece}{group}" for piece in range(shape[0]) for group in groups]
+        elif key in self.model_keys:
+            entries = group_labels(self.model, key)
+        elif key.endswith(".reporting"):
+            entries = [*map(str, range(shape[0]))]
+        else:
             entries = list(WEEKDAYS)
             # Only ratios matter, so the busiest day is held at 1.
             design = self.data.series[[f"{rows.name}.weekday" for rows in self.rows].index(key)]
             totals = np.nansum(design.y.reshape(len(design.days), -1), 1) @ design.days
             chosen = chosen or [day for day in entries if day != entries[totals.argmax()]]
+        chosen = chosen and [e if e in entries else e.replace(", ", ",") for e in chosen]
         for entry in chosen or ():
             if entry not in entries:
                 raise unknown_name(f"entry of {name}", entry, entries)
@@ -197,7 +241,7 @@ class Unknowns(Observed):
 
     def _check_size(self) -> None:
         count = len(self.unknowns)
-        if not (self.setup.estimate or self.breaks):
+        if not (self.setup.estimate or self.setup.pieces):
             some = ", ".join(list(self.model_keys)[:12])
             message = f"estimate: name at least one value to estimate, such as: {some}"
             raise InputError(message, code=Code.MISSING, field="estimate")

@@ -4,17 +4,17 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from jaxseir.core.display import number
 from jaxseir.data.series.counts import GraveNote, has_value
-from jaxseir.inference.observation.series import Rows
+from jaxseir.inference.observation.rows import COMPLETE, Rows
 from jaxseir.inference.optimise.optimiser import Minima
 from jaxseir.inference.optimise.search import AGREE
 from jaxseir.inference.problem.objective import Objective
 from jaxseir.inference.problem.problem import Problem
-from jaxseir.inference.uncertainty.optimum import Curvature, Optimum, normal_quantile
+from jaxseir.inference.uncertainty.optimum import Curvature, Optimum
 from jaxseir.simulation.solve import START
+from jaxseir.stats.families import SUREST
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,8 @@ class Fitted:
         residuals: Normal scores: the standard normal values that are as far out as the rows are.
         spread: The likelihood's `dispersion` or `sd`.
         level: Whether the rows are levels, as against counts per period.
+        trials: Those of a binomial series.
+        censored: The least and the most of each censored value, on a further axis.
     """
 
     output: str
@@ -41,6 +43,8 @@ class Fitted:
     spread: float
     level: bool
     groups: tuple[str, ...]
+    trials: np.ndarray | None = None
+    censored: np.ndarray | None = None
 
 
 def examine(objective: Objective, at: int, optimum: Optimum) -> tuple[dict[str, Fitted], list[str]]:
@@ -52,20 +56,35 @@ def examine(objective: Objective, at: int, optimum: Optimum) -> tuple[dict[str, 
     for rows, (part, family, spread, _) in zip(problem.rows, dispersions, strict=True):
         mean, gradients = means[0, part][: rows.y.size], jacobian[0, :, part][:, : rows.y.size]
         y, spread = rows.y.ravel(), float(spread[0, 0])
+        trials = objective.trials[at, part][: rows.y.size]
         with np.errstate(all="ignore"):
             error = np.sqrt(np.sum(gradients * (optimum.point.covariance @ gradients), 0).clip(0))
-            residuals = np.where(np.isnan(y), np.nan, family.residual(y, mean, spread))
+            residuals = _residuals(rows, mean, spread, trials)
             # About how many standard errors the estimates would move without each row.
-            influence = np.abs(family.score(y, mean, spread)) * error
+            influence = np.abs(family.score(y, mean, spread, trials)) * error
         tables = [array.reshape(rows.y.shape) for array in (y, mean, error, residuals, influence)]
         warnings += _too_many(problem, z, rows, tables[1]) + _not_counts(rows)
+        warnings += _too_sure(rows, tables[1]) + _cut_off(problem, z[0], rows)
         warnings += _misfit(rows, tables[3])
         warnings += _outliers(problem, rows, tables[1], *tables[3:])
         y, mean, error, residuals = (t if rows.columns else t[:, 0] for t in tables[:4])
         described = rows.output, family.name, problem.clock.shown(rows.ends)
         shown = y, mean, error, residuals, spread
-        fitted[rows.name] = Fitted(*described, *shown, rows.level, rows.columns)
+        more = (a if a is None or rows.columns else a[:, 0] for a in (rows.trials, rows.censored))
+        fitted[rows.name] = Fitted(*described, *shown, rows.level, rows.columns, *more)
     return fitted, warnings
+
+
+def _residuals(rows: Rows, mean: np.ndarray, spread: float, trials: np.ndarray) -> np.ndarray:
+    y, residuals = rows.y.ravel(), np.full(rows.y.size, np.nan)
+    known = ~np.isnan(y)
+    residuals[known] = rows.family.residual(y[known], mean[known], spread, trials[known])
+    if rows.censored is not None:
+        hidden = rows.seen.ravel() & ~known
+        least, most = rows.censored.reshape(-1, 2)[hidden].T
+        given = mean[hidden], spread, trials[hidden]
+        residuals[hidden] = rows.family.residual_between(least, most, *given)
+    return residuals
 
 
 def about_data(problem: Problem) -> tuple[list[str], list[str]]:
@@ -80,7 +99,10 @@ def about_data(problem: Problem) -> tuple[list[str], list[str]]:
     top = min(clock.numbers(each.counts.times[0]) for each in setup.series.values())
     blank = any(not has_value(each.counts)[0] for each in setup.series.values())
     start = f"the run starts at {clock.words(float(problem.fixed[START]))}"
-    if not chosen and problem.fixed[START] < problem.first:
+    if problem.model.start_date is not None:
+        if not chosen and problem.first > max(problem.last - problem.first, 366):
+            warnings.append(f"{start}, the model's start_date, long before the data. Give start")
+    elif not chosen and problem.fixed[START] < problem.first:
         notes.append(f"the first rows report earlier events, so {start}. Give start to change that")
     elif not chosen and blank and top < min(rows.ends[0] for rows in problem.rows):
         notes.append(f"the first rows are blank, so {start}. Give start to change that")
@@ -160,28 +182,14 @@ def limit(problem: Problem, at: int, side: float) -> str:
     return number(end) if np.isfinite(end) else "infinity" if side > 0 else "minus infinity"
 
 
-def about_few_rows(optimum: Optimum, degrees: float, level: float) -> Iterator[str]:
-    """Estimates absorb some of the noise. Student's t says how much wider that makes intervals."""
-    problem = optimum.problem
-    columns = [problem.columns(rows.family.dispersion_key(rows.name)) for rows in problem.rows]
-    if not np.isfinite(optimum.point.z[[at for own in columns for at in own]]).any():
-        return
-    count = sum(np.isfinite(rows.y).sum() for rows in problem.rows)
-    spare = max(count - degrees + sum(map(len, columns)), 1)
-    reach = special.stdtrit(spare, 0.5 + level / 2) * np.sqrt(count / spare)
-    if (wider := reach / normal_quantile(level)) > 1.15:
-        yield (
-            f"{count} values are few to judge the noise by, so the intervals should be about "
-            f"{wider:.1f} times as wide"
-        )
-
-
 def _on_bound(problem: Problem, at: int, value: float) -> str:
     label, _, key, _ = problem.unknowns[at]
     if key.endswith(".dispersion") and value > 1e9:
+        trials = any(r.family.trials for r in problem.rows if key == f"{r.name}.dispersion")
+        plain = "binomial" if trials else "Poisson"
         return (
-            f"{label} is on its upper bound: the counts vary no more than Poisson counts do, and "
-            "likelihood='poisson' gives the same fit"
+            f"{label} is on its upper bound: the counts vary no more than {plain} counts do, and "
+            f"likelihood={plain.lower()!r} gives the same fit"
         )
     side = "lower" if value == problem.scales.low[at] else "upper"
     hint = " If that is a surprise, check the population." if key.endswith(".reporting") else ""
@@ -194,6 +202,8 @@ def _on_bound(problem: Problem, at: int, value: float) -> str:
 def _too_many(problem: Problem, z: np.ndarray, rows: Rows, mean: np.ndarray) -> list[str]:
     """The commonest mistake is to leave the population at the model's default."""
     whole, known = np.max if rows.level else np.sum, ~np.isnan(rows.y)
+    if rows.family.trials or not known.any():
+        return []
     seen = whole(rows.y[known])
     if whole(mean[known]) > 0.8 * seen or not problem.model.infected:
         return []
@@ -206,8 +216,23 @@ def _too_many(problem: Problem, z: np.ndarray, rows: Rows, mean: np.ndarray) -> 
     ]
 
 
+def _too_sure(rows: Rows, mean: np.ndarray) -> list[str]:
+    if rows.trials is None or not np.any((mean >= SUREST * rows.trials) & rows.seen):
+        return []
+    return [f"the chance of a positive in {rows.name} reaches 1, and is cut off there. Check `of`"]
+
+
+def _cut_off(problem: Problem, z: np.ndarray, rows: Rows) -> list[str]:
+    if rows.delay is None or problem.delay_at(rows.delay, z).ppf(COMPLETE) <= rows.lags[-1]:
+        return []
+    return [
+        f"the delay of {rows.name} is cut off at {rows.lags[-1]:g}, but over 1% of it lies beyond, "
+        "so its estimate is biased. Give the delay in numbers, or add a compartment to wait in"
+    ]
+
+
 def _not_counts(rows: Rows) -> list[str]:
-    if not rows.family.counts or np.nanmax(rows.y) >= 10 or not np.any(rows.y % 1 > 0):
+    if not rows.family.counts or np.any(rows.y >= 10) or not np.any(rows.y % 1 > 0):
         return []
     return [
         f"the values of {rows.name} are small fractions, not counts, so the {rows.family.name} "
@@ -229,7 +254,10 @@ def _misfit(rows: Rows, residuals: np.ndarray) -> list[str]:
             "the model misses part of the curve's shape, and the intervals are too narrow"
         )
     if power / count > max(1.5, 1 + 4 * np.sqrt(2 / count)):
-        remedy = "Try likelihood='negbin'" if rows.family.dispersion is None else "Check the model"
+        wider = "betabinomial" if rows.family.trials else "negbin"
+        remedy = (
+            f"Try likelihood={wider!r}" if rows.family.dispersion is None else "Check the model"
+        )
         found.append(
             f"the residuals of {rows.name} are {np.sqrt(np.nanmean(residuals**2)):.1f} times as "
             f"wide as the {rows.family.name} likelihood allows, so the intervals are too narrow. "
@@ -253,7 +281,7 @@ def _outliers(
     groups = [f" in {label}" for label in rows.columns] or [""]
     words = [
         f"{problem.clock.words(float(rows.ends[row]))}{groups[column]}"
-        f" ({number(rows.y[row, column])} seen, {number(mean[row, column], 3)} expected)"
+        f" ({number(rows.rough[row, column])} seen, {number(mean[row, column], 3)} expected)"
         for row, column in places[:3].tolist()
     ]
     if not words:
