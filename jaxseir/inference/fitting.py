@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import optax
 
 from jaxseir.core.errors import Code, InputError, SolveError, in_field, warn
 from jaxseir.core.files import read_input
@@ -17,6 +18,7 @@ from jaxseir.core.progress import Progress, tracking
 from jaxseir.formats import ModelLike, load_model
 from jaxseir.inference.estimates import Row, owed_to_priors
 from jaxseir.inference.observation.series import as_series
+from jaxseir.inference.optimise.descent import ITERATIONS, Method
 from jaxseir.inference.optimise.optimiser import MEMORY, lbfgs_step
 from jaxseir.inference.optimise.search import Found, Point, Search, as_starts, best_of
 from jaxseir.inference.options import LEVEL, LIKELIHOOD, SMOOTHNESS, STARTS
@@ -49,6 +51,7 @@ class Settings(NamedTuple):
     starts: int | list[Point]
     level: float
     seed: int
+    method: Method = Method()
 
     @classmethod
     def checked(cls, guess: Point | None, starts: object, level: float, seed: object) -> "Settings":
@@ -84,6 +87,8 @@ def fit(
     device: DeviceLike = None,
     backend: str = BACKEND.default,
     progress: Progress = False,
+    optimizer: optax.GradientTransformation | None = None,
+    iterations: int = ITERATIONS.default,
 ) -> Fit:
     """Estimate values by maximum likelihood, or with priors as the posterior's mode.
 
@@ -116,11 +121,14 @@ def fit(
         device: As in `simulate`. What is later asked of the fit runs there too.
         backend: Likewise.
         progress: True for a bar, or a function of `(done, total)`.
+        optimizer: Any optax optimiser, to descend from each start on the unconstrained scales.
+        iterations: The most steps that it takes. They also bound the L-BFGS of many unknowns.
     """
     asked = {"bounds": bounds, "start": start, "pieces": pieces, "smoothness": smoothness}
     asked |= {"likelihood": likelihood, "delay": delay, "solver": solver, "rtol": rtol}
     problem = as_problem(load_model(model), data, estimate, values, priors=priors, **asked)
     settings = Settings.checked(guess, starts, level, seed)
+    settings = settings._replace(method=Method.checked(optimizer, iterations))
     with tracking(progress, "fitting", settings.descents + 2) as advance:
         (result,) = fit_together([problem], settings, advance)
         advance(2)
@@ -194,7 +202,9 @@ def fit_together(
 ) -> list[Fit | SolveError]:
     """Fit problems of one signature as one batch."""
     objective, results = Objective(problems), []
-    search = Search(objective, settings.guess, settings.seed, advance=advance)
+    search = Search(
+        objective, settings.guess, settings.seed, advance=advance, method=settings.method
+    )
     with while_compiling(partial(_compile_the_rest, objective)):
         searched = search.run(settings.starts)
     for at, found in enumerate(searched):

@@ -124,12 +124,18 @@ def _each(
     extraction: Extraction, by: str, kind: Kind | None, since: object, until: object
 ) -> dict[str, Counts]:
     column = extraction.sheet.column(extraction.sheet.find(by, "by"))
-    found, empty = {}, {}
+    found, empty, failed = {}, {}, {}
     for label, rows in split_rows(column, extraction.rows).items():
         try:
             found[label] = declared(extraction.counts(rows, kind), since, until, label)
         except c.NoValuesError as error:
             empty[label] = error
+        except DataError as error:
+            failed[label] = error
+    if failed:
+        first = next(iter(failed.values()))
+        first.salvage = found, {label: str(error) for label, error in (empty | failed).items()}
+        raise first
     if not found:
         raise next(iter(empty.values()))
     if labels := [label for label in empty if label]:
