@@ -19,13 +19,12 @@ from jaxseir.inference.forecast.hubverse import (
     Columns,
     as_output_types,
     as_table,
-    check_reference,
+    reference_day,
     series_columns,
 )
 from jaxseir.inference.forecast.prediction import future_rows, predict
 from jaxseir.inference.forecast.projection import project, solved_members
 from jaxseir.inference.forecast.scores import Backtest
-from jaxseir.inference.observation.series import Clock
 from jaxseir.inference.options import CURVE_DRAWS, FORECAST_DRAWS
 from jaxseir.inference.uncertainty.diagnostics import Fitted
 from jaxseir.inference.uncertainty.optimum import Optimum, generator
@@ -115,13 +114,8 @@ class Forecast(Result):
     ) -> list[Columns]:
         given = self.reference_date if reference is None else reference
         target, location = target or self.target, self.location if location is None else location
-        day = as_days(self.origin).item()
-        if given is not None:
-            clock = Clock(np.datetime64(str(self.origin)) if self._dated else None)
-            with in_field("reference_date"):
-                day = day * self._dated + clock.read(given, "reference_date")
-            for ahead in self.series.values():
-                check_reference(ahead, day)
+        rows = [(as_days(ahead.times)[0], ahead.period) for ahead in self.series.values()]
+        day = reference_day(given, self.origin, rows)
         several = len(self.series) > 1
         names = [
             f"{target} {name}" if target and several else target or name for name in self.series

@@ -1,13 +1,14 @@
 """Forecasts as the hubverse's tables."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxseir.core.errors import Code, InputError, unknown_name
+from jaxseir.core.errors import Code, InputError, in_field, unknown_name
 from jaxseir.data.long import as_days, from_days
 from jaxseir.inference.forecast.ahead import Ahead
+from jaxseir.inference.observation.series import Clock
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -56,19 +57,28 @@ def series_columns(
     }
 
 
-def check_reference(ahead: Ahead, reference: float) -> None:
-    """Refuse a reference date that is not a whole number of periods from the rows."""
-    first, dated = as_days(ahead.times)[0], ahead.times.dtype.kind == "M"
-    horizon = (first - reference) / ahead.period
-    if abs(horizon - round(horizon)) > 1e-6:
-        nearest = first - ahead.period * np.array([np.ceil(horizon), np.floor(horizon)])
-        given, before, after = from_days(np.array([reference, *nearest]), dated)
-        raise InputError(
-            f"reference_date: {given} would give the row of {ahead.times[0]} the horizon "
-            f"{horizon:.3g}, as rows come every {ahead.period:g}. Give {before} or {after}",
-            code=Code.OUT_OF_RANGE,
-            field="reference_date",
-        )
+@in_field("reference_date")
+def reference_day(given: object, origin: np.ndarray, rows: Iterable[tuple[float, float]]) -> float:
+    """A reference date as a number, by default the origin. Dates count days from 1970.
+
+    One that is given must be whole periods from each of `rows`, a row's time and its period.
+    """
+    dated, day = origin.dtype.kind == "M", as_days(origin).item()
+    if given is None:
+        return day
+    clock = Clock(np.datetime64(str(origin)) if dated else None)
+    day = day * dated + clock.read(given, "reference_date")
+    for time, period in rows:
+        horizon = (time - day) / period
+        if abs(horizon - round(horizon)) > 1e-6:
+            nearest = time - period * np.array([np.ceil(horizon), np.floor(horizon)])
+            given, row, before, after = from_days(np.array([day, time, *nearest]), dated)
+            raise InputError(
+                f"reference_date: {given} would give the row of {row} the horizon {horizon:.3g}, "
+                f"as rows come every {period:g}. Give {before} or {after}",
+                code=Code.OUT_OF_RANGE,
+            )
+    return day
 
 
 def as_table(parts: Sequence[Columns], *, submission: bool) -> "pd.DataFrame":

@@ -23,12 +23,14 @@ class Quantiles(NamedTuple):
     Attributes:
         keys: A row for each, with `KEYS`, `horizon` and `origin`, the last row that it knew.
         values: By level, then by forecast.
+        like_a_hubs: Whether it has a horizon 0, and so did not know the row of its reference date.
     """
 
     model: str
     keys: pd.DataFrame
     levels: np.ndarray
     values: np.ndarray
+    like_a_hubs: bool
 
     def where(self, kept: np.ndarray) -> "Quantiles":
         return self._replace(keys=self.keys.loc[kept], values=self.values[:, kept])
@@ -39,11 +41,6 @@ class Quantiles(NamedTuple):
         found = keys.merge(own.drop_duplicates([*keys], keep="last"), how="left")["at"]
         values = np.column_stack([self.values, np.full(len(self.levels), np.nan)])
         return values[np.isin(self.levels, levels)][:, found.fillna(-1).to_numpy(int)]
-
-    @property
-    def foresees_its_reference_date(self) -> bool:
-        """As in a hub, where horizon 0 is the first row that is not known."""
-        return bool((self.keys["origin"] < self.keys["reference"]).any())
 
 
 def gathered(
@@ -146,7 +143,8 @@ def _of_one_model(model: str, rows: pd.DataFrame, period: float, table: Submitte
     if (crossed := whole & (np.diff(values[usual], axis=0) < 0).any(0)).any():
         falling = counted(crossed.sum(), "forecast")
         warn(f"{model}: sorted the crossed quantiles of {falling}, such as {first(crossed)}")
-    unknown = 1e-6 * (keys["time"] <= keys["reference"]).any()
-    steps = np.ceil((keys["time"] - keys["reference"]) / period + unknown - 1e-9)
+    like_a_hubs = bool((keys["time"] <= keys["reference"]).any())
+    steps = np.ceil((keys["time"] - keys["reference"]) / period + 1e-6 * like_a_hubs - 1e-9)
     keys = keys.assign(origin=(keys["time"] - period * steps).round(9))
-    return Quantiles(model, keys, levels[usual], np.sort(values[usual], axis=0)).where(whole)
+    ordered = np.sort(values[usual], axis=0)
+    return Quantiles(model, keys, levels[usual], ordered, like_a_hubs).where(whole)

@@ -86,7 +86,9 @@ def run_backtest(
         message = "no series that had begun has a row within the horizon of any origin"
         raise InputError(message, field="origins")
     rows = {name: np.concatenate([part[name] for part in parts], -1) for name in parts[0]}
-    levels = np.array(LEVELS)
+    _, first_rows, place = np.unique(rows["location"], return_index=True, return_inverse=True)
+    order, levels = np.lexsort([rows["origin"], first_rows[place]]), np.array(LEVELS)
+    rows = {name: column[..., order] for name, column in rows.items()}
     if other is not None:
         rows, levels = _against(rows, other, notes)
     ours = rows["quantiles"][np.isin(LEVELS, levels)]

@@ -64,13 +64,14 @@ def score(
     models, notes = gathered(submitted, period, locations), submitted.notes
     other = _baseline(baseline, models, target, observed, max_bytes)
     first, last = _time(since, "since", observed, -np.inf), _time(until, "until", observed, np.inf)
-    unwanted, parts = _excluded(exclude, models), []
+    unwanted, chosen = _excluded(exclude, models), []
     for own in models.values():
         kept = own.keys["reference"].between(first, last) & ~own.keys["location"].isin(unwanted)
         kept &= own.keys["horizon"].isin(horizons) if horizons is not None else True
-        parts.append(_scored(own.where(kept.to_numpy()), other, observed, notes))
+        chosen.append(own.where(kept.to_numpy()))
+    parts = [_scored(own, other, observed, notes) for own in chosen]
     if not any(map(len, parts)):
-        raise DataError(f"there is nothing to score: {_why_none(models, observed, notes)}")
+        raise DataError(f"there is nothing to score: {_why_none(chosen, observed, notes)}")
     rows = pd.concat([part for part in parts if len(part)], ignore_index=True)
     if len({len(part) for part in parts}) > 1:
         notes.append("the models made different forecasts: compare only their relative scores")
@@ -120,7 +121,7 @@ def _scored(
     own, y = own.where(known), y[known]
     if other is None:
         levels, theirs = own.levels, _flat(own, truth)
-        last = "before" if own.foresees_its_reference_date else "of"
+        last = "before" if own.like_a_hubs else "of"
         notes.append(f"the flat baseline knows the counts up to the row {last} the reference date")
     else:
         levels = _common_levels(own, other, notes)
@@ -141,7 +142,7 @@ def _common_levels(own: Quantiles, other: Quantiles, notes: list[str]) -> np.nda
         )
     if len(levels) < max(len(own.levels), len(other.levels)):
         notes.append(f"{own.model} and the baseline are scored on the {len(levels)} shared levels")
-    if len(own.keys) and own.foresees_its_reference_date != other.foresees_its_reference_date:
+    if len(own.keys) and own.like_a_hubs != other.like_a_hubs:
         warn(
             f"only one of {own.model} and the baseline has a horizon 0. If the other's reference "
             "date is its last row of data, it knew a row more, and the comparison is unfair"
@@ -182,10 +183,10 @@ def _excluded(exclude: str | Iterable[str], models: dict[str, Quantiles]) -> lis
     return list(matched(labels, known).values())
 
 
-def _why_none(models: dict[str, Quantiles], truth: Truth, notes: list[str]) -> str:
-    keys = pd.concat([own.keys for own in models.values()])
+def _why_none(models: list[Quantiles], truth: Truth, notes: list[str]) -> str:
+    keys = pd.concat([own.keys for own in models])
     if not len(keys):
-        return "no forecast has all its quantiles"
+        return "no forecast is among those chosen by since, until, horizons and exclude"
 
     def span(times: np.ndarray, places: Iterable[str]) -> str:
         first, last = from_days(np.array([times.min(), times.max()]), truth.dated)
