@@ -1,6 +1,7 @@
 """The built-in models. Each function takes keywords that set defaults."""
 
 from functools import cache
+from pathlib import Path
 
 from jaxseir.core.errors import unknown_name
 from jaxseir.model.model import Model
@@ -10,6 +11,7 @@ from jaxseir.models.saturated import seis_saturated
 from jaxseir.models.textbook import seir, seirs, sir, sis
 
 __all__ = [
+    "FILES",
     "NAMES",
     "seir",
     "seir_intervention",
@@ -29,12 +31,15 @@ _BUILDERS = {
     "seir": seir,
     "seirs": seirs,
 }
+FILES = {name: Path(__file__).with_name(f"{name}.toml") for name in ("influenza", "covid")}
+"""Where the built-ins that are model files lie, to be read and copied."""
 NAMES = tuple(_BUILDERS)
 """What `js.load_model` knows by name."""
 
 
 @cache
 def built_in(name: str) -> Model:
+    """One of those that are written in Python."""
     if name not in _BUILDERS:
-        raise unknown_name("model", name, NAMES)
+        raise unknown_name("model", name, _BUILDERS)
     return _BUILDERS[name]()

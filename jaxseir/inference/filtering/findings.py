@@ -1,0 +1,116 @@
+"""What a place's filters have found: its rows beside the model, its values, and what is amiss."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxseir.core.display import number
+from jaxseir.data.series.counts import GraveNote
+from jaxseir.inference.filtering.bank import Bank
+from jaxseir.inference.filtering.ensemble import Ensemble, gathered
+from jaxseir.inference.filtering.filters import Filter
+from jaxseir.inference.filtering.outlook import mixed
+from jaxseir.inference.filtering.question import Filters
+from jaxseir.inference.observation.expected import WEEKDAYS
+from jaxseir.inference.uncertainty.diagnostics import Fitted
+from jaxseir.model.spec import layout_of
+from jaxseir.runtime.mapping import Arrays
+
+RECENT_ROWS, FAR = 8, 3.0
+"""The model has lost the data if half of so many last rows were so many sd from its predictions."""
+
+
+def latest(filter: Filter) -> Ensemble:
+    return gathered([filter.kept[filter.last_leg]], len(filter.space.candidates))
+
+
+def log_likelihood(filters: Filters) -> float:
+    """Of all the rows, each predicted from those before, under the mixture of all filters."""
+    each = [np.logaddexp.reduce(e := latest(f).evidence) - math.log(len(e)) for f in filters]
+    return float(np.logaddexp.reduce(each) - math.log(len(each)))
+
+
+def history(filters: Filters) -> dict[str, Fitted]:
+    found, (first, *_) = {}, filters
+    for rows in first.observed.rows:
+        parts = [rows.y, *np.mean([each.history[rows.name] for each in filters], axis=0)]
+        observed, expected, error, residuals = (a if rows.columns else a[:, 0] for a in parts)
+        spread = math.exp(np.mean([_log_size(each, rows.name) for each in filters]))
+        found[rows.name] = Fitted(
+            output=rows.output,
+            likelihood=rows.family.name,
+            times=first.observed.clock.shown(rows.ends),
+            observed=observed,
+            expected=expected,
+            error=error,
+            residuals=residuals,
+            spread=spread if rows.family.dispersion else math.nan,
+            level=rows.level,
+            groups=rows.columns,
+        )
+    return found
+
+
+def drift(filter: Filter) -> dict[str, dict[str, float | None]]:
+    """The likeliest of the candidates."""
+    best = filter.space.candidates[int(latest(filter).evidence.argmax())]
+    return {name: dict(vars(each)) for name, each in best.items()}
+
+
+def draws(filters: Filters) -> Arrays:
+    """The members' latest draws of each number that has a prior, by its label."""
+    found: dict[str, list[np.ndarray]] = {}
+    for each in filters:
+        bank, layout = Bank([each]), layout_of(each.space.model)
+        values = each.space.values(bank.fixed(each.space.size), mixed(bank, latest(each))[0])
+        for key in each.space.uncertain:
+            name, columns = each.observed.name_of(key), values[key].reshape(len(values[key]), -1).T
+            days = [f"{name}[{day}]" for day in WEEKDAYS] if len(columns) > 1 else [name]
+            labels = layout.labels(key) if key in layout.defaults else days
+            for label, column in zip(labels, columns, strict=True):
+                found.setdefault(label, []).append(column)
+    return {label: np.concatenate(parts) for label, parts in found.items()}
+
+
+def notes(filter: Filter) -> Iterator[str]:
+    """What was done to the data, and what was assumed."""
+    for rows in filter.observed.rows:
+        yield from (
+            f"{rows.name}: {note}" for note in rows.notes if not isinstance(note, GraveNote)
+        )
+    if guessed := filter.space.guessed:
+        yield (
+            f"the model has no priors, so the values of {', '.join(guessed)} were taken as rough "
+            "guesses, and all others as exact"
+        )
+
+
+def warnings(filters: Filters) -> Iterator[str]:
+    observed = filters[0].observed
+    if observed.model.start_date and not observed.observer.dated:
+        yield (
+            f"the data have no dates, so their times are taken as days from {observed.model.name}'s "
+            f"start_date, {observed.model.start_date}, with a row every {observed.spacing:g}. "
+            "If that is wrong, give their dates"
+        )
+    for rows in observed.rows:
+        yield from (f"{rows.name}: {note}" for note in rows.notes if isinstance(note, GraveNote))
+        residuals = np.mean([each.history[rows.name][2] for each in filters], axis=0)
+        recent = residuals[np.isfinite(residuals).any(1)][-RECENT_ROWS:]
+        if len(recent) > 3 and np.mean(np.abs(recent) > FAR) >= 0.5:
+            yield (
+                f"the model has lost the last rows of {rows.name}, which are typically "
+                f"{number(np.nanmedian(np.abs(recent)), 2)} sd from what it predicted. Check the "
+                "population and the share reported, or allow more drift"
+            )
+    seen = max(rows.ends[np.isfinite(rows.y).any(1)].max(initial=-np.inf) for rows in observed.rows)
+    if observed.last - seen > 2.5 * observed.spacing:
+        yield f"there is no value after {observed.clock.words(seen)}, so the rest is a forecast"
+
+
+def _log_size(filter: Filter, series: str) -> float:
+    ensemble = latest(filter)
+    weights = ensemble.weights(len(ensemble.evidence))[0]
+    chances = weights @ np.nan_to_num(np.exp(ensemble.noise[series]))
+    return float(chances @ np.log(filter.space.noise[series].sizes) / chances.sum())
