@@ -8,7 +8,7 @@ import numpy as np
 from jaxseir.core.errors import Code, InputError
 from jaxseir.inference.estimates import Estimates
 from jaxseir.inference.forecast.ahead import Ahead
-from jaxseir.inference.forecast.forecast import Forecast, _as_levels
+from jaxseir.inference.forecast.forecast import Forecast, as_levels
 from jaxseir.inference.forecast.prediction import expected_rows, quantiles_of, trajectories
 from jaxseir.inference.observation.rows import Rows
 from jaxseir.inference.options import FORECAST_DRAWS
@@ -32,7 +32,7 @@ def nowcast(
     points: np.ndarray | None = None,
 ) -> Nowcast:
     """From draws of the estimates, or from the `points` of a posterior."""
-    optimum, levels, n = fit._optimum, _as_levels(quantiles), FORECAST_DRAWS.check(n)
+    optimum, levels, n = fit._optimum, as_levels(quantiles), FORECAST_DRAWS.check(n)
     problem, rng, open_rows = optimum.problem, generator(seed), []
     for rows in (rows for rows in problem.rows if rows.as_of is not None):
         chosen = problem.incomplete(rows, optimum.point.z)
