@@ -18,6 +18,9 @@ from .data import AmbiguousDataError as AmbiguousDataError
 from .data import Counts as Counts
 from .data import read_counts as read_counts
 from .formats import load_model as load_model
+from .inference.filtering.tracking import load_track as load_track
+from .inference.filtering.tracking import track as track
+from .inference.filtering.tracking import track_many as track_many
 from .inference.fitting import fit as fit
 from .inference.fitting import load_fit as load_fit
 from .inference.forecast.scoring import score as score
