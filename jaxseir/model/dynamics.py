@@ -92,7 +92,9 @@ def bad_values(model: ModelSpec, values: Values) -> jax.Array:
     """For each number of the model's own values, whether it is out of bounds or not finite."""
     layout, initial, p = layout_of(model), initial_state(model, values), parameters(model, values)
     names = [name for name in layout.defaults if not isinstance(name, Hidden)]
-    given = {name: initial[name] if name in initial else p[name] for name in names}
+    given = {
+        name: initial[name] if name in initial else layout.flat(name, p[name]) for name in names
+    }
     low, high = np.repeat([layout.bounds[k] for k in names], [given[k].size for k in names], 0).T
     flat = pack(given, names)
     return ~(jnp.isfinite(flat) & (flat >= low) & (flat <= high))

@@ -123,7 +123,10 @@ def _trace(model: ModelSpec) -> _Traced:
         return (
             [now.holds(condition) for condition in conditions],
             dynamics.history(model, t, values) if model.history else None,
-            (dynamics.initial_state(model, values), [now.p[name] for name in model.parameters]),
+            (
+                dynamics.initial_state(model, values),
+                [layout.flat(k, now.p[k]) for k in model.parameters],
+            ),
             [now.y[name] for name in model.definitions],
             ([move.rate for move in now.moves], now.derivative, now.new_infections),
             [now.after(k, where=k.when and now.holds(k.when)) for k in model.pulses],

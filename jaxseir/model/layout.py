@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from functools import cached_property
+from types import ModuleType
 from typing import TypeVar
 
 import jax
@@ -13,6 +14,7 @@ from jax.typing import ArrayLike
 
 from jaxseir.model.names import Names
 from jaxseir.model.parts import Hidden, Quantity, Values, value_of
+from jaxseir.model.pytrees import Pytree
 
 Array = TypeVar("Array", np.ndarray, jax.Array)
 Shape = tuple[int, ...]
@@ -63,13 +65,14 @@ class Layout:
             state: tuple(len(groups[axis]) for axis in own) for state, own in self.axes.items()
         }
         self._parameters = parameters
+        self.pytrees = {name: name for name in parameters if isinstance(name, Pytree)}
         self._visible = {k: v for k, v in parameters.items() if not isinstance(k, Hidden)}
         later_stages = {state: np.zeros(shape) for state, shape in self._state_shapes.items()}
         # Hidden values come last, so a value has one index in a model and in its transforms.
         self.defaults = {**self._visible, **later_stages, **compartments, **parameters}
         self.bounds = dict.fromkeys(self.defaults, (0.0, math.inf)) | {
             name: (-math.inf if low is None else low, math.inf if high is None else high)
-            for name, (low, high) in bounds.items()
+            for name, (low, high) in {**dict.fromkeys(self.pytrees, (None, None)), **bounds}.items()
         }
 
     @cached_property
@@ -130,7 +133,8 @@ class Layout:
         def compute(name: str) -> jax.Array:
             if name not in at_start:
                 value = self.value(name, values, p)
-                return value if changed is None else changed(name, value)
+                value = value if changed is None else changed(name, value)
+                return self.pytrees[name].tree(value) if name in self.pytrees else value
             if changed is not None:
                 return self.parameters(values)[name]
             name = at_start[name]
@@ -139,13 +143,17 @@ class Layout:
         p = Names("parameter", tuple(self._visible), compute, {**self._parameters, **at_start})
         return p
 
+    def flat(self, name: str, value: Quantity, xp: ModuleType = jnp) -> Quantity:
+        """A value as it is, or if it is a pytree as its vector."""
+        return self.pytrees[name].vector(value, xp) if name in self.pytrees else value
+
     def value(self, name: str, values: Values, p: Names) -> jax.Array:
         """As it is given in `values`, or else its default."""
         default = self.defaults[name]
         if name not in values:
             value = value_of(default, p)
         else:
-            value = jnp.asarray(values[name], float)
+            value = jnp.asarray(self.flat(name, values[name]), float)
             if value.ndim < len(self.shapes[name]):
                 value = jnp.broadcast_to(value, self.shapes[name])
             if callable(default):

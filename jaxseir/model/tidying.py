@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxseir.core.calendar import days_since, is_date
 from jaxseir.core.errors import Code, ModelError, suggestion
+from jaxseir.model import pytrees
 from jaxseir.model.parts import Change, Drift, OfState, Pulse, Quantity, Reset
 from jaxseir.model.spec import ModelSpec
 from jaxseir.model.text import reader
@@ -36,7 +37,7 @@ def tidy_fields(model: ModelSpec) -> dict[str, object]:
         **{name: dict(getattr(model, name)) for name in _MAPPINGS},
         "groups": groups,
         "compartments": defaults(model.compartments),
-        "parameters": defaults(model.parameters),
+        "parameters": defaults(pytrees.as_vectors(model.parameters, groups)),
         "infected": (model.infected,) if isinstance(model.infected, str) else (*model.infected,),
         "start_date": day,
         "priors": {k: reader().as_distribution(prior, k) for k, prior in model.priors.items()},

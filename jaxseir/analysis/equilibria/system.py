@@ -246,7 +246,10 @@ def _local(model: Model, values: Values, _: Values) -> tuple[jax.Array, ...]:
 def _parameters(model: Model, values: Values, at: float) -> State:
     p = dynamics.parameters(model, values, at)
     starts = (f"{name}(0)" for name in layout_of(model).defaults)
-    return {str(name): p[name] for name in (*model.parameters, *starts)}
+    return {
+        str(name): layout_of(model).flat(name.removesuffix("(0)"), p[name])
+        for name in (*model.parameters, *starts)
+    }
 
 
 def _conserved(derivatives: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
