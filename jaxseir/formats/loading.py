@@ -6,6 +6,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import date
+from functools import cache
 from pathlib import Path
 from typing import TypeAlias, cast
 from weakref import WeakKeyDictionary
@@ -61,9 +62,17 @@ def model_from_job(
 
 def origin(model: Model) -> str | Record | None:
     """Text or tables from which a loaded model can be made again with no file, else None."""
-    if model.name in models.NAMES and model is models.built_in(model.name):
+    if model not in _origins and model.name in models.NAMES and model is _built_in(model.name):
         return model.name
     return _origins.get(model)
+
+
+@cache
+def _built_in(name: str) -> Model:
+    """One that is a file has its tables as its origin, so what is saved outlives a change to it."""
+    if name not in models.FILES:
+        return models.built_in(name)
+    return _from_text(models.FILES[name].read_text("utf-8"), name, None, None, ())
 
 
 def _load(source: object, folder: Path | None, infected: _Infected, chain: _Chain) -> Model:
@@ -77,7 +86,7 @@ def _load(source: object, folder: Path | None, infected: _Infected, chain: _Chai
         message = f"a model must be a name, a path or a js.Model, not {source!r:.60}"
         raise InputError(message, code=Code.WRONG_TYPE)
     if isinstance(source, str) and source in models.NAMES:
-        return _with_infected(models.built_in(source), infected)
+        return _with_infected(_built_in(source), infected)
     name = os.fspath(source)
     exists = folder is not None and os.path.isfile(folder / os.path.expanduser(name))
     if isinstance(source, str) and not exists and re.search(r"[\n\r={]|^\W*<", name):
