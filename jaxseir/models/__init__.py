@@ -33,7 +33,7 @@ _BUILDERS = {
 }
 FILES = {name: Path(__file__).with_name(f"{name}.toml") for name in ("influenza", "covid")}
 """Where the built-ins that are model files lie, to be read and copied."""
-NAMES = tuple(_BUILDERS)
+NAMES = (*_BUILDERS, *FILES)
 """What `js.load_model` knows by name."""
 
 

@@ -1,6 +1,7 @@
 """A bank of filters: all their members go through each leg as one batch."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -37,9 +38,13 @@ class Bank:
         fixed = {key: np.concatenate([each.fixed[key] for each in filters]) for key in first.fixed}
         self._fixed = {key: a[:1] if (a == a[0]).all() else a for key, a in fixed.items()}
         self._of_members = self.fixed(self.candidates * self.space.size)
-        self._ys = [
-            np.stack([each.observed.rows[at].y for each in filters]).repeat(self.candidates, 0)
-            for at in range(len(observed.rows))
+        by_series = zip(*(each.observed.rows for each in filters), strict=True)
+        self._seen = [
+            (
+                self._stacked([rows.y for rows in own]),
+                self._stacked([rows.censored for rows in own]),
+            )
+            for own in by_series
         ]
 
     def fixed(self, members: int) -> Arrays:
@@ -78,6 +83,10 @@ class Bank:
                     ensemble = self._updated(self._predicted(ensemble, now), now, record)
             yield leg, ensemble
 
+    def _stacked(self, arrays: Sequence[np.ndarray | None]) -> Any:
+        """Each place's, for each of its filters."""
+        return None if arrays[0] is None else np.array(arrays).repeat(self.candidates, 0)
+
     def _kept(self, leg: int) -> int:
         """The latest leg up to this one that every filter has kept, or -1."""
         if self.legs.outputs != self.legs.observed.observer.outputs:
@@ -112,11 +121,16 @@ class Bank:
         observations, places, space = [], [], self.space
         values = space.series_values(self._of_members, ensemble.members)
         for at, row, means in self.legs.expected(ensemble.members, values, self.schedule, leg):
-            rows = self.schedule.series[at]
-            for column, y in enumerate(self._ys[at][:, row].T):
-                seen = y, means[..., column], space.noise[rows.name].sizes
-                observations.append(Observation(rows.name, rows.family, *seen))
-                places.append((rows.name, row, column))
+            sensor, (y, limits) = self.legs.observed.observer.series[at], self._seen[at]
+            trials, sizes = self.schedule.series[at].trials, space.noise[sensor.name].sizes
+            for column in range(y.shape[2]):
+                own = y[:, row, column], None if limits is None else limits[:, row, column]
+                tested = None if trials is None else trials[row, column]
+                if tested is None or tested > 0:
+                    observations.append(
+                        Observation(sensor, *own, tested, means[..., column], sizes)
+                    )
+                    places.append((sensor.name, row, column))
         if not observations:
             return ensemble
         if space.discrete:

@@ -103,10 +103,13 @@ class Maker:
         last: np.ndarray,
     ) -> Filter:
         """`last` is the time that it runs to, whether or not its own rows reach so far."""
-        model, observed = variant.model, Observed(variant.model, series)
+        observed = Observed(variant.model, series)
+        model = observed.model
         with in_field("values"):
             given = observed.by_key({**values, **variant.values})
-        start = observed.begin(given.pop(START, self.settings.start))
+        start = given.pop(START, self.settings.start)
+        seasonal = start is None and model.start_date and model.period is not None and model.drift
+        start = observed.begin(observed.first if seasonal else start)
         observed.last = max(observed.last, float(observed.clock.numbers(last)))
         observed.rows = [filled(rows, observed.last) for rows in observed.rows]
         observed.last = max(rows.ends[-1] for rows in observed.rows)
@@ -122,12 +125,15 @@ class Maker:
         initial = resolved(model, batch, model.compartments)
         discrete = self._discrete(observed, sum(float(level.sum()) for level in initial.values()))
 
-        series_kinds = tuple((*_alike(rows), rows.level) for rows in observed.rows)
+        series_kinds = tuple(map(_alike, observed.rows))
         key = id(variant), *sorted(given), *sizes.items(), series_kinds, observed.observer, discrete
         if key not in self._spaces:
             question = observed, variant.priors, given, sizes
             self._spaces[key] = StateSpace(*question, self.settings, discrete)
         space = self._spaces[key]
+        if unknown := observed.lags.keys() - {*own, *space.uncertain}:
+            message = f"give {min(unknown)!r}, which is in a delay, a value or a prior"
+            raise InputError(message, code=Code.MISSING, field="priors")
         for rows in observed.rows:
             if f"{rows.name}.weekday" in {*own, *space.uncertain} and rows.spacing != 1:
                 raise DataError(f"weekday effects need daily rows, which {rows.name!r} lacks")
@@ -140,8 +146,7 @@ class Maker:
 
     def _schedule(self, observed: Observed, start: float) -> Schedule:
         timing = (
-            (*_alike(rows), *(array.tobytes() for array in _by_row(rows)[1:]))
-            for rows in observed.rows
+            (*_alike(rows), *(array.tobytes() for array in _timing(rows))) for rows in observed.rows
         )
         key = observed.clock, start, *timing
         if key not in self._schedules:
@@ -159,15 +164,24 @@ class Maker:
         return counted and bool(observed.model.flows) and 10 <= people <= FEW_PEOPLE
 
 
+def _timing(rows: Rows) -> list[np.ndarray]:
+    """What each row has of its own, but for what was observed."""
+    waited = np.minimum((math.inf if rows.as_of is None else rows.as_of) - rows.ends, rows.lags[-1])
+    begins = rows.ends - rows.spacing if rows.level else rows.begins
+    return [begins, rows.ends, waited, *([] if rows.trials is None else [rows.trials])]
+
+
 def _by_row(rows: Rows) -> list[np.ndarray]:
-    """What was observed, and then all else that a row has of its own."""
-    return [rows.y, rows.ends - rows.spacing if rows.level else rows.begins, rows.ends]
+    limits = np.full((*rows.y.shape, 2), np.nan) if rows.censored is None else rows.censored
+    return [rows.y, limits, *_timing(rows)]
 
 
 def _alike(rows: Rows) -> tuple[Hashable, ...]:
     """What the rows of a series have in common."""
-    arrays = rows.mix, rows.lags, rows.probabilities
-    return rows.name, rows.spacing, rows.level, rows.columns, *(a.tobytes() for a in arrays)
+    arrays = rows.mix, rows.lags, rows.probabilities, *([rows.of.mix] if rows.of else [])
+    kind = rows.name, rows.output, rows.family, rows.level, rows.delay, rows.reporting
+    how = rows.spacing, rows.columns, rows.as_of is None, rows.of and rows.of.output
+    return *kind, *how, *(array.tobytes() for array in arrays)
 
 
 def _differs(times: np.ndarray, new: np.ndarray, old: np.ndarray) -> float:

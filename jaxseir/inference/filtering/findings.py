@@ -88,9 +88,9 @@ def notes(filter: Filter) -> Iterator[str]:
 
 def warnings(filters: Filters) -> Iterator[str]:
     observed = filters[0].observed
-    if observed.model.start_date and not observed.observer.dated:
+    if observed.model.start_date and observed.clock.origin is None:
         yield (
-            f"the data have no dates, so their times are taken as days from {observed.model.name}'s "
+            f"the data have no dates, so their times are taken as days from the model's "
             f"start_date, {observed.model.start_date}, with a row every {observed.spacing:g}. "
             "If that is wrong, give their dates"
         )
@@ -104,7 +104,7 @@ def warnings(filters: Filters) -> Iterator[str]:
                 f"{number(np.nanmedian(np.abs(recent)), 2)} sd from what it predicted. Check the "
                 "population and the share reported, or allow more drift"
             )
-    seen = max(rows.ends[np.isfinite(rows.y).any(1)].max(initial=-np.inf) for rows in observed.rows)
+    seen = max(rows.ends[rows.seen.any(1)].max(initial=-np.inf) for rows in observed.rows)
     if observed.last - seen > 2.5 * observed.spacing:
         yield f"there is no value after {observed.clock.words(seen)}, so the rest is a forecast"
 

@@ -48,14 +48,16 @@ def updated(
         mean = members.mean(1)
         members -= mean[:, None]
         variance = np.maximum(np.vecdot(members, members) / members.shape[1], 1e-14)
-        shift, spread, joint = _posterior(each, scale, mean, variance, noise[each.series])
+        shift, spread, joint = _posterior(each, scale, mean, variance, noise[each.sensor.name])
         shift, spread = np.where(each.seen, shift, 0), np.where(each.seen, spread, variance)
         slope = members / (members.shape[1] * variance[:, None])
         stretch = np.sqrt(spread / variance)[:, None] - 1
         moves.append(_Move(slope, shift[:, None] + stretch * members))
         after = scale * np.sinh(mean + shift), scale * np.cosh(mean + shift) * np.sqrt(spread)
         before = scale * np.sinh(mean), scale * np.cosh(mean) * np.sqrt(variance)
-        update, noise[each.series] = each.concluded(noise[each.series], joint, before, after)
+        update, noise[each.sensor.name] = each.concluded(
+            noise[each.sensor.name], joint, before, after
+        )
         evidence = evidence + update.evidence
         updates.append(update)
     return Ensemble(_adjusted(model, ensemble.members, moves), noise, evidence), updates
@@ -64,7 +66,7 @@ def updated(
 def _scale(observation: Observation) -> np.ndarray:
     """Above this an expected value is taken on the log scale, and below it on a linear one."""
     size = np.abs(observation.means).mean(1) + FLOOR
-    signed = observation.family.signed and (observation.means < 0).any(1)
+    signed = observation.sensor.family.signed and (observation.means < 0).any(1)
     return size * np.where(signed, 10, TRACE)
 
 
@@ -76,7 +78,7 @@ def _posterior(
     Axes count filters, sizes of the noise, kinds of row (usual, shock and outlier) and nodes.
     """
     scale, mean, variance = (array[:, None, None] for array in (scale, mean, variance))
-    y = each.y[:, None, None] + 0.5 * each.family.counts
+    y = each.rough[:, None, None]
 
     def noise_variance(m: np.ndarray) -> np.ndarray:
         return each.variance(m, each.sizes[:, None]) / (m**2 + scale**2)
@@ -91,7 +93,6 @@ def _posterior(
     width = np.sqrt(prior * np.maximum(1 - gain, 1e-14))
     nodes = centre[..., None] + width[..., None] * _NODES
     means = scale[..., None] * np.sinh(mean[..., None] + nodes)
-    means = means if each.family.signed else np.maximum(means, FLOOR)
     log = each.log_density(means.reshape(*means.shape[:2], -1)).reshape(nodes.shape)
     log += _LOG_WEIGHTS - nodes**2 / (2 * prior[..., None])
     chances = np.array([1 - SHOCK - OUTLIER, SHOCK, OUTLIER])

@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxseir.core.options import SolveOptions, Stochastic
 from jaxseir.inference.filtering.ensemble import Members
-from jaxseir.inference.filtering.likelihoods import expected_rows
 from jaxseir.inference.filtering.schedule import Schedule
 from jaxseir.inference.filtering.space import MEMBER, StateSpace, flat
 from jaxseir.inference.problem.observed import Observed
@@ -24,7 +23,7 @@ RTOL = 1e-3
 
 
 class Advanced(NamedTuple):
-    """`failed` marks the members that were replaced. `lost` says why, if most of a filter's were."""
+    """`failed` marks members that were replaced. `lost` says why, if most of a filter's were."""
 
     members: Members
     failed: np.ndarray
@@ -46,7 +45,7 @@ class Legs:
     def solved(
         self, members: Members, values: Arrays, times: np.ndarray, seed: int | None = None
     ) -> Solved:
-        """From the first of `times`. Without a `seed`, even discrete counts are solved as an ODE."""
+        """From the first of `times`. With no `seed`, even discrete counts follow the ODE."""
         model, times = self.space.model, self.model_time(times)
         batch = {name: values[name] for name in layout_of(model).defaults}
         batch |= {RESUMED + name: flat(array) for name, array in members.state.items()}
@@ -97,13 +96,12 @@ class Legs:
         self, members: Members, values: Arrays, schedule: Schedule, leg: int
     ) -> Iterator[tuple[int, int, np.ndarray]]:
         """Each row that ends with the leg: its series, its number, and its means by column."""
+        outputs = {name: flat(array) for name, array in members.recent.items()}
+        sensors = {sensor.name: sensor for sensor in self.observed.observer.series}
         for at, row in schedule.due[leg]:
-            design = schedule.row(at, row, leg)
-            yield (
-                at,
-                row,
-                expected_rows(schedule.series[at], design, members.recent, values)[:, :, 0],
-            )
+            sensor, design = sensors[schedule.series[at].name], schedule.row(at, row, leg)
+            means = sensor.expected(design, outputs, values, batch=1)
+            yield at, row, means.reshape(-1, self.space.size, means.shape[-1])
 
 
 def _survivors(failed: np.ndarray) -> np.ndarray:

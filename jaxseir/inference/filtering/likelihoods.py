@@ -1,16 +1,16 @@
-"""The observation model, for one row and many members at once."""
+"""One observed number, as a bank of filters sees it."""
 
 from functools import partial
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxseir.inference.observation.expected import Design, expected
-from jaxseir.inference.observation.series import Rows
+from jaxseir.inference.observation.sensor import Design, Sensor
 from jaxseir.model.parts import State
-from jaxseir.runtime.mapping import Arrays, map_members
-from jaxseir.stats.families import Family
+from jaxseir.runtime.mapping import map_members
+from jaxseir.stats.families import FLOOR, SUREST
 
 Moments = tuple[np.ndarray, np.ndarray]
 """A mean and a standard deviation."""
@@ -35,59 +35,68 @@ class Update(NamedTuple):
 
 
 class Observation(NamedTuple):
-    """One number of one row. The first axis of each array counts filters.
+    """One column of one row.
 
     Attributes:
-        y: What was observed, or NaN.
-        means: What each member expects.
-        sizes: The values that the series' `dispersion` or `sd` may have, the same for all filters.
+        y: For each filter, what was observed, or NaN.
+        limits: For each filter, the least and the most of a value that is censored, or NaN.
+        means: What each member of each filter expects.
+        sizes: The values that the series' `dispersion` or `sd` may have.
     """
 
-    series: str
-    family: Family
+    sensor: Sensor
     y: np.ndarray
+    limits: np.ndarray | None
+    trials: float | None
     means: np.ndarray
     sizes: np.ndarray
 
     @property
-    def seen(self) -> np.ndarray:
-        return np.isfinite(self.y)
+    def rough(self) -> np.ndarray:
+        """`y`, or the middle of its limits, moved in from where a count has no variance."""
+        y = self.y if self.limits is None else np.fmax(self.y, self.limits.mean(1))
+        return (y + 0.5 * self.sensor.family.counts) / (1 + 1 / (self.trials or np.inf))
 
-    def variance(self, m: np.ndarray, s: np.ndarray) -> np.ndarray:
-        return m + m**2 / s
+    @property
+    def seen(self) -> np.ndarray:
+        return np.isfinite(self.rough)
+
+    def possible(self, means: np.ndarray) -> np.ndarray:
+        if self.sensor.family.signed:
+            return means
+        return means.clip(FLOOR, self.trials and SUREST * self.trials)
+
+    def variance(self, means: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        return self.sensor.family.variance(self.possible(means), sizes, self.trials) + 0 * sizes
+
+    def log_density(self, means: np.ndarray) -> np.ndarray:
+        """By filter, size and mean. `means` has those axes, and the second may be 1 long."""
+        own = {"y": self.y, "means": self.possible(means)}
+        own |= {} if self.limits is None else {"limits": self.limits}
+        return map_members(partial(_log_density, self.sensor), own, (self.sizes, self.trials))
 
     def concluded(
         self, noise: np.ndarray, joint: np.ndarray, before: Moments, after: Moments
     ) -> tuple[Update, np.ndarray]:
         """The update, and the new log probability of each size, from the row's `joint` with it."""
-        top = joint.max(1)
+        top, seen, family = joint.max(1), self.seen, self.sensor.family
         evidence = top + np.log(np.exp(joint - top[:, None]).sum(1))
-        size = self.sizes[noise.argmax(1)]
-        mean, half = before[0] + 0.5 * self.family.counts, 0.5 * self.family.counts
-        miss = self.y - mean if self.family.signed else mean * np.log((self.y + half) / mean)
-        residual = miss / np.sqrt(before[1] ** 2 + self.variance(mean, size))
+        mean = (before[0] + 0.5 * family.counts) / (1 + 1 / (self.trials or np.inf))
+        miss = self.y - mean if family.signed else mean * np.log(self.rough / mean)
+        residual = miss / np.sqrt(before[1] ** 2 + self.variance(mean, self.sizes[noise.argmax(1)]))
         learnt = np.maximum(joint - evidence[:, None], LEAST_LOG_CHANCE)
-        update = Update(*after, residual, np.where(self.seen, evidence, 0))
-        return update, np.where(self.seen[:, None], learnt, noise)
-
-    def log_density(self, means: np.ndarray) -> np.ndarray:
-        """By filter, size and mean. `means` has those axes, and the second may be 1 long."""
-        own = {"y": np.nan_to_num(self.y, nan=1.0), "means": means}
-        return map_members(partial(_log_density, self.family), own, self.sizes)
+        update = Update(*after, residual, np.where(seen, evidence, 0))
+        return update, np.where(seen[:, None], learnt, noise)
 
 
-def expected_rows(rows: Rows, design: Design, outputs: Arrays, values: Arrays) -> np.ndarray:
-    """By filter, member, row and column, from outputs by filter, member and time."""
-    output = outputs[rows.output]
-    own = {k: a for k, a in values.items() if k.startswith(f"{rows.name}.")}
-    own["output"] = output.reshape(-1, *output.shape[2:])
-    means = map_members(partial(_expected, rows.name, rows.family), own, design)
-    return means.reshape(*output.shape[:2], *means.shape[1:])
+def _log_density(
+    sensor: Sensor, own: State, shared: tuple[jax.Array, jax.Array | None]
+) -> jax.Array:
+    sizes, trials = shared
+    design = Design(own["y"], *[np.zeros(0)] * 5, trials=trials, censored=own.get("limits"))
 
+    def one(mean: jax.Array, size: jax.Array) -> jax.Array:
+        return sensor.log_density(design, mean, {sensor.family.dispersion_key(sensor.name): size})
 
-def _expected(name: str, family: Family, own: State, design: Design) -> jax.Array:
-    return expected(name, family, design, own["output"], own)
-
-
-def _log_density(family: Family, own: State, sizes: jax.Array) -> jax.Array:
-    return family.log_density(own["y"], own["means"], sizes[:, None]) + 0 * sizes[:, None]
+    means = jnp.broadcast_to(own["means"], (len(sizes), own["means"].shape[1]))
+    return jax.vmap(jax.vmap(one, (0, None)))(means, sizes)

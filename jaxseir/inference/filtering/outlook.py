@@ -135,14 +135,16 @@ def _outlooks(
         sizes = what_if.size(rows, space.noise[rows.name].sizes[chosen[:, order]])
         for place in set(range(places)) - lost.keys():
             rng = space.generator(5, request.seed, leg, at)
-            draws = rows.family.sample(rng, mean[place, again], sizes[place, :, None, None])
+            draws = rows.family.sample(
+                rng, mean[place, again], sizes[place, :, None, None], rows.trials
+            )
             found[place][rows.name] = Paths(rows, draws, mean[place].mean(0))
     return [SolveError(lost[at]) if at in lost else each for at, each in enumerate(found)]
 
 
 def _until(rows: Rows, origin: float) -> Rows:
     """Rows from which those after the origin can be counted."""
-    return rows.at(rows.ends[: max(np.searchsorted(rows.ends, origin + 1e-6 * rows.spacing), 1)])
+    return rows.take(np.arange(max(np.searchsorted(rows.ends, origin + 1e-6 * rows.spacing), 1)))
 
 
 class _WhatIf:

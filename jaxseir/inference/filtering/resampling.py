@@ -23,12 +23,19 @@ def updated(
     size = observations[0].means.shape[1]
     log = np.full(observations[0].means.shape, -math.log(size))
     for each in observations:
-        joint = each.log_density(each.means[:, None]) + noise[each.series][..., None] + log[:, None]
+        joint = (
+            each.log_density(each.means[:, None])
+            + noise[each.sensor.name][..., None]
+            + log[:, None]
+        )
         before = _moments(each.means, log)
         weighed = special.log_softmax(special.logsumexp(joint, axis=1), axis=1)
         log = np.where(each.seen[:, None], weighed, log)
-        update, noise[each.series] = each.concluded(
-            noise[each.series], special.logsumexp(joint, axis=2), before, _moments(each.means, log)
+        update, noise[each.sensor.name] = each.concluded(
+            noise[each.sensor.name],
+            special.logsumexp(joint, axis=2),
+            before,
+            _moments(each.means, log),
         )
         evidence = evidence + update.evidence
         updates.append(update)

@@ -8,11 +8,13 @@ from itertools import pairwise
 import numpy as np
 
 from jaxseir.core.errors import Code, DataError
-from jaxseir.inference.observation.expected import Design, lay_out
-from jaxseir.inference.observation.series import Clock, Rows
+from jaxseir.inference.observation.expected import lay_out
+from jaxseir.inference.observation.sensor import Design
+from jaxseir.inference.observation.rows import Clock, Rows
 from jaxseir.runtime.mapping import Arrays
 
 MAX_LEGS = 20_000
+BY_ROW = ("begins", "ends", "y", "trials", "censored")
 
 
 class Schedule:
@@ -33,10 +35,8 @@ class Schedule:
         # A delayed row that is yet to come reads times that have passed.
         last = self.ends[-1]
         longer = [filled(rows, last + rows.lags[-1] + rows.spacing) for rows in series]
-        marks = replace(series[0].at(self.ends), level=True, lags=np.zeros(1))
-        marks = replace(marks, probabilities=np.ones(1))
-        grid, designs = lay_out([*longer, marks], clock)
-        self.grid, self.designs = np.unique(grid), designs[:-1]
+        grid, self.designs = lay_out(longer, clock, self.ends)
+        self.grid = np.unique(grid)
         self.stops = np.searchsorted(self.grid, self.ends + rounding)
         self.width = int(np.diff(self.stops).max(initial=1))
         self.due: list[list[tuple[int, int]]] = [[] for _ in self.ends]
@@ -46,6 +46,9 @@ class Schedule:
             for row, leg in enumerate(legs[: len(series[at].ends)]):
                 self.due[leg].append((at, row))
             earliest = design.times[: len(legs)].min(1)
+            earliest = (
+                earliest if design.now is None else np.minimum(earliest, design.now[: len(legs), 0])
+            )
             read = self.stops[np.minimum(legs, len(self.ends) - 1)] - earliest
             # Between rows, a forecast also needs the time at which the first amount begins.
             waiting = self.stops[np.maximum(legs - 1, 0)] - earliest + 1
@@ -67,10 +70,12 @@ class Schedule:
 
     def row(self, series: int, row: int, leg: int) -> Design:
         """One row, which reads the window."""
-        design, part = self.designs[series], slice(row, row + 1)
-        times = (design.times[part] - self.stops[leg] + self.window).clip(0, self.window - 1)
-        own = design.weights[part], design.length[part], design.days[part]
-        return Design(np.zeros(1), times, *own, design.mix)
+        design, first = self.designs[series].row(row), self.stops[leg] - self.window
+        places = {"times": design.times, "now": design.now}
+        moved = {
+            k: (a - first).clip(0, self.window - 1) for k, a in places.items() if a is not None
+        }
+        return design._replace(**moved)
 
 
 def filled(rows: Rows, last: float) -> Rows:
@@ -83,9 +88,11 @@ def filled(rows: Rows, last: float) -> Rows:
     gaps = np.flatnonzero(room > 0)
     ends = [rows.ends[at] + rows.spacing * np.arange(1, room[at] + 1) for at in gaps]
     blank = rows.at(np.concatenate(ends))
-    order = np.argsort(np.append(rows.ends, blank.ends))
-    pairs = {k: (getattr(rows, k), getattr(blank, k)) for k in ("begins", "ends", "y")}
-    return replace(rows, **{k: np.concatenate(pair)[order] for k, pair in pairs.items()})
+    if rows.censored is not None:
+        blank = replace(blank, censored=np.full((*blank.y.shape, 2), np.nan))
+    pairs = {name: (getattr(rows, name), getattr(blank, name)) for name in BY_ROW}
+    joined = {name: np.concatenate(pair) for name, pair in pairs.items() if pair[0] is not None}
+    return replace(rows, **joined).take(np.argsort(joined["ends"]))
 
 
 def on_grid(recent: Arrays, flows: Sequence[str], times: np.ndarray, grid: np.ndarray) -> Arrays:

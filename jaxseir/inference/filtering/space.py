@@ -1,4 +1,4 @@
-"""The state-space model: what is uncertain, what drifts, and how members make the model's values."""
+"""The state-space model: what is uncertain, what drifts, and each member's values."""
 
 import math
 from collections.abc import Collection, Mapping
@@ -76,7 +76,7 @@ class StateSpace:
             )
         self.size = settings.members or (PARTICLES if discrete else KALMAN_MEMBERS)
         self.step = settings.step or observed.spacing / max(10, 4 * observed.spacing)
-        unit = max(observed.spacing, 7.0) if observed.observer.dated else observed.spacing
+        unit = observed.spacing if observed.clock.origin is None else max(observed.spacing, 7.0)
         self.candidates = drift.as_candidates(model, settings.drift, unit)
         self.drifting = tuple(self.candidates[0])
         self.model = drift.drifting(model, self.drifting)

@@ -20,6 +20,7 @@ from jaxseir.stats.scales import Scales
 WEEKDAY_PRIOR = Distribution("lognormal", (1.0, 0.3))
 NOISE_PRIORS = {
     "negbin": Distribution("lognormal", (30.0, 1.2)),
+    "betabinomial": Distribution("lognormal", (300.0, 2.0)),
     "lognormal": Distribution("lognormal", (0.2, 1.0)),
 }
 
@@ -66,7 +67,7 @@ def priors_by_key(
     priors: dict[str, object] = {
         f"{rows.name}.weekday": WEEKDAY_PRIOR
         for rows in observed.rows
-        if observed.observer.dated and rows.spacing == 1 and not rows.level
+        if observed.clock.origin is not None and rows.spacing == 1 and not (rows.level or rows.of)
     }
     for name in sorted(observed.model.priors, key=lambda name: "." in name):
         priors |= dict.fromkeys(_keys_if_any(observed, name), observed.model.priors[name])
