@@ -205,6 +205,7 @@ def _as_array(model: Model, name: str, value: Quantity, drawn: bool) -> np.ndarr
         and max(low, -1e300) <= value <= min(high, 1e300)
     ):
         return np.array(value, float)
+    value = layout_of(model).flat(name, value, np)
     array = as_numbers(name, days_since(model.start_date, value, name), model.groups)
     if isinstance(value, Mapping) and not declared:
         raise InputError(
