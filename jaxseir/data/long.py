@@ -25,7 +25,12 @@ class LongTable:
     def __init__(self, source: object, expected: Sequence[str], max_bytes: int) -> None:
         grids = read_grids(source, max_bytes=max_bytes, expected=expected)
         sheets = find_tables({t: replace(g, words=frozenset(expected)) for t, g in grids.items()})
-        named = {t: s for t, s in sheets.items() if any(map(s.matching, expected))} or sheets
+        named = {t: s for t, s in sheets.items() if any(map(s.matching, expected))}
+        # A first row with a word for its number may have been taken for a part of the names.
+        headed = {
+            t: replace(grids[t], headed=True) for t in sheets if {*grids[t].row(0)} & {*expected}
+        }
+        named = named or (find_tables(headed) if headed else sheets)
         if len(named) > 1:
             raise DataError(f"several sheets hold a table ({some(named)}). Save the one as CSV")
         [self.sheet] = named.values()

@@ -58,7 +58,7 @@ def backtest(
         alike: dict[Hashable, list[tuple[Case, Problem]]] = {}
         for case in cases:
             try:
-                earlier = _as_it_stood(problems[case.place], case)
+                earlier = _as_it_stood(named[case.place], case)
                 alike.setdefault(earlier.signature, []).append((case, earlier))
             except InputError as error:
                 if case.place == "":
@@ -70,7 +70,7 @@ def backtest(
                     answers |= _refitted(dict(pairs[at : at + BATCH]), forecast, advance)
         return [answers[case] for case in cases]
 
-    places = {place: problem.setup.series for place, problem in problems.items()}
+    places = {place: _with_delays_known(optimum) for place, optimum in named.items()}
     return run_backtest(places, horizon, origins, forecaster, **tables)
 
 
@@ -96,18 +96,27 @@ def _refitted(
     return answers
 
 
+def _with_delays_known(optimum: Optimum) -> dict[str, Series]:
+    """A delay's names take their estimates, which say when a row was complete."""
+    problem, series = optimum.problem, dict(optimum.problem.setup.series)
+    for rows in problem.rows:
+        if rows.delay is not None and rows.as_of is not None:
+            delay = problem.delay_at(rows.delay, optimum.point.z)
+            series[rows.name] = replace(series[rows.name], delay=delay)
+    return series
+
+
 @in_field("origins")
-def _as_it_stood(problem: Problem, case: Case) -> Problem:
+def _as_it_stood(optimum: Optimum, case: Case) -> Problem:
     """The same rows, so that all origins are solved as one batch, with the later ones blank."""
+    problem = optimum.problem
     if case.revised:
         series = {name: _then(own, case, name) for name, own in problem.setup.series.items()}
         problem = Problem(problem.plain_model, replace(problem.setup, series=series))
-    earlier = problem.until(problem.clock.read(case.origin, "an origin"))
-    ys = [rows.y for rows in earlier.rows]
-    needed = len(problem.unknowns) - sum(map(len, problem.breaks.values()))
-    if sum(np.isfinite(y).sum() for y in ys) <= needed or not any(
-        np.any(np.abs(y) > 0) for y in ys
-    ):
+    cut = problem.clock.read(case.origin, "an origin")
+    earlier = problem.until(cut, optimum.point.z, case.published)
+    silent = not earlier.priors and not any(np.any(np.abs(r.y) > 0) for r in earlier.rows)
+    if sum(rows.seen.sum() for rows in earlier.rows) <= earlier.needed or silent:
         raise DataError(f"there are too few rows up to {_words(earlier)} to fit")
     return earlier
 
@@ -120,7 +129,9 @@ def _then(series: Series, case: Case, name: str) -> Series:
     later = np.abs(counts.values[len(known) :])
     if counts.kind == "cumulative":
         later = np.maximum(later, np.nanmax(known, axis=0))
-    return replace(series, counts=replace(counts, values=np.concatenate([known, later])))
+    censored = None if case.published else counts.censored
+    then = replace(counts, values=np.concatenate([known, later]), censored=censored)
+    return replace(series, counts=then)
 
 
 def _rows_ahead(problem: Problem, case: Case, horizon: float) -> list[Rows]:
@@ -133,7 +144,13 @@ def _rows_ahead(problem: Problem, case: Case, horizon: float) -> list[Rows]:
         beyond = np.arange(rows.ends[-1], cut + horizon + 1e-9, rows.spacing)[1:]
         ends, begins = np.append(rows.ends, beyond), np.append(rows.begins, beyond - rows.spacing)
         if (chosen := (ends > cut) & (ends <= cut + horizon + 1e-9)).any():
-            found.append(replace(rows.at(ends[chosen]), begins=begins[chosen]))
+            ahead = replace(rows.at(ends[chosen]), begins=begins[chosen])
+            if (
+                rows.trials is not None
+            ):  # Such a series has no `truth`, and so no rows past its end.
+                ahead = ahead.take(ahead.ends <= rows.ends[-1])
+                ahead = replace(ahead, trials=rows.trials[chosen[: len(rows.ends)]])
+            found += [ahead] * bool(len(ahead.ends))
     return found
 
 

@@ -1,21 +1,22 @@
-"""A backtest's origins, and the data as they were known at each."""
+"""A backtest's origins, and each place's data as they were known at each."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from jaxseir.core.errors import Code, DataError, InputError, in_field, unknown_name, warn
-from jaxseir.data.long import as_days, from_days, matched
-from jaxseir.data.messages import counted, moment, quoted, some
-from jaxseir.data.series.counts import Counts, by_group
-from jaxseir.data.truth import Reports, Truth, ends_of, groups_of, read_truth
-from jaxseir.inference.observation.series import Clock, Series
+from jaxseir.core.errors import Code, DataError, InputError, in_field, warn
+from jaxseir.data.long import as_days, from_days
+from jaxseir.data.messages import counted, moment, some
+from jaxseir.data.series.counts import as_times, by_group
+from jaxseir.data.truth import Truth, ends_of
+from jaxseir.inference.forecast.tables import Places, Tables, on_times
+from jaxseir.inference.observation.delays import lags_of, named_delay
+from jaxseir.inference.observation.rows import COMPLETE, Clock
+from jaxseir.inference.observation.series import Series
 from jaxseir.inference.options import ORIGINS
 from jaxseir.stats.families import as_family
-
-Places = Mapping[Hashable, Mapping[str, Series]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +26,7 @@ class Case:
     Attributes:
         origin: A date or a time, as the data's are.
         revised: Whether what was known then differs from the first rows of the data: it was
-            published otherwise, or a later correction is taken off those rows.
+            `published` otherwise, or was incomplete, or a later correction is taken off it.
         known: Each series that had a value by then, and its values up to the origin.
     """
 
@@ -33,11 +34,33 @@ class Case:
     origin: np.datetime64 | float
     revised: bool
     known: dict[str, tuple[Series, np.ndarray]]
+    published: bool = False
 
     @cached_property
     def data(self) -> dict[str, Series]:
         """Each of those series as it was known."""
-        return {name: _first_rows(*pair) for name, pair in self.known.items()}
+        return {name: self._first_rows(*pair) for name, pair in self.known.items()}
+
+    def _first_rows(self, series: Series, values: np.ndarray) -> Series:
+        counts, rows = series.counts, len(values)
+
+        def first(column: np.ndarray | None) -> np.ndarray | None:
+            return None if column is None else column[:rows]
+
+        # A few rows may not show their spacing. Calendar months are known by having none.
+        monthly = counts.dated and counts.spacing >= 28 and rows > 1
+        as_now = not self.published and series.as_of is None
+        then = replace(
+            counts,
+            times=first(counts.times),
+            values=values,
+            spans=first(counts.spans),
+            period=counts.period if monthly else counts.spacing,
+            censored=first(counts.censored) if as_now else None,
+        )
+        read = as_days(np.asarray(self.origin)) + _read_after(series)
+        as_of = None if series.as_of is None else from_days(read, counts.dated)[()]
+        return replace(series, counts=then, trials=first(series.trials), as_of=as_of)
 
 
 @in_field("origins")
@@ -70,75 +93,8 @@ def as_origins(places: Places, horizon: float, origins: object, *, to_the_end: b
     return cuts
 
 
-class Tables:
-    """A backtest's `truth` or `published`: one table, or one for each of some series."""
-
-    def __init__(self, source: object, places: Places, field: str) -> None:
-        names = {name: each.counts for data in places.values() for name, each in data.items()}
-        self.tables: dict[str, Truth] = {}
-        self.labels: dict[str, dict[str, str]] = {}
-        if source is None:
-            return
-        with in_field(field):
-            if not (isinstance(source, Mapping) and source.keys() & names.keys()):
-                if len(names) > 1:
-                    example = f"{{{next(iter(names))!r}: table}}"
-                    raise InputError(f"{field}: say which series it is of, as in {example}")
-                source = dict.fromkeys(names, source)
-            for name, given in source.items():
-                if name not in names:
-                    raise unknown_name("series", name, names)
-                table = read_truth(given, versioned=field == "published")
-                if table.dated != names[name].dated:
-                    raise DataError(f"of {field} and the data, one has dates and one has numbers")
-                self.tables[name], self.labels[name] = table, _labels(places, table, field)
-
-    def columns(
-        self, place: Hashable, name: str, like: Counts, as_of: float = np.inf
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The times and the values of a place's series as it stood, with the groups of `like`."""
-        reports, label = self.tables[name].reports, self.labels[name].get(str(place), "")
-        none = Reports(*np.zeros((3, 0)))
-        columns = [reports.get((label, group), none).known(as_of) for group in groups_of(like)]
-        days = np.unique(np.concatenate([times for times, _ in columns]))
-        values = np.column_stack([on_times(*column, days) for column in columns])
-        return days, values.reshape(len(days), *like.values.shape[1:])
-
-    def final(self, place: Hashable, name: str, own: Counts) -> Counts:
-        """A place's series as its table has it, or its `own` counts if there is no table."""
-        if name not in self.tables:
-            return own
-        days, values = self.columns(place, name, own)
-        if not len(days):
-            return replace(own, values=own.values * np.nan)
-        times = from_days(days, own.dated)
-        spans = None if own.spans is None else times[:, None] + (own.spans[0] - own.times[0])
-        return replace(own, times=times, values=values, spans=spans, before=None)
-
-
-def _labels(places: Places, table: Truth, field: str) -> dict[str, str]:
-    names, known = [str(place) for place in places], table.locations
-    if len(names) == len(known) == 1 and "" in (*names, *known):
-        return {names[0]: known[0]}
-    if not (found := matched(names, known)):
-        advice = "Give the rows of one" if names == [""] else f"The data have {some(names)}"
-        message = f"{field} has the locations {some(map(quoted, known))}. {advice}"
-        raise DataError(message, code=Code.UNKNOWN_NAME)
-    return found
-
-
-def on_times(times: np.ndarray, values: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """The row of `values` at each wanted time, or NaN."""
-    found = np.full((len(wanted), *values.shape[1:]), np.nan)
-    if len(times):
-        at = np.searchsorted(times, wanted - 1e-9).clip(max=len(times) - 1)
-        same = np.abs(times[at] - wanted) < 1e-9
-        found[same] = values[at[same]]
-    return found
-
-
 def cases_of(places: Places, origins: np.ndarray, published: Tables) -> list[Case]:
-    """What each place knew at each origin. One that knew nothing yet has no case."""
+    """A place that knew nothing yet has no case."""
     dated = next(iter(next(iter(places.values())).values())).counts.dated
     versions = {name: _versions(table, origins) for name, table in published.tables.items()}
     lacking = [cut for cut in origins if any(cut not in own for own in versions.values())]
@@ -148,22 +104,46 @@ def cases_of(places: Places, origins: np.ndarray, published: Tables) -> list[Cas
             raise DataError(f"published has no version that ends with {dates}", field="published")
         warn(f"left out {counted(len(lacking), 'origin')} with no published version: {dates}")
     cuts, cases = np.setdiff1d(origins, lacking), []
-    shown = from_days(cuts, dated)
     for place, data in places.items():
         known, revised = [{} for _ in cuts], np.full(len(cuts), bool(versions))
         for name, series in data.items():
-            counts, values = series.counts, series.counts.values
-            rows = np.searchsorted(as_days(ends_of(counts)), cuts + 1e-9)
-            revised |= _corrected_later(series)[rows]
+            counts, wait = series.counts, wait_of(series)
+            ends = as_days(ends_of(counts))
+            rows = np.searchsorted(ends, cuts + 1e-9)
+            revised |= _corrected_later(series)[rows] | (series.as_of is not None)
             for at, cut in enumerate(cuts):
+                values = counts.values[: rows[at]]
                 if name in versions:
                     then = published.columns(place, name, counts, versions[name][cut])
-                    values = on_times(*then, as_days(counts.times))
-                if np.isfinite(values[: rows[at]]).any():
-                    known[at][name] = series, values[: rows[at]]
-        each = zip(shown, revised.tolist(), known, strict=True)
-        cases += [Case(place, *case) for case in each if case[-1]]
+                    values = on_times(*then, as_days(counts.times[: rows[at]]))
+                elif wait:
+                    values = values.copy()
+                    values[ends[: rows[at]] + wait > cut] = np.nan
+                if np.isfinite(values).any():
+                    known[at][name] = series, values
+        each = zip(from_days(cuts, dated), revised.tolist(), known, strict=True)
+        cases += [Case(place, *case, bool(versions)) for case in each if case[-1]]
     return cases
+
+
+def wait_of(series: Series) -> float:
+    """A row that is dated by event is complete once the data go on this far past it."""
+    if series.as_of is None:
+        return 0.0
+    if named_delay(series.delay, series.counts):
+        message = "a backtest must know which rows were complete, so give the delay in numbers"
+        raise InputError(message, code=Code.UNSUPPORTED, field="delay")
+    lags, probabilities = lags_of(series.delay, series.counts)
+    return max(lags[np.argmax(np.cumsum(probabilities) >= COMPLETE)] - _read_after(series), 0.0)
+
+
+def _read_after(series: Series) -> float:
+    """How long after the last row the data were read. Beside dates, a number counts days."""
+    if series.as_of is None:
+        return 0.0
+    counts, read = series.counts, as_times([series.as_of])
+    first = as_days(counts.times[0]) * (counts.dated and read.dtype.kind != "M")
+    return max(float(first + as_days(read)[0] - as_days(ends_of(counts)[-1])), 0.0)
 
 
 def is_repaired(series: Series) -> bool:
@@ -188,14 +168,3 @@ def _versions(table: Truth, origins: np.ndarray) -> dict[float, float]:
         if ending or cut in versions:
             found[cut] = min(ending, default=cut)
     return found
-
-
-def _first_rows(series: Series, values: np.ndarray) -> Series:
-    counts, rows = series.counts, len(values)
-    spans = None if counts.spans is None else counts.spans[:rows]
-    # A few rows may not show their spacing. Calendar months are known by having none.
-    period = counts.period if counts.dated and counts.spacing >= 28 and rows > 1 else counts.spacing
-    times = counts.times[:rows]
-    return replace(
-        series, counts=replace(counts, times=times, values=values, spans=spans, period=period)
-    )

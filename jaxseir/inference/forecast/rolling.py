@@ -11,17 +11,10 @@ from jaxseir.data.messages import counted, moment, some
 from jaxseir.data.series.counts import Counts, has_value
 from jaxseir.data.truth import ends_of, groups_of
 from jaxseir.inference.forecast.ahead import Ahead
-from jaxseir.inference.forecast.origins import (
-    Case,
-    Places,
-    Tables,
-    as_origins,
-    cases_of,
-    is_repaired,
-    on_times,
-)
+from jaxseir.inference.forecast.origins import Case, as_origins, cases_of, is_repaired, wait_of
 from jaxseir.inference.forecast.quantiles import Quantiles, read_baseline
 from jaxseir.inference.forecast.scores import Backtest, about_totals, coverage_of, scored_rows
+from jaxseir.inference.forecast.tables import Places, Tables, on_times
 from jaxseir.inference.observation.series import Series
 from jaxseir.inference.options import HORIZON
 from jaxseir.stats.families import as_family
@@ -110,9 +103,11 @@ def run_backtest(
     )
 
 
-def _observed(series: Series, counts: Counts) -> _Observed:
+def _observed(series: Series, counts: Counts, wait: float) -> _Observed:
+    """Rows within `wait` of the last are incomplete, and so left out."""
     ends, y = counts.periods()[1:3] if is_repaired(series) else (ends_of(counts), counts.values)
-    return _Observed(as_days(ends), y.reshape(len(y), -1))
+    complete = as_days(ends) + wait <= as_days(ends_of(counts)[-1])
+    return _Observed(as_days(ends)[complete], y.reshape(len(y), -1)[complete])
 
 
 def _final(places: Places, truth: Tables) -> dict[tuple[Hashable, str], _Observed]:
@@ -121,7 +116,9 @@ def _final(places: Places, truth: Tables) -> dict[tuple[Hashable, str], _Observe
         for name, series in data.items():
             counts = truth.final(place, name, series.counts)
             if has_value(counts).any():
-                final[place, name] = _observed(series, counts)
+                final[place, name] = _observed(
+                    series, counts, wait_of(series) * (name not in truth.tables)
+                )
             else:
                 lacking.append(str(place) or name)
     if lacking:
@@ -175,11 +172,17 @@ def _parts(
     quantiles = np.concatenate([a.quantiles for a in aheads], 1).reshape(
         len(LEVELS), len(times), -1
     )
-    known, came = _observed(series, series.counts), on_times(*final, times)
+    known, came = _observed(series, series.counts, wait_of(series)), on_times(*final, times)
     earlier = final.ends < as_days(ends_of(series.counts)[0])
     ends, past = (np.concatenate([a[earlier], b]) for a, b in zip(final, known, strict=True))
+    whole, trials = case.known[name][0], np.ones_like(came)
+    if whole.trials is not None:  # It is the share of positives that stays flat.
+        tested = as_days(ends_of(whole.counts)), whole.trials.reshape(len(whole.trials), -1)
+        with np.errstate(invalid="ignore"):
+            past, trials = past / on_times(*tested, ends), on_times(*tested, times)
     for at, group in enumerate(last.groups or groups_of(series.counts)):
         flat = flat_quantiles(ends, past[:, at], last.period, origins, times, np.array(LEVELS))
+        flat = flat if whole.trials is None else flat.clip(max=1) * trials[:, at]
         kept = np.isfinite(came[:, at] + flat[0]) & (times <= origins + horizon + 1e-9)
         same = {"location": str(case.place), "group": group, "series": f"{name} {group}".strip()}
         rows = {key: np.full(len(times), value) for key, value in same.items()}
