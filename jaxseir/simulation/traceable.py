@@ -7,6 +7,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.core import Tracer
 from jax.typing import ArrayLike
 
@@ -133,6 +134,7 @@ def traceable_values(model: Model, values: Values | None) -> dict[str, Quantity]
     if single_precision():
         _warn_of_float32()
     for name, value in given.items():
+        value = layout_of(model).flat(name, value, jnp if _is_traced(value) else np)
         if not _is_traced(value):
             value = as_numbers(name, days_since(model.start_date, value, name), model.groups)
             check_bounds(model, name, value)
