@@ -201,6 +201,9 @@ def _inline(thing: Any, field: str = "job") -> Any:
         return _counts(thing)
     if isinstance(counts := getattr(thing, "counts", None), Counts):  # A `Series`
         own = {name: given for name, given in vars(thing).items() if name != "counts"}
+        if isinstance(trials := own["trials"], Counts):
+            by_time = dict(zip(trials.times, trials.values, strict=True))
+            own["trials"] = [by_time.get(t, np.nan * trials.values[0]) for t in counts.times]
         return _counts(counts) | _inline(own)
     if isinstance(thing, Result):
         return thing.to_dict()
@@ -239,6 +242,8 @@ def _model(model: "ModelLike") -> object:
 def _counts(counts: "Counts") -> Record:
     given = counts.to_dict()
     source = {key: given[key] for key in ("times", "values", "period", "kind", "name")}
+    if given["censored"]:
+        source["censored"] = given["censored"]
     if given["spans"]:
         source["spans"] = given["spans"]
     elif before := given["before"]:  # Cumulative counts start from it.

@@ -21,8 +21,8 @@ def _fitting(text: str, metavar: str | None = None) -> object:
     return Option(help=text, metavar=metavar, rich_help_panel="Fitting")
 
 
-def _reporting(text: str, metavar: str | None = None) -> object:
-    return Option(help=text, metavar=metavar, rich_help_panel="Reporting")
+def _reporting(text: str, metavar: str) -> object:
+    return Option(help=text, metavar=f"[OUTPUT=]{metavar}", rich_help_panel="Reporting")
 
 
 def _further(text: str, metavar: str | None = None) -> object:
@@ -85,10 +85,10 @@ def fit(
     start: Annotated[Text, _fitting("By default, a period before the first row.", "DATE")] = None,
     delay: Annotated[Text, _fitting('To the report: 3, or "gamma(mean=5, sd=2)".')] = None,
     pieces: Annotated[Many, _fitting("Let it vary: a length, or [times].", "NAME=LENGTH")] = None,
-    trials: Annotated[Text, _reporting("How many were tested, or a number.", "COLUMN")] = None,
-    of: Annotated[Text, _reporting("With --trials, what the output is a share of.", "NAME")] = None,
-    as_of: Annotated[Text, _reporting("When rows dated by event were read.", "DATE")] = None,
-    reporting: Annotated[Text, _reporting("The model's share reported.", "DEFINITION")] = None,
+    trials: Annotated[Many, _reporting("How many were tested, or a number.", "COLUMN")] = None,
+    of: Annotated[Many, _reporting("With --trials, what the output is a share of.", "NAME")] = None,
+    as_of: Annotated[Many, _reporting("When rows dated by event were read.", "DATE")] = None,
+    reporting: Annotated[Many, _reporting("The model's share reported.", "DEFINITION")] = None,
     by: Annotated[Text, _fitting("Fit the rows of each label apart.", "COLUMN")] = None,
     profile: Annotated[Many, _further("Profile-likelihood intervals of these.", "A,B")] = None,
     test: Annotated[Many, _further("A likelihood-ratio test, as in alpha=0.", _PAIR)] = None,
@@ -116,8 +116,8 @@ def fit(
     """Estimate a model's values from a data file. --out fit.json saves the fit for `forecast`."""
     job = {"task": "fit", **o.model_fields(model, settings, infected), **options}
     reported = {"trials": trials, "of": of, "as_of": as_of, "reporting": reporting}
-    source = source | {name: _number(text) for name, text in reported.items() if text is not None}
-    job |= {"data": _series(o.names(observe), source), "estimate": o.names(estimate), "by": by}
+    data = _with_reporting(_series(o.names(observe), source), reported)
+    job |= {"data": data, "estimate": o.names(estimate), "by": by}
     job |= {"guess": o.values(guess, "--guess"), "derived": derived}
     job |= {"priors": o.assignments(prior, "--prior") if mode else mode}
     job |= _ahead(what_if, None if mode else prior, posterior) | {"pull_back": pull_back}
@@ -169,6 +169,16 @@ def _series(observed: list[str] | None, source: "Record") -> "Record":
     if len(values or ()) != len(observed) or len(set(observed)) < len(observed):
         raise InputError("--observe: for several series, give each its own name and its --value")
     return {name: source | {"value": v} for name, v in zip(observed, values or (), strict=True)}
+
+
+def _with_reporting(data: "Record", flags: dict[str, Many]) -> "Record":
+    """A flag is for the series that it names before an `=`, or else for all."""
+    for field, texts in flags.items():
+        for text in texts or ():
+            name, _, value = text.partition("=")
+            names, value = ([name], value) if name in data else (data, text)
+            data |= {name: data[name] | {field: _number(value)} for name in names}
+    return data
 
 
 def _bounds(pairs: list[str] | None) -> dict[str, list[str]]:

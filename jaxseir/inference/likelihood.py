@@ -14,6 +14,7 @@ from jaxseir.inference.options import LIKELIHOOD, RTOL
 from jaxseir.inference.problem.density import Compared, compare
 from jaxseir.inference.problem.observed import Observed
 from jaxseir.model.parts import Values
+from jaxseir.model.transforms import lifted
 from jaxseir.runtime.batches import as_mapping
 from jaxseir.runtime.programs import jitted
 from jaxseir.simulation import traceable
@@ -38,7 +39,8 @@ def log_likelihood(
     `values` also holds `dispersion` or `sd`, and may hold `reporting`, `background`, `weekday` and
     `start`. The data are constants. A solve that fails gives NaN.
     """
-    observed = Observed(load_model(model), as_series(data, likelihood, delay))
+    model = lifted(load_model(model), as_mapping(values))
+    observed = Observed(model, as_series(data, likelihood, delay))
     model, (given, own, start) = observed.model, split_values(observed, values, start)
     rtol = rtol or (None if traceable.single_precision() else RTOL.default)
     options = traceable.traceable_options(rtol, None, solver, None, reverse)

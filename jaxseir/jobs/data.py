@@ -58,7 +58,7 @@ class DataSource(create_model("Reading", __base__=Strict, **_FIELDS)):
     times: list[Time] | None = Field(None, max_length=MAX_ROWS, description="Numbers or dates")
     values: list[Cell | list[Cell]] | None = Field(None, max_length=MAX_ROWS)
     censored: list[Limits | list[Limits]] | None = Field(
-        None, max_length=MAX_ROWS, description="With values: the least and the most of each"
+        None, max_length=MAX_ROWS, description="The least and the most of each value, or nulls"
     )
     spans: list[tuple[Time, Time]] | None = Field(
         None, max_length=MAX_ROWS, description="Each row counts from after one time up to another"
@@ -72,8 +72,6 @@ class DataSource(create_model("Reading", __base__=Strict, **_FIELDS)):
             raise ValueError("give one of file, text, base64, or times and values")
         if (self.times is None) != (self.values is None):
             raise ValueError("times and values go together")
-        if self.censored is not None and self.values is None:
-            raise ValueError("censored goes with times and values")
         unused = self._options().keys() - _INLINE
         if self.values is not None and unused:
             raise ValueError(f"{min(unused)} is for files, not for times and values")
@@ -90,7 +88,8 @@ class DataSource(create_model("Reading", __base__=Strict, **_FIELDS)):
         if self.values is None:
             source = self._source(context)
             counts = read_counts(source, by=None, **self._options(), **_limit(context))
-            return counts if self.spans is None else replace(counts, spans=self.spans)
+            stated = self.model_dump(include={"spans", "censored"}, exclude_none=True)
+            return replace(counts, **stated) if stated else counts
         period, kind, since, until, dated_by, absent = map(self._options().get, _INLINE)
         name = self.name or "value"
         more = {"name": name, "spans": self.spans, "censored": self.censored}
@@ -107,8 +106,8 @@ class DataSource(create_model("Reading", __base__=Strict, **_FIELDS)):
         if self.values is not None:
             message = "by: times and values have no columns. Give a file or its text"
             raise DataError(message, code=Code.CONFLICT, field="by")
-        if self.spans is not None:
-            message = "by: spans are for one series. Give the file columns of starts and ends"
+        if self.spans is not None or self.censored is not None:
+            message = "by: spans and censored are for one series. Give them in the file"
             raise DataError(message, code=Code.CONFLICT, field="by")
         return read_counts(self._source(context), by=by, **self._options(), **_limit(context))
 

@@ -11,10 +11,10 @@ from jaxseir.inference.uncertainty.derived import formula_of
 from jaxseir.inference.uncertainty.optimum import Optimum
 from jaxseir.model.parts import TimeVarying
 from jaxseir.model.spec import layout_of
-from jaxseir.runtime.batches import as_batch, resolved
+from jaxseir.runtime.batches import as_batch
 from jaxseir.runtime.mapping import Arrays
 from jaxseir.simulation.saving import Save
-from jaxseir.simulation.solve import START, Solved, solve
+from jaxseir.simulation.solve import RESUMED, START, Solved, solve
 
 
 def project(
@@ -32,9 +32,9 @@ def project(
     problem = optimum.problem
 
     def solved(values: Arrays, times: np.ndarray, start: np.ndarray) -> Solved:
-        return solve(
-            problem.model, problem.batch(values), Save(times, start, outputs), optimum.options
-        )
+        ended = [name for name in values if name.startswith(RESUMED)]
+        save = Save(times, start, outputs, resumed=bool(ended))
+        return solve(problem.model, problem.batch(values, *ended), save, optimum.options)
 
     save = problem.observer.save(np.append(grid, problem.last), members[START])
     times, now, start = (
@@ -46,10 +46,8 @@ def project(
         return solved(members, times, start).outputs
     # One run up to the last row, and another from where it ends.
     first = solved(members, np.minimum(times, now[:, None]), start)
-    # A hair later, so that a pulse on the last row does not come twice.
-    later = now + 1e-12 * (np.abs(now) + np.abs(times[:, -1]))
     values = _continued(problem, members, first.final, changed or {}, drifts or {}, now)
-    before, after = first.outputs, solved(values, np.maximum(times, later[:, None]), later).outputs
+    before, after = first.outputs, solved(values, np.maximum(times, now[:, None]), now).outputs
     joined = {}
     for name in outputs:
         past = (grid <= problem.last).reshape(-1, *[1] * (after[name].ndim - 2))
@@ -113,9 +111,9 @@ def _continued(
             new |= _drifting(problem, name, level, drifts[name], now)
         elif name in changed:
             new[f"{name}_pieces"] = level[:, None].repeat(len(problem.breaks[name]) + 1, 1)
-    seeds = {name: level for name, level in new.items() if name in state}
+    ended = state | {name: level for name, level in new.items() if name in state}
     members |= {name: value for name, value in new.items() if name not in state}
-    return members | state | _tied_to_the_start(problem, members, state) | seeds
+    return members | {RESUMED + name: level for name, level in ended.items()}
 
 
 def _drifting(
@@ -129,11 +127,3 @@ def _drifting(
     pieces = np.where((level < low) | (level > high), level, moved.clip(low, high))
     times = now[:, None] + problem.lengths[name] * np.arange(drift.shape[1])
     return {f"{name}_pieces": pieces, f"{name}_times": times}
-
-
-def _tied_to_the_start(problem: Problem, members: Arrays, state: Arrays) -> Arrays:
-    """The parameters whose formulas read initial values, which must not follow the new state."""
-    formulas = [name for name, default in problem.model.parameters.items() if callable(default)]
-    batches = problem.batch(members), problem.batch(members | state)
-    first, second = (resolved(problem.model, batch, formulas) for batch in batches)
-    return {name: first[name] for name in formulas if np.any(first[name] != second[name])}

@@ -70,13 +70,13 @@ def _seed_ceilings(asked: Unknowns) -> dict[str, float]:
 
     # A reservoir is not drawn from the uninfected, and a few units of a rate are no population.
     for seed in (name for name in model.infected if name in free):
-        if _joined(model, seed) & {*others} and total(others, 1) == total(others, 2):
+        if joined(model, seed) & {*others} and total(others, 1) == total(others, 2):
             least = 0 if model.flows else 10 * total([seed], 1)
             ceilings |= {seed: total(others, 1)} if total(others, 1) > least else {}
     return ceilings
 
 
-def _joined(model: Model, name: str) -> set[str]:
+def joined(model: Model, name: str) -> set[str]:
     """The compartments that flows lead to or from this one, however indirectly, and itself.
 
     Equations do not say who moves where, so there it is all of them.
@@ -88,3 +88,6 @@ def _joined(model: Model, name: str) -> set[str]:
     for _ in links:
         found = found.union(*(link for link in links if link & found))
     return found
+
+
+_joined = joined

@@ -212,10 +212,11 @@ def _probe(model: Model, values: Values, span: Array) -> _Probe:
         raised = jnp.maximum(size * (name not in infected), level)
         state[name] = jnp.where(people[at] > 0, raised, size) * factors[at]
         counted[name] = size * people[at]
-    now = dynamics.Instant(model, t, state, values)
+    now = dynamics.Instant(model, t, state, values, dynamics.AT_REST)
 
     def field(t: jax.Array, y: jax.Array) -> State:
-        return dynamics.Instant(model, t, layout.unpack(y, layout.states), values).derivative
+        state = layout.unpack(y, layout.states)
+        return dynamics.Instant(model, t, state, values, dynamics.AT_REST).derivative
 
     y, derivative = pack(state, layout.states), now.derivative
     scale = {name: jnp.where(size == 0, 1, size) for name, size in state.items()}

@@ -36,7 +36,7 @@ def written(problem: Problem) -> Record:
         for name, spec in setup.pieces.items()
     }
     # Every unknown is listed, so that the fit keeps its priors if the model's change.
-    priors = {label: _written(problem.priors.get(at)) for at, label in enumerate(problem.labels)}
+    priors = {label: written_prior(problem.priors.get(at)) for at, label in enumerate(problem.labels)}
     series = {name: written_series(each) for name, each in setup.series.items()}
     own = {"values": values, "solver": solver, "pieces": pieces, "priors": priors}
     return plain(replace(setup, series={}, **own)) | {"series": series, **model_source(model)}
@@ -59,7 +59,7 @@ def read(asked: Record, model: Model | None, start: np.ndarray) -> Problem:
         for name, pair in asked["bounds"].items()
     }
     same = {name: asked[name] for name in ("values", "start", "pieces", "solver", "rtol")}
-    same["priors"] = {k: _prior(spec) for k, spec in asked.get("priors", {}).items()} or False
+    same["priors"] = {k: read_prior(spec) for k, spec in asked.get("priors", {}).items()} or False
     smoothness = float(asked["smoothness"])
     setup = Setup(series, tuple(asked["estimate"]), bounds=bounds, smoothness=smoothness, **same)
     problem = Problem(model, setup)
@@ -81,7 +81,7 @@ def read_series(written: Record) -> Series:
     return Series(**written | {"counts": Counts.from_dict(written["counts"]), "trials": trials})
 
 
-def _written(prior: Distribution | None) -> object:
+def written_prior(prior: Distribution | None) -> object:
     frozen = getattr(prior, "frozen", None)
     if frozen is None:
         return prior and str(prior)
@@ -96,7 +96,7 @@ def _written(prior: Distribution | None) -> object:
     return {"scipy": frozen.dist.name, "arguments": frozen.args, "keywords": frozen.kwds}
 
 
-def _prior(written: str | Record | None) -> object:
+def read_prior(written: str | Record | None) -> object:
     if not isinstance(written, dict):
         return written
     from scipy import stats
@@ -111,10 +111,13 @@ def _prior(written: str | Record | None) -> object:
 def model_source(model: Model) -> Record:
     """What makes the model again: its file's content, or a built-in's name and new defaults."""
     source, defaults = origin(model), {}
-    if source is None and model.name in models.NAMES:
+    if source is None and model.name in models.NAMES and model.name not in models.FILES:
         built_in = models.built_in(model.name)
         if cache_key(built_in) == cache_key(model) and built_in.stages == model.stages:
             source = model.name
             named = {**model.parameters, **model.compartments}
             defaults = {name: np.asarray(value) for name, value in named.items()}
     return plain({"model": source, "defaults": defaults, "infected": model.infected or None})
+
+
+_written, _prior = written_prior, read_prior

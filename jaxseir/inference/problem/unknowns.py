@@ -17,6 +17,7 @@ from jaxseir.inference.problem.density import Unknown
 from jaxseir.inference.problem.observed import Observed
 from jaxseir.model.model import Model
 from jaxseir.model.spec import layout_of
+from jaxseir.model.transforms import lifted
 from jaxseir.runtime.batches import Batch, as_batch, resolved
 from jaxseir.runtime.mapping import Arrays
 from jaxseir.simulation.solve import START
@@ -52,7 +53,7 @@ class Unknowns(Observed):
     """
 
     def __init__(self, model: Model, setup: Setup) -> None:
-        super().__init__(model, setup.series)
+        super().__init__(lifted(model, [*setup.estimate, *setup.values]), setup.series)
         self.plain_model, self.setup = model, setup
         with in_field("values"):
             given = self.by_key(setup.values)
