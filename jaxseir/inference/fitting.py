@@ -16,6 +16,7 @@ from jaxseir.core.options import BACKEND, SOLVER, DeviceLike, SolverLike, as_see
 from jaxseir.core.placement import placing
 from jaxseir.core.progress import Progress, tracking
 from jaxseir.formats import ModelLike, load_model
+from jaxseir.inference import pytrees
 from jaxseir.inference.estimates import Row, owed_to_priors
 from jaxseir.inference.observation.series import as_series
 from jaxseir.inference.optimise.descent import ITERATIONS, Method
@@ -221,7 +222,8 @@ def _compile_the_rest(objective: Objective) -> None:
     objective.compile_comparison()
     problem = objective.first
     z = np.zeros((2, len(problem.unknowns)))
-    lbfgs_step(z, z[..., None] + np.eye(z.shape[1]), np.zeros((2, 2, MEMORY, z.shape[1])))
+    if not problem.pytrees:
+        lbfgs_step(z, z[..., None] + np.eye(z.shape[1]), np.zeros((2, 2, MEMORY, z.shape[1])))
     if derived.has_r0(problem):
         derived.r0_of(problem, problem.members(z + np.nan))
 
@@ -229,6 +231,8 @@ def _compile_the_rest(objective: Objective) -> None:
 def finished(objective: Objective, at: int, found: Found, level: float) -> Fit:
     """The fit of one of the objective's problems, from what its search found."""
     problem, minima = objective.problems[at], found.minima
+    if problem.pytrees:
+        return pytrees.finished(objective, at, found, level)
     point, curvature = settle(objective, at, best_of(found, problem.model.name), found.scaling)
     optimum, x = Optimum(problem, point), problem.scales.value(point.z)
     runaways = running_off(optimum, curvature)

@@ -238,7 +238,7 @@ class Fit(Estimates):
         if self.r0 is not None and self.r0_interval is not None:
             rows.append(("R0", self.r0, *self.r0_interval, "derived"))
         cells = [
-            (name, *(float(number(x, 5)) for x in figures), remark)
+            (name, *("" if np.isnan(x) else float(number(x, 5)) for x in figures), remark)
             for name, *figures, remark in rows
         ]
         agreeing = np.sum(self.starts > self.starts[0] - AGREE)

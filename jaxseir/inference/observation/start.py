@@ -8,6 +8,12 @@ import numpy as np
 from jaxseir.core.errors import DataError
 from jaxseir.data.series.counts import GraveNote
 from jaxseir.inference.observation.rows import Clock, Rows
+from jaxseir.model.model import Model
+
+
+def starts_on_its_date(model: Model) -> bool:
+    """A seasonal model with drift is for any year, and its date only sets the calendar."""
+    return model.start_date is not None and not (model.period is not None and model.drift)
 
 
 def default_start(series: Sequence[Rows], first: float) -> float:

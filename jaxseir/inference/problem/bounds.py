@@ -38,6 +38,7 @@ def scales_of(asked: Unknowns) -> tuple[Scales, Scales]:
         raise InputError(f"the bounds of {asked.labels[shut.argmax()]!r} leave it no room")
     size = np.abs([asked.fixed[each.key].flat[each.place] for each in asked.unknowns])
     size = np.where(np.isfinite(size) & (size > 0), size, 1.0)
+    size[np.isin([each.key for each in asked.unknowns], asked.pytrees)] = 1
     natural = Scales(low, np.where(ends[:, 1] > natural_high, high, natural_high), size)
     return Scales(ends[:, 0], ends[:, 1], size), natural
 

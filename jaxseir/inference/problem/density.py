@@ -75,7 +75,7 @@ class LogDensity:
         x = self.scales.value(z, jnp)
         total = self.log_likelihood(model, options, fixed, data, x)
         total += self.smoothness.log_density(z, self.scales, jnp)
-        total += sum(p.log_density(x[at]) for at, p in self.priors.items())
+        total += sum(prior.log_density(x[own]).sum() for prior, own in self._by_prior().items())
         return jnp.where(jnp.isfinite(total), total, -jnp.inf)
 
     def log_likelihood(
@@ -100,14 +100,20 @@ class LogDensity:
             diagonal,
         )
 
+    def _by_prior(self) -> dict[Distribution, np.ndarray]:
+        """The entries of a point that have each prior."""
+        return {
+            prior: np.array([at for at, each in self.priors.items() if each == prior])
+            for prior in dict.fromkeys(self.priors.values())
+        }
+
     def _priors_at(self, z: np.ndarray, scales: Scales) -> np.ndarray:
         """Each entry's log prior, its derivative by z, and a curvature that is never negative."""
         terms = np.zeros((3, *z.shape))
         if not self.priors:
             return terms
         x, dx = scales.value(z), scales.derivative(z)
-        for prior in dict.fromkeys(self.priors.values()):
-            own = [at for at, each in self.priors.items() if each == prior]
+        for prior, own in self._by_prior().items():
             found = map_members(partial(_with_derivatives, prior), {"x": x[:, own].ravel()})
             terms[..., own] = np.reshape(found, (3, len(z), -1))
         with np.errstate(all="ignore"):

@@ -14,7 +14,7 @@ from jaxseir.inference.observation.outputs import output_for, with_outputs
 from jaxseir.inference.observation.rows import Clock, Rows
 from jaxseir.inference.observation.sensor import Sensor
 from jaxseir.inference.observation.series import Series
-from jaxseir.inference.observation.start import default_start, since
+from jaxseir.inference.observation.start import default_start, since, starts_on_its_date
 from jaxseir.model.model import Model
 from jaxseir.model.spec import layout_of
 from jaxseir.model.values import as_numbers, check_value_names, unknown_value
@@ -107,7 +107,7 @@ class Observed:
     def begin(self, given: object) -> float:
         """The start, checked. If none is given, rows that are too early for it are left out."""
         if given is None:
-            on_its_date = self.model.start_date is not None
+            on_its_date = starts_on_its_date(self.model)
             start = 0.0 if on_its_date else default_start(self.rows, self.first)
             self.rows = [since(rows, start, self.clock, on_its_date) for rows in self.rows]
             return start

@@ -150,6 +150,7 @@ class Problem(Unknowns):
     def needed(self) -> int:
         """How many unknowns rest on the data alone, with no prior and no piece before them."""
         later = {at for run, _ in self.runs for at in run[1:]}
+        later |= {at for key in self.pytrees for at in self.columns(key)}
         return len(self.unknowns) - len(later | self.priors.keys())
 
     def _check_enough_data(self) -> None:

@@ -67,7 +67,8 @@ def ranges(problem: Problem, guess: Mapping[str, float]) -> dict[str, Range]:
         found |= {f"{rows.name}.{word}": Range(*ends) for word, ends in own.items()}
     found |= {name: Range(*delay.usual(name)) for name, delay in problem.lags.items()}
     found[START] = Range(problem.spacing / 2, 1.5 * span)
-    keys = [key for key in problem.free_keys if key in problem.model_keys]
+    found |= {key: Range(0.1, 1) for key in problem.pytrees}
+    keys = [key for key in problem.free_keys if key in problem.model_keys and key not in found]
     believed = _believed(problem)
     guess = {key: quantiles[1] for key, quantiles in believed.items()} | {**guess}
     if keys:

@@ -36,7 +36,9 @@ def written(problem: Problem) -> Record:
         for name, spec in setup.pieces.items()
     }
     # Every unknown is listed, so that the fit keeps its priors if the model's change.
-    priors = {label: written_prior(problem.priors.get(at)) for at, label in enumerate(problem.labels)}
+    priors = {
+        label: written_prior(problem.priors.get(at)) for at, label in enumerate(problem.labels)
+    }
     series = {name: written_series(each) for name, each in setup.series.items()}
     own = {"values": values, "solver": solver, "pieces": pieces, "priors": priors}
     return plain(replace(setup, series={}, **own)) | {"series": series, **model_source(model)}

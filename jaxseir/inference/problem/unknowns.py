@@ -23,6 +23,7 @@ from jaxseir.runtime.mapping import Arrays
 from jaxseir.simulation.solve import START
 
 MAX_UNKNOWNS = 400
+MAX_WITH_PYTREES = 2000
 
 
 @dataclass(frozen=True)
@@ -86,6 +87,11 @@ class Unknowns(Observed):
     def free_keys(self) -> tuple[str, ...]:
         """The values with an unknown in them, in an order that is not the user's."""
         return tuple(sorted({unknown.key for unknown in self.unknowns}))
+
+    @property
+    def pytrees(self) -> list[str]:
+        """The values with unknowns in them that are pytrees."""
+        return [key for key in layout_of(self.model).pytrees if key in self.free_keys]
 
     def columns(self, key: str) -> list[int]:
         """Which entries of a point belong to a value."""
@@ -246,6 +252,7 @@ class Unknowns(Observed):
             some = ", ".join(list(self.model_keys)[:12])
             message = f"estimate: name at least one value to estimate, such as: {some}"
             raise InputError(message, code=Code.MISSING, field="estimate")
-        if count > MAX_UNKNOWNS:
-            message = f"that is {count:,} unknowns, and the limit is {MAX_UNKNOWNS}"
+        limit = MAX_WITH_PYTREES if self.pytrees else MAX_UNKNOWNS
+        if count > limit:
+            message = f"that is {count:,} unknowns, and the limit is {limit:,}"
             raise InputError(message, code=Code.TOO_LARGE, field="estimate")

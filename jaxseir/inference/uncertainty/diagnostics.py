@@ -8,6 +8,7 @@ import numpy as np
 from jaxseir.core.display import number
 from jaxseir.data.series.counts import GraveNote, has_value
 from jaxseir.inference.observation.rows import COMPLETE, Rows
+from jaxseir.inference.observation.start import starts_on_its_date
 from jaxseir.inference.optimise.optimiser import Minima
 from jaxseir.inference.optimise.search import AGREE
 from jaxseir.inference.problem.objective import Objective
@@ -99,7 +100,7 @@ def about_data(problem: Problem) -> tuple[list[str], list[str]]:
     top = min(clock.numbers(each.counts.times[0]) for each in setup.series.values())
     blank = any(not has_value(each.counts)[0] for each in setup.series.values())
     start = f"the run starts at {clock.words(float(problem.fixed[START]))}"
-    if problem.model.start_date is not None:
+    if starts_on_its_date(problem.model):
         if not chosen and problem.first > max(problem.last - problem.first, 366):
             warnings.append(f"{start}, the model's start_date, long before the data. Give start")
     elif not chosen and problem.fixed[START] < problem.first:
@@ -276,7 +277,7 @@ def _outliers(
     scatter = max(1.5 * np.nanmedian(np.abs(residuals)), 1)
     size = np.nan_to_num(np.abs(residuals)) / scatter
     far = size > np.sqrt(2 * np.log(count)) + 1.2
-    far |= (size > 2) & (influence > 4 * scatter) & (influence > 0.5 * np.nanmax(influence))
+    far |= (size > 2) & (influence > max(4 * scatter, 0.5 * np.fmax.reduce(influence, None)))
     places = np.argwhere(far)[np.argsort(-size[far])]
     groups = [f" in {label}" for label in rows.columns] or [""]
     words = [
