@@ -20,11 +20,9 @@ from jaxseir.inference.observation.expected import Data
 from jaxseir.inference.optimise.optimiser import Minima, Scaling, newton
 from jaxseir.inference.problem.density import LogDensity
 from jaxseir.inference.problem.objective import Objective
-from jaxseir.inference.problem.problem import Problem
 from jaxseir.model.matrices import choose
 from jaxseir.model.model import Model
 from jaxseir.model.parts import State
-from jaxseir.model.pytrees import Pytree
 from jaxseir.model.transforms import event_values, template
 from jaxseir.runtime.mapping import map_members
 from jaxseir.stats.scales import Array, Scales
@@ -61,11 +59,6 @@ class Method(NamedTuple):
         return cls(optimizer, ITERATIONS.check(iterations))
 
 
-def free_pytrees(problem: Problem) -> list[Pytree]:
-    free = problem.free_keys
-    return [key for key in problem.model_keys if isinstance(key, Pytree) and key in free]
-
-
 def descend(
     objective: Objective,
     at: int,
@@ -76,7 +69,7 @@ def descend(
     on_run: Callable[[], None],
 ) -> Minima:
     """Minimise one of the objective's problems from each row of `z`, over the `free` entries."""
-    unit, pytrees = scaling.unit * free, free_pytrees(objective.first)
+    unit, pytrees = scaling.unit * free, objective.first.pytrees
     if method.optimizer is None and not pytrees:
         return _preconditioned(objective, at, z.copy(), unit, method.iterations, on_run)
     # A user's optimiser sees the point itself, as weight decay needs.

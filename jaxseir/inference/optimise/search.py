@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxseir.core.errors import InputError, SolveError, in_field
 from jaxseir.core.options import StepBudget
-from jaxseir.inference.optimise.descent import MANY, Method, descend, free_pytrees
+from jaxseir.inference.optimise.descent import MANY, Method, descend
 from jaxseir.inference.optimise.nearest import EQUAL, nearest
 from jaxseir.inference.optimise.optimiser import Minima, Scaling, minimise
 from jaxseir.inference.optimise.space import Point, SearchSpace, as_point
@@ -50,7 +50,7 @@ class Search:
         method: Method | None = None,
     ) -> None:
         self.method, first = method or Method(), objective.first
-        self.many = len(first.unknowns) > MANY or bool(free_pytrees(first))
+        self.many = len(first.unknowns) > MANY or bool(first.pytrees)
         self.objective, self.held, self.advance = objective, dict(held or {}), advance
         self.spaces = [SearchSpace(problem, guess) for problem in objective.problems]
         self.demanding = False
@@ -64,7 +64,7 @@ class Search:
 
     def run(self, starts: int | Sequence[Point]) -> list[Found]:
         everyone = np.arange(len(self.spaces))
-        if free_pytrees(self.objective.first):
+        if self.objective.first.pytrees:
             found = [self._from_given_weights(at, starts) for at in everyone.tolist()]
             pairs = zip(found, self.spaces, strict=True)
             return [Found(minima, space.scaling, "") for minima, space in pairs]

@@ -122,6 +122,7 @@ def as_point(problem: Problem, values: Point, what: str) -> np.ndarray:
         key = problem.unknowns[columns[0]].key
         if key == START:
             given = problem.clock.read(given, f"the {what} for start")
+        given = layout_of(problem.model).flat(key, given, np)
         value = as_numbers(name, given, problem.model.groups)
         if value.shape == problem.fixed[key].shape:
             value = value.ravel()[[problem.unknowns[at].place for at in columns]]
