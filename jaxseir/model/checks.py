@@ -10,10 +10,12 @@ from jaxseir.core.errors import (
     ModelError,
     suggestion,
 )
+from jaxseir.model.defaults import ByLabel
 from jaxseir.model.parts import (
     Change,
     Flow,
     OfState,
+    Part,
     Pulse,
     Quantity,
     Reset,
@@ -121,14 +123,28 @@ def _check_flow(model: ModelSpec, name: str, flow: Flow) -> None:
     ends = [end for end in (flow.source, flow.target) if end is not None]
     for end in ends:
         _check_known("compartment", end, model.compartments, f" in the flow {name!r}")
+    _check_split(model, flow)
     if flow.infection and flow.target not in model.infected:
         message = f"the flow {name!r} is an infection, so it must end in an infected state"
         raise ModelError(message, culprit=name)
 
 
+def _check_split(model: ModelSpec, part: Flow | Pulse) -> None:
+    if not model.groups and (
+        part.split is not None or Part.labels_of(part.source) or Part.labels_of(part.target)
+    ):
+        raise ModelError("a label or a `split` needs groups", code=Code.MISSING)
+    _check_range("a share of `split`", part.split, 0, 1)
+
+
+def _goes_nowhere(pulse: Pulse) -> bool:
+    return pulse.split is None and Part.text_of(pulse.source) == Part.text_of(pulse.target)
+
+
 def _check_range(
     what: str, quantity: Quantity, low: float = 0, high: float = math.inf, positive: bool = False
 ) -> None:
+    quantity = quantity.numbers if isinstance(quantity, ByLabel) else quantity
     if quantity is None or isinstance(quantity, str | OfState) or callable(quantity):
         return
     numbers = as_numbers(what, quantity, {})
@@ -195,7 +211,7 @@ def check_pulse(model: ModelSpec, pulse: Pulse | Reset) -> None:
         _check_known("compartment", end, model.compartments, " in a pulse")
     if isinstance(pulse, Reset):
         return
-    if pulse.source == pulse.target:
+    if _goes_nowhere(pulse):
         raise ModelError("a pulse needs a source and a target that differ")
     if (pulse.fraction is None) == (pulse.amount is None):
         raise ModelError("a pulse needs either a fraction or an amount")
@@ -207,6 +223,7 @@ def check_pulse(model: ModelSpec, pulse: Pulse | Reset) -> None:
     if pulse.every is None and (pulse.start is not None or pulse.until is not None):
         raise ModelError(f"a pulse's `start` and `until` go with `every`, not with `{timings[0]}`")
     _check_range("a pulse's fraction", pulse.fraction, 0, 1)
+    _check_split(model, pulse)
     _check_range("a pulse's amount", pulse.amount)
     _check_range("a pulse's `every`", pulse.every, positive=True)
     _check_window(pulse.start, pulse.until)

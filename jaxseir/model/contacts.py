@@ -16,13 +16,13 @@ from jax.extend.core import JaxprEqn
 from jaxseir.core.cache import Cache
 from jaxseir.core.errors import warn
 from jaxseir.model import dynamics
-from jaxseir.model.eager import in_numpy
+from jaxseir.model.eager import as_given, in_numpy, some_members
 from jaxseir.model.identity import cache_key
 from jaxseir.model.jaxprs import shape_of, walk
-from jaxseir.model.layout import USE_FORMULA
 from jaxseir.model.parts import Hidden, State, Values
+from jaxseir.model.shares import check_shares
 from jaxseir.model.spec import ModelSpec, layout_of
-from jaxseir.model.transforms import event_values, template
+from jaxseir.model.transforms import template
 
 FAR = 0.2
 """The imbalance past which a matrix is far from reciprocal. Published ones can come close."""
@@ -37,6 +37,7 @@ _looks: Cache[_Look | None] = Cache(32)
 
 def check_contacts(model: ModelSpec, values: Values | None = None) -> None:
     """Warn about the defaults, or about what `values` (arrays, perhaps batched) adds to that."""
+    check_shares(model, values)
     if not model.groups or (
         values is not None and not any(layout_of(model).shapes[k] for k in values)
     ):
@@ -49,7 +50,7 @@ def check_contacts(model: ModelSpec, values: Values | None = None) -> None:
         faults = _faults(model, look, {})
         if values is not None:
             given: dict[str, str] = {}
-            for member in _members(model, values):
+            for member in some_members(model, values):
                 given |= _faults(model, look, member)
             faults = {k: fault for k, fault in given.items() if k in values or k not in faults}
     for fault in faults.values():
@@ -66,15 +67,7 @@ def imbalance(matrix: np.ndarray, people: np.ndarray) -> float:
 
 
 def _faults(model: ModelSpec, look: _Look, values: Values) -> dict[str, str]:
-    defaults = {k: USE_FORMULA if callable(d) else d for k, d in layout_of(model).defaults.items()}
-    everything = {
-        k: np.broadcast_to(values.get(k, d), layout_of(model).shapes[k])
-        for k, d in defaults.items()
-    }
-    mixings, people = jax.tree.map(
-        np.asarray, look(jax.tree.map(np.float64, everything | event_values(model)))
-    )
-    people = people.reshape(len(people), -1).sum(axis=1)
+    mixings, people = jax.tree.map(np.asarray, look(as_given(model, values)))
     # Groups that each add up to 1 are shares, and say nothing of their sizes.
     if not np.isfinite(people).all() or np.allclose(people, 1):
         return {}
@@ -95,24 +88,15 @@ def _faults(model: ModelSpec, look: _Look, values: Values) -> dict[str, str]:
     return faults
 
 
-def _members(model: ModelSpec, values: Values) -> list[Values]:
-    """The first and last members of a batch, as far as their arrays go."""
-    rows = {k: np.asarray(v) for k, v in values.items()}
-    axes = {k: max(v.ndim - len(layout_of(model).shapes[k]), 0) for k, v in rows.items()}
-    ends = (0, -1) if any(axes[k] and layout_of(model).shapes[k] for k in rows) else (0,)
-    return [
-        {k: v[(end,) * axes[k]] for k, v in rows.items()}
-        for end in ends
-        if all(v.size for v in rows.values())
-    ]
-
-
 def _mixing(model: ModelSpec) -> _Look | None:
     """A function from values to each contact matrix as it is used, and the size of each group."""
     layout = layout_of(model)
-    square = (layout.group_shape[0],) * 2
+    square, axis = (layout.group_shape[0],) * 2, layout.grid.axes[0]
     matrices = [name for name in model.parameters if layout.shapes[name] == square]
     matrices = [name for name in matrices if not isinstance(name, Hidden)]
+    matrices = [name for name in matrices if layout.axes.get(name) in (None, (axis, axis))]
+    # People are counted where the first axis is, which leaves out a shared reservoir.
+    counted = {k: own.index(axis) for k in layout.states if axis in (own := layout.axes[k])}
     if not matrices or square == (1, 1):
         return None
 
@@ -135,7 +119,8 @@ def _mixing(model: ModelSpec) -> _Look | None:
     def look(values: Values) -> tuple[State, jax.Array]:
         p, state = dynamics.parameters(model, values), dynamics.initial_state(model, values)
         used = {name: p[name].T if turned else p[name] for name, turned in uses.items()}
-        return used, sum(state.values(), jnp.zeros(()))
+        sizes = (jnp.moveaxis(state[k], at, 0).reshape(square[0], -1) for k, at in counted.items())
+        return used, sum((each.sum(1) for each in sizes), jnp.zeros(square[0]))
 
     shapes = {name: jax.ShapeDtypeStruct(shape, float) for name, shape in layout.shapes.items()}
     return in_numpy(look, shapes) if uses else None

@@ -1,6 +1,7 @@
 """A model's numbers at one instant: levels, flow rates and derivatives. All traceable."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -10,23 +11,26 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxseir.core.errors import Code, ModelError, unknown_name
+from jaxseir.model.axes import Axes, Shape, pick, split_index
+from jaxseir.model.changes import changed
 from jaxseir.model.jaxprs import without_switches
-from jaxseir.model.layout import Shape, pack
+from jaxseir.model.layout import pack
 from jaxseir.model.names import Names
 from jaxseir.model.parts import (
     Flow,
     Hidden,
     OfState,
+    Part,
     Pulse,
     Quantity,
     Rate,
     Reset,
     State,
     Time,
-    TimeVarying,
     Values,
     value_of,
 )
+from jaxseir.model.routes import End, Move, Route, end_of, routed
 from jaxseir.model.spec import ModelSpec, layout_of, rule_names
 
 
@@ -61,8 +65,8 @@ def parameters(
             raise _needs_a_run(model, place)
         return memory.in_force.get(place, False)
 
-    changed = None if t is None else partial(_changed, model, values, t, in_force)
-    return layout_of(model).parameters(values, changed)
+    in_time = None if t is None else partial(changed, model, values, t, in_force)
+    return layout_of(model).parameters(values, in_time)
 
 
 def initial_state(model: ModelSpec, values: Values) -> State:
@@ -82,9 +86,9 @@ def history(model: ModelSpec, t: Time, values: Values) -> State:
     layout, state = layout_of(model), initial_state(model, values)
     p = layout.parameters(values)
     for name, past in model.history.items():
-        level = jnp.asarray(past(t, p) if callable(past) else value_of(past, p), float)
+        level = past(t, p) if callable(past) else layout.quantity(past, p, layout.axes[name])
         state |= {stage: jnp.zeros(layout.shapes[name]) for stage in layout.stages[name]}
-        state[name] = jnp.broadcast_to(level, layout.shapes[name])
+        state[name] = layout.store(name, level, f"the history of {name!r}")
     return state
 
 
@@ -102,37 +106,36 @@ def bad_values(model: ModelSpec, values: Values) -> jax.Array:
 
 def output_shape(model: ModelSpec, name: str) -> Shape:
     """The shape of an output at one time."""
-    layout = layout_of(model)
-    if name in model.definitions:
-        return jax.eval_shape(
-            lambda: Instant(model, 0.0, initial_state(model, {}), {}, AT_REST).y[name]
-        ).shape
-    if name in model.compartments:
-        return layout.shapes[name]
-    return layout.group_shape if name in layout.flows else ()
+    return _output(model, name)[0]
 
 
-def axes_of(model: ModelSpec, name: str) -> tuple[str, ...] | None:
+def axes_of(model: ModelSpec, name: str) -> Axes | None:
     """The named axes of an output or a value, in its array's order. None if they have no names."""
     layout = layout_of(model)
-    shape = layout.shapes[name] if name in layout.defaults else output_shape(model, name)
-    axes = tuple(model.groups) * (len(shape) // max(len(model.groups), 1))
-    return axes if shape == tuple(len(model.groups[axis]) for axis in axes) else None
+    return layout.axes_of(name) if name in layout.defaults else _output(model, name)[1]
+
+
+def _output(model: ModelSpec, name: str) -> tuple[Shape, Axes | None]:
+    layout, known = layout_of(model), vars(model).setdefault("_outputs", {})
+    if name in model.compartments or (name in layout.flows and not layout.named):
+        own = layout.axes.get(name, layout.grid.axes)
+        return layout.grid.shape_of(own), own
+    if name not in model.definitions and name not in layout.flows:
+        return (), ()
+
+    def find() -> None:
+        now = Instant(model, 0.0, initial_state(model, {}), {}, AT_REST)
+        known[name] = now.output(name).shape, now.axes_of(name)
+
+    if name not in known:
+        jax.eval_shape(find)
+    return known[name]
 
 
 def as_values(model: ModelSpec, state: Mapping[str, Any]) -> dict[str, Any]:
     """A state as the values that give it back: a compartment's name is its total over stages."""
     totals = {first: _total(state, stages) for first, stages in layout_of(model).stages.items()}
     return {name: totals.get(name, state[name]) for name in layout_of(model).states}
-
-
-class Move(NamedTuple):
-    """People going from one state to another, as part of `flow` (or of none, between stages)."""
-
-    flow: str | None
-    source: str | None
-    target: str | None
-    rate: jax.Array
 
 
 class Instant:
@@ -152,8 +155,11 @@ class Instant:
     ) -> None:
         self.model, self.t, self.state, self.values = model, t, state, values
         self.layout, self.memory = layout_of(model), memory or values.get(MEMORY)
-        self._changed = partial(_changed, model, values, t, self.in_force)
-        self.p, methods = self.layout.parameters(values, self._changed), {"delay": self._delayed}
+        self._changed = partial(changed, model, values, t, self.in_force)
+        self.p, methods = (
+            self.layout.parameters(values, self._changed),
+            self.layout.methods | {"delay": self._delayed, "flow": self._flow},
+        )
         self.y = Names(
             "compartment", (*model.compartments,), self._level, [*model.definitions], methods
         )
@@ -166,21 +172,23 @@ class Instant:
                 raise _needs_a_run(self.model, place)
         moves = []
         for name, flow in self.model.flows.items():
-            if flow.source is not None and self.model.stages.get(flow.source, 1) > 1:
-                moves += self._staged_moves(name, flow, flow.source)
-            else:
-                rate = flow.rate(self.t, self.y, self.p)
-                moves.append(Move(name, flow.source, flow.target, self._each_group(rate, name)))
+            try:
+                moves += self._moves_of(name, flow)
+            except ModelError as error:
+                error.culprit = error.culprit or name
+                raise
         return moves
 
     @cached_property
     def derivative(self) -> State:
         """The derivative of the state."""
         derivative = self._equations() if self.model.equations else {}
-        for _, source, target, rate in self.moves:
-            if source is not None:
+        for move in self.moves:
+            if (source := move.source) is not None:
+                rate = move.taken(move.rate)
                 derivative[source] = derivative[source] - rate if source in derivative else -rate
-            if target is not None:
+            if (target := move.target) is not None:
+                rate = move.given(move.rate)
                 derivative[target] = derivative[target] + rate if target in derivative else rate
         return {
             name: derivative[name] if name in derivative else self._zero(name)
@@ -193,21 +201,48 @@ class Instant:
         model = self.model
         new = {s: self._zero(s) for name in model.infected for s in self.layout.stages[name]}
         for name, rate in model.new_infections.items():
-            new[name] += self._each_group(rate(self.t, self.y, self.p), name)
-        for flow, _, target, rate in self.moves:
-            if flow and target is not None and is_infection(model, model.flows[flow]):
-                new[target] += rate
+            new[name] += self.layout.store(name, rate(self.t, self.y, self.p))
+        for move in self.moves:
+            if move.flow and move.target and is_infection(model, model.flows[move.flow]):
+                new[move.target] += move.given(move.rate)
         return new
 
     def output(self, name: str) -> jax.Array:
-        """The level of a compartment or a definition, or the rate of a flow."""
-        if name in self.y:
-            return self.y[name]
+        """The level of a compartment or a definition, or the rate of a flow, with its own axes.
+
+        It may be some groups of one, as in `I[old]`.
+        """
+        if name in self.model.compartments:
+            return _total(self.state, self.layout.stages[name])
+        if name in self.model.definitions:
+            return self.layout.store(name, self.y[name])
+        whole, labels = split_index(name)
+        if labels and name not in self.model.flows:
+            return self.output(whole)[pick(name, self.axes_of(whole) or (), self.model.groups)[1]]
         if name in self.model.flows:
             rates = [move.rate for move in self.moves if move.flow == name]
         else:
-            rates = list(self.new_infections.values())
+            shared = self.axes_of(name) or ()
+            rates = [
+                Route(self.layout.grid, None, None, self.layout.axes[state]).placed(
+                    self.new_infections[state], End(shared, {})
+                )
+                for state in self.model.new_infections or self.new_infections
+            ]
         return sum(rates[1:], rates[0])
+
+    def axes_of(self, name: str) -> Axes | None:
+        """Those of an `output`. `new_infections` have those that their compartments share."""
+        layout, grid = self.layout, self.layout.grid
+        if name in self.model.compartments:
+            return layout.axes[name]
+        if name in self.model.definitions:
+            return (grid.axes_in if layout.named else grid.repeated)(self.y[name].shape)
+        if name in self.model.flows:
+            return next(move.route.axes for move in self.moves if move.flow == name)
+        return grid.in_order(
+            set(grid.axes).intersection(*map(layout.axes.__getitem__, self.model.new_infections))
+        )
 
     def in_force(self, place: int) -> ArrayLike:
         """Where the model's triggered change at this place is on."""
@@ -239,37 +274,88 @@ class Instant:
         `before` is this instant before any of its pulses.
         """
         state = dict(self.state)
-
-        def size(quantity: Quantity, what: str) -> jax.Array:
-            value = self._size(before or self, quantity, what)
-            return value if where is None else self._each_group(jnp.where(where, value, 0), what)
-
         if isinstance(pulse, Reset):
             for name, level in pulse.levels.items():
-                state[name] = self._each_group(level(self.t, self.y, self.p), name)
+                state[name] = self.layout.store(name, level(self.t, self.y, self.p))
             return state
-        if pulse.source is None:
-            moved = size(pulse.amount, "amount")
-        else:
-            held = self.y[pulse.source]
-            if pulse.fraction is not None:
-                fraction = size(pulse.fraction, "fraction")
-            else:
-                amount = size(pulse.amount, "amount")
-                enough = amount < held
-                fraction = jnp.where(enough, amount / jnp.where(enough, held, 1), amount > 0)
-            moved = fraction * held
-            for name in self.layout.stages[pulse.source]:
-                state[name] = state[name] - fraction * state[name]
-        if pulse.target is not None:
-            state[pulse.target] = state[pulse.target] + moved
+        size = self._size(pulse, before or self, where)
+        # What leaves is not summed from its shares, so that a compartment empties exactly.
+        for move in self._transfers(replace(pulse, target=None, split=None), size):
+            if move.source is not None:
+                state[move.source] = state[move.source] - move.taken(move.rate)
+        for move in self._transfers(pulse, size, before):
+            if move.target is not None:
+                state[move.target] = state[move.target] + move.given(move.rate)
         return state
 
-    def _size(self, before: "Instant", size: Quantity, what: str) -> jax.Array:
-        if not isinstance(size, OfState):
-            return self._each_group(value_of(size, self.p), what)
-        value = self._each_group(size.rate(before.t, before.y, before.p), what)
-        return _within(value, 1.0 if what == "fraction" else np.inf)
+    def transfers(
+        self, pulse: Pulse, before: "Instant | None" = None, where: ArrayLike | None = None
+    ) -> list[Move]:
+        """What `after` does, as a move from each stage. Its `rate` is a number of people."""
+        return self._transfers(pulse, self._size(pulse, before or self, where), before)
+
+    def routed(
+        self, part: Flow | Pulse, what: str, size: ArrayLike | None = None
+    ) -> tuple[Route, jax.Array, ArrayLike]:
+        """As `routes.routed`, by default for the flow's own rate or the pulse's own size."""
+        if size is None:
+            flow = isinstance(part, Flow)
+            size = part.rate(self.t, self.y, self.p) if flow else self._size(part, self, None)
+        shares, ends = None, (part.source, part.target)
+        if part.split is not None:
+            leaving, joining = (end.free if end else () for end in map(self._end, ends))
+            shares = self._quantity(part.split, tuple(k for k in joining if k not in leaving))
+        return routed(self.layout, ends, size, shares, what)
+
+    def _end(self, compartment: str | None) -> End | None:
+        return end_of(self.layout, compartment)
+
+    def _quantity(self, given: Quantity, own: Axes) -> jax.Array:
+        if isinstance(given, OfState):
+            return jnp.asarray(given.rate(self.t, self.y, self.p), float)
+        return self.layout.quantity(given, self.p, own)
+
+    def _size(self, pulse: Pulse, before: "Instant", where: ArrayLike | None) -> jax.Array:
+        """The fraction of its source that a pulse takes, lined up; or the amount from outside."""
+        key = "amount" if pulse.fraction is None else "fraction"
+        given, end = getattr(pulse, key), self._end(pulse.source or pulse.target)
+        assert end is not None
+        size = (before if isinstance(given, OfState) else self)._quantity(given, end.free)
+        if isinstance(given, OfState):
+            size = _within(size, 1.0 if key == "fraction" else np.inf)
+        size = size if where is None else jnp.where(where, size, 0)
+        if pulse.source is None:
+            return size
+        what = f"the {key} of a pulse from {Part.text_of(pulse.source)!r}"
+        route, size, _ = routed(self.layout, (pulse.source, None), size, None, what)
+        if key == "amount":
+            held = route.seen(_total(self.state, self.layout.stages[pulse.source]), end)
+            enough = size < held
+            size = jnp.where(enough, size / jnp.where(enough, held, 1), size > 0)
+        return self.layout.grid.line_up(size, route.axes)
+
+    def _transfers(
+        self, pulse: Pulse, size: jax.Array, before: "Instant | None" = None
+    ) -> list[Move]:
+        route, size, _ = (before or self).routed(pulse, "the size of a pulse", size)
+        if pulse.source is None:
+            return [Move(None, None, _plain(pulse.target), size, route)]
+        return self._from_each_stage(None, pulse, size, route)
+
+    def _from_each_stage(
+        self, name: str | None, part: Flow | Pulse, share: jax.Array, route: Route
+    ) -> list[Move]:
+        """Whoever moves between the groups of one compartment keeps their stage."""
+        return [
+            Move(
+                name,
+                stage,
+                stage if part.target == part.source else _plain(part.target),
+                share * route.seen(self.state[stage], route.source),
+                route,
+            )
+            for stage in self.layout.stages[str(part.source)]
+        ]
 
     def _delayed(self, name: str, lag: Quantity) -> jax.Array:
         """`y.delay`: a compartment or a definition as it was `lag` ago."""
@@ -283,39 +369,50 @@ class Instant:
             raise ModelError(fault, code=Code.UNSUPPORTED)
         if self.memory.past is None:
             return present
-        return jnp.reshape(self.memory.past(name, lag.reshape(())), jnp.shape(present))
+        past = self.memory.past(name, lag.reshape(()))
+        return jnp.reshape(self.layout.line_up(name, past), jnp.shape(present))
+
+    def _flow(self, name: str) -> jax.Array:
+        """`y.flow`: a flow's rate after its split, lined up."""
+        route, rate, _ = self.routed(self.model.flows[name], f"the rate of {name!r}")
+        return self.layout.grid.line_up(rate, route.axes)
 
     def _zero(self, state: str) -> jax.Array:
         return jnp.zeros(self.layout.shapes[state])
 
     def _level(self, name: str) -> jax.Array:
         if name in self.model.compartments:
-            return _total(self.state, self.layout.stages[name])
+            return self.layout.line_up(name, self.output(name))
         level = jnp.asarray(self.model.definitions[name](self.t, self.y, self.p), float)
-        return self._changed(name, level)
+        return self._changed(name, self.layout.computed(level))
 
-    def _each_group(self, value: ArrayLike, name: str) -> jax.Array:
-        value, shape = jnp.asarray(value, float), self.layout.group_shape
-        if value.shape == shape:
-            return value
-        try:
-            return jnp.broadcast_to(value, shape)
-        except ValueError:
-            fault = f"{name!r} has the shape {value.shape}, but compartments have the shape {shape}"
-            raise ModelError(fault, code=Code.WRONG_SHAPE, culprit=name) from None
-
-    def _staged_moves(self, name: str, flow: Flow, source: str) -> list[Move]:
-        stages, total = self.layout.stages[source], self.y[source]
-        occupied = _at_least_a_trace(total)
+    def _moves_of(self, name: str, flow: Flow) -> list[Move]:
+        what = f"the rate of {name!r}" if self.layout.named else repr(name)
+        source, target = _plain(flow.source), _plain(flow.target)
+        if source is None or len(stages := self.layout.stages[source]) == 1:
+            route, rate, _ = self.routed(flow, what)
+            return [Move(name, source, target, rate, route)]
+        occupied = _at_least_a_trace(_total(self.state, stages))
         state = {**self.state, **dict.fromkeys(stages, self._zero(source)), source: occupied}
         nearby = Instant(self.model, self.t, state, self.values, self.memory)
-        hazard = self._each_group(flow.rate(self.t, nearby.y, self.p), name) / occupied
-        if flow.any_stage:
-            return [Move(name, stage, flow.target, hazard * self.state[stage]) for stage in stages]
-        onward = [(None, stage) for stage in stages[1:]] + [(name, flow.target)]
+        route, rate, _ = self.routed(flow, what, flow.rate(self.t, nearby.y, self.p))
+        hazard = rate / route.seen(occupied, route.source)
+        if flow.any_stage or source == target:
+            return self._from_each_stage(name, flow, hazard, route)
+        *early, last = self._from_each_stage(name, flow, len(stages) * hazard, route)
+        onward = Route(route.grid, route.source, route.source, route.leaving)
         return [
-            Move(label, stage, target, len(stages) * hazard * self.state[stage])
-            for stage, (label, target) in zip(stages, onward, strict=True)
+            *(
+                Move(
+                    None,
+                    move.source,
+                    stage,
+                    jnp.sum(move.rate, move.fans) if move.fans else move.rate,
+                    onward,
+                )
+                for move, stage in zip(early, stages[1:], strict=True)
+            ),
+            last,
         ]
 
     def _equations(self) -> State:
@@ -339,7 +436,7 @@ class Instant:
                 raise unknown_name("compartment", name, names)
         if missing := [name for name in names if name not in derivatives]:
             raise ModelError(f"there is no equation for {', '.join(missing)}")
-        return {name: self._each_group(derivatives[name], name) for name in names}
+        return {name: self.layout.store(name, derivatives[name]) for name in names}
 
 
 def is_infection(model: ModelSpec, flow: Flow) -> bool:
@@ -387,6 +484,11 @@ def _needs_a_run(model: ModelSpec, place: int) -> ModelError:
     return ModelError(fault, code=Code.UNSUPPORTED)
 
 
+def _plain(end: str | None) -> str | None:
+    """Without its labels."""
+    return end and str(end)
+
+
 def _only(names: tuple[str, ...], derivatives: Any) -> dict[str, Any]:
     return {
         names[0]: derivatives[0]
@@ -397,42 +499,3 @@ def _only(names: tuple[str, ...], derivatives: Any) -> dict[str, Any]:
 
 def _total(state: Mapping[str, Any], stages: tuple[str, ...]) -> Any:
     return sum((state[name] for name in stages[1:]), state[stages[0]])
-
-
-def _changed(
-    model: ModelSpec,
-    values: Values,
-    t: Time,
-    in_force: Callable[[int], ArrayLike],
-    name: str,
-    value: jax.Array,
-) -> jax.Array:
-    changes = [pair for pair in enumerate(model.changes) if pair[1].name == name]
-    if not changes:
-        return value
-    p = parameters(model, values)
-    changes.sort(key=lambda pair: (not isinstance(pair[1], TimeVarying), pair[1].value is None))
-    for place, change in changes:
-        if isinstance(change, TimeVarying):
-            value = change.at_time(t, p)
-            continue
-        active = True if change.at is None else t >= value_of(change.at, p)
-        if change.until is not None:
-            active &= t < value_of(change.until, p)
-        if change.value is not None:
-            changed = jnp.where(active, value_of(change.value, p), value)
-        else:
-            changed = value * jnp.where(active, value_of(change.factor, p), 1)
-        if change.when is None:
-            value = changed
-            continue
-        on = jnp.asarray(in_force(place))
-        if on.ndim and np.broadcast_shapes(on.shape, value.shape) != value.shape:
-            fault = f"the condition that changes {name!r} is by group, but {name!r} is not"
-            advice = "Use a sum, pick one group, or give it those axes"
-            culprit = getattr(change.when, "tree", None)
-            raise ModelError(f"{fault}. {advice}", code=Code.WRONG_SHAPE, culprit=culprit)
-        value = (
-            jnp.where(on, changed, value) if on.dtype == bool else value + on * (changed - value)
-        )
-    return value

@@ -9,7 +9,7 @@ import numpy as np
 from jaxseir.core.errors import Error, ModelError
 from jaxseir.model import dynamics
 from jaxseir.model.jaxprs import digest
-from jaxseir.model.parts import Pulse, Reset, State, Values, value_of
+from jaxseir.model.parts import Part, Pulse, Reset, State, Values, value_of
 from jaxseir.model.snapshots import Snapshot, snapshot
 from jaxseir.model.spec import ModelSpec, has_triggers, layout_of
 from jaxseir.model.transforms import template
@@ -90,7 +90,11 @@ def _has_changed(model: ModelSpec, last: Snapshot) -> bool:
 
 def _functions(model: ModelSpec) -> Snapshot:
     formulas = [default for default in layout_of(model).defaults.values() if callable(default)]
-    rates = [flow.rate for flow in model.flows.values()], model.definitions, model.new_infections
+    rates = (
+        [(flow.rate, flow.split) for flow in model.flows.values()],
+        model.definitions,
+        model.new_infections,
+    )
     events = model.changes, model.pulses, model.period, model.history
     stated = [each for each in (model.disease_free or {}).values() if callable(each)]
     return snapshot((formulas, rates, model.equations, events, stated))
@@ -104,7 +108,7 @@ def _trace(model: ModelSpec) -> _Traced:
         def past(name: str, lag: jax.Array) -> jax.Array:
             lags.append((name, lag))
             # A stand-in that tells the past from the present, and one lag from another.
-            return rested.y[name] * lag
+            return rested.output(name) * lag
 
         rested = dynamics.Instant(model, t, state, values, dynamics.AT_REST)
         triggered = {k: each.when for k, each in enumerate(model.changes) if each.when}
@@ -129,7 +133,7 @@ def _trace(model: ModelSpec) -> _Traced:
             ),
             [now.y[name] for name in model.definitions],
             ([move.rate for move in now.moves], now.derivative, now.new_infections),
-            [now.after(k, where=k.when and now.holds(k.when)) for k in model.pulses],
+            [_after(now, place) for place in range(len(model.pulses))],
             [k.wait(t, now.y, now.p) for k in model.pulses if isinstance(k, Reset) and k.wait],
             [None if each is None else value_of(each, p) for each in quantities],
         )
@@ -153,11 +157,22 @@ def _trace(model: ModelSpec) -> _Traced:
     return _Traced((numbers, custom, outline), functions, lasting, timed, names)
 
 
+def _after(now: dynamics.Instant, place: int) -> State:
+    pulse = now.model.pulses[place]
+    try:
+        return now.after(pulse, where=pulse.when and now.holds(pulse.when))
+    except ModelError as error:
+        error.culprit = error.culprit or ("pulses", place)
+        raise
+
+
 def _outline(model: ModelSpec) -> str:
     """All that a solve or an analysis reads of a model but its functions."""
     layout = layout_of(model)
     values = [(name, callable(d), layout.bounds[name]) for name, d in layout.defaults.items()]
     flows = [(k, f.source, f.target, f.infection, f.any_stage) for k, f in model.flows.items()]
+    ends = [end for k in (*model.flows.values(), *model.pulses) for end in vars(k).values()]
+    axes = layout.axes, [end.labels for end in ends if isinstance(end, Part)], model.groups
     events = [
         (
             type(event),
@@ -170,4 +185,6 @@ def _outline(model: ModelSpec) -> str:
     ]
     infections = model.infected, [*model.new_infections], [*(model.disease_free or ())]
     rest = [*model.definitions], model.equations is None, model.disease_free is None
-    return repr((values, layout.stages, flows, events, infections, rest))
+    return repr(
+        (values, layout.stages, flows, events, infections, rest, axes if layout.named else ())
+    )

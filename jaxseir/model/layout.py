@@ -12,12 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxseir.core.errors import Code, ModelError
+from jaxseir.model.axes import Axes, Grid, Groups, Shape
 from jaxseir.model.names import Names
 from jaxseir.model.parts import Hidden, Quantity, Values, value_of
 from jaxseir.model.pytrees import Pytree
 
 Array = TypeVar("Array", np.ndarray, jax.Array)
-Shape = tuple[int, ...]
 
 USE_FORMULA = -np.inf
 """Stands for a value that follows its formula, so giving it or not is the same program."""
@@ -27,11 +28,12 @@ class Layout:
     """A state is a compartment or one of its Erlang stages. A value is a state or a parameter.
 
     Args:
-        axes: The axes of groups that a compartment has. By default it has them all.
+        axes: Those of a compartment or a parameter. By default a compartment has them all.
 
     Attributes:
         stages: The states of each compartment: `E`, `E.2`, `E.3`. In a state, `E` is the first.
-        axes: The axes of each state.
+        axes: The axes of each state, and of each parameter that names its own.
+        named: Whether any do. If not, no array is ever reshaped. See `axes`.
         defaults: Every value that can be set, as a number or a formula.
         bounds: The bounds of each value.
         flows: The outputs that count what has moved.
@@ -50,7 +52,9 @@ class Layout:
         axes: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
         self.groups, self.flows = groups, tuple(flows)
-        self.group_shape = tuple(map(len, groups.values()))
+        self.grid, self.named = Grid(groups), bool(axes)
+        self.group_shape = self.grid.shape
+        self.methods = {"sum": self.grid.sum, "mix": self.grid.mix, "grid": lambda: self.grid}
         self.stages = {
             name: (name, *(f"{name}.{k}" for k in range(2, stages.get(name, 1) + 1)))
             for name in compartments
@@ -61,9 +65,8 @@ class Layout:
             for name, states in self.stages.items()
             for state in states
         }
-        self._state_shapes = {
-            state: tuple(len(groups[axis]) for axis in own) for state, own in self.axes.items()
-        }
+        self._state_shapes = {state: self.grid.shape_of(own) for state, own in self.axes.items()}
+        self.axes |= {name: tuple(own) for name, own in (axes or {}).items() if name in parameters}
         self._parameters = parameters
         self.pytrees = {name: name for name in parameters if isinstance(name, Pytree)}
         self._visible = {k: v for k, v in parameters.items() if not isinstance(k, Hidden)}
@@ -78,10 +81,77 @@ class Layout:
     @cached_property
     def shapes(self) -> dict[str, Shape]:
         """The declared shape of each value. Axes in front of it are batch axes."""
-        formulas = [name for name, default in self._parameters.items() if callable(default)]
-        derived = jax.eval_shape(lambda: {name: self.parameters({})[name] for name in formulas})
-        own = {name: np.shape(derived.get(name, value)) for name, value in self._parameters.items()}
+        own = {k: np.shape(self._derived.get(k, value)) for k, value in self._parameters.items()}
+        named = {k: self._named_axes(k) for k in own}
+        own |= {k: self.grid.shape_of(axes) for k, axes in named.items() if axes is not None}
         return own | self._state_shapes
+
+    @cached_property
+    def _derived(self) -> dict[str, jax.ShapeDtypeStruct]:
+        formulas = [name for name, default in self._parameters.items() if callable(default)]
+        return jax.eval_shape(lambda: {name: self.parameters({})[name] for name in formulas})
+
+    def _named_axes(self, name: str) -> Axes | None:
+        """Those that a value names, or else those that its formula gives it."""
+        if name in self.axes or not self.named or not callable(self.defaults.get(name)):
+            return self.axes.get(name)
+        return self.grid.axes_in(self._derived[name].shape)
+
+    def axes_of(self, name: str) -> Axes | None:
+        """A value's axes. None if they have no names."""
+        own = self._named_axes(name)
+        return self.grid.repeated(self.shapes[name]) if own is None else own
+
+    def groups_of(self, name: str) -> Groups:
+        """Those by whose labels a value can be given."""
+        return {axis: self.groups[axis] for axis in self._named_axes(name) or self.groups}
+
+    def axes_in(self, array: ArrayLike) -> Axes:
+        """Those of a lined-up array, if it is one."""
+        return self.grid.axes_in(np.shape(array)) or ()
+
+    def line_up(self, name: str, stored: jax.Array) -> jax.Array:
+        """A value as the model's functions see it."""
+        own = self._named_axes(name) if self.named else None
+        if not own or np.shape(stored) != self.grid.shape_of(own):
+            return stored
+        return self.grid.line_up(stored, own)
+
+    def store(self, name: str, array: ArrayLike, what: str = "") -> jax.Array:
+        """The inverse of `line_up`. For a definition it drops the axes that the array lacks."""
+        array = jnp.asarray(array, float)
+        if not self.named:
+            return self.each_group(array, what or repr(name), name) if name in self.axes else array
+        own = self.axes.get(name, self.grid.axes_in(array.shape))
+        try:
+            return array if own is None else self.grid.store(array, own, what or repr(name))
+        except ModelError as error:
+            error.culprit = name
+            raise
+
+    def each_group(self, array: jax.Array, what: str, culprit: object = None) -> jax.Array:
+        """With no named axes: in the shape that every compartment has."""
+        if array.shape == (shape := self.group_shape):
+            return array
+        try:
+            return jnp.broadcast_to(array, shape)
+        except ValueError:
+            fault = f"{what} has the shape {array.shape}, but compartments have the shape {shape}"
+            raise ModelError(fault, code=Code.WRONG_SHAPE, culprit=culprit) from None
+
+    def quantity(self, given: Quantity, p: Names, own: Axes) -> jax.Array:
+        """Lined up. Plain numbers, as an event's are, run along the axes `own`."""
+        value = value_of(given, p)
+        if not self.named:
+            return value
+        formula = callable(given) or (isinstance(given, str) and given in self._visible)
+        plain = not formula or value.ndim < len(self.groups)
+        return self.grid.line_up_numbers(value, own) if plain else value
+
+    def computed(self, array: jax.Array) -> jax.Array:
+        """What a formula gave, lined up if it is a bare list."""
+        bare = self.named and array.ndim == 1 < len(self.groups)
+        return self.grid.line_up_numbers(array, self.grid.axes) if bare else array
 
     def states_of(self, compartments: Container[str]) -> tuple[str, ...]:
         """The states of these compartments, in the model's order."""
@@ -118,47 +188,66 @@ class Layout:
 
     def labels(self, name: str) -> list[str]:
         """A value's entries, in the order of its vector: `beta`, or `S[young]` and `S[old]`."""
-        if name in self.axes:
-            return entry_labels(
-                name, self.shapes[name], {k: self.groups[k] for k in self.axes[name]}
-            )
-        return entry_labels(name, self.shapes[name], self.groups)
+        return entry_labels(name, self.shapes[name], self.groups_of(name))
 
     def parameters(
         self, values: Values, changed: Callable[[str, jax.Array], jax.Array] | None = None
     ) -> Names:
-        """The `p` of a model's functions. `p["X(0)"]` is what any value starts as."""
+        """The `p` of a model's functions, lined up. `p["X(0)"]` is what any value starts as."""
         at_start = {f"{name}(0)": name for name in self.defaults}
 
         def compute(name: str) -> jax.Array:
             if name not in at_start:
-                value = self.value(name, values, p)
+                value = self._lined_up(name, values, p)
                 value = value if changed is None else changed(name, value)
                 return self.pytrees[name].tree(value) if name in self.pytrees else value
             if changed is not None:
                 return self.parameters(values)[name]
             name = at_start[name]
-            return p[name] if name in self._parameters else self.value(name, values, p)
+            return p[name] if name in self._parameters else self._lined_up(name, values, p)
 
-        p = Names("parameter", tuple(self._visible), compute, {**self._parameters, **at_start})
+        extra = {**self._parameters, **at_start}
+        p = Names("parameter", tuple(self._visible), compute, extra, self.methods)
         return p
+
+    def stored(self, name: str, p: Names) -> jax.Array:
+        """A parameter, or `X(0)`, as an array in its declared shape."""
+        own = name.removesuffix("(0)")
+        value = self.flat(own, p[name])
+        return self.store(own, value) if self.named and self._named_axes(own) else value
 
     def flat(self, name: str, value: Quantity, xp: ModuleType = jnp) -> Quantity:
         """A value as it is, or if it is a pytree as its vector."""
         return self.pytrees[name].vector(value, xp) if name in self.pytrees else value
 
     def value(self, name: str, values: Values, p: Names) -> jax.Array:
-        """As it is given in `values`, or else its default."""
+        """As it is given in `values`, or else its default. It is stored, not lined up."""
         default = self.defaults[name]
         if name not in values:
-            value = value_of(default, p)
+            value = self._default(name, p)
         else:
             value = jnp.asarray(self.flat(name, values[name]), float)
             if value.ndim < len(self.shapes[name]):
                 value = jnp.broadcast_to(value, self.shapes[name])
             if callable(default):
-                value = jnp.where(value == USE_FORMULA, value_of(default, p), value)
-        return jnp.broadcast_to(value, self._state_shapes[name]) if name in self.axes else value
+                value = jnp.where(value == USE_FORMULA, self._default(name, p), value)
+        return (
+            jnp.broadcast_to(value, self._state_shapes[name])
+            if name in self._state_shapes
+            else value
+        )
+
+    def _default(self, name: str, p: Names) -> jax.Array:
+        value = value_of(default := self.defaults[name], p)
+        if not self.named or not callable(default):
+            return value
+        return self.store(name, value if name in self.axes else self.computed(value))
+
+    def _lined_up(self, name: str, values: Values, p: Names) -> jax.Array:
+        if name in values or name in self.axes:
+            return self.line_up(name, self.value(name, values, p))
+        value = value_of(default := self.defaults[name], p)
+        return self.computed(value) if callable(default) else value
 
 
 def pack(values: Mapping[str, ArrayLike] | Names, names: Iterable[str]) -> jax.Array:

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxseir.core.console import printable
 from jaxseir.model import checks, contacts, dynamics, identity, printing, tidying
+from jaxseir.model.defaults import tidy_defaults
 from jaxseir.model.parts import Change, Pulse, Quantity, Rate, Rule, State, Values
 from jaxseir.model.spec import ModelSpec, with_theorems
 from jaxseir.model.values import check_value_names
@@ -40,6 +41,9 @@ class Model(ModelSpec):
         formulas: The text of definitions, equations and defaults, for printing.
         changes: Made by `with_change`.
         pulses: Made by `with_pulse`.
+        by: The axes of a compartment or a parameter, such as `{"I": ["age"], "W": []}`. A
+            compartment otherwise has them all. The model's functions get arrays with a length of
+            1 on the axes that they lack, so that arithmetic lines axes up by name.
         history: What `y.delay(name, lag)` finds in a compartment before the start: a number, or
             a function of `(t, p)`. By default it is the initial value.
         start_date: The day of t = 0. Time is then in days, and a date can stand for a time.
@@ -49,6 +53,7 @@ class Model(ModelSpec):
 
     def __post_init__(self) -> None:
         vars(self).update(tidying.tidy_fields(self))
+        vars(self).update(tidy_defaults(self))
         vars(self).update(tidying.tidy_events(self))
         checks.check_structure(self)
         identity.check_functions(self)
@@ -137,6 +142,7 @@ class Model(ModelSpec):
         amount: Quantity = None,
         at: Quantity | Sequence[Quantity] = None,
         every: Quantity = None,
+        split: Quantity = None,
         start: Quantity = None,
         until: Quantity = None,
         when: Rate | str | None = None,
@@ -151,13 +157,13 @@ class Model(ModelSpec):
         Pulses come at the times `at`, or `every` so often from `start` (by default `every`) up
         to and including `until`. Or they come `when` a condition turns true, as for `with_change`.
         An amount is cut to what the source holds. As text or a function of `(t, y, p)`, it reads
-        the state as it was before any pulse of that instant.
+        the state as it was before any pulse of that instant. The ends and `split` are a `Flow`'s.
         """
         if at is not None:
             several = isinstance(at, list | tuple | range) or np.ndim(at) > 0
             at = tuple(at) if several else (at,)
         trigger = _trigger(when, release, lasts, after, once, label)
-        pulse = Pulse(source, target, fraction, amount, at, every, start, until, **trigger)
+        pulse = Pulse(source, target, fraction, amount, at, every, start, until, split, **trigger)
         return replace(self, pulses=(*self.pulses, pulse))
 
     def __repr__(self) -> str:

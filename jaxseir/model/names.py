@@ -7,10 +7,13 @@ import jax
 import jax.numpy as jnp
 
 from jaxseir.core.errors import ModelError, unknown_name
+from jaxseir.model.axes import split_index
 
 
 class Names:
     """Values read as `y.S`, `y["S"]` or `y[0]`, or unpacked as `S, I, R = y`.
+
+    With groups, `y["S[old]"]` picks some, and there are `y.sum(x, axis)` and `y.mix(C, x, axis)`.
 
     Each is computed once, when first read, so formulas may refer to each other in any order.
     A method such as `y.delay` gives way to a value of that name, and is always `y["delay()"]`.
@@ -24,7 +27,7 @@ class Names:
         order: Sequence[str],
         compute: Callable[[str], Any],
         extra: Collection[str] = (),
-        methods: Mapping[str, Callable[..., jax.Array]] | None = None,
+        methods: Mapping[str, Callable[..., object]] | None = None,
     ) -> None:
         self._kind, self._order, self._compute, self._extra = kind, order, compute, extra
         self._known: dict[str, Any] = {f"{k}()": f for k, f in (methods or {}).items()}
@@ -35,6 +38,10 @@ class Names:
             return jnp.stack([self[name] for name in self._order[key]])
         name = key if isinstance(key, str) else self._order[key]
         if name not in self._known:
+            if name not in self and "grid()" in self._known and name.endswith("]"):
+                whole, labels = split_index(name)
+                if labels:
+                    return self["grid()"]().pick(self[whole], *labels, what=repr(whole))
             if name not in self:
                 raise unknown_name(self._kind, name, [*self._order, *self._extra])
             if name in self._pending:

@@ -13,6 +13,7 @@ from jaxseir.model.dynamics import Instant, is_infection
 from jaxseir.model.layout import pack
 from jaxseir.model.matrices import eliminate, perron_root, product
 from jaxseir.model.parts import State, Time, Values
+from jaxseir.model.routes import links
 from jaxseir.model.spec import ModelSpec, layout_of
 
 
@@ -56,6 +57,8 @@ def check_infections(model: ModelSpec, what: str = "R0") -> None:
 
 def without_infection(model: ModelSpec, state: State) -> State:
     """The infected put back among those they were infected from, in proportion, or removed."""
+    if layout_of(model).named:
+        return _without_infection_by_entry(model, state)
     cleared = dict(state)
     for name in infected_states(model):
         origins = _origins(model, name.split(".")[0])
@@ -165,6 +168,53 @@ def _radius(model: ModelSpec, new: jax.Array, transitions: jax.Array) -> jax.Arr
     stays = eliminate(transitions, jnp.asarray(np.eye(len(new))[:, entries], new.dtype), eps**2)[0]
     root = perron_root(product(new[entries], stays))
     return jnp.where(root > eps**-1.25, jnp.inf, root)
+
+
+def _without_infection_by_entry(model: ModelSpec, state: State) -> State:
+    """Where compartments differ in their axes, each entry has origins of its own."""
+    layout, infected = layout_of(model), infected_states(model)
+    others = [name for name in layout.states if name not in infected]
+    levels = pack(state, others)
+    for name in infected:
+        origins = _entry_origins(model, name.split(".")[0], others)
+        if origins.any():
+            weights = origins * pack(state, others)
+            whole = jnp.sum(weights, 1, keepdims=True)
+            even = origins / np.maximum(origins.sum(1, keepdims=True), 1)
+            parts = jnp.where(whole > 0, weights / jnp.where(whole > 0, whole, 1), even)
+            levels += jnp.sum(parts * jnp.ravel(state[name])[:, None], 0)
+    cleared = {name: jnp.zeros_like(state[name]) for name in infected}
+    return state | cleared | layout.unpack(levels, others)
+
+
+def _entry_origins(model: ModelSpec, compartment: str, others: list[str]) -> np.ndarray:
+    """For each entry of an infected compartment, those of `others` that infection leads from.
+
+    Moves between a compartment's groups, such as ageing, count only where nothing else leads.
+    """
+    layout = layout_of(model)
+    places, size = layout.slices(others), layout.size([compartment])
+
+    def found(between_groups: bool) -> np.ndarray:
+        reached = {name: np.zeros((size, layout.size([name])), bool) for name in model.infected}
+        reached[compartment] = np.eye(size, dtype=bool)
+        origins, count = np.zeros((size, layout.size(others)), bool), 0
+        while count < (count := sum(each.sum() for each in reached.values())):
+            for flow in model.flows.values():
+                source, target = flow.source, flow.target
+                if source is None or target is None or target not in reached:
+                    continue
+                if source == target and not between_groups:
+                    continue
+                before = reached[target] @ links(layout, source, target).T
+                if source in reached:
+                    reached[source] |= before
+                elif is_infection(model, flow):
+                    origins[:, places[source]] |= before
+        return origins
+
+    direct = found(False)
+    return np.where(direct.any(1, keepdims=True), direct, found(True))
 
 
 def _origins(model: ModelSpec, compartment: str) -> list[str]:

@@ -1,6 +1,6 @@
 """The pieces that a model is made of."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, TypeAlias
 
@@ -29,6 +29,27 @@ class Hidden(str):
     """The name of a parameter that a transform added. `beta, gamma = p` passes over it."""
 
 
+class Part(str):
+    """A compartment's name, where a flow or a pulse means only the groups with these `labels`."""
+
+    labels: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, name: str, labels: Iterable[str]) -> "Part":
+        part = cls(name)
+        part.labels = tuple(labels)
+        return part
+
+    @staticmethod
+    def labels_of(end: str | None) -> tuple[str, ...]:
+        return end.labels if isinstance(end, Part) else ()
+
+    @staticmethod
+    def text_of(end: str | None) -> str | None:
+        labels = Part.labels_of(end)
+        return f"{end}[{', '.join(labels)}]" if labels else end
+
+
 class Ascending(tuple[Quantity, ...]):
     """The times of a pulse, known to be in order."""
 
@@ -40,6 +61,10 @@ class Flow:
     `None` is the outside world. A flow from `None` to `None` moves nobody and only counts.
     `infection` overrides whether the flow makes new infections. `any_stage` lets it leave every
     stage of a compartment with Erlang stages, as background deaths do. `formula` is for printing.
+
+    An end may be some of a compartment's groups, as in `"S[old]"`. People are summed over an axis
+    that the target lacks. For one that only the target has, `split` gives each group's share,
+    unless the rate has that axis.
     """
 
     source: str | None
@@ -49,6 +74,7 @@ class Flow:
     infection: bool | None = None
     any_stage: bool = False
     formula: str | None = None
+    split: Quantity = None
 
 
 class Condition:
@@ -118,7 +144,7 @@ class PiecewiseConstant(TimeVarying):
 
 @dataclass(frozen=True)
 class OfState:
-    """A pulse's size that reads the state, as it was before any pulse of that instant."""
+    """A size or a split that reads the state, as it was before any pulse of that instant."""
 
     rate: Rate
 
@@ -135,6 +161,7 @@ class Pulse(Rule):
     every: Quantity = None
     start: Quantity = None
     until: Quantity = None
+    split: Quantity = None
 
 
 @dataclass(frozen=True, eq=False)

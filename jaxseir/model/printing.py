@@ -6,17 +6,28 @@ import numpy as np
 
 from jaxseir.core.display import columns, number
 from jaxseir.core.records import Record, plain
-from jaxseir.model.parts import Change, Drift, OfState, Pulse, Quantity, Reset, Rule, TimeVarying
+from jaxseir.model.parts import (
+    Change,
+    Drift,
+    Flow,
+    OfState,
+    Part,
+    Pulse,
+    Quantity,
+    Reset,
+    Rule,
+    TimeVarying,
+)
 from jaxseir.model.spec import ModelSpec, layout_of
 
 
 def describe(model: ModelSpec) -> str:
     values = [
-        (name, _default(model, name), model.meanings.get(name, ""))
+        (name + _axes(model, name), _default(model, name), model.meanings.get(name, ""))
         for name in (*model.parameters, *model.compartments)
     ]
     flows = [
-        (name, f"{flow.source or 'outside'} -> {flow.target or 'outside'}", flow.formula or "")
+        (name, " -> ".join(_ends(flow)) + _split(flow), flow.formula or "")
         for name, flow in model.flows.items()
     ]
     definitions = [f"{name} = {model.formulas.get(name, '...')}" for name in model.definitions]
@@ -56,11 +67,21 @@ def as_dict(model: ModelSpec) -> Record:
 
     about = ("name", "description", "source", "infected", "groups", "stages")
     flows = {
-        name: {"from": flow.source, "to": flow.target, "rate": flow.formula}
+        name: {
+            "from": Part.text_of(flow.source),
+            "to": Part.text_of(flow.target),
+            "rate": flow.formula,
+        }
+        | ({} if flow.split is None else {"split": _quantity(flow.split)})
         for name, flow in model.flows.items()
     }
     priors = {name: str(prior) for name, prior in model.priors.items()}
-    extras = {"start_date": model.start_date, "priors": priors, "drift": model.drift}
+    extras = {
+        "start_date": model.start_date,
+        "priors": priors,
+        "drift": model.drift,
+        "by": model.by,
+    }
     return plain(
         {name: getattr(model, name) for name in about}
         | {"compartments": values(model.compartments), "parameters": values(model.parameters)}
@@ -77,8 +98,9 @@ def equations(model: ModelSpec) -> list[str]:
         derivative = f"{name}'"
         terms = [model.formulas.get(derivative, "...")] if model.equations else []
         for label, flow in model.flows.items():
-            terms += [f"+ {label}"] if flow.target == name else []
-            terms += [f"- {label}"] if flow.source == name else []
+            for sign, end in (("+", flow.target), ("-", flow.source)):
+                where = f" in [{', '.join(Part.labels_of(end))}]" if Part.labels_of(end) else ""
+                terms += [f"{sign} {label}{where}"] if end == name else []
         lines.append(f"{derivative} = {' '.join(terms).removeprefix('+ ') or 0}")
     return lines
 
@@ -97,6 +119,19 @@ def _quantity(quantity: Quantity, of: str = "p") -> str:
     if np.size(quantity) > 6:
         return f"{' x '.join(map(str, np.shape(quantity)))} numbers"
     return ", ".join(map(number, np.ravel(quantity)))
+
+
+def _axes(model: ModelSpec, name: str) -> str:
+    own = layout_of(model).axes_of(name) if model.by else None
+    return f"[{', '.join(own)}]" if own else ""
+
+
+def _ends(part: Flow | Pulse) -> list[str]:
+    return [Part.text_of(end) or "outside" for end in (part.source, part.target)]
+
+
+def _split(part: Flow | Pulse) -> str:
+    return "" if part.split is None else f", split {_quantity(part.split)}"
 
 
 def _change(change: Change) -> str:
@@ -145,5 +180,5 @@ def _pulse(pulse: Pulse | Reset) -> str:
         if pulse.amount is None
         else _quantity(pulse.amount)
     )
-    ends = f"from {pulse.source or 'outside'} to {pulse.target or 'outside'}"
+    ends = "from {} to {}".format(*_ends(pulse)) + _split(pulse)
     return f"A pulse moves {size} {ends}{when}"

@@ -37,6 +37,7 @@ class ModelSpec:
     formulas: Mapping[str, str] = field(default_factory=dict)
     changes: Sequence[Change] = ()
     pulses: Sequence[Pulse | Reset] = ()
+    by: Mapping[str, Sequence[str]] = field(default_factory=dict)
     history: Mapping[str, Quantity] = field(default_factory=dict)
     start_date: date | None = None
     priors: Mapping[str, Distribution] = field(default_factory=dict)
@@ -60,6 +61,7 @@ class ModelSpec:
             stages=self.stages,
             bounds=self.bounds,
             flows=(*self.flows, *counted),
+            axes=self.by,
         )
 
 

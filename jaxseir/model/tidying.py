@@ -1,7 +1,7 @@
 """Private copies of a new model's fields, in one form each."""
 
 import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping
 from dataclasses import replace
 from datetime import date, timedelta
 from typing import TypeVar
@@ -10,13 +10,24 @@ import numpy as np
 
 from jaxseir.core.calendar import days_since, is_date
 from jaxseir.core.errors import Code, ModelError, suggestion
-from jaxseir.model import pytrees
-from jaxseir.model.parts import Change, Drift, OfState, Pulse, Quantity, Reset
+from jaxseir.model.axes import Grid, split_index
+from jaxseir.model.defaults import ByLabel, frozen, is_new, warn_if_it_fits_twice
+from jaxseir.model.parts import (
+    Change,
+    Drift,
+    Flow,
+    OfState,
+    Part,
+    Pulse,
+    Quantity,
+    Reset,
+    TimeVarying,
+)
 from jaxseir.model.spec import ModelSpec
 from jaxseir.model.text import reader
-from jaxseir.model.values import as_numbers
+from jaxseir.model.values import as_numbers, axes_by_label
 
-Event = TypeVar("Event", bound=Change | Pulse | Reset)
+Event = TypeVar("Event", bound=Change | Pulse | Reset | Flow)
 
 _MAPPINGS = ("flows", "definitions", "new_infections", "stages", "bounds", "meanings", "history")
 _EPOCH = date(1970, 1, 1)
@@ -24,33 +35,43 @@ _DRIFT = ("sd", "per", "half_life")
 
 
 def tidy_fields(model: ModelSpec) -> dict[str, object]:
-    for name in ("compartments", "parameters", "groups", "priors", "drift", *_MAPPINGS):
+    for name in ("compartments", "parameters", "groups", "by", "priors", "drift", *_MAPPINGS):
         if not isinstance(getattr(model, name), Mapping):
             raise ModelError(f"{name} must be a mapping from names, such as a dict")
     groups = {axis: tuple(map(str, labels)) for axis, labels in model.groups.items()}
-    day = as_start_date(model.start_date)
-
-    def defaults(given: Mapping[str, Quantity]) -> dict[str, Quantity]:
-        return {k: _tidy_default(k, days_since(day, v, k), groups) for k, v in given.items()}
-
     return {
         **{name: dict(getattr(model, name)) for name in _MAPPINGS},
         "groups": groups,
-        "compartments": defaults(model.compartments),
-        "parameters": defaults(pytrees.as_vectors(model.parameters, groups)),
+        "by": model.by
+        or dict.fromkeys(model.compartments if groups and names_axes(model) else (), (*groups,)),
         "infected": (model.infected,) if isinstance(model.infected, str) else (*model.infected,),
-        "start_date": day,
+        "start_date": as_start_date(model.start_date),
         "priors": {k: reader().as_distribution(prior, k) for k, prior in model.priors.items()},
         "drift": {name: as_drift(name, drift) for name, drift in model.drift.items()},
     }
 
 
 def tidy_events(model: ModelSpec) -> dict[str, object]:
-    """They may read the model's names, so they come after `tidy_fields`."""
-    return {
+    """And the flows. They may read the model's names, so they come after all else."""
+    flows = {k: _tidy_event(model, f) if isinstance(f, Flow) else f for k, f in model.flows.items()}
+    return {"flows": flows} | {
         kind: tuple(_tidy_event(model, event) for event in getattr(model, kind))
         for kind in ("changes", "pulses")
     }
+
+
+def as_end(end: str | None, compartments: Container[str]) -> str | None:
+    if not isinstance(end, str) or end in compartments:
+        return end
+    name, labels = split_index(end)
+    return Part.of(name, labels) if labels else end
+
+
+def names_axes(model: ModelSpec) -> bool:
+    """Whether a flow or a pulse picks groups or splits."""
+    parts = [k for k in (*model.flows.values(), *model.pulses) if isinstance(k, Flow | Pulse)]
+    ends = [as_end(end, model.compartments) for k in parts for end in (k.source, k.target)]
+    return any(map(Part.labels_of, ends)) or any(part.split is not None for part in parts)
 
 
 def as_start_date(given: object) -> date | None:
@@ -83,16 +104,6 @@ def as_drift(name: str, given: object) -> Drift:
     return Drift(**numbers)
 
 
-def _tidy_default(name: str, value: Quantity, groups: Mapping[str, Sequence[str]]) -> Quantity:
-    if callable(value):
-        return value
-    numbers = as_numbers(name, value, groups).copy()
-    if not np.isfinite(numbers).all():
-        raise ModelError(f"the default of {name!r} must be finite", culprit=name)
-    numbers.flags.writeable = False
-    return numbers if numbers.ndim else float(numbers)
-
-
 def _tidy_event(model: ModelSpec, event: Event) -> Event:
     new = {}
     for key, given in vars(event).items():
@@ -102,12 +113,36 @@ def _tidy_event(model: ModelSpec, event: Event) -> Event:
             new[key] = tuple(times) if listed else times[0]
         elif key in ("when", "release") and isinstance(given, str):
             new[key] = reader().condition(given, model)
-        elif key in ("amount", "fraction"):
-            if isinstance(given, str) and given not in model.parameters:
-                new[key] = reader().size(given, model)
-            elif callable(given) and _arity(given) == 3:
-                new[key] = OfState(given)
+        elif key in ("source", "target"):
+            new[key] = as_end(given, model.compartments)
+        elif key in ("amount", "fraction", "split", "factor", "value") and given is not None:
+            new[key] = _tidy_size(model, event, key, given)
     return replace(event, **new)
+
+
+def _tidy_size(model: ModelSpec, event: Event, key: str, given: Quantity) -> Quantity:
+    if isinstance(given, str | OfState) or callable(given):
+        if isinstance(event, Change) or isinstance(given, OfState):
+            return given
+        if isinstance(given, str):
+            return given if given in model.parameters else reader().size(given, model)
+        return OfState(given) if _arity(given) == 3 else given
+    if isinstance(event, TimeVarying) or not model.groups or isinstance(given, int | float):
+        return given
+    grid, what = Grid(model.groups), f"the {key}"
+    axes = axes_by_label(given, model.groups) if model.by else ()
+    numbers = as_numbers(key, given, {k: model.groups[k] for k in axes} or model.groups)
+    if is_new(given) and not axes and key != "split":
+        sized = (
+            event.name
+            if isinstance(event, Change)
+            else vars(event)["source"] or vars(event)["target"]
+        )
+        sized = as_end(sized, model.compartments)
+        own = tuple(model.by.get(sized or "") or grid.axes)
+        picked = grid.places(Part.labels_of(sized), own, repr(sized))
+        warn_if_it_fits_twice(grid, what, numbers.shape, tuple(k for k in own if k not in picked))
+    return ByLabel(np.asarray(frozen(numbers)), axes) if axes else frozen(numbers)
 
 
 def _in_days(model: ModelSpec, time: Quantity, name: str) -> Quantity:

@@ -125,10 +125,12 @@ def nudged(model: Spec, names: Iterable[str]) -> tuple[Spec, dict[str, str]]:
     def make() -> Spec:
         formulas = {name: _Nudged(layout.defaults[name], nudge) for name, nudge in nudges.items()}
         zeros = {Hidden(nudge): np.zeros(layout.shapes[name]) for name, nudge in nudges.items()}
+        axes = {name: layout.axes_of(name) for name in nudges if layout.named}
         return unchecked(
             model,
             compartments={k: formulas.get(k, d) for k, d in model.compartments.items()},
             parameters={k: formulas.get(k, d) for k, d in model.parameters.items()} | zeros,
+            by={**model.by, **{nudges[k]: own for k, own in axes.items() if own is not None}},
         )
 
     return derived(model, ("nudged", *nudges), make), nudges

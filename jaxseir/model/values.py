@@ -1,21 +1,20 @@
 """Checks of the values that a user gives to a model."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 
 import jax
 import numpy as np
 
 from jaxseir.core.errors import Code, InputError, UnknownNameError, suggestion, unknown_name
+from jaxseir.model.axes import Axes, Groups, is_matrix
 from jaxseir.model.parts import Quantity
 from jaxseir.model.spec import ModelSpec, layout_of
 
 
-def as_numbers(name: str, value: Quantity, groups: Mapping[str, Sequence[str]]) -> np.ndarray:
+def as_numbers(name: str, value: Quantity, groups: Groups) -> np.ndarray:
     """A value as a float64 array. A mapping, or a series with labels, gives values by group."""
-    index = getattr(value, "index", None)
-    if groups and getattr(index, "inferred_type", None) in ("string", "categorical"):
-        value = value.to_dict("index") if value.ndim == 2 else value.to_dict()
+    value = _as_mapping(value) if groups else value
     if isinstance(value, Mapping):
         return _by_label(name, value, groups)
     try:
@@ -35,6 +34,25 @@ def as_numbers(name: str, value: Quantity, groups: Mapping[str, Sequence[str]]) 
             f"{name!r} must be a number or an array of numbers, not {value!r:.60}",
             code=Code.WRONG_TYPE,
         ) from None
+
+
+def axes_by_label(value: Quantity, groups: Groups) -> Axes:
+    """The axes that a value's labels name, in the groups' order. A matrix has its one twice."""
+    value = _as_mapping(value)
+    if not isinstance(value, Mapping) or not groups:
+        return ()
+    outer = axis_of_labels(value, groups)
+    others = {axis: labels for axis, labels in groups.items() if axis != outer}
+    inner = {
+        k for entry in value.values() for k in axes_by_label(entry, others | {outer: groups[outer]})
+    }
+    return (outer, outer) if outer in inner else tuple(k for k in groups if k in {outer, *inner})
+
+
+def axis_of_labels(labels: Iterable[object], groups: Groups) -> str:
+    """The first axis that has the most of them."""
+    given = set(map(str, labels))
+    return max(groups, key=lambda axis: len(given & set(groups[axis])))
 
 
 def check_bounds(model: ModelSpec, name: str, value: float | np.ndarray) -> None:
@@ -72,13 +90,20 @@ def unknown_value(model: ModelSpec, kind: str, name: str, known: Iterable[str]) 
     return UnknownNameError(f"{model.name} has no value {name!r}. {advice}")
 
 
-def _by_label(name: str, value: Mapping, groups: Mapping[str, Sequence[str]]) -> np.ndarray:
+def _as_mapping(value: Quantity) -> Quantity:
+    """A series or a data frame with labels, as a mapping."""
+    if getattr(getattr(value, "index", None), "inferred_type", None) in ("string", "categorical"):
+        return value.to_dict("index") if value.ndim == 2 else value.to_dict()
+    return value
+
+
+def _by_label(name: str, value: Mapping, groups: Groups) -> np.ndarray:
     if not groups:
         raise InputError(
             f"{name!r} is given by label, but the model has no groups", code=Code.WRONG_SHAPE
         )
     given = {str(label): entry for label, entry in value.items()}
-    labels = max(groups.values(), key=lambda labels: len(given.keys() & set(labels)))
+    labels = groups[axis := axis_of_labels(given, groups)]
     for label in given:
         if label not in labels:
             raise InputError(
@@ -87,16 +112,18 @@ def _by_label(name: str, value: Mapping, groups: Mapping[str, Sequence[str]]) ->
             )
     if missing := [label for label in labels if label not in given]:
         raise InputError(f"{name!r} has no value for the group {missing[0]!r}", code=Code.MISSING)
-    entries = [as_numbers(name, given[label], groups) for label in labels]
-    nested = any(isinstance(entry, Mapping) for entry in given.values())
+    matrix = is_matrix(axes_by_label(given, groups))
+    others = {axis: labels} if matrix else {k: each for k, each in groups.items() if k != axis}
+    entries = [
+        as_numbers(name, entry, others)
+        if isinstance(entry := _as_mapping(given[label]), Mapping)
+        else as_numbers(name, entry, {})[..., *[None] * len(others)]
+        for label in labels
+    ]
     try:
-        stacked = np.stack(np.broadcast_arrays(*entries), axis=-2 if nested else -1)
+        *entries, _ = np.broadcast_arrays(*entries, np.empty([*map(len, others.values())]))
     except ValueError:
         raise InputError(
             f"the groups of {name!r} have shapes that do not broadcast", code=Code.WRONG_SHAPE
         ) from None
-    if nested or len(groups) == 1:
-        return stacked
-    shape = [len(each) if each is labels else 1 for each in groups.values()]
-    spread = stacked.reshape(*stacked.shape[:-1], *shape)
-    return np.broadcast_to(spread, (*stacked.shape[:-1], *map(len, groups.values())))
+    return np.stack(entries, -2 if matrix else [*groups].index(axis) - len(groups))

@@ -15,7 +15,7 @@ from jaxseir.model.layout import pack
 from jaxseir.model.matrices import choose, eliminate, grows
 from jaxseir.model.model import Model
 from jaxseir.model.next_generation import infected_states, nearly_none, without_infection
-from jaxseir.model.parts import State, Time, Values, value_of
+from jaxseir.model.parts import State, Time, Values
 from jaxseir.model.spec import layout_of
 
 MAX_STEPS = 2000
@@ -66,7 +66,7 @@ def uninfected_start(model: Model, values: Values) -> State:
     layout, p = layout_of(model), dynamics.parameters(model, values)
     for name, level in (model.disease_free or {}).items():
         first, *later = layout.stages[name]
-        state[first] = jnp.broadcast_to(value_of(level, p), layout.shapes[first])
+        state[first] = layout.store(first, layout.quantity(level, p, layout.axes[first]))
         state |= dict.fromkeys(later, jnp.zeros(layout.shapes[first]))
     return state
 
@@ -84,10 +84,10 @@ def disease_free(model: Model, values: Values, t: Time, derivatives: bool = Fals
         if model.equations:
             return now.derivative
         net = {name: jnp.zeros(layout.shapes[name]) for name in names}
-        for _, source, target, rate in now.moves:
-            if source not in infected and target not in infected:
-                net |= {source: net[source] - rate} if source in net else {}
-                net |= {target: net[target] + rate} if target in net else {}
+        for move in now.moves:
+            if (source := move.source) not in infected and (target := move.target) not in infected:
+                net |= {source: net[source] - move.taken(move.rate)} if source in net else {}
+                net |= {target: net[target] + move.given(move.rate)} if target in net else {}
         return net
 
     eps = float(jnp.finfo(start[layout.states[0]].dtype).eps)

@@ -14,6 +14,7 @@ import numpy as np
 import scipy.special
 from jax import lax
 
+from jaxseir.model.axes import Grid
 from jaxseir.model.jaxprs import without_switches
 
 Numbers: TypeAlias = float | tuple["Numbers", ...]
@@ -80,6 +81,8 @@ ELEMENTWISE = (*FRAGILE, "sin", "cos", "tan", "atan", "tanh", "asinh")
 ELEMENTWISE += ("abs", "floor", "ceil", "sign")
 SPECIAL = {"erf": "erf", "logistic": "expit", "lgamma": "gammaln"}
 _ACROSS_GROUPS = ("total", "least", "greatest", "matmul", "transpose", "interp", "steps", "list")
+BY_NAME = ("pick", "sum", "mix", "along")
+"""Operations on named axes. Their last arguments are words: labels, or the names of axes."""
 _PLAIN = {"neg": operator.neg, "mul": operator.mul}
 _LIBRARY = {"mod": "remainder", "least": "min", "greatest": "max", "transpose": "transpose"}
 _LIBRARY |= {op: op for op in ELEMENTWISE}
@@ -98,8 +101,10 @@ class Evaluator:
     given a harmless operand, since reverse mode would multiply their infinities by zero.
     """
 
-    def __init__(self, xp: ModuleType, read: Mapping[Node, Array]) -> None:
-        self.xp, self.read = xp, read
+    def __init__(
+        self, xp: ModuleType, read: Mapping[Node, Array], grid: Grid | None = None
+    ) -> None:
+        self.xp, self.read, self.grid = xp, read, grid or Grid({})
 
     def number(self, node: Node, live: Array | None = None) -> Array:
         op, xp = node.op, self.xp
@@ -111,10 +116,12 @@ class Evaluator:
             return _bounded(xp.asarray(self.truth(node), float))
         if node.timing == Timing.LINEAR:
             live = None  # a mask that depends on the state would hide the switch
-        elif op in _ACROSS_GROUPS and live is not None:
+        elif op in (*_ACROSS_GROUPS, *BY_NAME) and live is not None:
             live = xp.any(live)
         if op == "if":
             return self._choose(node, live)
+        if op in BY_NAME:
+            return self._by_name(node, live)
         if op == "add":
             return self._add(node, live)
         args = []
@@ -150,6 +157,17 @@ class Evaluator:
                 mask = mask if live is None else mask & live
             values.append(self.number(branch, mask))
         return _bounded(self.xp.where(taken, *values))
+
+    def _by_name(self, node: Node, live: Array | None) -> Array:
+        arrays = [self.number(arg, live) for arg in node.args if arg.op != "word"]
+        words = [arg.name for arg in node.args if arg.op == "word"]
+        if node.op == "along":
+            if np.shape(arrays[0]) != self.grid.shape_of(words):
+                raise self.grid.misfit("a table", np.shape(arrays[0]), tuple(words))
+            return self.grid.line_up(arrays[0], tuple(words))
+        if node.op == "pick" and (name := node.args[0].name):
+            return self.grid.pick(*arrays, *words, what=repr(name))
+        return getattr(self.grid, node.op)(*arrays, *words)
 
     def _add(self, node: Node, live: Array | None) -> Array:
         total = self.number(node.args[0], live)
@@ -231,19 +249,33 @@ class Evaluator:
             raise ValueError("the entries of a list differ in shape")
         return self.xp.stack([self.xp.asarray(arg, float) for arg in args])
 
-    def _interp(self, _: Node, x: Array, points: Array, values: Array) -> Array:
-        rises = self._rises(points, values)
-        return self.xp.where(rises, self.xp.interp(x, points, values), math.nan)
+    def _interp(self, node: Node, x: Array, points: Array, values: Array) -> Array:
+        points, values, rises = self._table(node, x, points, values)
+        along = self.xp.interp
+        for _ in range(np.ndim(values) - 1):
+            along = jax.vmap(along, (None, None, -1), -1)
+        return self.xp.where(rises, along(x, points, values), math.nan)
 
-    def _steps(self, _: Node, x: Array, points: Array, values: Array) -> Array:
-        rises = self._rises(points, values)
+    def _steps(self, node: Node, x: Array, points: Array, values: Array) -> Array:
+        points, values, rises = self._table(node, x, points, values)
         passed = self.xp.searchsorted(points, x, side="right")
         return self.xp.where(rises, values[self.xp.maximum(passed - 1, 0)], math.nan)
 
-    def _rises(self, points: Array, values: Array) -> Array:
-        if np.ndim(points) != 1 or np.shape(points) != np.shape(values):
+    def _table(self, node: Node, x: Array, points: Array, values: Array) -> tuple[Array, ...]:
+        """The points, the values, and whether the points rise. `node.value` says it is by group."""
+        if node.value and np.ndim(x):
+            raise ValueError("a table by group is read at one point")
+        # A list that is as long as an axis has been lined up along it.
+        points, values = (
+            each.ravel() if np.size(each) in np.shape(each) and not by_group else each
+            for each, by_group in ((points, False), (values, bool(node.value)))
+        )
+        if (
+            np.ndim(points) != 1
+            or np.shape(points) != np.shape(values)[: 1 if node.value else None]
+        ):
             raise ValueError("a table needs two lists of the same length")
-        return self.xp.all(points[1:] >= points[:-1])
+        return points, values, self.xp.all(points[1:] >= points[:-1])
 
     def _each_group(self, node: Node, a: Array) -> Array:
         """A plain number means that much in each group."""

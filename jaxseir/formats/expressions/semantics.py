@@ -6,6 +6,7 @@ import unicodedata
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
 from datetime import date
+from typing import Self
 
 import jax
 import numpy as np
@@ -13,30 +14,35 @@ import numpy as np
 from jaxseir.core.calendar import days_since
 from jaxseir.core.errors import Code, InputError, nearest, suggestion
 from jaxseir.formats.expressions import trees
-from jaxseir.formats.expressions.arithmetic import ELEMENTWISE, SPECIAL, Node, Sign, Timing
+from jaxseir.formats.expressions.arithmetic import BY_NAME, ELEMENTWISE, SPECIAL, Node, Sign, Timing
 from jaxseir.formats.expressions.syntax import parse
 from jaxseir.formats.expressions.trees import Formula, logarithm, make, number
 from jaxseir.formats.expressions.unparsing import as_text
 from jaxseir.formats.faults import (
     Fault,
+    bad_shape,
     bad_syntax,
     bad_type,
+    known,
     missing,
     out_of_range,
     too_large,
     unknown,
 )
+from jaxseir.model.axes import Axes, Grid
 from jaxseir.model.names import Names
-from jaxseir.model.parts import Rate, Time
+from jaxseir.model.parts import Flow, Rate, Time
 from jaxseir.model.spec import ModelSpec, layout_of
 
 _OURS = {"t": trees.TIME, "pi": number(math.pi), "π": number(math.pi)}
 _ELSEWHERE = {
     **dict.fromkeys(("ifelse", "if_else", "piecewise"), "Write 'a if condition else b'."),
     **dict.fromkeys(("dot", "matmul"), "Write C @ x."),
+    "mix": "Write mix(C, x, age), with the name of the axis.",
     **dict.fromkeys(("heaviside", "Heaviside", "H"), "Write (x >= 0), which is 1 or 0."),
 }
 """Functions that other tools have, and how they are said here."""
+_LISTS = ("number", "list")
 _MANY = 1000
 _MOST_TERMS = 50_000
 _Function = tuple[int, int, Callable[..., Node]]
@@ -52,9 +58,20 @@ def _log(x: Node, base: Node | None = None) -> Node:
 
 def interpolated(op: str, x: Node, points: Node, values: Node) -> Node:
     """A table read at `x`, by "interp" or by "steps"."""
+    check_points(points)
+    return make(op, x, points, values)
+
+
+def check_points(points: Node) -> None:
     if points.op == "number" and np.ndim(points.value) == 1 and np.any(np.diff(points.value) <= 0):
         raise out_of_range("the points of a table must increase")
-    return make(op, x, points, values)
+
+
+def looked_up(x: Node, op: str, points: Node, values: Node, axes: Axes) -> Node:
+    """One of the user's tables, whose values have a row for each point."""
+    if not axes:
+        return make(op, x, points, values)
+    return trees.by_name("along", [make(op, x, points, values, value=1.0)], axes)
 
 
 FUNCTIONS: dict[str, _Function] = {
@@ -83,8 +100,9 @@ class Scope:
 
     Attributes:
         names: The leaf that each name stands for.
-        shape: The shape of the groups.
-        tables: The operation, points and values of each of the user's tables.
+        grid: The axes of the groups.
+        named: Whether the model names axes, so that arrays are lined up by them.
+        tables: The operation, points, values and axes of each of the user's tables.
         settable: The parameters and compartments, which have an initial value such as `S(0)`.
         flows: The flows, which cannot be read but deserve a hint.
         start_date: The day of t = 0.
@@ -92,17 +110,20 @@ class Scope:
     """
 
     names: dict[str, Node] = field(default_factory=dict)
-    shape: tuple[int, ...] = ()
-    tables: dict[str, tuple[str, Node, Node]] = field(default_factory=dict)
+    grid: Grid = field(default_factory=lambda: Grid({}))
+    named: bool = False
+    tables: dict[str, tuple[str, Node, Node, Axes]] = field(default_factory=dict)
     settable: set[str] = field(default_factory=set)
     flows: set[str] = field(default_factory=set)
     start_date: date | None = None
     terms_read: int = 0
 
     @classmethod
-    def of(cls, model: ModelSpec) -> "Scope":
+    def of(cls, model: ModelSpec) -> Self:
         layout = layout_of(model)
-        scope = cls(shape=layout.group_shape, flows={*model.flows}, start_date=model.start_date)
+        scope = cls(
+            {}, layout.grid, layout.named, flows={*model.flows}, start_date=model.start_date
+        )
         for name in (*model.parameters, *model.compartments):
             scope.declare(name, name in model.compartments, layout.bounds[name][0])
         for name, definition in model.definitions.items():
@@ -119,8 +140,49 @@ class Scope:
         """The user's own spelling of a name that has look-alikes, such as µ for μ or β0 for β₀."""
         if name in self.names:
             return name
-        alike = [known for known in self.names if _plainly(known) == _plainly(name)]
+        alike = [each for each in self.names if _plainly(each) == _plainly(name)]
         return alike[0] if len(alike) == 1 else name
+
+    def read(self, text: str) -> Node:
+        syntax = parse(text)
+        if any(map(self._names_an_axis, syntax.walk())):
+            self.name_axes()
+        return self.tree(syntax)
+
+    def name_axes(self) -> None:
+        """Called where what is read needs named axes."""
+        if not self.grid.axes:
+            raise missing("labels and axes need [groups]", "Brackets for grouping are ( ).")
+        self.named = True
+
+    def lined_up(self, tree: Node, own: Axes = (), bare: bool = False) -> Node:
+        """With each list in its arithmetic along the axis that it fits, if possible one of `own`.
+
+        With `bare`, a list that is the whole tree is left for the model to line up.
+        """
+        if not self.named or len(self.grid.axes) < 2:
+            return tree
+
+        def along(node: Node) -> Node | None:
+            if node.op in ("interp", "steps"):
+                first = self.lined_up(node.args[0], own)
+                return make(node.op, first, *node.args[1:], value=node.value)
+            if node.op in ("along", "matmul") or (bare and node is tree and node.op in _LISTS):
+                return node
+            if node.op not in _LISTS:
+                return None
+            shape = np.shape(node.value) if node.op == "number" else (len(node.args),)
+            if len(shape) != 1 or any(
+                arg.op == "list" or np.size(arg.value) > 1 for arg in node.args if arg.op in _LISTS
+            ):
+                return node
+            fits = self.grid.fitting(shape[0], own) or self.grid.fitting(shape[0], self.grid.axes)
+            if len(fits) > 1:
+                hint = f'Make it a parameter, as in x = {{ value = [...], by = "{fits[0]}" }}.'
+                raise bad_shape(f"a list of {shape[0]} fits the axes {' and '.join(fits)}", hint)
+            return trees.by_name("along", [node], fits) if fits else node
+
+        return trees.substitute(tree, along)
 
     def tree(self, syntax: Node, depth: int = 0) -> Node:
         if depth > trees.MAX_HEIGHT:
@@ -133,7 +195,11 @@ class Scope:
         if syntax.op == "date":
             return self.day(syntax.name)
         if syntax.op == "call":
+            if self._names_an_axis(syntax):
+                return self._over_axes(syntax, depth)
             self._check_callable(syntax)
+        if syntax.op == "word":
+            return syntax
         args = [self.tree(part, depth + 1) for part in syntax.args]
         if syntax.op == "number":
             node = number(syntax.value)
@@ -144,7 +210,7 @@ class Scope:
         elif not args:
             raise missing("a list is empty")
         else:
-            node = make(syntax.op, *args, value=self.shape if syntax.op == "matmul" else ())
+            node = make(syntax.op, *args, value=self.grid.shape if syntax.op == "matmul" else ())
         if node.op == "number" and not np.isfinite(node.value).all():
             raise out_of_range("the arithmetic gives infinity or no number")
         return node
@@ -155,6 +221,26 @@ class Scope:
             hint = "Add start_date = 2021-01-01, the day of t = 0, above the first [section]."
             raise missing(f"the date {when} needs the model's start_date", hint)
         return number(days_since(self.start_date, when, "the date"))
+
+    def _names_an_axis(self, syntax: Node) -> bool:
+        if syntax.op != "call" or syntax.name in self.tables:
+            return syntax.op == "pick"
+        return syntax.name in ("sum", "mix") and len(syntax.args) > 1
+
+    def _over_axes(self, call: Node, depth: int) -> Node:
+        count = 2 if call.name == "mix" else 1
+        arrays, axes = call.args[:count], call.args[count:]
+        if any(axis.op != "name" for axis in axes) or (call.name == "mix" and len(axes) != 1):
+            example = f"{'mix(C, x' if call.name == 'mix' else 'sum(x'}, {self.grid.axes[0]})"
+            raise bad_syntax(f"{call.name} ends with the name of an axis", f"Write {example}.")
+        words = [known("axis", axis.name, self.grid.axes) for axis in axes]
+        return trees.by_name(call.name, [self.tree(each, depth + 1) for each in arrays], words)
+
+    def _total(self, x: Node) -> Node:
+        """Over the axes that `x` has. A plain parameter still means that much in each group."""
+        if self.named and any(node.op in ("level", "initial", *BY_NAME) for node in x.walk()):
+            return make("sum", x)
+        return make("total", x, value=self.grid.shape)
 
     def _leaf(self, name: str) -> Node:
         if leaf := self.names.get(name) or _OURS.get(name) or self.names.get(self.spelled(name)):
@@ -197,8 +283,7 @@ class Scope:
 
     def _call(self, name: str, args: list[Node]) -> Node:
         if name in self.tables:
-            op, *table = self.tables[name]
-            least, most, build = 1, 1, lambda x: make(op, x, *table)
+            least, most, build = 1, 1, lambda x: looked_up(x, *self.tables[name])
         elif name in FUNCTIONS and not (name == "delay" and name in self.settable and not args[1:]):
             least, most, build = FUNCTIONS[name]
         else:
@@ -206,20 +291,23 @@ class Scope:
         if not least <= len(args) <= most:
             wanted = least if least == most else f"{least} to {most}"
             raise bad_syntax(f"{name} takes {wanted} argument(s), but is given {len(args)}")
-        return make("total", *args, value=self.shape) if name == "sum" else build(*args)
+        return self._total(*args) if name == "sum" else build(*args)
 
 
 @dataclass(frozen=True)
 class Expression:
-    """A formula that reads flows. Their `rates` may be a user's functions, which can change."""
+    """A formula that reads the `flows` of a model. They may be a user's functions, and change."""
 
     formula: Formula
-    rates: tuple[tuple[str, Rate], ...]
+    flows: tuple[tuple[str, Flow], ...]
 
     def __call__(self, t: Time, y: Names, p: Names) -> jax.Array:
-        rates = {name: rate(t, y, p) for name, rate in self.rates}
+        rates = {name: flow.rate(t, y, p) for name, flow in self.flows}
+        rates |= {name: y["flow()"](name) for name, flow in self.flows if flow.split is not None}
         levels = {name: y[name] for name in self.formula.tree.names("level") if name not in rates}
-        methods = {"delay()": y["delay()"]} if self.formula.tree.names("delay") else {}
+        ops = {node.op for node in self.formula.tree.walk()}
+        methods = {"delay()": y["delay()"]} if "delay" in ops else {}
+        methods |= {"grid()": y["grid()"]} if ops & {*BY_NAME} else {}
         return self.formula(t, levels | rates | methods, p)
 
 
@@ -232,8 +320,8 @@ def expression(text: str, model: ModelSpec, *, what: str, extra: Iterable[str] =
     scope.names |= {name: trees.level(name) for name in model.flows}
     scope.names |= {name: trees.parameter(name) for name in extra}
     tree = read_text(text, scope, what)
-    rates = tuple((name, f.rate) for name, f in model.flows.items() if name in tree.names("level"))
-    return Expression(Formula(tree, text), rates)
+    flows = tuple((name, f) for name, f in model.flows.items() if name in tree.names("level"))
+    return Expression(Formula(tree, text), flows)
 
 
 def constant(text: str, name: str) -> float:
@@ -244,10 +332,10 @@ def constant(text: str, name: str) -> float:
     return value
 
 
-def nearest_name(name: str, known: Collection[str]) -> str | None:
+def nearest_name(name: str, choices: Collection[str]) -> str | None:
     """As `nearest`, which also finds `beta` for β and β for `beta`."""
-    alike = (each for each in known if _spelt_out(each) == _spelt_out(name))
-    return next(alike, None) or nearest(name, known)
+    alike = (each for each in choices if _spelt_out(each) == _spelt_out(name))
+    return next(alike, None) or nearest(name, choices)
 
 
 def _spelt_out(name: str) -> str:
@@ -262,7 +350,7 @@ def read_text(text: str, scope: Scope, what: str) -> Node:
         message = f"{what} must be an expression as text, not {text!r:.60}"
         raise InputError(message, code=Code.WRONG_TYPE)
     try:
-        return scope.tree(parse(text))
+        return scope.lined_up(scope.read(text))
     except Fault as error:
         message = f"{error.problem} in {what}, {text!r:.80}. {error.hint}"
         raise InputError(message.rstrip(), code=error.code) from None

@@ -2,11 +2,13 @@
 
 import re
 import unicodedata
+from bisect import bisect_left
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from jaxseir.formats.expressions.arithmetic import COMPARISONS, Node
 from jaxseir.formats.faults import Fault, bad_syntax, too_large
+from jaxseir.model.axes import labels_in
 
 MAX_LENGTH = 5_000
 MAX_NESTING = 40
@@ -26,11 +28,12 @@ _TOKEN = re.compile(
     rf"{_DATE}|"
     rf"(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{_NAME}|\*\*|//|[<>=!]=|\S"
 )
+_INDEX = re.compile(r"""\[((?:'[^']*+'|"[^"]*+"|[^]])*+)]""")
 _COMPARISONS = {sign: op for op, sign in COMPARISONS.items()}
 _PRODUCTS = {"*": "mul", "/": "div", "//": "floordiv", "%": "mod", "@": "matmul"}
 _HINTS = {
     ".": "Attribute access is not allowed. Write exp(x) for np.exp(x), and transpose(C) for C.T",
-    "[": "Indexing is not allowed: sum([1, 0] * x) picks a group. Brackets for grouping are ( )",
+    "[": "Brackets for grouping are ( )",
     "=": "Write == to compare",
     "&": "Write 'and'",
     "|": "Write 'or', or abs(x)",
@@ -58,7 +61,7 @@ def parse(text: str) -> Node:
     """
     if len(text) > MAX_LENGTH:
         raise too_large(f"an expression of {len(text):,} characters is past the limit of 5,000")
-    parser = _Parser(_TOKEN.findall(as_typed(text)))
+    parser = _Parser(as_typed(text))
     tree = parser.conditional()
     parser.expect("")
     return tree
@@ -67,8 +70,10 @@ def parse(text: str) -> Node:
 class _Parser:
     """Recursive descent: one method for each level of precedence, loosest first."""
 
-    def __init__(self, tokens: list[str]) -> None:
-        self.tokens, self.place, self.depth = [*tokens, ""], 0, 0
+    def __init__(self, text: str) -> None:
+        found = [*_TOKEN.finditer(text)]
+        self.text, self.starts = text, [token.start() for token in found]
+        self.tokens, self.place, self.depth = [*(token[0] for token in found), ""], 0, 0
 
     def take(self, *wanted: str) -> str | None:
         token = self.tokens[self.place]
@@ -143,11 +148,22 @@ class _Parser:
         if sign := self.take("+", "-"):
             with self.nested():
                 return self.power() if sign == "+" else Node("neg", (self.power(),))
-        base = self.atom()
+        base = self.indexed()
         if not self.take("^", "**"):
             return base
         with self.nested():
             return Node("pow", (base, self.power()))
+
+    def indexed(self) -> Node:
+        """Labels such as `65+` are no arithmetic, so they are read from the text itself."""
+        tree = self.atom()
+        while self.tokens[self.place] == "[" and tree.op != "number":
+            if not (found := _INDEX.match(self.text, self.starts[self.place])):
+                raise bad_syntax("']' is missing")
+            self.place = bisect_left(self.starts, found.end())
+            labels = (Node("word", name=label) for label in labels_in(found[1]))
+            tree = Node("pick", (tree, *labels))
+        return tree
 
     def atom(self) -> Node:
         if self.take("("):

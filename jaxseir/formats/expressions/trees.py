@@ -11,7 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxseir.core.errors import ModelError
 from jaxseir.formats.expressions.arithmetic import (
+    BY_NAME,
     LOG_ROUNDING,
     LOGIC,
     Evaluator,
@@ -31,6 +33,7 @@ MAX_SIZE = 20_000
 MAX_CHAIN = 300
 """Levels of operations, counted through formulas that read each other. A link adds 2 to 4."""
 
+_NO_STATE: Mapping[str, jax.Array] = {}
 TIME = Node("time", timing=Timing.LINEAR)
 
 
@@ -67,6 +70,8 @@ def make(op: str, *args: Node, value: Numbers = ()) -> Node:
         raise too_large(f"an expression is past the limit of {MAX_SIZE:,} operations")
     node = Node(op, args, value, _timing(op, args), Sign.ANY, height, size)
     node = node._replace(sign=_sign(node))
+    if op in BY_NAME or (op in ("interp", "steps") and value):
+        return node  # These need the model's axes.
     if any(arg.op != "number" for arg in args) or (op != "list" and _spreads(args)):
         return node
     try:
@@ -76,8 +81,15 @@ def make(op: str, *args: Node, value: Numbers = ()) -> Node:
         raise bad_shape(f"the shapes do not fit ({str(error).strip()})") from None
 
 
+def by_name(op: str, arrays: Iterable[Node], words: Iterable[str]) -> Node:
+    """One of the operations `BY_NAME`."""
+    return make(op, *arrays, *(Node("word", name=word) for word in words))
+
+
 def delay(what: Node, lag: Node) -> Node:
-    """A compartment or a definition as it was `lag` ago."""
+    """A compartment or a definition, or a part or a sum of one, as it was `lag` ago."""
+    if what.op in ("pick", "sum", "total"):
+        return make(what.op, delay(what.args[0], lag), *what.args[1:], value=what.value)
     if what.op != "level":
         hint = "Give it a name under [define], and delay that."
         raise bad_type("delay reads a compartment or a definition", hint)
@@ -144,7 +156,7 @@ class Derived(Immutable):
     formula: str = field(default="", compare=False)
 
     def __call__(self, p: Names) -> jax.Array:
-        return jnp.asarray(Formula(self.tree)(math.nan, {}, p), float)
+        return jnp.asarray(Formula(self.tree)(math.nan, _NO_STATE, p), float)
 
 
 @dataclass(frozen=True)
@@ -165,7 +177,7 @@ class History(Immutable):
     formula: str = field(default="", compare=False)
 
     def __call__(self, t: Time, p: Names) -> jax.Array:
-        return evaluate(self.tree, t, {}, p)
+        return evaluate(self.tree, t, _NO_STATE, p)
 
 
 def evaluate(
@@ -176,16 +188,20 @@ def evaluate(
     compute: Callable[[Evaluator, Node], jax.Array] = Evaluator.number,
 ) -> jax.Array:
     # Reading every name first keeps a chain of formulas shallow on Python's stack.
-    read = {TIME: cast(jax.Array, t)}
+    read, grid = {TIME: cast(jax.Array, t)}, None
     for leaf in tree.walk():
         if leaf.op == "level":
             read[leaf] = y[leaf.name]
         elif leaf.op in ("parameter", "initial"):
             read[leaf] = p[leaf.name if leaf.op == "parameter" else f"{leaf.name}(0)"]
+        elif leaf.op in BY_NAME and grid is None:
+            grid = (p if y is _NO_STATE else y)["grid()"]()
         elif leaf.op == "delay" and leaf not in read:
             read[leaf] = y["delay()"](leaf.args[0].name, evaluate(leaf.args[1], t, y, p))
     try:
-        return compute(Evaluator(jnp, read), tree)
+        return compute(Evaluator(jnp, read, grid), tree)
+    except ModelError as error:
+        raise Fault(str(error), code=error.code, culprit=tree) from None
     except (TypeError, ValueError) as error:
         shapes = sorted(
             f"{leaf.name!r} has {' x '.join(map(str, np.shape(value)))} values"
@@ -242,7 +258,7 @@ def _timing(op: str, args: tuple[Node, ...]) -> Timing:
         "div": timings[-1] == Timing.STEADY,
         "mod": timings[-1] == Timing.STEADY,
         "if": timings[0] == Timing.STEADY,
-    }.get(op, op in ("add", "neg", "abs", "min", "max", "list", "total"))
+    }.get(op, op in ("add", "neg", "abs", "min", "max", "list", "total", "pick", "sum", "along"))
     return Timing.LINEAR if linear else Timing.OTHER
 
 
@@ -252,7 +268,7 @@ def _sign(node: Node) -> Sign:
         return max(signs) if all(signs) else Sign.ANY
     if op == "max":
         return max(signs)
-    if op in ("snap", "delay"):
+    if op in ("snap", "delay", "pick", "sum", "along"):
         return signs[0]
     if op in ("min", "if", "total", "list"):
         return min(signs[op == "if" :])
@@ -260,6 +276,6 @@ def _sign(node: Node) -> Sign:
     if op in (*LOGIC, "exp", "abs", "logistic") or even_power:
         return Sign.NON_NEGATIVE
     # A product of positive numbers may still round to zero.
-    if op in ("mul", "div", "matmul"):
-        return min(*signs, Sign.NON_NEGATIVE)
+    if op in ("mul", "div", "matmul", "mix"):
+        return min(*signs[:2], Sign.NON_NEGATIVE)
     return min(signs[0], Sign.NON_NEGATIVE) if op == "pow" else Sign.ANY

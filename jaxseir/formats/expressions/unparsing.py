@@ -30,6 +30,8 @@ def _bare(node: Node) -> tuple[str, int]:
         first = as_text(args[0], own + (op in COMPARISONS))
         parts = [first, *(as_text(arg, own + (op != "mul")) for arg in args[1:])]
         return sign.join(parts).replace(" + -", " - "), own
+    if op == "pick":
+        return f"{as_text(args[0], _ATOM)}[{', '.join(arg.name for arg in args[1:])}]", _ATOM
     if op == "snap":
         return _bare(args[0])
     if op == "neg":

@@ -9,7 +9,7 @@ import numpy as np
 from jaxseir.core.errors import ModelError
 from jaxseir.formats.expressions import trees
 from jaxseir.formats.expressions.arithmetic import Node, Numbers
-from jaxseir.formats.expressions.semantics import Scope, interpolated
+from jaxseir.formats.expressions.semantics import Scope, check_points, looked_up
 from jaxseir.formats.expressions.syntax import as_typed, is_name, parse
 from jaxseir.formats.expressions.trees import Derived, Formula, History
 from jaxseir.formats.faults import (
@@ -27,21 +27,35 @@ from jaxseir.formats.faults import (
 from jaxseir.formats.toml.document import Place
 from jaxseir.formats.toml.entries import FILE_KEYS, Entries, is_file_name
 from jaxseir.formats.toml.extending import Draft
+from jaxseir.model.axes import Axes, Grid, by, split_index
 from jaxseir.model.checks import MAX_STAGES
+from jaxseir.model.defaults import as_axes, warn_if_it_fits_twice
 from jaxseir.model.model import Model
-from jaxseir.model.parts import OfState
+from jaxseir.model.parts import OfState, Part
+from jaxseir.model.values import axes_by_label
 
-_DETAILS = ("value", *FILE_KEYS, "bounds", "min", "max", "stages", "description")
-_TABLE_KEYS = ("at", "values", "file", "column", "steps")
+_DETAILS = ("value", *FILE_KEYS, "bounds", "min", "max", "stages", "description", "by")
+_TABLE_KEYS = ("at", "values", "file", "column", "steps", "by")
+
+
+class NamesAxesError(Exception):
+    """The file turns out to name axes, which bears on what has been read. It is read again."""
+
+
+class _FileScope(Scope):
+    def name_axes(self) -> None:
+        if self.grid.axes and not self.named:
+            raise NamesAxesError
+        super().name_axes()
 
 
 class Declarations:
     """Puts the names into the `draft` of a model, and reads expressions over them."""
 
-    def __init__(self, entries: Entries, draft: Draft, base: Model | None) -> None:
+    def __init__(self, entries: Entries, draft: Draft, base: Model | None, named: bool) -> None:
         self.entries, self.draft = entries, draft
-        self.scope = Scope.of(base) if base else Scope()
-        self.scope.shape = tuple(map(len, entries.groups.values()))
+        self.scope = _FileScope.of(base) if base else _FileScope()
+        self.scope.grid, self.scope.named = Grid(entries.groups), named or bool(draft.by)
         self.scope.start_date = vars(draft)["start_date"]
         self.scope.flows.update(entries.table("flows"))
         self.places: dict[object, Place] = {}
@@ -78,24 +92,32 @@ class Declarations:
         with self.entries.at(*place, within=within):
             if name in ("None", "none", "null", "outside") and name not in self.scope.names:
                 raise unknown(f"unknown compartment {name!r}", "For the outside, leave it out.")
-            return None if name in (None, "") else self.compartment(name)
+            if name in (None, ""):
+                return None
+            whole, labels = split_index(name) if isinstance(name, str) else (name, [])
+            if not labels:
+                return self.compartment(whole)
+            self.scope.name_axes()
+            whole, grid = self.compartment(whole), self.scope.grid
+            grid.places(labels, self.draft.by.get(whole, grid.axes), repr(whole))
+            return Part.of(whole, labels)
 
-    def formula(self, place: Place, within: str) -> Formula:
+    def formula(self, place: Place, within: str, own: Axes = ()) -> Formula:
         """A function of `(t, y, p)`."""
         with self.entries.at(*place, within=within):
-            tree = self.entries.value(place, self.scope)
+            tree = self._tree(place, own)
             return Formula(self._noted(tree, place), self._text(place))
 
-    def quantity(self, place: Place, within: str, initial: bool = False) -> Numbers | Derived:
-        """Numbers, or a function of `p`. With `initial`, a compartment is its initial value."""
+    def quantity(self, place: Place, within: str) -> Numbers | Derived:
+        """Numbers, or a function of `p`."""
         with self.entries.at(*place, within=within):
-            tree = self._without_state(self.entries.value(place, self.scope), initial)
+            tree = self._without_state(self._tree(place, bare=True))
             return trees.as_quantity(self._noted(tree, place), self._text(place))
 
     def size(self, place: Place, within: str) -> Numbers | Derived | OfState:
-        """A pulse's amount or fraction, which may read the time and the state."""
+        """A pulse's amount or fraction, or a split, which may read the time and the state."""
         with self.entries.at(*place, within=within):
-            tree = self.entries.value(place, self.scope)
+            tree = self._tree(place, bare=True)
             try:
                 tree = self._without_state(tree)
             except Fault:
@@ -104,10 +126,15 @@ class Declarations:
 
     def history(self, place: Place, within: str) -> History:
         with self.entries.at(*place, within=within):
-            tree = self._without_state(self.entries.value(place, self.scope), timed=True)
+            tree = self._without_state(self._tree(place, bare=True), timed=True)
             return History(self._noted(tree, place), self._text(place))
 
+    def _tree(self, place: Place, own: Axes = (), bare: bool = False) -> Node:
+        return self.scope.lined_up(self.entries.value(place, self.scope, own), own, bare)
+
     def _without_state(self, tree: Node, initial: bool = False, timed: bool = False) -> Node:
+        """With `initial`, a compartment is its initial value. With `timed`, t may be read."""
+
         def fixed(node: Node) -> Node | None:
             if node.op == "delay":
                 raise unsupported("delay cannot be used", "It belongs in a rate or a condition.")
@@ -141,6 +168,7 @@ class Declarations:
         if was != kind:
             del vars(draft)[was][name]
             draft.bounds.pop(name, None)
+            draft.by.pop(name, None)
             self.scope.settable.discard(name)
         vars(draft)[kind].setdefault(name, None)
         draft.formulas.pop(name, None)
@@ -168,6 +196,11 @@ class Declarations:
     def _read_options(self) -> None:
         entries, draft = self.entries, self.draft
         values = {**draft.parameters, **draft.compartments}
+        for name, place in self._options("by", "by"):
+            with entries.at(*place, within=f"the axes of {name!r}"):
+                draft.by[name] = self._axes(name, place, name in draft.parameters)
+        if self.scope.named and not draft.by:
+            draft.by = dict.fromkeys(draft.compartments, self.scope.grid.axes)
         for name, place in self._options("bounds", "bounds"):
             with entries.at(*place, within="the bounds"):
                 pair = entries.get(*place)
@@ -197,19 +230,37 @@ class Declarations:
         entries, file = self.entries, self.entries.get(*place)
         given = {"file": file} if is_file_name(file) else entries.table(*place, keys=_TABLE_KEYS)
         with entries.at(*place, within=within):
+            axes = self._axes(name, (*place, "by"), False) if "by" in given else ()
             if "file" in given:
-                points, values = entries.series(place, given, self.scope)
+                points, values, axes = entries.series(place, given, self.scope, axes)
             elif "at" in given and "values" in given:
-                points, values = (entries.tree(given[k], self.scope) for k in ("at", "values"))
+                points = entries.tree(given["at"], self.scope)
+                values, axes = self._table_values(given["values"], axes)
             else:
                 raise missing("`at` and `values`, or a `file`, are missing")
             stepped = "steps" in given and entries.typed(bool, *place, "steps")
             op = "steps" if stepped else "interp"
-            constant = points.op == values.op == "number"
-            if constant and np.shape(points.value) != np.shape(values.value):
-                raise bad_shape("`at` and `values` differ in length")
-            self._noted(interpolated(op, trees.TIME, points, values), place)
-            self.scope.tables[name] = op, points, values
+            rows = (*np.shape(points.value), *self.scope.grid.shape_of(axes))
+            if points.op == values.op == "number" and rows != np.shape(values.value):
+                each = f"Give a row for each point, {by(axes)}." if axes else ""
+                raise bad_shape("`at` and `values` differ in length", each)
+            check_points(points)
+            self._noted(looked_up(trees.TIME, op, points, values, axes), place)
+            self.scope.tables[name] = op, points, values, axes
+
+    def _table_values(self, given: object, axes: Axes) -> tuple[Node, Axes]:
+        """With a row for each point. By label, each group has a list: its column."""
+        entries, groups = self.entries, self.entries.groups
+        if not isinstance(given, Mapping) or not groups:
+            return entries.tree(given, self.scope), axes
+        self.scope.name_axes()
+        axes = axes_by_label(given, {axis: groups[axis] for axis in (*axes, *groups)})
+        columns = entries.gathered(given, self.scope, {axis: groups[axis] for axis in axes})
+        return trees.make("transpose", columns), axes[::-1]
+
+    def _axes(self, name: str, place: Place, parameter: bool) -> Axes:
+        self.scope.name_axes()
+        return as_axes(self.scope.grid, name, self.entries.get(*place), parameter)
 
     def _read_definitions(self) -> None:
         # They are parsed to find their order before their terms can be counted.
@@ -234,7 +285,22 @@ class Declarations:
         if details and ("value" in details) == ("file" in details):
             raise self.entries.error(place, Fault(f"{name!r} needs either a `value` or a `file`"))
         within = f"the {kind[:-1]} {name!r}"
-        vars(self.draft)[kind][name] = value = self.quantity(place, within, kind == "compartments")
+        grid, named = self.scope.grid, self.scope.named
+        own = self.draft.by.get(name, grid.axes if kind == "compartments" else None)
+        with self.entries.at(*place, within=within):
+            tree = self._without_state(
+                self._tree(place, own or (), bare=True), kind == "compartments"
+            )
+            if tree.op == "along" and tree.args[0].op == "number":
+                axes = tuple(word.name for word in tree.args[1:])
+                own = self.draft.by.setdefault(name, axes) if own is None else own
+                tree = trees.number(grid.widen(np.asarray(tree.args[0].value), axes, own, name))
+            elif tree.op == "list" and all(
+                arg.op != "list" and not np.size(arg.value) > 1 for arg in tree.args
+            ):
+                warn_if_it_fits_twice(grid, repr(name), (len(tree.args),), own or grid.axes)
+            value = trees.as_quantity(self._noted(tree, place), self._text(place))
+        vars(self.draft)[kind][name] = value
         if isinstance(self.entries.get(*place), str | date) or callable(value):
             self.draft.formulas[name] = self._text(place)
         if isinstance(value, Derived):
@@ -248,8 +314,10 @@ class Declarations:
                 raise out_of_range(problem, hint if low == 0 else "")
             if high is not None and np.max(value) > high:
                 raise out_of_range(f"{name!r} is {np.max(value):g}, above its bound of {high:g}")
-            shape = self.scope.shape
-            if kind == "compartments" and np.shape(value) not in {shape[k:] for k in range(5)}:
+            shape = grid.shape
+            if named and own is not None:
+                grid.widen(value, (), own, name)
+            elif kind == "compartments" and np.shape(value) not in {shape[k:] for k in range(5)}:
                 groups, size = " x ".join(map(str, shape)) or "no", np.size(value)
                 raise bad_shape(f"{name!r} has {size} values, but there are {groups} groups")
 

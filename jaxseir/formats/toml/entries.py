@@ -12,12 +12,11 @@ import numpy as np
 
 from jaxseir.core.calendar import days_since
 from jaxseir.core.errors import Code, InputError, warn
-from jaxseir.data import read_counts, tables
+from jaxseir.data import tables
 from jaxseir.data.messages import moment, no_file, some
 from jaxseir.formats.expressions import trees
 from jaxseir.formats.expressions.arithmetic import Node
 from jaxseir.formats.expressions.semantics import Scope
-from jaxseir.formats.expressions.syntax import parse
 from jaxseir.formats.faults import (
     Fault,
     bad_shape,
@@ -30,7 +29,8 @@ from jaxseir.formats.faults import (
 )
 from jaxseir.formats.toml import labelled
 from jaxseir.formats.toml.document import Document, Place
-from jaxseir.model.values import as_numbers
+from jaxseir.model.axes import Axes, Groups
+from jaxseir.model.values import as_numbers, axes_by_label, axis_of_labels
 
 T = TypeVar("T")
 
@@ -135,53 +135,65 @@ class Entries:
             raise bad_shape("a bound must be one number")
         return bound
 
-    def value(self, place: Place, scope: Scope) -> Node:
-        """The tree of an entry that may be a CSV file, or `{ file = ... }`."""
+    def value(self, place: Place, scope: Scope, own: Axes = ()) -> Node:
+        """The tree of an entry that may be a CSV file, or `{ file = ... }`. `own` are its axes."""
         given = self.get(*place)
         if is_file_name(given):
-            numbers, others = labelled.by_group(self._read(given), given, self.groups), {}
+            name, column, turned, others = given, None, False, {}
         elif isinstance(given, Mapping) and "file" in given and not self.by_label(given):
             name, column = self.typed(str, *place, "file") or "", self.typed(str, *place, "column")
-            numbers = labelled.by_group(self._read(name), name, self.groups, column)
-            numbers = numbers.T if self.typed(bool, *place, "transpose") else numbers
-            others = _beside_file(given)
+            turned, others = self.typed(bool, *place, "transpose"), _beside_file(given)
         else:
-            return self.tree(given, scope)
-        self.inlined[place] = {**others, "value": numbers.tolist()} if others else numbers.tolist()
-        return trees.number(numbers)
+            return self.tree(given, scope, own)
+        table, groups, axes = self._read(name), self.groups, ()
+        if scope.named:
+            axes = labelled.axes_of(table, name, {k: groups[k] for k in own or groups}, column)
+            groups = {axis: groups[axis] for axis in axes}
+        numbers = labelled.by_group(table, name, groups, column)
+        numbers, axes = (numbers.T, axes[::-1]) if turned else (numbers, axes)
+        inline = _with_labels(numbers, [groups[axis] for axis in axes])
+        self.inlined[place] = {**others, "value": inline} if others else inline
+        return (
+            trees.by_name("along", [trees.number(numbers)], axes) if axes else trees.number(numbers)
+        )
 
-    def series(self, place: Place, given: Mapping[str, object], scope: Scope) -> tuple[Node, Node]:
-        """The points and values of a table in a CSV file."""
+    def series(
+        self, place: Place, given: Mapping[str, object], scope: Scope, own: Axes
+    ) -> tuple[Node, Node, Axes]:
+        """The points, the values and the axes of a table in a CSV file."""
         name, column = given["file"], given.get("column")
         if not isinstance(name, str) or not isinstance(column, str | None):
             raise bad_type("file and column must be text in quotes")
         path = find_file(name.strip(), self.folder, tables.MAX_BYTES)
-        counts = read_counts(path, value=column, kind="level", count_rows=False)
-        if counts.values.ndim > 1:
+        counts, axes = labelled.in_time(path, column, self.groups, own)
+        if counts.values.ndim > 1 + len(axes):
             raise Fault(f"{name} must have a column of times, and one of values")
         if counts.dated and scope.start_date is None:
             hint = "Add start_date = 2021-01-01, the day of t = 0, above the first [section]."
             raise Fault(f"{name} has dates, so the model needs a start_date or model times", hint)
-        times = days_since(scope.start_date, counts.times, name)
-        given_at = ~np.isnan(counts.values)
+        times = np.asarray(days_since(scope.start_date, counts.times, name))
+        given_at = ~np.isnan(counts.values).reshape(len(times), -1).any(1)
+        if axes:
+            scope.name_axes()
         if not given_at.all():
             lacking = some(map(moment, counts.times[~given_at]))
             warn(f"{path.name} has no value at {lacking}, so the table goes without those rows")
         at, values = times[given_at].tolist(), counts.values[given_at].tolist()
-        self.inlined[place] = {**_beside_file(given), "at": at, "values": values}
-        return trees.number(at), trees.number(values)
+        by = {"by": list(axes)} if axes else {}
+        self.inlined[place] = {**_beside_file(given), "at": at, "values": values, **by}
+        return trees.number(at), trees.number(values), axes
 
     def by_label(self, table: Mapping[str, object]) -> bool:
         return any(set(table) <= set(labels) for labels in self.groups.values())
 
-    def tree(self, given: object, scope: Scope) -> Node:
+    def tree(self, given: object, scope: Scope, own: Axes = ()) -> Node:
         """The tree of a number, an expression, or a list or a table by label of those."""
         if isinstance(given, str):
-            return scope.tree(parse(given))
+            return scope.read(given)
         if isinstance(given, date):
             return scope.day(given)
         if isinstance(given, Mapping):
-            return self._by_label(given, scope)
+            return self._by_label(given, scope, own)
         if isinstance(given, list | tuple):
             if not given:
                 raise missing("a list is empty")
@@ -199,14 +211,26 @@ class Entries:
             raise out_of_range("a number must be finite")
         return trees.number(given)
 
-    def _by_label(self, given: Mapping[str, object], scope: Scope) -> Node:
+    def _by_label(self, given: Mapping[str, object], scope: Scope, own: Axes) -> Node:
+        if not self.groups or not given:
+            raise missing("a table of values needs labels from [groups], or a `value` or `file`")
+        # Where axes share labels, those that the entry is known to have come first.
+        groups = {axis: self.groups[axis] for axis in (*own, *self.groups)}
+        if scope.named:
+            given = _lists_by_label(given, groups, own)
+        axes = axes_by_label(given, groups) if scope.named else ()
+        tree = self.gathered(given, scope, {axis: groups[axis] for axis in axes} or self.groups)
+        return trees.by_name("along", [tree], axes) if axes else tree
+
+    def gathered(self, given: Mapping[str, object], scope: Scope, groups: Groups) -> Node:
+        """A table by label, as lists within lists in the order of these groups."""
         leaves: list[Node] = []
 
         def numbered(value: object) -> object:
             if not isinstance(value, Mapping):
                 leaves.append(self.tree(value, scope))
                 return len(leaves) - 1
-            labels = max(self.groups.values(), key=lambda labels: len(value.keys() & labels))
+            labels = groups[axis_of_labels(value, groups)]
             places = {known("group", label, labels): numbered(value[label]) for label in value}
             for label in (label for label in labels if label not in value):
                 raise missing(f"the table has no value for the group {label!r}")
@@ -217,9 +241,7 @@ class Entries:
                 return leaves[int(places)]
             return trees.make("list", *map(gathered, places))
 
-        if not self.groups or not given:
-            raise missing("a table of values needs labels from [groups], or a `value` or `file`")
-        return gathered(as_numbers("table", numbered(given), self.groups))
+        return gathered(as_numbers("table", numbered(given), groups))
 
     def _labels(self, given: object, place: Place) -> list[str]:
         if is_file_name(given):
@@ -233,6 +255,29 @@ class Entries:
 
     def _read(self, name: str) -> tables.Table:
         return tables.read_table(find_file(name.strip(), self.folder, tables.MAX_BYTES))
+
+
+def _with_labels(numbers: np.ndarray, labels: list[Sequence[str]]) -> object:
+    """As tables by label, if it has any."""
+    if not labels:
+        return numbers.tolist()
+    return {k: _with_labels(row, labels[1:]) for k, row in zip(labels[0], numbers, strict=True)}
+
+
+def _lists_by_label(given: Mapping[str, object], groups: Groups, own: Axes) -> Mapping[str, object]:
+    """In `{ young = [9, 1], old = [5, 5] }`, the lists run along the other axis, or are rows."""
+    outer = axis_of_labels(given, groups)
+    others = [axis for axis in own or groups if axis != outer] or [outer]
+
+    def labelled_list(entry: object) -> object:
+        if not isinstance(entry, list | tuple):
+            return entry
+        if len(fits := [axis for axis in others if len(groups[axis]) == len(entry)]) != 1:
+            problem = f"a list of {len(entry)} must fit just one of the axes {', '.join(others)}"
+            raise bad_shape(problem, "Give it by label too.")
+        return dict(zip(groups[fits[0]], entry, strict=True))
+
+    return {label: labelled_list(entry) for label, entry in given.items()}
 
 
 def _beside_file(given: Mapping[str, object]) -> dict[str, object]:

@@ -13,7 +13,7 @@ from jaxseir.model.parts import Change, Pulse, Quantity
 from jaxseir.model.spec import ModelSpec
 
 _CHANGE = ("at", "until", "factor", "value")
-_PULSE = ("fraction", "amount", "at", "every", "start", "until")
+_PULSE = ("fraction", "amount", "at", "every", "start", "until", "split")
 _TRIGGER = ("when", "release", "lasts", "after", "once", "label")
 
 
@@ -35,6 +35,7 @@ def changes(names: Declarations, model: ModelSpec) -> Iterator[Change]:
         )
         with entries.at(*place):
             checks.check_change(model, change)
+        names.places["changes", len(model.changes) + int(place[-1])] = place
         yield change
 
 
@@ -42,19 +43,30 @@ def pulses(names: Declarations, model: ModelSpec) -> Iterator[Pulse]:
     entries = names.entries
     for place in entries.rows("pulses"):
         given = entries.table(*place, keys=("from", "to", *_PULSE, *_TRIGGER))
+        if "split" in given:
+            with entries.at(*place, "split"):
+                names.scope.name_axes()
         source, target = (names.end((*place, key), "a pulse") for key in ("from", "to"))
-        fraction, amount, at, *repeats = _quantities(names, place, _PULSE, "a pulse")
+        fraction, amount, at, *repeats, split = _quantities(names, place, _PULSE, "a pulse")
         if isinstance(times := given.get("at"), list | tuple) and callable(at):
             at = tuple(names.quantity((*place, "at", k), "a pulse") for k in range(len(times)))
         elif at is not None:
             at = (at,) if callable(at) else tuple(np.ravel(at).tolist())
         pulse = Pulse(
-            source, target, fraction, amount, at, *repeats, **_trigger(names, place, "a pulse")
+            source,
+            target,
+            fraction,
+            amount,
+            at,
+            *repeats,
+            split,
+            **_trigger(names, place, "a pulse"),
         )
         with entries.at(*place):
             if any(isinstance(time, tuple) for time in repeats):
                 raise bad_shape("a pulse's `every`, `start` and `until` are one number each")
             checks.check_pulse(model, pulse)
+        names.places["pulses", len(model.pulses) + int(place[-1])] = place
         yield pulse
 
 
@@ -75,7 +87,9 @@ def _quantities(
     names: Declarations, place: Place, keys: Iterable[str], what: str
 ) -> list[Quantity]:
     given = names.entries.table(*place)
-    readers = {k: names.size if k in ("fraction", "amount") else names.quantity for k in keys}
+    readers = {
+        k: names.size if k in ("fraction", "amount", "split") else names.quantity for k in keys
+    }
     return [
         None if given.get(k) is None else read((*place, k), what) for k, read in readers.items()
     ]

@@ -22,6 +22,7 @@ class Draft(SimpleNamespace):
     parameters: dict[str, Quantity]
     definitions: dict[str, Rate]
     flows: dict[str, Flow]
+    by: dict[str, tuple[str, ...]]
     bounds: dict[str, tuple[float | None, float | None]]
 
     def __init__(self, base: ModelSpec) -> None:

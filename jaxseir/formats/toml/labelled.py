@@ -1,18 +1,40 @@
 """A table from a CSV file, put in the order of a model's groups."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 
 from jaxseir.core.errors import suggestion
+from jaxseir.data import AmbiguousDataError, Counts, read_counts
 from jaxseir.data.tables import Table
 from jaxseir.formats.faults import bad_shape, missing, unknown
+from jaxseir.model.axes import Axes, Groups
 
 
-def by_group(
-    table: Table, name: str, groups: Mapping[str, Sequence[str]], column: str | None = None
-) -> np.ndarray:
+def axes_of(table: Table, name: str, groups: Groups, column: str | None = None) -> Axes:
+    """Those of what `by_group` gives for just these axes: a vector's, or a matrix's two."""
+    values, rows, columns = table
+    names, axes = list(groups), list(groups.values())
+    if values.ndim == 1 or column is not None:
+        fits = [axis for axis, labels in groups.items() if len(labels) == len(values)]
+        if not rows and len(fits) > 1:
+            problem = f"{name} has no labels, and its rows fit the axes {' and '.join(fits)}"
+            raise bad_shape(problem, f'Say which, as in {{ file = "{name}", by = "{fits[0]}" }}.')
+        return (names[_match(rows, len(values), axes, f"rows of {name}")[0]],)
+    height, width = values.shape
+    if height == width:
+        rows, columns = rows or columns, columns or rows
+    if len(axes) == 2 and not rows and not columns and (height, width) == (*map(len, axes),):
+        return tuple(names)
+    sides = (rows, height, axes, f"rows of {name}"), (columns, width, axes, f"columns of {name}")
+    return tuple(names[_match(*side)[0]] for side in sides)
+
+
+def by_group(table: Table, name: str, groups: Groups, column: str | None = None) -> np.ndarray:
     """A vector or a matrix, matched by label where the file has labels."""
     values, rows, columns = table
     if column is not None and values.ndim == 2:
@@ -34,6 +56,40 @@ def by_group(
         raise bad_shape(f"{name} has {height} rows and {width} columns of numbers", hint)
     down = _match(rows, height, axes, f"rows of {name}")[1]
     return values[np.ix_(down, _match(columns, width, axes, f"columns of {name}")[1])]
+
+
+def in_time(path: Path, column: str | None, groups: Groups, own: Axes) -> tuple[Counts, Axes]:
+    """A series, or one for each group: in a column each, or in rows that a column labels."""
+    read = partial(read_counts, path, kind="level", count_rows=False)
+    if len(own) > 1:
+        raise bad_shape("a table in a file can be by one axis only")
+    try:
+        counts = read(value=column)
+        if not own:
+            return counts, ()
+        headings = counts.reading.columns if counts.reading else ()
+    except AmbiguousDataError as error:
+        headings = error.columns
+        own = own or _axis_among(headings, groups)
+        if not own:
+            raise
+    axis, labels = own[0], groups[own[0]]
+    if axis in headings:
+        counts = read(value=column, groups=axis)
+        order = _match(counts.groups, len(counts.groups), [labels], f"rows of {path.name}")[1]
+        return replace(counts, values=counts.values[:, order], groups=labels), own
+    keys = [_key(heading) for heading in headings]
+    for label in (label for label in labels if _key(label) not in keys):
+        problem = f"{path.name} has no column for the group {label!r}, and none called {axis!r}"
+        raise missing(problem, suggestion(label, headings))
+    counts = read(value=[k if k in headings else headings[keys.index(_key(k))] for k in labels])
+    return replace(counts, values=counts.values.reshape(len(counts), -1)), own
+
+
+def _axis_among(headings: Sequence[str], groups: Groups) -> Axes:
+    keys = set(map(_key, headings))
+    found = [k for k, labels in groups.items() if k in headings or keys >= set(map(_key, labels))]
+    return tuple(found) if len(found) == 1 else ()
 
 
 def labels_of(table: Table) -> list[str]:

@@ -1,12 +1,13 @@
-"""Warnings of what is legal in a model file, but seldom meant."""
+"""What is legal in a model file, but seldom meant."""
 
 from jaxseir.core.errors import warn
 from jaxseir.formats.expressions.arithmetic import Node
 from jaxseir.formats.expressions.semantics import nearest_name
-from jaxseir.formats.expressions.trees import Formula
-from jaxseir.formats.faults import Fault
+from jaxseir.formats.expressions.trees import Derived, Formula
+from jaxseir.formats.faults import Fault, bad_shape
 from jaxseir.formats.toml.declarations import Declarations
 from jaxseir.formats.toml.extending import sums_everyone
+from jaxseir.model.dynamics import axes_of
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Pulse, Rate
 from jaxseir.model.spec import layout_of
@@ -17,6 +18,33 @@ def lint(names: Declarations, model: Model, base: Model | None) -> None:
     if base:
         _warn_of_misspelling(names, base)
         _warn_of_counters(names, model, base)
+
+
+def check_matrices(names: Declarations, model: Model) -> None:
+    """A matrix has no place among the named axes, so a vector would scale it by its position."""
+    if len(model.groups) < 2 or not model.by:
+        return
+    formulas = {**model.parameters, **model.definitions}
+    for tree, place in names.places.items():
+        mixings = (
+            [node for node in tree.walk() if node.op == "mix"] if isinstance(tree, Node) else []
+        )
+        waiting, seen = [node.args[0] for node in mixings], set()
+        while waiting:
+            node = waiting.pop()
+            if node.op not in ("parameter", "level"):
+                waiting += () if node.op in ("pick", "sum", "total") else node.args
+            elif len(axes := axes_of(model, node.name) or ()) == 1:
+                fault = bad_shape(
+                    f"{node.name!r} is by {axes[0]}, so it cannot scale the matrix of mix",
+                    f"Write {node.name} * mix(C, x, ...) or mix(C, {node.name} * x, ...).",
+                )
+                raise names.entries.error(place, fault)
+            elif node.name not in seen and isinstance(
+                inner := formulas.get(node.name), Formula | Derived
+            ):
+                seen.add(node.name)
+                waiting.append(inner.tree)
 
 
 def _warn_of_per_capita_rates(names: Declarations, model: Model) -> None:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import fields, replace
 from datetime import date
 from typing import Any
@@ -21,13 +22,13 @@ from jaxseir.formats.faults import (
     unsupported,
 )
 from jaxseir.formats.toml import events
-from jaxseir.formats.toml.declarations import Declarations
+from jaxseir.formats.toml.declarations import Declarations, NamesAxesError
 from jaxseir.formats.toml.entries import Entries
 from jaxseir.formats.toml.extending import Draft, redirect, restate_totals
-from jaxseir.formats.toml.lint import lint
+from jaxseir.formats.toml.lint import check_matrices, lint
 from jaxseir.model import checks, tidying
 from jaxseir.model.model import Model
-from jaxseir.model.parts import Drift, Flow, Quantity
+from jaxseir.model.parts import Drift, Flow, Part, Quantity
 from jaxseir.model.spec import ModelSpec, layout_of, theorems_of, with_theorems
 
 FORMAT = 1
@@ -45,12 +46,25 @@ _FLAGS = ("infection", "any_stage")
 def read_model(entries: Entries, base: Model | None) -> Model:
     """The model that a document describes, on top of the one that it extends."""
     _check_heading(entries)
+    try:
+        return _read(entries, base, named=False)
+    except NamesAxesError:
+        return _read(entries, base, named=True)
+    except ModelError as error:
+        # A list that fits only an earlier axis has no meaning unless it is lined up by name.
+        if error.code == Code.WRONG_SHAPE and len(entries.groups) > 1:
+            with suppress(ModelError):
+                return _read(entries, base, named=True)
+        raise
+
+
+def _read(entries: Entries, base: Model | None, named: bool) -> Model:
     draft = Draft(base or ModelSpec(entries.document.name.rsplit(".", 1)[0]))
     vars(draft).update({k: text for k in _ABOUT if (text := entries.typed(str, k)) is not None})
     _read_start_date(entries, draft)
     entries.read_groups(draft.groups)
     draft.groups = entries.groups
-    names = Declarations(entries, draft, base)
+    names = Declarations(entries, draft, base, named)
     if base:
         redirect(base, draft)
     names.read()
@@ -71,6 +85,7 @@ def read_model(entries: Entries, base: Model | None) -> Model:
         model = Model(**vars(draft))
     except ModelError as error:
         raise _located(error, names) from None
+    check_matrices(names, model)
     lint(names, model, base)
     only_values = set(entries.document.tables) <= {
         "format",
@@ -81,7 +96,7 @@ def read_model(entries: Entries, base: Model | None) -> Model:
     }
     if base and only_values and model.flows == base.flows:
         new, old = layout_of(model), layout_of(base)
-        if new.states == old.states and old.bounds.items() <= new.bounds.items():
+        if new.states == old.states and not new.named and old.bounds.items() <= new.bounds.items():
             return with_theorems(model, *theorems_of(base))
     return model
 
@@ -143,7 +158,10 @@ def _read_flows(names: Declarations) -> None:
     entries, flows = names.entries, names.draft.flows
     for name in entries.table("flows"):
         place, within = ("flows", name), f"the flow {name!r}"
-        given, old = entries.table(*place, keys=("from", "to", "rate", *_FLAGS)), flows.get(name)
+        given, old = (
+            entries.table(*place, keys=("from", "to", "rate", "split", *_FLAGS)),
+            flows.get(name),
+        )
         new: dict[str, Any] = {k: entries.typed(bool, *place, k) for k in _FLAGS if k in given}
         for key, end in (("from", "source"), ("to", "target")):
             if key in given or not old:
@@ -151,14 +169,19 @@ def _read_flows(names: Declarations) -> None:
         if "rate" in given:
             new["rate"] = rate = names.formula((*place, "rate"), within)
             new["formula"] = rate.formula
+        if "split" in given:
+            with entries.at(*place, "split"):
+                names.scope.name_axes()
+            new["split"] = names.size((*place, "split"), within)
         with entries.at(*place):
             if name in names.scope.names:
                 raise conflict(f"{name!r} names both a flow and a value", "Rename one of them.")
             if not old and "rate" not in given:
                 raise missing(f"{within} needs a rate")
             flows[name] = flow = replace(old, **new) if old else Flow(**new)
-            if flow.source is not None and flow.source == flow.target:
-                raise conflict(f"{within} goes from {flow.source!r} to itself")
+            source, target = Part.text_of(flow.source), Part.text_of(flow.target)
+            if source is not None and source == target and flow.split is None:
+                raise conflict(f"{within} goes from {source!r} to itself")
 
 
 def _read_equations(names: Declarations) -> None:
