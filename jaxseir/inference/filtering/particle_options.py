@@ -1,6 +1,8 @@
 """The particle filter's defaults and limits."""
 
+from collections.abc import Iterable
 from dataclasses import replace
+from typing import NoReturn
 
 from jaxseir.core import options
 from jaxseir.core.errors import Code, InputError
@@ -12,6 +14,30 @@ PARTICLES = Option(
 )
 STOCHASTIC = replace(options.STOCHASTIC, help="Count whole people, by a particle filter.")
 FILTERING = (STOCHASTIC, PARTICLES, options.STEP)
+
+_REFUSED = {
+    "pieces": "take pieces. Declare a change and estimate its factor, or use js.track",
+    "optimizer": "take an optimizer, since its likelihood has no gradient",
+    "by": "be one of many. Fit each data set by itself",
+    "test": "test a value. See whether its profile interval holds it",
+    "corrected": "correct a profile for the small sample",
+    "bootstrap": "be bootstrapped. Use its profiles or its posterior",
+    "backtest": "be backtested. Use js.track, or fit the earlier rows",
+    "stochastic": "give what needs the ODE's likelihood",
+}
+
+
+def refuse(field: str) -> NoReturn:
+    """Say that a stochastic fit cannot do this."""
+    message = f"{field}: a stochastic fit cannot {_REFUSED[field]}"
+    raise InputError(message, code=Code.UNSUPPORTED, field=field)
+
+
+def check_sequel(fields: Iterable[str]) -> None:
+    """Refuse those of a job's fields that do not go with `stochastic`."""
+    for field in fields:
+        if field in _REFUSED and field != "stochastic":
+            refuse(field)
 
 
 def check_filtering(stochastic: bool, particles: int | None, step: float | None) -> None:

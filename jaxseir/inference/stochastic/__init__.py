@@ -1,0 +1,1 @@
+"""Fits in which the epidemic itself is random, by a particle filter."""
