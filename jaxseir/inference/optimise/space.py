@@ -123,7 +123,7 @@ def as_point(problem: Problem, values: Point, what: str) -> np.ndarray:
         if key == START:
             given = problem.clock.read(given, f"the {what} for start")
         given = layout_of(problem.model).flat(key, given, np)
-        value = as_numbers(name, given, problem.model.groups)
+        value = as_numbers(name, given, layout_of(problem.model).groups_of(key))
         if value.shape == problem.fixed[key].shape:
             value = value.ravel()[[problem.unknowns[at].place for at in columns]]
         if value.size not in (1, len(columns)) or not np.isfinite(value).all():
