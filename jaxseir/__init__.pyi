@@ -27,6 +27,7 @@ from .inference.forecast.scoring import score as score
 from .inference.many import fit_many as fit_many
 from .inference.observation.series import Series as Series
 from .inference.result import Fit as Fit
+from .inference.stochastic.likelihood import log_likelihood as log_likelihood
 from .jobs.files import load_result as load_result
 from .model.model import Model as Model
 from .model.parts import Flow as Flow
