@@ -32,6 +32,8 @@ class Fitted:
         level: Whether the rows are levels, as against counts per period.
         trials: Those of a binomial series.
         censored: The least and the most of each censored value, on a further axis.
+        bands: From a filter, which predicts each row from those before it: the ends of 95% of the
+            observations, and then of the expected values, on a first axis.
     """
 
     output: str
@@ -46,6 +48,7 @@ class Fitted:
     groups: tuple[str, ...]
     trials: np.ndarray | None = None
     censored: np.ndarray | None = None
+    bands: np.ndarray | None = None
 
 
 def examine(objective: Objective, at: int, optimum: Optimum) -> tuple[dict[str, Fitted], list[str]]:
@@ -66,7 +69,7 @@ def examine(objective: Objective, at: int, optimum: Optimum) -> tuple[dict[str, 
         tables = [array.reshape(rows.y.shape) for array in (y, mean, error, residuals, influence)]
         warnings += _too_many(problem, z, rows, tables[1]) + _not_counts(rows)
         warnings += _too_sure(rows, tables[1]) + _cut_off(problem, z[0], rows)
-        warnings += _misfit(rows, tables[3])
+        warnings += about_residuals(rows, tables[3])
         warnings += _outliers(problem, rows, tables[1], *tables[3:])
         y, mean, error, residuals = (t if rows.columns else t[:, 0] for t in tables[:4])
         described = rows.output, family.name, problem.clock.shown(rows.ends)
@@ -241,7 +244,7 @@ def _not_counts(rows: Rows) -> list[str]:
     ]
 
 
-def _misfit(rows: Rows, residuals: np.ndarray) -> list[str]:
+def about_residuals(rows: Rows, residuals: np.ndarray) -> list[str]:
     known = np.isfinite(residuals)
     count, r = known.sum(), np.where(known, residuals, 0).clip(-5, 5)
     power = np.sum(r**2)
