@@ -8,6 +8,9 @@ import pytest
 from pytest import approx
 
 import jaxseir as js
+from jaxseir.client import _inline
+from jaxseir.jobs import Context
+from jaxseir.jobs.inference import SeriesSource
 from tests.inference.reference import FIXED
 
 COMMAND = "fit sir cases.csv --value cases --observe infection --estimate beta,I,reporting"
@@ -69,6 +72,31 @@ def test_from_a_file_to_a_hubverse_table(cli, fit):
     assert table.value.to_numpy() == approx(
         fit.forecast(7, {"beta": "beta / 2"}).quantile("infection", 0.5), abs=1
     )
+
+
+def test_map_brings_priors_into_the_fit_and_does_not_sample(cli, fit_sir, cases):
+    code, out, err = cli(*COMMAND, "--prior", "beta=lognormal(0.45, 0.01)", "--map", "--json")
+    assert code == 0, err
+    found = json.loads(out)["result"]
+    mode = fit_sir(cases, "reporting", priors={"beta": "lognormal(0.45, 0.01)"})
+    assert found["estimates"] == approx(mode.estimates, rel=1e-4)
+    assert found["extras"]["posterior"] is None
+
+
+def test_as_of_gives_a_nowcast_that_is_saved(cli, cases):
+    more = "--delay [0.5,0.5] --as-of 2024-02-19 --out fit.json"
+    code, out, err = cli(*COMMAND, *more.split())
+    assert code == 0 and "Nowcast" in out, err
+    assert js.load_fit("fit.json").extras.nowcast["infection"].mean > 1.5 * cases[-1]
+
+
+def test_trials_come_from_a_column_of_the_same_rows():
+    text = "day,town,positive,tested\n2,A,<5,30\n1,A,7,20\n1,B,9,50\n"
+    source = SeriesSource(text=text, value="positive", trials="tested", of="N")
+    series = source.series_by("town", Context(None))["A"]
+    assert series.trials.values.tolist() == [20, 30]
+    sent = SeriesSource(**json.loads(json.dumps(_inline(series)))).series(Context(None))
+    assert sent.trials == [20, 30] and sent.counts.censored[1].tolist() == [0, 4]
 
 
 def test_a_job_file_fits_each_town(cli, tmp_path, fit):

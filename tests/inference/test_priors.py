@@ -1,11 +1,14 @@
 """Priors in the point fit, against SciPy's optimum of the same density."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from pytest import approx
 from scipy import optimize, stats
 
 import jaxseir as js
+from jaxseir.inference.fitting import as_problem
 from tests.inference import reference
 
 PRIORS = {"beta": "lognormal(0.45, 0.01)", "reporting": stats.beta(2, 5)}
@@ -46,6 +49,29 @@ def test_priors_are_saved_with_the_fit(mode, tmp_path):
     opened = js.load_fit(tmp_path / "fit.json", "sir")
     assert opened.priors == mode.priors and opened.summary() == mode.summary()
     assert opened._optimum.objective.evaluate(mode.point.z[None]).loss == approx(mode.point.loss)
+
+
+def test_the_boarding_schools_mode(data):
+    counts = js.read_counts(data / "outbreaks/flu_boarding_school_1978.csv", value="in_bed")
+    priors = {"beta": "lognormal(2, 0.5)", "gamma": "lognormal(0.4, 0.5)"}
+    priors |= {"dispersion": "lognormal(10, 1)"}
+    fit = js.fit("sir", {"I": counts}, ["beta", "gamma"], {"S": 762, "I": 1}, priors=priors)
+    known = {"beta": 1.727314, "gamma": 0.538154, "dispersion": 9.21165}
+    assert fit.estimates == approx(known, rel=1e-4)
+
+
+def test_a_models_priors_hold_for_what_is_estimated_unless_taken_away(cases):
+    declared = {"beta": "lognormal(0.5, 1)", "gamma": "lognormal(0.2, 1)", "I": "uniform(1, 50)"}
+    model = replace(js.models.sir(), priors=declared | {"dispersion": "lognormal(9, 1)"})
+
+    def priors(given):
+        problem = as_problem(model, {"infection": cases}, ["beta", "I"], {}, priors=given)
+        earlier = problem.until(30)
+        return {earlier.labels[at]: str(prior) for at, prior in earlier.priors.items()}
+
+    assert list(priors(None)) == ["beta", "I", "dispersion"] and priors(False) == {}
+    changed = {"beta": None, "I": "uniform(60, 90)"}
+    assert priors(changed) == {"I": "uniform(60, 90)", "dispersion": "lognormal(9, 1)"}
 
 
 @pytest.mark.parametrize(
