@@ -4,12 +4,14 @@ import math
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxseir.core.errors import InputError, in_field, unknown_name
 from jaxseir.inference.observation.rows import Clock
 from jaxseir.model.model import Model
-from jaxseir.model.parts import PiecewiseConstant
+from jaxseir.model.names import Names
+from jaxseir.model.parts import Hidden, PiecewiseConstant
 from jaxseir.model.spec import layout_of
 
 MAX_PIECES = 200
@@ -44,13 +46,17 @@ def in_pieces(model: Model, name: str, times: np.ndarray) -> Model:
     """`model`, with `name` read from the rows of `name_pieces` and changing at `name_times`."""
     if name not in model.parameters:
         raise unknown_name("parameter to fit in pieces", name, model.parameters)
-    pieces, at = f"{name}_pieces", f"{name}_times"
-    if {pieces, at} & {*layout_of(model).defaults, *model.definitions, *model.flows}:
+    layout, pieces, at = layout_of(model), Hidden(f"{name}_pieces"), Hidden(f"{name}_times")
+    if {pieces, at} & {*layout.defaults, *model.definitions, *model.flows}:
         raise InputError(f"the pieces of {name!r} need the names {pieces!r} and {at!r} to be free")
-    (low, high), default = layout_of(model).bounds[name], model.parameters[name]
+    (low, high), default = layout.bounds[name], model.parameters[name]
     level = np.clip(1.0 if callable(default) else default, low, high)
-    levels = np.full((len(times) + 1, *layout_of(model).shapes[name]), level)
-    added = {pieces: levels, at: times, name: lambda p: p[pieces][0]}
+    axes = layout.axes_of(name) if layout.named else None
+
+    def first(p: Names) -> jax.Array:
+        return p["grid()"]().line_up(p[pieces][0], axes) if axes else p[pieces][0]
+
+    added = {pieces: np.full((len(times) + 1, *layout.shapes[name]), level), at: times, name: first}
     return replace(
         model,
         parameters={**model.parameters, **added},

@@ -23,11 +23,9 @@ from jaxseir.stats.distributions import Distribution
 
 
 def written(problem: Problem) -> Record:
-    model, setup = problem.plain_model, problem.setup
+    model, setup, layout = problem.plain_model, problem.setup, layout_of(problem.plain_model)
     values = {
-        name: as_numbers(name, value, layout_of(model).groups_of(name))
-        if name in layout_of(model).defaults
-        else value
+        name: as_numbers(name, value, layout.groups_of(name)) if name in layout.defaults else value
         for name, value in setup.values.items()
     }
     solver = setup.solver
