@@ -49,7 +49,9 @@ def run(out: Path, data: Path | None) -> None:
     fit = js.fit(model, {"onset": js.Counts(DAYS[1:], cases)}, "network", start=0, priors=priors)
     print(fit)
 
-    fitted = js.simulate(model, {"network": fit.estimates["network"]}, times=DAYS, outputs=["beta", "onset"])
+    fitted = js.simulate(
+        model, {"network": fit.estimates["network"]}, times=DAYS, outputs=["beta", "onset"]
+    )
     truth = np.asarray(true_beta(DAYS))
     error = np.abs(fitted["beta"] / truth - 1)[7:-7]
     print(f"Outside the first and last weeks, β is off by {np.median(error):.1%} on the median day")
