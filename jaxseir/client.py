@@ -82,8 +82,8 @@ class Client:
         """Queue a job, given as a mapping or by keywords, and give its id.
 
         It may hold arrays, data frames, `Counts`, `Series`, a `Fit` and a loaded model. A `Path`
-        to a model, data or a saved fit is read here and sent inline. A job that is sent again
-        with the same `key` is not run again.
+        to a model, data, a saved fit or a saved track is read here and sent inline. A job that is
+        sent again with the same `key` is not run again.
         """
         if isinstance(job, Job):
             job = job.model_dump(mode="json", exclude_none=True)
@@ -267,10 +267,10 @@ def _file(path: Path, field: str) -> Record:
         raise refused(f"{field}: a server reads and writes no files. {advice}")
     try:
         raw = path.expanduser().read_bytes()
-        if field == "fit":
+        if field in ("fit", "track"):
             return json.loads(raw)
     except OSError as error:
         raise refused(f"{field}: cannot read {path}: {error.strerror}") from None
     except ValueError:
-        raise refused(f"fit: {path} is not a saved fit, since it is not JSON") from None
+        raise refused(f"{field}: {path} is not a saved {field}, since it is not JSON") from None
     return {"base64": b64encode(raw).decode(), "name": path.name}

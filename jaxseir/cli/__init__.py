@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from jaxseir.cli import analysis, data, ensemble, inference, scoring, sensitivity
+from jaxseir.cli import analysis, data, ensemble, inference, scoring, sensitivity, tracking
 from jaxseir.cli.cache import keep_compiled_programs
 from jaxseir.cli.demo import demo
 from jaxseir.cli.doctor import doctor
@@ -39,6 +39,7 @@ for command in (
     *analysis.COMMANDS,
     *data.COMMANDS,
     *inference.COMMANDS,
+    *tracking.COMMANDS,
     *scoring.COMMANDS,
     *sensitivity.COMMANDS,
     run,

@@ -9,7 +9,7 @@ from jaxseir.core.errors import Code, InputError, suggestion, warn
 from jaxseir.core.records import Record
 from jaxseir.core.results import Result
 from jaxseir.core.version import __version__
-from jaxseir.jobs import analysis, data, ensemble, inference, scoring, sensitivity
+from jaxseir.jobs import analysis, data, ensemble, inference, scoring, sensitivity, tracking
 from jaxseir.jobs.base import Context, Job
 from jaxseir.jobs.simulate import SimulateJob
 
@@ -32,6 +32,7 @@ TASKS: dict[str, type[Job]] = {
         *data.JOBS,
         *analysis.JOBS,
         *inference.JOBS,
+        *tracking.JOBS,
         *scoring.JOBS,
         *ensemble.JOBS,
         *sensitivity.JOBS,

@@ -54,6 +54,22 @@ CASES = {
         lambda ahead: ahead.quantile("I", 0.5),
         near(infected(np.array([44, 48]), 0.25), 0.02),
     ),
+    "track": (
+        {
+            "data": {
+                "I": {"times": TIMES[1:].tolist(), "values": infected(TIMES[1:]).round().tolist()}
+            }
+        }
+        | {"likelihood": "poisson", "method": "kalman", "start": 0, "horizon": 8, "location": "01"},
+        lambda ahead: ahead["01"].quantile("I", 0.5),
+        near(infected(np.array([44, 48])), 0.1),
+    ),
+    "score": (
+        {"forecasts": {"text": "reference_date,horizon,output_type_id,value\n2,1,0.5,4\n"}}
+        | {"truth": {"time": [1, 2, 3], "value": [1, 2, 7]}},
+        lambda scores: (scores.wis, scores.relative_wis),
+        near((3, 3 / 5)),
+    ),
     "ensemble": (GRID, lambda study: study.mean("I"), near(MEAN)),
     "compare": (
         GRID | {"scenarios": {"=care": {"gamma": 0.15}}},
@@ -140,7 +156,7 @@ def test_no_task_can_name_a_file(server, saved):
     tables = [{"beta": "one.csv"}, {"beta": {"file": "one.csv"}}]
     models = ["sis.toml", {"extends": "sis.toml"}, {"extends": {"extends": "sis.toml"}}]
     models += [{"extends": "sis", "parameters": table} for table in tables]
-    jobs = [job(task, model=model) for task in TASKS.keys() - {"data"} for model in models]
+    jobs = [job(task, model=model) for task in TASKS.keys() - {"data", "score"} for model in models]
     jobs += [job("compare", scenarios={"a": {"model": model}}) for model in models]
     jobs += [job("compare", scenarios={"a": {"parameters": table}}) for table in tables]
     paths = {"table": "rows.csv", "fit": "fit.json", "members": "new", "checkpoint": "new"}
@@ -148,7 +164,17 @@ def test_no_task_can_name_a_file(server, saved):
     fits = ["fit.json", *(with_model(saved, model) for model in models)]
     jobs += [{"task": "forecast", "fit": fit, "horizon": 8} for fit in fits]
     jobs += [job("ensemble", fit=fit) for fit in fits]
-    jobs += [job(task, data={"I": {"file": "cases.csv"}}) for task in ("fit", "forecast")]
+    jobs += [job(task, data={"I": {"file": "cases.csv"}}) for task in ("fit", "forecast", "track")]
+    tracked = [
+        {"tracked": {"variants": [{"model": m}], "places": [], "settings": {"members": 20}}}
+        for m in models
+    ]
+    jobs += [{"task": "track", "track": track} for track in ("fit.json", *tracked)]
+    jobs += [
+        job("track", backtest=2, **{k: "rows.csv"}) for k in ("published", "truth", "baseline")
+    ]
+    jobs += [job("track", each_table="rows.csv", each_columns={"beta": "beta"})]
+    jobs += [job("score", **{k: "rows.csv"}) for k in ("forecasts", "truth", "baseline")]
     jobs += [job("fit", data={"I": {"file": "cases.csv"}}, by="day")]
     jobs += [job("data", data={"file": "cases.csv"})]
     for each in jobs:
@@ -162,17 +188,18 @@ def test_the_limits_hold_for_each_task(strict, saved):
     long, staged = 'extends = "sis"\n' + "#" * 2000, {"extends": "sis", "stages": {"I": 20}}
     refused = []
     for model, limit in ((long, "model_bytes"), (staged, "model_states")):
-        jobs = [job(task, model=model) for task in TASKS.keys() - {"data"}]
+        jobs = [job(task, model=model) for task in TASKS.keys() - {"data", "score"}]
         jobs += [job("compare", scenarios={"a": {"model": model}})]
         jobs += [job("ensemble", fit=with_model(saved, model))]
         jobs += [{"task": "forecast", "fit": with_model(saved, model), "horizon": 8}]
         refused += [(each, limit) for each in jobs]
-    timed = [task for task, kind in TASKS.items() if "until" in kind.model_fields]
+    timed = [task for task, kind in TASKS.items() if "every" in kind.model_fields]
     many = {"beta": [[0.3]] * 1001, "I": [1] * 1000}
     large = [job(task, times=None, until=40_000) for task in timed]
     large += [job(task, values=many) for task in ("simulate", "analyze", "sensitivity", "control")]
     large += [job("map", points=200), job("sensitivity", by=None, times=None, until=5000)]
     large += [job("control", vary={"beta": "uniform(0.2, 0.5)"}, n=4000)]
+    large += [job("track", members=100_000)]
     refused += [(each, "job_numbers") for each in large]
     crowded = [job("ensemble", grid=None, values=many), job("compare", n=600_000)]
     crowded += [job("ensemble", grid={"beta": [0.3] * 1001}, table={"I": [1] * 1000})]

@@ -9,8 +9,8 @@ import numpy as np
 from jaxseir.core.display import columns, number
 from jaxseir.core.errors import Code, InputError, SolveError, unknown_name, warn
 from jaxseir.core.results import Result
-from jaxseir.data.long import as_days, from_days
-from jaxseir.data.messages import some
+from jaxseir.data.long import as_days
+from jaxseir.data.messages import counted, moment, some
 from jaxseir.inference.forecast.forecast import Forecast
 from jaxseir.inference.forecast.hubverse import as_table
 
@@ -79,18 +79,25 @@ class Forecasts(Result, Mapping[Hashable, Forecast]):
 
     def summary(self) -> str:
         first = next(iter(self.values()))
-        last = from_days(max(as_days(each.origin).item() for each in self.values()), first._dated)
-        name = next(iter(first.series))
+        last = moment(max(each.origin[()] for each in self.values()))
+        name, ahead = next(iter(first.series.items()))
         rows = [(str(place), *_outline(each)) for place, each in self.items()]
-        header = ("", "last count", "next median", "final median", "low", "high")
-        lines = [f"Forecasts of {name} by {first.name} for {len(self)} places, from {last}"]
+        header = (
+            "",
+            "last row",
+            *(f"50% at {moment(t)}" for t in ahead.times[[0, -1]]),
+            "2.5%",
+            "97.5%",
+        )
+        places = counted(len(self), "place")
+        lines = [f"Forecasts of {name} by {first.name} for {places}, from {last}"]
         lines.append(columns(header, rows[:PLACES_SHOWN]))
         lines += [f"and {len(rows) - PLACES_SHOWN:,} more"] * (len(rows) > PLACES_SHOWN)
-        places: dict[str, list[Hashable]] = {}
+        warned: dict[str, list[Hashable]] = {}
         for place, each in self.items():
             for text in each.warnings:
-                places.setdefault(text, []).append(place)
-        lines += [f"warning for {some(own)}: {text}" for text, own in places.items()][:PLACES_SHOWN]
+                warned.setdefault(text, []).append(place)
+        lines += [f"{some(own)}: warning: {text}" for text, own in warned.items()][:PLACES_SHOWN]
         return "\n".join([*lines, *(f"{k} is left out: {why}" for k, why in self.failed.items())])
 
 

@@ -14,6 +14,8 @@ from jaxseir.jobs import Context, Job, parse_job
 from jaxseir.jobs.data import DataJob, DataSource
 from jaxseir.jobs.ensemble import CompareJob, Scenario
 from jaxseir.jobs.inference import FitJob, ForecastJob
+from jaxseir.jobs.scoring import ScoreJob
+from jaxseir.jobs.tracking import TrackJob
 from jaxseir.model.model import Model
 from jaxseir.model.spec import layout_of
 from jaxseir.model.values import check_value_names
@@ -23,7 +25,7 @@ from jaxseir.service.worker.sizes import STREAMED, members, numbers
 
 # With no folder, a job can reach no file. The checks here only make that known at once.
 NO_FILES = Context(folder=None)
-_PATHS = ("table", "members", "checkpoint", "fit")
+_PATHS = ("table", "members", "checkpoint", "fit", "track")
 
 
 def read_job(body: bytes, task: str | None = None) -> Job:
@@ -42,12 +44,18 @@ def check_job(job: Job, limits: Limits, *, quick: bool) -> str:
             NO_FILES.path(source.file, f"{field}.file")
     if isinstance(job, DataJob):
         return ""
+    if isinstance(job, ScoreJob):
+        job.sources(NO_FILES)
+        return ""
     model = checked_model(job, limits)
     # A likelihood or a scenario has values that the model does not know.
-    if not (hasattr(job, "estimate") or isinstance(job, CompareJob)):
+    if not (hasattr(job, "estimate") or isinstance(job, CompareJob | TrackJob)):
         with in_field("values"):
             check_value_names(model, job.values)
-    _check_size(job, model, limits, quick)
+    if isinstance(job, TrackJob):
+        _check_tracks(job, model, limits)
+    else:
+        _check_size(job, model, limits, quick)
     return model.name
 
 
@@ -58,10 +66,13 @@ def checked_model(job: Job, limits: Limits) -> Model:
             NO_FILES.path(path, field)
     scenarios = job.scenarios.values() if isinstance(job, CompareJob) else ()
     saved = getattr(job, "fit", None)
-    size = len(to_json([job.model, *scenarios, _model_within(saved)]))
+    tracked = job.saved_question()[0] if isinstance(job, TrackJob) else []
+    size = len(to_json([job.model, *scenarios, *tracked, _model_within(saved)]))
     if size > limits.model_bytes:
         raise limits.refusal("model_bytes", f"it has {size:,} bytes", 413, "model")
-    models = [job.load_model(NO_FILES)] if job.model or saved is None else []
+    models = [job.load_model(NO_FILES)] if job.model or (saved is None and not tracked) else []
+    with in_field("track"):
+        models += [model_from_job(source, folder=None, infected=None) for source in tracked]
     with in_field("fit"):
         models += [] if saved is None else [reopen(saved, "it").model]
     with in_field("scenarios"):
@@ -75,6 +86,8 @@ def checked_model(job: Job, limits: Limits) -> Model:
 
 def check_data(job: Job) -> None:
     """Read a job's data, and see that a fit can be posed with them."""
+    if isinstance(job, ScoreJob | TrackJob):
+        return
     by, read = job.by if isinstance(job, FitJob) else None, {}
     for field, source in _sources(job):
         with in_field(field):
@@ -112,6 +125,15 @@ def _check_size(job: Job, model: Model, limits: Limits, quick: bool) -> None:
         advice = "Send it as a job" if quick else "Ask for fewer, or for an ensemble's summaries"
         asked = f"{count:,} members × {each:,} numbers is too many. {advice}"
         raise limits.refusal(name, asked, field=field if count > each else "times")
+
+
+def _check_tracks(job: TrackJob, model: Model, limits: Limits) -> None:
+    """Their size depends on the data, which are read and checked here."""
+    places = job.places(NO_FILES)
+    job.check(places, NO_FILES)
+    if (count := job.numbers_kept(places, layout_of(model).size())) > limits.job_numbers:
+        asked = f"the members and forecasts hold {count:,} numbers. Send fewer places at a time"
+        raise limits.refusal("job_numbers", asked, field="members")
 
 
 def _sources(thing: object, field: str = "") -> Iterator[tuple[str, DataSource]]:
