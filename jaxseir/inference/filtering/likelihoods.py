@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxseir.core.options import SolveOptions
 from jaxseir.inference.observation.sensor import Design, Sensor
 from jaxseir.model.parts import State
 from jaxseir.runtime.mapping import map_members
@@ -73,7 +74,9 @@ class Observation(NamedTuple):
         """By filter, size and mean. `means` has those axes, and the second may be 1 long."""
         own = {"y": self.y, "means": self.possible(means)}
         own |= {} if self.limits is None else {"limits": self.limits}
-        return map_members(partial(_log_density, self.sensor), own, (self.sizes, self.trials))
+        options = SolveOptions(workers=1 if means.size < 100_000 else None)
+        shared = self.sizes, self.trials
+        return map_members(partial(_log_density, self.sensor), own, shared, options)
 
     def concluded(
         self, noise: np.ndarray, joint: np.ndarray, before: Moments, after: Moments

@@ -34,7 +34,10 @@ class Uncertain(NamedTuple):
     high: float
 
     def value(self, point: np.ndarray) -> np.ndarray:
-        return np.exp(point) if (self.low, self.high) == (0, math.inf) else self.scale.value(point)
+        """As `scale` gives it, but several times as fast in the usual cases."""
+        if self.low != 0:
+            return self.scale.value(point)
+        return np.exp(point) if self.high == math.inf else self.high / (1 + np.exp(-point))
 
     def points(self, levels: np.ndarray) -> np.ndarray:
         """The quantiles of the part of the prior that is within bounds."""
