@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxseir.core.errors import Code, DataError
 from jaxseir.inference.observation.expected import lay_out
-from jaxseir.inference.observation.sensor import Design
 from jaxseir.inference.observation.rows import Clock, Rows
+from jaxseir.inference.observation.sensor import Design
 from jaxseir.runtime.mapping import Arrays
 
 MAX_LEGS = 20_000
