@@ -1,7 +1,7 @@
 """The same flows as discrete counts, by Euler-multinomial steps (He, Ionides and King, 2010)."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -17,7 +17,6 @@ from jaxseir.integrate.step import SolverState, Stepper, first_that_holds
 from jaxseir.model.dynamics import Instant, Move
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Pulse, Reset, State, Values
-from jaxseir.model.spec import layout_of
 from jaxseir.stats.counts import binomial, leavers, poisson
 
 TURNOVER = 0.01
@@ -37,14 +36,8 @@ def sample_member(
 ) -> Solution:
     """One random path. A `step` of 0 is set from the rates. Counts have no interpolant."""
     stepper = partial(_RandomStepper, model=plan.model, values=values, key=key, fixed=step)
-    return solve_member(
-        replace(plan, dense=False, by_step=False, discrete=True),
-        values,
-        times,
-        start,
-        accuracy,
-        stepper,
-    )
+    plan = replace(plan, dense=False, by_step=False, discrete=True)
+    return solve_member(plan, values, times, start, accuracy, stepper)
 
 
 @dataclass(frozen=True)
@@ -70,11 +63,7 @@ class _RandomStepper(Stepper):
         sound = jnp.array([jnp.all((m.rate >= 0) & (m.rate < jnp.inf)) for m in moves]).all()
         moves = [move._replace(rate=jnp.where(sound, move.rate * h, 0)) for move in moves]
 
-        y = dict(before)
-        for move, count in _drawn(moves, before, self._keys(state, 0)):
-            for name, sign in ((move.source, -1), (move.target, 1), (move.flow, 1)):
-                if name is not None and name in y:
-                    y[name] = y[name] + sign * count
+        y = _moved(before, _drawn(moves, before, self._keys(state, 0)))
         status = first_that_holds(
             (~sound, Status.BAD_RATE.value),
             (landing, Status.OK.value),
@@ -85,22 +74,36 @@ class _RandomStepper(Stepper):
             t=t, y=self.coordinates.pack(y), steps=state.steps + 1, status=status
         ), None
 
-    def after(self, now: Instant, pulse: Pulse | Reset, state: SolverState) -> State:
-        expected = now.after(pulse)
-        if isinstance(pulse, Reset) or pulse.source is None:
-            return jax.tree.map(jnp.rint, expected)
-        y, moved, owed = dict(now.state), 0, 0
-        for stage, key in zip(
-            layout_of(self.model).stages[pulse.source], self._keys(state, 1), strict=False
-        ):
-            leaving = y[stage] - expected[stage]
-            owed += leaving
-            if pulse.fraction is None:
-                count = jnp.minimum(jnp.rint(owed) - moved, y[stage])
+    def after(
+        self,
+        now: Instant,
+        pulse: Pulse | Reset,
+        state: SolverState,
+        before: Instant | None = None,
+        where: jax.Array | None = None,
+    ) -> State:
+        """A fraction is each person's chance, and an amount is rounded."""
+        if isinstance(pulse, Reset):
+            levels = now.after(pulse, before, where)
+            return levels | {name: jnp.rint(levels[name]) for name in pulse.levels}
+        place = [each is pulse for each in self.model.pulses].index(True)
+        keys, counts, owed, moved = self._keys(state, 1 + place), [], 0, 0
+        for move in now.transfers(pulse, before, where):
+            if move.source is None:
+                rounded = (
+                    jnp.rint if pulse.split is None else partial(_rounded_together, next(keys))
+                )
+                counts.append((move, rounded(move.rate)))
+                continue
+            held, leaving = now.state[move.source], move.taken(move.rate)
+            if pulse.fraction is None:  # Over all stages together.
+                owed += leaving
+                count = jnp.minimum(jnp.rint(owed) - moved, held)
+                moved += count
             else:
-                count = binomial(key, y[stage], leaving / jnp.maximum(y[stage], 1))
-            y[stage], moved = y[stage] - count, moved + count
-        return y if pulse.target is None else y | {pulse.target: y[pulse.target] + moved}
+                count = binomial(next(keys), held, leaving / jnp.maximum(held, 1))
+            counts.append((move, _by_channel(move, count, keys)))
+        return _moved(now.state, counts)
 
     def _from_rates(self, moves: list[Move], y: State) -> tuple[jax.Array, jax.Array]:
         """The length of a step, and whether the run would need far too many."""
@@ -110,7 +113,9 @@ class _RandomStepper(Stepper):
         return dt, emptying * self.span / TURNOVER > 100 * self.accuracy.initial_steps
 
     def _keys(self, state: SolverState, purpose: int) -> Iterator[jax.Array]:
-        key = jax.random.fold_in(self.key, 2 * state.steps.astype(jnp.uint32) + purpose)
+        """For the flows, or for the pulse before this place."""
+        number = (1 + len(self.model.pulses)) * state.steps.astype(jnp.uint32) + purpose
+        key = jax.random.fold_in(self.key, number)
         return (jax.random.fold_in(key, draw) for draw in itertools.count())
 
 
@@ -119,27 +124,72 @@ def paces(moves: list[Move], y: State) -> tuple[jax.Array, jax.Array]:
     emptying, filling = [], []
     for name, level in y.items():
         heads = jnp.maximum(level, 1)
-        emptying.append(sum(m.rate for m in moves if m.source == name) * (level > 0) / heads)
-        filling.append(sum(m.rate for m in moves if m.target == name) / heads)
-    return jnp.max(jnp.hstack([*map(jnp.ravel, emptying)])), jnp.max(
-        jnp.hstack([*map(jnp.ravel, filling)])
-    )
+        leaving = sum(move.taken(move.rate) for move in moves if move.source == name)
+        joining = sum(move.given(move.rate) for move in moves if move.target == name)
+        emptying.append(jnp.max(leaving * (level > 0) / heads))
+        filling.append(jnp.max(joining / heads))
+    return jnp.max(jnp.array(emptying)), jnp.max(jnp.array(filling))
+
+
+def _moved(y: Mapping[str, jax.Array], counts: Iterable[tuple[Move, jax.Array]]) -> State:
+    """The state, with any flows that it counts, once so many have taken each channel."""
+    y = dict(y)
+    for move, count in counts:
+        if move.source is not None:
+            y[move.source] = y[move.source] - move.taken(count)
+        if move.target is not None:
+            y[move.target] = y[move.target] + move.given(count)
+        for flow in y.keys() & {move.flow}:
+            y[flow] = y[flow] + count
+    return y
 
 
 def _drawn(
     moves: list[Move], y: State, keys: Iterator[jax.Array]
 ) -> Iterator[tuple[Move, jax.Array]]:
-    """How many make each move, whose `rate` is the number expected in this step."""
+    """How many take each channel of each move, whose `rate` is the number expected in this step."""
     for move in moves:
         if move.source is None:
             yield move, poisson(next(keys), move.rate)
     for source in dict.fromkeys(move.source for move in moves if move.source is not None):
         exits = [move for move in moves if move.source == source]
-        total = sum(move.rate for move in exits)
-        left = leavers(next(keys), y[source], total / jnp.maximum(y[source], 1))
+        rates = [move.taken(move.rate) for move in exits]
+        left = leavers(next(keys), y[source], sum(rates) / jnp.maximum(y[source], 1))
         for place, move in enumerate(exits[:-1]):
-            rest = sum(later.rate for later in exits[place:])
-            count = binomial(next(keys), left, move.rate / jnp.where(rest > 0, rest, 1))
+            count = _share(next(keys), left, rates[place], sum(rates[place:]))
             left = left - count
-            yield move, count
-        yield exits[-1], left
+            yield move, _by_channel(move, count, keys)
+        yield exits[-1], _by_channel(exits[-1], left, keys)
+
+
+def _by_channel(move: Move, leaving: jax.Array, keys: Iterator[jax.Array]) -> jax.Array:
+    """Share out those who leave each group of the source, as the rates of its channels say."""
+    leaving, fans = move.at_source(leaving), range(len(move.fans))
+    if not fans:
+        return leaving
+    rates, leaving = (jnp.moveaxis(each, move.fans, fans) for each in (move.rate, leaving))
+    flat = rates.reshape(-1, *rates.shape[len(fans) :])
+
+    def one(left: jax.Array, channel: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+        count = _share(channel[0], left, *channel[1:])
+        return left - count, count
+
+    channels = (
+        jax.random.split(next(keys), len(flat) - 1),
+        flat[:-1],
+        lax.cumsum(flat, reverse=True)[:-1],
+    )
+    last, counts = lax.scan(one, leaving[(0,) * len(fans)], channels)
+    counts = jnp.concatenate([counts, last[None]])
+    return jnp.moveaxis(counts.reshape(rates.shape), fans, move.fans)
+
+
+def _share(key: jax.Array, left: jax.Array, rate: jax.Array, rest: jax.Array) -> jax.Array:
+    """How many of those who are `left` take one way out, among ways whose rates sum to `rest`."""
+    return binomial(key, left, rate / jnp.where(rest > 0, rest, 1))
+
+
+def _rounded_together(key: jax.Array, amounts: jax.Array) -> jax.Array:
+    """Each is rounded up or down at random, so that a whole total stays as it is."""
+    totals = jnp.floor(jnp.cumsum(amounts.ravel()) + jax.random.uniform(key))
+    return jnp.diff(totals, prepend=0).reshape(amounts.shape)

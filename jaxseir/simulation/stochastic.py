@@ -7,7 +7,8 @@ import numpy as np
 from jaxseir.core.errors import Code, InputError, warn
 from jaxseir.core.options import SolveOptions
 from jaxseir.integrate.stochastic import paces
-from jaxseir.model.dynamics import Instant, as_values, initial_state
+from jaxseir.model.dynamics import AT_REST, Instant, as_values, initial_state
+from jaxseir.model.identity import delayed
 from jaxseir.model.model import Model
 from jaxseir.model.parts import State, Values
 from jaxseir.runtime.batches import Batch, map_batch
@@ -79,6 +80,12 @@ def check_stochastic(model: Model, save: Save, options: SolveOptions) -> None:
     if model.equations is not None:
         message = "a stochastic run needs flows: equations do not say who moves where"
         raise InputError(message, code=Code.UNSUPPORTED, field="stochastic")
+    if names := delayed(model):
+        message = (
+            f"a stochastic run cannot take delay({names[0]}, ...), since counts keep no past. "
+            "Put the delay in a compartment with stages"
+        )
+        raise InputError(message, code=Code.UNSUPPORTED, field="stochastic")
     if options.dtype != "float64":
         message = "a stochastic run needs float64, to count large populations exactly"
         raise InputError(message, code=Code.CONFLICT, field="dtype")
@@ -97,4 +104,4 @@ def fastest_exit(model: Model, batch: Batch, start: np.ndarray) -> float:
 
 def _fastest_exit(model: Model, values: Values, _: None) -> jax.Array:
     state = {name: jnp.maximum(level, 1) for name, level in initial_state(model, values).items()}
-    return paces(Instant(model, jnp.asarray(values[_TIME]), state, values).moves, state)[0]
+    return paces(Instant(model, jnp.asarray(values[_TIME]), state, values, AT_REST).moves, state)[0]
