@@ -38,7 +38,7 @@ Grid = Annotated[
 Table = Annotated[str | None, flag("--table", "FILE", "A row of values a member.", _SOURCE)]
 Fit = Annotated[str | None, flag("--fit", "FILE", "A saved fit to draw from.", _SOURCE)]
 Measures = Annotated[
-    Many, flag("--measures", "A,B", "Of peak(I), peak_time(I), final(R), total(onset).")
+    Many, flag("--measures", "A,B", "Of peak(I), peak_time(I), final(R), total(onset), at(I,30).")
 ]
 Thresholds = Annotated[Many, flag("--thresholds", "A,B", 'Chances to count, as in "peak(I)>300".')]
 Quantiles = Annotated[Many, flag("--quantiles", "A,B", "Levels to add to the usual ones.")]
@@ -156,7 +156,7 @@ def _scenarios(texts: Many) -> "Record | None":
                 "--scenario takes a new name and what differs, as in 'masks: beta=0.2', "
                 f"not {text!r}"
             )
-        entries = [entry.strip() for entry in re.split(r",(?![^(\[]*[)\]])", parts[2])]
+        entries = o.names(parts[2]) or [""]
         model = {} if "=" in entries[0] else {"model": entries.pop(0)}
         scenarios[parts[1]] = model | {"values": o.values(entries, "--scenario")}
     return scenarios or None

@@ -12,6 +12,7 @@ from jaxseir.core import options
 from jaxseir.core.errors import InputError
 
 _SOLVING, _RESULT = "Solving", "Result"
+_DEEPEST_LIST = 16
 
 ModelName = Annotated[
     str, Argument(metavar="MODEL", help="A built-in's name, or a model file or SBML file.")
@@ -19,7 +20,9 @@ ModelName = Annotated[
 Set = Annotated[
     list[str] | None,
     Option(
-        "--set", metavar="NAME=VALUE", help="A parameter or an initial value, as in gamma=1/4.1."
+        "--set",
+        metavar="NAME=VALUE",
+        help="A parameter or an initial value, as in gamma=1/4.1 or 'I\\[old]=5'.",
     ),
 ]
 Infected = Annotated[
@@ -86,8 +89,10 @@ def assignments(pairs: list[str] | None, flag: str) -> dict[str, str]:
     """`["a=1", "b=2"]` as a mapping."""
     found: dict[str, str] = {}
     for pair in pairs or ():
-        name, equals, value = (part.strip() for part in pair.partition("="))
-        if not (name and equals and value):
+        # An `=` in brackets belongs to the name, as in I[age=old]=5.
+        parts = re.fullmatch(r"((?:[^=[]|\[[^]]*\])*)=(.*)", pair, re.DOTALL)
+        name, value = map(str.strip, parts.groups()) if parts else ("", "")
+        if not (name and value):
             raise InputError(f"{flag} takes NAME=VALUE, not {pair!r}")
         if found.setdefault(name, value) != value:
             raise InputError(f"{flag} gives {name!r} twice: {found[name]} and {value}")
@@ -99,7 +104,7 @@ def values(pairs: list[str] | None, flag: str = "--set") -> dict[str, Any]:
     found: dict[str, Any] = assignments(pairs, flag)
     for name, text in found.items():
         if text.startswith("[") and text.endswith("]"):
-            found[name] = names([text[1:-1]])
+            found[name] = _listed(text)
         elif re.fullmatch(r"[1-9]\d{0,2}(,\d{3})+", text):
             plain = text.replace(",", "")
             raise InputError(f"{flag} {name}={text}: leave out the commas, as in {name}={plain}")
@@ -110,12 +115,26 @@ def values(pairs: list[str] | None, flag: str = "--set") -> dict[str, Any]:
     return found
 
 
+def _listed(text: str, depth: int = 0) -> str | list:
+    """`[[1, 2], [3, 4]]` as lists of text."""
+    if text[:1] + text[-1:] != "[]" or depth == _DEEPEST_LIST:
+        return text
+    return [_listed(entry, depth + 1) for entry in names(text[1:-1]) or ()]
+
+
 def names(given: str | list[str] | None) -> list[str] | None:
-    """Names from flags that may be repeated or hold commas. Commas in parentheses stay."""
+    """Names from flags that may be repeated or hold commas. Commas in brackets stay."""
     if not given:
         return None
     joined = given if isinstance(given, str) else ",".join(given)
-    return [name.strip() for name in re.split(r",(?![^(]*\))", joined) if name.strip()]
+    found, depth = [""], 0
+    for piece in re.findall(r"""'[^']*'|"[^"]*"|.""", joined):
+        depth += (piece in ("(", "[", "{")) - (piece in (")", "]", "}"))
+        if piece == "," and depth <= 0:
+            found.append("")
+        else:
+            found[-1] += piece
+    return [name.strip() for name in found if name.strip()]
 
 
 def model_fields(

@@ -15,6 +15,7 @@ from jaxseir.core.calendar import days_since
 from jaxseir.core.errors import Code, InputError, in_field, warn
 from jaxseir.core.machine import check_memory
 from jaxseir.core.options import SolveOptions
+from jaxseir.model.axes import Groups, pick, split_index
 from jaxseir.model.contacts import check_contacts
 from jaxseir.model.dynamics import as_values, initial_state, parameters
 from jaxseir.model.layout import USE_FORMULA, pack
@@ -66,11 +67,17 @@ class Batch:
 
 @in_field("values")
 def as_batch(model: Model, values: Values | None, *, drawn: Iterable[str] = ()) -> Batch:
-    """Check and broadcast `values`. Out of bounds is an error, but `drawn` ones just fail."""
+    """Check and broadcast `values`. Out of bounds is an error, but `drawn` ones just fail.
+
+    A name such as `risk[old]` sets those groups alone.
+    """
     given, layout = as_mapping(values), layout_of(model)
-    check_value_names(model, given)
-    drawn = set(drawn)
-    arrays = {name: _as_array(model, name, value, name in drawn) for name, value in given.items()}
+    drawn, arrays = set(drawn), {}
+    for name, key in zip(value_names(model, given), given, strict=True):
+        if key == name:
+            arrays[name] = _as_array(model, name, given[key], name in drawn)
+        else:
+            arrays[name] = _with_part(model, key, given[key], arrays.get(name), name in drawn)
     leading = {name: a.shape[: a.ndim - len(layout.shapes[name])] for name, a in arrays.items()}
     try:
         shape = np.broadcast_shapes(*set(leading.values()))
@@ -105,6 +112,22 @@ def as_batch(model: Model, values: Values | None, *, drawn: Iterable[str] = ()) 
             members[name] = np.empty((1, *declared))
             members[name][...] = array
     return Batch(shape, members)
+
+
+def value_names(model: Model, keys: Iterable[str]) -> list[str]:
+    """The value that each key sets, or sets some groups of. An unknown one is refused."""
+    known = layout_of(model).defaults
+    names = [key if key in known else split_index(str(key))[0] for key in keys]
+    check_value_names(model, names)
+    return names
+
+
+def part_of_value(model: Model, key: str) -> tuple[str, tuple[int | slice, ...], Groups]:
+    """For `risk[old]`: the value's name, the part's index in it, and the groups that are left."""
+    axes = layout_of(model).axes_of(split_index(key)[0]) or ()
+    name, index = pick(key, axes, model.groups)
+    left = [axis for axis, at in zip(axes, index, strict=True) if isinstance(at, slice)]
+    return name, index, {axis: model.groups[axis] for axis in left}
 
 
 def as_mapping(values: Values | None) -> dict[str, Quantity]:
@@ -206,7 +229,9 @@ def _as_array(model: Model, name: str, value: Quantity, drawn: bool) -> np.ndarr
     ):
         return np.array(value, float)
     value = layout_of(model).flat(name, value, np)
-    array = as_numbers(name, days_since(model.start_date, value, name), model.groups)
+    array = as_numbers(
+        name, days_since(model.start_date, value, name), layout_of(model).groups_of(name)
+    )
     if isinstance(value, Mapping) and not declared:
         raise InputError(
             f"{name!r} is one number for all groups. To give it by group, declare it so: "
@@ -228,6 +253,30 @@ def _as_array(model: Model, name: str, value: Quantity, drawn: bool) -> np.ndarr
     return np.broadcast_to(array, shape) if shape != array.shape else array
 
 
+def _with_part(
+    model: Model, key: str, value: Quantity, whole: np.ndarray | None, drawn: bool
+) -> np.ndarray:
+    """The `whole` of a value, or else its default, with the groups that `key` names set."""
+    layout, (name, index, groups) = layout_of(model), part_of_value(model, key)
+    part = as_numbers(key, days_since(model.start_date, value, key), groups)
+    if not drawn:
+        check_bounds(model, name, part)
+    if whole is None:
+        whole = np.asarray(
+            USE_FORMULA if callable(layout.defaults[name]) else layout.defaults[name]
+        )
+    declared = layout.shapes[name]
+    try:
+        leading = part.shape[: max(part.ndim - len(groups), 0)]
+        whole = np.broadcast_to(whole, np.broadcast_shapes(whole.shape, leading + declared)).copy()
+        whole[(..., *index)] = np.where(part == USE_FORMULA, np.nan, part)
+    except ValueError:
+        shape = tuple(map(len, groups.values()))
+        message = f"{key} has the shape {shape}, but was given {part.shape}. Batch axes go in front"
+        raise InputError(message, code=Code.WRONG_SHAPE) from None
+    return whole
+
+
 def _with_model(
     function: Callable[[Model, Values, Shared], Result],
     model: Model,
@@ -239,7 +288,10 @@ def _with_model(
 
 def _worked_out(names: tuple[str, ...], model: Model, values: Values, _: None) -> State:
     p, initial = parameters(model, values), as_values(model, initial_state(model, values))
-    return {name: initial[name] if name in initial else p[name] for name in names}
+    return {
+        name: initial[name] if name in initial else layout_of(model).stored(name, p)
+        for name in names
+    }
 
 
 def _range_of_levels(model: Model, values: Values, _: None) -> jax.Array:

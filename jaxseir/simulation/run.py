@@ -1,19 +1,24 @@
 """The result of `js.simulate`."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxseir.core.calendar import Dated, Times, time_span, time_text, with_dates
 from jaxseir.core.display import columns
 from jaxseir.core.errors import Code, InputError, import_extra, unknown_name
 from jaxseir.core.figures import figure_of
+from jaxseir.core.groups import axis_names, labels_of, spelled
 from jaxseir.core.records import Record, plain, revive
 from jaxseir.core.results import Result
+from jaxseir.model.axes import split_index
+from jaxseir.simulation.parts import Part
+from jaxseir.simulation.run_events import Log, as_log, event_columns, event_lines
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,7 +28,9 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Run(Result, Dated):
-    """Trajectories by name. `run["I"]` has the shape `(*batch, replicate, time, *groups)`.
+    """Trajectories by name. `run["I"]` has the shape `(*batch, replicate, time, *axes)`.
+
+    `run["I[old]"]` is a part of it, by label.
 
     Attributes:
         name: The model's name.
@@ -36,6 +43,7 @@ class Run(Result, Dated):
         stochastic: Whether the last batch axis counts replicates.
         backend: The back end that ran it.
         start_date: The date at the time 0, if the model has one.
+        axes: The axes of groups that each output and each state has.
     """
 
     name: str
@@ -51,12 +59,13 @@ class Run(Result, Dated):
     stochastic: bool = False
     backend: str = "xla"
     start_date: date | None = None
+    axes: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    # None if the model has no triggers.
+    _log: Log | None = None
     _resume: "Callable[[Times], Run] | None" = None
 
     def __getitem__(self, name: str) -> np.ndarray:
-        if name not in self.outputs:
-            raise unknown_name("output of this run", name, self.outputs)
-        return self.outputs[name]
+        return self._part(name).of(self.outputs)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.outputs)
@@ -73,13 +82,25 @@ class Run(Result, Dated):
         status[np.ravel(self.stiff & self.ok)] = "ok (stiff: solved again by an implicit solver)"
         return status.reshape(self._outcome.shape)[()]
 
+    @property
+    def events(self) -> "pd.DataFrame":
+        """What was triggered: its `name`, its `kind` (`"start"`, `"end"` or `"pulse"`) and `time`.
+
+        A batch has the columns that tell members apart too, a dated model has `date`, and a
+        trigger by group has `group`.
+        """
+        import pandas as pd
+
+        table = event_columns(as_log(self._log or {}), self._members())
+        return with_dates(self.start_date, pd.DataFrame(table))
+
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_resume": None}  # A model's functions may not pickle.
 
     def resume(self, times: Times) -> "Run":
         """Go on from the end through `times`, with the same values, outputs and options.
 
-        A pulse at the end is not repeated, and flows count from the end.
+        Triggers and history go on too. A pulse at the end is not repeated, and flows count from it.
         """
         if self._resume is None:
             raise InputError(
@@ -93,55 +114,83 @@ class Run(Result, Dated):
         """The run summed over one axis of groups, or over all."""
         if axis is not None and axis not in self.groups:
             raise unknown_name("axis of groups", axis, self.groups)
-        names = list(self.groups)
-        gone = tuple(at - len(names) for at, name in enumerate(names) if axis in (None, name))
+        gone = [*self.groups] if axis is None else [axis]
+
+        def summed(arrays: dict[str, np.ndarray], leading: int) -> dict[str, np.ndarray]:
+            sums = {}
+            for name, array in arrays.items():
+                own = axis_names(self.groups, self.axes, name, np.shape(array)[leading:]) or ()
+                over = tuple(at for at, each in enumerate(own, leading) if each in gone)
+                sums[name] = array.sum(over) if over else array
+            return sums
+
+        groups = {name: labels for name, labels in self.groups.items() if name not in gone}
+        axes = {name: tuple(k for k in own if k in groups) for name, own in self.axes.items()}
         return replace(
             self,
-            outputs={k: v.sum(gone) if self._by_group(k) else v for k, v in self.outputs.items()},
-            final={name: level.sum(gone) for name, level in self.final.items()},
-            groups={k: v for k, v in self.groups.items() if axis not in (None, k)},
+            outputs=summed(self.outputs, self.ok.ndim + 1),
+            final=summed(self.final, self.ok.ndim),
+            groups=groups,
+            axes=axes if groups else {},
             _resume=None if gone else self._resume,
         )
 
     def _table(self) -> "pd.DataFrame":
-        """One row for each member, time and group, and a column for each output."""
+        """One row for each member, time and group. An output is repeated along an axis it lacks."""
         import pandas as pd
 
-        axes = self._axes()
-        shape = tuple(map(len, axes.values()))
-        table = {}
-        for at, (axis, labels) in enumerate(axes.items()):
-            spread = np.reshape(labels, [-1 if other == at else 1 for other in range(len(shape))])
-            table[axis] = np.broadcast_to(spread, shape).ravel()
-        for name, array in self.outputs.items():
-            if array.shape != shape[: array.ndim]:
+        own = {name: self._labels(name) for name in self.outputs}
+        for name, labels in own.items():
+            if not labels.keys() <= self.groups.keys():
                 raise InputError(
                     f"{name!r} is neither one number nor one a group, so fits no column"
                 )
-            spread = array.reshape(array.shape + (1,) * (len(shape) - array.ndim))
-            table[name] = np.broadcast_to(spread, shape).ravel()
-        return with_dates(self.start_date, pd.DataFrame(table), [*axes][self.ok.ndim])
+        # Where compartments differ in their axes, the outputs decide on the rows.
+        alike = all(np.ndim(y) == self.ok.ndim + len(self.groups) for y in self.final.values())
+        used = {axis for labels in own.values() for axis in labels}
+        groups = {axis: labels for axis, labels in self.groups.items() if alike or axis in used}
+        leading = self._leading()
+        axes = leading | groups
+        shape = tuple(map(len, axes.values()))
+
+        def column(array: ArrayLike, own: Sequence[str]) -> np.ndarray:
+            array = np.transpose(array, np.argsort([[*axes].index(axis) for axis in own]))
+            lacking = tuple(at for at, axis in enumerate(axes) if axis not in own)
+            return np.broadcast_to(np.expand_dims(array, lacking), shape).ravel()
+
+        table = {self._free(axis): column(labels, [axis]) for axis, labels in axes.items()}
+        table |= {name: column(self[name], [*leading, *own[name]]) for name in self.outputs}
+        return with_dates(self.start_date, pd.DataFrame(table), self._free("time"))
 
     def to_xarray(self) -> "xarray.Dataset":
-        """An `xarray.Dataset` with labelled axes. Needs the `xarray` extra."""
-        axes = self._axes()
-        names = list(axes)
-        variables = {name: (names[: array.ndim], array) for name, array in self.outputs.items()}
-        variables.setdefault("ok", (names[: self.ok.ndim], self.ok))
-        coordinates = {axis: np.asarray(labels) for axis, labels in axes.items()}
+        """An `xarray.Dataset`, in which each output has its own axes. Needs the `xarray` extra."""
+        leading, variables = self._leading(), {}
+        coordinates = leading | dict(self.groups)
+        for name, array in self.outputs.items():
+            own = {
+                f"{name}_{axis}" if isinstance(labels, range) else axis: labels
+                for axis, labels in self._labels(name).items()
+            }
+            variables[name] = [*map(self._free, (*leading, *own))], array
+            coordinates |= own
+        variables.setdefault("ok", ([*map(self._free, self._members())], self.ok))
         dataset = import_extra("xarray", "xarray").Dataset(
-            variables, coordinates, {"model": self.name}
+            variables,
+            {self._free(axis): np.asarray(labels) for axis, labels in coordinates.items()},
+            {"model": self.name},
         )
         if self.dates is None:
             return dataset
         name, dates = "date_" if "date" in dataset else "date", self.dates.astype("datetime64[s]")
-        return dataset.assign_coords({name: (names[self.ok.ndim], dates)}).set_xindex(name)
+        return dataset.assign_coords({name: (self._free("time"), dates)}).set_xindex(name)
 
     def to_dict(self) -> Record:
         """Plain data for JSON, in which a failed number is None."""
         shown = ("name", "times", "outputs", "ok", "status", "stiff", "final", "groups", "flows")
-        dated = ("start_date", "dates") if self.start_date else ()
-        return plain({k: getattr(self, k) for k in (*shown, "stochastic", "backend", *dated)})
+        shown += ("stochastic", "backend", *(["axes"] if self.axes else []))
+        shown += ("start_date", "dates") if self.start_date else ()
+        events = {} if self._log is None else {"events": self._log}
+        return plain({name: getattr(self, name) for name in shown} | events)
 
     @classmethod
     def from_dict(cls, data: Record) -> "Run":
@@ -149,11 +198,15 @@ class Run(Result, Dated):
         status = np.where(data["ok"], "ok", data["status"])
         messages = tuple(dict.fromkeys(["ok", *status.ravel().tolist()]))
         outcome = np.vectorize(messages.index)(status)[()]
-        return revive(cls, data, _outcome=outcome, _messages=messages)
+        log = as_log(data["events"]) if "events" in data else None
+        return revive(cls, data, _outcome=outcome, _messages=messages, _log=log)
 
-    def plot(self, *outputs: str) -> "Figure":
-        """The outputs over time, by default all. A large batch is drawn as a median and bands."""
-        return figure_of(self, outputs)
+    def plot(self, *outputs: str, by: str | None = None) -> "Figure":
+        """The outputs over time, by default all. A large batch is drawn as a median and bands.
+
+        Groups are summed, but for those of the axis `by`. Triggered changes are shaded.
+        """
+        return figure_of(self, outputs, by)
 
     def summary(self) -> str:
         span = f"{len(self.times)} times {time_span(self.start_date, self.times)}"
@@ -171,6 +224,8 @@ class Run(Result, Dated):
                     rows,
                 )
             )
+        if self._log is not None:
+            lines += event_lines(self._log, self.ok.shape, self.start_date)
         if self.stiff.any():
             lines.append(f"{np.sum(self.stiff):,} proved stiff and went to an implicit solver")
         return "\n".join([*lines, *self._failures()])
@@ -194,13 +249,31 @@ class Run(Result, Dated):
             time_text(self.start_date, top) if self.start_date else top,
         )
 
-    def _by_group(self, name: str) -> bool:
-        return self[name].ndim > self.ok.ndim + 1
+    def _part(self, text: str) -> Part:
+        if text in self.outputs:
+            return Part(text, text)
+        if (name := spelled(str(text))) in self.outputs:
+            return Part(text, name)
+        if (name := split_index(name)[0]) not in self.outputs:
+            raise unknown_name("output of this run", name, self.outputs)
+        return Part.read(text, tuple(self._labels(name)), self.groups)
 
-    def _axes(self) -> dict[str, np.ndarray | tuple[str, ...]]:
+    def _labels(self, text: str) -> dict[str, Sequence]:
+        """The labels along each axis of an output, or of a part of one."""
+        part = self._part(text)
+        shape = self.outputs[part.name].shape[self.ok.ndim + 1 :]
+        return dict(part.kept(tuple(labels_of(self.groups, self.axes, part.name, shape).items())))
+
+    def _members(self) -> dict[str, int]:
         batch = self.ok.ndim - self.stochastic
         names = ["member"] if batch == 1 else [f"member_{at}" for at in range(batch)]
         names += ["replicate"] if self.stochastic else []
-        counted = {name: np.arange(size) for name, size in zip(names, self.ok.shape, strict=True)}
-        axes = {**counted, "time": self.times, **self.groups}
-        return {f"{k}_" if k in self.outputs else k: labels for k, labels in axes.items()}
+        return dict(zip(names, self.ok.shape, strict=True))
+
+    def _leading(self) -> dict[str, ArrayLike]:
+        return {name: np.arange(size) for name, size in self._members().items()} | {
+            "time": self.times
+        }
+
+    def _free(self, axis: str) -> str:
+        return f"{axis}_" if axis in self.outputs else axis

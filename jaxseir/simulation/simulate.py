@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -16,13 +16,15 @@ from jaxseir.core.machine import check_memory
 from jaxseir.core.placement import placing
 from jaxseir.core.progress import Progress, tracking
 from jaxseir.formats import ModelLike, load_model
+from jaxseir.model.dynamics import output_shape
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Values
 from jaxseir.model.spec import layout_of
 from jaxseir.runtime.batches import Batch, as_batch, check_float32
 from jaxseir.simulation.outcomes import outcomes
+from jaxseir.simulation.parts import Part, as_parts, axes_by_name, groups_of, wholes
 from jaxseir.simulation.run import Run
-from jaxseir.simulation.saving import Save, as_outputs, as_times
+from jaxseir.simulation.saving import Save, as_times
 from jaxseir.simulation.solve import RESUMED, Solved, solve
 
 
@@ -56,7 +58,7 @@ def simulate(
         values: Parameters and initial values. Leading axes make a batch, and broadcast.
         times: Increasing output times, or dates if the model has a `start_date`.
         outputs: Compartments, definitions, flows (their incidence) or `"Rt"`. By default, all
-            compartments.
+            compartments. `"I[old]"` is a part of one.
         start: When the run starts, by default the model's `start_date`, or else `times[0]`.
         rtol: Relative tolerance, by default 1e-7.
         atol: Absolute tolerance, by default `rtol` times the smallest positive initial value.
@@ -72,8 +74,8 @@ def simulate(
         progress: True for a bar, or a function of `(done, total)`.
     """
     model = load_model(model)
-    outputs = as_outputs(model, outputs)
-    save = Save(*as_times(*run_times(model.start_date, times, start)), outputs)
+    parts = as_parts(model, outputs)
+    save = Save(*as_times(*run_times(model.start_date, times, start)), wholes(parts))
     options = o.SolveOptions.checked(
         rtol, atol, solver, max_steps, dtype=dtype, device=device, backend=backend
     )
@@ -86,20 +88,20 @@ def simulate(
         field = "replicates" if replicates is not None else "seed" if seed is not None else "step"
         raise InputError(message, code=Code.CONFLICT, field=field)
     check_float32(model, batch, options.dtype)
-    return _run(model, batch, save, options, progress)
+    return _run(model, batch, save, parts, options, progress)
 
 
 def _run(
     model: Model,
     batch: Batch,
     save: Save,
+    parts: Sequence[Part],
     options: o.SolveOptions,
     progress: Progress,
     before: Solved | None = None,
 ) -> Run:
-    numbers = (
-        batch.size * len(save.times) * len(save.outputs) * math.prod(layout_of(model).group_shape)
-    )
+    shapes = [output_shape(model, name) if model.groups else () for name in save.outputs]
+    numbers = batch.size * len(save.times) * sum(map(math.prod, shapes))
     check_memory(numbers * np.dtype(options.dtype).itemsize, f"{batch.size:,} members' outputs")
     with tracking(progress, "simulating", batch.size) as advance:
         solved = solve(model, batch, save, options, on_progress=advance)
@@ -109,8 +111,10 @@ def _run(
             before.status[failed],
             before.culprit[failed],
         )
-    resume = partial(_resumed, model, batch, save, options, progress, replace(solved, outputs={}))
-    run = as_run(model, batch, save, solved, options.stochastic is not None, resume)
+    resume = partial(
+        _resumed, model, batch, save, parts, options, progress, replace(solved, outputs={})
+    )
+    run = as_run(model, batch, save, parts, solved, options.stochastic is not None, resume)
     if not batch.shape and not run.ok:
         raise SolveError(f"{model.name} failed at t = {solved.reached[0]:g}: {run.status}")
     if failures := run._failures():
@@ -122,6 +126,7 @@ def _resumed(
     model: Model,
     batch: Batch,
     save: Save,
+    parts: Sequence[Part],
     options: o.SolveOptions,
     progress: Progress,
     before: Solved,
@@ -139,7 +144,7 @@ def _resumed(
     state = {RESUMED + name: level for name, level in before.final.items()}
     save = replace(save, times=grid, start=end, resumed=True)
     return _run(
-        model, replace(batch, members=batch.members | state), save, options, progress, before
+        model, replace(batch, members=batch.members | state), save, parts, options, progress, before
     )
 
 
@@ -147,6 +152,7 @@ def as_run(
     model: Model,
     batch: Batch,
     save: Save,
+    parts: Sequence[Part],
     solved: Solved,
     stochastic: bool = False,
     resume: Callable[[Times], Run] | None = None,
@@ -156,15 +162,16 @@ def as_run(
     return Run(
         name=model.name,
         times=np.asarray(save.times),
-        outputs={name: batch.unflatten(solved.outputs[name]) for name in save.outputs},
+        outputs={part.text: batch.unflatten(part.of(solved.outputs)) for part in parts},
         final={name: batch.unflatten(solved.final[name])[()] for name in layout.states},
         stiff=batch.unflatten(solved.stiff)[()],
         _outcome=batch.unflatten(outcome)[()],
         _messages=messages,
-        groups={axis: tuple(labels) for axis, labels in model.groups.items()},
-        flows=tuple(name for name in save.outputs if name in layout.flows),
+        groups=groups_of(model),
+        flows=tuple(part.text for part in parts if part.name in layout.flows),
         stochastic=stochastic,
         backend=solved.backend,
         start_date=model.start_date,
+        axes=axes_by_name(model, [*(part.text for part in parts), *layout.states]),
         _resume=resume,
     )

@@ -1,7 +1,7 @@
 """Values drawn from distributions. A member's draw depends on the seed and its index alone."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,8 +13,8 @@ from jaxseir.model.layout import part_label
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Quantity, Values
 from jaxseir.model.spec import layout_of
-from jaxseir.model.values import as_numbers, check_value_names
-from jaxseir.runtime.batches import Batch, as_batch, with_declared_shape
+from jaxseir.model.values import as_numbers
+from jaxseir.runtime.batches import Batch, as_batch, part_of_value, value_names, with_declared_shape
 from jaxseir.runtime.mapping import Arrays
 from jaxseir.stats.distributions import Distribution
 from jaxseir.stats.draws import UnitPoints
@@ -36,26 +36,38 @@ def split_values(model: Model, values: Values) -> tuple[dict[str, Quantity], lis
 
     One distribution is one draw for all groups. A list or a mapping of them is a draw for each.
     """
-    check_value_names(model, values)
-    layout, plain, drawn = layout_of(model), {}, []
-    # This order gives each value its dimension of the draws, so a seed's members depend on it.
-    for name in (name for name in (*model.parameters, *layout.states) if name in values):
+    layout, plain, drawn = layout_of(model), {}, list[Drawn]()
+    for name, key in zip(value_names(model, values), values, strict=True):
         specs: list[object] = []
-        plain[name], slots = _without_distributions(model, name, values[name], specs)
+        plain[key], slots = _without_distributions(model, key, values[key], specs)
+        declared, index, groups = layout.shapes[name], (), layout.groups_of(name)
+        if key != name:
+            _, index, groups = part_of_value(model, key)
+        own = np.zeros(declared, bool)
+        own[index] = True
+        # What is set here is no longer drawn as an earlier entry said.
+        drawn = [replace(d, where=d.where & ~own) if d.name == name else d for d in drawn]
         if not specs:
             continue
-        slots, declared = as_numbers(name, slots, model.groups), layout.shapes[name]
-        if with_declared_shape(model, name, slots.shape) != declared:
+        slots, shape = as_numbers(key, slots, groups), own[index].shape
+        if key == name:
+            fits = with_declared_shape(model, name, slots.shape) == declared
+        else:
+            fits = slots.shape in ((), shape)
+        if not fits:
             raise InputError(
-                f"{name!r} has the shape {declared} in the model, so it cannot take these "
+                f"{key!r} has the shape {shape} in the model, so it cannot take these "
                 f"{slots.size} entries. Give one distribution, or declare a value for each group",
                 code=Code.WRONG_SHAPE,
             )
         for slot, spec in enumerate(specs, 1):
-            where = np.broadcast_to(slots == slot, declared)
-            label = part_label(name, where, model.groups)
+            where = np.zeros(declared, bool)
+            where[index] = slots == slot
+            label = part_label(name, where, layout.groups_of(name))
             drawn.append(Drawn(label, name, where, as_distribution(spec, label)))
-    order = list(plain)
+    # This order gives each value its dimension of the draws, so a seed's members depend on it.
+    order = [*model.parameters, *layout.states]
+    drawn = [each for each in drawn if each.where.any()]
     return plain, sorted(drawn, key=lambda each: (order.index(each.name), each.where.argmax()))
 
 

@@ -20,7 +20,7 @@ from jaxseir.runtime.batches import Batch, resolved
 from jaxseir.studies.local_sensitivity.checks import checked
 from jaxseir.studies.local_sensitivity.options import DEFAULT_RTOL, MEASURE, TARGET
 from jaxseir.studies.local_sensitivity.study import as_study
-from jaxseir.studies.measures import own_outputs
+from jaxseir.studies.measures import is_measure
 
 SCAN = 33
 # Powers of two by which the search moves out from the present value, a round at a time.
@@ -136,7 +136,7 @@ def threshold(
     study, batch = replace(study, by=()), study.batch
     with in_field("measure"):
         measure = study.spelled(measure)
-        if measure in (*own_outputs(model), "Rt"):
+        if measure != "R0" and not is_measure(measure):
             raise InputError(f"{measure} is a curve. Name one number, such as peak({measure})")
     asked = study.sort([measure])
     if target is None and measure != "R0":

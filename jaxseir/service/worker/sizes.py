@@ -10,11 +10,13 @@ from jaxseir.jobs.base import TimedJob, as_numbers
 from jaxseir.jobs.ensemble import CompareJob, EnsembleJob, SobolJob
 from jaxseir.jobs.sensitivity import SensitivityJob
 from jaxseir.jobs.simulate import SimulateJob
+from jaxseir.model.axes import split_index
 from jaxseir.model.dynamics import output_shape
 from jaxseir.model.model import Model
 from jaxseir.model.spec import layout_of
 from jaxseir.runtime.batches import as_batch
-from jaxseir.simulation.saving import as_outputs, as_times
+from jaxseir.simulation.parts import as_parts
+from jaxseir.simulation.saving import as_times
 from jaxseir.studies.draws import split_values
 from jaxseir.studies.ensembles.sources import DEFAULT_MEMBERS
 from jaxseir.studies.global_sensitivity.verb import MOST_POINTS
@@ -28,7 +30,8 @@ def members(job: Job, model: Model) -> int:
     """The members that are solved."""
     # A likelihood or a scenario has values that the model does not know.
     given = job.values | (vary if isinstance(vary := getattr(job, "vary", None), dict) else {})
-    values, drawn = {name: given[name] for name in given if name in layout_of(model).defaults}, []
+    known, drawn = layout_of(model).defaults, []
+    values = {key: given[key] for key in given if split_index(key)[0] in known}
     if isinstance(vary, dict):
         values, drawn = split_values(model, values)
     count = _broadcast([as_batch(model, {k: v}).shape for k, v in as_numbers(values).items()])
@@ -62,10 +65,10 @@ def numbers(job: Job, model: Model) -> int:
         return 1
     layout = layout_of(model)
     times, _ = as_times(*run_times(model.start_date, job.grid(model), job.start))
-    outputs = getattr(job, "outputs", None)
+    outputs = [split_index(text)[0] for text in getattr(job, "outputs", None) or model.compartments]
     if isinstance(job, SimulateJob):
-        outputs = as_outputs(model, outputs)
-    shapes = [output_shape(model, name) for name in outputs or model.compartments]
+        as_parts(model, job.outputs)
+    shapes = [output_shape(model, name) for name in outputs]
     each = len(times) * sum(map(math.prod, shapes))
     if not isinstance(job, SensitivityJob):
         return each

@@ -22,14 +22,15 @@ from jaxseir.jobs import Job
 from jaxseir.jobs.simulate import SimulateJob
 from jaxseir.model.model import Model
 from jaxseir.model.spec import layout_of
-from jaxseir.runtime.batches import Batch, as_batch
+from jaxseir.runtime.batches import Batch, as_batch, value_names
 from jaxseir.service.answers import Answer
 from jaxseir.service.wire import read_object
 from jaxseir.service.worker.checks import read_job
 from jaxseir.service.worker.refusals import as_refusal
 from jaxseir.service.worker.sizes import numbers
+from jaxseir.simulation.parts import as_parts, wholes
 from jaxseir.simulation.run import Run
-from jaxseir.simulation.saving import Save, as_outputs, as_times
+from jaxseir.simulation.saving import Save, as_times
 from jaxseir.simulation.simulate import as_run
 from jaxseir.simulation.solve import Status, first_budget, is_implicit, solve
 
@@ -50,7 +51,8 @@ class Simulation:
     def __init__(self, job: SimulateJob, model: Model) -> None:
         self.model, self.numbers = model, numbers(job, model)
         timing = as_times(*run_times(model.start_date, job.grid(model), job.start))
-        self.save = Save(*timing, as_outputs(model, job.outputs))
+        self.parts = as_parts(model, job.outputs)
+        self.save = Save(*timing, wholes(self.parts))
         self.options = SolveOptions.checked(
             job.rtol, job.atol, job.solver, job.max_steps, device=job.device, backend=job.backend
         )
@@ -62,7 +64,7 @@ class Simulation:
     def alone(self, batch: Batch) -> Run:
         """As `js.simulate`, but a single run that fails is flagged like a member of a batch."""
         solved = solve(self.model, batch, self.save, self.options)
-        return as_run(self.model, batch, self.save, solved)
+        return as_run(self.model, batch, self.save, self.parts, solved)
 
     def together(self, bodies: Sequence[bytes], most_numbers: float) -> list[Answer | None]:
         """An answer for each body, or None for one that has to be solved alone."""
@@ -90,7 +92,7 @@ class Simulation:
                 alike[frozenset(own)][at] = own
         groups = []
         for names, callers in alike.items():
-            if not any(layout_of(self.model).shapes.get(name) for name in names):
+            if all(layout_of(self.model).shapes.get(name) == () for name in names):
                 columns = {name: [own[name] for own in callers.values()] for name in names}
                 with suppress(InputError), noting_warnings() as noted:
                     batch = Batch((len(callers),), as_batch(self.model, columns).members)
@@ -103,7 +105,7 @@ class Simulation:
         with noting_warnings() as noted:
             batch = as_batch(self.model, job.numbers())
         # A matrix that members share is part of the program, so another one cannot join them.
-        matrix = any(self.defaults[name].ndim > 2 for name in job.values)
+        matrix = any(self.defaults[name].ndim > 2 for name in value_names(self.model, job.values))
         large = batch.size * self.numbers > min(SMALL_NUMBERS, most_numbers)
         return None if noted or matrix or large or batch.size > SMALL_MEMBERS else batch
 
@@ -116,7 +118,9 @@ class Simulation:
         solved = solve(self.model, merged, self.save, self.bounded)
         solved.status[solved.flushed] = Status.UNDERFLOW  # Solved alone, it is looked into.
         for batch, end in zip(batches, ends, strict=True):
-            yield as_run(self.model, batch, self.save, solved.take(slice(end - batch.size, end)))
+            yield as_run(
+                self.model, batch, self.save, self.parts, solved.take(slice(end - batch.size, end))
+            )
 
 
 class _Group(NamedTuple):

@@ -12,6 +12,7 @@ from jaxseir.core.calendar import Dated, time_span, time_text, with_dates
 from jaxseir.core.display import columns, number
 from jaxseir.core.errors import Code, InputError
 from jaxseir.core.figures import figure_of
+from jaxseir.core.groups import labels_of
 from jaxseir.core.records import Record, revive
 from jaxseir.core.results import Result
 from jaxseir.model.layout import entry_labels
@@ -57,6 +58,7 @@ class ControlPlan(Result, Dated):
         baseline_trajectories: The same when doing nothing.
         groups: The labels of each axis of groups.
         start_date: The date at the time 0, if the model has one.
+        axes: The axes of groups that each control has.
     """
 
     name: str
@@ -76,6 +78,7 @@ class ControlPlan(Result, Dated):
     baseline_trajectories: dict[str, np.ndarray]
     groups: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     start_date: date | None = None
+    axes: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     _model: Model | None = None
 
     _also_stored = ("feasible",)
@@ -152,7 +155,9 @@ class ControlPlan(Result, Dated):
             label: curve
             for name, array in curves.items()
             for label, curve in zip(
-                entry_labels(name, array.shape[1:], self.groups),
+                entry_labels(
+                    name, array.shape[1:], labels_of(self.groups, self.axes, name, array.shape[1:])
+                ),
                 array.reshape(len(array), -1).T,
                 strict=True,
             )

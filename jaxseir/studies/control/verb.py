@@ -10,12 +10,14 @@ from jaxseir.core.errors import Code, InputError, SolveError, in_field, unknown_
 from jaxseir.core.options import SEED, SOLVER, SolveOptions, SolverLike, as_seed
 from jaxseir.core.progress import Progress, tracking
 from jaxseir.formats import ModelLike, load_model
+from jaxseir.model.axes import split_index
 from jaxseir.model.dynamics import parameters
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Quantity, Rate, TimeVarying, Values, value_of
 from jaxseir.model.spec import layout_of
 from jaxseir.model.values import as_numbers, check_bounds
 from jaxseir.runtime.batches import Batch, as_batch, as_mapping, resolved
+from jaxseir.simulation.parts import axes_by_name, groups_of
 from jaxseir.simulation.saving import as_times
 from jaxseir.studies.control.optimiser import MET, Search, Trial
 from jaxseir.studies.control.options import DEFAULT_RTOL, KNOTS, MAX_ITERATIONS, MEMBERS
@@ -113,8 +115,9 @@ def optimal_control(
         costs=batch.unflatten(outcome.cost)[()],
         trajectories={k: batch.unflatten(v) for k, v in outcome.trajectories.items()},
         baseline_trajectories={k: batch.unflatten(v) for k, v in baseline.trajectories.items()},
-        groups={axis: tuple(labels) for axis, labels in model.groups.items()},
+        groups=groups_of(model),
         start_date=model.start_date,
+        axes=axes_by_name(model, bounds),
         _model=with_shared_values(model, values),
     )
     _warn_of_shortfalls(plan, search.blocked)
@@ -124,12 +127,11 @@ def optimal_control(
 def with_shared_values(model: Model, values: Values | None) -> Model:
     """The model whose defaults are those of `values` that every member has."""
     fixed, drawn = split_values(model, as_mapping(values))
-    fixed = {k: v for k, v in fixed.items() if k not in {each.name for each in drawn}}
-    members = as_batch(model, fixed).members
-    settable = (*model.parameters, *model.compartments)
-    return model.with_parameters(
-        **{k: members[k][0] for k in fixed if k in settable and len(members[k]) == 1}
-    )
+    batch, varied = as_batch(model, fixed), {each.name for each in drawn}
+    given = {split_index(key)[0] for key in fixed} - varied
+    names = [k for k in (*model.parameters, *model.compartments) if k in given]
+    shared = [name for name in names if len(batch.members[name]) == 1]
+    return model.with_parameters(**{k: v[0] for k, v in resolved(model, batch, shared).items()})
 
 
 def _optimise(
@@ -179,7 +181,7 @@ def _bounds(model: Model, controls: Mapping[str, tuple[Quantity, Quantity]]) -> 
     if not isinstance(controls, Mapping) or not controls:
         message = "controls must map parameters to their bounds, as in {'u': (0, 0.9)}"
         raise InputError(message, code=Code.WRONG_TYPE)
-    bounds = {}
+    bounds, layout = {}, layout_of(model)
     for name, pair in controls.items():
         if name not in model.parameters:
             raise unknown_name("parameter to control", name, model.parameters)
@@ -188,7 +190,7 @@ def _bounds(model: Model, controls: Mapping[str, tuple[Quantity, Quantity]]) -> 
         _check_not_read_by_changes(model, name)
         try:
             low, high = (
-                np.broadcast_to(as_numbers(name, end, model.groups), layout_of(model).shapes[name])
+                np.broadcast_to(as_numbers(name, end, layout.groups_of(name)), layout.shapes[name])
                 for end in pair
             )
         except (TypeError, ValueError):
@@ -206,7 +208,7 @@ def _check_not_read_by_changes(model: Model, name: str) -> None:
     """A change reads its numbers once, so it would pass over the control in silence."""
     p = parameters(model, {name: np.nan})
     for change in model.changes:
-        numbers = change.at, change.until, change.factor, change.value
+        numbers = change.at, change.until, change.factor, change.value, change.lasts, change.after
         if any(each is not None and np.isnan(value_of(each, p)).any() for each in numbers):
             raise InputError(
                 f"the change of {change.name!r} reads {name!r} once, at the start, so it cannot "

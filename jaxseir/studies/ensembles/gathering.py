@@ -9,6 +9,7 @@ import numpy as np
 from jaxseir.core.errors import SolveError, warn
 from jaxseir.model.spec import layout_of
 from jaxseir.runtime.mapping import Arrays
+from jaxseir.simulation.parts import axes_by_name, groups_of, part_of
 from jaxseir.studies.ensembles.result import Ensemble, interpolated
 from jaxseir.studies.ensembles.work import Key, Summary, Work
 
@@ -87,8 +88,10 @@ class _Gathered:
             seed=work.seed,
             sampling=work.sampling,
             varied=varied | dict.fromkeys(scenario.inputs.listed, "listed"),
-            groups={axis: tuple(labels) for axis, labels in model.groups.items()},
-            flows=tuple(name for name in work.outputs if name in layout_of(model).flows),
+            groups=groups_of(model),
+            flows=tuple(
+                name for name in work.outputs if part_of(model, name).name in layout_of(model).flows
+            ),
             levels=self.levels,
             means=means,
             sds=sds,
@@ -96,6 +99,7 @@ class _Gathered:
             chances=chances,
             start_date=work.scenarios[0].model.start_date,
             difference=difference,
+            axes=axes_by_name(model, work.outputs),
             _ranked=ranked,
             _members=None if kept is None else partial(member_table, work, 0, kept, at, difference),
         )

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date
 from typing import TYPE_CHECKING, Self
 
@@ -13,6 +13,7 @@ from jaxseir.core.calendar import Dated, time_span, time_text, with_dates
 from jaxseir.core.display import columns, number
 from jaxseir.core.errors import Code, InputError, unknown_name
 from jaxseir.core.figures import figure_of
+from jaxseir.core.groups import labels_of, spelled
 from jaxseir.core.records import Record, plain, revive
 from jaxseir.core.results import Result
 from jaxseir.model.values import as_numbers
@@ -34,7 +35,7 @@ Ranked = Callable[[str, np.ndarray], np.ndarray]
 class Ensemble(Result, Dated):
     """Summaries over members, of outputs at each time and of measures. Failures are left out.
 
-    An output has the shape `(time, *groups)`, and `"sum(I)"` is `"I"` summed over its groups.
+    An output has the shape `(time, *axes)`, and `"sum(I)"` is `"I"` summed over its groups.
 
     Attributes:
         name: The model's or the scenario's name.
@@ -54,6 +55,7 @@ class Ensemble(Result, Dated):
         quantiles: Their quantiles, with an axis for `levels` in front.
         chances: The share of members that pass each of the `thresholds` asked for.
         start_date: The date at the time 0, if the model has one.
+        axes: The axes of groups that each output has.
         difference: Whether it is of a scenario less its baseline.
     """
 
@@ -74,6 +76,7 @@ class Ensemble(Result, Dated):
     quantiles: dict[str, np.ndarray]
     chances: dict[str, np.ndarray]
     start_date: date | None = None
+    axes: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     difference: bool = False
     _ranked: Ranked | None = None
     _members: Callable[[], dict[str, np.ndarray]] | None = None
@@ -123,6 +126,7 @@ class Ensemble(Result, Dated):
     def __getitem__(self, name: str) -> np.ndarray:
         """Each member's measure, varied value or, if they were kept, trajectory of an output."""
         table = self._member_columns()
+        name = name if name in table else spelled(str(name))
         if np.ndim(self.means.get(name, 0)):
             if f"{name}(t)" not in table:
                 raise InputError(
@@ -150,9 +154,11 @@ class Ensemble(Result, Dated):
         tables = []
         for name, mean in (self.means | self.chances).items():
             shape = np.shape(mean)
-            axes: list[tuple[str, ArrayLike]] = [("time", self.times), *self.groups.items()]
-            if shape[1:] != tuple(map(len, self.groups.values()))[: len(shape[1:])]:
-                axes[1:] = [(f"axis_{at}", range(size)) for at, size in enumerate(shape[1:])]
+            output = name if name in self.means else Condition.read(name, None).name
+            axes = [
+                ("time", self.times),
+                *labels_of(self.groups, self.axes, output, shape[1:]).items(),
+            ]
             places = np.indices(shape).reshape(len(shape), np.size(mean))
             table = {k: np.take(labels, at) for (k, labels), at in zip(axes, places, strict=False)}
             table = {"output": name, **table, "mean": np.ravel(mean)}
@@ -161,7 +167,9 @@ class Ensemble(Result, Dated):
                 table["sd"] = np.ravel(self.sds[name])
                 table |= {f"q{level:.10g}": np.ravel(band) for level, band in bands}
             tables.append(pd.DataFrame(table))
-        return with_dates(self.start_date, pd.concat(tables, ignore_index=True))
+        frame = pd.concat(tables, ignore_index=True)
+        first = [name for name in ("output", "time", *self.groups) if name in frame]
+        return with_dates(self.start_date, frame[[*dict.fromkeys([*first, *frame])]])
 
     def to_dict(self) -> Record:
         """Plain data for JSON. It holds the table of members too, if there are 10,000 or fewer."""
@@ -241,7 +249,7 @@ class Ensemble(Result, Dated):
         return notes
 
     def _known(self, name: str) -> str:
-        if name not in self.means:
+        if name not in self.means and (name := spelled(str(name))) not in self.means:
             raise unknown_name("output or measure of this ensemble", name, self.means)
         return name
 

@@ -12,6 +12,7 @@ import numpy as np
 from jaxseir.core.calendar import days_since
 from jaxseir.core.errors import Code, InputError, in_field, warn
 from jaxseir.data.columns import read_columns
+from jaxseir.model.axes import split_index
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Values
 from jaxseir.model.spec import layout_of
@@ -86,9 +87,13 @@ class Source:
     def inputs(self, model: Model, changed: Values) -> Inputs:
         """For a scenario, which has those shared values that its model knows."""
         known = layout_of(model).defaults
-        given = {name: value for name, value in self.values.items() if name in known}
+        given = {name: value for name, value in self.values.items() if _whole(name) in known}
         plain, drawn = split_values(model, given | dict(changed))
         listed = [name for name in self.listed if name in known and name not in changed]
+        for key in plain:
+            if _whole(key) in listed:
+                message = f"{key} is given, and all of {_whole(key)!r} is listed or fitted too"
+                raise InputError(message, code=Code.CONFLICT, field="values")
         return Inputs(fixed_members(model, plain, drawn), drawn, tuple(listed))
 
     def count(self, asked: float | None, anything_drawn: bool) -> int:
@@ -156,9 +161,9 @@ class Source:
         """Values with batch axes broadcast as in `simulate`, to one more axis of members."""
         batches = {}
         for name, value in self.values.items():
-            model = self._owner(name)
+            model = self._owner(_whole(name))
             plain, drawn = split_values(model, {name: value})
-            if not drawn and as_batch(model, plain, drawn=[name]).shape:
+            if not drawn and name == _whole(name) and as_batch(model, plain, drawn=[name]).shape:
                 batches[name] = as_batch(model, plain)
         try:
             shape = np.broadcast_shapes(*(batch.shape for batch in batches.values()))
@@ -187,12 +192,16 @@ class Source:
         for name, value in fit.values.items():
             known = any(name in layout_of(model).defaults for model in self.models)
             if known and name not in taken and name not in self._estimated:
-                self.values[name] = value
+                self.values = {name: value} | self.values
 
     def _draw_block(self, fit: FitSource, number: int) -> Arrays:
         seed = int(np.random.SeedSequence([self.seed, number]).generate_state(1)[0] >> 1)
         draws = fit.draws(FIT_BLOCK, seed)
         return {k: _as_column(self._owner(k), k, np.asarray(draws[k])) for k in self._estimated}
+
+
+def _whole(key: str) -> str:
+    return split_index(str(key))[0]
 
 
 def _as_column(model: Model, name: str, array: np.ndarray) -> np.ndarray:

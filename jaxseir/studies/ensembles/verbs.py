@@ -19,7 +19,8 @@ from jaxseir.model.model import Model
 from jaxseir.model.parts import Values
 from jaxseir.model.transforms import lifted
 from jaxseir.runtime.batches import as_mapping, check_float32
-from jaxseir.simulation.saving import as_outputs, as_times
+from jaxseir.simulation.parts import as_parts, axes_by_name
+from jaxseir.simulation.saving import as_times
 from jaxseir.studies.arguments import Texts, as_texts
 from jaxseir.studies.ensembles.checkpoints import Checkpoint, saved_seed
 from jaxseir.studies.ensembles.comparison import Comparison
@@ -222,8 +223,7 @@ def _prepare(
     start = fit.start if fit and asked.start is None else asked.start
     times, start = as_times(*run_times(model.start_date, asked.times, start))
     outputs, measures, thresholds = _wanted(models[0], asked)
-    # No measure needs more than the last interval.
-    saved, shapes = times if outputs else times[-2:], curve_shapes(models[0], outputs, 1)
+    shapes = _shapes(models[0], outputs)
     prepared = []
     for name, (model, changed) in cases.items():
         try:
@@ -231,10 +231,10 @@ def _prepare(
                 message = "its start_date is not the baseline's, so their times would differ"
                 raise InputError(message, code=Code.CONFLICT)
             as_measures(model, map(str, measures))
-            if outputs and curve_shapes(model, as_outputs(model, outputs), 1) != shapes:
+            if outputs and as_parts(model, outputs) and _shapes(model, outputs) != shapes:
                 message = "its outputs have other groups than the baseline's"
                 raise InputError(message, code=Code.WRONG_SHAPE)
-            measured = measuring(model, measures, saved, start, outputs)
+            measured = measuring(model, measures, times, start, outputs)
             prepared.append(Scenario(name, *measured, source.inputs(model, changed)))
         except InputError as error:
             if not scenarios:
@@ -245,6 +245,12 @@ def _prepare(
     n = source.count(asked.n, any(each.inputs.drawn for each in prepared))
     how = n, seed, SAMPLING.given(asked.sampling), asked.members is not None
     return Work(prepared, outputs, measures, thresholds, times, options, *how), source
+
+
+def _shapes(model: Model, outputs: Sequence[str]) -> object:
+    """What must agree for one scenario's outputs to be taken from another's."""
+    labels = [[*map(model.groups.get, own)] for own in axes_by_name(model, outputs).values() if own]
+    return curve_shapes(model, outputs, 1), labels
 
 
 def _without_fit(asked: _Arguments) -> tuple[Model, Values, FitSource | None]:
@@ -274,7 +280,7 @@ def _wanted(
     def take(names: Sequence[str]) -> None:
         nonlocal measures, outputs
         measures += as_measures(model, filter(is_measure, names))
-        outputs += tuple(as_outputs(model, name)[0] for name in names if not is_measure(name))
+        outputs += tuple(as_parts(model, name)[0].text for name in names if not is_measure(name))
 
     with in_field("outputs"):
         take(names)
@@ -285,7 +291,9 @@ def _wanted(
         ]
         watched = [threshold.name for threshold in thresholds]
         take([k[4:-1] if k.startswith("sum(") and model.groups else k for k in watched])
-    outputs = as_outputs(model, outputs) if outputs or not measures else ()
+    outputs = (
+        tuple(part.text for part in as_parts(model, outputs)) if outputs or not measures else ()
+    )
     known = [*curve_shapes(model, outputs, 1), *map(str, measures)]
     if unknown := set(watched).difference(known):
         raise unknown_name("output or measure", min(unknown), known, "thresholds")

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxseir.core.options import SolveOptions
-from jaxseir.model.dynamics import output_shape
 from jaxseir.model.layout import Shape
 from jaxseir.model.model import Model
 from jaxseir.model.spec import layout_of
@@ -17,13 +16,14 @@ from jaxseir.runtime.batches import Batch
 from jaxseir.runtime.mapping import Arrays
 from jaxseir.runtime.streaming import Worker
 from jaxseir.simulation.outcomes import explain
+from jaxseir.simulation.parts import part_of
 from jaxseir.simulation.saving import Save
 from jaxseir.simulation.solve import Solved, solve
 from jaxseir.stats.draws import UnitPoints
 from jaxseir.stats.summaries import Moments, MomentTree, Sketch
 from jaxseir.studies.ensembles.conditions import Condition
 from jaxseir.studies.ensembles.sources import Chunk, Inputs
-from jaxseir.studies.measures import Measure
+from jaxseir.studies.measures import Measure, Readings
 
 KEPT_MEMBERS = 2**20
 KEPT_CURVE_BYTES = 2**26
@@ -36,6 +36,7 @@ class Scenario(NamedTuple):
     name: str
     model: Model
     save: Save
+    readings: Readings
     inputs: Inputs
 
 
@@ -187,7 +188,7 @@ class Work:
         for at, (scenario, batch, draws) in enumerate(self.batches(chunk)):
             solved = self.solve(scenario, batch, worker)
             stiff |= solved.stiff
-            for name, numbers in self._quantities(solved):
+            for name, numbers in _with_sums(scenario.readings.of_batch(solved)):
                 block[self.rows[Key(at, name)]] = numbers.reshape(len(numbers), -1).T
             causes = np.ravel_multi_index((at, solved.status, solved.culprit), _FAILURES)
             np.copyto(failure, causes, where=(failure == 0) & (solved.status != 0))
@@ -199,15 +200,6 @@ class Work:
         new = (failure == 0) & ~finite.all(0)
         failure[new] = np.ravel_multi_index((0, _NOT_FINITE, finite[:, new].argmin(0)), _FAILURES)
         return block, int(np.sum(stiff & (failure == 0)))
-
-    def _quantities(self, solved: Solved) -> Iterator[tuple[str, np.ndarray]]:
-        for name in self.outputs:
-            numbers = solved.outputs[name]
-            yield name, numbers
-            if numbers.ndim > 2:
-                yield f"sum({name})", numbers.reshape(*numbers.shape[:2], -1).sum(-1)
-        for measure in self.measures:
-            yield str(measure), measure.value(solved)
 
     def _derive(self, block: np.ndarray) -> None:
         for key, rows in self.rows.items():
@@ -224,10 +216,17 @@ def curve_shapes(model: Model, outputs: Sequence[str], times: int) -> dict[str, 
     """An output with groups comes with their sum, whose quantiles are not the sum of theirs."""
     shapes = {}
     for name in outputs:
-        shape = output_shape(model, name)
+        shape = part_of(model, name).shape(model)
         shapes[name] = (times, *shape)
         shapes |= {f"sum({name})": (times,)} if shape else {}
     return shapes
+
+
+def _with_sums(quantities: Arrays) -> Iterator[tuple[str, np.ndarray]]:
+    for name, numbers in quantities.items():
+        yield name, numbers
+        if numbers.ndim > 2:
+            yield f"sum({name})", numbers.reshape(*numbers.shape[:2], -1).sum(-1)
 
 
 def _where(block: np.ndarray, ok: np.ndarray) -> np.ndarray:

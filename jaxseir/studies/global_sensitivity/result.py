@@ -11,6 +11,7 @@ from jaxseir.core.calendar import Dated, time_text, with_dates
 from jaxseir.core.display import columns, number
 from jaxseir.core.errors import UnknownNameError, unknown_name
 from jaxseir.core.figures import figure_of
+from jaxseir.core.groups import spelled
 from jaxseir.core.results import Result, Summarised
 
 if TYPE_CHECKING:
@@ -120,7 +121,7 @@ class Sobol(Result, Dated):
     bound, bound_interval = _by_measure("bound"), _by_measure("bound_interval")
 
     def __getitem__(self, name: str) -> Indices:
-        if name not in self.measures:
+        if name not in self.measures and (name := spelled(str(name))) not in self.measures:
             raise unknown_name("measure of this study", name, self.measures)
         return self.measures[name]
 

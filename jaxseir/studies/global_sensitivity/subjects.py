@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from datetime import date
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ from jaxseir.core.calendar import Moment, Times, run_times
 from jaxseir.core.errors import Code, InputError, in_field
 from jaxseir.core.options import SolveOptions
 from jaxseir.formats.distributions import as_distribution, is_distribution
+from jaxseir.model.axes import split_index
 from jaxseir.model.layout import Shape
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Values
@@ -22,13 +22,13 @@ from jaxseir.runtime.mapping import Arrays
 from jaxseir.runtime.programs import precision
 from jaxseir.runtime.streaming import Worker
 from jaxseir.simulation.outcomes import outcomes
-from jaxseir.simulation.saving import Reduced, as_times
-from jaxseir.simulation.solve import Solution, solve
+from jaxseir.simulation.saving import as_times
+from jaxseir.simulation.solve import solve
 from jaxseir.stats.distributions import Distribution
 from jaxseir.studies.draws import fixed_members, split_values, with_draws
 from jaxseir.studies.local_sensitivity.long_run import DIES_OUT, Found
 from jaxseir.studies.local_sensitivity.study import Asked, Study
-from jaxseir.studies.measures import Measure, as_measures, measuring
+from jaxseir.studies.measures import as_measures, measuring
 
 
 class Runs(NamedTuple):
@@ -92,11 +92,9 @@ class ModelSubject(Subject):
         self.shapes = {name: curve if name in asked.outputs else () for name in names}
         self.noise, self._run = 1e-10, None
         if self.times is not None and (asked.outputs or asked.measures):
-            # No measure needs more than the last interval.
-            saved = self.times if asked.outputs else self.times[-2:]
             measures = as_measures(model, asked.measures)
-            model, save = measuring(model, measures, saved, start, asked.outputs)
-            save = replace(save, reduce=partial(_results, asked.outputs, measures))
+            model, save, readings = measuring(model, measures, self.times, start, asked.outputs)
+            save = replace(save, reduce=readings._replace(summed=True))
             self.noise, self._run = options.rtol, (model, save)
 
     def values(self, x: np.ndarray, worker: Worker) -> Runs:
@@ -116,7 +114,8 @@ class ModelSubject(Subject):
         options = worker.placed(study.options)
         found = replace(study, batch=batch, by=by, options=options).find(Asked((), (), r0, endemic))
         # Over a range of values, an infection that dies out has the level 0. It has not failed.
-        if {f"endemic({name})" for name in study.model.infected}.issuperset(endemic) and endemic:
+        levels = {split_index(name.removeprefix("endemic(")[:-1])[0] for name in endemic}
+        if endemic and levels <= {*study.model.infected}:
             gone = found.status == DIES_OUT
             found.status[gone] = "ok"
             for name in endemic:
@@ -138,14 +137,6 @@ class ModelSubject(Subject):
                 for name, shape in self.shapes.items()
             ]
         )
-
-
-def _results(
-    outputs: tuple[str, ...], measures: tuple[Measure, ...], solution: Solution, *_: object
-) -> Reduced:
-    """Curves are summed over groups as they are solved, which keeps their Jacobians small."""
-    curves = {k: y.reshape(len(y), -1).sum(1) for k, y in solution.outputs.items() if k in outputs}
-    return Reduced(curves | {str(measure): measure.value(solution) for measure in measures})
 
 
 class FunctionSubject(Subject):

@@ -11,12 +11,14 @@ from jaxseir.core.calendar import Dated, time_text, with_dates
 from jaxseir.core.display import columns
 from jaxseir.core.errors import unknown_name
 from jaxseir.core.figures import figure_of
+from jaxseir.core.groups import labels_of, spelled
 from jaxseir.core.records import Record, plain, revive
 from jaxseir.core.results import Result
 from jaxseir.model.layout import entry_labels
 from jaxseir.model.spec import layout_of
 from jaxseir.runtime.batches import resolved
 from jaxseir.runtime.mapping import Arrays
+from jaxseir.simulation.parts import axes_by_name, groups_of
 from jaxseir.studies.local_sensitivity.checks import checked, failures
 from jaxseir.studies.local_sensitivity.study import Study
 
@@ -27,7 +29,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sensitivity(Result, Dated):
-    """Derivatives by name. Each has the axes `(*batch, time, *groups, *the value's own)`.
+    """Derivatives by name. Each has the axes `(*batch, time, *axes, *the value's own)`.
 
     A measure, R0 and an endemic level have no time axis, and are summed over groups.
 
@@ -43,6 +45,7 @@ class Sensitivity(Result, Dated):
         over_time: Which results have a time axis.
         initial: Which of `values` are initial values.
         start_date: The date at the time 0, if the model has one.
+        axes: The axes of groups that each output and each value has.
     """
 
     name: str
@@ -56,6 +59,7 @@ class Sensitivity(Result, Dated):
     over_time: tuple[str, ...] = ()
     initial: tuple[str, ...] = ()
     start_date: date | None = None
+    axes: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     _study: Study | None = None
     _later: dict[str, "Sensitivity"] = field(default_factory=dict)
 
@@ -105,8 +109,8 @@ class Sensitivity(Result, Dated):
                 axes = {
                     "member": np.arange(np.size(self.status)),
                     "time": self.times if timed else [np.nan],
-                    "of": entry_labels(of, np.shape(result)[batch + timed :], self.groups),
-                    "by": entry_labels(by, np.shape(value)[batch:], self.groups),
+                    "of": self._entries(of, np.shape(result)[batch + timed :]),
+                    "by": self._entries(by, np.shape(value)[batch:]),
                 }
                 index = pd.MultiIndex.from_product([*axes.values()], names=[*axes])
                 table = index.to_frame(index=False)
@@ -118,6 +122,9 @@ class Sensitivity(Result, Dated):
         return with_dates(
             self.start_date, pd.concat(tables, ignore_index=True).drop(columns=unused)
         )
+
+    def _entries(self, name: str, shape: tuple[int, ...]) -> list[str]:
+        return entry_labels(name, shape, labels_of(self.groups, self.axes, name, shape))
 
     def plot(self, *of: str) -> "Figure":
         """A tornado of elasticities for each measure, and curves for each output over time."""
@@ -176,7 +183,7 @@ class Sensitivity(Result, Dated):
                 if of not in self._later:
                     self._later[of] = answer(self._study, [of])
                 return self._later[of], of
-        if of not in self.outputs:
+        if of not in self.outputs and (of := spelled(str(of))) not in self.outputs:
             raise unknown_name("result of this study", of, self.outputs)
         return self, of
 
@@ -197,10 +204,11 @@ def answer(study: Study, names: Sequence[str]) -> Sensitivity:
         derivatives={name: shaped(found.derivatives[name]) for name in order},
         status=batch.unflatten(found.status)[()],
         mode=found.mode,
-        groups={axis: tuple(labels) for axis, labels in model.groups.items()},
+        groups=groups_of(model),
         over_time=asked.outputs,
         initial=tuple(name for name in study.by if name in layout_of(model).states),
         start_date=model.start_date,
+        axes=axes_by_name(model, [*asked.outputs, *study.by]),
         _study=study,
     )
 

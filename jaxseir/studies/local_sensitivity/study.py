@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,18 +11,20 @@ from jaxseir.core.calendar import Moment, Times, days_since, run_times
 from jaxseir.core.errors import Code, InputError, in_field, unknown_name
 from jaxseir.core.options import SolveOptions
 from jaxseir.core.progress import Progress, tracking
+from jaxseir.model.axes import split_index
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Values
 from jaxseir.model.spec import layout_of
 from jaxseir.model.transforms import event_numbers, lifted
 from jaxseir.runtime.batches import Batch, as_batch, as_mapping
 from jaxseir.simulation.outcomes import outcomes
-from jaxseir.simulation.saving import Reduced, as_outputs, as_times
-from jaxseir.simulation.solve import Solution, solve
+from jaxseir.simulation.parts import as_parts
+from jaxseir.simulation.saving import as_times
+from jaxseir.simulation.solve import solve
 from jaxseir.studies.arguments import Texts, as_texts
 from jaxseir.studies.local_sensitivity.long_run import Found, LongRun
 from jaxseir.studies.local_sensitivity.options import AT
-from jaxseir.studies.measures import Measure, as_measure, is_measure, measuring, own_outputs
+from jaxseir.studies.measures import as_measure, is_measure, measuring, own_outputs
 
 _ENDEMIC = re.compile(r"\s*endemic\s*\(([^()]*)\)\s*")
 
@@ -58,17 +59,16 @@ class Study:
         if name in ("R0", "r0"):
             return "R0"
         if endemic := _ENDEMIC.fullmatch(name):
-            if endemic[1].strip() not in known:
-                raise unknown_name("output", endemic[1].strip(), known)
-            return f"endemic({endemic[1].strip()})"
-        return str(as_measure(model, name)) if is_measure(name) else as_outputs(model, name)[0]
+            if (whole := split_index(endemic[1].strip())[0]) not in known:
+                raise unknown_name("output", whole, known)
+            return f"endemic({as_parts(model, endemic[1].strip())[0].text})"
+        return str(as_measure(model, name)) if is_measure(name) else as_parts(model, name)[0].text
 
     def sort(self, names: Iterable[str]) -> Asked:
         kinds: dict[str, list[str]] = {kind: [] for kind in Asked._fields}
-        own = (*own_outputs(self.model), "Rt")
         for name in dict.fromkeys(map(self.spelled, names)):
             long_run_kind = "r0" if name == "R0" else "endemic" if _ENDEMIC.match(name) else None
-            kind = "outputs" if name in own else long_run_kind or "measures"
+            kind = long_run_kind or ("measures" if is_measure(name) else "outputs")
             if self.times is None and kind in ("outputs", "measures"):
                 message = f"{name} comes from a run, so it needs times"
                 raise InputError(message, code=Code.MISSING, field="times")
@@ -88,22 +88,15 @@ class Study:
     def _solved(self, asked: Asked) -> Found:
         assert self.times is not None
         measures = tuple(as_measure(self.model, name) for name in asked.measures)
-        # No measure needs more than the last interval.
-        times = self.times if asked.outputs else self.times[-2:]
-        model, save = measuring(self.model, measures, times, self.start, asked.outputs)
-        save = replace(save, reduce=partial(_results, asked.outputs, measures))
+        model, save, readings = measuring(
+            self.model, measures, self.times, self.start, asked.outputs
+        )
+        save = replace(save, reduce=readings)
         with tracking(self.progress, "differentiating", self.batch.size) as advance:
             solved = solve(model, self.batch, save, self.options, self.by, on_progress=advance)
         places, messages = outcomes(model, solved.status, solved.culprit)
         status = np.array(messages, object)[places]
         return Found(solved.outputs, solved.jacobian, status, solved.options.mode)
-
-
-def _results(
-    outputs: tuple[str, ...], measures: tuple[Measure, ...], solution: Solution, *_: object
-) -> Reduced:
-    curves = {name: solution.outputs[name] for name in outputs}
-    return Reduced(curves | {str(measure): measure.value(solution) for measure in measures})
 
 
 def as_study(
