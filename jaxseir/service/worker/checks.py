@@ -18,7 +18,7 @@ from jaxseir.jobs.scoring import ScoreJob
 from jaxseir.jobs.tracking import TrackJob
 from jaxseir.model.model import Model
 from jaxseir.model.spec import layout_of
-from jaxseir.model.values import check_value_names
+from jaxseir.runtime.batches import value_names
 from jaxseir.service.settings import Limits
 from jaxseir.service.wire import read_object
 from jaxseir.service.worker.sizes import STREAMED, members, numbers
@@ -51,7 +51,7 @@ def check_job(job: Job, limits: Limits, *, quick: bool) -> str:
     # A likelihood or a scenario has values that the model does not know.
     if not (hasattr(job, "estimate") or isinstance(job, CompareJob | TrackJob)):
         with in_field("values"):
-            check_value_names(model, job.values)
+            value_names(model, job.values)
     if isinstance(job, TrackJob):
         _check_tracks(job, model, limits)
     else:
