@@ -74,6 +74,9 @@ class _RandomStepper(Stepper):
             t=t, y=self.coordinates.pack(y), steps=state.steps + 1, status=status
         ), None
 
+    def knowing(self, values: Values) -> "_RandomStepper":
+        return replace(self, values=values)
+
     def after(
         self,
         now: Instant,
