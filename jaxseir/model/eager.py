@@ -30,7 +30,7 @@ def in_numpy(function: Callable[[In], Out], like: In) -> Callable[[In], Out]:
 
     @np.errstate(all="ignore")
     def run(inputs: In) -> Out:
-        results = walk(jaxpr, jax.tree.leaves(inputs), _apply, np.asarray, typed=True)
+        results = walk(jaxpr, jax.tree.leaves(inputs), apply_in_numpy, np.asarray, typed=True)
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return run
@@ -56,7 +56,8 @@ def some_members(model: ModelSpec, values: Values, every: bool = False) -> list[
     ]
 
 
-def _apply(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+def apply_in_numpy(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+    """One equation's results."""
     name, params, out = equation.primitive.name, equation.params, equation.outvars[0]
     if name in _UFUNCS:
         result = getattr(np, _UFUNCS[name])(*operands)

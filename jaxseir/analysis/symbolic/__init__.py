@@ -1,0 +1,1 @@
+"""A model as formulas, in SymPy. Import these modules only when they are needed."""
