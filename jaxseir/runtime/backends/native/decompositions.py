@@ -163,6 +163,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "tile": _tile,
     "conv_general_dilated": _convolution,
     "empty": lambda *, shape, dtype, **_: jnp.zeros(shape, dtype),
+    "empty2": lambda *, dtype, **_: jnp.zeros((), dtype),
     "unvmap_any": jnp.any,
     "unvmap_all": jnp.all,
     "unvmap_max": jnp.max,
