@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxseir.analysis.options import AT
+from jaxseir.analysis.structure import is_periodic
 from jaxseir.core.errors import Code, InputError, in_field
 from jaxseir.model.model import Model
 from jaxseir.model.values import as_numbers, check_bounds, check_value_names
@@ -10,6 +11,12 @@ from jaxseir.model.values import as_numbers, check_bounds, check_value_names
 
 def as_time(at: object) -> float:
     return AT.check(at) or 0.0
+
+
+def refuse_periodic(model: Model, what: str) -> None:
+    if is_periodic(model):
+        message = f"{what} is not supported for a model with seasons or repeating pulses"
+        raise InputError(message, code=Code.UNSUPPORTED, field="model")
 
 
 def as_span(

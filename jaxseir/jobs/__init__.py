@@ -9,7 +9,16 @@ from jaxseir.core.errors import Code, InputError, suggestion, warn
 from jaxseir.core.records import Record
 from jaxseir.core.results import Result
 from jaxseir.core.version import __version__
-from jaxseir.jobs import analysis, data, ensemble, inference, scoring, sensitivity, tracking
+from jaxseir.jobs import (
+    analysis,
+    data,
+    ensemble,
+    inference,
+    reproduction,
+    scoring,
+    sensitivity,
+    tracking,
+)
 from jaxseir.jobs.base import Context, Job
 from jaxseir.jobs.simulate import SimulateJob
 
@@ -31,6 +40,7 @@ TASKS: dict[str, type[Job]] = {
         SimulateJob,
         *data.JOBS,
         *analysis.JOBS,
+        *reproduction.JOBS,
         *inference.JOBS,
         *tracking.JOBS,
         *scoring.JOBS,

@@ -20,6 +20,7 @@ _FIGURES = {
     "Forecasts": "sheet:plot_forecasts",
     "Identifiability": "sensitivity:plot_identifiability",
     "LyapunovCheck": "analysis:plot_lyapunov",
+    "Numbers": "analysis:plot_numbers",
     "ParameterMap": "analysis:plot_map",
     "Profile": "fit_intervals:plot_profile",
     "Run": "series:plot_run",

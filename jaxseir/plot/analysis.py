@@ -1,10 +1,11 @@
-"""Two-parameter maps, and the search for a rise in a Lyapunov function."""
+"""Two-parameter maps, numbers over a batch, and the search for a rise in a Lyapunov function."""
 
 import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from jaxseir.analysis.continuation.maps import ParameterMap, label_of
+from jaxseir.analysis.reproduction.numbers import Numbers
 from jaxseir.analysis.stability.lyapunov import LyapunovCheck
 from jaxseir.plot.style import INK, colour, literal, panels
 
@@ -27,6 +28,18 @@ def plot_map(found: ParameterMap) -> Figure:
         scale("log" if grid[0] > 0 and grid[-1] - grid[-2] > 3 * (grid[1] - grid[0]) else "linear")
     axes.set(xlabel=literal(x_name), ylabel=literal(y_name), xlim=x[[0, -1]], ylim=y[[0, -1]])
     axes.set_title(literal(title), loc="left")
+    return figure
+
+
+def plot_numbers(found: Numbers) -> Figure:
+    """Against the first value that varies. With several, the members are not joined."""
+    figure, (axes,) = panels()
+    y = np.ravel(found.value)
+    label, x = next(iter(found.varied.items()), ("member", np.arange(len(y))))
+    order = np.argsort(x := np.ravel(x))
+    axes.plot(x[order], y[order], ".-" if len(found.varied) == 1 else "o", color=colour(0))
+    axes.set(xlabel=literal(label), ylabel=literal(found.quantity), ylim=(0, None))
+    axes.set_title(literal(found.name), loc="left")
     return figure
 
 

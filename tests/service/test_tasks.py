@@ -36,6 +36,8 @@ CASES = {
     "simulate": (TIMED, lambda run: run["I"], near(infected(TIMES))),
     "data": ({"data": {"text": "day,cases\n1,3\n2,5\n"}}, lambda c: c.values, near([3, 5])),
     "analyze": ({"starts": 0}, lambda r: r.equilibria[-1].state["I"], near(2000 / 3)),
+    "r0": ({"values": {"beta": [0.2, 0.4]}, "of": ["I"]}, lambda found: found.value, near([2, 4])),
+    "extinction": ({"values": {"I": 2}}, lambda found: found.value, near(1 / 9)),
     # I rises wherever it is below its endemic level, and fastest at half of that.
     "lyapunov": ({"V": "I", "starts": 64}, lambda c: 0 < c.counterexample["I"] < 2000 / 3, True),
     "bifurcation": (

@@ -40,7 +40,7 @@ def advance(system: System, starts: Arrays, span: float, rtol: float) -> Solved:
     save = Save(
         np.array([system.at + span]), system.at, tuple(_incidence(system.model)), stops=True
     )
-    return _solve_held(system, starts, save, rtol)
+    return solve_held(system, starts, save, rtol)
 
 
 def paths(system: System, starts: np.ndarray, times: np.ndarray, rtol: float = 1e-7) -> Arrays:
@@ -48,7 +48,7 @@ def paths(system: System, starts: np.ndarray, times: np.ndarray, rtol: float = 1
     own, others = _initial_values(system), system.as_values(starts, 0.0)
     every = {name: np.concatenate([own[name], others[name]]) for name in own}
     save = Save(system.at + times, system.at, tuple(system.model.compartments))
-    return _solve_held(system, every, save, rtol).outputs
+    return solve_held(system, every, save, rtol).outputs
 
 
 def outbreak(system: System, rates: np.ndarray) -> Outbreak:
@@ -120,7 +120,7 @@ def _infected_again(system: System, names: list[str]) -> bool:
     return not own.any() or bool(system.local(state[None]).derivative[0, largest][0] > 0)
 
 
-def _solve_held(system: System, starts: Arrays, save: Save, rtol: float) -> Solved:
+def solve_held(system: System, starts: Arrays, save: Save, rtol: float) -> Solved:
     """Solve from each of `starts`, which are values with one leading axis."""
     events = {name: number[None] for name, number in event_values(system.model).items()}
     members = system.batch.members | events | starts | {AT: np.array([system.at])}

@@ -1,5 +1,6 @@
 """R0: for a batch, and as a function that JAX can transform."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -11,10 +12,11 @@ from jax.core import Tracer
 from jaxseir.analysis.arguments import as_time
 from jaxseir.analysis.reproduction.carriers import carriers_note, with_carriers
 from jaxseir.analysis.reproduction.disease_free import Rest
+from jaxseir.analysis.reproduction.invasion import numbers_of, with_state
 from jaxseir.analysis.reproduction.oscillation import own_cycles
-from jaxseir.analysis.reproduction.resting import TROUBLES, r0_and_status, resting
+from jaxseir.analysis.reproduction.resting import TROUBLES, r0_and_status, report_troubles, resting
 from jaxseir.analysis.structure import is_periodic
-from jaxseir.core.errors import SolveError, warn
+from jaxseir.core.errors import warn
 from jaxseir.core.options import BACKEND, DeviceLike, SolveOptions
 from jaxseir.core.placement import placing
 from jaxseir.core.progress import Progress, tracking
@@ -36,6 +38,8 @@ def r0(
     model: ModelLike,
     values: Values | None = None,
     *,
+    of: str | Sequence[str] | None = None,
+    state: Values | None = None,
     at: float | None = None,
     device: DeviceLike = None,
     backend: str = BACKEND.default,
@@ -46,6 +50,14 @@ def r0(
     With repeating pulses or a stated `period` it is the periodic threshold. Any other model that
     depends on time is taken as it is at the time `at`, by default 0. A member of a batch that has
     no R0 is NaN, with a warning. A single one raises.
+
+    Args:
+        of: Infected compartments, or groups of them such as `"I[delta]"`. The result is then their
+            type reproduction number: the cases of these types that one causes, by way of any
+            others. Of one strain, that is its own R0. It is infinite if the others are enough to
+            keep the infection going.
+        state: An equilibrium without `of`, or its `state`, for their invasion number there. A
+            compartment that is left out is empty, and `of` is by default all the empty infected.
     """
     model = load_model(model)
     check_infections(model)
@@ -53,14 +65,13 @@ def r0(
     warn_of_unstated_period(model, at)
     whole = with_carriers(model, batch, time)
     warn_of_carriers(model, whole)
+    batch = batch if state is None else with_state(whole, batch, state)
     with tracking(progress, "R0", batch.size) as advance:
-        numbers, status = r0_batch(whole, batch, time, options, on_progress=advance)
-    if not batch.shape and np.isnan(numbers[0]):
-        raise SolveError(f"{model.name} has no R0: {TROUBLES[status[0]]}")
-    if status.any():
-        found = zip(*np.unique(status[status > 0], return_counts=True), strict=True)
-        among = f"for {{:,}} of {batch.size:,} members, " if batch.shape else ""
-        warn("; ".join(among.format(count) + TROUBLES[code] for code, count in found))
+        if of is None and state is None:
+            numbers, status = r0_batch(whole, batch, time, options, on_progress=advance)
+        else:
+            numbers, status = numbers_of(whole, batch, of, time, advance)
+    report_troubles(batch, numbers, status, f"{model.name} has no R0", TROUBLES)
     return batch.unflatten(numbers)[()]
 
 

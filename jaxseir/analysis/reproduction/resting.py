@@ -10,6 +10,7 @@ import numpy as np
 from jaxseir.analysis.reproduction.disease_free import Rest, disease_free
 from jaxseir.analysis.reproduction.periodic import Cycle
 from jaxseir.analysis.structure import is_periodic
+from jaxseir.core.errors import SolveError, warn
 from jaxseir.model import dynamics
 from jaxseir.model.dependence import dependence
 from jaxseir.model.held import LONGEST_CYCLE
@@ -83,6 +84,18 @@ class Resting(NamedTuple, Generic[Array]):
 
 def at_rest(model: Model, batch: Batch, at: float) -> Resting[np.ndarray]:
     return jax.tree.map(np.asarray, map_batch(resting, model, batch, at))
+
+
+def report_troubles(
+    batch: Batch, numbers: np.ndarray, status: np.ndarray, lacks: str, why: Mapping[int, str]
+) -> None:
+    """A single member without a number raises. Anything else is a warning."""
+    if not batch.shape and np.isnan(numbers[0]):
+        raise SolveError(f"{lacks}: {why[status[0]]}")
+    if status.any():
+        found = zip(*np.unique(status[status > 0], return_counts=True), strict=True)
+        among = f"for {{:,}} of {batch.size:,} members, " if batch.shape else ""
+        warn("; ".join(among.format(count) + why[code] for code, count in found))
 
 
 def in_bounds(model: Model, values: Values) -> jax.Array:
