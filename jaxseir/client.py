@@ -99,10 +99,14 @@ class Client:
 
     def cancel(self, id: str) -> Record:
         """Cancel a job that has not ended. One that has is left as it is."""
-        state = self.status(id)
-        return (
-            state if state["status"] in _ENDED else json.loads(self._request("DELETE", _route(id)))
-        )
+        try:
+            return json.loads(self._request("POST", f"{_route(id)}/cancel"))
+        except ServiceError as error:
+            if error.status != 404:
+                raise
+        # The first release has no such route.
+        ended = (state := self.status(id))["status"] in _ENDED
+        return state if ended else json.loads(self._request("DELETE", _route(id)))
 
     def result(self, id: str, *, timeout: float | None = None, progress: Progress = False) -> Any:
         """Wait for a job and give its result, with the job's warnings.

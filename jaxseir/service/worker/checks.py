@@ -67,7 +67,7 @@ def checked_model(job: Job, limits: Limits) -> Model:
     scenarios = job.scenarios.values() if isinstance(job, CompareJob) else ()
     saved = getattr(job, "fit", None)
     tracked = job.saved_question()[0] if isinstance(job, TrackJob) else []
-    size = len(to_json([job.model, *scenarios, *tracked, _model_within(saved)]))
+    size = len(to_json([job.model, job.files, *scenarios, *tracked, _model_within(saved)]))
     if size > limits.model_bytes:
         raise limits.refusal("model_bytes", f"it has {size:,} bytes", 413, "model")
     models = [job.load_model(NO_FILES)] if job.model or (saved is None and not tracked) else []
@@ -77,7 +77,8 @@ def checked_model(job: Job, limits: Limits) -> Model:
         models += [] if saved is None else [reopen(saved, "it").model]
     with in_field("scenarios"):
         sources = [_scenario_model(job, each) for each in scenarios]
-        models += [model_from_job(s, folder=None, infected=job.infected) for s in sources if s]
+        folder = job.model_folder(NO_FILES)
+        models += [model_from_job(s, folder=folder, infected=job.infected) for s in sources if s]
     states = max(layout_of(each).size() for each in models)
     if states > limits.model_states:
         raise limits.refusal("model_states", f"it has {states:,} states", field="model")
