@@ -20,7 +20,7 @@ from jaxseir.data.io.text import decode_noting
 from jaxseir.formats import sbml
 from jaxseir.formats.faults import Fault, conflict, too_large, unknown
 from jaxseir.formats.toml.document import Document, Place, from_mapping, from_text
-from jaxseir.formats.toml.entries import Entries, find_file
+from jaxseir.formats.toml.entries import Attachment, Entries, Folder, find_file
 from jaxseir.formats.toml.model_file import read_model
 from jaxseir.model.model import Model
 
@@ -47,9 +47,12 @@ def load_model(source: ModelLike, infected: Sequence[str] | None = None) -> Mode
 
 
 def model_from_job(
-    source: ModelLike, *, folder: Path | None, infected: Sequence[str] | None = None
+    source: ModelLike, *, folder: Folder, infected: Sequence[str] | None = None
 ) -> Model:
-    """As `load_model`, with paths relative to `folder`. With no folder, no file is touched."""
+    """As `load_model`, with paths relative to `folder`. With no folder, no file is touched.
+
+    Nor is one if `folder` holds the files' contents by name.
+    """
     check_locks()
     if infected is not None:
         infected = (infected,) if isinstance(infected, str) else tuple(infected)
@@ -75,7 +78,7 @@ def _built_in(name: str) -> Model:
     return _from_text(models.FILES[name].read_text("utf-8"), name, None, None, ())
 
 
-def _load(source: object, folder: Path | None, infected: _Infected, chain: _Chain) -> Model:
+def _load(source: object, folder: Folder, infected: _Infected, chain: _Chain) -> Model:
     if len(chain) > MAX_EXTENDS:
         raise too_large(f"models extend each other past the limit of {MAX_EXTENDS}")
     if isinstance(source, Model):
@@ -88,14 +91,17 @@ def _load(source: object, folder: Path | None, infected: _Infected, chain: _Chai
     if isinstance(source, str) and source in models.NAMES:
         return _with_infected(_built_in(source), infected)
     name = os.fspath(source)
-    exists = folder is not None and os.path.isfile(folder / os.path.expanduser(name))
+    exists = isinstance(folder, Path) and os.path.isfile(folder / os.path.expanduser(name))
     if isinstance(source, str) and not exists and re.search(r"[\n\r={]|^\W*<", name):
         return _from_text(name, "model", folder, infected, chain)
     if isinstance(source, str) and not exists and not re.search(r"[./\\]", name):
         raise unknown(f"unknown model {name!r:.60}. {suggestion(name, models.NAMES)}")
     path = find_file(name, folder, MAX_BYTES)
-    if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".xls", ".parquet"):
+    if Path(path.name).suffix.lower() in (".csv", ".tsv", ".xlsx", ".xls", ".parquet"):
         raise Fault(f"{path.name} is data, not a model. The model comes first", code=Code.FILE)
+    if isinstance(path, Attachment):
+        text, _ = decode_noting(path.content, path.name)
+        return _from_text(text, path.name, folder, infected, (*chain, None))
     if path.resolve() in chain:
         raise conflict(f"{path.name} extends itself")
     return _from_text(_read(path), path.name, path.parent, infected, (*chain, path.resolve()))
@@ -114,9 +120,7 @@ def _read(path: Path) -> str:
     return text
 
 
-def _from_text(
-    text: str, name: str, folder: Path | None, infected: _Infected, chain: _Chain
-) -> Model:
+def _from_text(text: str, name: str, folder: Folder, infected: _Infected, chain: _Chain) -> Model:
     if not text[:1000].lstrip("\ufeff \t\r\n").startswith("<"):
         return _from_document(from_text(text, name), folder, infected, chain)
     if len(text) > MAX_BYTES:
@@ -126,9 +130,7 @@ def _from_text(
     return model
 
 
-def _from_document(
-    file: Document, folder: Path | None, infected: _Infected, chain: _Chain
-) -> Model:
+def _from_document(file: Document, folder: Folder, infected: _Infected, chain: _Chain) -> Model:
     if infected is not None:
         file.tables = {**file.tables, "infected": list(infected)}
         file.places.pop(("infected",), None)

@@ -1,5 +1,6 @@
 """What all jobs share. Describing and checking a job needs no JAX; running it does."""
 
+import base64
 import math
 import pkgutil
 from collections.abc import Mapping
@@ -97,6 +98,13 @@ class Strict(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
 
+class Encoded(Strict):
+    """The bytes of a file. `name` is passed over, since a file is known by its key."""
+
+    base64: str
+    name: str | None = Field(None, max_length=300)
+
+
 class Job(Strict):
     """One piece of work on a model. Each task is a subclass with a `task` of its own."""
 
@@ -106,6 +114,9 @@ class Job(Strict):
     format: Literal[1] = 1
     model: str | dict[str, JsonValue] = Field(
         description="A built-in's name, a path, or a model file as its text or its tables"
+    )
+    files: dict[str, str | Encoded] | None = Field(
+        None, max_length=100, description="The content of each file that the model names"
     )
     infected: list[str] | None = Field(None, description="The infected, if the model does not say")
     values: dict[str, JsonValue] = Field(
@@ -119,11 +130,18 @@ class Job(Strict):
         """The result whose `to_dict()` is `data`."""
         return pkgutil.resolve_name(self.gives).from_dict(data)
 
-    @in_field("model")
     def load_model(self, context: Context) -> "Model":
         from jaxseir.formats import model_from_job
 
-        return model_from_job(self.model, folder=context.folder, infected=self.infected)
+        folder = self.model_folder(context)
+        with in_field("model"):
+            return model_from_job(self.model, folder=folder, infected=self.infected)
+
+    def model_folder(self, context: Context) -> Path | dict[str, bytes] | None:
+        """Where a model finds the files that it names. With `files`, it finds no others."""
+        if self.files is None:
+            return context.folder
+        return {name: _content(name, file) for name, file in self.files.items()}
 
     @in_field("values")
     def numbers(self) -> dict[str, Any]:
@@ -193,6 +211,16 @@ class TimedJob(SolvingJob):
         """The keywords that every verb with output times takes."""
         options = self.model_dump(include={each.name for each in (o.START, *o.SOLVING)})
         return {"times": self.grid(model), **options}
+
+
+def _content(name: str, file: str | Encoded) -> bytes:
+    if isinstance(file, str):
+        return file.encode(errors="replace")
+    try:
+        return base64.b64decode("".join(file.base64.split()), validate=True)
+    except ValueError:
+        message = f"files: {name!r:.60} is not base64. Send plain text as it is"
+        raise InputError(message, code=Code.SYNTAX, field="files") from None
 
 
 def as_numbers(values: Mapping[str, Any]) -> dict[str, Any]:

@@ -132,6 +132,7 @@ class CompareJob(_MembersJob):
         from jaxseir.studies.ensembles.verbs import compare
 
         keywords, scenarios = self.keywords(context), {}
+        folder = self.model_folder(context)
         for name, scenario in self.scenarios.items():
             added = scenario.model_dump(exclude={"values", "model"}, exclude_none=True)
             source = scenario.model or (self.model if added else keywords["model"])
@@ -140,7 +141,7 @@ class CompareJob(_MembersJob):
                 raise InputError(message, code=Code.MISSING, field="scenarios")
             source = {"extends": source, **added} if added else source
             with in_field("scenarios"):
-                model = model_from_job(source, folder=context.folder, infected=self.infected)
+                model = model_from_job(source, folder=folder, infected=self.infected)
             scenarios[name] = model, scenario.values
         keywords["scenarios"] = scenarios
         return compare(**keywords)

@@ -16,6 +16,7 @@ from jaxseir.service.schemas import JobState, Record, problems, takes
 
 JSON = "application/json"
 TABLES = {"csv": "text/csv; charset=utf-8", "parquet": "application/vnd.apache.parquet"}
+FORMATS = TABLES | {"txt": "text/plain; charset=utf-8", "png": "image/png"}
 QUICK_TASKS: dict[str, tuple[str, records.Record]] = {
     "simulate": ("Solve a model over time", {"values": {"beta": 0.4}, "times": [0, 10, 20]}),
     "analyze": ("Find R0, the equilibria and their stability", {}),
@@ -97,20 +98,32 @@ def add_job_routes(app: FastAPI, intake: Intake, quick: Quick, runner: Runner) -
         """Cancels an unfinished job. Deletes a finished one, with its result."""
         return store.remove(id)
 
-    tables = {"model": Record, "content": {media: {} for media in TABLES.values()}}
+    @app.post("/v1/jobs/{id}/cancel", response_model=JobState, responses=problems(404, 422))
+    def cancel_job(id: str) -> records.Record:
+        """Cancels an unfinished job. One that has ended is left as it is."""
+        return store.cancel(id)
+
+    @app.get("/v1/jobs/{id}/description", responses=problems(404, 422))
+    def get_description(id: str) -> Response:
+        """The job as it was accepted, which is also a job file."""
+        return Response(store.description(id), media_type=JSON)
+
+    tables = {"model": Record, "content": {media: {} for media in FORMATS.values()}}
 
     @app.get("/v1/jobs/{id}/result", responses={200: tables, **problems(404, 409, 422, 429)})
     async def get_result(
-        request: Request, id: str, format: Literal["json", "csv", "parquet"] | None = None
+        request: Request,
+        id: str,
+        format: Literal["json", "csv", "parquet", "txt", "png"] | None = None,
     ) -> Response:
-        """JSON, unless `format` or the Accept header asks for a table."""
+        """JSON, or a table by `format` or the Accept header. `txt` is the summary, `png` a plot."""
         wanted = request.headers.get("accept", "").partition(",")[0]
         kind = format or next((kind for kind in TABLES if kind in wanted), "json")
         content = await to_thread(store.result, id)
         if kind == "json":
             return Response(content, media_type=JSON)
         with intake.place(len(content)), while_connected(request) as wanted:
-            content = await quick.call("table", Lane.BUILT_IN, wanted, "table", content, kind)
+            content = await quick.call("table", Lane.BUILT_IN, wanted, "export", content, kind)
         # Only an id of our own making gets this far.
         headers = {"Content-Disposition": f'attachment; filename="jaxseir-{id}.{kind}"'}
-        return Response(content, headers=headers, media_type=TABLES[kind])
+        return Response(content, headers=headers, media_type=FORMATS[kind])

@@ -27,6 +27,7 @@ class JobState(BaseModel):
     id: str
     task: str
     model: str
+    about: str = Field(description="What it is of, in a line: its data, values and the like")
     status: Literal["queued", "running", "done", "failed", "cancelled", "deleted"]
     progress: float = Field(description="From 0 to 1")
     attempts: int

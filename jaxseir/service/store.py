@@ -41,16 +41,26 @@ CREATE TABLE results (id TEXT PRIMARY KEY REFERENCES jobs ON DELETE CASCADE, jso
 PRAGMA application_id = {APPLICATION_ID};
 PRAGMA user_version = {SCHEMA_VERSION}
 """
+# A server that does not know this table can still share the store, so the version stays.
+_SUMMARIES = (
+    "CREATE TABLE IF NOT EXISTS summaries "
+    "(id TEXT PRIMARY KEY REFERENCES jobs ON DELETE CASCADE, about TEXT NOT NULL)"
+)
+_STATES = "SELECT * FROM jobs LEFT JOIN summaries USING (id)"
 _UNFINISHED = "status IN ('queued', 'running')"
 
 
 class Admitted(NamedTuple):
-    """A job that has passed its checks. `digest` stands for its description."""
+    """A job that has passed its checks. `digest` stands for its description.
+
+    `about` says in a line what it is of.
+    """
 
     task: str
     model: str
     description: bytes
     digest: str
+    about: str = ""
 
 
 class Claim(NamedTuple):
@@ -89,6 +99,7 @@ class Store:
                     f"{path} has schema version {version}, and this release reads up to "
                     f"{SCHEMA_VERSION}. Use a later jaxseir, or another --store"
                 )
+            db.execute(_SUMMARIES)
         for setting in ("journal_mode = WAL", "synchronous = FULL", "foreign_keys = ON"):
             self._db.execute(f"PRAGMA {setting}")
 
@@ -99,7 +110,7 @@ class Store:
     def add(self, job: Admitted, key: str | None) -> tuple[Record, bool]:
         """The job's state, and whether it is new rather than one sent before with this key."""
         with self._writing() as db:
-            if row := db.execute("SELECT * FROM jobs WHERE idempotency_key = ?", [key]).fetchone():
+            if row := db.execute(f"{_STATES} WHERE idempotency_key = ?", [key]).fetchone():
                 if row["digest"] != job.digest:
                     raise Refusal(409, "it was already used for another job", "Idempotency-Key")
                 return self._state(row), False
@@ -113,6 +124,7 @@ class Store:
                 [name, job.task, job.model, job.digest, key, size, time.time()],
             )
             db.execute("INSERT INTO descriptions VALUES (?, ?)", [name, job.description])
+            db.execute("INSERT INTO summaries VALUES (?, ?)", [name, job.about])
             return self._state(self._row(name)), True
 
     def get(self, name: str) -> Record:
@@ -121,13 +133,19 @@ class Store:
 
     def newest(self, count: int) -> list[Record]:
         with self._lock:
-            rows = self._db.execute("SELECT * FROM jobs ORDER BY created DESC LIMIT ?", [count])
+            rows = self._db.execute(f"{_STATES} ORDER BY created DESC LIMIT ?", [count])
             return [self._state(row) for row in rows]
 
     def counts(self) -> dict[str, int]:
         with self._lock:
             rows = self._db.execute("SELECT status, count(*) FROM jobs GROUP BY status").fetchall()
         return dict.fromkeys(STATUSES, 0) | {row[0]: row[1] for row in rows}
+
+    def description(self, name: str) -> bytes:
+        with self._lock:
+            self._row(name)
+            rows = self._db.execute("SELECT json FROM descriptions WHERE id = ?", [name])
+            return rows.fetchone()[0]
 
     def result(self, name: str) -> bytes:
         with self._lock:
@@ -138,17 +156,18 @@ class Store:
         why = f": {state['error']}" if state["error"] else ""
         raise Refusal(409, f"there is no result, since the job's status is {state['status']}{why}")
 
+    def cancel(self, name: str) -> Record:
+        """A job that has ended is left as it is."""
+        with self._writing():
+            return self._cancel(name)
+
     def remove(self, name: str) -> Record:
         """Cancel an unfinished job, or delete a finished one."""
         with self._writing() as db:
             if (row := self._row(name))["finished"] is not None:
                 db.execute("DELETE FROM jobs WHERE id = ?", [name])
                 return self._state(row) | {"status": "deleted"}
-            db.execute(
-                "UPDATE jobs SET status = 'cancelled', lease = NULL, finished = ? WHERE id = ?",
-                [time.time(), name],
-            )
-            return self._state(self._row(name))
+            return self._cancel(name)
 
     def claim(self, held: Iterable[Claim] = ()) -> Claim | None:
         """Take the oldest job that is queued, or whose server is gone.
@@ -222,12 +241,20 @@ class Store:
             self._db.execute("BEGIN IMMEDIATE")
             yield self._db
 
+    def _cancel(self, name: str) -> Record:
+        self._db.execute(
+            "UPDATE jobs SET status = 'cancelled', lease = NULL, finished = ? "
+            f"WHERE id = ? AND {_UNFINISHED}",
+            [time.time(), name],
+        )
+        return self._state(self._row(name))
+
     def _update(self, claim: Claim, changes: str, *values: object) -> bool:
         statement = f"UPDATE jobs SET {changes} WHERE id = ? AND lease = ?"
         return self._db.execute(statement, [*values, claim.id, claim.lease]).rowcount == 1
 
     def _row(self, name: str) -> sqlite3.Row:
-        if row := self._db.execute("SELECT * FROM jobs WHERE id = ?", [name]).fetchone():
+        if row := self._db.execute(f"{_STATES} WHERE id = ?", [name]).fetchone():
             return row
         kept = f"A finished job expires after {self.limits.keep_days:g} days"
         raise Refusal(404, f"there is no job {name!r:.60}. {kept}", "id")
@@ -237,6 +264,7 @@ class Store:
         expires = row["finished"] and row["finished"] + min(self.limits.keep_days, 1e6) * 86400
         return {
             **{key: row[key] for key in ("id", "task", "model", "status", "progress", "attempts")},
+            "about": row["about"] or "",
             "error": problem.get("detail"),
             **{key: problem.get(key) for key in ("code", "field")},
             "bad_input": problem.get("bad_input", False),

@@ -1,5 +1,6 @@
 import io
 import json
+from base64 import b64encode
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -32,6 +33,10 @@ def test_a_result_comes_as_json_csv_or_parquet(server):
     parquet = server.get(f"{route}/result?format=parquet")
     pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(csv.text)), run.to_frame())
     pd.testing.assert_frame_equal(pd.read_parquet(io.BytesIO(parquet.content)), run.to_frame())
+    assert server.get(f"{route}/result?format=txt").text == run.summary()
+    assert server.get(f"{route}/result?format=png").content.startswith(b"\x89PNG")
+    assert server.get(f"{route}/description").json() == SMALL
+    assert server.post(f"{route}/cancel", None).json() == state
     assert server.get(f"{route}/result?format=xml").json()["field"] == "format"
     assert server.delete(route).json()["status"] == "deleted"
     assert server.get(route).status_code == server.get(f"{route}/result").status_code == 404
@@ -54,10 +59,29 @@ def test_progress_and_cancelling_keep_the_worker(server, eventually):
     assert server.get(f"/v1/jobs/{name}/result").status_code == 409
     assert server.ask("simulate", **SMALL)["ok"]
     workers = server.workers("job")
-    assert server.delete(f"/v1/jobs/{name}").json()["status"] == "cancelled"
+    for _ in range(2):
+        state = server.post(f"/v1/jobs/{name}/cancel", None).json()
+        assert state["status"] == "cancelled"
+    assert state["about"] == "values beta = uniform(0.2, 0.5); n 1000000000"
     eventually(lambda: f"job {name} cancelled" in server.log)
     assert "cancelled" in server.get(f"/v1/jobs/{name}/result").json()["detail"]
     assert all(worker.is_running() for worker in workers)
+
+
+def test_a_model_finds_attached_files_and_no_others(server, sir_text):
+    (server.folder / "rates.csv").write_text("age,beta\na,9\nb,9\n")
+    base = sir_text.replace("beta = 0.3", 'beta = "data/rates.csv"')
+    base += '[groups]\nage = ["a", "b"]\n[tables]\nseason = { file = "season.csv" }\n'
+    files = {"base.toml": base, "season.csv": "day,value\n0,1\n9,2\n"}
+    body = {"model": 'extends = "base.toml"', "files": files}
+    refusal = server.post("/v1/describe", body).json()
+    assert "'data/rates.csv' is not among the attached files" in refusal["detail"]
+    files["rates.csv"] = {"base64": b64encode(b"age,beta\nb,0.5\na,0.25\n").decode()}
+    assert server.ask("describe", **body)["parameters"]["beta"]["value"] == [0.25, 0.5]
+    files["rates.csv"] = {"base64": "age,beta"}
+    assert server.post("/v1/describe", body).json()["field"] == "files"
+    files["rates.csv"] = "0" * 2**20
+    assert server.post("/v1/describe", body).json()["limit"] == "model_bytes"
 
 
 def test_names_and_labels_stay_text(server, sir_text):

@@ -78,7 +78,7 @@ def test_a_store_of_schema_version_1_keeps_opening(tmp_path):
     assert store.counts() == dict.fromkeys(jobs, 1)
     assert "ran out of steps" in jobs["failed"]["error"]
     assert jobs["failed"]["code"] is None
-    table = pd.read_csv(io.BytesIO(calls.table(store.result(jobs["done"]["id"]), "csv")))
+    table = pd.read_csv(io.BytesIO(calls.export(store.result(jobs["done"]["id"]), "csv")))
     # SIS is logistic: I = K / (1 + (K / 10 - 1) exp(-0.2 t)), with K = 2000 / 3.
     assert table["I"].tolist() == pytest.approx([10, 67.428494], rel=1e-6)
 

@@ -5,8 +5,8 @@ import os
 import re
 from collections.abc import Collection, Mapping, Sequence
 from datetime import date
-from pathlib import Path
-from typing import Any, TypeGuard, TypeVar
+from pathlib import Path, PureWindowsPath
+from typing import Any, NamedTuple, TypeAlias, TypeGuard, TypeVar
 
 import numpy as np
 
@@ -43,8 +43,32 @@ _KINDS = {str: "text in quotes", bool: "true or false", int: "a whole number"}
 FILE_KEYS = ("file", "column", "transpose")
 
 
-def find_file(name: str, folder: Path | None, limit: int) -> Path:
+Folder: TypeAlias = Path | Mapping[str, bytes] | None
+"""Where the files that a model names are: on disk, attached to a job by name, or nowhere."""
+
+
+class Attachment(NamedTuple):
+    """A file that came with a job. Unlike an open file, it can be read more than once."""
+
+    name: str
+    content: bytes
+
+    def read(self, size: int) -> bytes:
+        return self.content[:size]
+
+
+def find_file(name: str, folder: Folder, limit: int) -> Path | Attachment:
     """The one way from a model to a file."""
+    if isinstance(folder, Mapping):
+        # A browser tells a file's name, and not its folder.
+        key = name if name in folder else PureWindowsPath(name).name
+        if key not in folder:
+            attached = f", which are {some(folder)}" if folder else ""
+            message = f"{name!r:.60} is not among the attached files{attached}"
+            raise InputError(message, code=Code.FILE)
+        if len(folder[key]) > limit:
+            raise too_large(f"{key} is past the limit of {limit // 10**6} MB")
+        return Attachment(key, folder[key])
     if folder is None:
         raise InputError(
             f"a request cannot name a file ({name!r:.60}). Send its content inline, "
@@ -68,7 +92,7 @@ def is_file_name(value: object) -> TypeGuard[str]:
 class Entries:
     """Reads a document's entries. `inlined` collects what each file that it names held."""
 
-    def __init__(self, document: Document, folder: Path | None) -> None:
+    def __init__(self, document: Document, folder: Folder) -> None:
         self.document, self.folder = document, folder
         self.at, self.error = document.at, document.error
         self.groups: dict[str, Sequence[str]] = {}
@@ -165,7 +189,7 @@ class Entries:
         if not isinstance(name, str) or not isinstance(column, str | None):
             raise bad_type("file and column must be text in quotes")
         path = find_file(name.strip(), self.folder, tables.MAX_BYTES)
-        counts, axes = labelled.in_time(path, column, self.groups, own)
+        counts, axes = labelled.in_time(path, path.name, column, self.groups, own)
         if counts.values.ndim > 1 + len(axes):
             raise Fault(f"{name} must have a column of times, and one of values")
         if counts.dated and scope.start_date is None:

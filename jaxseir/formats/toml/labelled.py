@@ -4,13 +4,12 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
 from jaxseir.core.errors import suggestion
 from jaxseir.data import AmbiguousDataError, Counts, read_counts
-from jaxseir.data.tables import Table
+from jaxseir.data.tables import MAX_BYTES, Table
 from jaxseir.formats.faults import bad_shape, missing, unknown
 from jaxseir.model.axes import Axes, Groups
 
@@ -58,9 +57,11 @@ def by_group(table: Table, name: str, groups: Groups, column: str | None = None)
     return values[np.ix_(down, _match(columns, width, axes, f"columns of {name}")[1])]
 
 
-def in_time(path: Path, column: str | None, groups: Groups, own: Axes) -> tuple[Counts, Axes]:
+def in_time(
+    file: object, name: str, column: str | None, groups: Groups, own: Axes
+) -> tuple[Counts, Axes]:
     """A series, or one for each group: in a column each, or in rows that a column labels."""
-    read = partial(read_counts, path, kind="level", count_rows=False)
+    read = partial(read_counts, file, kind="level", count_rows=False, max_bytes=MAX_BYTES)
     if len(own) > 1:
         raise bad_shape("a table in a file can be by one axis only")
     try:
@@ -76,11 +77,11 @@ def in_time(path: Path, column: str | None, groups: Groups, own: Axes) -> tuple[
     axis, labels = own[0], groups[own[0]]
     if axis in headings:
         counts = read(value=column, groups=axis)
-        order = _match(counts.groups, len(counts.groups), [labels], f"rows of {path.name}")[1]
+        order = _match(counts.groups, len(counts.groups), [labels], f"rows of {name}")[1]
         return replace(counts, values=counts.values[:, order], groups=labels), own
     keys = [_key(heading) for heading in headings]
     for label in (label for label in labels if _key(label) not in keys):
-        problem = f"{path.name} has no column for the group {label!r}, and none called {axis!r}"
+        problem = f"{name} has no column for the group {label!r}, and none called {axis!r}"
         raise missing(problem, suggestion(label, headings))
     counts = read(value=[k if k in headings else headings[keys.index(_key(k))] for k in labels])
     return replace(counts, values=counts.values.reshape(len(counts), -1)), own

@@ -1,6 +1,7 @@
 """What the front can ask of a worker. Each method gives bytes that are ready to send or store."""
 
 import hashlib
+import io
 import json
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -20,7 +21,7 @@ from jaxseir.runtime.clusters import connect
 from jaxseir.service.answers import Answer, Refusal
 from jaxseir.service.settings import Settings
 from jaxseir.service.store import Admitted
-from jaxseir.service.worker import catalogue, checks, sizes
+from jaxseir.service.worker import catalogue, checks, sizes, summaries
 from jaxseir.service.worker.checks import NO_FILES, read_job
 from jaxseir.service.worker.together import Simulation, is_plain
 
@@ -68,7 +69,8 @@ class Calls:
             checks.check_data(job)
         description = job.model_dump(mode="json", exclude_unset=True)
         digest = hashlib.sha256(json.dumps(description, sort_keys=True).encode()).hexdigest()
-        return Admitted(description["task"], model[:200], to_json(description), digest)
+        about = summaries.about(description)
+        return Admitted(description["task"], model[:200], to_json(description), digest, about)
 
     def job(self, description: bytes) -> bytes:
         job = read_job(description)
@@ -83,9 +85,15 @@ class Calls:
             raise
         return self._encoded(jobs.record(job, result, noted))
 
-    def table(self, stored: bytes, kind: str) -> bytes:
+    def export(self, stored: bytes, kind: str) -> bytes:
         with noting_warnings():
-            frame = jobs.restore(from_json(stored), NO_FILES).to_frame()
+            result = jobs.restore(from_json(stored), NO_FILES)
+            if kind == "txt":
+                return result.summary().encode(errors="replace")
+            if kind == "png":
+                result.plot().savefig(image := io.BytesIO(), format="png")
+                return image.getvalue()
+            frame = result.to_frame()
         return csv_text(frame).encode() if kind == "csv" else frame.to_parquet(index=False)
 
     def _flagging(self, job: jobs.Job, noted: list[str]) -> jobs.Result:

@@ -2,6 +2,7 @@
 
 import json
 
+from jaxseir import models
 from jaxseir.core.records import Record, plain
 from jaxseir.model import printing
 from jaxseir.model.model import Model
@@ -17,12 +18,15 @@ def describe(model: Model, values: Values | None = None) -> Record:
     for name, array in resolved(model, as_batch(model, values), entries).items():
         entries[name]["value"] = plain(array[0])
     outputs = [*model.compartments, *layout_of(model).flows, *model.definitions]
-    return described | {"outputs": outputs}
+    period = model.period if isinstance(model.period, int | float) else None
+    return described | {"outputs": outputs, "states": layout_of(model).size(), "period": period}
 
 
 def model_file(described: Record) -> str:
     """A built-in model as a model file, to start editing from."""
     lines = [f"name = {json.dumps('my-' + described['name'])}"]
+    if file := models.FILES.get(described["name"]):
+        return file.read_text("utf-8").replace(f'name = "{described["name"]}"', lines[0], 1)
     lines += [f"infected = {json.dumps(described['infected'])}"]
     for table in ("parameters", "compartments"):
         lines += ["", f"[{table}]"]
