@@ -23,7 +23,7 @@ class Coordinates:
         self.shapes = {name: layout.shapes[name] for name in layout.states}
         self.shapes |= {name: output_shape(model, name) for name in flows}
         self._sizes = [math.prod(shape) for shape in self.shapes.values()]
-        self.is_flow = self.mask(flows)
+        self._flows, self.is_flow = flows, self.mask(flows)
 
     def pack(self, parts: Mapping[str, jax.Array]) -> jax.Array:
         return pack(parts, self.shapes)
@@ -33,6 +33,9 @@ class Coordinates:
         shapes = self.shapes if names is None else {name: self.shapes[name] for name in names}
         parts = lax.split(vector, [math.prod(shape) for shape in shapes.values()])
         return {k: lax.reshape(part, s) for (k, s), part in zip(shapes.items(), parts, strict=True)}
+
+    def states(self, vector: jax.Array) -> State:
+        return {name: part for name, part in self.unpack(vector).items() if name not in self._flows}
 
     def mask(self, names: Container[str]) -> np.ndarray:
         return np.array([name in names for name in self.shapes]).repeat(self._sizes)

@@ -154,7 +154,8 @@ def _resolving(plan: Plan, values: Values, start: ArrayLike, accuracy: Accuracy)
     y, unravel = ravel_pytree(initial)
 
     def field(y: jax.Array) -> jax.Array:
-        return ravel_pytree(dynamics.Instant(model, start, unravel(y), values).derivative)[0]
+        now = dynamics.Instant(model, start, unravel(y), values, dynamics.AT_REST)
+        return ravel_pytree(now.derivative)[0]
 
     derivative, linear = jax.linearize(field, y)
     pushed = linear(linear(1 + jnp.cos(jnp.arange(y.size, dtype=y.dtype)) / 2))

@@ -1,31 +1,78 @@
-"""One member's switches and pulses: when the next one comes, and what it does."""
+"""One member's events: when the next one comes, and what it does.
 
-from collections.abc import Sequence
+Switches in time, pulses, rules' timers and delays' kinks are foreseen, and a step lands on them. A
+crossing of a threshold cuts the step that it falls in. Events of one instant come one at a time.
+"""
+
+from collections.abc import Callable, Mapping
+from functools import cache, partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.flatten_util import ravel_pytree
 
-from jaxseir.integrate.coordinates import Coordinates
+from jaxseir.integrate import recording
+from jaxseir.integrate.field import Field, Held, Tree
+from jaxseir.integrate.history import Kinks, Ring
 from jaxseir.integrate.interpolant import Interpolant
-from jaxseir.integrate.jumps import across_jumps
-from jaxseir.integrate.solvers import Field
-from jaxseir.integrate.step import SolverState, Stepper
-from jaxseir.model.dynamics import Instant, parameters
-from jaxseir.model.model import Model
-from jaxseir.model.names import Names
-from jaxseir.model.parts import Ascending, Pulse, Quantity, Reset, State, Values, value_of
-from jaxseir.model.spec import layout_of
-from jaxseir.model.switches import Modes, Switch, Switched
+from jaxseir.integrate.rules import Log, Marks, Rules, States, blank_log
+from jaxseir.integrate.schedules import Schedule, next_flip
+from jaxseir.integrate.sliding import Sides
+from jaxseir.integrate.status import Status
+from jaxseir.integrate.step import SolverState, Stepper, first_that_holds
+from jaxseir.integrate.thresholds import NONE, Thresholds
+from jaxseir.model.dynamics import Instant
+from jaxseir.model.matrices import choose
+from jaxseir.model.parts import State
+from jaxseir.model.spec import reads_before
+from jaxseir.model.switches import Modes
+from jaxseir.model.triggers import Conditions, Turned, kept_levels
+
+MAX_EVENTS = 100_000
+"""The crossings, and the timers of rules, that one member may have."""
+CROWDED = 1e-6
+"""Events pile up when many in a row are closer than this share of the run."""
+_RULES, _SIDES = "the rules", "the sides"
+
+
+class Crowd(NamedTuple):
+    """The time of the last triggered event, how many crowded up to it, how many there have been
+    in all, and the place of the last rule to act among that crowd, or -1."""
+
+    time: jax.Array
+    count: jax.Array
+    total: jax.Array
+    rule: jax.Array
 
 
 class Phase(NamedTuple):
-    """The mode of each switch, and how many times each pulse has come."""
+    """What changes only at events. A model has None for what it lacks.
+
+    `counts` says how many times each pulse with a schedule has come. `before` is the time of the
+    last pulse, and the state before any pulse of that time.
+    """
 
     modes: Modes
-    counts: tuple[jax.Array, ...]
+    counts: dict[int, jax.Array]
+    rules: States
+    sides: Sides | None = None
+    before: tuple[jax.Array, jax.Array] | None = None
+    crowd: Crowd | None = None
+    kinks: Kinks | None = None
+    log: Log | None = None
+
+
+class Trail(NamedTuple):
+    """What steps leave: the margin that cut the last one, `Held.loose`, the past, and how often
+    a step that is longer than a delay has been taken."""
+
+    crossed: jax.Array | None = None
+    loose: jax.Array | None = None
+    ring: Ring | None = None
+    passes: jax.Array | None = None
 
 
 class Upcoming(NamedTuple):
@@ -36,170 +83,302 @@ class Upcoming(NamedTuple):
     modes: Modes
 
 
-class Timeline:
-    """A member's dynamics between events, and the events.
+class _Times(NamedTuple):
+    """All that is foreseen, in the order in which the events of one instant come."""
 
-    Switches in the `watched` outputs count as events too.
-    """
+    switches: jax.Array
+    rules: dict[int, tuple[jax.Array | None, jax.Array | None]]
+    kinks: jax.Array | None
+
+
+class Timeline:
+    """Times that differ by `rounding` are one. In a `discrete` run, conditions are seen at the
+    ends of steps."""
 
     def __init__(
-        self,
-        model: Model,
-        values: Values,
-        coordinates: Coordinates,
-        watched: Sequence[str],
-        start: jax.Array,
-        end: jax.Array,
-        y: jax.Array,
+        self, field: Field, stepper: Stepper, y: jax.Array, rounding: jax.Array, discrete: bool
     ) -> None:
-        self.model, self.values, self.coordinates, self.watched = (
-            model,
-            values,
-            coordinates,
-            watched,
-        )
-        reach = lax.stop_gradient(jnp.maximum(jnp.abs(start), jnp.abs(end)))
-        self.rounding = 16 * jnp.finfo(start.dtype).eps * reach
-        self._y = lax.stop_gradient(y)
-        self._switched = switched = Switched(self._evaluate, start, y)
-        # Under `jit` each is traced once, however many stages call it.
-        self._derivative = jax.jit(switched.part(lambda both: both[0]))
-        self.levels = jax.jit(switched.part(lambda both: both[1]))
-        self.upcoming = jax.jit(self._upcoming)
-        p = parameters(model, values)
-        self._schedules = [_Schedule(pulse, p, self.rounding) for pulse in model.pulses]
-        self.eventful, self.curves = bool(switched.first.size or model.pulses), switched.curves
+        self.field, self.stepper, self.rounding, self.discrete = field, stepper, rounding, discrete
+        self.model, self.history, self._y = field.model, field.history, lax.stop_gradient(y)
+        self._pulses = dict(enumerate(self.model.pulses, len(self.model.changes)))
+        self._schedules = {
+            place: Schedule(pulse, field.p, rounding)
+            for place, pulse in self._pulses.items()
+            if pulse.when is None
+        }
+        sides = field.switched.sides
+        self._thresholds = sides and Thresholds(field, sides.closed)
+        self._rules, self._triggered = Rules(field, rounding), bool(sides or field.rules)
+        self._flips = jax.jit(self._next_flips)
+        foreseen = field.first.modes.size or self._pulses or self.history
+        self.eventful = bool(foreseen or self._triggered)
 
-    def first(self, start: jax.Array, resumed: bool) -> Phase:
-        """A pulse at the start is still to come, unless the run that is `resumed` ended with it."""
-        since = (
-            start + self.rounding + jnp.finfo(start.dtype).tiny
-            if resumed
-            else start - self.rounding
-        )
-        return Phase(
-            self._switched.first, tuple(each.count_until(since) for each in self._schedules)
-        )
+    def held(self, phase: Phase, trail: Trail) -> Held:
+        window = self.history and phase.kinks and self.history.window(phase.kinks)
+        flags = self._rules.flags(phase.rules)
+        return Held(phase.modes, flags, phase.sides, trail.loose, window, trail.ring)
 
-    def field(self, modes: Modes) -> Field:
-        """The derivative, with the switches held."""
-        return lambda t, y: self._derivative(t, y, modes)
+    def first(
+        self, start: jax.Array, y: jax.Array, memory: Mapping[str, jax.Array] | None, events: int
+    ) -> tuple[Phase, Trail]:
+        """A pulse at the start is still to come, unless a run with this `memory` ended with it."""
+        field, held, zero = self.field, self.field.first, jnp.int32(0)
+        since = start - self.rounding
+        if memory is not None:
+            since = start + self.rounding + jnp.finfo(start.dtype).tiny
+        counts = {place: each.count_until(since) for place, each in self._schedules.items()}
+        phase, trail = Phase(held.modes, counts, {}, held.sides), Trail()
+        if reads_before(self.model):
+            phase = phase._replace(before=(jnp.full_like(start, -jnp.inf), y))
+        if self._triggered:
+            phase = phase._replace(crowd=Crowd(lax.stop_gradient(start), zero, zero, zero - 1))
+            trail = Trail(zero + NONE, jnp.array(False) if field.slides else None)
+        if self.history is not None:
+            ring, kinks = self.history.blank()
+            ring = self.history.restarted(
+                ring, start, field.delayed(start, y, held), jnp.array(True)
+            )
+            phase, trail = phase._replace(kinks=kinks), trail._replace(ring=ring, passes=zero)
+            held = held._replace(past=ring)
+        if not field.rules:
+            return phase, trail
+        rules = self._rules.blank(field.conditions(start, y, held), self._now(start, y, held))
+        phase = phase._replace(rules=rules)
+        if memory and _RULES in memory:
+            phase = self._restored(start, y, phase, trail, memory)
+        phase, turned = self._seen(start, y, phase, trail)
+        log = (
+            self._rules.logged(blank_log(events), start, turned, jnp.array(True))
+            if events
+            else None
+        )
+        return phase._replace(log=log), trail
+
+    def memory(self, phase: Phase) -> State:
+        """What `first` needs to go on with the triggers."""
+        parts = {_RULES: phase.rules, _SIDES: phase.sides} if phase.rules else {}
+        return {k: _flat(lax.stop_gradient(part))[0] for k, part in parts.items() if part}
 
     def step(
-        self, stepper: Stepper, state: SolverState, target: jax.Array, modes: Modes
-    ) -> tuple[SolverState, Interpolant | None]:
+        self, state: SolverState, target: jax.Array, phase: Phase, trail: Trail
+    ) -> tuple[SolverState, Interpolant | None, Trail]:
         """Try one step towards `target`, which is no further than the next event."""
-        new, interpolant = stepper.step(self.field(modes), state, target)
-        if self._switched.may_jump:
-            new = new._replace(y=across_jumps(self._switched, state, new, modes))
-        return new, interpolant
+        field, stepper, held = self.field, self.stepper, self.held(phase, trail)
+        if self.discrete:
+            return self._discrete_step(state, target, phase, trail)
+        if self.history is not None:
+            state, held = recording.prepared(field, self.history, state, target, held)
+        trial = stepper.trial(partial(field.derivative, held=held), state, target)
+        if trail.loose is not None:
+            trail = trail._replace(loose=trail.loose | jnp.isnan(trial.ratio))
+        if self._thresholds:
+            trial, crossed = self._thresholds.cut(trial, held)
+            trail = trail._replace(crossed=crossed)
+        if self.history is None or trail.passes is None:
+            return stepper.judged(state, trial), trial.curve, trail
+        new, ring, passes = recording.recorded(
+            field, self.history, stepper, state, trial, held, trail.passes
+        )
+        return new, trial.curve, trail._replace(ring=ring, passes=passes)
 
-    def valid(self) -> jax.Array:
-        """Whether the sizes and times that came from parameters are in range."""
-        p, bounds = parameters(self.model, self.values), layout_of(self.model).bounds
-        ranges = [limits for schedule in self._schedules for limits in schedule.ranges]
-        for change in self.model.changes:
-            low, high = bounds.get(change.name, (-np.inf, np.inf))
-            ranges += (change.value, low, high), (change.factor, 0 if low >= 0 else -np.inf, np.inf)
-            ranges += (change.at, -np.inf, np.inf), (change.until, -np.inf, np.inf)
-        given = [
-            (value_of(quantity, p), *ends) for quantity, *ends in ranges if quantity is not None
-        ]
-        if not given:
-            return jnp.array(True)
-        numbers, *ends = zip(*given, strict=True)
-        low, high = np.repeat(ends, [each.size for each in numbers], axis=1)
-        flat = jnp.concatenate([*map(jnp.ravel, numbers)])
-        return jnp.all((flat >= low) & (flat <= high))
-
-    def _upcoming(self, t: jax.Array, phase: Phase) -> Upcoming:
-        times, modes = [], phase.modes
-        if modes.size:
-            switch, speed = jax.jvp(
-                lambda t: self._switched.switches(t, self._y, phase.modes),
-                (t,),
-                (jnp.ones_like(t),),
-            )
-            time, modes = self._flip(t, switch, speed.position, modes)
-            times.append(time)
-        times += [s.time(count) for s, count in zip(self._schedules, phase.counts, strict=True)]
-        flat = jnp.concatenate([jnp.ravel(time) for time in times])
+    def upcoming(self, t: jax.Array, phase: Phase, trail: Trail) -> Upcoming:
+        flips, modes = self._flips(t, self.field.near(t, self.held(phase, trail)))
+        flat = jnp.concatenate([*map(jnp.ravel, jax.tree.leaves(self._times(flips, phase)))])
+        if not flat.size:
+            return Upcoming(jnp.full_like(t, jnp.inf), jnp.array(-1), modes)
         # Of events within rounding of each other, the first declared goes first.
         index = jnp.argmax(flat <= jnp.min(flat) + self.rounding)
         time = jnp.sum(jnp.where(jnp.arange(flat.size) == index, flat, 0))
         return Upcoming(time, index, modes)
 
     def cross(
-        self, stepper: Stepper, state: SolverState, phase: Phase, event: Upcoming
-    ) -> tuple[jax.Array, Phase]:
-        """The state and the phase after `event`."""
-        modes = jnp.where(jnp.arange(phase.modes.size) == event.place, event.modes, phase.modes)
-        if not phase.counts:
-            return state.y, Phase(modes, ())
-        y, counts = self.coordinates.unpack(state.y), []
-        now = Instant(self.model, event.time, dict(y), self.values)
-        for pulse, count in zip(self.model.pulses, phase.counts, strict=True):
-            comes = event.place == modes.size + len(counts)
-            for name, level in stepper.after(now, pulse, state).items():
-                y[name] = y[name] if level is now.state[name] else jnp.where(comes, level, y[name])
-            counts.append(count + comes)
-        return self.coordinates.pack(y), Phase(modes, tuple(counts))
-
-    def _evaluate(self, t: jax.Array, y: jax.Array) -> tuple[jax.Array, State]:
-        """The derivative, and each watched output summed over groups."""
-        now = Instant(self.model, t, self.coordinates.unpack(y), self.values)
-        flows = {k: now.output(k) for k in self.coordinates.shapes if k not in now.derivative}
-        levels = {name: jnp.sum(now.output(name)) for name in self.watched}
-        return self.coordinates.pack(now.derivative | flows), levels
-
-    def _flip(
-        self, t: jax.Array, switch: Switch, speed: jax.Array, mode: jax.Array
-    ) -> tuple[jax.Array, jax.Array]:
-        """When a switch next changes its mode, and to what."""
-        edge = jnp.where(speed > 0, switch.high, switch.low)
-        arrives = (speed != 0) & jnp.isfinite(edge) & jnp.isfinite(switch.position)
-        wait = jnp.where(arrives, edge - switch.position, 0) / jnp.where(arrives, speed, 1)
-        # A switch that depends on another can be left behind when that one jumps.
-        beyond = jnp.maximum(switch.low - switch.position, switch.position - switch.high)
-        overdue = (switch.fresh != mode) & (beyond >= 4 * self.rounding * jnp.abs(speed))
-        overdue &= (beyond > 0) | (speed == 0)
-        time = jnp.where(overdue, t, jnp.where(arrives, t + wait, jnp.inf))
-        return time, lax.stop_gradient(jnp.where(overdue, switch.fresh, mode + jnp.sign(speed)))
-
-
-class _Schedule:
-    """The times of one pulse."""
-
-    def __init__(self, pulse: Pulse | Reset, p: Names, rounding: jax.Array) -> None:
-        self.rounding, self.listed = rounding, None
-        self.ranges: list[tuple[Quantity, float, float]] = [
-            (t, -np.inf, np.inf) for t in pulse.at or ()
-        ]
-        if isinstance(pulse, Pulse):
-            least = float(jnp.finfo(rounding.dtype).tiny)
-            self.ranges += (
-                (pulse.fraction, 0, 1),
-                (pulse.amount, 0, np.inf),
-                (pulse.every, least, np.inf),
+        self, state: SolverState, old: Phase, trail: Trail, event: Upcoming, due: jax.Array
+    ) -> tuple[SolverState, Phase, Trail]:
+        """All after `event`, or after the crossing if its place is -1. The phase and the trail
+        stay as they are unless it is `due`."""
+        t, marks, faults = state.t, _marked(self._times(old.modes, old), event.place), []
+        held = self.held(old, trail)
+        phase = old._replace(modes=jnp.where(marks.switches, event.modes, old.modes))
+        y, phase = self._pulsed(state, phase, held, marks.rules)
+        if trail.loose is not None:
+            trail = trail._replace(loose=trail.loose & ~due)
+        if self.history and old.kinks and trail.ring and marks.kinks is not None:
+            count, kinks = self.history.kinked(trail.ring, old.kinks, t, marks.kinks, due)
+            phase, trail = (
+                phase._replace(kinks=kinks),
+                trail._replace(ring=trail.ring._replace(count=count)),
             )
-            self.ranges += (pulse.start, -np.inf, np.inf), (pulse.until, -np.inf, np.inf)
-        if isinstance(pulse, Pulse) and pulse.at is None:
-            self.every = value_of(pulse.every, p)
-            self.first = self.every if pulse.start is None else value_of(pulse.start, p)
-            self.last = jnp.inf if pulse.until is None else value_of(pulse.until, p)
-        else:
-            times = [jnp.ravel(value_of(time, p)) for time in pulse.at or ()]
-            self.listed = jnp.concatenate([*times, jnp.array([jnp.inf])])
-            if not isinstance(pulse.at, Ascending):
-                self.listed = jnp.sort(self.listed)
+        turned: list[Turned] = []
+        if old.rules:
+            rules, turned = self._rules.rung(old.rules, t, marks.rules)
+            phase = phase._replace(rules=rules)
+        if self._thresholds and trail.crossed is not None:
+            tolerance, thresholds = self.stepper.tolerance, self._thresholds
+            sides, no_slot = thresholds.turned(t, state.y, held, trail.crossed, tolerance)
+            now = self.held(phase._replace(sides=sides), trail)
+            phase = phase._replace(sides=thresholds.refreshed(t, y, now, (state.y, held)))
+            faults.append((no_slot, Status.TOO_MANY_SLIDING.value))
+        if old.rules:
+            phase, seen = self._seen(t, y, phase, trail)
+            turned = jax.tree.map(jnp.logical_or, turned, seen)
+            faults += [(each.lost, Status.TOO_MANY_PENDING.value) for each in turned]
+            phase = phase._replace(log=old.log and self._rules.logged(old.log, t, turned, due))
+        steps = state.steps + 1
+        if old.crowd is not None:
+            timers = jax.tree.leaves([marks.rules[place] for place in old.rules])
+            triggered = jnp.stack([event.place < 0, *(each.any() for each in timers)]).any()
+            crowd, piled_up = self._crowded(old, t, triggered, turned)
+            phase, steps = phase._replace(crowd=crowd), steps - triggered
+            faults.append((piled_up, Status.PILED_UP.value))
+        phase = Phase(*choose(due, phase[:-2], old[:-2]), *phase[-2:])
+        held = self.held(phase, trail)
+        if self.history and trail.ring:
+            ring = self.history.restarted(
+                trail.ring,
+                t,
+                self.field.delayed(t, y, held),
+                due & (phase.kinks.count > old.kinks.count),
+            )  # pyright: ignore[reportOptionalMemberAccess]
+            trail, held = trail._replace(ring=ring), held._replace(past=ring)
+        spent = self.stepper.out_of_steps(t, steps), Status.TOO_MANY_STEPS.value
+        derivative, status = self.field.derivative(t, y, held), first_that_holds(*faults, spent)
+        return state._replace(y=y, derivative=derivative, steps=steps, status=status), phase, trail
 
-    def count_until(self, time: jax.Array) -> jax.Array:
-        if self.listed is not None:
-            return jnp.sum(self.listed < time).astype(time.dtype)
-        return lax.stop_gradient(jnp.maximum(jnp.ceil((time - self.first) / self.every), 0))
+    def _discrete_step(
+        self, old: SolverState, target: jax.Array, phase: Phase, trail: Trail
+    ) -> tuple[SolverState, None, Trail]:
+        field, held = self.field, self.held(phase, trail)
+        stepper = self.stepper.knowing(
+            field.values_at(old.t, field.coordinates.states(old.y), held)
+        )
+        new, _ = stepper.step(partial(field.derivative, held=held), old, target)
+        if not phase.rules:
+            return new, None, trail
+        seen, was = field.conditions(new.t, new.y, held), [v.was for v in phase.rules.values()]
+        turned = jax.tree.leaves(jax.tree.map(lambda a, b: jnp.any(a != b), seen, was))
+        cut = jnp.stack(turned).any() & (new.t > old.t) & (new.status <= 0)
+        new = new._replace(status=jnp.where(cut, Status.OK.value, new.status))
+        return new, None, trail._replace(crossed=jnp.where(cut, 0, NONE).astype(jnp.int32))
 
-    def time(self, count: jax.Array) -> jax.Array:
-        if self.listed is not None:
-            return self.listed[count.astype(jnp.int32)]
-        time = self.first + count * self.every
-        return jnp.where(time <= self.last + self.rounding, time, jnp.inf)
+    def _next_flips(self, t: jax.Array, held: Held) -> tuple[jax.Array, Modes]:
+        if not held.modes.size:
+            return held.modes, held.modes
+        switch, speed = jax.jvp(
+            lambda t: self.field.read(t, self._y, held).switches, (t,), (jnp.ones_like(t),)
+        )
+        return next_flip(t, switch, speed.position, held.modes, self.rounding)
+
+    def _times(self, flips: jax.Array, phase: Phase) -> _Times:
+        rules = {k: (each.timer, each.queue) for k, each in phase.rules.items()}
+        rules |= {k: (None, each.time(phase.counts[k])) for k, each in self._schedules.items()}
+        return _Times(
+            flips, rules, self.history and phase.kinks and self.history.upcoming(phase.kinks)
+        )
+
+    def _now(self, t: jax.Array, y: jax.Array, held: Held) -> Callable[[], Instant]:
+        @cache
+        def now() -> Instant:
+            state = self.field.coordinates.unpack(y)
+            return Instant(self.model, t, state, self.field.values_at(t, state, held))
+
+        return now
+
+    def _pulsed(
+        self, state: SolverState, phase: Phase, held: Held, marks: Marks
+    ) -> tuple[jax.Array, Phase]:
+        """The state and the phase after the marked pulse."""
+        if not self._pulses:
+            return state.y, phase
+        t, now, options = state.t, self._now(state.t, state.y, held)(), {}
+        comes = {place: jnp.any(marks[place][1]) for place in self._pulses}  # pyright: ignore[reportArgumentType]
+        if phase.before is not None:
+            first = jnp.stack([*comes.values()]).any() & (t > phase.before[0] + self.rounding)
+            before = choose(first, (t, state.y), phase.before)
+            phase, options["before"] = (
+                phase._replace(before=before),
+                self._now(t, before[1], held)(),
+            )
+        y = dict(now.state)
+        for place, pulse in self._pulses.items():
+            queue, rule = marks[place][1], phase.rules.get(place)
+            if rule is None or queue is None:
+                levels = self.stepper.after(now, pulse, state, **options)
+            elif rule.levels is None:
+                levels = self.stepper.after(now, pulse, state, where=queue.any(0), **options)
+            else:
+                levels = kept_levels(rule, queue)
+            for name, level in levels.items():
+                y[name] = (
+                    y[name] if level is now.state[name] else jnp.where(comes[place], level, y[name])
+                )
+        counts = {place: count + comes[place] for place, count in phase.counts.items()}
+        return self.field.coordinates.pack(y), phase._replace(counts=counts)
+
+    def _seen(
+        self, t: jax.Array, y: jax.Array, phase: Phase, trail: Trail
+    ) -> tuple[Phase, list[Turned]]:
+        """Once the rules have seen their conditions."""
+        held = self.held(phase, trail)
+        seen: list[Conditions] = self.field.conditions(t, y, held)
+        if held.modes.size:
+            # A turn that other switches of this instant will undo is no turn.
+            times, flipped = self._flips(t, self.field.near(t, held))
+            modes = jnp.where(times <= t + self.rounding, flipped, held.modes)
+            later = self.field.conditions(t, y, held._replace(modes=modes))
+            was = [each.was for each in phase.rules.values()]
+            seen = jax.tree.map(lambda a, b, was: jnp.where(a == b, a, was), seen, later, was)
+        rules, turned = self._rules.seen(phase.rules, t, seen, self._now(t, y, held))
+        return phase._replace(rules=rules), turned
+
+    def _crowded(
+        self, phase: Phase, t: jax.Array, triggered: jax.Array, turned: list[Turned]
+    ) -> tuple[Crowd, jax.Array]:
+        """The crowd with this event, and whether it is a pile."""
+        assert phase.crowd is not None
+        (time, count, total, rule), t = phase.crowd, lax.stop_gradient(t)
+        close = t - time <= CROWDED * self.stepper.span + 4 * self.rounding
+        close &= (t == time) | (not self.discrete)
+        count, rule = jnp.where(close, count, 0) + triggered, jnp.where(close, rule, -1)
+        crowd = Crowd(t, count, total + triggered, self._rules.culprit(turned, rule))
+        # Each entry may rightly have a few events at one instant.
+        entries = sum(each.on.size for each in phase.rules.values())
+        room = 16 + 4 * (entries + (self._thresholds.count if self._thresholds else 0))
+        return crowd, (count > room) | ((crowd.total > MAX_EVENTS) & (not self.discrete))
+
+    def _restored(
+        self,
+        t: jax.Array,
+        y: jax.Array,
+        phase: Phase,
+        trail: Trail,
+        memory: Mapping[str, jax.Array],
+    ) -> Phase:
+        """With the rules as a run left them, sliding on where the state has not been moved."""
+        phase = phase._replace(rules=_flat(phase.rules)[1](memory[_RULES]))
+        if not self._thresholds or phase.sides is None:
+            return phase
+        flat, unflatten = _flat(phase.sides)
+        sides = (
+            unflatten(memory[_SIDES]) if np.shape(memory.get(_SIDES)) == flat.shape else phase.sides
+        )
+        t, y, held = lax.stop_gradient((t, y, self.held(phase._replace(sides=sides), trail)))
+        tolerance = self.stepper.tolerance
+        sizes = self.field.sizes(t, y, held, tolerance.rtol * jnp.abs(y) + tolerance.atol)
+        within = lax.stop_gradient(jnp.where(sides.slot >= 0, 10 * sizes, -1))
+        return phase._replace(sides=self._thresholds.kept(t, y, held, 0 * within, within))
+
+
+def _marked(times: _Times, place: jax.Array) -> _Times:
+    """True for the event at this place among all of them."""
+    leaves, tree = jax.tree.flatten(times)
+    firsts = np.cumsum([0, *(each.size for each in leaves)])
+    pairs = zip(firsts, leaves, strict=False)
+    return tree.unflatten(place == at + np.arange(v.size).reshape(v.shape) for at, v in pairs)
+
+
+def _flat(tree: Tree) -> tuple[jax.Array, Callable[[jax.Array], Tree]]:
+    """As one vector of floats, and the way back."""
+    flat, unravel = ravel_pytree(jax.tree.map(lambda each: each.astype(float), tree))
+    return flat, lambda flat: jax.tree.map(
+        lambda new, old: new.astype(old.dtype), unravel(lax.stop_gradient(flat)), tree
+    )

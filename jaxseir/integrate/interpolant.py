@@ -50,6 +50,15 @@ class Interpolant(NamedTuple):
         """The change from θ to the end of the step, with no subtraction of large totals."""
         return (1 - theta) * (self.change - theta * self._q(theta))
 
+    def until(self, theta: jax.Array) -> "Interpolant":
+        """The same curve, as that of a step which ends at θ."""
+        q = [*self.q, 0.0]
+        # The curve is y0 + θ change + θ (1 - θ) q(θ), and these are its terms in θ², θ³ and so on.
+        terms = [(q[k + 1] - q[k]) * theta ** (k + 2) for k in range(len(self.q))]
+        tails = tuple(-sum(terms[k + 1 :], terms[k]) for k in range(len(terms)))
+        change = theta * (self.change + q[0]) - tails[0]
+        return Interpolant(self.t0, theta * self.h, self.y0, change, tails)
+
     def _q(self, theta: jax.Array) -> jax.Array:
         if self.stages is None:
             return _polynomial(self.q, theta)

@@ -13,9 +13,12 @@ from jax.typing import ArrayLike
 from jaxseir.integrate import peaks, solvers
 from jaxseir.integrate.controller import Accuracy, Tolerance
 from jaxseir.integrate.coordinates import Coordinates
-from jaxseir.integrate.events import Phase, Timeline, Upcoming
+from jaxseir.integrate.events import Phase, Timeline, Trail, Upcoming
+from jaxseir.integrate.field import Field, Held
 from jaxseir.integrate.interpolant import Interpolant
 from jaxseir.integrate.outputs import Rows, Saver
+from jaxseir.integrate.rules import Log
+from jaxseir.integrate.schedules import in_range
 from jaxseir.integrate.status import Status
 from jaxseir.integrate.step import SolverState, Stepper, first_that_holds
 from jaxseir.model import dynamics
@@ -30,6 +33,8 @@ from jaxseir.model.spec import layout_of
 FEWEST_STEPS = 16
 FEWEST_STEPS_WITH_SPIKES = 256
 RESUMED = "resumed."
+HISTORY = 2048
+"""The steps that the past of a delay holds, unless a plan says otherwise."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +46,7 @@ class Plan:
     Outputs are read off the steps' interpolants, or without `dense` are landed on. A `resumed`
     solve starts from the state that its values hold under `RESUMED`, and after any pulse there.
     A `brief` one may take as few steps as its error allows. A `discrete` one has no interpolant.
+    `events` is how many of its triggers' events are logged, and `history` how many steps it keeps.
 
     The outer loop is over output times, at each of which lanes wait for each other. With `by_step`
     it is over steps, and each lane writes the rows that it has passed, which XLA would copy for.
@@ -56,6 +62,8 @@ class Plan:
     by_step: bool = False
     brief: bool = False
     discrete: bool = False
+    events: int = 0
+    history: int = HISTORY
 
     def _cache_key(self) -> Hashable | None:
         model = cache_key(self.model)
@@ -67,7 +75,8 @@ class Plan:
 class Solution(NamedTuple):
     """Numbers are NaN from a failure on. `reached` is the time that the member got to.
 
-    `flushed` says that an infection sank below the smallest float, and was made 0.
+    `flushed` says that an infection sank below the smallest float, and was made 0. `memory` is what
+    triggers need to go on from `final`.
     """
 
     outputs: State
@@ -78,6 +87,8 @@ class Solution(NamedTuple):
     culprit: jax.Array
     reached: jax.Array
     flushed: jax.Array
+    events: Log | None = None
+    memory: State | None = None
 
 
 def solve_member(
@@ -95,18 +106,30 @@ def solve_member(
         if plan.by_step:
             ended = run.advanced(run.begun, times[-1], times[-1])
             assert isinstance(ended.saved, Rows)
-            return run.solution(ended, run.saver.finish(ended.state, ended.saved))
+            held = run.timeline.held(ended.phase, ended.trail)
+            return run.solution(ended, run.saver.finish(ended.state, ended.saved, held))
         return run.solution(*lax.scan(run.to_output, run.begun, times))
 
 
-_Saved = Interpolant | Rows | None
+class _Step(NamedTuple):
+    """The last step's curve and, if outputs read it, what was held over the step."""
+
+    curve: Interpolant
+    held: Held | None
+
+
+_Saved = _Step | Rows | None
 """What the outputs are read from: the last step, the rows so far, or the state itself."""
+
+
+_Carry = tuple[SolverState, _Saved, peaks.Maxima, Trail]
 
 
 class Progress(NamedTuple):
     state: SolverState
     saved: _Saved
     maxima: peaks.Maxima
+    trail: Trail
     phase: Phase
     event: Upcoming | None
 
@@ -136,44 +159,54 @@ class Integration:
             y = coordinates.pack(
                 coordinates.unpack(y) | dynamics.initial_state(model, {**values, **ended})
             )
-        self.timeline = timeline = Timeline(model, values, coordinates, plan.peaks, start, end, y)
-        self.tolerance = Tolerance(model, coordinates, accuracy, first, timeline.curves > 0)
+        reach = lax.stop_gradient(jnp.maximum(jnp.abs(start), jnp.abs(end)))
+        rounding = 16 * jnp.finfo(start.dtype).eps * reach
+        self.field = field = Field(
+            model,
+            values,
+            coordinates,
+            plan.peaks,
+            y,
+            (start, rounding),
+            plan.history,
+            plan.discrete,
+        )
+        curves = field.switched.curves
+        self.tolerance = Tolerance(model, coordinates, accuracy, first, curves > 0)
 
         span = lax.stop_gradient(jnp.where(end > start, end - start, 1))
-        fewest = FEWEST_STEPS_WITH_SPIKES if timeline.curves > 1 else FEWEST_STEPS
+        fewest = FEWEST_STEPS_WITH_SPIKES if curves > 1 else FEWEST_STEPS
         longest = jnp.minimum(accuracy.longest_step, span / (1 if plan.brief else fewest))
         solver = plan.solver if plan.reverse else solvers.forward_differentiable(plan.solver)
         limits = accuracy._replace(longest_step=longest), self.tolerance
         self.stepper = make_stepper(solver, *limits, coordinates, lax.stop_gradient(start), span)
+        self.timeline = timeline = Timeline(field, self.stepper, y, rounding, plan.discrete)
 
         self.bad = dynamics.bad_values(model, values)
         status = first_that_holds(
             (self.bad.any(), Status.BAD_VALUE.value),
-            (~timeline.valid(), Status.BAD_EVENT.value),
+            (
+                ~in_range(model, field.p, field.history and field.history.lags),
+                Status.BAD_EVENT.value,
+            ),
             (jnp.isnan(start + end), Status.NOT_FINITE.value),
         )
-        valid, phase = status == Status.STEPPING.value, timeline.first(start, plan.resumed)
-        derivative = timeline.field(phase.modes)(start, y)
+        memory = {k.removeprefix(RESUMED): v for k, v in values.items() if k.startswith(RESUMED)}
+        phase, trail = timeline.first(start, y, memory if plan.resumed else None, plan.events)
+        valid, held = status == Status.STEPPING.value, timeline.held(phase, trail)
+        derivative = field.derivative(start, y, held)
         dt = longest / (2 if plan.brief else 32)
         state = SolverState(
             start, dt, y, derivative, jnp.zeros_like(start), status, jnp.array(False)
         )
-        self.saver = Saver(
-            model,
-            values,
-            plan.outputs,
-            times,
-            coordinates,
-            self.tolerance,
-            valid,
-            timeline.rounding,
-        )
+        self.saver = Saver(field, plan.outputs, times, self.tolerance, valid, rounding)
         blank = self.saver.no_rows() if plan.by_step else None
         if plan.dense and not plan.by_step:
             zeros = jnp.zeros_like(y)
-            blank = Interpolant(start, 0 * start, y, zeros, (zeros,) * solvers.q_terms(solver))
-        event = timeline.upcoming(start, phase) if timeline.eventful else None
-        self.begun = Progress(state, blank, peaks.first(timeline, state, phase.modes), phase, event)
+            curve = Interpolant(start, 0 * start, y, zeros, (zeros,) * solvers.q_terms(solver))
+            blank = self._step(curve, held)
+        event = timeline.upcoming(start, phase, trail) if timeline.eventful else None
+        self.begun = Progress(state, blank, peaks.first(field, state, held), trail, phase, event)
 
     def to_output(self, progress: Progress, time: jax.Array) -> tuple[Progress, State]:
         """Step until `time` is passed, with every event that falls on it, and save."""
@@ -186,8 +219,13 @@ class Integration:
 
     def saved(self, progress: Progress, time: jax.Array) -> tuple[Progress, State]:
         """The outputs at a `time` that the last step reached. Flows count on from there."""
-        assert not isinstance(progress.saved, Rows)
-        state, outputs = self.saver.save(progress.state, progress.saved, time)
+        state, step = progress.state, progress.saved
+        assert not isinstance(step, Rows)
+        held = self.timeline.held(progress.phase, progress.trail)
+        if step is not None and step.held is not None:
+            inside = state.t > time + self.timeline.rounding
+            held = choose(inside, step.held, held._replace(past=None))._replace(past=held.past)
+        state, outputs = self.saver.save(state, step and step.curve, time, held)
         return progress._replace(state=state), outputs
 
     def advanced(self, progress: Progress, horizon: jax.Array, time: jax.Array) -> Progress:
@@ -198,9 +236,10 @@ class Integration:
         return self.loop(lambda each: self.behind(each.state, time), leg, progress)
 
     def solution(self, progress: Progress, outputs: State) -> Solution:
-        state, modes = progress.state, progress.phase.modes
+        state, phase = progress.state, progress.phase
+        held = self.timeline.held(phase, progress.trail)
         tops = {
-            name: peaks.refine(self.timeline, name, best, state, modes, self.stepper.span)
+            name: peaks.refine(self.field, name, best, state, held, self.stepper.span)
             for name, best in progress.maxima.items()
         }
         at_end = self.tolerance.without_dips(state.y), tops
@@ -208,6 +247,9 @@ class Integration:
         heights, times = ({name: top[at] for name, top in tops.items()} for at in (0, 1))
         negative = self.tolerance.most_negative(state.y)
         culprit = jnp.where(state.status == Status.BAD_VALUE.value, jnp.argmax(self.bad), negative)
+        if phase.crowd is not None:
+            of_rule = (state.status == Status.PILED_UP) | (state.status == Status.TOO_MANY_PENDING)
+            culprit = jnp.where(of_rule, phase.crowd.rule, culprit)
         final = dynamics.as_values(self.plan.model, self.coordinates.unpack(y))
         return Solution(
             outputs,
@@ -218,6 +260,8 @@ class Integration:
             culprit.astype(jnp.int32),
             state.t,
             state.flushed,
+            phase.log,
+            self.timeline.memory(phase),
         )
 
     def behind(self, state: SolverState, time: jax.Array) -> jax.Array:
@@ -228,36 +272,41 @@ class Integration:
 
         A step of no length is still taken, for the sake of its derivative.
         """
-        modes = progress.phase.modes
+        phase, timeline = progress.phase, self.timeline
 
-        def step(
-            carry: tuple[SolverState, _Saved, peaks.Maxima],
-        ) -> tuple[SolverState, _Saved, peaks.Maxima]:
-            old, saved, maxima = carry
-            new, interpolant = self.timeline.step(self.stepper, old, target, modes)
-            maxima = peaks.update(self.timeline, maxima, old, new, interpolant, modes)
-            if isinstance(saved, Rows) and interpolant:
-                new, saved = self.saver.fill(new, interpolant, saved)
-                return new, saved, maxima
-            kept = interpolant._replace(stages=None) if interpolant and self.plan.dense else None
-            return new, kept, maxima
+        def step(carry: _Carry) -> _Carry:
+            old, saved, maxima, trail = carry
+            new, curve, trail = timeline.step(old, target, phase, trail)
+            held = timeline.held(phase, trail)
+            maxima = peaks.update(self.field, maxima, old, new, curve, held)
+            if isinstance(saved, Rows) and curve:
+                new, saved = self.saver.fill(new, curve, saved, held)
+                return new, saved, maxima, trail
+            return (
+                new,
+                self._step(curve, held) if curve and self.plan.dense else None,
+                maxima,
+                trail,
+            )
 
-        state, saved, maxima = self.loop(
-            lambda carry: self.behind(carry[0], time), step, progress[:3]
-        )
-        return Progress(state, saved, maxima, progress.phase, progress.event)
+        carry = self.loop(lambda carry: self.behind(carry[0], time), step, progress[:4])
+        return Progress(*carry, phase, progress.event)
+
+    def _step(self, curve: Interpolant, held: Held) -> _Step:
+        kept = held._replace(past=None) if self.saver.reads_held else None
+        return _Step(curve._replace(stages=None), kept)
 
     def _to_event(self, progress: Progress, horizon: jax.Array, time: jax.Array) -> Progress:
         timeline, event = self.timeline, progress.event
         assert event is not None
         due = event.time <= horizon + timeline.rounding
         target = event._replace(time=jnp.where(due, event.time, horizon))
-        state, saved, maxima, phase, _ = self._towards(progress, target.time, time)
+        state, saved, maxima, trail, phase, _ = self._towards(progress, target.time, time)
+        if trail.crossed is not None:
+            cut = trail.crossed >= 0
+            due, target = due | cut, target._replace(place=jnp.where(cut, -1, target.place))
         due &= state.status == 0
-        y, phase = choose(due, timeline.cross(self.stepper, state, phase, target), (state.y, phase))
-        after = state._replace(y=y, steps=state.steps + 1)
-        after = after._replace(derivative=timeline.field(phase.modes)(state.t, y))
-        spent = self.stepper.out_of_steps(state.t, after.steps)
-        after = after._replace(status=first_that_holds((spent, Status.TOO_MANY_STEPS.value)))
-        state, event = choose(due, (after, timeline.upcoming(state.t, phase)), (state, event))
-        return Progress(state, saved, maxima, phase, event)
+        after, phase, trail = timeline.cross(state, phase, trail, target, due)
+        upcoming = timeline.upcoming(state.t, phase, trail)
+        state, event = choose(due, (after, upcoming), (state, event))
+        return Progress(state, saved, maxima, trail, phase, event)

@@ -1,17 +1,17 @@
 """The highest point of an output's curve, wherever the steps and the output times fall."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxseir.integrate.events import Timeline
+from jaxseir.integrate.field import Field, Held
 from jaxseir.integrate.interpolant import Interpolant
 from jaxseir.integrate.step import SolverState
 from jaxseir.model.matrices import choose
 from jaxseir.model.parts import State
-from jaxseir.model.switches import Modes
 
 
 class Maximum(NamedTuple):
@@ -21,32 +21,32 @@ class Maximum(NamedTuple):
     inside: jax.Array
     t: jax.Array
     y: jax.Array
-    modes: Modes
+    held: Held
 
 
 Maxima = dict[str, Maximum]
 
 
-def first(timeline: Timeline, state: SolverState, modes: Modes) -> Maxima:
+def first(field: Field, state: SolverState, held: Held) -> Maxima:
     lowest = jnp.full_like(state.t, -jnp.inf)
-    nothing = Maximum(lowest, jnp.array(False), state.t, state.y, modes)
-    return dict.fromkeys(timeline.watched, nothing)
+    nothing = Maximum(lowest, jnp.array(False), state.t, state.y, field.near(state.t, held))
+    return dict.fromkeys(field.watched, nothing)
 
 
 def update(
-    timeline: Timeline,
+    field: Field,
     maxima: Maxima,
     old: SolverState,
     new: SolverState,
     interpolant: Interpolant | None,
-    modes: Modes,
+    held: Held,
 ) -> Maxima:
     """Look at both ends of a step, and between them if the curve turns there."""
     if not maxima or interpolant is None:
         return maxima
     before, after, h = lax.stop_gradient((old, new, new.t - old.t))
-    levels0, rises0 = _curve(timeline, before.t, before.y, before.derivative, modes)
-    levels1, rises1 = _curve(timeline, after.t, after.y, after.derivative, modes)
+    levels0, rises0 = _curve(field, before.t, before.y, before.derivative, held)
+    levels1, rises1 = _curve(field, after.t, after.y, after.derivative, held)
     updated = {}
     for name, best in maxima.items():
         ends = lax.stop_gradient((levels0[name], levels1[name], h * rises0[name], h * rises1[name]))
@@ -58,43 +58,47 @@ def update(
         t, y = choose(
             at_end, (new.t, new.y), (old.t + theta * interpolant.h, interpolant.level(theta))
         )
-        higher = (h > 0) & (height > best.height)
-        updated[name] = choose(higher, Maximum(height, inside, t, y, modes), best)
+        higher = (h > 0) & (height > _raised(field, best.height))
+        updated[name] = choose(higher, Maximum(height, inside, t, y, field.near(t, held)), best)
     return updated
 
 
 def refine(
-    timeline: Timeline, name: str, best: Maximum, end: SolverState, modes: Modes, span: jax.Array
+    field: Field, name: str, best: Maximum, end: SolverState, held: Held, span: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """The height and the time of the peak, to the solver's accuracy and with their derivatives."""
-    field, t, y = timeline.field(best.modes), best.t, best.y
+    slope, t, y = partial(field.derivative, held=best.held), best.t, best.y
 
     def curve(t: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
-        levels, rises = _curve(timeline, t, y, field(t, y), best.modes)
+        levels, rises = _curve(field, t, y, slope(t, y), best.held)
         return levels[name], rises[name]
 
     def newton_step(t: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The height of the top, and how far ahead it is."""
-        (height, rise), (_, bend) = jax.jvp(curve, (t, y), (jnp.ones_like(t), field(t, y)))
+        (height, rise), (_, bend) = jax.jvp(curve, (t, y), (jnp.ones_like(t), slope(t, y)))
         smooth = best.inside & (jnp.abs(rise) < -bend * 1e-2 * span)
         shift = jnp.where(smooth, -rise / jnp.where(smooth, bend, 1), 0)
         return height + jnp.where(smooth, rise * shift / 2, 0), shift
 
     # From the top itself, a Newton step's derivative is that of the implicit function theorem.
     nearer = lax.stop_gradient(newton_step(*lax.stop_gradient((t, y)))[1])
-    t, y = t + nearer, y + nearer * field(t, y)
+    t, y = t + nearer, y + nearer * slope(t, y)
     height, shift = newton_step(t, y)
     # A pulse at the very end comes after the last step.
-    final = timeline.levels(end.t, end.y, modes)[name]
-    return choose(final > height, (final, end.t), (height, t + shift))
+    final = field.levels(end.t, end.y, held)[name]
+    return choose(final > _raised(field, height), (final, end.t), (height, t + shift))
+
+
+def _raised(field: Field, height: jax.Array) -> jax.Array:
+    """Along a threshold the curve is flat but for rounding, and its peak is where that began."""
+    share = float(jnp.finfo(height.dtype).eps) ** 0.75
+    return height * (1 + share * jnp.sign(height)) if field.slides else height
 
 
 def _curve(
-    timeline: Timeline, t: jax.Array, y: jax.Array, derivative: jax.Array, modes: Modes
+    field: Field, t: jax.Array, y: jax.Array, derivative: jax.Array, held: Held
 ) -> tuple[State, State]:
-    return jax.jvp(
-        lambda t, y: timeline.levels(t, y, modes), (t, y), (jnp.ones_like(t), derivative)
-    )
+    return jax.jvp(lambda t, y: field.levels(t, y, held), (t, y), (jnp.ones_like(t), derivative))
 
 
 def _cubic_top(

@@ -15,6 +15,10 @@ class Status(IntEnum):
     BAD_RATE = 7
     UNDERFLOW = 8
     TOO_FAST = 9
+    PILED_UP = 10
+    TOO_MANY_PENDING = 11
+    TOO_MANY_SLIDING = 12
+    HISTORY_FULL = 13
 
 
 MAYBE_STIFF = (Status.STEP_TOO_SMALL, Status.TOO_MANY_STEPS)

@@ -14,7 +14,7 @@ from jaxseir.integrate.interpolant import Interpolant
 from jaxseir.integrate.status import Status
 from jaxseir.model.dynamics import Instant
 from jaxseir.model.matrices import choose
-from jaxseir.model.parts import Pulse, Reset, State
+from jaxseir.model.parts import Pulse, Reset, State, Values
 
 
 class SolverState(NamedTuple):
@@ -27,6 +27,22 @@ class SolverState(NamedTuple):
     steps: jax.Array
     status: jax.Array
     flushed: jax.Array
+
+
+class Trial(NamedTuple):
+    """A step's end and its curve. It passes with an error `ratio` of 1 or less.
+
+    `h` is the length that was tried, and `minimum` the least that could be.
+    """
+
+    t: jax.Array
+    y: jax.Array
+    derivative: jax.Array
+    curve: Interpolant
+    landing: jax.Array
+    ratio: jax.Array
+    h: jax.Array
+    minimum: jax.Array
 
 
 @dataclass(frozen=True)
@@ -48,18 +64,27 @@ class Stepper:
         Step sizes carry no derivative, but `target` does, which is how a switch time gets its own.
         The interpolant of a step that was rejected means nothing.
         """
+        trial = self.trial(field, state, target)
+        return self.judged(state, trial), trial.curve
+
+    def trial(self, field: solvers.Field, state: SolverState, target: jax.Array) -> Trial:
         landing = 1.05 * state.dt >= target - state.t
         t1 = jnp.where(landing, target, state.t + state.dt)
         # Each step counts its flows from 0, so its error does not depend on when they were saved.
         y0 = self.coordinates.without_flows(state.y)
         tolerances = jnp.asarray(self.tolerance.rtol), self.tolerance.atol
         tried = solvers.attempt(self.solver, field, state.t, t1, y0, state.derivative, tolerances)
-        interpolant = Interpolant(state.t, t1 - state.t, y0, tried.change, tried.q, tried.stages)
+        curve = Interpolant(state.t, t1 - state.t, y0, tried.change, tried.q, tried.stages)
 
         t, h, judged = lax.stop_gradient((state.t, t1 - state.t, (y0, tried.y, tried.error)))
         minimum = 16 * jnp.finfo(h.dtype).eps * (jnp.abs(t) + 1e-12 * self.span)
-        at_minimum = h <= 2 * minimum
-        ratio = self.tolerance.error_ratio(*judged, at_minimum)
+        ratio = self.tolerance.error_ratio(*judged, h <= 2 * minimum)
+        return Trial(t1, tried.y, tried.derivative, curve, landing, ratio, h, minimum)
+
+    def judged(self, state: SolverState, tried: Trial) -> SolverState:
+        """The state after a trial, which is accepted or rejected."""
+        t1, landing, ratio, h, minimum = tried.t, *tried[4:]
+        t, at_minimum = lax.stop_gradient(state.t), h <= 2 * minimum
         # A step that goes negative is retried shorter: only the model can do so at any step size.
         negative = self.tolerance.negative(tried.y)
         ratio = jnp.where(negative, 1e3, ratio)
@@ -83,10 +108,21 @@ class Stepper:
             accepted, (t1, y1, derivative), (state.t, state.y, state.derivative)
         )
         flushed = state.flushed | (accepted & flushed)
-        return SolverState(t1, dt, y1, derivative, steps, status, flushed), interpolant
+        return SolverState(t1, dt, y1, derivative, steps, status, flushed)
 
-    def after(self, now: Instant, pulse: Pulse | Reset, state: SolverState) -> State:
-        return now.after(pulse)
+    def knowing(self, values: Values) -> "Stepper":
+        """For a stepper that reads the model itself: these values say which rules are in force."""
+        return self
+
+    def after(
+        self,
+        now: Instant,
+        pulse: Pulse | Reset,
+        state: SolverState,
+        before: Instant | None = None,
+        where: jax.Array | None = None,
+    ) -> State:
+        return now.after(pulse, before, where)
 
     def out_of_steps(self, t: jax.Array, steps: jax.Array) -> jax.Array:
         pace = self.accuracy.earned_steps / self.span

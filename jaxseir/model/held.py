@@ -17,7 +17,7 @@ LONGEST_CYCLE = 64
 
 
 def repeating(model: ModelSpec) -> list[Pulse]:
-    return [pulse for pulse in model.pulses if isinstance(pulse, Pulse) and pulse.at is None]
+    return [pulse for pulse in model.pulses if isinstance(pulse, Pulse) and pulse.every is not None]
 
 
 def common_period(model: ModelSpec, p: Names) -> jax.Array:

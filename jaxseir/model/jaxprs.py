@@ -70,6 +70,16 @@ def equations(jaxpr: ClosedJaxpr | Jaxpr, loops: int = 0) -> Iterator[tuple[Jaxp
             yield from equations(inner, loops + (equation.primitive.name in ("while", "scan")))
 
 
+def reads(function: Callable[[T], object], inputs: T) -> bool:
+    """Whether any of a function's results is computed from its inputs."""
+    jaxpr = jax.make_jaxpr(function)(inputs)
+
+    def rule(equation: JaxprEqn, operands: list[bool]) -> list[bool]:
+        return [any(operands)] * len(equation.outvars)
+
+    return any(walk(jaxpr, [True] * len(_inputs(jaxpr)), rule, lambda _: False))
+
+
 def in_primitives(jaxpr: ClosedJaxpr) -> ClosedJaxpr:
     """With the high-level operations of newer JAX, such as `custom_root`, written out."""
     if getattr(jaxpr, "is_high", False):

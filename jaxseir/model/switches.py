@@ -5,19 +5,24 @@ linear in `t`. Each has a mode, the whole number that says which branch holds. W
 the function is smooth, so a solver can step right up to a switch, change that one mode, and go on.
 That also keeps derivatives right when two switches fall at the same time.
 
-Any other comparison, such as one of the state, cannot be foreseen. It has a side that it is on.
+Any other comparison, such as one of the state, cannot be foreseen. It is held on its side in the
+same way, and its margin is watched for a crossing. One that only picks the larger or the smaller of
+its operands makes a mere bend, which is left to error control.
 """
 
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Container, Hashable, Sequence
 from enum import IntEnum
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, JaxprEqn
+from jax.core import Tracer
+from jax.extend.core import JaxprEqn, Literal, Var
 
-from jaxseir.model.jaxprs import SMOOTH, bind, equations, operation, walk
+from jaxseir.model.jaxprs import SMOOTH, bind, dtype_of, equations, operation, walk
 
 Modes = jax.Array
 """The mode of every switch, as one vector."""
@@ -41,11 +46,20 @@ class Switch(NamedTuple):
     fresh: jax.Array
 
 
+class Holding(NamedTuple):
+    """Each comparison is held as in `holds`, while its margin is `within` so much of `near`."""
+
+    holds: jax.Array
+    near: jax.Array | None = None
+    within: jax.Array | None = None
+
+
 class Side(NamedTuple):
-    """A comparison that is no switch: whether it holds, and the difference of its operands."""
+    """Whether a comparison holds, by how much, and whether it does with a margin of 0."""
 
     holds: jax.Array
     margin: jax.Array
+    closed: jax.Array
 
 
 _COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
@@ -56,77 +70,112 @@ _KEEPS_LINEAR = {
 
 
 Out = TypeVar("Out")
-Part = TypeVar("Part")
+Tree = Any
 
 
 class Switched(Generic[Out]):
-    """`function(t, state)`, traced once so that it can be run with its modes held.
+    """`function(t, state, *flags)`, traced once so that it can be run with its modes held.
+
+    The `flags` change only at events. Comparisons that are no switches have sides if `watched`.
 
     Attributes:
         first: The modes at the `t` that it was traced at.
-        may_jump: Whether it has a comparison that is no switch.
+        sides: The sides there, or None if it has none.
         curves: How many of its operations bend a function of time. With two, as in
             `exp(-(t - 200)**2)`, it could rise and fall again between the stages of a step.
     """
 
     def __init__(
-        self, function: Callable[[jax.Array, jax.Array], Out], t: jax.Array, state: jax.Array
+        self,
+        function: Callable[..., Out],
+        t: jax.Array,
+        state: Tree,
+        *flags: Tree,
+        watched: bool = False,
     ) -> None:
-        self._jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(t, state)
-        self._tree, reader = jax.tree.structure(shapes), _Reader(None)
-        self.first = jnp.zeros(0, t.dtype)
-        time = self._jaxpr.jaxpr.invars[0]
-        if any(
-            e.primitive.name in _COMPARISONS or any(v is time for v in e.invars)
-            for e, _ in equations(self._jaxpr)
-        ):
-            self._read(reader, *lax.stop_gradient((t, state)))
+        self._jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(t, state, *flags)
+        self._tree, self.first = jax.tree.structure(shapes), jnp.zeros(0, t.dtype)
+        inner, time = [each for each, _ in equations(self._jaxpr)], self._jaxpr.jaxpr.invars[0]
+        self._watched = _jumps(inner) if watched else set[int]()
+        reader = _Reader(self._watched, None)
+        if self._watched or any(v is time for each in inner for v in each.invars):
+            self._read(reader, *lax.stop_gradient((t, state, flags)))
         if reader.switches:
             self.first = lax.stop_gradient(_joined(reader.switches).fresh)
-        self.may_jump, self.curves = bool(reader.sides), reader.curves
+        self.sides, self.curves = _joined(reader.sides) if reader.sides else None, reader.curves
 
-    def part(self, pick: Callable[[Out], Part]) -> Callable[[jax.Array, jax.Array, Modes], Part]:
-        """A part of the function's value, as a function of the time, the state and the modes."""
-        return lambda t, state, modes: pick(self._read(_Reader(modes), t, state))
-
-    def switches(self, t: jax.Array, state: jax.Array, modes: Modes) -> Switch:
-        """All of them, as vectors."""
-        self._read(reader := _Reader(modes), t, state)
-        return _joined(reader.switches)
+    def read(
+        self,
+        t: jax.Array,
+        state: Tree,
+        *flags: Tree,
+        modes: Modes,
+        holding: Holding | None = None,
+        nudge: jax.Array | None = None,
+    ) -> "Reading[Out]":
+        """`nudge` moves each traced number that the function closes over, by a different share."""
+        reader = _Reader(self._watched, modes, holding, nudge)
+        return Reading(self._read(reader, t, state, flags), reader)
 
     def timings(self, t: jax.Array, state: jax.Array) -> list[jax.Array]:
         """All that decides when a switch comes: its position, and any table's knots."""
-        self._read(reader := _Reader(self.first), t, state)
+        self._read(reader := _Reader(self._watched, self.first), t, state, ())
         return [*(switch.position for switch in reader.switches), *reader.knots]
 
-    def sides(self, t: jax.Array, state: jax.Array, modes: Modes) -> list[Side]:
-        self._read(reader := _Reader(modes), t, state)
-        return reader.sides
-
-    def on_sides(self, t: jax.Array, state: jax.Array, modes: Modes, sides: list[Side]) -> Out:
-        """The function's value, with its comparisons held on these sides."""
-        return self._read(_Reader(modes, sides), t, state)
-
-    def _read(self, reader: "_Reader", t: jax.Array, state: jax.Array) -> Out:
-        outputs = reader.run(self._jaxpr, [(t, _Kind.LINEAR), (state, _Kind.OTHER)])
+    def _read(self, reader: "_Reader", t: jax.Array, state: Tree, flags: Tree) -> Out:
+        given = (t, _Kind.LINEAR), (state, _Kind.OTHER), (flags, _Kind.CONSTANT)
+        inputs = [(leaf, kind) for tree, kind in given for leaf in jax.tree.leaves(tree)]
+        outputs = walk(self._jaxpr, inputs, reader.apply, reader.constant, _enters)
         return jax.tree.unflatten(self._tree, [value for value, _ in outputs])
 
 
+class Reading(Generic[Out]):
+    """A function's value, with its switches and its sides as vectors."""
+
+    def __init__(self, value: Out, reader: "_Reader") -> None:
+        self.value, self._reader = value, reader
+
+    @property
+    def switches(self) -> Switch:
+        return _joined(self._reader.switches)
+
+    @property
+    def sides(self) -> Side:
+        return _joined(self._reader.sides)
+
+
+def uneven(size: int, seed: int = 0) -> np.ndarray:
+    """Weights from 0.5 to 1.5, with no pattern that a model would cancel."""
+    return np.random.default_rng(seed).uniform(0.5, 1.5, size)
+
+
 _Known = tuple[jax.Array, _Kind]
+_Vectors = TypeVar("_Vectors", Switch, Side)
 
 
 class _Reader:
-    def __init__(self, modes: Modes | None, held_sides: list[Side] | None = None) -> None:
-        self.modes, self.held_sides = modes, held_sides
+    def __init__(
+        self,
+        watched: Container[int],
+        modes: Modes | None,
+        holding: Holding | None = None,
+        nudge: jax.Array | None = None,
+    ) -> None:
+        self.watched, self.modes, self.holding, self.nudge = watched, modes, holding, nudge
         self.switches: list[Switch] = []
         self.sides: list[Side] = []
         self.knots: list[jax.Array] = []
-        self.curves = self._modes_read = 0
+        self.curves = self._modes_read = self._sides_read = self._nudged = 0
 
-    def run(self, jaxpr: ClosedJaxpr, inputs: Sequence[_Known]) -> list[_Known]:
-        return walk(jaxpr, inputs, self._apply, lambda value: (value, _Kind.CONSTANT), _enters)
+    def constant(self, value: jax.Array) -> _Known:
+        if self.nudge is not None and isinstance(value, Tracer) and _is_float(value):
+            self._nudged += 1
+            weights = uneven(value.size, self._nudged).reshape(value.shape)
+            size = jnp.where(jnp.isfinite(value) & (value != 0), value, 1)
+            value += (self.nudge * weights * size).astype(value.dtype)
+        return value, _Kind.CONSTANT
 
-    def _apply(self, equation: JaxprEqn, inputs: list[_Known]) -> list[_Known]:
+    def apply(self, equation: JaxprEqn, inputs: list[_Known]) -> list[_Known]:
         operands, kinds = [value for value, _ in inputs], [kind for _, kind in inputs]
         name, kind = operation(equation), max(kinds, default=_Kind.CONSTANT)
         if kind == _Kind.LINEAR and _is_switch(name, kinds):
@@ -134,12 +183,14 @@ class _Reader:
             wanted: Any = equation.outvars[0].aval
             return [(jnp.broadcast_to(held, wanted.shape).astype(wanted.dtype), kind)]
         results = bind(equation, operands)
+        if kind >= _Kind.CURVED and id(equation) in self.watched:
+            return [(self._sided(name, operands).astype(results[0].dtype), _Kind.CONSTANT)]
         if kind >= _Kind.CURVED and name in _COMPARISONS:
-            return [(self._side(results[0], *operands), _Kind.OTHER)]
+            return [(results[0], _Kind.OTHER)]
         if kind == _Kind.LINEAR and name == "convert_element_type":
             if jnp.issubdtype(results[0].dtype, jnp.integer):
                 return [(self._truncated(operands[0]).astype(results[0].dtype), _Kind.CONSTANT)]
-            kind = kind if jnp.issubdtype(results[0].dtype, jnp.floating) else _Kind.OTHER
+            kind = kind if _is_float(results[0]) else _Kind.OTHER
         elif kind in (_Kind.LINEAR, _Kind.CURVED) and not _keeps_linear(name, kinds):
             curves = name not in ("convert_element_type", SMOOTH)
             self.curves, kind = self.curves + curves, _Kind.CURVED if curves else _Kind.OTHER
@@ -173,9 +224,27 @@ class _Reader:
             case _:  # searchsorted
                 return self._interval(a, b, bind(equation, operands)[0]), _Kind.CONSTANT
 
-    def _side(self, holds: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
-        self.sides.append(Side(holds, jnp.asarray(a, float) - jnp.asarray(b, float)))
-        return holds if self.held_sides is None else self.held_sides[len(self.sides) - 1].holds
+    def _sided(self, name: str, operands: list[jax.Array]) -> jax.Array:
+        """The result of a comparison or a sign, with its sides held."""
+        a, b = jnp.asarray(operands[0], float), jnp.asarray(operands[-1], float)
+        if name == "sign":
+            return 1.0 * self._side(a) - self._side(-a)
+        return self._side(a - b if _COMPARISONS[name] > 0 else b - a, name[1] == "e")
+
+    def _side(self, margin: jax.Array, closed: bool = False) -> jax.Array:
+        holds = margin >= 0 if closed else margin > 0
+        first, self._sides_read = self._sides_read, self._sides_read + margin.size
+        if self.holding is not None:
+            held, near, within = jax.tree.map(
+                lambda each: lax.slice(each, [first], [self._sides_read]).reshape(margin.shape),
+                self.holding,
+            )
+            if within is not None:
+                gap = margin if near is None else margin - near
+                held = jnp.where(jnp.abs(gap) <= within, held, holds)
+            holds = held
+        self.sides.append(Side(holds, margin, jnp.full(margin.shape, closed)))
+        return holds
 
     def _mode(self, fresh: jax.Array) -> jax.Array:
         if self.modes is None:
@@ -210,10 +279,46 @@ class _Reader:
         return whole + (whole < 0)
 
 
-def _joined(switches: Sequence[Switch]) -> Switch:
-    return Switch(
-        *(jnp.concatenate([*map(jnp.ravel, each)]) for each in zip(*switches, strict=True))
-    )
+def _joined(parts: Sequence[_Vectors]) -> _Vectors:
+    vectors = (jnp.concatenate([*map(jnp.ravel, each)]) for each in zip(*parts, strict=True))
+    return type(parts[0])(*vectors)
+
+
+def _is_float(value: jax.Array) -> bool:
+    return jnp.issubdtype(value.dtype, jnp.floating)
+
+
+def _jumps(inner: Sequence[JaxprEqn]) -> set[int]:
+    """The `id` of each comparison or sign of floats, but for those that make a `min` or a `max`."""
+    copied: dict[Var, Hashable] = {}
+    readers: dict[Var, list[JaxprEqn]] = defaultdict(list)
+
+    def origin(atom: Var | Literal) -> Hashable:
+        return (
+            np.asarray(atom.val).tobytes() if isinstance(atom, Literal) else copied.get(atom, atom)
+        )
+
+    for each in inner:
+        if each.primitive.name in ("convert_element_type", "broadcast_in_dim"):
+            copied[each.outvars[0]] = origin(each.invars[0])
+        for atom in each.invars:
+            if isinstance(atom, Var):
+                readers[atom].append(each)
+
+    def bends(comparison: JaxprEqn) -> bool:
+        operands, uses = {*map(origin, comparison.invars)}, readers[comparison.outvars[0]]
+        return bool(uses) and all(
+            operation(use) in ("_where", "select_n") and {*map(origin, use.invars[1:])} == operands
+            for use in uses
+        )
+
+    return {
+        id(each)
+        for each in inner
+        if operation(each) in (*_COMPARISONS, "sign")
+        and jnp.issubdtype(dtype_of(each.invars[0]), jnp.floating)
+        and not bends(each)
+    }
 
 
 def _is_switch(name: str, kinds: list[_Kind]) -> bool:

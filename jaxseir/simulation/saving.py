@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from jaxseir.core.errors import Code, InputError, in_field, unknown_name, warn
 from jaxseir.integrate.member import Solution
 from jaxseir.model.dependence import dependence
+from jaxseir.model.identity import delayed
 from jaxseir.model.model import Model
 from jaxseir.model.parts import State, Values
 from jaxseir.model.spec import layout_of
@@ -38,6 +39,9 @@ class Save:
         stops: Land on every time, as a field that bends there needs, at the cost of more steps.
         resumed: Go on from the state that the batch holds under `RESUMED`, after its pulses.
         brief: The run is one short leg of many, so it may take as few steps as its error allows.
+        events: Log what the model's triggers do.
+        since: The start of the first run that is `resumed`. Results hold no past, so a model with
+            delays is solved again from there.
     """
 
     times: np.ndarray | jax.Array
@@ -48,6 +52,8 @@ class Save:
     stops: bool = False
     resumed: bool = False
     brief: bool = False
+    events: bool = False
+    since: float | None = None
 
 
 def as_times(times: ArrayLike, start: float | None = None) -> tuple[np.ndarray, float]:
@@ -83,6 +89,8 @@ def as_outputs(model: Model, outputs: str | Iterable[str] | None) -> tuple[str, 
         raise InputError(
             "outputs is empty: name a compartment, a flow or a definition", code=Code.MISSING
         )
+    if "Rt" in names and "Rt" not in model.definitions and delayed(model):
+        raise InputError("Rt is not supported for a model with a delay", code=Code.UNSUPPORTED)
     if "Rt" in names and "Rt" not in model.definitions and dependence(model).may_carry:
         warn(
             "Rt counts only the compartments that `infected` lists, but this model can infect "

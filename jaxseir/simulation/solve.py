@@ -10,26 +10,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxseir.core.errors import Code, InputError, warn
 from jaxseir.core.machine import check_memory
 from jaxseir.core.options import SolveOptions, StepBudget
 from jaxseir.integrate import solvers
 from jaxseir.integrate.controller import Accuracy
+from jaxseir.integrate.history import MAX_HISTORY
 from jaxseir.integrate.member import RESUMED as RESUMED
 from jaxseir.integrate.member import Solution as Solution
+from jaxseir.integrate.rules import Log
 from jaxseir.integrate.status import MAYBE_STIFF
 from jaxseir.integrate.status import Status as Status
 from jaxseir.model.dynamics import output_shape
-from jaxseir.model.identity import is_autonomous
+from jaxseir.model.identity import delayed, is_autonomous
 from jaxseir.model.layout import Shape
 from jaxseir.model.model import Model
 from jaxseir.model.parts import State
-from jaxseir.model.spec import layout_of
+from jaxseir.model.spec import has_triggers, layout_of
 from jaxseir.model.transforms import nudged, template
 from jaxseir.runtime.batches import Batch, split
 from jaxseir.runtime.devices import devices
 from jaxseir.runtime.mapping import Arrays, OnProgress, run_members
 from jaxseir.runtime.programs import precision
-from jaxseir.simulation import jacobians, stochastic, underflow
+from jaxseir.simulation import events, jacobians, stochastic, underflow
 from jaxseir.simulation.members import ORIGIN, TIMES, MemberSolve, Shared
 from jaxseir.simulation.members import SHIFT as SHIFT
 from jaxseir.simulation.members import START as START
@@ -37,6 +40,8 @@ from jaxseir.simulation.saving import Save, far_from_zero
 from jaxseir.simulation.traceable import plan_for
 
 IMPLICIT_STEPS = 100_000
+FIRST_HISTORY = 128
+"""The steps that the past holds at first. A member that needs more is solved again."""
 ROW_COST = 4
 """A row in reverse costs about as much as this many columns."""
 FEWEST_IN_REVERSE = 64
@@ -54,6 +59,8 @@ class Solved:
         culprit: With `status`, what `outcomes` needs to say why a member failed.
         reached: The time that a member got to.
         flushed: Whether an infection sank below the smallest float.
+        events: What the triggers did, if `save` asked. See `events.listed`.
+        memory: The triggers' state at the end. See `carried`.
         stiff: Which members were solved again by an implicit solver.
         options: Those to solve a batch like this one with: in the mode that was chosen, and with
             an implicit solver if any member needed one.
@@ -69,6 +76,8 @@ class Solved:
     culprit: np.ndarray
     reached: np.ndarray
     flushed: np.ndarray
+    events: Log | None
+    memory: Arrays
     stiff: np.ndarray
     options: SolveOptions
     backend: str
@@ -94,6 +103,8 @@ def solve(
     follows a formula is differentiated where it stands, and goes on following.
     """
     entries = dict(wrt) if isinstance(wrt, Mapping) else dict.fromkeys(wrt)
+    if save.resumed and delayed(model):
+        return _from_the_start(model, batch, save, options, entries, on_progress)
     if options.stochastic:
         batch = stochastic.as_counts(model, batch, save, options)
     timing = {}
@@ -111,12 +122,17 @@ def solve(
         options = replace(options, mode=_mode(model, batch, save, options, entries))
 
     budget = None if options.stochastic else options.budget or first_budget(options)
-    solved = _attempt(model, batch, save, options, entries, budget, on_progress)
+    solved = _with_room(model, batch, save, options, entries, budget, on_progress)
     if options.automatic and solved.status.any():
         solved = _with_stiff_members(model, batch, save, entries, solved)
     if options.fallback == "each" and solved.flushed.any():
         _fail_lost_infections(model, batch, save, solved)
     return solved
+
+
+def carried(solved: Solved) -> Arrays:
+    """All that a `resumed` solve reads of the one before, to be laid over its batch's members."""
+    return {RESUMED + name: array for name, array in (solved.final | solved.memory).items()}
 
 
 def check_options(options: SolveOptions) -> SolveOptions:
@@ -153,6 +169,27 @@ def _in_float64(
     return replace(solved, **narrowed, options=replace(solved.options, dtype=options.dtype))
 
 
+def _from_the_start(
+    model: Model,
+    batch: Batch,
+    save: Save,
+    options: SolveOptions,
+    entries: jacobians.Entries,
+    on_progress: OnProgress,
+) -> Solved:
+    """A resumed run of a model with delays, as the end of one long run."""
+    if save.since is None or save.peaks or save.reduce or np.ndim(save.times) > 1:
+        message = "a model with a delay cannot be restarted from a state, which holds no past"
+        raise InputError(message, code=Code.UNSUPPORTED)
+    whole = replace(save, times=np.append(save.start, save.times), start=save.since, resumed=False)
+    members = {k: v for k, v in batch.members.items() if not k.startswith(RESUMED)}
+    batch = replace(batch, members=members)
+    solved = solve(model, batch, whole, options, entries, on_progress=on_progress)
+    outputs, jacobian = jax.tree.map(lambda rows: rows[:, 1:], (solved.outputs, solved.jacobian))
+    log = solved.events and events.after(solved.events, float(save.start))
+    return replace(solved, outputs=outputs, jacobian=jacobian, events=log)
+
+
 def _fail_lost_infections(model: Model, batch: Batch, save: Save, solved: Solved) -> None:
     """Fail, in place, the members in which an infection that was made 0 could have come back."""
     index = np.flatnonzero(solved.flushed & (solved.status == Status.OK))
@@ -184,19 +221,62 @@ def _with_stiff_members(
     steps = min(options.max_steps, IMPLICIT_STEPS)
     implicit = replace(options, solver="implicit", max_steps=steps, budget=None)
     index = np.flatnonzero(stiff)
-    again = _attempt(model, batch.take(index), save, implicit, entries, None, None)
+    again = _with_room(model, batch.take(index), save, implicit, entries, None, None)
+    return replace(_overwritten(solved, index, again), stiff=stiff, options=implicit)
+
+
+def _overwritten(solved: Solved, index: np.ndarray, again: Solved) -> Solved:
+    """With these members as they were solved `again`. Its arrays are changed in place."""
+    if solved.events and again.events:
+        logs = events.equally_long(solved.events, again.events)
+        solved, again = replace(solved, events=logs[0]), replace(again, events=logs[1])
+    names = "status", "culprit", "reached", "flushed", "events", "memory"
     wholes, parts = (
-        jax.tree.leaves((_numbers(each), each.status, each.culprit, each.reached, each.flushed))
+        jax.tree.leaves((_numbers(each), [getattr(each, name) for name in names]))
         for each in (solved, again)
     )
     for whole, part in zip(wholes, parts, strict=True):
         whole[index] = part
-    return replace(solved, stiff=stiff, options=implicit)
+    return solved
 
 
 def _numbers(solved: Solved) -> object:
     results = solved.outputs, solved.jacobian, solved.extra
     return results, solved.final, solved.peaks, solved.peak_times
+
+
+def _with_room(
+    model: Model,
+    batch: Batch,
+    save: Save,
+    options: SolveOptions,
+    entries: jacobians.Entries,
+    budget: StepBudget | None,
+    on_progress: OnProgress,
+) -> Solved:
+    """Solve by the one solver that `options` names, and again those whose log or past was full."""
+    logged, kept = (
+        events.first_room(batch.size) if save.events and has_triggers(model) else 0,
+        FIRST_HISTORY,
+    )
+    solved = _attempt(model, batch, save, options, entries, budget, on_progress, (logged, kept))
+    while solved.events is not None or delayed(model):
+        long = (solved.status == Status.HISTORY_FULL) & (kept < MAX_HISTORY)
+        busy = (solved.status == Status.OK) & (
+            solved.events.count > logged if solved.events else False
+        )
+        if busy.any() and logged >= events.MAX_LOGGED:
+            warn(f"only the first {logged:,} events of a member are listed")
+            busy[:] = False
+        if not (index := np.flatnonzero(long | busy)).size:
+            break
+        logged, kept = logged * (32 if busy.any() else 1), kept * (16 if long.any() else 1)
+        check_memory(12.0 * logged * batch.size, "so many events")
+        again = _attempt(
+            model, batch.take(index), save, options, entries, budget, None, (logged, kept)
+        )
+        solved = _overwritten(solved, index, again)
+    return solved
 
 
 def _attempt(
@@ -207,10 +287,11 @@ def _attempt(
     entries: jacobians.Entries,
     budget: StepBudget | None,
     on_progress: OnProgress,
+    room: tuple[int, int],
 ) -> Solved:
-    """Solve every member once, by the one solver that `options` names."""
+    """Solve every member once, with `room` for so many events and so many steps of the past."""
     model, nudges = nudged(model, entries)
-    plan = plan_for(template(model), save, options)
+    plan = replace(plan_for(template(model), save, options), events=room[0], history=room[1])
     shapes, repeats = _shapes(batch, entries), 1
     if entries:
         rows = _rows(model, batch, save) if plan.reverse else 0

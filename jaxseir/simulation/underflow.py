@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxseir.model.dynamics import Instant, initial_state
+from jaxseir.model.dynamics import AT_REST, Instant, initial_state
 from jaxseir.model.identity import is_autonomous
 from jaxseir.model.layout import pack
 from jaxseir.model.model import Model
@@ -99,11 +99,11 @@ def _coupling(model: Model, values: Values, _: None) -> tuple[jax.Array, jax.Arr
     names = layout.states_of(_watched(model))
 
     def derivative(levels: jax.Array) -> jax.Array:
-        now = Instant(model, values[_END], state | layout.unpack(levels, names), values)
+        now = Instant(model, values[_END], state | layout.unpack(levels, names), values, AT_REST)
         return pack(now.derivative, names)
 
     levels = pack(state, names)
     empty, seeded = levels == 0, pack(initial_state(model, values), names) > 0
-    moving = pack(Instant(model, values[_END], state, values).derivative, layout.states)
+    moving = pack(Instant(model, values[_END], state, values, AT_REST).derivative, layout.states)
     jacobian = jnp.where(empty & empty[:, None], jax.jacfwd(derivative)(levels), 0)
     return jacobian, seeded & empty, jnp.all(moving == 0)
