@@ -19,13 +19,14 @@ from jaxseir.formats import ModelLike, load_model
 from jaxseir.model.dynamics import output_shape
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Values
-from jaxseir.model.spec import layout_of
+from jaxseir.model.spec import has_triggers, layout_of
 from jaxseir.runtime.batches import Batch, as_batch, check_float32
+from jaxseir.simulation.events import listed
 from jaxseir.simulation.outcomes import outcomes
 from jaxseir.simulation.parts import Part, as_parts, axes_by_name, groups_of, wholes
 from jaxseir.simulation.run import Run
 from jaxseir.simulation.saving import Save, as_times
-from jaxseir.simulation.solve import RESUMED, Solved, solve
+from jaxseir.simulation.solve import Solved, carried, solve
 
 
 @placing
@@ -75,7 +76,7 @@ def simulate(
     """
     model = load_model(model)
     parts = as_parts(model, outputs)
-    save = Save(*as_times(*run_times(model.start_date, times, start)), wholes(parts))
+    save = Save(*as_times(*run_times(model.start_date, times, start)), wholes(parts), events=True)
     options = o.SolveOptions.checked(
         rtol, atol, solver, max_steps, dtype=dtype, device=device, backend=backend
     )
@@ -141,11 +142,10 @@ def _resumed(
     if chance := options.stochastic:
         seed = np.random.SeedSequence([chance.seed, 1]).generate_state(1, np.uint64)
         options = replace(options, stochastic=chance._replace(seed=int(seed[0])))
-    state = {RESUMED + name: level for name, level in before.final.items()}
-    save = replace(save, times=grid, start=end, resumed=True)
-    return _run(
-        model, replace(batch, members=batch.members | state), save, parts, options, progress, before
-    )
+    since = float(save.start) if save.since is None else save.since
+    save = replace(save, times=grid, start=end, resumed=True, since=since)
+    batch = replace(batch, members=batch.members | carried(before))
+    return _run(model, batch, save, parts, options, progress, before)
 
 
 def as_run(
@@ -173,5 +173,6 @@ def as_run(
         backend=solved.backend,
         start_date=model.start_date,
         axes=axes_by_name(model, [*(part.text for part in parts), *layout.states]),
+        _log=listed(model, solved.events) if has_triggers(model) else None,
         _resume=resume,
     )

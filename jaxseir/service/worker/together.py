@@ -52,7 +52,7 @@ class Simulation:
         self.model, self.numbers = model, numbers(job, model)
         timing = as_times(*run_times(model.start_date, job.grid(model), job.start))
         self.parts = as_parts(model, job.outputs)
-        self.save = Save(*timing, wholes(self.parts))
+        self.save = Save(*timing, wholes(self.parts), events=True)
         self.options = SolveOptions.checked(
             job.rtol, job.atol, job.solver, job.max_steps, device=job.device, backend=job.backend
         )
