@@ -133,7 +133,7 @@ class Saver:
         def formulas(state: State, values: Values) -> State:
             now = dynamics.Instant(self.model, t, state, values)
             return {
-                k: now.y[k]
+                k: now.output(k)
                 if k in now.y
                 else effective_reproduction_number(self.model, t, state, values)
                 for k in self._formulas
