@@ -89,7 +89,10 @@ def fit(
     of: Annotated[Many, _reporting("With --trials, what the output is a share of.", "NAME")] = None,
     as_of: Annotated[Many, _reporting("When rows dated by event were read.", "DATE")] = None,
     reporting: Annotated[Many, _reporting("The model's share reported.", "DEFINITION")] = None,
-    by: Annotated[Text, _fitting("Fit the rows of each label apart.", "COLUMN")] = None,
+    by: Annotated[Text, _fitting("Fit the rows of each label.", "COLUMN")] = None,
+    shared: Annotated[Many, _fitting("With --by, one value for all labels.", "A,B")] = None,
+    pooled: Annotated[Many, _fitting("With --by, partly pooled over labels.", "A,B")] = None,
+    predictive: Annotated[Many, _further("Predictive checks.", "prior,posterior")] = None,
     profile: Annotated[Many, _further("Profile-likelihood intervals of these.", "A,B")] = None,
     test: Annotated[Many, _further("A likelihood-ratio test, as in alpha=0.", _PAIR)] = None,
     corrected: Annotated[
@@ -121,6 +124,7 @@ def fit(
     job |= {"guess": o.values(guess, "--guess"), "derived": derived}
     job |= {"priors": o.assignments(prior, "--prior") if mode else mode}
     job |= _ahead(what_if, None if mode else prior, posterior) | {"pull_back": pull_back}
+    job |= {"shared": o.names(shared), "pooled": o.names(pooled), "predictive": o.names(predictive)}
     job |= {"profile": o.names(profile), "curves": o.names(curves), "corrected": corrected}
     job |= {"test": o.assignments([t if "=" in t else f"{t}=0" for t in test or ()], "--test")}
     timed = {"start": start, "bounds": _bounds(bounds), "pieces": o.values(pieces, "--pieces")}

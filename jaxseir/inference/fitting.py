@@ -1,4 +1,4 @@
-"""`js.fit` and `js.load_fit`."""
+"""`js.fit`, and the opening of one saved fit."""
 
 import json
 import os
@@ -141,7 +141,11 @@ def fit(
 
 
 def load_fit(path: str | os.PathLike[str], model: ModelLike | None = None) -> Fit:
-    """Open what `fit.save` or `jaxseir fit --out` wrote. A model made in Python must be passed."""
+    """For a job, which takes one fit and never many."""
+    return reopen(read_saved(path), str(path), None if model is None else load_model(model))
+
+
+def read_saved(path: str | os.PathLike[str]) -> object:
     file = Path(path).expanduser()
     try:
         if file.stat().st_size > MAX_FILE_BYTES:
@@ -151,10 +155,9 @@ def load_fit(path: str | os.PathLike[str], model: ModelLike | None = None) -> Fi
     except OSError as error:
         raise InputError(f"cannot read {file}: {error.strerror or error}", code=Code.FILE) from None
     try:
-        stored = json.loads(content)
+        return json.loads(content)
     except (ValueError, RecursionError):
         raise InputError(f"{file} is not a saved fit: it is not JSON", code=Code.SYNTAX) from None
-    return reopen(stored, str(file), None if model is None else load_model(model))
 
 
 def reopen(stored: Any, what: str, model: Model | None = None) -> Fit:

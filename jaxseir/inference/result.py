@@ -24,6 +24,7 @@ from jaxseir.inference.optimise.search import AGREE
 from jaxseir.inference.problem import saved
 from jaxseir.inference.sampling import posterior, samples
 from jaxseir.inference.sampling.posterior import Posterior
+from jaxseir.inference.sampling.predictive import Predictive, prior_predictive
 from jaxseir.inference.sampling.samples import Samples
 from jaxseir.inference.uncertainty import derived, profiles
 from jaxseir.inference.uncertainty.derived import Derived
@@ -50,9 +51,12 @@ class Extras:
     forecast: Forecast | None = None
     curves: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
     nowcast: Nowcast | None = None
+    predictive: tuple[Predictive, ...] = ()
 
     def _summaries(self) -> list[str]:
-        sampled = filter(None, (self.bootstrap, self.posterior, self.nowcast, self.forecast))
+        sampled = filter(
+            None, (self.bootstrap, self.posterior, *self.predictive, self.nowcast, self.forecast)
+        )
         return [each.summary() for each in (*self.profiles, *self.derived, *self.tests, *sampled)]
 
 
@@ -118,6 +122,17 @@ class Fit(Estimates):
     ) -> Samples:
         """Refit `n` sets of data that are drawn from the fit, as one batch."""
         return samples.bootstrap(self, o.REFITS.check(n), seed, self._level(level), progress)
+
+    @where_fitted
+    def prior_predictive(
+        self,
+        priors: Mapping[str, object] | None = None,
+        *,
+        n: int = o.FORECAST_DRAWS.default,
+        seed: int | None = 0,
+    ) -> Predictive:
+        """The rows that `n` draws of the priors would give. These are laid over the fit's."""
+        return prior_predictive(self, priors, n, seed)
 
     @where_fitted
     def posterior(
@@ -286,7 +301,7 @@ class Fit(Estimates):
             )
         fit = revive(cls, data, _asked=data["asked"])
         if model is None:
-            return fit
+            return fit._with_draws_tied()
         fit = replace(fit, _asked=saved.read(data["asked"], model, fit.start))
         objective, z = fit._optimum.objective, fit._optimum.point.z[None]
         found = objective.penalty(z, 0).loss[0] - objective.evaluate(z).loss[0]
@@ -297,7 +312,13 @@ class Fit(Estimates):
                 code=Code.CONFLICT,
                 field="model",
             )
-        return fit
+        return fit._with_draws_tied()
+
+    def _with_draws_tied(self) -> "Fit":
+        """Draws are stored without their fit, which their forecasts and checks need."""
+        drawn = {name: getattr(self.extras, name) for name in ("bootstrap", "posterior")}
+        tied = {name: replace(each, _fit=self) for name, each in drawn.items() if each}
+        return replace(self, extras=replace(self.extras, **tied)) if tied else self
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write JSON that `js.load_fit` opens."""

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 from pydantic import Field, JsonValue, model_validator
@@ -25,8 +26,8 @@ from jaxseir.jobs.data import DataSource, Time
 
 if TYPE_CHECKING:
     from jaxseir.data.series.counts import Counts
+    from jaxseir.inference.fits import Fits
     from jaxseir.inference.forecast.forecast import Forecast
-    from jaxseir.inference.many import Fits
     from jaxseir.inference.observation.series import Series
     from jaxseir.inference.problem.problem import Problem
     from jaxseir.inference.result import Fit
@@ -204,6 +205,11 @@ class FitJob(_Fitting):
     each: dict[str, dict[str, JsonValue]] = Field(
         default_factory=dict, description="With by: each label's own values"
     )
+    shared: Names = Field(default_factory=list, description="With by: one value for all labels")
+    pooled: Names = Field(default_factory=list, description="With by: partly pooled over labels")
+    predictive: list[Literal["prior", "posterior"]] = Field(
+        default_factory=list, max_length=2, description="Predictive checks to make"
+    )
     profile: Names = Field(default_factory=list, description="Estimates to profile")
     test: dict[str, Finite] = Field(default_factory=dict, description="Values to test, as alpha: 0")
     corrected: bool = Field(False, description="Correct profile and test for the small sample")
@@ -211,29 +217,68 @@ class FitJob(_Fitting):
     curves: Names = Field(default_factory=list, description='Outputs to follow, such as "Rt"')
     bootstrap: int | None = field_of(o.BOOTSTRAP)
 
+    @model_validator(mode="after")
+    def _parts_agree(self) -> Self:
+        for name in ("each", "shared", "pooled"):
+            if getattr(self, name) and self.by is None:
+                message = f"{name}: it goes with by, the column that splits the data"
+                raise InputError(message, code=Code.CONFLICT, field=name)
+        if self.bootstrap and (self.shared or self.pooled):
+            message = "bootstrap: it cannot refit shared or pooled values. Sample the posterior"
+            raise InputError(message, code=Code.UNSUPPORTED, field="bootstrap")
+        if "posterior" in self.predictive and self.posterior is None:
+            message = "predictive: to check the posterior, ask for it to be sampled"
+            raise InputError(message, code=Code.MISSING, field="predictive")
+        return self
+
     def run(self, context: Context) -> "Fit | Fits":
         if self.by is None:
-            if self.each:
-                message = "each: it goes with by, the column that splits the data"
-                raise InputError(message, code=Code.CONFLICT, field="each")
             fit = self._fit(context)
             for message in fit.warnings:
                 warn(message)
-            return self._extended(fit, context)
+            return self._extended(fit, self._posterior(fit, context), context)
         from jaxseir.inference.many import fit_many
 
         model = self.load_model(context)
+        sets = self.check_many(model, context)
+        placed = {"client": context.client, "progress": context.progress}
+        fits = fit_many(model, sets, **self._of_many(), **self._arguments(model), **placed)
+        whole = None
+        if self.posterior is not None and (self.shared or self.pooled):
+            asked = self.posterior.model_dump() | {"seed": self.seed}
+            whole = fits.posterior(**asked, progress=context.progress)
+        extended = {
+            k: self._extended(
+                fit, whole.each[k] if whole else self._posterior(fit, context), context
+            )
+            for k, fit in fits.items()
+        }
+        return replace(fits, fits=extended, sampled=whole and replace(whole, each={}))
+
+    def check_many(self, model: "Model", context: Context) -> "dict[str, dict[str, Series]]":
+        """As `check`, for a job with `by`. Gives each label's data."""
+        from jaxseir.inference.fitting import ASKED
+        from jaxseir.inference.pooling.posing import pose
+
         arguments, sets = self._arguments(model), {}
         for name, source in self.data.items():
-            for label, series in source.series_by(self.by, context).items():
+            for label, series in source.series_by(self.by or "", context).items():
                 sets.setdefault(label, {})[name] = series
+        asked = {name: arguments[name] for name in ("estimate", "values", *ASKED)}
+        posed = pose(model, sets, **self._of_many(), **asked)
+        if self.posterior is not None:
+            with in_field("posterior.priors"):
+                posed = posed.with_priors(self.posterior.priors)
+        for problem in islice(posed.problems.values(), 1):
+            self.model_copy(update={"posterior": None})._check_sequel(problem)
+        return sets
+
+    def _of_many(self) -> Record:
         each = {label: as_numbers(values) for label, values in self.each.items()}
-        placed = {"client": context.client, "progress": context.progress}
-        fits = fit_many(model, sets, each=each, **arguments, **placed)
-        return replace(fits, fits={k: self._extended(fit, context) for k, fit in fits.items()})
+        return {"each": each, "shared": self.shared, "pooled": self.pooled}
 
     def restore(self, data: Record, context: Context) -> "Fit | Fits":
-        from jaxseir.inference.many import Fits
+        from jaxseir.inference.fits import Fits
         from jaxseir.inference.result import Fit
 
         return Fits.from_dict(data) if "fits" in data else Fit.from_dict(data)
@@ -242,17 +287,24 @@ class FitJob(_Fitting):
         from jaxseir.simulation.saving import as_outputs
 
         super()._check_sequel(problem)
+        believed = problem.priors or (self.posterior and self.posterior.priors)
+        if "prior" in self.predictive and not believed:
+            message = "predictive: there is no prior to check"
+            raise InputError(message, code=Code.MISSING, field="predictive")
         checks = dict.fromkeys(("profile", "test"), problem.find_one)
         for field, check in (*checks.items(), ("curves", partial(as_outputs, problem.model))):
             with in_field(field):
                 for name in getattr(self, field):
                     check(name)
 
-    def _extended(self, fit: "Fit", context: Context) -> "Fit":
+    def _extended(self, fit: "Fit", sampled: "Posterior | None", context: Context) -> "Fit":
         from jaxseir.inference.result import Extras
 
-        progress, sampled = context.progress, self._posterior(fit, context)
-        ahead, refits = None, self.bootstrap
+        progress, ahead, refits, checks = context.progress, None, self.bootstrap, []
+        if "prior" in self.predictive:
+            checks.append(fit.prior_predictive(sampled and sampled.priors, seed=self.seed))
+        if "posterior" in self.predictive and sampled:
+            checks.append(sampled.predictive(seed=self.seed))
         if self.horizon is not None:
             options = {"seed": self.seed, "pull_back": self.pull_back}
             ahead = (sampled or fit).forecast(self.horizon, self.what_if, **options)
@@ -272,6 +324,7 @@ class FitJob(_Fitting):
             },
             bootstrap=fit.bootstrap(refits, self.seed, progress=progress) if refits else None,
             posterior=sampled,
+            predictive=tuple(checks),
             forecast=ahead and replace(ahead, warnings=()),
             nowcast=replace(fit.nowcast(seed=self.seed), warnings=()) if incomplete else None,
         )

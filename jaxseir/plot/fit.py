@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
+from jaxseir.inference.fits import Fits
 from jaxseir.inference.forecast.backtest import Backtest
 from jaxseir.inference.forecast.forecast import Forecast
-from jaxseir.inference.many import Fits
 from jaxseir.inference.result import Fit
 from jaxseir.inference.uncertainty.diagnostics import Fitted
 from jaxseir.plot.style import INK, colour, literal, new_figure, panels, styled

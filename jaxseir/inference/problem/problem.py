@@ -18,6 +18,7 @@ from jaxseir.inference.problem import priors
 from jaxseir.inference.problem.bounds import scales_of
 from jaxseir.inference.problem.density import LogDensity, filled
 from jaxseir.inference.problem.observed import Observed as Observed
+from jaxseir.inference.problem.others import SEEN_AHEAD, unsupported
 from jaxseir.inference.problem.smoothness import Smoothness
 from jaxseir.inference.problem.unknowns import Setup, Unknowns
 from jaxseir.model.identity import cache_key
@@ -44,9 +45,13 @@ class Problem(Unknowns):
         self.placement = placement()
         self._bounded, self.natural = scales_of(self)
         self.smoothness = self._smoothness()
+        if setup.others:
+            own = self._bounded, self.smoothness
+            self._bounded, self.smoothness = setup.others.joined_to(self.labels, *own)
         self.priors = priors.of_setup(self)
         self.scales = priors.supported(self.priors, self._bounded, self.labels)
-        self._check_enough_data()
+        if not setup.others:
+            self._check_enough_data()
         self._check_shares()
 
     @property
@@ -98,6 +103,8 @@ class Problem(Unknowns):
         Rows that were incomplete then are left out, unless the values are those `published` then.
         If the delay that decides this has names, their values come from the point `z`.
         """
+        if self.setup.others:
+            raise unsupported("a backtest", SEEN_AHEAD)
 
         def put_off(times: np.ndarray, length: float) -> np.ndarray:
             """Pieces that would not have been there wait until after every row."""

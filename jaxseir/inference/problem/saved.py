@@ -6,11 +6,12 @@ import numpy as np
 
 from jaxseir import models
 from jaxseir.core.errors import InputError
-from jaxseir.core.records import Record, plain
+from jaxseir.core.records import Record, plain, revive
 from jaxseir.data.series.counts import Counts
 from jaxseir.formats import model_from_job, origin
 from jaxseir.inference.observation.delays import lags_of
 from jaxseir.inference.observation.series import Series
+from jaxseir.inference.problem.others import Others
 from jaxseir.inference.problem.pieces import is_length
 from jaxseir.inference.problem.problem import Problem
 from jaxseir.inference.problem.unknowns import Setup
@@ -62,6 +63,7 @@ def read(asked: Record, model: Model | None, start: np.ndarray) -> Problem:
     }
     same = {name: asked[name] for name in ("values", "start", "pieces", "solver", "rtol")}
     same["priors"] = {k: read_prior(spec) for k, spec in asked.get("priors", {}).items()} or False
+    same["others"] = asked.get("others") and revive(Others, asked["others"])
     smoothness = float(asked["smoothness"])
     setup = Setup(series, tuple(asked["estimate"]), bounds=bounds, smoothness=smoothness, **same)
     problem = Problem(model, setup)

@@ -15,6 +15,7 @@ from jaxseir.inference.options import SMOOTHNESS
 from jaxseir.inference.problem import pieces
 from jaxseir.inference.problem.density import Unknown
 from jaxseir.inference.problem.observed import Observed
+from jaxseir.inference.problem.others import Others
 from jaxseir.model.model import Model
 from jaxseir.model.spec import layout_of
 from jaxseir.model.transforms import lifted
@@ -40,6 +41,7 @@ class Setup:
     solver: SolverLike = SOLVER.default
     rtol: float | None = None
     priors: Mapping[str, object] | bool | None = None
+    others: Others | None = None
 
 
 class Unknowns(Observed):

@@ -1,6 +1,6 @@
 """Sets of likely values, and the parametric bootstrap that makes one."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,10 +13,14 @@ from jaxseir.core.progress import Progress, tracking
 from jaxseir.core.results import Result
 from jaxseir.inference.estimates import Estimates, where_fitted
 from jaxseir.inference.forecast.forecast import Forecast, forecast
+from jaxseir.inference.forecast.nowcast import Nowcast, nowcast
 from jaxseir.inference.optimise.optimiser import minimise
+from jaxseir.inference.options import FORECAST_DRAWS
 from jaxseir.inference.problem.objective import Objective
+from jaxseir.inference.problem.others import unsupported
 from jaxseir.inference.uncertainty import derived
 from jaxseir.inference.uncertainty.optimum import Optimum, generator
+from jaxseir.stats.scores import LEVELS
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -54,6 +58,17 @@ class Samples(Result):
     ) -> Forecast:
         """As `Fit.forecast`, from these draws."""
         return forecast(self._source, horizon, values, points=self._points(), **options)
+
+    @where_fitted
+    def nowcast(
+        self,
+        *,
+        quantiles: Sequence[float] = LEVELS,
+        n: int = FORECAST_DRAWS.default,
+        seed: int | None = 0,
+    ) -> Nowcast:
+        """As `Fit.nowcast`, from these draws."""
+        return nowcast(self._source, quantiles, n, seed, self._points())
 
     @property
     def _placement(self) -> Placement:
@@ -100,6 +115,10 @@ def described(optimum: Optimum, x: np.ndarray, level: float) -> dict[str, Any]:
     problem, samples = optimum.problem, optimum.by_name(x)
     if derived.has_r0(problem) and "R0" not in samples:
         samples["R0"] = derived.r0_of(problem, problem.members(problem.scales.point(x)))[0]
+    return summarised(samples, level)
+
+
+def summarised(samples: Mapping[str, np.ndarray], level: float) -> dict[str, Any]:
     tails = [0.5 - level / 2, 0.5 + level / 2]
     return {
         "samples": samples,
@@ -115,12 +134,16 @@ def bootstrap(
 ) -> Samples:
     """Refit, as one batch, `n` sets of data that are drawn from the fit."""
     rng, optimum = generator(seed), fit._optimum
+    if optimum.problem.setup.others:
+        raise unsupported("a bootstrap", "which one data set cannot refit. Use the posterior")
 
     def drawn() -> list[np.ndarray]:
         ys = []
         for rows, seen in zip(optimum.problem.rows, fit.series.values(), strict=True):
-            y = rows.family.sample(rng, seen.expected.reshape(rows.y.shape), seen.spread)
-            ys.append(np.where(np.isnan(rows.y), np.nan, y))
+            y = rows.family.sample(
+                rng, seen.expected.reshape(rows.y.shape), seen.spread, rows.trials
+            )
+            ys.append(np.where(rows.seen, y, np.nan))
         return ys
 
     objective = Objective([optimum.problem.with_data(drawn()) for _ in range(n)], optimum.options)

@@ -196,7 +196,7 @@ def settle(
 
 def flat_priors(density: LogDensity) -> np.ndarray:
     """The unknowns on which only the likelihood bears."""
-    return ~density.smoothness.smoothed & ~np.isin(range(len(density.unknowns)), [*density.priors])
+    return ~density.smoothness.covered & ~np.isin(range(len(density.unknowns)), [*density.priors])
 
 
 def log_jacobian(density: LogDensity, z: Array, free: np.ndarray, xp: ModuleType = np) -> Array:
