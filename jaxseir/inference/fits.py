@@ -24,7 +24,6 @@ from jaxseir.inference.pooling.posterior import PooledPosterior, pooled_posterio
 from jaxseir.inference.problem.others import SEEN_AHEAD, unsupported
 from jaxseir.inference.result import Fit
 from jaxseir.model.model import Model
-from jaxseir.stats.distributions import Distribution
 
 SETS_SHOWN = 100
 
@@ -47,8 +46,6 @@ class Fits(Result, Mapping[Hashable, Fit]):
     pooled: dict[str, Pooled] = field(default_factory=dict)
     priors: dict[str, str] = field(default_factory=dict)
     sampled: PooledPosterior | None = None
-    # SciPy's distributions cannot be read back from their text.
-    _priors: dict[str, Distribution] = field(default_factory=dict, kw_only=True)
 
     def __getitem__(self, name: Hashable) -> Fit:
         if name in self.failed:
@@ -87,9 +84,9 @@ class Fits(Result, Mapping[Hashable, Fit]):
             message = "these fits have no shared or pooled value, so sample each one's posterior"
             raise InputError(message, code=Code.UNSUPPORTED)
         sizes = o.CHAINS.check(chains), o.DRAWS.check(draws), o.WARMUP.check(warmup)
-        level, own = self._first._level(level), {**self.priors, **self._priors}
+        level = self._first._level(level)
         fitted = {name: fit._optimum.problem for name, fit in self.items()}
-        posed = posed_again(fitted, [*self.shared], [*self.pooled], own).with_priors(priors)
+        posed = posed_again(fitted, [*self.shared], [*self.pooled]).with_priors(priors)
         return pooled_posterior(self.fits, posed, sizes, seed, level, progress)
 
     def forecast(

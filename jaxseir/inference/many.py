@@ -75,7 +75,7 @@ def fit_many(
     with tracking(progress, "fitting", len(problems) * descents(ties, settings)) as advance:
         found, *common = fit_pooled(ties, problems, settings, advance)
     fits, priors = _gathered(sets, found, failed), {k: str(p) for k, p in ties.priors.items()}
-    return Fits(fits.fits, fits.failed, *common, priors, _priors=ties.priors)
+    return Fits(fits.fits, fits.failed, *common, priors)
 
 
 def _apart(

@@ -302,7 +302,8 @@ class FitJob(_Fitting):
 
         progress, ahead, refits, checks = context.progress, None, self.bootstrap, []
         if "prior" in self.predictive:
-            checks.append(fit.prior_predictive(sampled and sampled.priors, seed=self.seed))
+            priors = self.posterior.priors if self.posterior else None
+            checks.append(fit.prior_predictive(priors, seed=self.seed))
         if "posterior" in self.predictive and sampled:
             checks.append(sampled.predictive(seed=self.seed))
         if self.horizon is not None:

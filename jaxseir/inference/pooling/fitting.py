@@ -161,7 +161,14 @@ def _others(
     stretch = dx / others.scales.derivative(origin)
     change = np.where(pooled, 1, stretch)
     precision = inverse(covariance[np.ix_(own, own)]) / change / change[:, None]
-    return replace(others, origin=origin, slope=-gradient[at] / stretch, precision=precision)
+    return replace(
+        others,
+        origin=origin,
+        slope=-gradient[at] / stretch,
+        precision=precision,
+        priors=tuple(map(ties.density.priors.get, own.tolist())),
+        spread_priors=tuple(map(ties.spread_priors.get, own.tolist())),
+    )
 
 
 def _fit_of(block: Block, at: int, others: Others, converged: bool, level: float) -> Fit:

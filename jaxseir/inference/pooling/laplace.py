@@ -24,8 +24,6 @@ from jaxseir.stats.scales import Array
 
 SPREADS = np.geomspace(1e-3, 10, 48)
 """The spreads that are tried. Below the first, the data sets are as good as the same."""
-HALF_NORMAL = Distribution("normal", (0.0, 1.0))
-"""The prior of a spread, which is positive, where one is needed and none is given."""
 
 
 class Parabolas(NamedTuple):

@@ -4,11 +4,10 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from jaxseir.core.errors import Code, DataError, InputError, in_field, unknown_name, warn
+from jaxseir.core.errors import Code, DataError, InputError, unknown_name, warn
 from jaxseir.inference.fitting import ASKED, as_problem
-from jaxseir.inference.optimise.descent import free_pytrees
-from jaxseir.inference.pooling.ties import Problems, Ties, as_names, split_priors
-from jaxseir.inference.problem.others import Others
+from jaxseir.inference.pooling.ties import Problems, Ties, as_names
+from jaxseir.inference.problem.others import Others, split_priors
 from jaxseir.inference.problem.problem import Problem
 from jaxseir.inference.sampling.posterior import for_sampling
 from jaxseir.model.model import Model
@@ -71,7 +70,7 @@ def pose(
             failed[name] = str(error)
     if not (problems and (shared or pooled)):
         return Posed(problems, failed, None)
-    if free_pytrees(next(iter(problems.values()))):
+    if next(iter(problems.values())).pytrees:
         message = "a pytree cannot be estimated together with shared or pooled values"
         raise InputError(message, code=Code.UNSUPPORTED, field="estimate")
     if any("weekday" in name for name in (*shared, *pooled)):
@@ -79,25 +78,20 @@ def pose(
     return Posed(problems, failed, Ties.of([*problems.values()], shared, pooled, spreads))
 
 
-@in_field("priors")
-def posed_again(
-    fitted: Problems, shared: Sequence[str], pooled: Sequence[str], priors: Mapping[str, object]
-) -> Posed:
-    """From the problems of a pooled fit's data sets, and the priors of what they have in common."""
-    if any(isinstance(prior, str) and "scipy" in prior for prior in priors.values()):
-        message = "a saved fit does not hold SciPy's priors of shared or pooled values. Fit again"
-        raise InputError(message, code=Code.UNSUPPORTED)
-    own, spreads = split_priors(priors)
-    problems = {
-        name: Problem(problem.plain_model, replace(problem.setup, others=Others()))
-        for name, problem in fitted.items()
-    }
+def posed_again(fitted: Problems, shared: Sequence[str], pooled: Sequence[str]) -> Posed:
+    """From the problems of a pooled fit's data sets, with the priors that it had."""
+    problems, spreads = {}, {}
+    for name, problem in fitted.items():
+        others = problem.setup.others or Others()
+        alone = Problem(problem.plain_model, replace(problem.setup, others=Others()))
+        problems[name] = alone.with_priors(dict(zip(others.labels, others.priors, strict=True)))
+        for label, prior in zip(others.labels, others.spread_priors, strict=True):
+            unknown = problem.unknowns[problem.find_one(label)]
+            spreads[unknown.key, unknown.place] = prior
     ties = Ties.of([*problems.values()], shared, pooled, {})
-    for name, problem in problems.items():
-        columns = ties.columns(problem).items()
-        given = {problem.labels[at]: own.get(ties.labels[tie]) for tie, at in columns}
-        problems[name] = problem.with_priors(given)
-    return Posed(problems, {}, Ties.of([*problems.values()], shared, pooled, spreads))
+    named = {each.label: spreads[each.key, each.place] for each in ties.density.unknowns}
+    given = {label: prior for label, prior in named.items() if prior}
+    return Posed(problems, {}, Ties.of([*problems.values()], shared, pooled, given))
 
 
 def _with_one_weekday_held(problems: Problems) -> Problems:

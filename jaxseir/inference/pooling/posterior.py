@@ -10,8 +10,8 @@ from jaxseir.core.errors import Code, InputError, warn
 from jaxseir.core.placement import Placement
 from jaxseir.core.progress import Progress, tracking
 from jaxseir.inference.pooling import sampling, search
-from jaxseir.inference.pooling.laplace import HALF_NORMAL
 from jaxseir.inference.pooling.posing import Posed
+from jaxseir.inference.problem.others import HALF_NORMAL
 from jaxseir.inference.result import Fit
 from jaxseir.inference.sampling import nuts
 from jaxseir.inference.sampling.pointwise import Pointwise

@@ -16,8 +16,9 @@ import numpy as np
 from jaxseir.core.options import SolveOptions
 from jaxseir.inference.observation.expected import Data
 from jaxseir.inference.pooling.hierarchy import Block, Hierarchy
-from jaxseir.inference.pooling.laplace import HALF_NORMAL, Parabolas, SpreadProfile, given_ties
+from jaxseir.inference.pooling.laplace import Parabolas, SpreadProfile, given_ties
 from jaxseir.inference.problem.density import LogDensity
+from jaxseir.inference.problem.others import HALF_NORMAL
 from jaxseir.inference.sampling import nuts
 from jaxseir.inference.uncertainty.optimum import FARTHEST, flat_priors, log_jacobian
 from jaxseir.model.model import Model

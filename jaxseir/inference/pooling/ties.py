@@ -1,9 +1,7 @@
 """Which unknowns are shared between data sets, and which are pooled. Nothing here solves."""
 
-import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -21,7 +19,6 @@ from jaxseir.stats.scales import Scales
 MAX_TIES = 100
 
 Problems = Mapping[Hashable, Problem]
-_OF_POOLED = re.compile(r"(median|sd)\((.+)\)")
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,17 +114,6 @@ def as_names(names: object, field: str) -> list[str]:
         message = f"{field} must list estimated names, as in ['beta']"
         raise InputError(message, code=Code.WRONG_TYPE, field=field)
     return [str(name).strip() for name in listed]
-
-
-def split_priors(priors: Any) -> tuple[Any, dict[str, object]]:
-    """Those of values, where `median(beta)` is `beta`, and those of spreads, as in `sd(beta)`."""
-    if not isinstance(priors, Mapping):
-        return priors, {}
-    values, spreads = {}, {}
-    for name, prior in priors.items():
-        found = _OF_POOLED.fullmatch(str(name))
-        (spreads if found and found[1] == "sd" else values)[found[2] if found else name] = prior
-    return values, spreads
 
 
 def _found(

@@ -1,15 +1,21 @@
 """What the other data sets of a pooled fit say of one data set's unknowns."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from jaxseir.core.errors import Code, InputError
 from jaxseir.inference.problem.smoothness import Smoothness
+from jaxseir.stats.distributions import Distribution
 from jaxseir.stats.scales import Scales
 
 SEEN_AHEAD = "which have seen the rows after its origins"
+HALF_NORMAL = Distribution("normal", (0.0, 1.0))
+"""The prior of a spread, which is positive, where one is needed and none is given."""
+_OF_POOLED = re.compile(r"(median|sd)\((.+)\)")
 
 
 def _none() -> np.ndarray:
@@ -27,6 +33,7 @@ class Others:
         labels: The shared and pooled unknowns, which keep between `low` and `high`.
         size: The term is in `arcsinh(x / size)`, or in `log(x)` where this is 0.
         origin: The optimum on that scale, where the cost has this `slope` and `precision`.
+        priors: Each one's, or if it is pooled its median's, beside its `spread_priors`. Or None.
     """
 
     labels: tuple[str, ...] = ()
@@ -36,6 +43,8 @@ class Others:
     origin: np.ndarray = field(default_factory=_none)
     slope: np.ndarray = field(default_factory=_none)
     precision: np.ndarray = field(default_factory=_none)
+    priors: tuple[Any, ...] = ()
+    spread_priors: tuple[Any, ...] = ()
 
     @property
     def scales(self) -> Scales:
@@ -65,6 +74,17 @@ class Others:
             origin=with_ours(own.origin, self.origin),
             slope=with_ours(own.slope, self.slope),
         )
+
+
+def split_priors(priors: Any) -> tuple[Any, dict[str, object]]:
+    """Those of values, where `median(beta)` is `beta`, and those of spreads, as in `sd(beta)`."""
+    if not isinstance(priors, Mapping):
+        return priors, {}
+    values, spreads = {}, {}
+    for name, prior in priors.items():
+        found = _OF_POOLED.fullmatch(str(name))
+        (spreads if found and found[1] == "sd" else values)[found[2] if found else name] = prior
+    return values, spreads
 
 
 def unsupported(what: str, why: str) -> InputError:

@@ -1,6 +1,8 @@
 """A fit's question as plain data, so that it can be asked again in another process."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -42,6 +44,7 @@ def written(problem: Problem) -> Record:
     }
     series = {name: written_series(each) for name, each in setup.series.items()}
     own = {"values": values, "solver": solver, "pieces": pieces, "priors": priors}
+    own["others"] = setup.others and _with_priors_as(written_prior, setup.others)
     return plain(replace(setup, series={}, **own)) | {"series": series, **model_source(model)}
 
 
@@ -63,7 +66,8 @@ def read(asked: Record, model: Model | None, start: np.ndarray) -> Problem:
     }
     same = {name: asked[name] for name in ("values", "start", "pieces", "solver", "rtol")}
     same["priors"] = {k: read_prior(spec) for k, spec in asked.get("priors", {}).items()} or False
-    same["others"] = asked.get("others") and revive(Others, asked["others"])
+    if others := asked.get("others"):
+        same["others"] = _with_priors_as(read_prior, revive(Others, others))
     smoothness = float(asked["smoothness"])
     setup = Setup(series, tuple(asked["estimate"]), bounds=bounds, smoothness=smoothness, **same)
     problem = Problem(model, setup)
@@ -110,6 +114,11 @@ def read_prior(written: str | Record | None) -> object:
         raise ValueError(written["scipy"])
     keywords = {name: float(x) for name, x in written["keywords"].items()}
     return family(*map(float, written["arguments"]), **keywords)
+
+
+def _with_priors_as(convert: Callable[[Any], object], others: Others) -> Others:
+    priors, spreads = (tuple(map(convert, own)) for own in (others.priors, others.spread_priors))
+    return replace(others, priors=priors, spread_priors=spreads)
 
 
 def model_source(model: Model) -> Record:

@@ -4,19 +4,25 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxseir.core.display import columns
 from jaxseir.core.errors import Code, InputError, unknown_name
 from jaxseir.core.results import Result
+from jaxseir.formats.distributions import as_distribution
 from jaxseir.inference.estimates import Estimates
 from jaxseir.inference.forecast.prediction import expected_rows, quantiles_of
 from jaxseir.inference.options import FORECAST_DRAWS
+from jaxseir.inference.problem.others import HALF_NORMAL, split_priors
+from jaxseir.inference.problem.priors import laid_over
 from jaxseir.inference.problem.problem import Problem
 from jaxseir.inference.uncertainty.optimum import generator
 from jaxseir.stats.distributions import Distribution
 
 LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
 SWEEPS = 60
+TRIES = 20
+"""How many pooled values are drawn for each that is wanted, since some fall outside the bounds."""
 
 
 @dataclass(frozen=True)
@@ -95,7 +101,7 @@ def prior_predictive(
     fit: Estimates, priors: Mapping[str, object] | None, n: int, seed: int | None
 ) -> Predictive:
     optimum, rng, n = fit._optimum, generator(seed), FORECAST_DRAWS.check(n)
-    problem, scales = optimum.problem.with_priors(priors or {}), optimum.problem.scales
+    (problem, spreads), scales = _believed(optimum.problem, priors or {}), optimum.problem.scales
     if not problem.priors:
         message = "a prior predictive check needs priors: the fit's, the model's or its own"
         raise InputError(message, code=Code.MISSING, field="priors")
@@ -103,7 +109,12 @@ def prior_predictive(
     levels = {at: _levels(prior, *scales.take(at)[:2]) for at, prior in problem.priors.items()}
 
     def drawn(at: int) -> np.ndarray:
-        return scales.take(at).inside(problem.priors[at].ppf(rng.uniform(*levels[at], n)), 1e-9)
+        own, x = scales.take(at), problem.priors[at].ppf(rng.uniform(*levels[at], n))
+        if at in spreads:
+            sd = spreads[at].ppf(rng.uniform(*_levels(spreads[at], 0, np.inf), (TRIES, n)))
+            x = x * np.exp(sd * rng.normal(size=sd.shape))
+            x = rng.choice(x[(own.low < x) & (x < own.high)], n)
+        return own.inside(x, 1e-9)
 
     for at in levels:
         z[:, at] = drawn(at)
@@ -116,7 +127,23 @@ def prior_predictive(
     return predictive("prior", fit, z, rng, _without_priors(problem))
 
 
-def _levels(prior: Distribution, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+def _believed(problem: Problem, priors: object) -> tuple[Problem, dict[int, Distribution]]:
+    """With these priors, over its own and any hierarchy's. Then each pooled value's spread's."""
+    if not (others := problem.setup.others):
+        return problem.with_priors(priors), {}
+    own, given = split_priors(priors)
+    problem = problem.with_priors(dict(zip(others.labels, others.priors, strict=True)))
+    tied = zip(map(problem.find_one, others.labels), others.spread_priors, others.size, strict=True)
+    pooled = {at: prior for at, prior, size in tied if not size}
+    spreads = {at: as_distribution(prior, "sd") for at, prior in pooled.items() if prior}
+    spreads = laid_over(problem, spreads, given)
+    if unpooled := [problem.labels[at] for at in spreads.keys() - pooled.keys()]:
+        message = f"sd({unpooled[0]}) has a prior, but {unpooled[0]!r} is not pooled"
+        raise InputError(message, code=Code.CONFLICT, field="priors")
+    return problem.with_priors(own), dict.fromkeys(pooled, HALF_NORMAL) | spreads
+
+
+def _levels(prior: Distribution, low: ArrayLike, high: ArrayLike) -> np.ndarray:
     """The shares of a prior that lie below its value's bounds, by bisection."""
     levels = np.full(2, 0.5)
     for step in 0.5 ** np.arange(2, 50):
