@@ -157,7 +157,7 @@ class Fits(Result, Mapping[Hashable, Fit]):
         return "\n".join([*lines, *(f"{name} failed: {why}" for name, why in self.failed.items())])
 
     def _common(self) -> list[tuple[str, float, float, float, str]]:
-        """The name, estimate, interval and kind of each number that the data sets have in common."""
+        """The name, estimate, interval and kind of each number that they have in common."""
         rows = [(k, row.estimate, row.low, row.high, "shared") for k, row in self.shared.items()]
         for name, each in self.pooled.items():
             rows.append((f"median({name})", each.median, *each.median_interval, "pooled"))

@@ -144,7 +144,9 @@ def test_predictive_checks(fits, posterior):
         prior = check.source == "prior"
         spread = np.hypot(0.5, np.abs(rng.normal(size=n)))
         rates = 0.2 * np.exp(spread * rng.normal(size=n)) if prior else posterior["r"][:, 0]
-        known = np.quantile(rng.poisson((means * np.exp(rates * 4)).clip(0, 1e9)), [0.25, 0.5, 0.75])
+        known = np.quantile(
+            rng.poisson((means * np.exp(rates * 4)).clip(0, 1e9)), [0.25, 0.5, 0.75]
+        )
         assert check["I"].quantiles[1:4, 3] == approx(known, abs=1, rel=0.1)
         assert check.source in check.plot().get_suptitle().lower()
 

@@ -133,7 +133,7 @@ class Hierarchy:
         return minimise(local, z, which, ~shared.any(1), block.scaling, rounds=100)
 
     def _tied(self, block: Block, common: np.ndarray, z: np.ndarray, which: np.ndarray) -> Local:
-        """Each data set's own loss, with the cost of its pooled values' distance from the median."""
+        """Each data set's own loss, and the cost of its pooled values' distance from the median."""
         loss, gradient, curvature = block.objective.local(z, which)
         logs, slopes = block.logarithms(z, which, self.ties.pooled)
         weights, apart = self._weights(block), logs - self.centres(common)[0]

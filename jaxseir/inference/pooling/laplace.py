@@ -51,7 +51,7 @@ class Parabolas(NamedTuple):
         return cls(gradient, curvature, centres, stretch, -slope[0], diagonal[0])
 
     def of_centres(self, spread: Array, xp: ModuleType = np) -> tuple[Array, Array]:
-        """Each data set's gradient and curvature in the centres, with its own ties integrated out."""
+        """Each data set's gradient and curvature in the centres, its own ties integrated out."""
         damping = xp.eye(len(spread)) + self.curvature * spread**2
         both = xp.linalg.solve(
             damping, xp.concatenate([self.gradient[..., None], self.curvature], -1)
@@ -68,7 +68,7 @@ class Parabolas(NamedTuple):
         )
 
     def marginal(self, spread: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        """The log marginal likelihood, less a constant. Then the common point's move and variance."""
+        """The relative log marginal likelihood, and the common point's move and variance."""
         gradient, curvature = self.of_centres(spread)
         total = np.sum(self.gradient * spread**2 * gradient)
         total -= np.linalg.slogdet(np.eye(len(spread)) + self.curvature * spread**2)[1].sum()
@@ -125,7 +125,7 @@ class SpreadProfile(NamedTuple):
 
     @property
     def typical(self) -> float:
-        """The root of the posterior mean of the variance, which is above 0 even if `best` is not."""
+        """The root of the posterior mean of the variance, which is never 0, as `best` may be."""
         return float(np.sqrt(self.weights @ self.spreads**2))
 
     def interval(self, level: float) -> tuple[float, float]:
@@ -170,7 +170,7 @@ def _in_ties(block: Block, pooled: np.ndarray, centres: np.ndarray) -> list[np.n
 
 
 def _trust(block: Block, pooled: np.ndarray) -> np.ndarray:
-    """A data set that judges its own noise understates it, by the share that its estimates absorb."""
+    """A data set that judges its own noise understates it, by the share its estimates absorb."""
     problem, shared = block.objective.first, (block.select * ~pooled).any(1)
     keys = [rows.family.dispersion_key(rows.name) for rows in problem.rows]
     noise = np.array([each.key in keys for each in problem.unknowns])

@@ -59,7 +59,8 @@ class Ties:
         for tie, unknown in enumerate(unknowns):
             held = [(p, at) for p in problems if (at := _column(p, unknown)) is not None]
             bounds.append(_bounds(unknown, held, tie >= len(one)))
-            priors |= {tie: p.priors[at] for p, at in held[:1] if at in p.priors}
+            if prior := held[0][0].priors.get(held[0][1]):
+                priors[tie] = prior
         scales = Scales(*np.array(bounds).T)
         scales = supported(priors, scales, [each.label for each in unknowns])
         level = Smoothness.of([], np.inf, scales)
