@@ -23,8 +23,8 @@ from .inference.filtering.tracking import load_track as load_track
 from .inference.filtering.tracking import track as track
 from .inference.filtering.tracking import track_many as track_many
 from .inference.fitting import fit as fit
-from .inference.fitting import load_fit as load_fit
 from .inference.forecast.scoring import score as score
+from .inference.loading import load_fit as load_fit
 from .inference.many import fit_many as fit_many
 from .inference.observation.series import Series as Series
 from .inference.result import Fit as Fit

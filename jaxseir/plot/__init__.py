@@ -22,6 +22,7 @@ _FIGURES = {
     "LyapunovCheck": "analysis:plot_lyapunov",
     "Numbers": "analysis:plot_numbers",
     "ParameterMap": "analysis:plot_map",
+    "Predictive": "predictive:plot_predictive",
     "Profile": "fit_intervals:plot_profile",
     "Run": "series:plot_run",
     "Samples": "fit_intervals:plot_samples",
