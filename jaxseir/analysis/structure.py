@@ -18,6 +18,15 @@ def is_periodic(model: Model) -> bool:
     return model.period is not None or bool(repeating(model))
 
 
+def sliding_notes(model: Model) -> list[str]:
+    """For a verb that finds equilibria only where the rates are 0."""
+    note = (
+        "A rate jumps at a threshold on the state. An equilibrium that lies on the threshold is "
+        "not shown here, but js.analyze lists it."
+    )
+    return [note] if dependence(model).thresholds else []
+
+
 def time_notes(model: Model, at: float) -> list[str]:
     """What a report must say of how time was treated."""
     notes, pulses = [], repeating(model)

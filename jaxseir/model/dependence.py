@@ -14,9 +14,10 @@ from jaxseir.model.transforms import template
 from jaxseir.model.vanishing import vanishing
 
 # No state has such a name.
-_TIME, _WAVE, _ROUNDED = ".time", ".wave", ".rounded"
+_TIME, _WAVE, _ROUNDED, _COMPARED = ".time", ".wave", ".rounded", ".compared"
 _WAVES = frozenset({"sin", "cos", "rem"})
 _ROUNDINGS = frozenset({"floor", "ceil", "round", "rem", "sign"})
+_COMPARISONS = frozenset({"lt", "le", "gt", "ge", "sign"})
 
 
 class Dependence(NamedTuple):
@@ -24,7 +25,8 @@ class Dependence(NamedTuple):
 
     With nobody infected, `may_infect` says that its form does not rule out new cases, and
     `branches` that it is on the edge of a branch, as `r if I > 0 else 0` is. `may_carry` says that
-    such cases are not imported, but need more than the first uninfected compartment.
+    such cases are not imported, but need more than the first uninfected compartment. With
+    `thresholds`, a rate jumps where the state passes one.
     """
 
     timed: bool
@@ -34,6 +36,7 @@ class Dependence(NamedTuple):
     may_infect: bool
     branches: bool
     may_carry: bool
+    thresholds: bool
 
 
 _known: Cache[Dependence] = Cache(64)
@@ -47,7 +50,11 @@ def _read(model: ModelSpec) -> Dependence:
     layout = layout_of(model)
 
     def derivative(t: jax.Array, *levels: jax.Array) -> list[jax.Array]:
-        now = Instant(model, t, dict(zip(layout.states, levels, strict=True)), {}, AT_REST)
+        state = dict(zip(layout.states, levels, strict=True))
+        rested = Instant(model, t, state, {}, AT_REST)
+        # The field reads whatever sets off a change.
+        on = {k: rested.holds(each.when) for k, each in enumerate(model.changes) if each.when}
+        now = Instant(model, t, state, {}, AT_REST._replace(in_force=on))
         return [now.derivative[name] for name in layout.states]
 
     kind = jax.dtypes.canonicalize_dtype(float)
@@ -71,6 +78,7 @@ def _read(model: ModelSpec) -> Dependence:
         may_infect,
         any(each.branches for each in free),
         may_infect and not imports,
+        _COMPARED in read,
     )
 
 
@@ -82,4 +90,6 @@ def _sources(equation: JaxprEqn, operands: list[frozenset[str]]) -> list[frozens
         sources |= {_WAVE}
     if sources - {_TIME, _WAVE} and names & _ROUNDINGS:
         sources |= {_ROUNDED}
+    if sources - {_TIME, _WAVE} and names & _COMPARISONS:
+        sources |= {_COMPARED}
     return [sources] * len(equation.outvars)
