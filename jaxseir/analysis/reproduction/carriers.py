@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxseir.analysis.reproduction.disease_free import Rest
+from jaxseir.analysis.reproduction.dormant import dormant
 from jaxseir.analysis.reproduction.resting import at_rest
 from jaxseir.model.dependence import dependence
 from jaxseir.model.dynamics import Instant, initial_state
@@ -35,7 +36,7 @@ def with_carriers(model: Model, batch: Batch, at: float, varied: Iterable[str] =
     probes = _probes(batch, [name for name in varied if name in model.parameters])
     rest = at_rest(model, probes, at)
     probes = Batch(probes.shape, probes.members | {_RESTING: rest.state})
-    links, spare = map(np.asarray, map_batch(_links, model, probes, at))
+    links, spare = map(np.asarray, map_batch(_links, dormant(model), probes, at))
     listed = np.isin([*model.compartments], [*model.infected])
     found = listed.copy()
     for member in np.flatnonzero(rest.status < Rest.RESTLESS):

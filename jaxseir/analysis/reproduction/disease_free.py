@@ -36,6 +36,7 @@ class Rest(IntEnum):
     NO_PERIOD = 8
     UNSOLVED = 9
     PERIODIC_JUMP = 10
+    TRIGGERED = 11
 
 
 AT_REST = (Rest.SETTLED, Rest.UNSTABLE, Rest.JUMPS, Rest.IMPROPER)

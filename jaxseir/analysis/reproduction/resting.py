@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxseir.analysis.reproduction.disease_free import Rest, disease_free
+from jaxseir.analysis.reproduction.dormant import dormant, set_off
 from jaxseir.analysis.reproduction.periodic import Cycle
 from jaxseir.analysis.structure import is_periodic
 from jaxseir.core.errors import SolveError, warn
@@ -53,6 +54,10 @@ TROUBLES: Mapping[int, str] = {
     ),
     Rest.PERIODIC_JUMP: (
         "the rates jump between no infection and any at all, so there is no periodic threshold"
+    ),
+    Rest.TRIGGERED: (
+        "a first case already sets off a trigger, so what it leads to depends on how long that "
+        "lasts. Take the rule out of the model, or simulate Rt"
     ),
     Rest.RESTLESS: (
         "without the infection the model does not settle, or its rates are not finite. State its "
@@ -109,6 +114,7 @@ def r0_and_status(
 
 
 def resting(model: Model, values: Values, t: Time, derivatives: bool = False) -> Resting[jax.Array]:
+    declared, model = model, dormant(model)
     cycle = Cycle(model, values, t) if is_periodic(model) else None
     state, jacobian, status = (
         cycle.disease_free(derivatives) if cycle else disease_free(model, values, t, derivatives)
@@ -123,7 +129,9 @@ def resting(model: Model, values: Values, t: Time, derivatives: bool = False) ->
         number, jumps, improper = next_generation(model, t, state, values)
         fault = jnp.where(jumps, Rest.JUMPS.value, jnp.where(improper, Rest.IMPROPER.value, 0))
         status = jnp.where(status == Rest.SETTLED, fault, status).astype(status.dtype)
-    status = jnp.where(in_bounds(model, values), status, Rest.UNSOLVED.value)
+    if model is not declared:
+        status = jnp.where(set_off(declared, t, state, values), Rest.TRIGGERED.value, status)
+    status = jnp.where(in_bounds(declared, values), status, Rest.UNSOLVED.value)
     status = jnp.where(jnp.isnan(number) & (status < Rest.RESTLESS), Rest.UNSOLVED.value, status)
     # A product, so that the derivatives of a failed member are NaN too.
     number *= jnp.where(status < Rest.RESTLESS, 1, jnp.nan)

@@ -24,6 +24,7 @@ from jaxseir.analysis.stability.global_stability import Starts, judge
 from jaxseir.analysis.stability.hypotheses import hypotheses
 from jaxseir.analysis.stability.local import STEEP, classify, core, jacobians_at
 from jaxseir.analysis.stability.report import Analysis
+from jaxseir.analysis.stability.sliding import sliding_equilibria
 from jaxseir.analysis.structure import is_periodic, time_notes
 from jaxseir.core.display import number
 from jaxseir.core.errors import InputError
@@ -146,6 +147,7 @@ def _with_equilibria(report: Analysis, region: Region, notes: list[str]) -> Anal
     region.widen(np.reshape([state for state, _ in chosen], found.shape))
     points = [without_jumps(system, classify(system, *each), notes) for each in chosen]
     first = [without_jumps(system, point, notes) for point in first]
+    points += sliding_equilibria(region, first + points, notes)
     if not all(np.isfinite(p.state[name]).all() for p in points for name in system.accumulators):
         notes.append(
             f"Nothing depends on {', '.join(system.accumulators)}, so equilibria leave that out. "

@@ -28,7 +28,7 @@ class Equilibrium(Summarised):
         state: The compartments, as values to simulate from.
         absent: The infected compartments that are empty, as where one strain has won. One that
             is empty in some groups only is named with them, as in `"I[north]"`.
-        jacobian: Over the report's `variables`. For a cycle, None.
+        jacobian: Over the report's `variables`. For a cycle, or on a threshold, None.
         eigenvalues: Largest real part first, without the 0 of each conserved total. For a cycle,
             its Floquet exponents.
         stability: `"stable"`, `"unstable"`, or `"marginal"` if the sign cannot be told.
