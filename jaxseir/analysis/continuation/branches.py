@@ -15,7 +15,7 @@ from jaxseir.analysis.equilibria.region import Region
 from jaxseir.analysis.equilibria.search import distinct, draw_starts, isolated, newton, start_count
 from jaxseir.analysis.equilibria.system import System
 from jaxseir.analysis.reproduction.carriers import carriers_note
-from jaxseir.analysis.structure import is_periodic, time_notes
+from jaxseir.analysis.structure import is_periodic, sliding_notes, time_notes
 from jaxseir.core.errors import Code, InputError
 from jaxseir.core.progress import Progress, tracking
 from jaxseir.formats import ModelLike, load_model
@@ -64,7 +64,7 @@ def bifurcation(
         infected=tuple(model.infected),
         branches=found.branches(),
         points=found.points(),
-        notes=tuple(dict.fromkeys(found.notes)),
+        notes=tuple(dict.fromkeys(found.notes + sliding_notes(model))),
     )
 
 

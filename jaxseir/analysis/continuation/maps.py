@@ -14,7 +14,7 @@ from jaxseir.analysis.reproduction.carriers import carriers_note, with_carriers
 from jaxseir.analysis.reproduction.r0 import r0_batch
 from jaxseir.analysis.reproduction.resting import TROUBLES
 from jaxseir.analysis.stability.local import jacobians_at
-from jaxseir.analysis.structure import is_periodic, time_notes
+from jaxseir.analysis.structure import is_periodic, sliding_notes, time_notes
 from jaxseir.core.display import number
 from jaxseir.core.errors import Code, InputError, in_field, unknown_name
 from jaxseir.core.progress import Progress, tracking
@@ -138,7 +138,10 @@ def parameter_map(
             system = System(model, middle, time)
             best, unstable, many = _endemic(system, cells, shape, advance)
             level = _level(system, best, model.infected if output == "endemic" else [output])
-            level = level.reshape(shape)
+            level, sliding = level.reshape(shape), sliding_notes(model)
+            if sliding and r0 is not None:  # The infection persists, so 0 would be wrong.
+                level = np.where((r0 > 1) & ~best.any(1).reshape(shape), np.nan, level)
+            notes += sliding
             if many:
                 notes.append(f"In {many:,} cells the equilibrium is one of many, on a continuum.")
     return ParameterMap(model.name, output, grids, level, r0, unstable, tuple(notes))
