@@ -52,7 +52,9 @@ def held(model: Spec) -> Spec:
         definitions={name: still(rate) for name, rate in model.definitions.items()},
         new_infections={name: still(rate) for name, rate in model.new_infections.items()},
         equations=model.equations and still(model.equations),
-        changes=tuple(map(_lasting, curves_first)),
+        changes=tuple(
+            replace(k, when=k.when and still(k.when)) for k in map(_lasting, curves_first)
+        ),
         pulses=tuple(map(aligned, repeating(model))),
     )
 
@@ -64,7 +66,8 @@ def _lasting(change: Change) -> Change:
 
     def start(p: Names) -> jax.Array:
         until = jnp.inf if change.until is None else value_of(change.until, p)
-        return jnp.where((p[AT] >= value_of(change.at, p)) & (p[AT] < until), -jnp.inf, jnp.inf)
+        at = -jnp.inf if change.at is None else value_of(change.at, p)
+        return jnp.where((p[AT] >= at) & (p[AT] < until), -jnp.inf, jnp.inf)
 
     return replace(change, at=start, until=None)
 
