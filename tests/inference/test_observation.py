@@ -42,8 +42,12 @@ def test_wald_intervals_come_from_the_hessian(fit_sir, cases):
         ),
         x,
     )
-    reach = stats.norm.ppf(0.975) * np.sqrt(np.diag(np.linalg.inv(-hessian)))
-    ends = x[:, None] * np.exp(reach[:, None] * [-1, 1])
+    errors = x * np.sqrt(np.diag(np.linalg.inv(-hessian)))
+    assert [row.error for row in fit.table] == approx(errors, rel=1e-3)
+    # With the noise known, nothing is corrected for the small sample.
+    fit = fit_sir(cases, values={"reporting": 0.3, "dispersion": x[2]})
+    reach = stats.norm.ppf(0.975) * np.sqrt(np.diag(np.linalg.inv(-hessian[:2, :2])))
+    ends = x[:2, None] * np.exp(reach[:, None] * [-1, 1])
     assert np.array(list(fit.intervals.values())) == approx(ends, rel=1e-4)
     assert fit.r0_interval == approx(ends[0] / FIXED["gamma"], rel=1e-4)
     assert fit.derived("1 / beta").interval == approx(1 / ends[0, ::-1], rel=1e-4)

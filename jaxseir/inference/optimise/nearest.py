@@ -28,9 +28,10 @@ def nearest(
         return found.converged & (found.loss < least + EQUAL + 1e-10 * abs(least))
 
     def choose(found: Minima) -> Minima:
-        distance = np.linalg.norm(space.offsets(np.vstack([minima.z[0], found.z])), axis=1)
-        nearer = np.where(equal(found), distance[1:], np.inf)
-        if not nearer.min() < distance[0] - APART:
+        here, there = space.offsets(minima.z[0]), space.offsets(found.z)
+        other = equal(found) & (np.linalg.norm(there - here, axis=1) > APART)
+        nearer = np.where(other, np.linalg.norm(there, axis=1), np.inf)
+        if not nearer.min() < np.linalg.norm(here):
             return minima
         pairs = zip(found, minima, strict=True)
         return Minima(*(np.concatenate([new[[nearer.argmin()]], old[1:]]) for new, old in pairs))
