@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -17,14 +18,26 @@ from jaxseir.plot.style import INK, colour, literal, new_figure, panels, styled
 from jaxseir.runtime.mapping import Arrays
 from jaxseir.stats.families import FLOOR, as_family
 
+if TYPE_CHECKING:
+    from jaxseir.inference.filtering.tracks import Tracks
+
 PANELS_DRAWN = 24
 FIT, AHEAD, CURVE = colour(0), colour(2), colour(3)
 
 
 def plot_fit(fit: Fit, forecast: Forecast | None, curves: Mapping[str, Arrays]) -> Figure:
+    return plot_series(fit.series, _title(fit), forecast, curves)
+
+
+def plot_series(
+    series: Mapping[str, Fitted],
+    title: str,
+    forecast: Forecast | None,
+    curves: Mapping[str, Arrays],
+) -> Figure:
     """A panel for each series with its residuals below, then one for each curve."""
-    if len(shown := _columns(fit.series)) > 3:
-        return _plot_wide_fit(fit, shown, forecast, curves)
+    if len(shown := _columns(series)) > 3:
+        return _plot_wide_fit(title, shown, forecast, curves)
     heights = [3, 1.1] * len(shown) + [1.8] * len(curves)
     figure = new_figure(8.5, 1 + 1.05 * sum(heights))
     axes = [
@@ -37,7 +50,7 @@ def plot_fit(fit: Fit, forecast: Forecast | None, curves: Mapping[str, Arrays]) 
         axes[2 * at].set_ylabel(literal(label))
     for panel, (name, curve) in zip(axes[2 * len(shown) :], curves.items(), strict=True):
         _draw_curve(panel, name, curve)
-    axes[0].set_title(literal(_title(fit)), loc="left")
+    axes[0].set_title(literal(title), loc="left")
     axes[0].legend(frameon=False, fontsize=9)
     _time_axis(axes[-1], shown[0][2].times)
     return figure
@@ -52,7 +65,7 @@ def plot_forecast(forecast: Forecast) -> Figure:
     return figure
 
 
-def plot_fits(fits: Fits) -> Figure:
+def plot_fits(fits: "Fits | Tracks") -> Figure:
     shown = [(str(name), *_columns(fit.series)[0][1:]) for name, fit in fits.items()]
     return _small_multiples(shown, None)
 
@@ -91,7 +104,7 @@ def _columns(series: Mapping[str, Fitted]) -> list[_Column]:
 
 
 def _plot_wide_fit(
-    fit: Fit, shown: list[_Column], forecast: Forecast | None, curves: Mapping[str, Arrays]
+    title: str, shown: list[_Column], forecast: Forecast | None, curves: Mapping[str, Arrays]
 ) -> Figure:
     """Many series side by side, then all their residuals in one panel, then the curves."""
     figure = _small_multiples(shown, forecast, spare=1 + len(curves))
@@ -102,7 +115,7 @@ def _plot_wide_fit(
     for panel in (residuals, *rest):
         _time_axis(panel, shown[0][2].times)
     figure.axes[0].legend(frameon=False, fontsize=8)
-    figure.suptitle(literal(_title(fit)), x=0.01, ha="left")
+    figure.suptitle(literal(title), x=0.01, ha="left")
     return figure
 
 
