@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxseir.analysis.reproduction.dormant import dormant
 from jaxseir.analysis.reproduction.r0 import TROUBLES, r0_batch
 from jaxseir.core.display import number
 from jaxseir.core.errors import Error, InputError
@@ -16,6 +17,7 @@ from jaxseir.formats import expression
 from jaxseir.inference.problem.problem import Problem
 from jaxseir.inference.uncertainty.optimum import Optimum
 from jaxseir.model import dynamics
+from jaxseir.model.identity import delayed
 from jaxseir.model.model import Model
 from jaxseir.model.names import Names
 from jaxseir.model.next_generation import check_infections
@@ -48,9 +50,10 @@ class Derived(Summarised):
 def has_r0(problem: Problem) -> bool:
     try:
         check_infections(problem.model)
+        dormant(problem.model)
     except Error:
         return False
-    return True
+    return not delayed(problem.model)
 
 
 def r0_of(problem: Problem, members: Arrays) -> tuple[np.ndarray, str]:
