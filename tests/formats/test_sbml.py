@@ -7,10 +7,13 @@ import pandas as pd
 import pytest
 
 import jaxseir as js
+from experiments.sbml_suite import error
 from jaxseir.model.dynamics import Instant
 from jaxseir.model.identity import fingerprint
 
 NUMBERS = (249, 709, 726, 949, 955, 956, 957, 960, 963, 964, 974, 976, 981, 991, 1045)
+# A trigger that is not persistent, and values from the time of execution.
+CASES = ("01678", "01691")
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -142,6 +145,26 @@ def test_events_and_a_growing_compartment():
     assert fingerprint(pickle.loads(cloudpickle.dumps(model))) == fingerprint(js.load_model(text))
 
 
+def test_events_on_the_state_a_delayed_event_and_a_delay():
+    """A halves at `half`. B then grows at twice the rate, and a unit of time later C is set."""
+    events = [("A < 0.5", {"b": "2"}), ("A < 0.5", {"C": "10 * A"}, "1")]
+    rules = {"B'": "b", "D'": "delay(A, 1)"}
+    decay = {"r": ("A", "", "k * A")}
+    text = sbml({"A": 1, "B": 0, "C": 0, "D": 0}, {"k": 1, "b": 1}, decay, rules, events)
+    k = np.array([1, 0.5])
+    run, half = js.simulate(text, {"k": k}, times=[0, 1.5, 3], rtol=1e-9), np.log(2) / k
+    np.testing.assert_allclose(run["B"][:, 2], 6 - half)
+    np.testing.assert_allclose(run["C"], [[0, 0, 5]] * 2)
+    np.testing.assert_allclose(run["D"][:, 2], 1 - np.expm1(-2 * k) / k)
+    assert [*run.events["name"]] == ["e0", "e1"] * 2
+    np.testing.assert_allclose(run.events["time"], (half[:, None] + [0, 1]).ravel())
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_cases_of_the_sbml_test_suite(data, case):
+    assert error(data / "sbml-events" / f"{case}.xml") <= 1
+
+
 @pytest.mark.parametrize("name", ["t", "Rt", "start", "infection", "total", "_known", "if_"])
 def test_an_id_may_be_one_of_our_names(name):
     law = f"{name} * S * time"
@@ -185,14 +208,14 @@ COMP = 'xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1" comp
     ("text", "message"),
     [
         (sbml(**DECAY, rules={"": "A - k"}), "algebraic rule"),
-        (sbml(**DECAY, rules={"k": "delay(A, 1)"}), "rule for 'k' uses the delay function"),
+        (sbml(**DECAY, rules={"k": "delay(A, A)"}), "rule for 'k' uses a delay whose length"),
         (sbml(**DECAY, rules={"k": "q"}), "unknown id 'q'"),
         (sbml(**DECAY, rules={"k": "2 * k"}), "'k' depends on itself"),
         (sbml(**DECAY, rules={"k": "f(1)", "f()": "lambda(x, f(x))"}), "'f', which calls itself"),
         (sbml(**DECAY, rules={"A'": "1"}), "both a rule and the reaction 'r'"),
-        (sbml(**DECAY, events=[("A < 0.5", {"k": "2"})]), "event 'e0' is timed by 'A'"),
-        (sbml(**DECAY, events=[("sin(time) > 0", {"A": "2"})]), "event 'e0' .* not linear"),
-        (sbml(**DECAY, events=[("time > 1", {"k": "A"}, "1")]), "event 'e0' has a delay"),
+        (sbml(**DECAY, events=[("A == 0.5", {"k": "2"})]), "event 'e0' has a trigger with ="),
+        (sbml(**DECAY, events=[("sin(time) > 0", {"A": "2"})]), "event 'e0' .* with sin"),
+        (sbml(**DECAY, rules={"k": "delay(delay(A, 1), 1)"}), "a delay of a delay"),
         (PLAIN.replace(' value="1"', ""), "'k' has no value"),
         (PLAIN.replace('<reaction id="r"', '<reaction id="r" fast="true"'), "fast reaction 'r'"),
         (PLAIN.replace("<sbml", f"<sbml {COMP}").replace("<model>", "<model><comp:x/>"), "'comp'"),

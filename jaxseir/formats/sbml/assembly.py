@@ -2,19 +2,30 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 
 from jaxseir.core.errors import Code, ModelError, suggestion
 from jaxseir.formats.expressions import trees
 from jaxseir.formats.expressions.arithmetic import Node, Numbers, Sign
+from jaxseir.formats.expressions.conditions import Comparison
 from jaxseir.formats.expressions.trees import MAX_STATES, Derived, Equations, Formula
 from jaxseir.formats.expressions.unparsing import as_text
 from jaxseir.formats.faults import missing, too_large
+from jaxseir.formats.sbml.delays import name_delays
 from jaxseir.formats.sbml.events import Schedule
 from jaxseir.formats.sbml.mathml import ZERO, symbol
 from jaxseir.formats.sbml.reactions import Transfer, infects, transfers
-from jaxseir.formats.sbml.reading import Source
-from jaxseir.formats.sbml.symbols import keep_amounts, read_by, replaced
-from jaxseir.formats.sbml.triggers import NEVER
+from jaxseir.formats.sbml.reading import Event, Source
+from jaxseir.formats.sbml.symbols import (
+    event_targets,
+    keep_amounts,
+    read_by,
+    replaced,
+    rewrite,
+    written_out,
+)
+from jaxseir.formats.sbml.triggered import Triggered
+from jaxseir.formats.sbml.triggers import NEVER, at_time
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Change, Flow, Reset
 
@@ -24,7 +35,8 @@ _LONGEST_TEXT = 70
 def assemble(source: Source, infected: Sequence[str]) -> Model:
     _name_reaction_rates(source)
     keep_amounts(source)
-    schedule = Schedule(source)
+    source, schedule = _scheduled(source, infected)
+    changes = schedule.changes if isinstance(schedule, Schedule) else []
     states = [name for name in {**source.species, **source.starts} if name in schedule.states]
     if not 0 < len(states) <= MAX_STATES:
         fault = too_large if states else missing
@@ -33,8 +45,8 @@ def assemble(source: Source, infected: Sequence[str]) -> Model:
         if name not in states:
             message = f"unknown species {name!r} in infected. {suggestion(name, states)}"
             raise ModelError(message, code=Code.UNKNOWN_NAME, field="infected")
-    signed = _signed(source, schedule, infected)
-    leaves = _Leaves(source, schedule, signed)
+    signed = _signed(source, schedule.states, changes, infected)
+    leaves = _Leaves(source, schedule.states, {name for name, *_ in changes}, signed)
     values = {name: leaves.start(name) for name in source.starts}
     definitions = {name: leaves.formula(tree) for name, tree in source.rules.items()}
     flows, rates = _dynamics(source, leaves, infected)
@@ -42,6 +54,10 @@ def assemble(source: Source, infected: Sequence[str]) -> Model:
     named = values | definitions
     functions = {name: f for name, f in named.items() if isinstance(f, Formula | Derived)}
     trees.check_chains({name: f.tree for name, f in functions.items()})
+    if isinstance(schedule, Schedule):
+        pulses = [leaves.reset(*each) for each in schedule.resets()]
+    else:
+        pulses = [leaves.triggered(event) for event in schedule.events]
     note = f"(left out, as no species depends on them: {', '.join(schedule.left_out)})"
     return Model(
         source.name,
@@ -56,26 +72,38 @@ def assemble(source: Source, infected: Sequence[str]) -> Model:
         meanings={name: text for name, text in source.meanings.items() if name in values},
         formulas={name: f.formula for name, f in functions.items()}
         | {f"{name}'": f.formula for name, f in equations.items()},
-        changes=[leaves.change(*change) for change in schedule.changes],
-        pulses=[
-            Reset((leaves.fixed(at),), {k: leaves.reset(level) for k, level in levels.items()})
-            for at, levels in schedule.resets()
-        ],
+        changes=[leaves.change(*change) for change in changes],
+        pulses=pulses,
     )
+
+
+def _scheduled(source: Source, infected: Sequence[str]) -> tuple[Source, Schedule | Triggered]:
+    """Events are put on a schedule if they can be, since parameters then stay parameters.
+
+    To that end, or for the sake of R0, it may leave out events that no species depends on.
+    """
+    if not name_delays(source):
+        with suppress(ModelError):  # What is at fault with triggers too is named there.
+            schedule = Schedule(pruned := source.copy())
+            if infected or schedule.changes or not event_targets(source) & {*schedule.left_out}:
+                return pruned, schedule
+    return source, Triggered(source)
 
 
 class _Leaves:
     """Gives each SBML symbol its place in our model."""
 
-    def __init__(self, source: Source, schedule: Schedule, signed: list[str]) -> None:
-        self.source, self.changed = source, schedule.changed
+    def __init__(
+        self, source: Source, states: set[str], changed: set[str], signed: list[str]
+    ) -> None:
+        self.source, self.changed = source, changed
         self.now: dict[str, Node] = {}
         self.at_start: dict[str, Node] = {}
         for name in source.starts:
             sign = Sign.ANY if name in signed else Sign.NON_NEGATIVE
-            state = name in schedule.states
+            state = name in states
             self.now[name] = (trees.level if state else trees.parameter)(name, sign)
-            varies = state or name in schedule.changed
+            varies = state or name in changed
             self.at_start[name] = trees.initial(name, sign) if varies else self.now[name]
         for name in trees.check_chains(source.rules):
             self.now[name] = trees.level(name, timing=replaced(source.rules[name], self.now).timing)
@@ -88,8 +116,23 @@ class _Leaves:
         end = None if until == NEVER else self.fixed(until)
         return Change(name, self.fixed(at), end, value=self.fixed(value))
 
-    def reset(self, tree: Node) -> Formula:
-        return self.formula(replaced(tree, {name: self.at_start[name] for name in self.changed}))
+    def reset(self, at: Node, levels: dict[str, Node]) -> Reset:
+        first = {name: self.at_start[name] for name in self.changed}
+        formulas = {name: self.formula(replaced(level, first)) for name, level in levels.items()}
+        return Reset((self.fixed(at),), formulas)
+
+    def triggered(self, event: Event) -> Reset:
+        trigger = self.formula(event.trigger)
+        return Reset(
+            (),
+            {name: self.formula(level) for name, level in event.assignments.items()},
+            when=Comparison(trigger.tree, trigger.formula),
+            wait=None if event.delay == ZERO else self.formula(event.delay),
+            at_start=not event.true_before_start,
+            persistent=event.persistent,
+            early=event.values_from_trigger_time,
+            label=event.name,
+        )
 
     def fixed(self, tree: Node) -> Numbers | Derived:
         """A formula as it stands at time 0, as a number or a function of `p`."""
@@ -105,6 +148,9 @@ class _Leaves:
         return 1e30 if value == math.inf else -1e30 if value == -math.inf else value
 
     def _at_start(self, node: Node) -> Node | None:
+        if node.op == "delay":
+            what, lag = replaced(node.args[0], written_out(self.source)), node.args[1]
+            return trees.substitute(at_time(what, trees.make("neg", lag)), self._at_start)
         if node.op != "symbol":
             return ZERO if node.op == "time" else None
         if node.name not in self.at_start:
@@ -115,22 +161,23 @@ class _Leaves:
 
 def _name_reaction_rates(source: Source) -> None:
     """In a formula, a reaction's id stands for its rate. Here the id is the flow's."""
-    tables = [source.starts, source.rules, source.rates, *(e.assignments for e in source.events)]
-    laws = [reaction.law for reaction in source.reactions.values()]
-    used = read_by(*laws, *(tree for table in tables for tree in table.values()))
+    used = read_by(*source.formulas())
     renamed = {}
     for name in filter(used.__contains__, source.reactions):
         rate = source.new_name(f"{name}_rate")
         renamed[name], source.rules[rate] = symbol(rate), source.reactions[name].law
-    for table in tables if renamed else ():
-        table.update({name: replaced(tree, renamed) for name, tree in table.items()})
-    for name, reaction in source.reactions.items() if renamed else ():
-        source.reactions[name] = reaction._replace(law=replaced(reaction.law, renamed))
+    if renamed:
+        rewrite(source, lambda tree: replaced(tree, renamed))
 
 
-def _signed(source: Source, schedule: Schedule, infected: Sequence[str]) -> list[str]:
+def _signed(
+    source: Source,
+    states: set[str],
+    changes: list[tuple[str, Node, Node, Node]],
+    infected: Sequence[str],
+) -> list[str]:
     """SBML has no bounds. Species that react, and plain constants, are taken as non-negative."""
-    lowered = {name for name, *_, value in schedule.changes if value.sign == Sign.ANY}
+    lowered = {name for name, *_, value in changes if value.sign == Sign.ANY}
 
     def signed(name: str, start: Node) -> bool:
         if (start.scalar or 0) < 0:
@@ -138,7 +185,7 @@ def _signed(source: Source, schedule: Schedule, infected: Sequence[str]) -> list
         if name in source.species:
             free = name in source.rates or not source.species[name].reacts
             return free and name not in infected
-        return start.op != "number" or name in schedule.states or name in lowered
+        return start.op != "number" or name in states or name in lowered
 
     return [name for name, start in source.starts.items() if signed(name, start)]
 

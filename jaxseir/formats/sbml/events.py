@@ -9,12 +9,20 @@ from typing import NamedTuple
 from jaxseir.core.errors import ModelError
 from jaxseir.formats.expressions.arithmetic import Node
 from jaxseir.formats.expressions.trees import TIME, make, number
-from jaxseir.formats.faults import too_large, unknown, unsupported
+from jaxseir.formats.faults import too_large, unsupported
 from jaxseir.formats.sbml.mathml import ONE, ZERO, symbol
 from jaxseir.formats.sbml.reading import Event, Source
 from jaxseir.formats.sbml.resets import Setting, as_resets
-from jaxseir.formats.sbml.symbols import event_targets, prune, reach, read_by, replaced, written_out
-from jaxseir.formats.sbml.triggers import NEVER, at_time, moments
+from jaxseir.formats.sbml.symbols import (
+    changing,
+    event_targets,
+    prune,
+    reach,
+    read_by,
+    replaced,
+    written_out,
+)
+from jaxseir.formats.sbml.triggers import NEVER, at_time, just_after, moments
 
 MAX_FIRINGS = 500
 _LONGEST_HISTORY = 20
@@ -32,22 +40,18 @@ class Firing(NamedTuple):
     @property
     def seen_from(self) -> Node:
         """When output first shows the event: for `time > 4`, not yet at 4."""
-        instant = make("mul", number(1e-11), make("add", self.time, ONE))
-        return make("add", self.time, make("if", self.just_after, instant, ZERO))
+        return make("if", self.just_after, just_after(self.time), self.time)
 
 
 class Schedule:
-    """The events of a model. Making it prunes the source, and `left_out` says of what."""
+    """A model's events, if all are on time. Making it prunes the source of what is `left_out`."""
 
     def __init__(self, source: Source) -> None:
         targets, faults = event_targets(source), {}
-        for name in targets - source.starts.keys():
-            raise unknown(f"an event sets {name!r}, which is unknown or has a rule")
         self.rules = written_out(source) if source.events else {}
         self.states = {*source.species, *source.rates} & source.starts.keys()
         self._find_states(source)
-        reacting = {name for reaction in source.reactions.values() for name in reaction.net}
-        self.varying = reacting | source.rates.keys() | targets
+        self.varying = changing(source)
         # Where a species' rule reads a parameter, output at the very time of a change shows it.
         self.shown = reach(source, source.species.keys() & source.rules.keys())
         firings = []
@@ -55,8 +59,7 @@ class Schedule:
             try:
                 firings += [(self._rank(event), each) for each in self._fire(event)]
             except ModelError as error:
-                fault = f"the event {event.name!r} {error}. Only events on time are supported"
-                faults |= dict.fromkeys(event.assignments, unsupported(fault))
+                faults |= dict.fromkeys(event.assignments, unsupported(f"an event {error}"))
         self.left_out = prune(source, faults, self.states & targets)
         self.states &= source.starts.keys()
         self.firings = [each for _, each in sorted(firings, key=lambda f: f[0]) if each.assignments]
@@ -92,7 +95,7 @@ class Schedule:
             self.states |= more
 
     def _rank(self, event: Event) -> float:
-        if (priority := replaced(event.priority, self.rules).scalar) is None:
+        if (priority := replaced(event.priority or ZERO, self.rules).scalar) is None:
             raise unsupported("has a priority that is not a number")
         return -priority
 
@@ -111,11 +114,9 @@ class Schedule:
             if not event.persistent and not stays_true:
                 raise unsupported("has a delay, and a trigger that is not persistent")
         firings = []
-        for time, just_after in moments(trigger, event.true_before_start):
+        for time, late in moments(trigger, event.true_before_start):
             due = time if delay == ZERO else make("add", time, _at(delay, time))
-            firings.append(
-                Firing(due, time if early else due, just_after, event.assignments, not early)
-            )
+            firings.append(Firing(due, time if early else due, late, event.assignments, not early))
         return firings
 
     def _changes(self) -> list[tuple[str, Node, Node, Node]]:

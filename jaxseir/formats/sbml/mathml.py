@@ -81,7 +81,9 @@ _BINARY: dict[str, Callable[..., Node]] = {
     "FUNCTION_log": lambda base, x: logarithm(x, base),
     "FUNCTION_quotient": _quotient,
     "FUNCTION_rem": lambda a, b: make("add", a, make("neg", make("mul", b, _quotient(a, b)))),
-    "FUNCTION_delay": lambda x, lag: x if lag == ZERO else refused("the delay function"),
+    "FUNCTION_delay": lambda x, lag: (
+        x if lag == ZERO or x.op == "number" else make("delay", x, lag)
+    ),
     "LOGICAL_implies": lambda a, b: make("or", make("not", a), b),
 }
 _ANY: dict[str, Callable[..., Node]] = {

@@ -2,7 +2,8 @@
 
 import math
 import re
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, NamedTuple
 from xml.parsers import expat
 
@@ -40,11 +41,15 @@ class Event(NamedTuple):
     name: str
     trigger: Node
     delay: Node
-    priority: Node
+    priority: Node | None
     assignments: dict[str, Node]
     true_before_start: bool
     persistent: bool
     values_from_trigger_time: bool
+
+    @property
+    def timing(self) -> tuple[Node, ...]:
+        return self.trigger, self.delay, self.priority or ZERO
 
 
 @dataclass
@@ -67,6 +72,19 @@ class Source:
             name += "_"
         self.taken.add(name)
         return name
+
+    def copy(self) -> "Source":
+        """One that can be pruned while this stays whole."""
+        events = [event._replace(assignments=dict(event.assignments)) for event in self.events]
+        return replace(self, starts=dict(self.starts), rules=dict(self.rules), events=events)
+
+    def formulas(self) -> Iterator[Node]:
+        for table in (self.starts, self.rules, self.rates):
+            yield from table.values()
+        for reaction in self.reactions.values():
+            yield from (reaction.law, *reaction.net.values())
+        for event in self.events:
+            yield from (*event.timing, *event.assignments.values())
 
 
 def read_source(text: str, name: str) -> Source:
@@ -231,12 +249,12 @@ def _event(event: "lib.Event", place: int, translator: Translator) -> Event:
     def optional(part: "lib.Trigger | lib.Delay | lib.Priority | None") -> Node:
         return translator.tree(part.getMath()) if part is not None and part.isSetMath() else ZERO
 
-    trigger, level_2 = event.getTrigger(), event.getLevel() < 3
+    trigger, priority, level_2 = event.getTrigger(), event.getPriority(), event.getLevel() < 3
     return Event(
         event.getId() or event.getName() or f"number {place}",
         optional(trigger),
         optional(event.getDelay()),
-        optional(event.getPriority()),
+        optional(priority) if priority is not None and priority.isSetMath() else None,
         assignments={
             each.getVariable(): translator.tree(each.getMath())
             for each in event.getListOfEventAssignments()

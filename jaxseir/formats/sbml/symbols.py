@@ -1,12 +1,12 @@
 """What reads what in an SBML model, and so what must be honoured and what may be left out."""
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 
 from jaxseir.formats.expressions.arithmetic import Node
 from jaxseir.formats.expressions.trees import TIME, check_chains, make, substitute
 from jaxseir.formats.faults import Fault, missing, unknown, unsupported
-from jaxseir.formats.sbml.mathml import symbol
-from jaxseir.formats.sbml.reading import NO_VALUE, Source
+from jaxseir.formats.sbml.mathml import ZERO, symbol
+from jaxseir.formats.sbml.reading import NO_VALUE, Event, Source
 
 
 def read_by(*trees: Node) -> set[str]:
@@ -25,8 +25,39 @@ def replaced(tree: Node, trees: dict[str, Node]) -> Node:
     return substitute(tree, lambda node: trees.get(node.name) if node.op == "symbol" else None)
 
 
+def rewrite(source: Source, change: Callable[[Node], Node]) -> None:
+    """Put `change(formula)` in the place of every formula."""
+    tables = [source.starts, source.rules, source.rates]
+    tables += [*(r.net for r in source.reactions.values()), *(e.assignments for e in source.events)]
+    for table in tables:
+        table.update({name: change(tree) for name, tree in table.items()})
+    source.reactions = {k: r._replace(law=change(r.law)) for k, r in source.reactions.items()}
+    source.events = [
+        event._replace(
+            trigger=change(event.trigger),
+            delay=change(event.delay),
+            priority=event.priority and change(event.priority),
+        )
+        for event in source.events
+    ]
+
+
 def event_targets(source: Source) -> set[str]:
-    return {name for event in source.events for name in event.assignments}
+    targets = {name for event in source.events for name in event.assignments}
+    for name in targets - source.starts.keys():
+        raise unknown(f"an event sets {name!r}, which is unknown or has a rule")
+    return targets
+
+
+def changing(source: Source, *, by_events: bool = True) -> set[str]:
+    """What reactions, rate rules and events move."""
+    reacting = {name for reaction in source.reactions.values() for name in reaction.net}
+    return reacting | source.rates.keys() | (event_targets(source) if by_events else set())
+
+
+def varies(tree: Node, moving: set[str]) -> bool:
+    """Whether a formula, with its rules written out, reads the time or any of `moving`."""
+    return TIME in tree.walk() or bool(read_by(tree) & moving)
 
 
 def reach(source: Source, names: Iterable[str]) -> set[str]:
@@ -51,13 +82,17 @@ def keep_amounts(source: Source) -> None:
             continue
         for event in source.events:
             set_directly = name in event.assignments or name in source.rates
-            if species.size in event.assignments and set_directly:
+            if behind & event.assignments.keys() and set_directly:
                 raise unsupported(
                     f"the event {event.name!r} resizes {species.size!r} while the concentration "
                     f"of {name!r} is set directly, which is not supported"
                 )
         if name in source.rates:
             continue
+        source.events = [
+            _sized_late(source, event, name, behind) if name in event.assignments else event
+            for event in source.events
+        ]
         amount, size = source.new_name(f"{name}_amount"), symbol(species.size)
         source.starts[amount] = make("mul", source.starts.pop(name), size)
         source.rules[name] = make("div", symbol(amount), size)
@@ -68,6 +103,20 @@ def keep_amounts(source: Source) -> None:
         for event in source.events:
             if name in event.assignments:
                 event.assignments[amount] = make("mul", event.assignments.pop(name), size)
+
+
+def _sized_late(source: Source, event: Event, name: str, size: set[str]) -> Event:
+    """A concentration becomes an amount by the size at its execution, whenever it was computed."""
+    resized = event.delay != ZERO or size & event_targets(source)
+    if not (event.values_from_trigger_time and resized):
+        return event
+    rules, moving = written_out(source), changing(source)
+    if any(varies(replaced(value, rules), moving) for value in event.assignments.values()):
+        raise unsupported(
+            f"the event {event.name!r} sets the concentration of {name!r} from values at its "
+            "trigger, while its compartment changes size, which is not supported"
+        )
+    return event._replace(values_from_trigger_time=False)
 
 
 def prune(source: Source, faults: dict[str, Fault], optional: Collection[str] = ()) -> list[str]:
@@ -115,5 +164,5 @@ def _formulas(source: Source) -> Iterator[tuple[str, str, Node]]:
             yield name, f"the reaction {name!r}", tree
     for event in source.events:
         for name, value in event.assignments.items():
-            for tree in (value, event.trigger, event.delay, event.priority):
+            for tree in (value, *event.timing):
                 yield name, f"the event {event.name!r}", tree

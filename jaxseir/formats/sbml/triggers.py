@@ -52,6 +52,11 @@ def moments(trigger: Node, true_before_start: bool) -> list[Moment]:
     return [moment for moment in found if moment.time != NEVER]
 
 
+def just_after(time: Node) -> Node:
+    """Past the rounding within which output shows an event as done."""
+    return make("add", time, make("mul", number(1e-11), make("add", time, ONE)))
+
+
 def at_time(tree: Node, time: Node) -> Node:
     return substitute(tree, lambda node: time if node.op == "time" else None)
 
