@@ -136,22 +136,33 @@ class Run(Result, Dated):
         )
 
     def _table(self) -> "pd.DataFrame":
-        """One row for each member, time and group. An output is repeated along an axis it lacks."""
+        """One row for each member, time and group.
+
+        Outputs that differ in their axes get rows of their own, so that sums count nobody twice.
+        Only where all else has every axis is a single number repeated for each group.
+        """
         import pandas as pd
 
-        own = {name: self._labels(name) for name in self.outputs}
-        for name, labels in own.items():
-            if not labels.keys() <= self.groups.keys():
+        blocks: dict[frozenset[str], list[str]] = {}
+        for name in self.outputs:
+            if not (axes := self._labels(name).keys()) <= self.groups.keys():
                 raise InputError(
                     f"{name!r} is neither one number nor one a group, so fits no column"
                 )
-        # Where compartments differ in their axes, the outputs decide on the rows.
-        alike = all(np.ndim(y) == self.ok.ndim + len(self.groups) for y in self.final.values())
-        used = {axis for labels in own.values() for axis in labels}
-        groups = {axis: labels for axis, labels in self.groups.items() if alike or axis in used}
+            blocks.setdefault(frozenset(axes), []).append(name)
+        every = frozenset(self.groups)
+        alike = all(np.ndim(y) == self.ok.ndim + len(every) for y in self.final.values())
+        if alike and blocks.keys() <= {every, frozenset()}:
+            blocks = {every: [*self.outputs]}
+        frame = pd.concat([pd.DataFrame(self._rows(*block)) for block in blocks.items()])
+        order = [*map(self._free, self._leading() | dict(self.groups)), *self.outputs]
+        frame = frame[[name for name in order if name in frame]].reset_index(drop=True)
+        return with_dates(self.start_date, frame, self._free("time"))
+
+    def _rows(self, groups: frozenset[str], outputs: list[str]) -> dict[str, np.ndarray]:
         leading = self._leading()
-        axes = leading | groups
-        shape = tuple(map(len, axes.values()))
+        axes = leading | {axis: labels for axis, labels in self.groups.items() if axis in groups}
+        shape = tuple(map(np.size, axes.values()))
 
         def column(array: ArrayLike, own: Sequence[str]) -> np.ndarray:
             array = np.transpose(array, np.argsort([[*axes].index(axis) for axis in own]))
@@ -159,8 +170,7 @@ class Run(Result, Dated):
             return np.broadcast_to(np.expand_dims(array, lacking), shape).ravel()
 
         table = {self._free(axis): column(labels, [axis]) for axis, labels in axes.items()}
-        table |= {name: column(self[name], [*leading, *own[name]]) for name in self.outputs}
-        return with_dates(self.start_date, pd.DataFrame(table), self._free("time"))
+        return table | {k: column(self[k], [*leading, *self._labels(k)]) for k in outputs}
 
     def to_xarray(self) -> "xarray.Dataset":
         """An `xarray.Dataset`, in which each output has its own axes. Needs the `xarray` extra."""

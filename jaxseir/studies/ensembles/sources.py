@@ -96,17 +96,17 @@ class Source:
                 raise InputError(message, code=Code.CONFLICT, field="values")
         return Inputs(fixed_members(model, plain, drawn), drawn, tuple(listed))
 
-    def count(self, asked: float | None, anything_drawn: bool) -> int:
-        """Settles `n`, the number of members."""
+    def count(self, asked: float | None, anything_drawn: bool, compared: bool) -> int:
+        """Settles `n`, the number of members. Scenarios may be `compared` on a single one."""
         combinations = math.prod(self.sizes)
         random = anything_drawn or self.fit is not None
-        if not (random or self.axes):
+        if not (random or self.axes or (compared and asked in (None, 1))):
             raise InputError(
                 "nothing varies. Give a distribution, as in beta = 'uniform(0.2, 0.5)', or a grid, "
                 "a table or a fit",
                 code=Code.MISSING,
             )
-        usual = combinations if self.axes else DEFAULT_MEMBERS
+        usual = combinations if self.axes or not random else DEFAULT_MEMBERS
         self.n = n = MEMBERS.given(usual if asked is None else asked)
         if not random and n != combinations:
             message = (

@@ -115,7 +115,8 @@ def compare(
 
     Args:
         model: The baseline, as for `ensemble`.
-        values: What all scenarios share. Each takes the names that its model has.
+        values: What all scenarios share. Each takes the names that its model has. If nothing
+            varies, each scenario is run once.
         scenarios: For each name, the values that differ, a model, or a pair of a model and values.
         options: Those of `ensemble`.
     """
@@ -242,7 +243,7 @@ def _prepare(
             message = f"in the scenario {name!r}: {error}"
             field = "scenarios" if name in scenarios else error.field
             raise InputError(message, code=error.code, field=field) from None
-    n = source.count(asked.n, any(each.inputs.drawn for each in prepared))
+    n = source.count(asked.n, any(each.inputs.drawn for each in prepared), bool(scenarios))
     how = n, seed, SAMPLING.given(asked.sampling), asked.members is not None
     return Work(prepared, outputs, measures, thresholds, times, options, *how), source
 
