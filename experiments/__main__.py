@@ -6,8 +6,17 @@ from pathlib import Path
 
 import jaxseir as js
 
-NAMES = ("papers", "drivers", "prevention", "coverage", "search", "outbreaks", "italy")
-NEED_DATA = ("outbreaks", "italy")
+NAMES = (
+    "papers",
+    "drivers",
+    "prevention",
+    "coverage",
+    "search",
+    "outbreaks",
+    "italy",
+    "sbml_suite",
+)
+NEED_DATA = ("outbreaks", "italy", "sbml_suite")
 
 
 def main() -> None:
