@@ -18,26 +18,27 @@ FILTERING = (STOCHASTIC, PARTICLES, options.STEP)
 _REFUSED = {
     "pieces": "take pieces. Declare a change and estimate its factor, or use js.track",
     "optimizer": "take an optimizer, since its likelihood has no gradient",
-    "by": "be one of many. Fit each data set by itself",
+    "many": "be one of many. Fit each data set by itself",
     "test": "test a value. See whether its profile interval holds it",
     "corrected": "correct a profile for the small sample",
     "bootstrap": "be bootstrapped. Use its profiles or its posterior",
     "backtest": "be backtested. Use js.track, or fit the earlier rows",
-    "stochastic": "give what needs the ODE's likelihood",
+    "ode": "give what needs the ODE's likelihood",
 }
 
 
-def refuse(field: str) -> NoReturn:
-    """Say that a stochastic fit cannot do this."""
-    message = f"{field}: a stochastic fit cannot {_REFUSED[field]}"
+def refuse(what: str, field: str | None = None) -> NoReturn:
+    """Say that a stochastic fit cannot do this. By default it is also the `field` at fault."""
+    field = field or what
+    message = f"{field}: a stochastic fit cannot {_REFUSED[what]}"
     raise InputError(message, code=Code.UNSUPPORTED, field=field)
 
 
 def check_sequel(fields: Iterable[str]) -> None:
     """Refuse those of a job's fields that do not go with `stochastic`."""
     for field in fields:
-        if field in _REFUSED and field != "stochastic":
-            refuse(field)
+        if (what := "many" if field == "by" else field) in _REFUSED:
+            refuse(what, field)
 
 
 def check_filtering(stochastic: bool, particles: int | None, step: float | None) -> None:

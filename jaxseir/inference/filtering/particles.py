@@ -22,7 +22,7 @@ from jaxseir.runtime.batches import Batch
 from jaxseir.runtime.mapping import Arrays
 from jaxseir.simulation import stochastic
 from jaxseir.simulation.saving import Save
-from jaxseir.simulation.solve import RESUMED, START, solve
+from jaxseir.simulation.solve import START, carried, solve
 
 TURNOVER = 0.02
 """By default, the share of any compartment that leaves it in one step."""
@@ -156,10 +156,7 @@ class Swarm:
         save = Save(times[:, 1:], times[:, 0], self._outputs, resumed=place > 0)
         chance = Stochastic(int(self.rng.integers(2**63)), self.plan.step)
         solved = solve(self.model, batch, save, SolveOptions(stochastic=chance, fallback="never"))
-        self.state, self.latest = (
-            {RESUMED + k: a for k, a in solved.final.items()},
-            {k: a[:, 0] for k, a in solved.outputs.items()},
-        )
+        self.state, self.latest = carried(solved), {k: a[:, 0] for k, a in solved.outputs.items()}
         for name, ring in self._ring.items():
             ring[:, place % ring.shape[1]] = self.latest[name]
         if solved.status.any():

@@ -2,9 +2,12 @@
 
 import numpy as np
 
+from jaxseir.core.errors import Code, InputError
 from jaxseir.core.options import SolveOptions, Stochastic
+from jaxseir.inference.filtering.particle_options import refuse
 from jaxseir.inference.filtering.particles import Filtered, ParticleFilter
 from jaxseir.inference.problem.observed import Observed
+from jaxseir.inference.problem.problem import Problem
 from jaxseir.model.model import Model
 from jaxseir.runtime.batches import Batch
 from jaxseir.runtime.mapping import Arrays
@@ -14,6 +17,20 @@ from jaxseir.simulation.solve import START
 
 FEWEST = 5
 """An estimate that rests on fewer effective particles than this is not to be trusted."""
+MAX_UNKNOWNS = 12
+
+
+def check_problem(problem: Problem, step: float | None) -> None:
+    """Refuse what a stochastic fit cannot estimate."""
+    if problem.setup.pieces:
+        refuse("pieces")
+    if problem.pytrees:
+        message = "a stochastic fit cannot estimate a pytree, since its likelihood has no gradient"
+        raise InputError(message, code=Code.UNSUPPORTED, field="estimate")
+    if (count := len(problem.unknowns)) > MAX_UNKNOWNS:
+        message = f"that is {count:,} unknowns, and the limit of a stochastic fit is {MAX_UNKNOWNS}"
+        raise InputError(message, code=Code.TOO_LARGE, field="estimate")
+    check_countable(problem, {key: a[None] for key, a in problem.fixed.items()}, step)
 
 
 def check_countable(observed: Observed, members: Arrays, step: float | None) -> None:
