@@ -127,3 +127,44 @@ def test_people_who_move_between_groups_stay_whole_and_follow_the_ode_on_average
         assert (run[name] % 1 == 0).all() and run[name].min() >= 0
         for place in np.ndindex(ode[name].shape[1:]):
             assert_mean(run[name][:, -1, *place], ode[name][-1, *place])
+
+
+TRIGGERED = """
+parameters = { arrival = 1, loss = 1 }
+compartments = { A = 0, X = 30, Y = 30, V = 0, S = 100 }
+[flows]
+arrive = { to = "A", rate = "arrival" }
+fade = { from = "X", rate = "loss * X" }
+drain = { from = "Y", rate = "Y if Y > 10 else 0" }
+[[changes]]
+name = "arrival"
+value = 0
+when = "A >= 1"
+lasts = 100
+[[changes]]
+name = "loss"
+factor = 0
+when = "X <= 10"
+[[pulses]]
+from = "S"
+to = "V"
+fraction = 0.5
+when = "A >= 1"
+after = 1
+"""
+
+
+def test_each_replicate_pulls_its_own_triggers():
+    """The first arrival comes at an exponential time. It stops the rest, and sets off a pulse."""
+    run = js.simulate(
+        TRIGGERED, times=[0, 2, 12], stochastic=True, replicates=500, seed=0, step=0.004
+    )
+    assert_mean(run["A"][:, 1] > 0, 1 - np.exp(-2))
+    assert_mean(run["V"][:, 1] > 0, 1 - np.exp(-1))
+    assert_mean(run["V"][:, 2], 50)
+    # Now and then two move in the one step that crosses a threshold.
+    for name, stop in {"A": 1, "X": 10, "Y": 10}.items():
+        assert np.mean(run[name][:, 2] == stop) > 0.95
+    pulses = run.events.query("kind == 'pulse'")
+    assert len(pulses) == 500
+    assert_mean(pulses.time, 2)
