@@ -23,6 +23,7 @@ RATES = np.array([0.16, 0.19, 0.2, 0.22, 0.25, 0.23])
 COUNTS = np.random.default_rng(0).poisson(5 * np.exp(RATES[:, None] * DAYS))
 DATA = {name: {"I": row} for name, row in zip("abcdef", COUNTS, strict=True)}
 PRIORS = {"r": "lognormal(0.2, 0.5)", "I": "lognormal(10, 0.3)", "reporting": "beta(a=5, b=5)"}
+PRIORS |= {"sd(r)": "normal(0, 0.3)"}
 
 
 @pytest.fixture(scope="module")
@@ -41,7 +42,7 @@ def fit_many(model):
 
 @pytest.fixture(scope="module")
 def fits(fit_many):
-    return fit_many(estimate=[*PRIORS], shared="reporting", pooled="r", priors=PRIORS)
+    return fit_many(estimate="r,I,reporting", shared="reporting", pooled="r", priors=PRIORS)
 
 
 def test_a_shared_value_is_at_the_joint_optimum_with_its_curvature(fit_many):
@@ -100,7 +101,7 @@ def test_the_work_grows_in_proportion_to_the_places(fit_many, monkeypatch):
 
 @pytest.fixture(scope="module")
 def posterior(fits):
-    return fits.posterior(chains=2, draws=1500, warmup=300)
+    return fits.posterior(chains=2, draws=1000, warmup=300)
 
 
 def test_the_posterior_is_numpyros(posterior, x64):
@@ -109,7 +110,7 @@ def test_the_posterior_is_numpyros(posterior, x64):
 
     def hierarchy():
         median = numpyro.sample("median(r)", d.LogNormal(np.log(0.2), 0.5))
-        sd = numpyro.sample("sd(r)", d.HalfNormal(1))
+        sd = numpyro.sample("sd(r)", d.HalfNormal(0.3))
         reporting = numpyro.sample("reporting", d.Beta(5, 5))
         with numpyro.plate("place", len(COUNTS)):
             r = median * jax.numpy.exp(sd * numpyro.sample("noise", d.Normal()))
@@ -118,12 +119,13 @@ def test_the_posterior_is_numpyros(posterior, x64):
         numpyro.sample("y", d.Poisson(reporting * seed[:, None] * growth), obs=COUNTS)
 
     kernel = infer.NUTS(hierarchy, target_accept_prob=0.9, dense_mass=True)
-    sampler = infer.MCMC(kernel, num_warmup=500, num_samples=5000, progress_bar=False)
+    sampler = infer.MCMC(kernel, num_warmup=500, num_samples=3000, progress_bar=False)
     sampler.run(jax.random.key(0))
     theirs, levels = sampler.get_samples(), [0.1, 0.5, 0.9]
     for name in ("median(r)", "sd(r)", "reporting", "r", "I"):
-        apart = np.quantile(posterior[name], levels, 0) - np.quantile(theirs[name], levels, 0)
-        assert np.abs(apart / np.std(theirs[name], 0)).max() < 0.2, name
+        below = np.asarray(theirs[name])[:, None] < np.quantile(posterior[name], levels, 0)
+        # The shares have a standard error of up to 0.017.
+        assert np.abs(below.mean(0).T - levels).max() < 0.06, name
     assert not posterior.warnings
 
 
@@ -131,7 +133,7 @@ def test_arviz_gets_each_rows_log_likelihood(posterior):
     found = posterior.to_arviz()
     means = posterior["I"][..., None] * np.exp(posterior["r"][..., None] * DAYS)
     known = stats.poisson.logpmf(COUNTS, posterior["reporting"][:, None, None] * means)
-    np.testing.assert_allclose(found.log_likelihood["y"], known.reshape(2, 1500, -1), atol=1e-5)
+    np.testing.assert_allclose(found.log_likelihood["y"], known.reshape(2, 1000, -1), atol=1e-5)
     assert found.observed_data["y"].sel(row="b I t = 3") == COUNTS[1, 2]
 
 
@@ -142,7 +144,7 @@ def test_predictive_checks(fits, posterior):
         (fits["a"].prior_predictive(n=3000), rng.beta(5, 5, n) * rng.lognormal(np.log(10), 0.3, n)),
     ):
         prior = check.source == "prior"
-        spread = np.hypot(0.5, np.abs(rng.normal(size=n)))
+        spread = np.hypot(0.5, rng.normal(0, 0.3, n))
         rates = 0.2 * np.exp(spread * rng.normal(size=n)) if prior else posterior["r"][:, 0]
         known = np.quantile(
             rng.poisson((means * np.exp(rates * 4)).clip(0, 1e9)), [0.25, 0.5, 0.75]

@@ -77,19 +77,13 @@ def pooled_posterior(
     hierarchy = search.started(ties, tied, values, common, options)
     with tracking(progress, "sampling", sizes[0]) as advance:
         density, target = sampling.prepared(hierarchy, search.optimise(hierarchy, advance)[1])
-        chain, members = (
-            partial(sampling.chain, density, *sizes[1:]),
-            nuts.seeds(generator(seed), sizes[0]),
-        )
+        chain = partial(sampling.chain, density, *sizes[1:])
+        members = nuts.seeds(generator(seed), sizes[0])
         point, diverging = map_members(chain, members, target, on_progress=advance)
     nuts.check_moved(point.common)
 
-    names = ties.titles
-    vague, each, title = (
-        np.array(names)[flat_priors(ties.density)].tolist(),
-        {},
-        title_of(diverging),
-    )
+    names, each, title = ties.titles, {}, title_of(diverging)
+    vague = np.array(names)[flat_priors(ties.density)].tolist()
     for block, x in zip(hierarchy.blocks, point.blocks, strict=True):
         first = block.objective.first
         own = np.array(first.labels)[flat_priors(first.density) & ~block.select.any(1)].tolist()

@@ -73,10 +73,10 @@ class BlockDensity:
     def own(self) -> np.ndarray:
         return ~self.select.any(1)
 
-    def __call__(
+    def placed(
         self, arrays: BlockArrays, pooled: np.ndarray, ties: Array, white: Array
     ) -> tuple[Array, Array]:
-        """The log density of the data and of their own unknowns, and every unknown's value."""
+        """The log prior of the data sets' own unknowns, and every unknown's value."""
         density, scales = self.density, self.density.scales
         moves = arrays.response @ (ties - arrays.at)[..., None] + arrays.root @ white[..., None]
         z = jnp.where(self.own, arrays.z + moves[..., 0], ties @ self.select.T)
@@ -88,9 +88,9 @@ class BlockDensity:
         total += sum(prior.log_density(x[:, at]) for at, prior in density.priors.items())
         total -= ((z - arrays.z) / FARTHEST) ** 2 @ (flat_priors(density) & self.own) / 2
         inside = jnp.all((x >= scales.low) & (x <= scales.high))
-        return jnp.where(inside, total.sum() + self._log_likelihood(arrays, x), -jnp.inf), x
+        return jnp.where(inside, total.sum(), -jnp.inf), x
 
-    def _log_likelihood(self, arrays: BlockArrays, x: Array) -> Array:
+    def log_likelihood(self, arrays: BlockArrays, x: Array) -> Array:
         """Each data set's gradient is solved forward by itself, so their costs only add."""
 
         def one(place: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -120,15 +120,19 @@ class JointDensity:
         own = [len(arrays.z) * int(block.own.sum()) for block, arrays in pairs]
         return [count, len(self.pooled), count * len(target.parabolas.gradient), *own]
 
-    def __call__(self, target: Target, white: Array) -> tuple[Array, Point]:
+    def __call__(self, target: Target, white: Array) -> Array:
+        total, point = self.placed(target, white)
+        for block, arrays, x in zip(self.blocks, target.blocks, point.blocks, strict=True):
+            total += block.log_likelihood(arrays, x)
+        return jnp.where(jnp.isfinite(total), total, -jnp.inf)
+
+    def placed(self, target: Target, white: Array) -> tuple[Array, Point]:
+        """The log prior of the white noise, and the values that it stands for."""
         of_spreads, of_common, of_ties, *of_blocks = jnp.split(
             white, np.cumsum(self.sizes(target))[:-1]
         )
-        parabolas, pooled, place = (
-            target.parabolas,
-            self.pooled,
-            np.eye(len(self.pooled))[self.pooled],
-        )
+        parabolas, pooled = target.parabolas, self.pooled
+        place = np.eye(len(pooled))[pooled]
         logs = target.spreads[0] + target.spreads[1] * of_spreads
         spread = jnp.exp(logs) @ place
         total = logs.sum() + sum(
@@ -153,10 +157,10 @@ class JointDensity:
         counts, values = np.cumsum([len(arrays.z) for arrays in target.blocks]), []
         parts = jnp.split(centres + spread * standard, counts[:-1]), of_blocks
         for block, arrays, ties, own in zip(self.blocks, target.blocks, *parts, strict=True):
-            part, found = block(arrays, pooled, ties, own.reshape(len(ties), int(block.own.sum())))
+            noise = own.reshape(len(ties), int(block.own.sum()))
+            part, found = block.placed(arrays, pooled, ties, noise)
             total, values = total + part, [*values, found]
-        point = Point(x, jnp.exp(logs), tuple(values))
-        return jnp.where(jnp.isfinite(total), total, -jnp.inf), point
+        return total, Point(x, jnp.exp(logs), tuple(values))
 
 
 def prepared(
@@ -191,8 +195,8 @@ def chain(
     density: JointDensity, draws: int, warmup: int, member: State, target: Target
 ) -> tuple[Point, Array]:
     of_white, size = jax.jit(lambda white: density(target, white)), sum(density.sizes(target))
-    white, diverging = nuts.chain(lambda w: of_white(w)[0], size, draws, warmup, member["seed"])
-    return jax.lax.map(lambda w: density(target, w)[1], white), diverging
+    white, diverging = nuts.chain(of_white, size, draws, warmup, member["seed"])
+    return jax.lax.map(lambda w: density.placed(target, w)[1], white), diverging
 
 
 def _arrays(block: Block, pooled: np.ndarray) -> BlockArrays:

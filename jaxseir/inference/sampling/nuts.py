@@ -48,7 +48,10 @@ def seeds(rng: np.random.Generator, chains: int) -> Arrays:
 
 def check_moved(draws: np.ndarray) -> None:
     if not np.ptp(draws, axis=1).all():
-        raise SolveError("a chain never moved. Check that the priors allow values near the fit's")
+        raise SolveError(
+            "a chain never moved. Give it a longer warmup, and check that the priors allow values "
+            "near the fit's"
+        )
 
 
 def diagnosed(samples: Arrays, diverging: np.ndarray, vague: Sequence[str]) -> dict[str, Any]:
