@@ -12,6 +12,7 @@ from jaxseir.cli.deliver import deliver
 from jaxseir.core.errors import Code, InputError
 from jaxseir.core.options import PLACEMENT, RTOL, SEED, SOLVER
 from jaxseir.inference import options as own
+from jaxseir.inference.filtering.particle_options import FILTERING
 
 if TYPE_CHECKING:
     from jaxseir.core.records import Record
@@ -71,7 +72,7 @@ Sample = Annotated[
 
 
 @d.with_reading_flags
-@o.with_flags(*own.FLAGS, SEED, RTOL, SOLVER, *PLACEMENT)
+@o.with_flags(*own.FLAGS, *FILTERING, SEED, RTOL, SOLVER, *PLACEMENT)
 def fit(
     model: o.ModelName,
     file: d.File,

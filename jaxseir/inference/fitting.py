@@ -15,9 +15,11 @@ from jaxseir.core.files import read_input
 from jaxseir.core.options import BACKEND, SOLVER, DeviceLike, SolverLike, as_seed
 from jaxseir.core.placement import placing
 from jaxseir.core.progress import Progress, tracking
+from jaxseir.core.records import Record
 from jaxseir.formats import ModelLike, load_model
 from jaxseir.inference import pytrees
 from jaxseir.inference.estimates import Row, owed_to_priors
+from jaxseir.inference.filtering.particle_options import check_filtering
 from jaxseir.inference.observation.series import as_series
 from jaxseir.inference.optimise.descent import ITERATIONS, Method
 from jaxseir.inference.optimise.optimiser import MEMORY, lbfgs_step
@@ -27,6 +29,9 @@ from jaxseir.inference.problem.objective import Objective
 from jaxseir.inference.problem.problem import Problem
 from jaxseir.inference.problem.unknowns import Setup
 from jaxseir.inference.result import Fit
+from jaxseir.inference.stochastic.fitting import fit_by_filter
+from jaxseir.inference.stochastic.result import FORMAT, StochasticFit
+from jaxseir.inference.stochastic.small import about_chance
 from jaxseir.inference.uncertainty import derived, diagnostics
 from jaxseir.inference.uncertainty.limits import running_off
 from jaxseir.inference.uncertainty.optimum import Curvature, Optimum, settle
@@ -90,6 +95,9 @@ def fit(
     progress: Progress = False,
     optimizer: optax.GradientTransformation | None = None,
     iterations: int = ITERATIONS.default,
+    stochastic: bool = False,
+    particles: int | None = None,
+    step: float | None = None,
 ) -> Fit:
     """Estimate values by maximum likelihood, or with priors as the posterior's mode.
 
@@ -116,7 +124,7 @@ def fit(
         smoothness: The standard deviation of the change in its logarithm from piece to piece.
         starts: How many points to descend from, or a list of those points.
         level: Of the intervals.
-        seed: Of the search for starting points.
+        seed: Of the search for starting points, and of any filter.
         solver: As in `simulate`. `"auto"` turns implicit if the model proves stiff.
         rtol: The solver's relative tolerance, by default 1e-8.
         device: As in `simulate`. What is later asked of the fit runs there too.
@@ -124,15 +132,22 @@ def fit(
         progress: True for a bar, or a function of `(done, total)`.
         optimizer: Any optax optimiser, to descend from each start on the unconstrained scales.
         iterations: The most steps that it takes. They also bound the L-BFGS of many unknowns.
+        stochastic: Fit the flows as discrete counts, by a particle filter, as small outbreaks need.
+        particles: How many the filter has, by default 2,000.
+        step: The length of its Euler-multinomial steps, by default set from the model's rates.
     """
     asked = {"bounds": bounds, "start": start, "pieces": pieces, "smoothness": smoothness}
     asked |= {"likelihood": likelihood, "delay": delay, "solver": solver, "rtol": rtol}
     problem = as_problem(load_model(model), data, estimate, values, priors=priors, **asked)
     settings = Settings.checked(guess, starts, level, seed)
     settings = settings._replace(method=Method.checked(optimizer, iterations))
-    with tracking(progress, "fitting", settings.descents + 2) as advance:
-        (result,) = fit_together([problem], settings, advance)
-        advance(2)
+    check_filtering(stochastic, particles, step)
+    if stochastic:
+        result = fit_by_filter(problem, *settings, particles, step, progress)
+    else:
+        with tracking(progress, "fitting", settings.descents + 2) as advance:
+            (result,) = fit_together([problem], settings, advance)
+            advance(2)
     if isinstance(result, SolveError):
         raise result
     if not result.converged:
@@ -168,7 +183,7 @@ def reopen(stored: Any, what: str, model: Model | None = None) -> Fit:
             raise InputError(f"{what} holds many fits. To forecast each, give their job a horizon")
         if "asked" not in stored and stored.get("format", 1) == 1:
             raise KeyError("asked")
-        result = Fit.from_dict(stored, model)
+        result = restored(stored, model)
         if stored["asked"]["model"] is not None:
             _ = result._optimum
     except InputError:
@@ -176,6 +191,11 @@ def reopen(stored: Any, what: str, model: Model | None = None) -> Fit:
     except (AttributeError, IndexError, KeyError, TypeError, ValueError):
         raise InputError(f"{what} is not a saved fit, or it is damaged") from None
     return result
+
+
+def restored(stored: Record, model: Model | None = None) -> Fit:
+    """Either kind of fit, from its `to_dict()`."""
+    return (StochasticFit if stored.get("format") == FORMAT else Fit).from_dict(stored, model)
 
 
 def as_problem(
@@ -244,6 +264,7 @@ def finished(objective: Objective, at: int, found: Found, level: float) -> Fit:
     notes, doubtful = diagnostics.about_data(problem)
     warnings = [*diagnostics.about_search(minima, problem.labels, curvature.sd), *doubtful]
     warnings += [*diagnostics.about_estimates(optimum, curvature, runaways, ends), *misfits]
+    warnings += about_chance(objective, at, point.z)
     r0, trouble = _r0(optimum, level)
     warnings += [f"R0: {trouble}"] if trouble else []
     log_likelihood = float(objective.penalty(point.z[None], at).loss[0] - point.loss)

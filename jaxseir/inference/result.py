@@ -4,7 +4,7 @@ import json
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
@@ -256,21 +256,26 @@ class Fit(Estimates):
             (name, *("" if np.isnan(x) else float(number(x, 5)) for x in figures), remark)
             for name, *figures, remark in rows
         ]
-        agreeing = np.sum(self.starts > self.starts[0] - AGREE)
-        outcome = "Converged" if self.converged else "NOT CONVERGED"
         start = np.asarray(self.start)
         start = start if start.dtype.kind in "MU" else f"t = {start:g}"
         lines = [
             f"Fit of {self.name} to {series}, with the start at {start}",
             columns(("", "estimate", f"{100 * self.level:g}% from", "to", ""), cells),
-            f"Log-likelihood {self.log_likelihood:.4f}, AIC {self.aic:.2f}. "
-            f"{outcome}; {agreeing} of {len(self.starts)} starts reached this optimum",
+            self._outcome(),
             *self._about_priors(),
             *self.extras._summaries(),
             *(f"note: {each}" for each in self.notes),
             *(f"warning: {each}" for each in self.warnings),
         ]
         return "\n".join(lines)
+
+    def _outcome(self) -> str:
+        agreeing = np.sum(self.starts > self.starts[0] - AGREE)
+        outcome = "Converged" if self.converged else "NOT CONVERGED"
+        return (
+            f"Log-likelihood {self.log_likelihood:.4f}, AIC {self.aic:.2f}. "
+            f"{outcome}; {agreeing} of {len(self.starts)} starts reached this optimum"
+        )
 
     def _about_priors(self) -> list[str]:
         cells = [(row.name, row.prior, f"{row.from_prior:.0%}") for row in self.table if row.prior]
@@ -314,7 +319,7 @@ class Fit(Estimates):
             )
         return fit._with_draws_tied()
 
-    def _with_draws_tied(self) -> "Fit":
+    def _with_draws_tied(self) -> Self:
         """Draws are stored without their fit, which their forecasts and checks need."""
         drawn = {name: getattr(self.extras, name) for name in ("bootstrap", "posterior")}
         tied = {name: replace(each, _fit=self) for name, each in drawn.items() if each}

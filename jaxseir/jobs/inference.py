@@ -10,9 +10,15 @@ from typing import TYPE_CHECKING, Annotated, Literal, Self
 from pydantic import Field, JsonValue, model_validator
 
 from jaxseir.core.errors import Code, InputError, in_field, warn
-from jaxseir.core.options import RTOL, SEED, SOLVER
+from jaxseir.core.options import RTOL, SEED, SOLVER, STEP
 from jaxseir.core.records import Record
 from jaxseir.inference import options as o
+from jaxseir.inference.filtering.particle_options import (
+    PARTICLES,
+    STOCHASTIC,
+    check_filtering,
+    check_sequel,
+)
 from jaxseir.jobs.base import (
     Context,
     Finite,
@@ -120,6 +126,9 @@ class _Fitting(SolvingJob):
     seed: int = field_of(SEED)
     solver: str = field_of(SOLVER)
     rtol: float | None = field_of(RTOL)
+    stochastic: bool = field_of(STOCHASTIC)
+    particles: int | None = field_of(PARTICLES)
+    step: float | None = field_of(STEP)
     posterior: Sampling | None = Field(None, description="Sample it, and forecast from it")
     horizon: float | None = field_of(o.HORIZON)
     pull_back: bool = Field(True, description="Whether a rate in pieces returns to its mean")
@@ -132,6 +141,13 @@ class _Fitting(SolvingJob):
         if self.what_if and self.horizon is None:
             message = "what_if: it changes a forecast, so give a horizon too"
             raise InputError(message, code=Code.MISSING, field="what_if")
+        return self
+
+    @model_validator(mode="after")
+    def _suits_a_filter(self) -> Self:
+        check_filtering(self.stochastic, self.particles, self.step)
+        if self.stochastic:
+            check_sequel(name for name, value in self if value)
         return self
 
     def _arguments(self, model: "Model") -> Record:
@@ -174,12 +190,16 @@ class _Fitting(SolvingJob):
         model = self.load_model(context)
         data = {name: source.series(context) for name, source in self.data.items()}
         self.check(model, data)
-        return fit(model, data, **self._arguments(model), progress=context.progress)
+        filtering = self.model_dump(include={"stochastic", "particles", "step"})
+        return fit(model, data, **self._arguments(model), **filtering, progress=context.progress)
 
     def _check_sequel(self, problem: "Problem") -> None:
         from jaxseir.inference.forecast.prediction import future_rows
         from jaxseir.inference.sampling.posterior import for_sampling
+        from jaxseir.inference.stochastic.checks import check_problem
 
+        if self.stochastic:
+            check_problem(problem, self.step)
         with in_field("what_if"):
             problem.by_key(self.what_if)
         if self.posterior is not None:
@@ -279,9 +299,9 @@ class FitJob(_Fitting):
 
     def restore(self, data: Record, context: Context) -> "Fit | Fits":
         from jaxseir.inference.fits import Fits
-        from jaxseir.inference.result import Fit
+        from jaxseir.inference.fitting import restored
 
-        return Fits.from_dict(data) if "fits" in data else Fit.from_dict(data)
+        return Fits.from_dict(data) if "fits" in data else restored(data)
 
     def _check_sequel(self, problem: "Problem") -> None:
         from jaxseir.simulation.saving import as_outputs

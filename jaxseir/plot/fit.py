@@ -136,7 +136,22 @@ def _small_multiples(shown: list[_Column], forecast: Forecast | None, spare: int
 
 
 def _draw_series(axes: Axes, seen: Fitted, column: int) -> None:
-    observed, mean, error = (_one(a, column) for a in (seen.observed, seen.expected, seen.error))
+    observed, mean = (_one(a, column) for a in (seen.observed, seen.expected))
+    if seen.bands is None:
+        ends, label = _bands(seen, column), "fit, with its 95% band"
+    else:
+        ends, label = [_one(end, column) for end in seen.bands], "predicted from earlier rows"
+    times, (line, *bands) = _broken_at_gaps(seen.times, np.vstack([mean, *ends]))
+    axes.fill_between(times, *bands[:2], color=FIT, alpha=0.13, lw=0, label="95% of observations")
+    axes.fill_between(times, *bands[2:], color=FIT, alpha=0.28, lw=0)
+    axes.plot(times, line, color=FIT, label=label)
+    size = 3.5 if len(mean) < 150 else 2
+    axes.plot(seen.times, observed, "o", color=INK, markersize=size, label="data")
+
+
+def _bands(seen: Fitted, column: int) -> list[np.ndarray]:
+    """The ends of 95% of the observations, and then of the expected values."""
+    mean, error = (_one(a, column) for a in (seen.expected, seen.error))
     family, rng = as_family(seen.likelihood), np.random.default_rng(0)
     draws = np.clip(600_000 // len(mean), 200, 20_000)
     if family.signed:
@@ -144,14 +159,8 @@ def _draw_series(axes: Axes, seen: Fitted, column: int) -> None:
     else:
         relative = np.nan_to_num(error / mean).clip(0, 2)
         means = mean * np.exp(relative * rng.normal(size=(draws, 1))) + FLOOR
-    wide = np.quantile(family.sample(rng, means, seen.spread), [0.025, 0.975], axis=0)
-    narrow = np.quantile(means, [0.025, 0.975], axis=0)
-    times, (line, *bands) = _broken_at_gaps(seen.times, np.vstack([mean, wide, narrow]))
-    axes.fill_between(times, *bands[:2], color=FIT, alpha=0.13, lw=0, label="95% of observations")
-    axes.fill_between(times, *bands[2:], color=FIT, alpha=0.28, lw=0)
-    axes.plot(times, line, color=FIT, label="fit, with its 95% band")
-    size = 3.5 if len(mean) < 150 else 2
-    axes.plot(seen.times, observed, "o", color=INK, markersize=size, label="data")
+    drawn = family.sample(rng, means, seen.spread), means
+    return [end for each in drawn for end in np.quantile(each, [0.025, 0.975], axis=0)]
 
 
 def _broken_at_gaps(times: np.ndarray, curves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -78,6 +78,8 @@ def expected_rows(
 
     The draws are the points `z` that could be solved.
     """
+    if simulated := optimum.simulated_rows(z, series, changed or {}):
+        return simulated
     problem, own = optimum.problem, optimum.problem.model_keys
     members, (grid, designs) = problem.members(z), lay_out(series, problem.clock)
     changed = problem.by_key(changed or {})

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from jaxseir.core.errors import Code, DataError, InputError, unknown_name, warn
+from jaxseir.inference.filtering.particle_options import refuse
 from jaxseir.inference.fitting import ASKED, as_problem
 from jaxseir.inference.pooling.ties import Problems, Ties, as_names
 from jaxseir.inference.problem.others import Others, split_priors
@@ -48,6 +49,8 @@ def pose(
     if not 0 < len(sets) <= MAX_SETS or not all(isinstance(one, Mapping) for one in sets.values()):
         example = "as in {'Virginia': {'onset': counts}}"
         raise InputError(f"data must hold 1 to {MAX_SETS:,} data sets, {example}", field="data")
+    if options.pop("stochastic", False):
+        refuse("many", "stochastic")
     for name in options:
         if name not in ASKED:
             raise unknown_name("option", name, ASKED, name)

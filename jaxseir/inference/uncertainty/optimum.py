@@ -1,5 +1,6 @@
 """A problem at its optimum: the bounds that it is on, its covariance, and draws round it."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from types import ModuleType
@@ -10,6 +11,7 @@ from scipy import special
 
 from jaxseir.core.errors import SolveError, warn
 from jaxseir.core.options import SolveOptions, as_seed
+from jaxseir.inference.observation.rows import Rows
 from jaxseir.inference.optimise.hessian import hessian_at
 from jaxseir.inference.optimise.optimiser import Scaling, minimise
 from jaxseir.inference.problem.density import LogDensity
@@ -80,6 +82,11 @@ class Optimum:
     @cached_property
     def small_sample(self) -> SmallSample:
         return SmallSample.at(self.objective, self.point.z, self.sd)
+
+    def simulated_rows(
+        self, z: np.ndarray, series: Sequence[Rows], changed: Mapping[str, object]
+    ) -> list[tuple[np.ndarray, np.ndarray]] | None:
+        """For a fit that is not of the ODE, what takes the place of `prediction.expected_rows`."""
 
     def wald(self, level: float) -> np.ndarray:
         """The low and the high end for each unknown, on its natural scale.
