@@ -9,7 +9,7 @@ import numpy as np
 from jaxseir.core.errors import Code, DataError, Error, InputError, SolveError, in_field, warn
 from jaxseir.core.placement import Placement, placed
 from jaxseir.core.progress import Progress, tracking
-from jaxseir.data.messages import some
+from jaxseir.data.messages import moment, some
 from jaxseir.data.truth import ends_of
 from jaxseir.formats import load_model
 from jaxseir.formats.distributions import is_distribution
@@ -20,6 +20,8 @@ from jaxseir.inference.observation.series import Series
 from jaxseir.model.model import Model
 
 MAX_VARIANTS = 20
+STRAY_ROWS = 12
+"""A place is left out if it leaps so many rows at once, past the last row of most places."""
 
 Filters = tuple[Filter, ...]
 """One place's, for each variant."""
@@ -39,15 +41,14 @@ class Question:
 
     def filters(self, places: Mapping[Hashable, Place]) -> dict[Hashable, Filters | Error]:
         """Not yet run. Each goes on to the last row of any, so that all have one origin."""
-        lasts = {name: _last(place) for name, place in places.items()}
-        dated = [name for name, last in lasts.items() if last.dtype.kind == "M"]
-        alike = set(dated) if 2 * len(dated) >= len(places) else lasts.keys() - dated
-        maker, last = Maker(self.settings), max((lasts[name] for name in alike), default=np.nan)
+        ends = {name: _ends(place) for name, place in places.items()}
+        maker, strays = Maker(self.settings), _strays(ends)
+        last = max((own[-1] for name, own in ends.items() if name not in strays), default=np.nan)
         found: dict[Hashable, Filters | Error] = {}
         for name, place in places.items():
             try:
-                if name not in alike:
-                    raise DataError("of its times and the other places', only one kind are dates")
+                if name in strays:
+                    raise DataError(strays[name])
                 found[name] = tuple(maker.filter(each, *place, last) for each in self.variants)
             except InputError as error:
                 found[name] = error
@@ -139,7 +140,25 @@ def _as_variant(model: Model, priors: Mapping[str, object], given: object) -> Va
     return Variant(model, values, {k: v for k, v in priors.items() if k not in values} | own)
 
 
-def _last(place: Place) -> np.ndarray:
-    """The time of the last row, with or without a value. Of mixed kinds, it is the first's."""
-    ends = [ends_of(each.counts)[-1] for each in place.series.values()]
-    return max(end for end in ends if end.dtype == ends[0].dtype)
+def _ends(place: Place) -> np.ndarray:
+    """The times of the rows, with or without a value. Of mixed kinds, they are the first's."""
+    ends = [ends_of(each.counts) for each in place.series.values()]
+    return np.unique(np.concatenate([own for own in ends if own.dtype == ends[0].dtype]))
+
+
+def _strays(ends: Mapping[Hashable, np.ndarray]) -> dict[Hashable, str]:
+    """Why some places' times cannot go with the rest's. One mistyped year would move the origin."""
+    dated = {name for name, own in ends.items() if own.dtype.kind == "M"}
+    alike = dated if 2 * len(dated) >= len(ends) else ends.keys() - dated
+    mixed = "of its times and the other places', only one kind are dates"
+    strays, lasts = dict.fromkeys(ends.keys() - alike, mixed), sorted(ends[k][-1] for k in alike)
+    for name in alike:
+        own, usual = ends[name], lasts[(len(lasts) - 1) // 2]
+        if own[-1] > usual and (known := own[own <= usual]).size > 1:
+            steps = np.diff(np.append(usual, own[own > usual]))
+            if steps.max() > STRAY_ROWS * np.median(np.diff(known)):
+                strays[name] = (
+                    f"its rows leap to {moment(own[len(known) + steps.argmax()])}, though most "
+                    f"places' end by {moment(usual)}. Check that time"
+                )
+    return strays

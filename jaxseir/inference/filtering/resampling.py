@@ -42,7 +42,7 @@ def updated(
     weights = np.nan_to_num(np.exp(log), nan=1.0)
     members = ensemble.members.chosen(systematic(weights, size, rng.random()))
     points = {}
-    for key, point in members.points.items():
+    for key, point in sorted(members.points.items()):
         # The spread before the rows, which is not 0 even if one member alone has outlived them.
         spread = math.sqrt(1 - KEEP**2) * ensemble.members.points[key].std(1, keepdims=True)
         shrunk = KEEP * point + (1 - KEEP) * point.mean(1, keepdims=True)

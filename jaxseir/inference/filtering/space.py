@@ -112,9 +112,10 @@ class StateSpace:
     ) -> Members:
         """The members `dt` later. `which` is the candidate of each filter, or of each member."""
         deviations = {}
-        for name, deviation in members.deviations.items():
+        for name in sorted(self.drifting):  # The draws must not hang on the order of a dict.
             keep, sd = drift.steps(self.candidates, name, dt)[:, which]
-            deviations[name] = keep * deviation + sd * special.ndtri(strata(rng, self.size))
+            noise = special.ndtri(strata(rng, self.size))
+            deviations[name] = keep * members.deviations[name] + sd * noise
         return members._replace(deviations=deviations)
 
     def series_values(self, fixed: Arrays, members: Members) -> Arrays:

@@ -64,7 +64,7 @@ def read(record: Record, model: Model | None) -> Followed:
         Variant(
             _model(each, model, models),
             each["values"],
-            {name: saved._prior(spec) for name, spec in each["priors"].items()},
+            {name: saved.read_prior(spec) for name, spec in each["priors"].items()},
         )
         for each in asked["variants"]
     )
@@ -110,7 +110,7 @@ def _numbers(model: Model, name: str, value: object) -> object:
 
 
 def _prior(spec: object, name: str) -> object:
-    return saved._written(None if spec is None else as_distribution(spec, name))
+    return saved.written_prior(None if spec is None else as_distribution(spec, name))
 
 
 def _model(source: Record, given: Model | None, read: dict[str, Model]) -> Model:
