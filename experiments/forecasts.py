@@ -4,20 +4,20 @@ Influenza admissions are the US CDC's (NHSN), and the other forecasts are from i
 COVID-19 cases are the Protezione Civile's and the New York Times's.
 """
 
-from __future__ import annotations
 from pathlib import Path
 
 import pandas as pd
 
 import jaxseir as js
 from experiments.outbreaks import find
+from jaxseir.inference.filtering.tracks import Tracks
+from jaxseir.inference.forecast.scores import Backtest, Scores
 
 # The first row, and the first and the last origin. Before November 2024 reporting was voluntary.
 SEASONS = {
     "2022-23": ("2022-09-01", "2022-10-08", "2023-04-29"),
     "2023-24": ("2023-09-01", "2023-10-07", "2024-03-30"),
     "2024-25": ("2024-11-02", "2024-11-16", "2025-04-26"),
-    "2025-26": ("2025-09-01", "2025-10-04", "2026-04-25"),
 }
 PUBLISHED = ("2023-24", "2024-25")
 COVID_ORIGINS = pd.date_range("2020-08-01", "2022-12-31", freq="7D")
@@ -39,14 +39,16 @@ def origins_of(season: str) -> pd.DatetimeIndex:
     return pd.date_range(*SEASONS[season][1:], freq="7D")
 
 
-def track_season(final: pd.DataFrame, places: pd.DataFrame, season: str, model="influenza"):
+def track_season(final: pd.DataFrame, places: pd.DataFrame, season: str) -> Tracks:
     since, _, until = SEASONS[season]
     counts = js.read_counts(final, value="value", by="location", since=since, until=until)
     each = {row.location: {"N": row.population} for row in places.itertuples()}
-    return js.track_many(model, {name: {"admission": counts[name]} for name in each}, each=each)
+    return js.track_many(
+        "influenza", {name: {"admission": counts[name]} for name in each}, each=each
+    )
 
 
-def influenza(data: Path | None) -> dict[tuple[str, str, str], js.Backtest | js.Scores]:
+def influenza(data: Path | None) -> dict[tuple[str, str, str], Backtest | Scores]:
     """On final counts against a flat baseline, and as published against the hub's baseline."""
     final, places, found = admissions(data), states(data), {}
     published = _without_the_nation(pd.read_parquet(find(data, "as-published.parquet")))
@@ -76,10 +78,10 @@ def weekly_cases(data: Path | None) -> dict[str, pd.Series]:
     return {str(name): column.dropna() for name, column in weeks.items()}
 
 
-def covid(data: Path | None, model="covid") -> js.Backtest:
+def covid(data: Path | None) -> Backtest:
     people = states(data).set_index("location_name").population.to_dict() | {"Italy": ITALY}
     cases = {name: {"report": own} for name, own in weekly_cases(data).items()}
-    tracks = js.track_many(model, cases, each={name: {"N": people[name]} for name in cases})
+    tracks = js.track_many("covid", cases, each={name: {"N": people[name]} for name in cases})
     return tracks.backtest(21, COVID_ORIGINS)
 
 
