@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
@@ -142,7 +143,7 @@ class Counts(Result):
         """Whether the times are dates."""
         return self.times.dtype.kind == "M"
 
-    @property
+    @cached_property
     def spacing(self) -> float:
         """`period`, or else the commonest length of `spans`, or else of the gaps between rows."""
         if self.period is not None:

@@ -66,6 +66,8 @@ def draws(filters: Filters) -> Arrays:
         values = each.space.values(bank.fixed(each.space.size), mixed(bank, latest(each))[0])
         for key in each.space.uncertain:
             name, columns = each.observed.name_of(key), values[key].reshape(len(values[key]), -1).T
+            if key.endswith(".weekday"):  # Only their ratios to their mean matter.
+                columns = columns / columns.mean(0)
             days = [f"{name}[{day}]" for day in WEEKDAYS] if len(columns) > 1 else [name]
             labels = layout.labels(key) if key in layout.defaults else days
             for label, column in zip(labels, columns, strict=True):

@@ -110,6 +110,10 @@ def _posterior(
 
 
 def _moved(array: np.ndarray, moves: Sequence[_Move]) -> np.ndarray:
+    if array.ndim == 2:  # Several times as fast without an axis of length 1.
+        for slope, shift in moves:
+            array = array + shift * np.vecdot(slope, array)[:, None]
+        return array
     columns = array.reshape(*array.shape[:2], -1)
     for slope, shift in moves:
         columns = columns + shift[:, :, None] * (slope[:, None] @ columns)
@@ -118,9 +122,11 @@ def _moved(array: np.ndarray, moves: Sequence[_Move]) -> np.ndarray:
 
 def _moved_level(array: np.ndarray, moves: Sequence[_Move]) -> np.ndarray:
     """On the log scale, unless a member is negative."""
+    if array.ndim > 2 and array[0, 0].size == 1:
+        return _moved_level(array.reshape(array.shape[:2]), moves).reshape(array.shape)
     trace = TRACE * array.mean(1, keepdims=True) + 1e-300
     moved = np.maximum(np.exp(_moved(np.log(array + trace), moves)) - trace, 0)
-    if not np.nanmin(array, initial=0) < 0:
+    if not (array < 0).any():
         return moved
     return np.where((array < 0).any(1, keepdims=True), _moved(array, moves), moved)
 

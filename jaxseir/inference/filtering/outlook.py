@@ -13,8 +13,9 @@ from jaxseir.core.errors import Code, InputError, SolveError, in_field, warn
 from jaxseir.core.machine import check_memory
 from jaxseir.formats import expression
 from jaxseir.inference.filtering.bank import Bank, banks
-from jaxseir.inference.filtering.ensemble import Ensemble, Members, strata, systematic
+from jaxseir.inference.filtering.ensemble import Ensemble, Members, systematic
 from jaxseir.inference.filtering.filters import Filter
+from jaxseir.inference.filtering.scatter import scattered
 from jaxseir.inference.filtering.schedule import Schedule, on_grid
 from jaxseir.inference.filtering.space import MEMBER, flat
 from jaxseir.inference.forecast.ahead import SAMPLES, Ahead
@@ -127,18 +128,15 @@ def _outlooks(
         warn(f"{share:.0%} of the members could not be solved to the horizon, and are left out")
 
     found: list[dict[str, Paths]] = [{} for _ in range(places)]
-    weights, again = ensemble.weights(bank.candidates), np.arange(request.draws) % space.size
+    weights = ensemble.weights(bank.candidates)
     for at, (rows, mean) in enumerate(zip(future, means, strict=True)):
         noise = np.nan_to_num(np.exp(ensemble.noise[rows.name])).reshape(*weights.shape, -1)
-        chosen = systematic((weights[..., None] * noise).sum(1), request.draws)
-        order = (strata(space.generator(4), request.draws) * request.draws).astype(int)
-        sizes = what_if.size(rows, space.noise[rows.name].sizes[chosen[:, order]])
-        for place in set(range(places)) - lost.keys():
-            rng = space.generator(5, request.seed, leg, at)
-            draws = rows.family.sample(
-                rng, mean[place, again], sizes[place, :, None, None], rows.trials
-            )
-            found[place][rows.name] = Paths(rows, draws, mean[place].mean(0))
+        sizes, chances = space.noise[rows.name].sizes, (weights[..., None] * noise).sum(1)
+        mean[[*lost]] = 1  # Their draws are not used, but NaN cannot be drawn from.
+        rng = space.generator(5, request.seed, leg, at)
+        draws = scattered(rows, mean, what_if.size(rows, sizes), chances, request.draws, rng)
+        for own, *parts in zip(found, draws, mean.mean(1), strict=True):
+            own[rows.name] = Paths(rows, *parts)
     return [SolveError(lost[at]) if at in lost else each for at, each in enumerate(found)]
 
 
