@@ -48,8 +48,7 @@ class Legs:
         """From the first of `times`. With no `seed`, even discrete counts follow the ODE."""
         model, times = self.space.model, self.model_time(times)
         batch = {name: values[name] for name in layout_of(model).defaults}
-        batch |= {RESUMED + name: flat(array) for name, array in members.state.items()}
-        batch |= {name: flat(array) for name, array in members.carried.items()}
+        batch |= {RESUMED + k: flat(a) for k, a in (members.state | members.carried).items()}
         save = Save(times[1:], times[0], self.outputs, resumed=bool(members.state), brief=True)
         chance = Stochastic(seed, self.space.step) if self.space.discrete and seed else None
         count = len(values[MEMBER])
@@ -69,9 +68,9 @@ class Legs:
         padding = times[-1:].repeat(schedule.width - len(times))
         padded = np.concatenate([[schedule.ends[max(leg - 1, 0)]], times, padding])
         found = self.solved(members, values, padded, int(rng.integers(1, 2**62)) if leg else None)
-        state, outputs = (
+        state, outputs, carried = (
             {name: array.reshape(*shape, *array.shape[1:]) for name, array in arrays.items()}
-            for arrays in (found.final, found.outputs)
+            for arrays in (found.final, found.outputs, found.memory)
         )
         recent, failed = {}, found.status.reshape(shape) != 0
         for name, array in outputs.items():
@@ -79,7 +78,7 @@ class Legs:
             both = np.concatenate([before[:, :, len(times) :], array[:, :, : len(times)]], 2)
             recent[name] = both[:, :, -schedule.window :]
             failed |= ~np.isfinite(array).reshape(*shape, -1).all(2)
-        members = members._replace(state=state, recent=recent)
+        members = members._replace(state=state, recent=recent, carried=carried)
         if not failed.any():
             return Advanced(members, failed, {})
         lost, when = {}, self.observed.clock.words(times[-1])
