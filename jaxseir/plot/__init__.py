@@ -23,6 +23,7 @@ _FIGURES = {
     "Numbers": "analysis:plot_numbers",
     "ParameterMap": "analysis:plot_map",
     "Predictive": "predictive:plot_predictive",
+    "Peak": "track:plot_peak",
     "Profile": "fit_intervals:plot_profile",
     "Run": "series:plot_run",
     "Samples": "fit_intervals:plot_samples",
@@ -30,6 +31,8 @@ _FIGURES = {
     "Sensitivity": "sensitivity:plot_sensitivity",
     "Sobol": "sobol:plot_sobol",
     "Threshold": "sensitivity:plot_threshold",
+    "Track": "track:plot_track",
+    "Tracks": "fit:plot_fits",
 }
 
 
