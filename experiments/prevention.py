@@ -3,6 +3,8 @@
 The paper advises raising γ and lowering A, but gives no costs, so those here are ours. Illness
 costs 1 a person and unit of time. Each measure costs 1 at full effort, and the square of its
 effort below that. Full treatment adds 2 to γ, and full screening turns away 90% of recruits.
+
+Neither alone can end the disease within these bounds: R0 reaches 1 only at γ = 6.16 or A = 0.0398.
 """
 
 from pathlib import Path

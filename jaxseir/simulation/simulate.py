@@ -54,6 +54,16 @@ def simulate(
 
     A member that fails is flagged in `run.ok` and is NaN from there on. A single run raises.
 
+    A step passes if each compartment's error is within `atol + rtol * level`. Below `atol`, an
+    infected compartment (if none is named, any that starts occupied) is still followed to
+    100 * `rtol` of its size. Below 1e-298 (1e-28 in float32) it becomes 0, and the member fails if
+    the infection could have come back. A dip below zero within about ten tolerances is given as 0,
+    and a deeper one fails. No step is longer than 1/16 of the run, or 1/256 where a rate composes
+    curves in time, as `exp(-(t - 200)**2)` does.
+
+    In a stochastic step exits from a compartment compete, arrivals from outside are Poisson, and a
+    pulse by fraction is binomial. Initial values are rounded, with a warning.
+
     Args:
         model: A `Model`, or anything that `load_model` takes.
         values: Parameters and initial values. Leading axes make a batch, and broadcast.
@@ -63,13 +73,16 @@ def simulate(
         start: When the run starts, by default the model's `start_date`, or else `times[0]`.
         rtol: Relative tolerance, by default 1e-7.
         atol: Absolute tolerance, by default `rtol` times the smallest positive initial value.
-        solver: A diffrax solver or its name. `"auto"` is Tsit5, then Kvaerno5 for stiff members.
-        max_steps: The steps that a member may take.
+        solver: A diffrax solver or its name. `"auto"` is Tsit5, then Kvaerno5 for stiff members:
+            those that need over 2,000 steps, plus 50,000 earned over the run. `"implicit"` is
+            Kvaerno5. A solver with no error estimate gets one from two half steps.
+        max_steps: The steps that a member may take besides those onto events, by default 1e6.
         stochastic: Run the flows as discrete counts, by Euler-multinomial steps.
         replicates: Stochastic runs of each member, by default 1.
         seed: Makes a stochastic run repeatable. None draws a fresh one.
         step: The length of a stochastic step, by default set from the model's rates.
-        dtype: `"float64"` or `"float32"`.
+        dtype: `"float64"`, or `"float32"`, whose default `rtol` is 1e-5. That warns if the initial
+            values span more than 5e5.
         device: `"cpu"`, `"gpu"` or JAX devices. By default, all of JAX's default kind.
         backend: What runs the solve. `JAXSEIR_BACKEND` sets the default.
         progress: True for a bar, or a function of `(done, total)`.

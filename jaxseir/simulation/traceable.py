@@ -54,6 +54,9 @@ def solve(
 
     Derivatives cost about one solve for each differentiated number. With `reverse=True` a gradient
     costs several solves for any number of inputs, but `jacfwd` and `jvp` do not work.
+
+    Derivatives miss the movement of a jump that is a `floor` of the state. Unlike `simulate`, this
+    does not check for an infection lost to underflow. In float32 it warns.
     """
     model = load_model(model)
     outputs, given = as_outputs(model, outputs), traceable_values(model, values)

@@ -52,21 +52,26 @@ def optimal_control(
     """Choose parameters as functions of time, to minimise the integral of `cost` over the run.
 
     The answer is a local optimum. A plan that did not converge, or breaks a constraint, warns.
+    The search starts from the best of five constant plans and doing nothing. It checks a cap at the
+    knots and midway, then solves for the true peak and tightens the cap where that is over, until
+    it is met to 0.1%. Where the best control jumps, the plan ramps over one interval between knots.
 
     Args:
         model: A `Model`, or anything that `load_model` takes.
-        controls: `(low, high)` for each parameter that may vary in time.
+        controls: `(low, high)` for each parameter that may vary in time. One with groups gets a
+            curve for each.
         values: Parameters and initial values. A batch, or a distribution such as
             `"uniform(0.2, 0.4)"`, makes an ensemble: one plan minimises the mean cost, and the
             constraints hold for every member.
         cost: The running cost: an expression in the model's names, or a function of `(t, y, p)`.
         times: The output times. The run ends at the last.
         final_cost: A cost that is added at the end.
-        cap: The most that an output or an expression may ever be, as in `{"I": 100}`.
+        cap: The most that an output or an expression may ever be, as in `{"I": 100}`. For a flow,
+            it caps the rate.
         budget: The most that the integral of a flow or an expression may be, as in
             `{"u * S": 500}`. A number limits the integral of the sum of the controls.
         knots: The times between which a control is a straight line, or how many of them to space
-            evenly. By default 101.
+            evenly. By default 101, and at most 2,000.
         n: How many members to draw from distributions, by default 32.
         seed: The seed of those draws. None draws a fresh one.
         max_iterations: The most steps that the optimiser may take.

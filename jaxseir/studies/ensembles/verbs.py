@@ -80,10 +80,18 @@ def ensemble(
     One seed gives one answer, whatever `chunk_size`, `workers` and `client` are. Members that
     fail are counted and left out, with a warning. Options not listed here are `simulate`'s.
 
+    With groups, one distribution is one draw for all, and a list or a mapping of them is a draw for
+    each. `normal` is not truncated. The numbers in changes and pulses vary by names such as
+    `change1_at`. Each point of a grid gets an equal share of `n`. A fit's members start when its
+    run does, and give the model's own outputs, without the noise of reporting.
+
+    If `members` or `checkpoint` cannot be written, the run goes on without it, and ends with an
+    `InputError` whose `result` is the ensemble.
+
     Args:
         model: A `Model`, or anything that `load_model` takes. A fit stands for its model too.
         values: Numbers, distributions such as `"uniform(0.2, 0.5)"`, and batches; or a fit.
-        n: The number of members: by default all that are listed, or else 1,024.
+        n: The number of members, up to 4e9: by default all that are listed, or else 1,024.
         grid: A list for each name. Every combination is run.
         table: A row for each member: a data frame, columns, rows, or a CSV or Parquet file.
         fit: A fit, a posterior or a bootstrap, to give the values that are not given here.
@@ -93,11 +101,14 @@ def ensemble(
         quantiles: Levels to store and tabulate beside the usual ones.
         sampling: `"sobol"` for scrambled Sobol points, or `"random"`.
         seed: The seed of the draws. None is a fresh one, or that of the checkpoint.
-        members: A Parquet file to stream every member to.
-        checkpoint: A file to save progress in, and to go on from if it exists.
+        members: A Parquet file to stream every member to: `member`, `ok`, `status`, the varied
+            values that are single numbers, the measures, and each output as a list, `I(t)`.
+        checkpoint: A file to save progress in, and to go on from if it exists. Threads, chunks and
+            the cluster may then differ. That of another job is refused, and left as it is.
         workers: Threads, by default one for each core.
         chunk_size: Members to solve at a time, by default set from the device's memory.
-        client: A Dask client, to spread the work over its workers.
+        client: A Dask client, to spread the work over its workers. `device` then names theirs.
+            Only the caller reads and writes files. With no worker left, it waits for another.
     """
     return _run(_Arguments(**locals()), {}, itemgetter(0))
 
@@ -112,6 +123,9 @@ def compare(
     **options: object,
 ) -> Comparison:
     """Run scenarios beside a baseline on the same draws, and summarise the paired differences.
+
+    Where a scenario gives a value another distribution, each member keeps its quantile. A member
+    that fails in one scenario is left out of all. One named `"baseline"` takes that place.
 
     Args:
         model: The baseline, as for `ensemble`.

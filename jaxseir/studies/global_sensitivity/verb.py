@@ -68,6 +68,12 @@ def sobol(
 ) -> Sobol:
     """Share out the variance of measures, and of outputs over time, among uncertain values.
 
+    The indices use Saltelli's and Jansen's estimators on 16 scrambles of Sobol's sequence, whose
+    spread gives the intervals. The design doubles from 4,096 points, and warns if 524,288 are not
+    enough; times with under 1% of an output's greatest variance do not count in that. PRCC takes
+    4,096 runs, and DGSM 512. A point is left out if any of its runs fails, and if over half are,
+    this raises. Where the infection dies out, an infected compartment's endemic level is 0.
+
     Args:
         model: A `Model`, anything that `load_model` takes, or a vectorised function of `values`.
         values: Independent distributions for what is uncertain, and numbers for what is fixed.

@@ -32,7 +32,9 @@ def sensitivity(
     """Derivatives and elasticities of outputs over time, of measures, of R0 and of endemic levels.
 
     With neither `outputs` nor `measures` it takes every compartment, or R0 if there are no `times`.
-    What was left out is worked out when the result is first asked for it.
+    What was left out is worked out when the result is first asked for it. A formula passes
+    changes on: with `S = "N - 1"`, the derivative by `N` moves `S` too. An endemic level is that of
+    the equilibrium which the initial values lead to, by the implicit function theorem.
 
     Args:
         model: A `Model`, or anything that `load_model` takes.
@@ -43,7 +45,8 @@ def sensitivity(
             `"total(onset)"`.
         by: What to differentiate by. By default every parameter, every initial value, and the
             plain numbers in changes and pulses, named `change1_at`, `pulse1_fraction` and so on.
-        mode: `"forward"`, `"reverse"`, or `"auto"` for reverse where inputs far outnumber results.
+        mode: `"forward"`, `"reverse"`, or `"auto"` for reverse where there are over 64 inputs, and
+            they outnumber results 4 to 1.
         at: For R0 and endemic levels, the time whose rates are held, by default 0.
         start, rtol, atol, solver, max_steps, progress: As in `simulate`, but `rtol` is 1e-9.
     """
