@@ -30,6 +30,33 @@ compartments = { S = [297, 693], I = [3, 7] }
 flows.infection = { from = "S", to = "I", rate = "beta * S * (C @ (I / (S + I)))" }
 flows.recovery = { from = "I", to = "S", rate = "gamma * I" }
 """
+AXES = """
+start_date = 2021-01-01
+infected = ["I"]
+groups = { age = ["young", "old"], dose = ["none", "one"] }
+parameters = { beta = 0.3, gamma = 0.1, C = [[0.3, 0.7], [0.3, 0.7]] }
+compartments.S = { value = [297, 693], by = "age" }
+compartments.I = { value = [[3, 0], [7, 0]], by = ["age", "dose"] }
+define.prevalence = "sum(I, dose) / (S + sum(I, dose))"
+flows.recovery = { from = "I", to = "S", rate = "gamma * I" }
+flows.infection = { from = "S", to = "I[none]", rate = "beta * S * mix(C, prevalence, age)" }
+flows.dosing = { from = "I[none]", to = "I[one]", rate = "0.2 * I[none]" }
+"""
+TRIGGER = """
+[[changes]]
+name = "beta"
+factor = 0.8
+when = "sum(I) > 0.05 * (sum(S) + sum(I))"
+lasts = 100
+"""
+# The clock's past is a known multiple of its present, so the epidemic is as without the delay.
+DELAYED = """
+extends = "sis"
+compartments.clock = 2
+history.clock = "2 * exp(-0.1 * t)"
+flows.tick = { from = "clock", rate = "0.1 * clock" }
+flows.infection.rate = "beta * S * I / (S + I) * delay(clock, 2) / clock / exp(0.2)"
+"""
 STIFF = """
 extends = "sis"
 compartments.signal = 10
@@ -41,11 +68,15 @@ flows.fade = { from = "signal", rate = "1e6 * signal" }
 
 @dataclass
 class Kind:
-    """At the time `EVENT`, β is scaled by `factor`; every `EVENT` days a share is `cured`."""
+    """At the time `EVENT`, β is scaled by `factor`; every `EVENT` days a share is `cured`.
+
+    If it is `triggered`, β is scaled as 50 are infected instead.
+    """
 
     load: object
     factor: float = 1
     cured: float = 0
+    triggered: bool = False
     traced_solver: str = "auto"
 
     @cached_property
@@ -60,6 +91,11 @@ class Kind:
             return I / (np.exp(-rate * days) - I * beta / 1000 * np.expm1(-rate * days) / rate)
 
         def at(t):
+            if self.triggered:
+                limit = 1000 * (1 - gamma / beta)
+                crossing = np.log(5 * (limit - 10) / (limit - 50)) / (beta - gamma)
+                later = grown(50, beta * self.factor, t - crossing)
+                return np.where(t < np.real(crossing), grown(10, beta, t), later)
             I, now = 10.0, beta
             for _ in range(int(t // EVENT)):
                 I, now = grown(I, now, EVENT) * (1 - self.cured), beta * self.factor
@@ -76,7 +112,7 @@ class Kind:
         return GAMMA - np.log1p(-self.cured) / EVENT
 
     def summed(self, array):
-        return np.sum(array, -1) if self.model.groups else array
+        return np.reshape(array, (len(TIMES), -1)).sum(-1)
 
 
 KINDS = {
@@ -89,6 +125,9 @@ KINDS = {
         lambda: js.load_model("sis").with_pulse("I", "S", fraction=0.2, every=EVENT), cured=0.2
     ),
     "grouped": Kind(lambda: js.load_model(GROUPED)),
+    "axes": Kind(lambda: js.load_model(AXES)),
+    "triggered": Kind(lambda: js.load_model(AXES + TRIGGER), factor=0.8, triggered=True),
+    "delayed": Kind(lambda: js.load_model(DELAYED)),
     "stiff": Kind(lambda: js.load_model(STIFF), traced_solver="implicit"),
     "SBML": Kind(
         lambda: js.load_model(Path(__file__).parents[2] / "examples/sis.xml", infected=["I"])
@@ -134,7 +173,7 @@ def analyze(kind):
 
 def lyapunov(kind):
     rising = js.check_lyapunov(kind.model, lambda y, p: y.I.sum(), starts=64).counterexample
-    S, I = rising["S"], rising["I"]
+    S, I = rising["S"], np.reshape(rising["I"], (*np.shape(rising["S"]), -1)).sum(-1)
     mixing = np.array([0.3, 0.7]) if kind.model.groups else 1
     assert 0.3 * np.sum(S) * np.sum(mixing * I / (S + I)) > GAMMA * np.sum(I)
 
@@ -211,11 +250,21 @@ REFUSED = {
     ("stiff", stochastic): "too fast",
     ("pulsed", lyapunov): "is periodic",
     ("pulsed", bifurcation): "is periodic",
+    **{("triggered", verb): "with a trigger" for verb in (analyze, lyapunov, bifurcation)},
+    **{("delayed", verb): "with a delay" for verb in (analyze, lyapunov, bifurcation)},
+    **{("delayed", verb): "with a delay" for verb in (r0, parameter_map)},
+    ("delayed", stochastic): "cannot take delay",
 }
+# The triggered kind has named axes too, so they need a turn of their own only where it is refused.
+CASES = [
+    pytest.param(name, verb, id=f"{name}-{verb.__name__}")
+    for name in KINDS
+    for verb in VERBS
+    if name != "axes" or ("triggered", verb) in REFUSED
+]
 
 
-@pytest.mark.parametrize("verb", VERBS, ids=lambda verb: verb.__name__)
-@pytest.mark.parametrize("name", KINDS)
+@pytest.mark.parametrize(("name", "verb"), CASES)
 def test_a_right_answer_or_a_clear_refusal(name, verb):
     if (name, verb) in REFUSED:
         with pytest.raises((js.InputError, js.ResultWarning), match=REFUSED[name, verb]):
