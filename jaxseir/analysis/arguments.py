@@ -1,16 +1,20 @@
 """Checks of the arguments that the analyses and the studies share."""
 
+from datetime import date
+
 import numpy as np
 
 from jaxseir.analysis.options import AT
 from jaxseir.analysis.structure import is_periodic
+from jaxseir.core.calendar import days_since
 from jaxseir.core.errors import Code, InputError, in_field
 from jaxseir.model.model import Model
 from jaxseir.model.values import as_numbers, check_bounds, check_value_names
 
 
-def as_time(at: object) -> float:
-    return AT.check(at) or 0.0
+@in_field("at")
+def as_time(at: object, start_date: date | None = None) -> float:
+    return AT.check(days_since(start_date, at, "at")) or 0.0
 
 
 def refuse_periodic(model: Model, what: str) -> None:

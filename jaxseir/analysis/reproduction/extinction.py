@@ -14,7 +14,7 @@ from jaxseir.analysis.reproduction.carriers import with_carriers
 from jaxseir.analysis.reproduction.disease_free import Rest
 from jaxseir.analysis.reproduction.r0 import warn_of_carriers
 from jaxseir.analysis.reproduction.resting import TROUBLES, at_rest, report_troubles
-from jaxseir.core.calendar import days_since
+from jaxseir.core.calendar import Moment, days_since
 from jaxseir.core.errors import Code, InputError, in_field, warn
 from jaxseir.core.machine import check_memory
 from jaxseir.core.options import BACKEND, DeviceLike, SolveOptions
@@ -62,7 +62,7 @@ def extinction(
     values: Values | None = None,
     *,
     until: object = None,
-    at: float | None = None,
+    at: Moment | None = None,
     device: DeviceLike = None,
     backend: str = BACKEND.default,
     progress: Progress = False,
@@ -81,7 +81,7 @@ def extinction(
     listed = load_model(model)
     check_infections(listed, "the chance of dying out")
     refuse_periodic(listed, "the chance of dying out")
-    time, batch = as_time(at), as_batch(listed, values)
+    time, batch = as_time(at, model.start_date), as_batch(listed, values)
     span = _span(listed, until, time)
     model = with_carriers(listed, batch, time)
     warn_of_carriers(listed, model)

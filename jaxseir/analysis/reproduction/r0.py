@@ -16,6 +16,7 @@ from jaxseir.analysis.reproduction.invasion import numbers_of, with_state
 from jaxseir.analysis.reproduction.oscillation import own_cycles
 from jaxseir.analysis.reproduction.resting import TROUBLES, r0_and_status, report_troubles, resting
 from jaxseir.analysis.structure import is_periodic
+from jaxseir.core.calendar import Moment
 from jaxseir.core.errors import warn
 from jaxseir.core.options import BACKEND, DeviceLike, SolveOptions
 from jaxseir.core.placement import placing
@@ -40,7 +41,7 @@ def r0(
     *,
     of: str | Sequence[str] | None = None,
     state: Values | None = None,
-    at: float | None = None,
+    at: Moment | None = None,
     device: DeviceLike = None,
     backend: str = BACKEND.default,
     progress: Progress = False,
@@ -61,7 +62,7 @@ def r0(
     """
     model = load_model(model)
     check_infections(model)
-    time, batch, options = as_time(at), as_batch(model, values), SolveOptions()
+    time, batch, options = as_time(at, model.start_date), as_batch(model, values), SolveOptions()
     warn_of_unstated_period(model, at)
     whole = with_carriers(model, batch, time)
     warn_of_carriers(model, whole)
@@ -134,7 +135,7 @@ def warn_of_carriers(model: Model, whole: Model) -> None:
         warn(note)
 
 
-def warn_of_unstated_period(model: Model, at: float | None) -> None:
+def warn_of_unstated_period(model: Model, at: Moment | None) -> None:
     if at is None and dependence(model).seasonal and model.period is None:
         warn(
             f"{model.name} looks seasonal but states no `period`, so this is R0 under the rates at "

@@ -26,6 +26,7 @@ from jaxseir.analysis.stability.local import STEEP, classify, core, jacobians_at
 from jaxseir.analysis.stability.report import Analysis
 from jaxseir.analysis.stability.sliding import sliding_equilibria
 from jaxseir.analysis.structure import is_periodic, time_notes
+from jaxseir.core.calendar import Moment
 from jaxseir.core.display import number
 from jaxseir.core.errors import InputError
 from jaxseir.core.options import SEED, as_seed
@@ -40,7 +41,7 @@ def analyze(
     model: ModelLike,
     values: Values | None = None,
     *,
-    at: float | None = None,
+    at: Moment | None = None,
     region: Values | None = None,
     starts: int = STARTS.default,
     seed: int | None = SEED.default,
@@ -59,7 +60,8 @@ def analyze(
         seed: The seed of those starts. None draws a fresh one.
         progress: True for a bar, or a function of `(done, total)`.
     """
-    model, time = load_model(model), as_time(at)
+    model = load_model(model)
+    time = as_time(at, model.start_date)
     starts, seed = STARTS.check(starts), as_seed(seed)
     system = System(model, values, time)
     where, notes = Region(system, region), time_notes(model, time)

@@ -19,6 +19,7 @@ from jaxseir.analysis.stability.analyze import analyze
 from jaxseir.analysis.stability.local import describe, totals
 from jaxseir.analysis.stability.report import describe_region
 from jaxseir.analysis.structure import is_periodic, time_notes
+from jaxseir.core.calendar import Moment
 from jaxseir.core.display import number
 from jaxseir.core.errors import Code, Error, InputError, in_field
 from jaxseir.core.options import SEED, as_seed
@@ -96,7 +97,7 @@ def check_lyapunov(
     V: Candidate,
     values: Values | None = None,
     *,
-    at: float | None = None,
+    at: Moment | None = None,
     region: Values | None = None,
     starts: int = LYAPUNOV_STARTS.default,
     seed: int | None = SEED.default,
@@ -108,7 +109,8 @@ def check_lyapunov(
     One that never rises, but has no minimum at an equilibrium, proves nothing and is refused.
     The other arguments are those of `analyze`.
     """
-    model, time = load_model(model), as_time(at)
+    model = load_model(model)
+    time = as_time(at, model.start_date)
     starts, seed = LYAPUNOV_STARTS.check(starts), as_seed(seed)
     if is_periodic(model) and at is None:
         message = f"{model.name} is periodic. Give `at` to check V under one time's rates"
