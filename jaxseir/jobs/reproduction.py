@@ -15,7 +15,7 @@ class R0Job(SolvingJob):
 
     gives = "jaxseir.analysis.reproduction.numbers:Numbers"
     task: Literal["r0"] = "r0"
-    at: float | None = field_of(o.AT)
+    at: Time | None = field_of(o.AT)
     of: list[str] | None = Field(None, max_length=1000, description="The infected that count")
     state: dict[str, JsonValue] | None = Field(None, description="The equilibrium that they invade")
 
@@ -36,7 +36,7 @@ class ExtinctionJob(SolvingJob):
 
     gives = R0Job.gives
     task: Literal["extinction"] = "extinction"
-    at: float | None = field_of(o.AT)
+    at: Time | None = field_of(o.AT)
     until: Time | None = field_of(o.UNTIL)
 
     def run(self, context: Context) -> Result:
