@@ -2,7 +2,7 @@
 
 from jaxseir.core.options import Option
 
-AT = Option("at", float, None, "The time whose rates are used. By default, 0.")
+AT = Option("at", float, None, "The time whose rates are used. By default, 0.", dates=True)
 UNTIL = Option("until", float, None, "When they must have died out. By default, ever.", dates=True)
 STARTS = Option(
     "starts", int, 2048, "The starts that test global stability. 0 runs none.", 0, 10**6
