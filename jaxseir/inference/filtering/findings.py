@@ -13,12 +13,14 @@ from jaxseir.inference.filtering.filters import Filter
 from jaxseir.inference.filtering.outlook import mixed
 from jaxseir.inference.filtering.question import Filters
 from jaxseir.inference.observation.expected import WEEKDAYS
+from jaxseir.inference.observation.rows import Rows
 from jaxseir.inference.uncertainty.diagnostics import Fitted
 from jaxseir.model.spec import layout_of
 from jaxseir.runtime.mapping import Arrays
 
-RECENT_ROWS, FAR = 8, 3.0
-"""The model has lost the data if half of so many last rows were so many sd from its predictions."""
+RECENT_ROWS, FAR, FOLD, FEW = 8, 3.0, 2.0, 10
+"""The model has lost the data if half of the recent rows were `FAR` sd from its predictions, or
+if, with `FEW` added to each count, they are off by more than `FOLD` times."""
 
 
 def latest(filter: Filter) -> Ensemble:
@@ -98,17 +100,28 @@ def warnings(filters: Filters) -> Iterator[str]:
         )
     for rows in observed.rows:
         yield from (f"{rows.name}: {note}" for note in rows.notes if isinstance(note, GraveNote))
-        residuals = np.mean([each.history[rows.name][2] for each in filters], axis=0)
-        recent = residuals[np.isfinite(residuals).any(1)][-RECENT_ROWS:]
-        if len(recent) > 3 and np.mean(np.abs(recent) > FAR) >= 0.5:
+        if how := _misses(rows, *np.mean([each.history[rows.name] for each in filters], 0)[::2]):
             yield (
-                f"the model has lost the last rows of {rows.name}, which are typically "
-                f"{number(np.nanmedian(np.abs(recent)), 2)} sd from what it predicted. Check the "
-                "population and the share reported, or allow more drift"
+                f"the model has lost the last rows of {rows.name}, which are typically {how}. "
+                "Check the population and the share reported, or allow more drift"
             )
     seen = max(rows.ends[rows.seen.any(1)].max(initial=-np.inf) for rows in observed.rows)
     if observed.last - seen > 2.5 * observed.spacing:
         yield f"there is no value after {observed.clock.words(seen)}, so the rest is a forecast"
+
+
+def _misses(rows: Rows, expected: np.ndarray, residuals: np.ndarray) -> str | None:
+    """Residuals alone can miss a lost track, since the noise that is learnt grows to cover it."""
+    recent = np.flatnonzero(np.isfinite(residuals).any(1))[-RECENT_ROWS:]
+    if len(recent) < RECENT_ROWS / 2:
+        return None
+    if rows.family.counts:
+        ratio = np.nanmedian((rows.y[recent] + FEW) / (expected[recent] + FEW))
+        if not 1 / FOLD < ratio < FOLD:
+            return f"{number(ratio, 2)} times what it expects"
+    if (typical := np.nanmedian(np.abs(residuals[recent]))) > FAR:
+        return f"{number(typical, 2)} sd from what it predicted"
+    return None
 
 
 def _log_size(filter: Filter, series: str) -> float:
