@@ -1,6 +1,6 @@
 """The tasks `analyze`, `lyapunov`, `bifurcation` and `map`."""
 
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from pydantic import Field, JsonValue
 
@@ -10,6 +10,9 @@ from jaxseir.core.options import SEED
 from jaxseir.core.records import Record
 from jaxseir.core.results import Result
 from jaxseir.jobs.base import Context, Finite, SolvingJob, as_numbers, field_of
+
+if TYPE_CHECKING:
+    from jaxseir.analysis.continuation.diagram import Diagram
 
 Levels = Annotated[list[Finite | str], Field(min_length=2, max_length=int(o.POINTS.high))]
 
@@ -64,20 +67,26 @@ class LyapunovJob(_InRegion):
 
 
 class BifurcationJob(_InRegion):
-    """Branches of equilibria. The fields are the arguments of `js.bifurcation`."""
+    """Branches of equilibria and cycles. The fields are the arguments of `js.bifurcation`."""
 
     gives = "jaxseir.analysis.continuation.diagram:Diagram"
     task: Literal["bifurcation"] = "bifurcation"
     parameter: str
     span: list[Finite | str] = Field(min_length=2, max_length=2, description="[low, high]")
+    cycles: bool = field_of(o.CYCLES)
 
-    def run(self, context: Context) -> Result:
+    def run(self, context: Context) -> "Diagram":
         from jaxseir.analysis.continuation.branches import bifurcation
 
         with in_field("span"):
             span = as_numbers({"span": self.span})
         options = self.keywords(**span)
         return bifurcation(self.load_model(context), progress=context.progress, **options)
+
+    def restore(self, data: Record, context: Context) -> Result:
+        from jaxseir.analysis.continuation.diagram import restored
+
+        return restored(data, lambda: self.run(Context(context.folder)))
 
 
 class MapJob(_AtOneTime):

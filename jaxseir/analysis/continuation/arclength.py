@@ -1,219 +1,204 @@
-"""Follow a branch of equilibria in one value, by pseudo-arclength steps."""
+"""Pseudo-arclength continuation (Keller, 1977) of any residual with one more unknown than rows.
 
-import math
-from typing import NamedTuple
+A `place` holds the unknowns, in units where 1 is a fair step, and ends with the values that vary.
+"""
+
+from collections.abc import Callable, Sequence
+from enum import StrEnum
+from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
-from jaxseir.analysis.equilibria.search import balance, newton
-from jaxseir.analysis.equilibria.system import System, without_residue
-from jaxseir.analysis.reproduction.disease_free import AT_REST
-from jaxseir.analysis.reproduction.resting import at_rest
-from jaxseir.analysis.stability.local import jacobians_at, ordered
-from jaxseir.runtime.batches import Batch
-
-MAX_STEPS = 20_000
-STATE_STEP = 0.15
-"""The most that states change in a step, as a share of themselves."""
 SHORTEST_STEP = 1e-7
 CORNER_STEP = 1e-5
 
 
-class Sample(NamedTuple):
-    """An equilibrium at `value`. `place` holds both in coordinates where a step is at most 1."""
+class End(StrEnum):
+    """Why a branch ends. Each completes a sentence that begins with "it"."""
 
-    place: np.ndarray
-    value: float
-    state: np.ndarray
-    eigenvalues: np.ndarray
-
-
-class Axis:
-    """The value that varies, on a scale that is logarithmic away from 0, and runs to `length`."""
-
-    def __init__(self, name: str, low: float, high: float) -> None:
-        self.name, self.low, self.high = name, low, high
-        nearest, furthest = sorted((abs(low), abs(high)))
-        self._unit = nearest if low * high > 0 else 1e-4 * furthest
-        self._first, last = np.arcsinh(np.array([low, high]) / self._unit)
-        self.length = max(200, math.ceil(40 * (last - self._first)))
-        self._step = (last - self._first) / self.length
-
-    def values(self, places: np.ndarray) -> np.ndarray:
-        inside = self._unit * np.sinh(self._first + self._step * places)
-        inside = np.where(np.abs(inside) < 1e-12 * self._unit, 0, inside)
-        return np.where(places == 0, self.low, np.where(places == self.length, self.high, inside))
-
-    def settings(self, system: System, places: np.ndarray) -> Batch:
-        return system.settings({self.name: self.values(places)})
+    SPAN = "leaves the span"
+    REGION = "leaves the region"
+    CLOSED = "closes on itself"
+    BOUNDARY = "meets the boundary, where a compartment is empty"
+    JOINS = "meets another branch"
+    INFINITY = "grows without bound"
+    RESTLESS = "is lost, since the model no longer settles without infection"
+    HOPF = "shrinks to a Hopf point"
+    HALVED = "meets the cycle of half its period"
+    HOMOCLINIC = "nears an equilibrium, and its period grows without bound (a homoclinic orbit)"
+    TAKENS = "meets a fold curve at a Bogdanov–Takens point"
+    TROUGH = "has a trough too deep for floating point"
+    JUMP = "crosses a jump in the rates, which is not followed"
+    MESH = "is too sharp for the largest mesh"
+    STEPS = "is cut off at the limit of steps"
+    STALLED = "is lost, since Newton's method fails however short the step"
 
 
-class Curve:
-    """A way to find the samples of one branch."""
+class Placed(Protocol):
+    @property
+    def place(self) -> np.ndarray: ...
 
-    def __init__(self, system: System, axis: Axis) -> None:
-        self.system, self.axis = system, axis
 
-    def between(self, a: Sample, b: Sample, share: float) -> Sample | None:
+S = TypeVar("S", bound=Placed)
+
+
+class Traced(NamedTuple, Generic[S]):
+    """The samples of a branch in order, and why it ends before the first and after the last."""
+
+    samples: list[S]
+    ends: tuple[End, End]
+
+
+class Path(Generic[S]):
+    """A curve of solutions. Give it `linearised` and `sample`; the other hooks have defaults.
+
+    Attributes:
+        lengths: Each value that varies runs from 0 to its length.
+    """
+
+    lengths: tuple[float, ...]
+    max_steps = 20_000
+
+    def linearised(self, place: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The residual, and its Jacobian by `place`, with each row scaled to about 1."""
         raise NotImplementedError
 
-    def _samples(self, places: np.ndarray, states: np.ndarray) -> list[Sample]:
-        system, axis, along = self.system, self.axis, places[:, -1]
-        jacobians = jacobians_at(system, states, axis.settings(system, along))
-        eigenvalues = map(ordered, np.linalg.eigvals(system.reduced(jacobians)))
-        return list(map(Sample, places, axis.values(along).tolist(), states, eigenvalues))
+    def sample(self, place: np.ndarray) -> S:
+        raise NotImplementedError
 
+    def newton(self, place: np.ndarray, normal: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """The residual's size, a step across `normal`, and the tangent on its side."""
+        residual, matrix = self.linearised(place)
+        sides = np.zeros((len(place), 2))
+        sides[:-1, 0], sides[-1, 1] = -residual, 1
+        step, tangent = np.linalg.solve(np.vstack([matrix, normal]), sides).T
+        return np.abs(residual).max(initial=0), step, tangent
 
-class DiseaseFreeCurve(Curve):
-    """Where the model settles without infection, which need not be an isolated equilibrium.
+    def adapted(self, sample: S, tangent: np.ndarray) -> tuple[Self, S, np.ndarray] | None:
+        """The path in coordinates that suit this sample, with the sample and tangent in them."""
+        return self, sample, tangent
 
-    With `whole_totals`, it gets back the first cases that equations leave out of it.
-    """
+    def mark(self, sample: S) -> np.ndarray:
+        """Where a sample is, in coordinates that `adapted` leaves alone."""
+        return sample.place
 
-    whole_totals = False
+    def longest(self, sample: S, tangent: np.ndarray) -> float:
+        return 1
 
-    def at(self, along: np.ndarray) -> list[Sample | None]:
-        system, settings = self.system, self.axis.settings(self.system, along)
-        rest = at_rest(system.model, settings, system.at)
-        settled = np.isin(rest.status, AT_REST)
-        states = np.where(settled[:, None], rest.state[:, system.indices], 1)
-        states = without_residue(states, system.initial)
-        if self.whole_totals and system.model.equations and len(system.laws):
-            whole = newton(system, states, settings)
-            states = np.where(np.isfinite(whole), whole, states)
-        samples = self._samples(along[:, None], states)
-        return [sample if good else None for sample, good in zip(samples, settled, strict=True)]
-
-    def between(self, a: Sample, b: Sample, share: float) -> Sample | None:
-        return self.at(a.place + share * (b.place - a.place))[0]
-
-
-class FaceCurve(Curve):
-    """Equilibria in which just the states of `present` are occupied.
-
-    These are followed by their logarithms, with per capita equations. A branch then cannot jump to
-    the one that it meets on the boundary, and a fold just beside that point is still seen.
-    """
-
-    def __init__(self, system: System, axis: Axis, present: np.ndarray) -> None:
-        super().__init__(system, axis)
-        self.present = present | system.signed
-        self._signed = system.signed[self.present]
-        self._scale = STATE_STEP * math.sqrt(max(self.present.sum(), 1))
-
-    def place(self, state: np.ndarray, along: float) -> np.ndarray:
-        x = state[self.present] / self.system.size
-        logs = np.where(self._signed, np.arcsinh(100 * x), np.log(np.where(self._signed, 1, x)))
-        return np.append(logs / self._scale, along)
-
-    def state(self, place: np.ndarray) -> np.ndarray:
-        logs, state = place[:-1] * self._scale, np.zeros(len(self.present))
-        state[self.present] = np.where(self._signed, np.sinh(logs) / 100, np.exp(logs))
-        return state * self.system.size
-
-    def between(self, a: Sample, b: Sample, share: float) -> Sample | None:
-        chord = b.place - a.place
-        found = self.correct(a.place + share * chord, chord / np.linalg.norm(chord))
-        return found and found[0]
-
-    @np.errstate(all="ignore")
-    def correct(self, guess: np.ndarray, normal: np.ndarray) -> tuple[Sample, np.ndarray] | None:
-        """The branch where it crosses the plane through `guess`, and its tangent on that side."""
-        place, sides = guess, np.zeros((len(guess), 2))
-        sides[-1, 1] = 1
-        for _ in range(10):
-            residual, matrix = self._linearised(place)
-            sides[:-1, 0] = -residual
-            try:
-                step, tangent = np.linalg.solve(np.vstack([matrix, normal]), sides).T
-            except np.linalg.LinAlgError:
-                return None
-            if not np.abs(step).max() < 30:
-                return None
-            place = place + step
-            if np.abs(step).max() < 1e-6 and np.abs(residual).max(initial=0) < 1e-5:
-                sample = self._samples(place[None], self.state(place)[None])[0]
-                return sample, tangent / np.linalg.norm(tangent)
+    def ending(self, samples: Sequence[S], tangents: Sequence[np.ndarray]) -> End | None:
+        """A reason of the path's own to stop at the last of these."""
         return None
 
-    def trace(self, first: Sample, tangent: np.ndarray) -> list[Sample]:
-        """The whole branch through `first`."""
-        ahead = self._follow(first, tangent)
-        if len(ahead) > 1 and ahead[-1] is first:
-            return ahead
-        return self._follow(first, -tangent)[:0:-1] + ahead
+    def lost(self, sample: S, tangent: np.ndarray) -> End:
+        """Why no step from here succeeds."""
+        return End.STALLED
 
-    def away_from(self, point: Sample, first: Sample, tangent: np.ndarray) -> list[Sample]:
-        """The side of a branch that leaves `point` by way of `first`."""
-        start = point._replace(place=self.place(point.state, point.place[-1]))
-        return [start, *self._follow(first, tangent)]
-
-    def _follow(self, first: Sample, tangent: np.ndarray) -> list[Sample]:
-        """Step until the range ends, the branch closes, or it runs off to 0 or to infinity."""
-        samples, step, stalled = [first], 0.5, 0
-        while len(samples) < MAX_STEPS and step > SHORTEST_STEP and stalled < 12:
-            last = samples[-1].place
-            guess, normal = last + step * tangent, tangent
-            if final := not 0 < guess[-1] < self.axis.length:
-                edge = 0 if guess[-1] <= 0 else self.axis.length
-                guess = last + tangent * (edge - last[-1]) / tangent[-1]
-                guess[-1], normal = edge, np.eye(len(last))[-1] * np.sign(tangent[-1])
-            found = self.correct(guess, normal)
-            if not found or found[1] @ tangent < 0.98 or _far(found[0].place - guess, step):
-                step /= 2
-                if step > SHORTEST_STEP or not (found := self._past_corner(last, tangent)):
-                    continue
-                step, final = CORNER_STEP, False
-            # Near a boundary the value all but stops, while logarithms run on.
-            stalled = stalled + 1 if abs(found[1][-1]) <= min(1e-5, 1.01 * abs(tangent[-1])) else 0
-            samples.append(found[0])
-            tangent, step = found[1], min(1.5 * step, 1)
-            if len(samples) > 8 and distance(samples[-2:], first.place) < 0.05 * step:
-                return [*samples[:-1], first]
-            if final or not 0 < found[0].place[-1] < self.axis.length or self._vanishes(*found):
-                break
-        return samples
-
-    def _vanishes(self, sample: Sample, tangent: np.ndarray) -> bool:
-        """Whether a state is as good as empty, and still falling."""
-        faint = sample.state[self.present] < 1e-30 * self.system.size
-        return bool(np.any(faint & ~self._signed & (tangent[:-1] < 0)))
-
-    @np.errstate(all="ignore")
-    def _past_corner(
-        self, corner: np.ndarray, tangent: np.ndarray
-    ) -> tuple[Sample, np.ndarray] | None:
+    def past_corner(self, corner: np.ndarray, tangent: np.ndarray) -> tuple[S, np.ndarray] | None:
         """Where a rate such as min(rI, k) changes its form, the branch turns by any angle."""
-        matrix = self._linearised(corner + CORNER_STEP * tangent)[1]
-        if not np.isfinite(matrix).all():
-            return None
-        line = np.linalg.svd(matrix)[2][-1]
-        for way in (line, -line) if abs(line @ tangent) < 0.98 else ():
+        line = self.null_vector(corner + CORNER_STEP * tangent)
+        for way in (line, -line) if line is not None and abs(line @ tangent) < 0.98 else ():
             found = self.correct(guess := corner + CORNER_STEP * way, way)
             if found and found[1] @ way > 0.995 and not _far(found[0].place - guess, CORNER_STEP):
                 return found
         return None
 
-    def _linearised(self, place: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The equations and their Jacobian by `place`, with each row scaled to 1."""
-        system, present, state, nudge = self.system, self.present, self.state(place), 1e-4
-        along = place[-1] + np.array([0, nudge, -nudge])
-        along[1:] = along[1:].clip(min(0, along[0]), max(self.axis.length, along[0]))
-        f, jacobian, _ = balance(system, np.tile(state, (3, 1)), self.axis.settings(system, along))
-        f, x = f[:, present], state[present]
-        units = np.where(self._signed, np.hypot(x, system.size / 100), x)
-        by_state = jacobian[0][np.ix_(present, present)] * units - np.diag(f[0] * ~self._signed)
-        matrix = np.column_stack([by_state * self._scale, (f[1] - f[2]) / (along[1] - along[2])])
-        norms = np.abs(matrix).max(1)
-        return f[0] / norms, matrix / norms[:, None]
+    @np.errstate(all="ignore")
+    def null_vector(self, place: np.ndarray) -> np.ndarray | None:
+        matrix = self.linearised(place)[1]
+        return np.linalg.svd(matrix)[2][-1] if np.isfinite(matrix).all() else None
+
+    @np.errstate(all="ignore")
+    def correct(self, guess: np.ndarray, normal: np.ndarray) -> tuple[S, np.ndarray] | None:
+        """The branch where it crosses the plane through `guess`, and its tangent on that side."""
+        place = guess
+        for _ in range(10):
+            try:
+                residual, step, tangent = self.newton(place, normal)
+            except np.linalg.LinAlgError:
+                return None
+            if not np.abs(step).max() < 30:
+                return None
+            place = place + step
+            if np.abs(step).max() < 1e-6 and residual < 1e-5:
+                return self.sample(place), tangent / np.linalg.norm(tangent)
+        return None
+
+    def between(self, a: S, b: S, share: float) -> S | None:
+        chord = b.place - a.place
+        found = self.correct(a.place + share * chord, chord / np.linalg.norm(chord))
+        return found and found[0]
 
 
-def distance(samples: list[Sample], place: np.ndarray) -> float:
-    """How far `place` is from the line through these samples."""
-    corners = np.array([sample.place for sample in [*samples, samples[-1]]])
-    chords, offsets = np.diff(corners, axis=0), place - corners[:-1]
+def trace(
+    path: Path[S], first: S, tangent: np.ndarray, alive: Callable[[], None] = lambda: None
+) -> Traced[S]:
+    """The whole branch through `first`. `alive` is called at each step, and may raise."""
+    ahead, last = follow(path, first, tangent, alive)
+    if last is End.CLOSED:
+        return Traced(ahead, (last, last))
+    behind, start = follow(path, first, -tangent, alive)
+    return Traced(behind[:0:-1] + ahead, (start, last))
+
+
+def follow(
+    path: Path[S], first: S, tangent: np.ndarray, alive: Callable[[], None] = lambda: None
+) -> tuple[list[S], End]:
+    """Step one way from `first` until the branch ends."""
+    samples, tangents = [first], [tangent]
+    step = min(0.5, path.longest(first, tangent))
+    while len(samples) < path.max_steps:
+        alive()
+        last = samples[-1].place
+        guess, normal, final = _predicted(path, last, tangent, step)
+        found = path.correct(guess, normal)
+        near = found and found[1] @ tangent >= 0.98 and not _far(found[0].place - guess, step)
+        if not (moved := path.adapted(*found) if found and near else None):
+            if (step := step / 2) > SHORTEST_STEP:
+                continue
+            found = path.past_corner(last, tangent)
+            if not (moved := found and path.adapted(*found)):
+                return samples, path.lost(samples[-1], tangent)
+            step, final = CORNER_STEP, False
+        path, sample, tangent = moved
+        samples.append(sample)
+        tangents.append(tangent)
+        step = min(1.5 * step, path.longest(sample, tangent))
+        if len(samples) > 8 and _closes([*map(path.mark, samples[:2] + samples[-2:])], step):
+            return [*samples[:-1], first], End.CLOSED
+        values = sample.place[-len(path.lengths) :]
+        if final or not np.all((values > 0) & (values < path.lengths)):
+            return samples, End.SPAN
+        if end := path.ending(samples, tangents):
+            return samples, end
+    return samples, End.STEPS
+
+
+def distance(corners: Sequence[np.ndarray], place: np.ndarray) -> float:
+    """How far `place` is from the line through these."""
+    line = np.array([*corners, corners[-1]])
+    chords, offsets = np.diff(line, axis=0), place - line[:-1]
     shares = np.sum(chords * offsets, 1) / (np.sum(chords**2, 1) + 1e-300)
     return float(np.linalg.norm(offsets - shares.clip(0, 1)[:, None] * chords, axis=1).min())
+
+
+def _predicted(
+    path: Path[S], last: np.ndarray, tangent: np.ndarray, step: float
+) -> tuple[np.ndarray, np.ndarray, bool]:
+    """The next guess, the normal of its plane, and whether that plane is an end of a span."""
+    guess, normal, final = last + step * tangent, tangent, False
+    for at, length in enumerate(path.lengths, -len(path.lengths)):
+        if not 0 < guess[at] < length and tangent[at]:
+            edge = 0 if guess[at] <= 0 else length
+            guess = last + tangent * (edge - last[at]) / tangent[at]
+            normal, final = np.zeros(len(last)), True
+            guess[at], normal[at] = edge, np.sign(tangent[at])
+    return guess, normal, final
+
+
+def _closes(marks: list[np.ndarray], step: float) -> bool:
+    """Whether the last step passes through the first mark, going the way that the first went."""
+    first, second, before, last = marks
+    return distance([before, last], first) < 0.05 * step and (last - before) @ (second - first) > 0
 
 
 def _far(correction: np.ndarray, step: float) -> bool:

@@ -1,17 +1,14 @@
 """Where along a branch an eigenvalue crosses the imaginary axis, and what is born there."""
 
-import itertools
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import root_scalar
 
-from jaxseir.analysis.continuation.arclength import Curve, FaceCurve, Sample
+from jaxseir.analysis.continuation.detection import refined, root, sign_changes
+from jaxseir.analysis.continuation.equilibria import Curve, FaceCurve, Sample
 from jaxseir.analysis.equilibria.search import balance, isolated
 from jaxseir.analysis.equilibria.system import NEUTRAL
 from jaxseir.analysis.stability.local import jacobians_at
-
-REFINEMENTS = 12
 
 
 class BranchSwitch(NamedTuple):
@@ -28,23 +25,22 @@ class Crossing(NamedTuple):
     frequency: float | None = None
     direction: str | None = None
     switches: tuple[BranchSwitch, ...] = ()
+    curve: Curve | None = None
 
 
 def crossings(curve: Curve, samples: list[Sample]) -> tuple[list[Sample], list[Crossing]]:
     """The branch with more samples where they were needed, and the points on it."""
     spectrum = _Spectrum(curve, samples)
-    samples, found = _refined(curve, samples, spectrum), []
-    for rank, parts in enumerate(spectrum.table(samples).T):
-        for before, after in itertools.pairwise(np.flatnonzero(parts)):
-            if parts[before] * parts[after] < 0:
-                found.append(
-                    (before, _locate(curve, samples[before], samples[after], spectrum, rank))
-                )
+    samples = refined(curve.between, samples, spectrum.table)
+    found = [
+        (before, _locate(curve, samples[before], samples[after], spectrum, rank))
+        for rank, before, after in sign_changes(spectrum.table(samples))
+    ]
     points = [(before, point) for before, point in found if point is not None]
     for before, point in sorted(points, key=lambda pair: -pair[0]):
         if not np.allclose(samples[before + 1].place, point.sample.place, rtol=0, atol=1e-7):
             samples.insert(before + 1, point.sample)
-    return samples, [point for _, point in points]
+    return samples, [point._replace(curve=curve) for _, point in points]
 
 
 def resolution(curve: Curve, sample: Sample) -> float:
@@ -71,34 +67,12 @@ class _Spectrum:
         return parts * ([resolution(self.curve, sample) for sample in samples] < np.abs(parts).T).T
 
 
-def _refined(curve: Curve, samples: list[Sample], spectrum: _Spectrum) -> list[Sample]:
-    """Halve the steps where a real part comes near 0 and turns back, as it may cross twice."""
-    samples = list(samples)
-    for _ in range(REFINEMENTS):
-        parts = spectrum.table(samples)
-        left, middle, right = np.abs(parts[:-2]), np.abs(parts[1:-1]), np.abs(parts[2:])
-        same = (parts[:-2] * parts[1:-1] > 0) & (parts[2:] * parts[1:-1] > 0)
-        dips = same & (middle <= np.minimum(left, right)) & (3 * middle < left + right)
-        first = np.flatnonzero(dips.any(1))
-        if not len(first):
-            break
-        for at in sorted({*first, *(first + 1)}, reverse=True):
-            if (half := curve.between(samples[at], samples[at + 1], 0.5)) is not None:
-                samples.insert(at + 1, half)
-    return samples
-
-
 def _locate(curve: Curve, a: Sample, b: Sample, spectrum: _Spectrum, rank: int) -> Crossing | None:
-    def sample_at(share: float) -> Sample:
-        # Exactly on a branch point the corrector is singular, so it may need to step aside.
-        nearby = (curve.between(a, b, share + shift) for shift in (0, 1e-8, -1e-6, 1e-4))
-        return next((sample for sample in nearby if sample is not None), a if share < 0.5 else b)
+    def part(sample: Sample) -> float:
+        return spectrum(sample)[rank].real
 
-    def part(share: float) -> float:
-        return spectrum(a if share == 0 else b if share == 1 else sample_at(share))[rank].real
-
-    point = sample_at(root_scalar(part, bracket=(0, 1), method="brentq", xtol=1e-12).root)
-    rate, rise = spectrum(point)[rank], part(1) - part(0)
+    point = root(curve.between, a, b, part)
+    rate, rise = spectrum(point)[rank], part(b) - part(a)
     if abs(rate.real) > 1e-3 * abs(rise):
         # A jump. At a corner, the branch turns back if an odd number of eigenvalues change sides.
         changed = np.sum(np.real(spectrum(a)) * np.real(spectrum(b)) < 0)

@@ -1,8 +1,10 @@
-"""Where along a diagram the disease-free branch does not tell whether an infection can invade."""
+"""R0 along a diagram, and where the disease-free branch does not tell who can invade."""
+
+from collections.abc import Callable
 
 import numpy as np
 
-from jaxseir.analysis.continuation.arclength import Axis
+from jaxseir.analysis.continuation.equilibria import Axis
 from jaxseir.analysis.equilibria.system import System
 from jaxseir.analysis.reproduction.disease_free import Rest
 from jaxseir.analysis.reproduction.r0 import r0_batch
@@ -41,3 +43,14 @@ def _where_one(system: System, axis: Axis, ends: np.ndarray, rising: bool) -> fl
         at = max(int(np.argmax((r0 >= 1) == rising)), 1)
         ends = places[at - 1 : at + 1]
     return float(axis.values(ends).mean())
+
+
+def r0_along(system: System, axis: Axis) -> Callable[[np.ndarray], np.ndarray] | None:
+    """R0 as a function of the value, if the model has one. It is NaN where it is no threshold."""
+
+    def r0(values: np.ndarray) -> np.ndarray:
+        distinct, places = np.unique(values, return_inverse=True)
+        rest = at_rest(system.model, system.settings({axis.name: distinct}), system.at)
+        return np.where(rest.status == Rest.UNSTABLE, np.nan, rest.r0)[places]
+
+    return r0 if entry_states(system.model) else None
