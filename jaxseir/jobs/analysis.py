@@ -9,7 +9,7 @@ from jaxseir.core.errors import in_field
 from jaxseir.core.options import SEED
 from jaxseir.core.records import Record
 from jaxseir.core.results import Result
-from jaxseir.jobs.base import Context, Finite, SolvingJob, as_numbers, field_of
+from jaxseir.jobs.base import Context, Finite, SolvingJob, Time, as_numbers, field_of
 
 if TYPE_CHECKING:
     from jaxseir.analysis.continuation.diagram import Diagram
@@ -18,7 +18,7 @@ Levels = Annotated[list[Finite | str], Field(min_length=2, max_length=int(o.POIN
 
 
 class _AtOneTime(SolvingJob):
-    at: float | None = field_of(o.AT)
+    at: Time | None = field_of(o.AT)
 
     def keywords(self, **changed: object) -> Record:
         """`values` and the task's own fields, as the keywords of its verb."""

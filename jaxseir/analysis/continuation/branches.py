@@ -20,6 +20,7 @@ from jaxseir.analysis.equilibria.system import System
 from jaxseir.analysis.options import CYCLES, MAX_CYCLE_STATES
 from jaxseir.analysis.reproduction.carriers import carriers_note
 from jaxseir.analysis.structure import accumulators, is_periodic, sliding_notes, time_notes
+from jaxseir.core.calendar import Moment
 from jaxseir.core.errors import Code, InputError
 from jaxseir.core.progress import Progress, tracking
 from jaxseir.formats import ModelLike, load_model
@@ -42,7 +43,7 @@ def bifurcation(
     values: Values | None = None,
     *,
     cycles: bool = CYCLES.default,
-    at: float | None = None,
+    at: Moment | None = None,
     region: Values | None = None,
     progress: Progress = False,
 ) -> Diagram:
@@ -59,7 +60,8 @@ def bifurcation(
     followed, and cycles of at most 8 turns. A model with seasons or repeating pulses needs
     `cycles`. One with triggers, delays or more than 64 states is refused it.
     """
-    model, time = load_model(model), as_time(at)
+    model = load_model(model)
+    time = as_time(at, model.start_date)
     axis = Axis(parameter, *as_span(model, parameter, span))
     if not isinstance(cycles, bool | np.bool_):
         message = f"cycles must be True or False, not {cycles!r:.40}"

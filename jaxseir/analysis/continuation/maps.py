@@ -15,6 +15,7 @@ from jaxseir.analysis.reproduction.r0 import r0_batch
 from jaxseir.analysis.reproduction.resting import TROUBLES
 from jaxseir.analysis.stability.local import jacobians_at
 from jaxseir.analysis.structure import is_periodic, sliding_notes, time_notes
+from jaxseir.core.calendar import Moment
 from jaxseir.core.display import number
 from jaxseir.core.errors import Code, InputError, in_field, unknown_name
 from jaxseir.core.progress import Progress, tracking
@@ -91,7 +92,7 @@ def parameter_map(
     *,
     output: str = OUTPUT.default,
     points: int = POINTS.default,
-    at: float | None = None,
+    at: Moment | None = None,
     progress: Progress = False,
 ) -> ParameterMap:
     """R0, or the most infected endemic equilibrium, as two values vary.
@@ -105,7 +106,8 @@ def parameter_map(
         at: The time whose rates are used, by default 0.
         progress: True for a bar, or a function of `(done, total)`.
     """
-    model, time = load_model(model), as_time(at)
+    model = load_model(model)
+    time = as_time(at, model.start_date)
     if not isinstance(axes, Mapping) or len(axes) != 2:
         message = "axes must name two values, as in {'beta': (0, 1), 'gamma': (0.1, 0.5)}"
         raise InputError(message, code=Code.WRONG_SHAPE, field="axes")
