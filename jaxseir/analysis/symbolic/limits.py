@@ -2,6 +2,8 @@
 
 import contextlib
 import ctypes
+import gc
+import sys
 import threading
 import time
 from collections.abc import Callable
@@ -44,7 +46,7 @@ def within(seconds: float, work: Callable[[], T]) -> T:
         while running:
             time.sleep(_POLL)
             with lock:
-                if running and clock() > deadline:
+                if running and clock() > deadline and not _collecting(worker.value):
                     ctypes.pythonapi.PyThreadState_SetAsyncExc(worker, ctypes.py_object(Interrupt))
 
     if seconds > 0:
@@ -57,6 +59,13 @@ def within(seconds: float, work: Callable[[], T]) -> T:
                 with lock:  # An interrupt that is on its way arrives here, and not later.
                     time.sleep(0)
     raise OutOfTime("the time limit was reached")
+
+
+def _collecting(thread: int) -> bool:
+    """An exception in a hook of the garbage collector, such as JAX's, is printed and lost."""
+    code = sys._current_frames()[thread].f_code
+    hooks = (getattr(hook, "__code__", None) for hook in gc.callbacks)
+    return code.co_name == "__del__" or code in hooks
 
 
 def _processor_clock() -> Callable[[], float]:

@@ -116,7 +116,7 @@ def multiply(a: Expr, b: Expr) -> Expr:
 
 def power(base: Expr, exponent: Expr) -> Expr:
     """One operation on a vast integer cannot be interrupted, so none is made."""
-    if exponent.is_Rational:
+    if exponent.is_Rational and not base.is_Float:
         bits = [max(abs(x.p), x.q).bit_length() for x in base.atoms(sp.Rational)]
         if abs(exponent.p) * max(bits, default=1) > _MAX_BITS or exponent.q > 1000:
             if base.is_number:
@@ -131,10 +131,25 @@ def substituted(expr: Expr, values: Mapping[Expr, Expr]) -> Expr:
     """`expr.xreplace(values)`, which is safe from vast powers."""
     if expr in values:
         return values[expr]
-    if not expr.args or not expr.has(sp.Pow, sp.exp):
-        return expr.xreplace(values)
+    if not expr.args:
+        return expr
     arguments = [substituted(each, values) for each in expr.args]
     return power(*arguments) if expr.is_Pow else expr.func(*arguments)
+
+
+def expanded(expr: Expr, definitions: Mapping[Expr, Expr]) -> Expr:
+    """With each definition written out."""
+    while expr.free_symbols & definitions.keys():
+        expr = expr.xreplace(definitions)
+    return expr
+
+
+def evaluate(expr: Expr, point: Mapping[Expr, Expr]) -> complex:
+    """Its number, or NaN if it has none. The values of `point` should be floats."""
+    try:
+        return complex(expr.xreplace(point))
+    except (TypeError, ValueError, ZeroDivisionError, OverflowError):
+        return complex(math.nan)
 
 
 def _exp(x: Expr) -> Expr:

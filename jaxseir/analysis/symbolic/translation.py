@@ -8,9 +8,19 @@ import jax
 import numpy as np
 import sympy as sp
 
+from jaxseir.analysis.reproduction.disease_free import uninfected_start
 from jaxseir.analysis.symbolic.interpreter import TIME, each, interpret, jaxseir_delayed
 from jaxseir.analysis.symbolic.limits import NoFormula, within
-from jaxseir.analysis.symbolic.scalars import STEPS, Expr, Opaque, Stepped, rational, substituted
+from jaxseir.analysis.symbolic.options import MAX_STATES, MAX_VALUES
+from jaxseir.analysis.symbolic.scalars import (
+    STEPS,
+    Expr,
+    Opaque,
+    Stepped,
+    expanded,
+    rational,
+    substituted,
+)
 from jaxseir.core.errors import Code, InputError, ModelError
 from jaxseir.model import dynamics
 from jaxseir.model.dynamics import Instant, Memory
@@ -22,9 +32,6 @@ from jaxseir.model.spec import layout_of, unchecked
 from jaxseir.runtime.batches import as_batch
 
 T = TypeVar("T")
-
-MAX_STATES = 60
-MAX_VALUES = 1000
 
 
 class Transfer(NamedTuple):
@@ -53,6 +60,7 @@ class Translation:
         values: The number behind each symbol that is neither a state, a definition nor `TIME`.
         definitions: What each definition and derived parameter stands for, if they are `named`.
         disease_free: The levels that the model itself states.
+        uninfected: The initial state, with the infected put back where they came from.
     """
 
     field: dict[Expr, Expr]
@@ -62,6 +70,7 @@ class Translation:
     values: dict[Expr, Expr]
     definitions: dict[Expr, Expr]
     disease_free: dict[Expr, Expr]
+    uninfected: dict[Expr, Expr]
 
     @property
     def states(self) -> list[Expr]:
@@ -114,11 +123,18 @@ def translate(
         raise NoFormula(str(error)) from None
 
 
-def expanded(expr: Expr, definitions: Mapping[Expr, Expr]) -> Expr:
-    """With each definition written out."""
-    while expr.free_symbols & definitions.keys():
-        expr = expr.xreplace(definitions)
-    return expr
+def memory_needed(model: Model) -> Memory | None:
+    """`AT_REST` for a model whose present state does not give its derivative."""
+    with jax.enable_x64(True):
+        try:
+            jax.eval_shape(
+                lambda: Instant(model, 0.0, dynamics.initial_state(model, {}), {}).derivative
+            )
+        except ModelError as error:
+            if error.code != Code.UNSUPPORTED:
+                raise
+            return dynamics.AT_REST
+    return None
 
 
 DELAYED = Memory(past=lambda name, lag: lag)
@@ -160,13 +176,17 @@ class _Traced:
             found[name] = self.layout.value(name, others, self.layout.parameters(others))
         return found
 
-    def _start(self, values: Values) -> tuple[State, State]:
+    def _start(self, values: Values) -> tuple[State, State, State]:
         layout, p = self.layout, self.layout.parameters(values)
         stated = {}
         for name, level in (self.model.disease_free or {}).items():
             stated |= {stage: np.zeros(layout.shapes[name]) for stage in layout.stages[name]}
             stated[name] = layout.store(name, layout.quantity(level, p, layout.axes[name]))
-        return dynamics.initial_state(self.model, values), stated
+        return (
+            dynamics.initial_state(self.model, values),
+            stated,
+            uninfected_start(self.model, values),
+        )
 
     def _rates(
         self, t: jax.Array, state: State, values: Values, levels: State
@@ -192,7 +212,7 @@ class _Traced:
         time = np.array(TIME if at is None else rational(at))
         written = self.levels(numbers, time, symbols, inputs)
         levels = {name: self._definition(name, array) for name, array in written.items()}
-        initial, stated = self.start(numbers, inputs)
+        initial, stated, uninfected = self.start(numbers, inputs)
         shown = {}
         if self.named and not any(change.name in model.parameters for change in model.changes):
             for name in derived.keys() & model.parameters.keys():
@@ -217,6 +237,7 @@ class _Traced:
             numbers,
             shown | _by_symbol(levels, own, [k for k in model.definitions if k in levels]),
             _by_symbol(symbols, stated, stated),
+            _by_symbol(symbols, uninfected, layout.states),
         )
         used = [*result.field.values(), *result.new_infections.values()]
         if opaque := sp.Tuple(*used, *result.definitions.values()).atoms(Opaque):
