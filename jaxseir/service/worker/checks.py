@@ -89,13 +89,13 @@ def check_data(job: Job) -> None:
     """Read a job's data, and see that a fit can be posed with them."""
     if isinstance(job, ScoreJob | TrackJob):
         return
-    by, read = job.by if isinstance(job, FitJob) else None, {}
+    by = job.by if isinstance(job, FitJob) else None
     for field, source in _sources(job):
         with in_field(field):
-            read[field] = source.read_by(by, NO_FILES) if by else source.read(NO_FILES)
+            source.read_by(by, NO_FILES) if by else source.read(NO_FILES)
     if isinstance(job, FitJob | ForecastJob) and job.model and not by:
         model = job.load_model(NO_FILES)
-        data = {name: source.series(read[f"data.{name}"]) for name, source in job.data.items()}
+        data = {name: source.series(NO_FILES) for name, source in job.data.items()}
         job.check(model, data)
 
 
