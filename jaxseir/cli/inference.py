@@ -91,9 +91,10 @@ def fit(
     as_of: Annotated[Many, _reporting("When rows dated by event were read.", "DATE")] = None,
     reporting: Annotated[Many, _reporting("The model's share reported.", "DEFINITION")] = None,
     by: Annotated[Text, _fitting("Fit the rows of each label.", "COLUMN")] = None,
+    each: Annotated[Text, _fitting("With --by, each label's values.", "FILE:NAME=COLUMN")] = None,
     shared: Annotated[Many, _fitting("With --by, one value for all labels.", "A,B")] = None,
     pooled: Annotated[Many, _fitting("With --by, partly pooled over labels.", "A,B")] = None,
-    predictive: Annotated[Many, _further("Predictive checks.", "prior,posterior")] = None,
+    predictive: Annotated[Many, _further("Checks to print and plot.", "prior,posterior")] = None,
     profile: Annotated[Many, _further("Profile-likelihood intervals of these.", "A,B")] = None,
     test: Annotated[Many, _further("A likelihood-ratio test, as in alpha=0.", _PAIR)] = None,
     corrected: Annotated[
@@ -121,7 +122,7 @@ def fit(
     job = {"task": "fit", **o.model_fields(model, settings, infected), **options}
     reported = {"trials": trials, "of": of, "as_of": as_of, "reporting": reporting}
     data = _with_reporting(_series(o.names(observe), source), reported)
-    job |= {"data": data, "estimate": o.names(estimate), "by": by}
+    job |= {"data": data, "estimate": o.names(estimate), "by": by, **_each(each)}
     job |= {"guess": o.values(guess, "--guess"), "derived": derived}
     job |= {"priors": o.assignments(prior, "--prior") if mode else mode}
     job |= _ahead(what_if, None if mode else prior, posterior) | {"pull_back": pull_back}
@@ -184,6 +185,17 @@ def _with_reporting(data: "Record", flags: dict[str, Many]) -> "Record":
             names, value = ([name], value) if name in data else (data, text)
             data |= {name: data[name] | {field: _number(value)} for name in names}
     return data
+
+
+def _each(text: str | None) -> "Record":
+    if text is None:
+        return {}
+    file, _, pairs = text.partition("=")[0].rpartition(":")
+    if not file or "=" not in text:
+        message = f"--each takes FILE:NAME=COLUMN, as in locations.csv:N=population, not {text!r}"
+        raise InputError(message, code=Code.SYNTAX, field="each")
+    pairs = o.names(text[len(file) + 1 :])
+    return {"each_table": file, "each_columns": o.assignments(pairs, "--each")}
 
 
 def _bounds(pairs: list[str] | None) -> dict[str, list[str]]:

@@ -16,15 +16,16 @@ from jaxseir.core.records import Record, plain, revive
 from jaxseir.core.results import Result
 from jaxseir.inference import options as o
 from jaxseir.inference.estimates import Row, where_fitted
-from jaxseir.inference.forecast.backtest import Backtest, backtest
+from jaxseir.inference.forecast.backtest import Backtest, Refitter, backtest
 from jaxseir.inference.forecast.forecasts import Forecasts
+from jaxseir.inference.pooling.backtest import PooledRefitter, alone
 from jaxseir.inference.pooling.fitting import Pooled
-from jaxseir.inference.pooling.posing import posed_again
+from jaxseir.inference.pooling.posing import Posed, posed_again
 from jaxseir.inference.pooling.posterior import PooledPosterior, pooled_posterior
-from jaxseir.inference.problem.others import SEEN_AHEAD, unsupported
 from jaxseir.inference.result import Fit
 from jaxseir.model.model import Model
 
+FORMAT = 1
 SETS_SHOWN = 100
 
 
@@ -84,9 +85,7 @@ class Fits(Result, Mapping[Hashable, Fit]):
             message = "these fits have no shared or pooled value, so sample each one's posterior"
             raise InputError(message, code=Code.UNSUPPORTED)
         sizes = o.CHAINS.check(chains), o.DRAWS.check(draws), o.WARMUP.check(warmup)
-        level = self._first._level(level)
-        fitted = {name: fit._optimum.problem for name, fit in self.items()}
-        posed = posed_again(fitted, [*self.shared], [*self.pooled]).with_priors(priors)
+        level, posed = self._first._level(level), self._posed().with_priors(priors)
         return pooled_posterior(self.fits, posed, sizes, seed, level, progress)
 
     def forecast(
@@ -119,12 +118,19 @@ class Fits(Result, Mapping[Hashable, Fit]):
         baseline: object = None,
         truth: object = None,
     ) -> Backtest:
-        """As `Fit.backtest`, with the scores of all the data sets together."""
-        if self.shared or self.pooled:
-            raise unsupported("a backtest", SEEN_AHEAD)
+        """As `Fit.backtest`, with the scores of all the data sets together.
+
+        Shared and pooled values are estimated again at each origin, from the rows until then.
+        """
         optima = {name: fit._optimum for name, fit in self.items()}
+        refit = Refitter(self._first._method)
+        if self.shared or self.pooled:
+            problems, _, ties = self._posed()
+            assert ties is not None
+            optima = {name: alone(fit, problems[name]) for name, fit in self.items()}
+            refit = PooledRefitter(refit.method, ties)
         tables = {"published": published, "baseline": baseline, "truth": truth}
-        return backtest(optima, horizon, origins, n, seed, progress, pull_back, **tables)
+        return backtest(optima, refit, horizon, origins, n, seed, progress, pull_back, **tables)
 
     def summary(self) -> str:
         shown = [name for name, value in self._first.estimates.items() if not value.shape]
@@ -174,13 +180,18 @@ class Fits(Result, Mapping[Hashable, Fit]):
 
     def to_dict(self) -> Record:
         """Plain data for JSON, with the data and the model, from which `from_dict` reopens it."""
-        stored = {"fits": {str(name): each.to_dict() for name, each in self.items()}}
+        stored = {
+            "format": FORMAT,
+            "fits": {str(name): each.to_dict() for name, each in self.items()},
+        }
         common = ("shared", "pooled", "priors", "sampled") if self.shared or self.pooled else ()
         return stored | {name: plain(getattr(self, name)) for name in ("failed", *common)}
 
     @classmethod
     def from_dict(cls, data: Record, model: Model | None = None) -> "Fits":
         """The fits that `to_dict` gave. `model` is for one that it could not hold."""
+        if (found := data.get("format", FORMAT)) != FORMAT:
+            raise InputError(f"this release reads many fits of format {FORMAT}, not {found!r:.20}")
         fits = {name: Fit.from_dict(each, model) for name, each in data["fits"].items()}
         return revive(cls, data | {"fits": {}}, fits=fits)
 
@@ -189,6 +200,10 @@ class Fits(Result, Mapping[Hashable, Fit]):
         text = json.dumps(self.to_dict(), allow_nan=False)
         with written_whole(path) as draft:
             draft.write_text(text, encoding="utf-8")
+
+    def _posed(self) -> Posed:
+        fitted = {name: fit._optimum.problem for name, fit in self.items()}
+        return posed_again(fitted, [*self.shared], [*self.pooled])
 
     @property
     def _first(self) -> Fit:

@@ -5,6 +5,7 @@ import os
 from jaxseir.core.errors import InputError
 from jaxseir.formats import ModelLike, load_model
 from jaxseir.inference.fits import Fits
+from jaxseir.inference.fitting import load_fit as load_one_fit  # noqa: F401
 from jaxseir.inference.fitting import read_saved, reopen
 from jaxseir.inference.result import Fit
 

@@ -16,10 +16,12 @@ from jaxseir.core.progress import Progress
 from jaxseir.core.records import Record, plain, revive
 from jaxseir.inference import options as o
 from jaxseir.inference.estimates import Estimates, where_fitted
+from jaxseir.inference.extras import Extras
 from jaxseir.inference.forecast import backtest, forecast, nowcast
 from jaxseir.inference.forecast.forecast import Forecast
 from jaxseir.inference.forecast.nowcast import Nowcast
 from jaxseir.inference.forecast.scores import Backtest
+from jaxseir.inference.optimise.descent import Method
 from jaxseir.inference.optimise.search import AGREE
 from jaxseir.inference.problem import saved
 from jaxseir.inference.sampling import posterior, samples
@@ -37,27 +39,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMAT = 1
-
-
-@dataclass(frozen=True)
-class Extras:
-    """What a job asked for beyond the fit itself."""
-
-    profiles: tuple[Profile, ...] = ()
-    tests: tuple[LikelihoodRatio, ...] = ()
-    derived: tuple[Derived, ...] = ()
-    bootstrap: Samples | None = None
-    posterior: Posterior | None = None
-    forecast: Forecast | None = None
-    curves: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
-    nowcast: Nowcast | None = None
-    predictive: tuple[Predictive, ...] = ()
-
-    def _summaries(self) -> list[str]:
-        sampled = filter(
-            None, (self.bootstrap, self.posterior, *self.predictive, self.nowcast, self.forecast)
-        )
-        return [each.summary() for each in (*self.profiles, *self.derived, *self.tests, *sampled)]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -81,6 +62,8 @@ class Fit(Estimates):
     """
 
     extras: Extras = field(default_factory=Extras)
+    # A user's optimiser is not saved.
+    _method: Method = field(default_factory=Method, kw_only=True)
 
     @where_fitted
     def derived(self, quantity: derived.Quantity, level: float | None = None) -> Derived:
@@ -101,9 +84,8 @@ class Fit(Estimates):
         The limit is the plain χ² one, unless `corrected` for the small sample as `intervals` are.
         """
         column = self._optimum.problem.find_one(name)
-        return profiles.profiles(self._optimum, [column], self._level(level), progress, corrected)[
-            0
-        ]
+        asked = [column], self._level(level), progress, corrected
+        return profiles.profiles(self._optimum, *asked)[0]
 
     @where_fitted
     def test(self, name: str, value: object = 0.0, *, corrected: bool = False) -> LikelihoodRatio:
@@ -205,7 +187,7 @@ class Fit(Estimates):
         baseline: object = None,
         truth: object = None,
     ) -> Backtest:
-        """Refit up to each origin and score its forecast.
+        """Refit up to each origin, with the same priors and optimiser, and score its forecast.
 
         Args:
             origins: A count, or their times.
@@ -215,7 +197,7 @@ class Fit(Estimates):
         """
         tables = {"published": published, "baseline": baseline, "truth": truth}
         asked = horizon, origins, n, seed, progress, pull_back
-        return backtest.backtest(self._optimum, *asked, **tables)
+        return backtest.backtest(self._optimum, backtest.Refitter(self._method), *asked, **tables)
 
     @where_fitted
     def curve(

@@ -1,32 +1,35 @@
 """Data beside a fit, with its forecast and its residuals."""
 
-import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import partial
+from itertools import chain
 from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
+from jaxseir.inference.extras import Extras
 from jaxseir.inference.fits import Fits
-from jaxseir.inference.forecast.backtest import Backtest
 from jaxseir.inference.forecast.forecast import Forecast
 from jaxseir.inference.result import Fit
 from jaxseir.inference.uncertainty.diagnostics import Fitted
-from jaxseir.plot.style import INK, colour, literal, new_figure, panels, styled
+from jaxseir.plot.grid import PANELS_DRAWN, Panel, add_legends, grid, time_axis
+from jaxseir.plot.predictive import panels_of
+from jaxseir.plot.style import INK, colour, literal, new_figure, styled
 from jaxseir.runtime.mapping import Arrays
 from jaxseir.stats.families import FLOOR, as_family
 
 if TYPE_CHECKING:
     from jaxseir.inference.filtering.tracks import Tracks
 
-PANELS_DRAWN = 24
 FIT, AHEAD, CURVE = colour(0), colour(2), colour(3)
+_time_axis = time_axis
 
 
 def plot_fit(fit: Fit, forecast: Forecast | None, curves: Mapping[str, Arrays]) -> Figure:
-    return plot_series(fit.series, _title(fit), forecast, curves)
+    checks = [panel for check in fit.extras.predictive for panel in panels_of(check)]
+    return plot_series(fit.series, _title(fit), forecast, curves, checks)
 
 
 def plot_series(
@@ -34,61 +37,48 @@ def plot_series(
     title: str,
     forecast: Forecast | None,
     curves: Mapping[str, Arrays],
+    more: Sequence[Panel] = (),
 ) -> Figure:
-    """A panel for each series with its residuals below, then one for each curve."""
-    if len(shown := _columns(series)) > 3:
-        return _plot_wide_fit(title, shown, forecast, curves)
-    heights = [3, 1.1] * len(shown) + [1.8] * len(curves)
+    """A panel for each series with its residuals below, then one for each curve, then `more`."""
+    shown, below = _columns(series), [partial(_draw_curve, *each) for each in curves.items()]
+    if len(shown) + len(more) > 3:
+        # Side by side, with all their residuals in one panel.
+        residuals = partial(_draw_residuals, [(seen, column) for _, _, seen, column in shown])
+        rest = [residuals, *below, *more]
+        return grid([*_panels(shown, forecast)[: max(PANELS_DRAWN - len(rest), 8)], *rest], title)
+    drawn = []
+    for panel, (_, _, seen, column) in zip(_panels(shown, forecast), shown, strict=True):
+        drawn += [panel, partial(_draw_residuals, [(seen, column)])]
+    heights = [3, 1.1] * len(shown) + [1.8] * len(curves) + [2.4] * len(more)
     figure = new_figure(8.5, 1 + 1.05 * sum(heights))
     axes = [
         styled(each) for each in figure.subplots(len(heights), sharex=True, height_ratios=heights)
     ]
-    for at, (label, name, seen, column) in enumerate(shown):
-        _draw_series(axes[2 * at], seen, column)
-        _draw_forecast(axes[2 * at], forecast, name, column)
-        _draw_residuals(axes[2 * at + 1], [(seen, column)])
-        axes[2 * at].set_ylabel(literal(label))
-    for panel, (name, curve) in zip(axes[2 * len(shown) :], curves.items(), strict=True):
-        _draw_curve(panel, name, curve)
+    for draw, panel in zip([*drawn, *below, *more], axes, strict=True):
+        draw(panel)
+        panel.label_outer()
     axes[0].set_title(literal(title), loc="left")
-    axes[0].legend(frameon=False, fontsize=9)
-    _time_axis(axes[-1], shown[0][2].times)
+    add_legends(axes, 9)
     return figure
 
 
 def plot_forecast(forecast: Forecast) -> Figure:
-    figure = _small_multiples(_columns(forecast.history), forecast)
     changed = ", ".join(f"{name} = {value}" for name, value in forecast.changed.items())
     title = f"Forecast of {forecast.name}{f' with {changed}' if changed else ''}"
-    figure.suptitle(literal(title), x=0.01, ha="left")
-    figure.axes[0].legend(frameon=False, fontsize=9)
-    return figure
+    return grid(_panels(_columns(forecast.history), forecast), title)
 
 
 def plot_fits(fits: "Fits | Tracks") -> Figure:
-    shown = [(str(name), *_columns(fit.series)[0][1:]) for name, fit in fits.items()]
-    return _small_multiples(shown, None)
-
-
-def plot_backtest(backtest: Backtest) -> Figure:
-    names, rows = list(dict.fromkeys(backtest.series))[:4], backtest.rows
-    figure, axes = panels(len(names), sharex=True)
-    for panel, name in zip(axes, names, strict=True):
-        own = np.array(backtest.series) == name
-        for at, origin in enumerate(backtest.origins):
-            time, low, median, high = (
-                rows[part][own & (rows["origin"] == origin)]
-                for part in ("time", "low", "median", "high")
-            )
-            panel.fill_between(time, low, high, color=colour(at), alpha=0.2, lw=0)
-            panel.plot(time, median, ".-", color=colour(at), markersize=3)
-        panel.plot(rows["time"][own], rows["observed"][own], "o", color=INK, markersize=3)
-        panel.set_ylabel(literal(name))
-    score = f"{backtest.relative_wis:.2f} of the baseline's score"
-    title = f"Earlier forecasts and their 95% bands: {score}"
-    axes[0].set_title(title, loc="left", fontsize=11)
-    _time_axis(axes[-1], rows["time"])
-    return figure
+    """A row for each data set that has several series or checks. Otherwise, a panel for each."""
+    rows = []
+    for place, fit in fits.items():
+        shown, extras = _columns(fit.series), fit.extras if isinstance(fit, Fit) else Extras()
+        shown = [(f"{place} {label}" if shown[1:] else str(place), *rest) for label, *rest in shown]
+        checks = [panel for check in extras.predictive for panel in panels_of(check, str(place))]
+        rows.append(_panels(shown, extras.forecast) + checks)
+    across, *others = {len(row) for row in rows}
+    title = f"{'Fits' if isinstance(fits, Fits) else 'Tracks'} of {next(iter(fits.values())).name}"
+    return grid([*chain(*rows)], title, across if 1 < across <= 4 and not others else None)
 
 
 _Column = tuple[str, str, Fitted, int]
@@ -103,36 +93,14 @@ def _columns(series: Mapping[str, Fitted]) -> list[_Column]:
     ]
 
 
-def _plot_wide_fit(
-    title: str, shown: list[_Column], forecast: Forecast | None, curves: Mapping[str, Arrays]
-) -> Figure:
-    """Many series side by side, then all their residuals in one panel, then the curves."""
-    figure = _small_multiples(shown, forecast, spare=1 + len(curves))
-    residuals, *rest = [axes for axes in figure.axes if not axes.lines and axes.get_visible()]
-    _draw_residuals(residuals, [(seen, column) for _, _, seen, column in shown])
-    for panel, (name, curve) in zip(rest, curves.items(), strict=True):
-        _draw_curve(panel, name, curve)
-    for panel in (residuals, *rest):
-        _time_axis(panel, shown[0][2].times)
-    figure.axes[0].legend(frameon=False, fontsize=8)
-    figure.suptitle(literal(title), x=0.01, ha="left")
-    return figure
+def _panels(shown: Sequence[_Column], forecast: Forecast | None) -> list[Panel]:
+    def draw(label: str, name: str, seen: Fitted, column: int, axes: Axes) -> None:
+        _draw_series(axes, seen, column)
+        _draw_forecast(axes, forecast, name, column)
+        time_axis(axes, seen.times)
+        axes.set_ylabel(literal(label))
 
-
-def _small_multiples(shown: list[_Column], forecast: Forecast | None, spare: int = 0) -> Figure:
-    """A panel for each column, and `spare` empty ones."""
-    shown = shown[:PANELS_DRAWN]
-    count = len(shown) + spare
-    across = 1 if count < 4 else 2 if count < 7 else 4
-    figure, axes = panels(math.ceil(count / across), across)
-    for panel, (label, name, seen, column) in zip(axes, shown, strict=False):
-        _draw_series(panel, seen, column)
-        _draw_forecast(panel, forecast, name, column)
-        _time_axis(panel, seen.times)
-        panel.set_ylabel(literal(label))
-    for panel in axes[count:]:
-        panel.set_visible(False)
-    return figure
+    return [partial(draw, *each) for each in shown]
 
 
 def _draw_series(axes: Axes, seen: Fitted, column: int) -> None:
@@ -171,7 +139,7 @@ def _broken_at_gaps(times: np.ndarray, curves: np.ndarray) -> tuple[np.ndarray, 
 
 
 def _draw_forecast(axes: Axes, forecast: Forecast | None, name: str, column: int) -> None:
-    if forecast is None:
+    if forecast is None or name not in forecast.series:
         return
     ahead = forecast[name]
 
@@ -190,32 +158,26 @@ def _draw_forecast(axes: Axes, forecast: Forecast | None, name: str, column: int
     )
 
 
-def _draw_residuals(axes: Axes, columns: list[tuple[Fitted, int]]) -> None:
+def _draw_residuals(columns: list[tuple[Fitted, int]], axes: Axes) -> None:
     axes.axhspan(-1.96, 1.96, color=FIT, alpha=0.08, lw=0)
     axes.axhline(0, color=FIT, linewidth=1)
     for seen, column in columns:
         axes.plot(seen.times, _one(seen.residuals, column), "o", color=INK, markersize=2)
     axes.set_ylabel("residual")
+    time_axis(axes, columns[0][0].times)
 
 
-def _draw_curve(axes: Axes, name: str, curve: Arrays) -> None:
+def _draw_curve(name: str, curve: Arrays, axes: Axes) -> None:
     axes.fill_between(curve["time"], curve["low"], curve["high"], color=CURVE, alpha=0.25, lw=0)
     axes.plot(curve["time"], curve["estimate"], color=CURVE)
     axes.set_ylabel(literal(name))
+    time_axis(axes, np.asarray(curve["time"]))
     if name == "Rt":
         axes.axhline(1, color="grey", linestyle=":")
 
 
 def _one(table: np.ndarray, column: int) -> np.ndarray:
     return table.reshape(len(table), -1)[:, column]
-
-
-def _time_axis(axes: Axes, times: np.ndarray) -> None:
-    if times.dtype.kind == "M":
-        axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=8))
-        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
-    else:
-        axes.set_xlabel("time")
 
 
 def _title(fit: Fit) -> str:

@@ -190,6 +190,15 @@ def test_mistakes_are_refused_before_any_solve(fit_many, monkeypatch, options, f
 
 
 def test_what_one_place_cannot_refit_is_refused(fits):
-    for ask in (lambda: fits.backtest(2), lambda: fits["a"].backtest(2, 1), fits["a"].bootstrap):
+    for ask in (lambda: fits["a"].backtest(2, 1), fits["a"].bootstrap):
         with pytest.raises(js.InputError, match="shared or pooled"):
             ask()
+
+
+def test_a_backtest_pools_only_what_was_known(fit_many):
+    asked = {"shared": "I", "pooled": "r", "priors": {"r": "lognormal(0.1, 0.1)"}}
+    changed = {name: {"I": np.append(own["I"][:6], [900, 2000])} for name, own in DATA.items()}
+    scores = fit_many(changed, **asked).backtest(2, [6], n=2000)
+    then = fit_many({name: {"I": own["I"][:6]} for name, own in DATA.items()}, **asked)
+    ahead = [fit.forecast(2).quantile("I", 0.5) for fit in then.values()]
+    assert scores.rows["median"] == approx(np.concatenate(ahead), abs=1)

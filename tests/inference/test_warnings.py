@@ -85,7 +85,7 @@ RISE = [1, 3, 8, 20, 31, 22, 9]
         ({"estimate": ["gamma"]}, "both fixed and to be estimated"),
         ({"estimate": {"beta": 0.3}}, "Give numbers as a guess"),
         ({"estimate": []}, "name at least one"),
-        ({"estimate": ["delay"]}, "the delay is given"),
+        ({"estimate": ["delay"]}, "to estimate a delay, put a name in it"),
         ({"data": RISE}, "must map what was observed"),
         ({"data": {"infections": RISE}}, "Did you mean 'infection'"),
         ({"data": {"infection": "cases.csv"}}, "js.read_counts"),

@@ -1,7 +1,7 @@
 """Backtests of fits: fit afresh to what was known at each origin."""
 
-from collections.abc import Callable, Hashable, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,9 +13,11 @@ from jaxseir.inference.forecast.prediction import future_rows, predict
 from jaxseir.inference.forecast.rolling import run_backtest
 from jaxseir.inference.forecast.scores import Backtest
 from jaxseir.inference.observation.series import Rows, Series
+from jaxseir.inference.optimise.descent import Method
 from jaxseir.inference.optimise.search import Search, best_of
 from jaxseir.inference.options import BACKTEST_DRAWS, STARTS
 from jaxseir.inference.problem.objective import Objective
+from jaxseir.inference.problem.others import unsupported
 from jaxseir.inference.problem.problem import Problem
 from jaxseir.inference.uncertainty.optimum import Optimum, generator, settle
 from jaxseir.stats.scores import LEVELS
@@ -23,10 +25,45 @@ from jaxseir.stats.scores import LEVELS
 BATCH = 32
 
 Answer = Mapping[str, Ahead] | Error
+Refitted = Iterator[tuple[Case, Optimum | Error]]
+
+
+@dataclass(frozen=True)
+class Refitter:
+    """Runs the whole search again, since starting from the full fit would leak the future."""
+
+    method: Method
+
+    @property
+    def steps(self) -> int:
+        """Of progress, for each case."""
+        return STARTS.default
+
+    def __call__(self, earlier: Mapping[Case, Problem], advance: Callable[[int], None]) -> Refitted:
+        alike: dict[Hashable, list[Case]] = {}
+        for case, problem in earlier.items():
+            alike.setdefault(problem.signature, []).append(case)
+        for cases in alike.values():
+            for at in range(0, len(cases), BATCH):
+                yield from self._batch({c: earlier[c] for c in cases[at : at + BATCH]}, advance)
+
+    def _batch(self, earlier: Mapping[Case, Problem], advance: Callable[[int], None]) -> Refitted:
+        objective = Objective([*earlier.values()])
+        searches = Search(objective, {}, 0, None, advance, self.method).run(STARTS.default)
+        for at, ((case, problem), found) in enumerate(zip(earlier.items(), searches, strict=True)):
+            what = f"the fit{f' of {case.place}' * (case.place != '')} up to {words(problem)}"
+            try:
+                z = best_of(found, what)
+                if not found.minima.converged[0]:
+                    warn(f"{what} has not converged")
+                yield case, Optimum(problem, settle(objective, at, z, found.scaling)[0])
+            except SolveError as error:
+                yield case, error
 
 
 def backtest(
     optima: Optimum | Mapping[Hashable, Optimum],
+    refit: Refitter,
     horizon: float,
     origins: object,
     n: int,
@@ -41,6 +78,9 @@ def backtest(
     rng, n = generator(seed), BACKTEST_DRAWS.check(n)
     for problem in problems.values():
         future_rows(problem, horizon)
+        if problem.setup.others and problem.setup.others.labels:
+            why = "which have seen the rows after its origins. Backtest all the fits together"
+            raise unsupported("one data set's backtest", why)
 
     def forecast(case: Case, then: Optimum) -> dict[str, Ahead]:
         whole = problems[case.place]
@@ -55,45 +95,25 @@ def backtest(
 
     def forecaster(cases: list[Case]) -> list[Answer]:
         answers: dict[Case, Answer] = {}
-        alike: dict[Hashable, list[tuple[Case, Problem]]] = {}
+        earlier = {}
         for case in cases:
             try:
-                earlier = _as_it_stood(named[case.place], case)
-                alike.setdefault(earlier.signature, []).append((case, earlier))
+                earlier[case] = _as_it_stood(named[case.place], case)
             except InputError as error:
                 if case.place == "":
                     raise
                 answers[case] = error
-        with tracking(progress, "backtest", 2 * STARTS.default * len(cases)) as advance:
-            for pairs in alike.values():
-                for at in range(0, len(pairs), BATCH):
-                    answers |= _refitted(dict(pairs[at : at + BATCH]), forecast, advance)
+        with tracking(progress, "backtest", 2 * refit.steps * len(earlier)) as advance:
+            for case, then in refit(earlier, advance):
+                try:
+                    answers[case] = then if isinstance(then, Error) else forecast(case, then)
+                except SolveError as error:
+                    answers[case] = error
+                advance(refit.steps)
         return [answers[case] for case in cases]
 
     places = {place: _with_delays_known(optimum) for place, optimum in named.items()}
     return run_backtest(places, horizon, origins, forecaster, **tables)
-
-
-def _refitted(
-    earlier: dict[Case, Problem],
-    forecast: Callable[[Case, Optimum], Answer],
-    advance: Callable[[int], None],
-) -> dict[Case, Answer]:
-    """The whole search is run again, since starting from the full fit would leak the future."""
-    objective, answers = Objective([*earlier.values()]), {}
-    searches = Search(objective, {}, 0, advance=advance).run(STARTS.default)
-    for at, ((case, problem), found) in enumerate(zip(earlier.items(), searches, strict=True)):
-        what = f"the fit{f' of {case.place}' * (case.place != '')} up to {_words(problem)}"
-        try:
-            z = best_of(found, what)
-            if not found.minima.converged[0]:
-                warn(f"{what} has not converged")
-            then = Optimum(problem, settle(objective, at, z, found.scaling)[0])
-            answers[case] = forecast(case, then)
-        except SolveError as error:
-            answers[case] = error
-        advance(STARTS.default)
-    return answers
 
 
 def _with_delays_known(optimum: Optimum) -> dict[str, Series]:
@@ -116,8 +136,10 @@ def _as_it_stood(optimum: Optimum, case: Case) -> Problem:
     cut = problem.clock.read(case.origin, "an origin")
     earlier = problem.until(cut, optimum.point.z, case.published)
     silent = not earlier.priors and not any(np.any(np.abs(r.y) > 0) for r in earlier.rows)
-    if sum(rows.seen.sum() for rows in earlier.rows) <= earlier.needed or silent:
-        raise DataError(f"there are too few rows up to {_words(earlier)} to fit")
+    seen = sum(rows.seen.sum() for rows in earlier.rows)
+    # One data set of a pooled fit need not determine its unknowns by itself.
+    if not seen or ((seen <= earlier.needed or silent) and not problem.setup.others):
+        raise DataError(f"there are too few rows up to {words(earlier)} to fit")
     return earlier
 
 
@@ -154,5 +176,5 @@ def _rows_ahead(problem: Problem, case: Case, horizon: float) -> list[Rows]:
     return found
 
 
-def _words(problem: Problem) -> str:
+def words(problem: Problem) -> str:
     return problem.clock.words(problem.last)

@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxseir.core.errors import DataError, SolveError
 from jaxseir.inference.estimates import Row
-from jaxseir.inference.fitting import Settings, finished
+from jaxseir.inference.finishing import finished
+from jaxseir.inference.fitting import Settings
 from jaxseir.inference.optimise.optimiser import Minima, Scaling
 from jaxseir.inference.optimise.search import Found
 from jaxseir.inference.optimise.space import as_point
@@ -103,7 +104,7 @@ def _with_noise_of(
             if at not in (*problem.priors, *ties.columns(problem).values()):
                 usual = float(f"{min(middle[key, 0], problem.scales.high[at] / 2):.3g}")
                 priors[problem.labels[at]] = Distribution("lognormal", (usual, BORROWED))
-    return Problem(problem.plain_model, replace(problem.setup, priors=priors))
+    return problem.with_setup(priors=priors)
 
 
 def _finished(hierarchy: Hierarchy, level: float, advance: Callable[[int], None]) -> Together:
@@ -173,7 +174,7 @@ def _others(
 
 def _fit_of(block: Block, at: int, others: Others, converged: bool, level: float) -> Fit:
     tied, z = block.objective.problems[at], block.z[at : at + 1]
-    problem = Problem(tied.plain_model, replace(tied.setup, others=others))
+    problem = tied.with_setup(others=others)
     objective = Objective([problem], block.objective.options)
     minima = Minima(z, objective.evaluate(z).loss, block.converged[at : at + 1] & converged)
     scaling = Scaling(*(part[at] for part in block.scaling))

@@ -86,7 +86,7 @@ def posed_again(fitted: Problems, shared: Sequence[str], pooled: Sequence[str]) 
     problems, spreads = {}, {}
     for name, problem in fitted.items():
         others = problem.setup.others or Others()
-        alone = Problem(problem.plain_model, replace(problem.setup, others=Others()))
+        alone = problem.with_setup(others=Others())
         problems[name] = alone.with_priors(dict(zip(others.labels, others.priors, strict=True)))
         for label, prior in zip(others.labels, others.spread_priors, strict=True):
             unknown = problem.unknowns[problem.find_one(label)]

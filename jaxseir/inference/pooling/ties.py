@@ -1,7 +1,7 @@
 """Which unknowns are shared between data sets, and which are pooled. Nothing here solves."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -106,7 +106,7 @@ class Ties:
         low, high, _ = np.where(self.pooled[ties], own.scales.take(columns), self.scales.take(ties))
         others = Others(tuple(problem.labels[at] for at in columns), low, high)
         priors = {label: own.priors.get(at) for at, label in enumerate(problem.labels)}
-        return Problem(problem.plain_model, replace(problem.setup, priors=priors, others=others))
+        return problem.with_setup(priors=priors, others=others)
 
 
 def as_names(names: object, field: str) -> list[str]:

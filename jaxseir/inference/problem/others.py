@@ -12,7 +12,6 @@ from jaxseir.inference.problem.smoothness import Smoothness
 from jaxseir.stats.distributions import Distribution
 from jaxseir.stats.scales import Scales
 
-SEEN_AHEAD = "which have seen the rows after its origins"
 HALF_NORMAL = Distribution("normal", (0.0, 1.0))
 """The prior of a spread, which is positive, where one is needed and none is given."""
 _OF_POOLED = re.compile(r"(median|sd)\((.+)\)")

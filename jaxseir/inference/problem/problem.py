@@ -4,6 +4,7 @@ import math
 from collections.abc import Hashable, Sequence
 from copy import copy
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +19,6 @@ from jaxseir.inference.problem import priors
 from jaxseir.inference.problem.bounds import scales_of
 from jaxseir.inference.problem.density import LogDensity, filled
 from jaxseir.inference.problem.observed import Observed as Observed
-from jaxseir.inference.problem.others import SEEN_AHEAD, unsupported
 from jaxseir.inference.problem.smoothness import Smoothness
 from jaxseir.inference.problem.unknowns import Setup, Unknowns
 from jaxseir.model.identity import cache_key
@@ -43,6 +43,7 @@ class Problem(Unknowns):
         check_options(self.options)
         super().__init__(model, setup)
         self.placement = placement()
+        self._cut: tuple[float, np.ndarray | None, bool] | None = None
         self._bounded, self.natural = scales_of(self)
         self.smoothness = self._smoothness()
         if setup.others:
@@ -97,20 +98,27 @@ class Problem(Unknowns):
         other.scales = priors.supported(other.priors, self._bounded, self.labels)
         return other
 
+    def with_setup(self, **changed: Any) -> "Problem":
+        """The question posed again with the same unknowns, and at the same cut if it has one."""
+        other = Problem(self.plain_model, replace(self.setup, **changed))
+        if self._cut is None:
+            return other
+        cut, x, published = self._cut
+        return other.until(cut, None if x is None else other.scales.inside(x, 1e-9), published)
+
     def until(self, cut: float, z: np.ndarray | None = None, published: bool = False) -> "Problem":
         """The same question as it stood at `cut`, with the same signature.
 
         Rows that were incomplete then are left out, unless the values are those `published` then.
         If the delay that decides this has names, their values come from the point `z`.
         """
-        if self.setup.others:
-            raise unsupported("a backtest", SEEN_AHEAD)
 
         def put_off(times: np.ndarray, length: float) -> np.ndarray:
             """Pieces that would not have been there wait until after every row."""
             return 2 * (self.last - self.first) * ((times >= cut) | (times > cut - length / 2))
 
         other = copy(self)
+        other._cut = cut, None if z is None else self.scales.value(z), published
         other.last, other.breaks, other.fixed = cut, dict(self.breaks), dict(self.fixed)
         for name, times in self.breaks.items():
             wait = put_off(times, self.lengths.get(name, 0))
