@@ -136,6 +136,7 @@ class Fits(Result, Mapping[Hashable, Fit]):
         shown = [name for name, value in self._first.estimates.items() if not value.shape]
         shown = [k for k in shown if all(k in fit.estimates for fit in self.values())]
         shown = [name for name in shown if name not in self.shared][:8]
+        shown = [name for name in shown if name != "R0" or not self._first._estimates_r0]
         rows = [
             (
                 str(name),

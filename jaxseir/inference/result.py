@@ -232,7 +232,7 @@ class Fit(Estimates):
             for name, each in self.series.items()
         )
         rows = [(row.name, row.estimate, row.low, row.high, row.remark) for row in self.table]
-        if self.r0 is not None and self.r0_interval is not None:
+        if self.r0 is not None and self.r0_interval is not None and not self._estimates_r0:
             rows.append(("R0", self.r0, *self.r0_interval, "derived"))
         cells = [
             (name, *("" if np.isnan(x) else float(number(x, 5)) for x in figures), remark)
@@ -250,6 +250,12 @@ class Fit(Estimates):
             *(f"warning: {each}" for each in self.warnings),
         ]
         return "\n".join(lines)
+
+    @property
+    def _estimates_r0(self) -> bool:
+        """Whether R0 is itself an estimated parameter, which need not be shown twice."""
+        rows = (row for row in self.table if row.name == "R0")
+        return any(np.isclose(row.estimate, self.r0 or np.nan, 1e-3) for row in rows)
 
     def _outcome(self) -> str:
         agreeing = np.sum(self.starts > self.starts[0] - AGREE)

@@ -14,7 +14,7 @@ from jaxseir.inference.fits import Fits
 from jaxseir.inference.forecast.forecast import Forecast
 from jaxseir.inference.result import Fit
 from jaxseir.inference.uncertainty.diagnostics import Fitted
-from jaxseir.plot.grid import PANELS_DRAWN, Panel, add_legends, grid, time_axis
+from jaxseir.plot.grid import FEW_ROWS, PANELS_DRAWN, Panel, add_legends, grid, time_axis
 from jaxseir.plot.predictive import panels_of
 from jaxseir.plot.style import INK, colour, literal, new_figure, styled
 from jaxseir.runtime.mapping import Arrays
@@ -109,10 +109,16 @@ def _draw_series(axes: Axes, seen: Fitted, column: int) -> None:
         ends, label = _bands(seen, column), "fit, with its 95% band"
     else:
         ends, label = [_one(end, column) for end in seen.bands], "predicted from earlier rows"
-    times, (line, *bands) = _broken_at_gaps(seen.times, np.vstack([mean, *ends]))
-    axes.fill_between(times, *bands[:2], color=FIT, alpha=0.13, lw=0, label="95% of observations")
-    axes.fill_between(times, *bands[2:], color=FIT, alpha=0.28, lw=0)
-    axes.plot(times, line, color=FIT, label=label)
+    wide = {"color": FIT, "alpha": 0.13, "label": "95% of observations"}
+    if len(mean) < FEW_ROWS:
+        axes.vlines(seen.times, *ends[:2], lw=9, **wide)
+        axes.vlines(seen.times, *ends[2:], color=FIT, alpha=0.28, lw=9)
+        axes.plot(seen.times, mean, "_", color=FIT, markersize=9, label=label)
+    else:
+        times, (line, *bands) = _broken_at_gaps(seen.times, np.vstack([mean, *ends]))
+        axes.fill_between(times, *bands[:2], lw=0, **wide)
+        axes.fill_between(times, *bands[2:], color=FIT, alpha=0.28, lw=0)
+        axes.plot(times, line, color=FIT, label=label)
     size = 3.5 if len(mean) < 150 else 2
     axes.plot(seen.times, observed, "o", color=INK, markersize=size, label="data")
 
@@ -127,7 +133,9 @@ def _bands(seen: Fitted, column: int) -> list[np.ndarray]:
     else:
         relative = np.nan_to_num(error / mean).clip(0, 2)
         means = mean * np.exp(relative * rng.normal(size=(draws, 1))) + FLOOR
-    drawn = family.sample(rng, means, seen.spread), means
+    trials = None if seen.trials is None else _one(seen.trials, column)
+    means = means if trials is None else np.minimum(means, trials)
+    drawn = family.sample(rng, means, seen.spread, trials), means
     return [end for each in drawn for end in np.quantile(each, [0.025, 0.975], axis=0)]
 
 
@@ -150,6 +158,8 @@ def _draw_forecast(axes: Axes, forecast: Forecast | None, name: str, column: int
     shares = []
     for tail in (0.25, 0.025):
         (low_level, low), (high_level, high) = at(tail), at(1 - tail)
+        if len(ahead.times) == 1:
+            axes.vlines(ahead.times, low, high, color=AHEAD, alpha=0.2, lw=9)
         axes.fill_between(ahead.times, low, high, color=AHEAD, alpha=0.2, lw=0)
         shares.append(f"{high_level - low_level:.0%}")
     label = f"forecast, with {' and '.join(shares)}"

@@ -11,6 +11,8 @@ from matplotlib.figure import Figure
 from jaxseir.plot.style import literal, panels
 
 PANELS_DRAWN = 24
+FEW_ROWS = 6
+"""A series with fewer, such as a survey, is not joined up."""
 
 Panel = Callable[[Axes], None]
 

@@ -7,11 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxseir.inference.sampling.predictive import Predicted, Predictive
-from jaxseir.plot.grid import Panel, grid, time_axis
+from jaxseir.plot.grid import FEW_ROWS, Panel, grid, time_axis
 from jaxseir.plot.style import INK, colour, fan, literal
-
-FEW_ROWS = 6
-"""A series with fewer, such as a survey, is not joined up."""
 
 
 def plot_predictive(check: Predictive) -> Figure:
