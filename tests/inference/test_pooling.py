@@ -153,7 +153,7 @@ def test_predictive_checks(fits, posterior):
         assert check.source in check.plot().get_suptitle().lower()
 
 
-def test_from_the_command_line_to_a_saved_file(cli, model, fits, posterior, tmp_path):
+def test_from_the_command_line_to_a_saved_file(cli, model, fits, tmp_path):
     rows = [(name, *row) for name in DATA for row in zip(DAYS, DATA[name]["I"], strict=True)]
     table = pd.DataFrame(rows, columns=["town", "day", "ill"])
     table.to_csv(tmp_path / "towns.csv", index=False)
