@@ -9,7 +9,7 @@ from pydantic_core import to_json
 from jaxseir.core.errors import Code, InputError, in_field
 from jaxseir.core.records import Record
 from jaxseir.formats import model_from_job
-from jaxseir.inference.fitting import reopen
+from jaxseir.inference.loading import reopen
 from jaxseir.jobs import Context, Job, parse_job
 from jaxseir.jobs.data import DataJob, DataSource
 from jaxseir.jobs.ensemble import CompareJob, Scenario
