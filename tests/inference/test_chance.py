@@ -56,6 +56,8 @@ def test_the_estimate_and_its_profile_are_the_chains(fit):
     assert fit.estimates["beta"] == approx(BEST, rel=0.05)
     assert fit.intervals["beta"] == approx(INTERVAL, rel=0.05)
     assert fit.r0_interval == approx(4 * np.array(fit.intervals["beta"]))
+    assert fit.derived("beta / gamma").interval == approx(fit.r0_interval)
+    assert fit.derived("(beta - 0.5)**2").interval[0] < 1e-4
     assert abs(fit.log_likelihood - TOP) < 3 * fit.log_likelihood_error < 0.2
     assert fit.converged and not fit.warnings
 

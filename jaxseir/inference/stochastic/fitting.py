@@ -99,7 +99,7 @@ def _finished(
     profiles = [intervals.as_profile(problem, at, ridges[at], z, level) for at in range(len(z))]
     r0 = None
     if derived.has_r0(problem):
-        r0 = intervals.derived_along(problem, derived.R0, of_r0, z, level)
+        r0 = intervals.derived_over(problem, derived.R0, of_r0 and intervals.along(of_r0), z, level)
         r0 = r0 if np.isfinite(r0.estimate) else None
     notes, doubtful = diagnostics.about_data(problem)
     series = states.predicted_rows(optimum, rng)

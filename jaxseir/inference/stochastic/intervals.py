@@ -1,6 +1,7 @@
 """From ridges to the profiles of estimates, and to intervals of what follows from them."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,9 @@ from jaxseir.inference.stochastic.surface import Cloud, Surface
 from jaxseir.inference.uncertainty import derived
 from jaxseir.inference.uncertainty.optimum import normal_quantile
 from jaxseir.inference.uncertainty.profiles import Profile
+
+SAMPLED = 63
+"""The points of an interval at which a quantity is read, since it may turn between the ends."""
 
 
 def followed(
@@ -38,28 +42,41 @@ def gradient_of(problem: Problem, quantity: derived.Quantity, cloud: Cloud) -> n
     return np.where(np.abs(change) > 1e-9 * np.abs(above), change, 0) / steps
 
 
-def derived_along(
-    problem: Problem, quantity: derived.Quantity, ridge: Ridge | None, z: np.ndarray, level: float
+class Span(NamedTuple):
+    """The `points` across an interval, and whether it is `open` beyond the first and the last."""
+
+    points: np.ndarray
+    open: np.ndarray
+
+
+def along(ridge: Ridge) -> Span:
+    places = np.linspace(*ridge.ends.clip(*ridge.places[[0, -1]]), SAMPLED)
+    return Span(ridge.at(places), np.isinf(ridge.ends))
+
+
+def across(problem: Problem, z: np.ndarray, column: int, profile: Profile) -> Span:
+    """Of one unknown, with the others as in `z`."""
+    ends, points = np.clip(profile.interval, *profile.values[[0, -1]]), np.tile(z, (SAMPLED, 1))
+    points[:, column] = np.linspace(*problem.scales.take(column).point(ends), SAMPLED)
+    return Span(points, ~np.isclose(ends, profile.interval, rtol=1e-9, atol=0))
+
+
+def derived_over(
+    problem: Problem, quantity: derived.Quantity, span: Span | None, z: np.ndarray, level: float
 ) -> derived.Derived:
-    """A quantity's range along the ridge on which it changes fastest, or with none its value."""
+    """A quantity at `z`, and its range over any `span`."""
 
-    def at(points: np.ndarray) -> np.ndarray:
-        return derived.evaluate(problem, quantity, problem.members(points))
+    def at(points: np.ndarray) -> list[float]:
+        return derived.evaluate(problem, quantity, problem.members(points)).tolist()
 
-    found = at(z[None]).tolist()
-    for end in () if ridge is None else ridge.ends:
-        assert ridge is not None
-        last = ridge.at(end)
-        if np.isfinite(end):
-            found += at(last[None]).tolist()
-            continue
-        # Where the data set no limit, the end is whatever the quantity tends to.
-        way = (last - z) / np.abs(last - z).max()
-        first, near, far = at(last + np.outer([0, 10, 20], way))
+    found = at(np.vstack([z, span.points]) if span else z[None])
+    # Where the data set no limit, the end is whatever the quantity tends to.
+    for last in span.points[[0, -1]][span.open] if span else ():
+        way = last - span.points[SAMPLED // 2]
+        first, near, far = at(last + np.outer([0, 10, 20], way / np.abs(way).max()))
         runs_off = not abs(far - near) < 0.5 * abs(near - first) + 1e-9 * abs(first)
-        limit = np.copysign(np.inf, first - found[0]) if runs_off else far
-        found += [first, limit * (abs(limit) > 1e-6 * abs(first))]
+        limit = np.copysign(np.inf, near - first) if runs_off else far
+        found.append(limit if abs(limit) > 1e-6 * abs(first) else 0)
     name = quantity if isinstance(quantity, str) else getattr(quantity, "__name__", "value")
-    return derived.Derived(
-        name, found[0], (float(np.nanmin(found)), float(np.nanmax(found))), level
-    )
+    interval = float(np.fmin.reduce(found)), float(np.fmax.reduce(found))
+    return derived.Derived(name, found[0], interval, level)

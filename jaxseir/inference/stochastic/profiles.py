@@ -52,18 +52,20 @@ def ridges(
     top = float(surface(np.tile(cloud.middle, (4, 1))).mean())
     pairs = [[_Side(cloud, way * each, top) for way in (-1, 1)] for each in gradients]
     found: list[Ridge | None] = [None] * len(pairs)
-    for _ in range(1 + EXTENSIONS):
-        short = [at for at, pair in enumerate(pairs) if not all(side.ended for side in pair)]
+    for turn in range(1 + EXTENSIONS):
+        short = [at for at, pair in enumerate(pairs) if any(side.wanted for side in pair)]
         if not short:
             break
         _walk(surface, [pairs[at] for at in short], fall)
-        paths = [_path(*pairs[at], fall, found[at]) for at in short]
+        paths = [_path(pairs[at], fall) for at in short]
         heights = surface(np.array([_along(*path) for path in paths]))
         for at, path, more in zip(short, paths, heights, strict=True):
             found[at] = ridge = _ridge(pairs[at], *path, more, limit, found[at])
-            # The smoother rounds off a steep wall, and then needs to see more of it.
-            for side, end in zip(pairs[at], ridge.ends, strict=True):
-                side.ended = not (side.fell and np.isinf(end))
+            # The smoother rounds off a steep wall, and a plateau leaves few points for the wall.
+            again = np.isinf(ridge.ends) | (turn == 0 and np.isinf(ridge.ends).any())
+            for side, wanted in zip(pairs[at], again, strict=True):
+                side.wanted = side.fell and wanted
+                side.ended = not side.wanted
         fall += 2 + noise
     return [ridge for ridge in found if ridge]
 
@@ -80,7 +82,10 @@ def _walk(surface: Surface, pairs: Sequence[Sequence["_Side"]], fall: float) -> 
 
 
 class _Side:
-    """One way along a ridge. Distances are in standard deviations of the cloud."""
+    """One way along a ridge. Distances are in standard deviations of the cloud.
+
+    It is `wanted` while the smoother needs more points on it.
+    """
 
     def __init__(self, cloud: Cloud, gradient: np.ndarray, top: float) -> None:
         white = gradient @ cloud.root
@@ -89,7 +94,7 @@ class _Side:
         self.reach = REACH * np.abs(gradient).max() / np.linalg.norm(white)
         self.distances, self.nodes, self.heights = [0.0], [cloud.middle], [top]
         self.stride, self.tries, self.ended, self.fell, self.cliff = 0.8, 0, False, False, False
-        self.trial = cloud.middle + self.stride * self.way
+        self.trial, self.wanted = cloud.middle + self.stride * self.way, True
 
     def add(self, point: np.ndarray, height: float, gain: float, floor: float) -> None:
         """Take the result of a climb from the `trial`, and choose the next."""
@@ -112,16 +117,15 @@ class _Side:
         self.trial = self.nodes[-1] + self.stride * self.way
 
 
-def _path(
-    low: _Side, high: _Side, fall: float, before: Ridge | None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The places of the nodes, the nodes, and the places to try beside any tried `before`."""
+def _path(pair: Sequence[_Side], fall: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The places of the nodes, the nodes, and the places to try."""
+    low, high = pair
     distances = np.array([*(-each for each in low.distances[:0:-1]), *high.distances])
     floor, ends = max(*low.heights, *high.heights) - fall, []
-    for at, side in enumerate((low, high)):
+    for side in pair:
         last, heights = side.distances[-1], side.heights[:-3:-1]
         end = np.interp(floor, heights, side.distances[:-3:-1]) if side.fell else last
-        ends.append(end * (before is None or (side.fell and np.isinf(before.ends[at]))))
+        ends.append(end * side.wanted)
     # Far out, places are logarithms of distances, so that a long plateau takes few of the points.
     places, (down, up) = np.arcsinh(distances / 3), np.arcsinh(np.maximum(ends, 1e-3) / 3)
     return places, np.array([*low.nodes[:0:-1], *high.nodes]), np.linspace(-down, up, POINTS)

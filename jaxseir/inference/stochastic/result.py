@@ -59,8 +59,13 @@ class StochasticFit(Fit):
         """As `Fit.derived`, with the interval of a profile."""
         problem, z, level = self._optimum.problem, self.point.z, self._level(level)
         gradient = intervals.gradient_of(problem, quantity, Cloud(z, self.point.covariance))
-        ridge = self._ridge(gradient, level) if gradient.any() else None
-        return intervals.derived_along(problem, quantity, ridge, z, level)
+        used, span = np.flatnonzero(gradient).tolist(), None
+        if len(used) == 1:
+            profile = self.profile(problem.labels[used[0]], level)
+            span = intervals.across(problem, z, used[0], profile)
+        elif used:
+            span = intervals.along(self._ridge(gradient, level))
+        return intervals.derived_over(problem, quantity, span, z, level)
 
     @where_fitted
     def profile(
