@@ -93,7 +93,9 @@ def check_data(job: Job) -> None:
     for field, source in _sources(job):
         with in_field(field):
             source.read_by(by, NO_FILES) if by else source.read(NO_FILES)
-    if isinstance(job, FitJob | ForecastJob) and job.model and not by:
+    if isinstance(job, FitJob) and by:
+        job.check_many(job.load_model(NO_FILES), NO_FILES)
+    elif isinstance(job, FitJob | ForecastJob) and job.model:
         model = job.load_model(NO_FILES)
         data = {name: source.series(NO_FILES) for name, source in job.data.items()}
         job.check(model, data)
