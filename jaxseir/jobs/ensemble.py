@@ -84,10 +84,10 @@ class _MembersJob(DrawingJob):
     def _fit(self, context: Context) -> "Fit | None":
         if self.fit is None:
             return None
-        from jaxseir.inference.fitting import load_fit, reopen
+        from jaxseir.inference.loading import load_one_fit, reopen
 
         if isinstance(self.fit, str):
-            return load_fit(context.path(self.fit, "fit"))
+            return load_one_fit(context.path(self.fit, "fit"))
         return reopen(self.fit, "fit")
 
 
