@@ -9,11 +9,16 @@ from jaxseir.model.names import Names
 
 
 class Theorem(NamedTuple):
-    """Where `holds(p)`, the one equilibrium of this `kind` attracts every outbreak."""
+    """Where `holds(p)`, the one equilibrium of this `kind` attracts every outbreak.
+
+    `function` is the Lyapunov function as an expression, and `tex` the same in LaTeX.
+    """
 
     kind: str
     holds: Callable[[Names], bool]
     reason: str
+    function: str
+    tex: str
 
 
 class Inhibition(NamedTuple):

@@ -48,12 +48,16 @@ _THEOREMS = (
         "disease-free",
         lambda p: p.mu > 0 and at_most_one(r0(p)),
         "R0 ≤ 1, so L = qE + (μ+q)I does not rise where S ≤ A/μ",
+        "q * E + (mu + q) * I",
+        r"q E + (\mu + q) I",
     ),
     Theorem(
         "endemic",
         lambda p: p.mu > 0 and _stays_below_the_turn(p),
         "R0 > 1 and α·I*·min(A/μ, R0/(2√α)) < 1, so in the long run V = Σ w(x − x* ln x) does not "
         "rise",
+        "S - S_star * log(S) + E - E_star * log(E) + (mu + q) / q * (I - I_star * log(I))",
+        r"S - S^* \ln S + E - E^* \ln E + \frac{\mu + q}{q} (I - I^* \ln I)",
     ),
 )
 

@@ -52,12 +52,19 @@ _THEOREMS = (
         "disease-free",
         lambda p: _covered(p) and at_most_one(r0(p)),
         "l = 1 and R0 ≤ 1, so L = qE + (μ+q)I does not rise",
+        "q * E + (mu + q) * I",
+        r"q E + (\mu + q) I",
     ),
     Theorem(
         "endemic",
         lambda p: _covered(p) and p.h <= 1 and p.alpha > 0 and r0(p) > 1,
         "l = 1, h ≤ 1 and R0 > 1, so Volterra's function with ∂V/∂S = 1 − F(S*, I*)/F(S, I*) "
         "does not rise",
+        "S - (S + alpha * I_star^h * (log(S) if h == 1 else S^(1 - h) / (1 - h)))"
+        " / (1 + alpha * (I_star / S_star)^h)"
+        " + E - E_star * log(E) + (mu + q) / q * (I - I_star * log(I))",
+        r"S - \int^S \frac{F(S^*, I^*)}{F(s, I^*)} \, ds + E - E^* \ln E"
+        r" + \frac{\mu + q}{q} (I - I^* \ln I)",
     ),
 )
 

@@ -53,6 +53,8 @@ _DIES_OUT = Theorem(
     "disease-free",
     lambda p: p.d > 0 and at_most_one(r0(p)),
     "R0 ≤ 1, so L = εE + (d+ε)I does not rise where S ≤ A/d",
+    "epsilon * E + (d + epsilon) * I",
+    r"\epsilon E + (d + \epsilon) I",
 )
 
 

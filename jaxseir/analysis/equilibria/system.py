@@ -52,7 +52,7 @@ class System:
     """
 
     def __init__(self, model: Model, values: Values | None, at: float, whole: bool = False) -> None:
-        self.at, self.batch = at, as_batch(model, values)
+        self.at, self.values, self.batch = at, values, as_batch(model, values)
         if self.batch.size > 1:
             raise InputError(
                 f"this works on one set of values, but they make a batch of {self.batch.size:,}. "

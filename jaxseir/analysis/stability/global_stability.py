@@ -9,7 +9,9 @@ from jaxseir.analysis.equilibria.long_run import EXPLICIT_STEPS, advance
 from jaxseir.analysis.equilibria.region import Region
 from jaxseir.analysis.equilibria.search import isolated
 from jaxseir.analysis.equilibria.system import NEUTRAL, System
+from jaxseir.analysis.proofs.certificate import Certificate, from_theorem
 from jaxseir.analysis.stability.local import Equilibrium, describe
+from jaxseir.analysis.structure import is_periodic
 from jaxseir.core.progress import Progress, tracking
 from jaxseir.model.spec import theorems_of
 from jaxseir.model.theorems import Theorem
@@ -19,10 +21,11 @@ from jaxseir.simulation.solve import Status
 ROUNDS = (4, 4, 8, 16, 32, 64)
 """The lengths of the runs, in units of the slowest time of decay."""
 STIFF_STARTS = 64
+PROOF_STATES = 24
 
 
 class Starts(NamedTuple):
-    """The runs that test a state where no theorem or witness decides."""
+    """The runs that test a state where no proof or witness decides."""
 
     region: Region
     wanted: int
@@ -34,6 +37,7 @@ class Verdict(NamedTuple):
     global_stability: str
     reason: str
     witness: Arrays | None = None
+    certificate: Certificate | None = None
 
 
 def judge(
@@ -44,7 +48,8 @@ def judge(
         return Verdict("refuted", "it is unstable")
     for theorem in () if system.model.groups else theorems_of(system.model):
         if isinstance(theorem, Theorem) and theorem.kind == point.kind and theorem.holds(system.p):
-            return Verdict("proved", theorem.reason)
+            certificate = _proof(system, point) or from_theorem(theorem)
+            return Verdict("proved", theorem.reason, None, certificate)
     state, others = system.from_values(point.state), [o for o in points if o is not point]
     for other in others:
         if other.stable:
@@ -58,9 +63,20 @@ def judge(
             return Verdict("refuted", "a start at another equilibrium stays there", witness)
     if point.stable is None and point.jacobian is not None and not isolated(system, state):
         return Verdict("refuted", "it is one of a line of equilibria, and starts end at others")
+    if certificate := _proof(system, point):
+        reason = f"by a {certificate.family} Lyapunov function, which was verified exactly"
+        return Verdict("proved", reason, None, certificate)
     if not trials.wanted:
-        return Verdict("unknown", "no theorem applies, and no starts were run")
+        return Verdict("unknown", "no proof was found, and no starts were run")
     return _sampled(system, point, state, trials)
+
+
+def _proof(system: System, point: Equilibrium) -> Certificate | None:
+    if is_periodic(system.model) or system.signed.any() or len(system.indices) > PROOF_STATES:
+        return None
+    from jaxseir.analysis.proofs.search import prove  # SymPy is slow to import.
+
+    return prove(system, system.from_values(point.state))
 
 
 def _beside(

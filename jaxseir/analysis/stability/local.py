@@ -1,5 +1,6 @@
 """An equilibrium and its local stability."""
 
+import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from jaxseir.analysis.equilibria.search import balance
 from jaxseir.analysis.equilibria.system import NEUTRAL, System
+from jaxseir.analysis.proofs.certificate import Certificate
 from jaxseir.core.display import columns, number
 from jaxseir.core.results import Summarised
 from jaxseir.model.dependence import dependence
@@ -39,6 +41,7 @@ class Equilibrium(Summarised):
         global_stability: `"proved"`, `"refuted"`, `"supported"` or `"unknown"`.
         reason: Why that word.
         witness: For `"refuted"`, a start that goes elsewhere, if that is the reason.
+        certificate: For `"proved"`, the Lyapunov function and the argument.
     """
 
     kind: str
@@ -54,6 +57,7 @@ class Equilibrium(Summarised):
     global_stability: str = "unknown"
     reason: str = ""
     witness: dict[str, np.ndarray] | None = None
+    certificate: Certificate | None = None
 
     def summary(self) -> str:
         rates = [value for value in self.eigenvalues if value.imag >= 0]
@@ -73,7 +77,10 @@ class Equilibrium(Summarised):
         rows.append(("globally", f"{self.global_stability}: {self.reason}"))
         rows += [] if self.witness is None else [("witness", describe(self.witness))]
         table = columns(("", ""), [(f"  {label}", text) for label, text in rows])
-        return f"{title(self.kind, self.absent)}: {self.stability}{table}"
+        proof = (
+            f"\n{textwrap.indent(self.certificate.summary(), '    ')}" if self.certificate else ""
+        )
+        return f"{title(self.kind, self.absent)}: {self.stability}{table}{proof}"
 
 
 def title(kind: str, absent: tuple[str, ...]) -> str:

@@ -1,0 +1,1 @@
+"""Proofs of global stability, by Lyapunov functions that are verified in exact arithmetic."""

@@ -1,0 +1,126 @@
+"""Look for a proof that an equilibrium is globally stable."""
+
+import contextlib
+
+import numpy as np
+import sympy as sp
+
+from jaxseir.analysis.equilibria.populations import populations
+from jaxseir.analysis.equilibria.system import System
+from jaxseir.analysis.proofs import exact
+from jaxseir.analysis.proofs.argument import Argument, certificate_of, listed
+from jaxseir.analysis.proofs.certificate import Certificate
+from jaxseir.analysis.proofs.equations import (
+    Equations,
+    filled_from,
+    verify_region,
+    with_conserved,
+    with_limits,
+)
+from jaxseir.analysis.proofs.goh import goh
+from jaxseir.analysis.proofs.linear import linear
+from jaxseir.analysis.proofs.terms import Field, NoProof, expression, require, terms_of
+from jaxseir.analysis.proofs.volterra import volterra
+from jaxseir.analysis.symbolic.limits import NoFormula, within
+from jaxseir.analysis.symbolic.scalars import Expr
+from jaxseir.analysis.symbolic.translation import translate
+from jaxseir.core.display import number
+from jaxseir.model.dependence import dependence
+
+SECONDS = 5.0
+"""Of processor time, for each of translation, expansion and search."""
+
+
+def prove(system: System, state: np.ndarray) -> Certificate | None:
+    """A certificate for a model's equilibrium, if one of the families has one."""
+    try:
+        require(not dependence(system.model).branches, "the rates are smooth")
+        written = translate(system.model, system.values, at=system.at, exact=True, seconds=SECONDS)
+        states = [written.states[at] for at in system.indices]
+        field = within(SECONDS, lambda: _expanded(written.field, states))
+        _verify_against_the_engine(system, field)
+        infected = [x for x, flag in zip(states, system.infected, strict=True) if flag]
+        equations = Equations(field, infected, _populations(system, states), [])
+        return within(SECONDS, lambda: _search(equations, dict(zip(states, state, strict=True))))
+    except NoFormula:
+        return None
+
+
+def _expanded(rates: dict[Expr, Expr], states: list[Expr]) -> Field:
+    require(sp.Tuple(*map(rates.get, states)).free_symbols <= {*states}, "only states vary")
+    return {x: terms_of(sp.factor_terms(rates[x])) for x in states}
+
+
+@np.errstate(all="ignore")
+def _verify_against_the_engine(system: System, field: Field) -> None:
+    """The translation is of positive states, so a branch at an empty one would be lost in it."""
+    random, size = np.random.default_rng(0), len(field)
+    filled = np.vstack([np.ones((4, size)), 1 - np.eye(size), random.random((24, size)) < 0.5])
+    states = filled * system.size * 10 ** random.uniform(-3, 0, filled.shape)
+    at = dict(zip(field, states.T, strict=True))
+    for terms, engine in zip(field.values(), system.local(states).derivative.T, strict=True):
+        gross = exact.evaluate(expression({k: abs(w) for k, w in terms.items()}), at, np)
+        gap = np.abs(exact.evaluate(expression(terms), at, np) - engine)
+        require(
+            not np.any(gap > 1e-9 * gross + 1e-12 * system.rate_scale * system.size),
+            "it is the model",
+        )
+
+
+def _populations(system: System, states: list[Expr]) -> list[list[Expr]]:
+    """Each population's states in each group, and then in all."""
+    layout, groups = system.layout, [system.groups == k for k in dict.fromkeys(system.groups)]
+    masks = [layout.mask(system.names, layout.states_of(names)) for names in populations(system)]
+    masks = [mask & group for mask in masks for group in groups] + masks
+    return [[states[at] for at in np.flatnonzero(mask)] for mask in masks if mask.any()]
+
+
+def _search(equations: Equations, state: dict[Expr, float]) -> Certificate | None:
+    conserved = with_conserved(equations, state)
+    limited = with_limits(conserved)
+    verify_region(limited)
+    endemic = any(state[x] for x in equations.infected) or not equations.infected
+    for each in (conserved,) if limited is conserved else (conserved, limited):
+        for family in (volterra, goh) if endemic else (linear, volterra):
+            with contextlib.suppress(NoProof):
+                return _concluded(each, family(each, state))
+    return None
+
+
+def _concluded(equations: Equations, argument: Argument) -> Certificate:
+    """From where V is defined, and the totals are at their levels, to every start."""
+    field, needs = equations.field, {*argument.needs}
+    steps = ["No state can go below 0, and every solution is bounded."]
+    seeds = [x for x in equations.infected if x in needs]
+    always = needs <= filled_from(field, [])
+    by_any = bool(seeds) and all(needs <= filled_from(field, [x]) for x in seeds)
+    for weights, level, conserved, _ in equations.totals:
+        verb = "stays at" if conserved else "tends to"
+        steps.append(f"{_sum(weights)} {verb} {number(float(level))}, and is taken at that level.")
+    steps += argument.steps
+    if argument.follow:
+        steps.append(f"The rest ({listed(argument.follow)}) follow by stable linear equations.")
+    if not always and not all(total.conserved for total in equations.totals):
+        require(by_any and seeds == equations.infected, "any infection spreads to every state")
+        _verify_persistence(equations)
+        steps.append(
+            "A positive sum of the infected grows near the disease-free state, so a limit set "
+            "holds some infection. It then holds the equilibrium, which is asymptotically stable."
+        )
+    region = f"every start with {listed(argument.needs)} above 0"
+    if always or by_any:
+        region = "every start" if always else f"every start with {listed(seeds, ' or ')} above 0"
+    if any(total.conserved for total in equations.totals):
+        region += ", at the same conserved totals"
+    return certificate_of(argument, steps, region)
+
+
+def _verify_persistence(equations: Equations) -> None:
+    exact.rational_matrix(slopes := equations.invasion.T)
+    rates, modes = np.linalg.eig(np.array(slopes, float))
+    weights = sp.Matrix([*map(exact.rounded, np.abs(modes[:, np.real(rates).argmax()]))])
+    require(min(weights) > 0 and min(slopes * weights) > 0, "the infection persists")
+
+
+def _sum(weights: dict[Expr, Expr]) -> str:
+    return " + ".join(x.name if w == 1 else f"{w} {x.name}" for x, w in weights.items())
