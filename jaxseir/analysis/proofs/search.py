@@ -25,7 +25,6 @@ from jaxseir.analysis.symbolic.limits import NoFormula, within
 from jaxseir.analysis.symbolic.scalars import Expr
 from jaxseir.analysis.symbolic.translation import translate
 from jaxseir.core.display import number
-from jaxseir.model.dependence import dependence
 
 SECONDS = 5.0
 """Of processor time, for each of translation, expansion and search."""
@@ -34,7 +33,6 @@ SECONDS = 5.0
 def prove(system: System, state: np.ndarray) -> Certificate | None:
     """A certificate for a model's equilibrium, if one of the families has one."""
     try:
-        require(not dependence(system.model).branches, "the rates are smooth")
         written = translate(system.model, system.values, at=system.at, exact=True, seconds=SECONDS)
         states = [written.states[at] for at in system.indices]
         field = within(SECONDS, lambda: _expanded(written.field, states))
@@ -55,7 +53,8 @@ def _expanded(rates: dict[Expr, Expr], states: list[Expr]) -> Field:
 def _verify_against_the_engine(system: System, field: Field) -> None:
     """The translation is of positive states, so a branch at an empty one would be lost in it."""
     random, size = np.random.default_rng(0), len(field)
-    filled = np.vstack([np.ones((4, size)), 1 - np.eye(size), random.random((24, size)) < 0.5])
+    faces = 1 - np.eye(size), ~system.infected | np.eye(size + 1, size, dtype=bool)
+    filled = np.vstack([np.ones((4, size)), *faces, random.random((24, size)) < 0.5])
     states = filled * system.size * 10 ** random.uniform(-3, 0, filled.shape)
     at = dict(zip(field, states.T, strict=True))
     for terms, engine in zip(field.values(), system.local(states).derivative.T, strict=True):

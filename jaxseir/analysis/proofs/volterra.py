@@ -114,7 +114,7 @@ def _weights(
     level = (moments.convert_to(ring).to_dense() * matrix(on_face)).is_zero_matrix
     require(level, "V' and its gradient are 0 at the equilibrium")
     lone = [m for m, alone in zip(on_face, _cannot_balance(powers), strict=True) if alone]
-    basis = matrix(lone).nullspace().transpose().to_dense()
+    basis = _null_space([rows[m] for m in lone], len(unknowns), ring)
     require(basis.shape[1], "some weights cancel the terms that nothing balances")
     falling = [m for m in rows if m != ONE and not (matrix([m]) * basis).is_zero_matrix]
     require(falling, "V falls")
@@ -125,6 +125,22 @@ def _weights(
     mix = exact.boxed((exact.negative_direction(exact.middle(signs) / scale) / scale).tolist())
     require(all(x.b < 0 for x in signs @ mix), "V falls")
     return dict(zip(unknowns, exact.middle(weights @ mix).tolist(), strict=True)), falling
+
+
+def _null_space(rows: list[list[Any]], size: int, ring: Any) -> Any:
+    """Its basis, in columns. Most rows are rational but for a factor, and so are quickly met."""
+    plain, others = [], []
+    for row in filter(any, rows):
+        factor = next(filter(None, row))
+        parts = [ring.div(entry, factor) for entry in row]
+        if all(not rest and ring.to_sympy(ratio).is_Rational for ratio, rest in parts):
+            plain.append([ratio for ratio, _ in parts])
+        else:
+            others.append(row)
+    first = DomainMatrix(plain, (len(plain), size), ring).convert_to(sp.QQ).nullspace()
+    first = first.transpose().convert_to(ring).to_dense()
+    rest = DomainMatrix(others, (len(others), size), ring) * first
+    return first * rest.nullspace().transpose().to_dense()
 
 
 def _present_part(product: Expr, box: dict[Expr, exact.Interval]) -> Expr:
