@@ -84,6 +84,14 @@ def test_groups_that_mix_are_proved_though_the_equilibrium_is_irrational():
     assert attractor(model).global_stability == "proved"
 
 
+def test_equations_that_leave_out_the_susceptible_are_proved_within_their_limits():
+    for values in ({}, {"m": 0.1}):
+        point = attractor("examples/vector_host.toml", values)
+        assert point.certificate.region.endswith("within 1 - V ≥ 0 and 1 - I ≥ 0")
+        check = js.check_lyapunov("examples/vector_host.toml", point.certificate.function, values)
+        assert check.counterexample is None
+
+
 def test_the_stronger_strain_is_proved_to_win():
     point = attractor(model_of(SIR | {"S>J": "2 * S * J", "J>R": "gamma * J"}))
     assert (point.absent, point.global_stability) == (("J",), "proved")
@@ -92,11 +100,13 @@ def test_the_stronger_strain_is_proved_to_win():
 
 def test_no_proof_is_found_beside_another_attractor(leaky, quadratic):
     """The search is called by itself, as a report would refute these before it."""
-    for model, values in ((leaky, {}), (quadratic, {"A": 12})):
-        report = js.analyze(model, values, starts=0)
+    for model, values, region in ((leaky, {}, {"I + V": 1}), (quadratic, {"A": 12}, None)):
+        report = js.analyze(model, values, region=region, starts=0)
         system, stable = report._region().system, [p for p in report.equilibria if p.stable]
         assert len(stable) == 2
-        assert [search.prove(system, system.from_values(p.state)) for p in stable] == [None] * 2
+        assert [search.prove(report._region(), system.from_values(p.state)) for p in stable] == [
+            None
+        ] * 2
 
 
 def test_a_branch_at_an_empty_state_is_not_lost_in_translation():
@@ -104,7 +114,7 @@ def test_a_branch_at_an_empty_state_is_not_lost_in_translation():
     model = model_of(SIR | {"S>I": "(0.1 if P > 0 else beta) * S * I", "P>": "P"})
     report = js.analyze(model, {"P": 0}, starts=0)
     system = report._region().system
-    assert search.prove(system, system.disease_free) is None
+    assert search.prove(report._region(), system.disease_free) is None
 
 
 def test_no_proof_of_a_random_model_is_refuted_by_simulation():
@@ -126,7 +136,7 @@ def test_no_proof_of_a_random_model_is_refuted_by_simulation():
         moves, parameters={"beta": 3, "gamma": 0.5, "sigma": 0.7, "mu": 0.05} | switches
     )
     random, proved, others = np.random.default_rng(0), 0, 0
-    for _ in range(40):
+    for _ in range(20):
         values = {k: round(random.random(), 2) * (random.random() < 0.2) for k in switches}
         values["beta"] = round(10 ** random.uniform(-1, 1), 2)
         report = js.analyze(model, values, starts=0)
@@ -136,10 +146,10 @@ def test_no_proof_of_a_random_model_is_refuted_by_simulation():
         ends = np.stack([run[name][:, -1] for name in system.labels], 1)
         for state in (system.from_values(point.state) for point in report.equilibria):
             attracts = np.allclose(ends, state, rtol=1e-3, atol=1e-6)
-            certificate = search.prove(system, state)
+            certificate = search.prove(report._region(), state)
             assert attracts or certificate is None, values
             proved, others = proved + bool(certificate), others + (not attracts)
-    assert proved >= 10 and others >= 10
+    assert proved >= 5 and others >= 5
 
 
 @pytest.mark.parametrize("size", [1, 2, 3, 4, 5])

@@ -13,11 +13,14 @@ from numpy.typing import ArrayLike
 from jaxseir.analysis.reproduction.carriers import with_carriers
 from jaxseir.analysis.reproduction.disease_free import AT_REST
 from jaxseir.analysis.reproduction.resting import at_rest
+from jaxseir.analysis.reproduction.steady import steady
 from jaxseir.analysis.structure import accumulators
 from jaxseir.core.errors import Code, InputError, SolveError
 from jaxseir.core.options import SolveOptions
 from jaxseir.model import dynamics
+from jaxseir.model.fields import DelayedField
 from jaxseir.model.held import repeating
+from jaxseir.model.identity import delayed
 from jaxseir.model.layout import pack
 from jaxseir.model.matrices import Tree
 from jaxseir.model.model import Model
@@ -49,9 +52,23 @@ class System:
     A state is a vector over `labels`, without the accumulators unless `whole`. `settings` are a
     batch with a member for each of many states, so that each can have values of its own. Its
     `model` counts as infected whatever carries the infection.
+
+    A model with delays is refused, unless the caller says that it knows of `delays`. The field is
+    then that of a state that has long been at rest, and its Jacobian does not tell stability.
     """
 
-    def __init__(self, model: Model, values: Values | None, at: float, whole: bool = False) -> None:
+    def __init__(
+        self,
+        model: Model,
+        values: Values | None,
+        at: float,
+        whole: bool = False,
+        delays: bool = False,
+    ) -> None:
+        self.delayed = bool(delayed(model))
+        if self.delayed and not delays:
+            message = "this is not supported for a model with a delay"
+            raise InputError(message, code=Code.UNSUPPORTED, field="model")
         self.at, self.values, self.batch = at, values, as_batch(model, values)
         if self.batch.size > 1:
             raise InputError(
@@ -113,6 +130,11 @@ class System:
         """Over every state of the model, the accumulators too."""
         return self.map(_local, states)[1]
 
+    def by_delay(self, states: np.ndarray, settings: Batch | None = None) -> list[np.ndarray]:
+        """The lags, the Jacobians by the present state, and those by the state each lag ago."""
+        (lags, *jacobians), at = self.map(_by_delay, states, settings), self.indices
+        return [lags, *(each[..., at[:, None], at] for each in jacobians)]
+
     def survey(self, settings: Batch) -> None:
         """Learn the conserved totals and the scale of the rates, from random states."""
         random, size = np.random.default_rng(0), len(self.indices)
@@ -131,6 +153,15 @@ class System:
         self.rate_scale = float(np.quantile(diagonals.max(1), 0.1)) or 1.0
         self.coupled = np.any(jacobian[finite] != 0, axis=0)
         self.laws, self.pivots = _conserved(np.vstack([derivative[finite], *self._jumps()]))
+        if self.delayed and len(self.laws):
+            late = self.by_delay(states, settings)[2][finite]
+            if np.any(np.abs(self.laws @ late) > 1e-9 * np.abs(self.laws) @ np.abs(late)):
+                raise InputError(
+                    "equilibria are not supported where all who enter a compartment leave it after "
+                    "a delay, since they then depend on the history. Let some die, or use stages",
+                    code=Code.UNSUPPORTED,
+                    field="model",
+                )
 
     def settings(self, changes: Arrays) -> Batch:
         """The system's values with each of these in turn, the same in every group."""
@@ -229,7 +260,8 @@ def without_residue(states: np.ndarray, initial: np.ndarray, rounding: float = 1
 
 def flat_field(model: Model, values: Values, state: jax.Array) -> jax.Array:
     layout = layout_of(model)
-    now = dynamics.Instant(model, values[TIME], layout.unpack(state, layout.states), values)
+    levels = layout.unpack(state, layout.states)
+    now = dynamics.Instant(model, values[TIME], levels, steady(model, values))
     return pack(now.derivative, layout.states)
 
 
@@ -241,6 +273,11 @@ def _local(model: Model, values: Values, _: Values) -> tuple[jax.Array, ...]:
     field, initial = partial(flat_field, model, values), dynamics.initial_state(model, values)
     state = values[STATE]
     return field(state), jax.jacfwd(field)(state), pack(initial, layout_of(model).states)
+
+
+def _by_delay(model: Model, values: Values, _: Values) -> tuple[jax.Array, ...]:
+    field = DelayedField(model, values, values[TIME])
+    return field.lags, *field.jacobians(values[STATE])
 
 
 def _parameters(model: Model, values: Values, at: float) -> State:

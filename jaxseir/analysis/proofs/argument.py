@@ -1,14 +1,15 @@
 """What a family of Lyapunov functions gives where it serves, and how that is written out."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import sympy as sp
 
 from jaxseir.analysis.proofs.certificate import Certificate
+from jaxseir.analysis.proofs.equations import Remainder
+from jaxseir.analysis.symbolic.printing import latex
 from jaxseir.analysis.symbolic.scalars import Expr
 
-latex = sp.latex
 LINEAR, VOLTERRA, SQUARE = "linear", "Volterra", "square"
 _TEXT = {
     LINEAR: "{x}",
@@ -45,10 +46,20 @@ def certificate_of(argument: Argument, steps: list[str], region: str) -> Certifi
     for x, (kind, weight) in argument.parts.items():
         weights[x.name] = weight = weight / first
         factor = "" if (shown := f"{weight:.12g}") == "1" else f"{shown} * "
-        texts.append(factor + _TEXT[kind].format(x=x.name, star=f"{x.name}_star"))
+        texts.append(factor + _TEXT[kind].format(**_names(x, str, "{}_star")))
         factor = factor and latex(sp.Float(weight, 6)) + r"\,"
-        lines.append(factor + _LATEX[kind].format(x=latex(x), star=f"{{{latex(x)}}}^*"))
+        names = _names(x, lambda name: latex(sp.Symbol(name)), "{{{}}}^*")
+        lines.append(factor + _LATEX[kind].format(**names))
     each = 6 if argument.family == LINEAR else 2
     rows = [" + ".join(lines[at : at + each]) for at in range(0, len(lines), each)]
     tex = r"\begin{aligned} V &= " + r" \\ &\quad + ".join(rows) + r" \end{aligned}"
     return Certificate(argument.family, " + ".join(texts), weights, region, tuple(steps), tex)
+
+
+def _names(x: Expr, write: Callable[[str], str], starred: str) -> dict[str, str]:
+    """A state, and its level at the equilibrium."""
+    if not isinstance(x, Remainder):
+        return {"x": write(x.name), "star": starred.format(write(x.name))}
+    whole, *members = x.name.split(" - ")
+    forms = {"x": map(write, members), "star": map(starred.format, map(write, members))}
+    return {key: f"({' - '.join([whole, *names])})" for key, names in forms.items()}

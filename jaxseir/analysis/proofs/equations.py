@@ -99,6 +99,26 @@ class Equations:
         return rates.jacobian(self.infected).xreplace(self.disease_free)
 
 
+class Remainder(sp.Symbol):
+    """What equations leave out of a whole, as S is in 1 - I - R. That is also its name."""
+
+
+def with_remainder(equations: Equations, members: list[Expr], whole: Expr) -> Equations:
+    """With a state for the rest of a `whole`, so that β(1 − I)V becomes βSV again."""
+    rest = Remainder(
+        " - ".join([f"{float(whole):.12g}", *(x.name for x in members)]), positive=True
+    )
+    shares, field = dict.fromkeys((rest, *members), 1 / whole), {}
+    for x, terms in equations.whole.items():
+        short = [k for k, w in terms.items() if w > 0 > min(terms.get(k * y, 0) for y in members)]
+        field[x] = combined(
+            (w, {k * y: share for y, share in shares.items()} if k in short else {k: ONE})
+            for k, w in terms.items()
+        )
+    field = {rest: combined((-ONE, field[x]) for x in members), **field}
+    return Equations(field, equations.infected, equations.populations, [])
+
+
 def with_conserved(equations: Equations, state: dict[Expr, float]) -> Equations:
     """With the totals that never change, at their levels in this state."""
     whole, totals = equations.whole, []

@@ -6,23 +6,26 @@ import numpy as np
 import sympy as sp
 
 from jaxseir.analysis.equilibria.populations import populations
+from jaxseir.analysis.equilibria.region import Region
 from jaxseir.analysis.equilibria.system import System
 from jaxseir.analysis.proofs import exact
 from jaxseir.analysis.proofs.argument import Argument, certificate_of, listed
 from jaxseir.analysis.proofs.certificate import Certificate
 from jaxseir.analysis.proofs.equations import (
     Equations,
+    Remainder,
     filled_from,
     verify_region,
     with_conserved,
     with_limits,
+    with_remainder,
 )
 from jaxseir.analysis.proofs.goh import goh
 from jaxseir.analysis.proofs.linear import linear
 from jaxseir.analysis.proofs.terms import Field, NoProof, expression, require, terms_of
 from jaxseir.analysis.proofs.volterra import volterra
 from jaxseir.analysis.symbolic.limits import NoFormula, within
-from jaxseir.analysis.symbolic.scalars import Expr
+from jaxseir.analysis.symbolic.scalars import Expr, rational
 from jaxseir.analysis.symbolic.translation import translate
 from jaxseir.core.display import number
 
@@ -30,8 +33,9 @@ SECONDS = 5.0
 """Of processor time, for each of translation, expansion and search."""
 
 
-def prove(system: System, state: np.ndarray) -> Certificate | None:
+def prove(region: Region, state: np.ndarray) -> Certificate | None:
     """A certificate for a model's equilibrium, if one of the families has one."""
+    system = region.system
     try:
         written = translate(system.model, system.values, at=system.at, exact=True, seconds=SECONDS)
         states = [written.states[at] for at in system.indices]
@@ -39,7 +43,8 @@ def prove(system: System, state: np.ndarray) -> Certificate | None:
         _verify_against_the_engine(system, field)
         infected = [x for x, flag in zip(states, system.infected, strict=True) if flag]
         equations = Equations(field, infected, _populations(system, states), [])
-        return within(SECONDS, lambda: _search(equations, dict(zip(states, state, strict=True))))
+        point = dict(zip(states, state.tolist(), strict=True))
+        return within(SECONDS, lambda: _search(*_completed(equations, point, region)))
     except NoFormula:
         return None
 
@@ -74,10 +79,27 @@ def _populations(system: System, states: list[Expr]) -> list[list[Expr]]:
     return [[states[at] for at in np.flatnonzero(mask)] for mask in masks if mask.any()]
 
 
+def _completed(
+    equations: Equations, state: dict[Expr, float], region: Region
+) -> tuple[Equations, dict[Expr, float]]:
+    """Where equations hold only below the stated limits, with a state for the room under each."""
+    with contextlib.suppress(NoProof):
+        verify_region(with_limits(with_conserved(equations, state)))
+        return equations, state
+    states, taken = [*state], np.zeros(len(state), bool)
+    for _, members, _, high in sorted(region.stated, key=lambda limit: -limit.members.sum()):
+        if np.isfinite(high) and not np.any(members & taken):
+            own, taken = [states[at] for at in np.flatnonzero(members)], taken | members
+            equations = with_remainder(equations, own, rational(high))
+            state = {next(iter(equations.whole)): high - sum(state[x] for x in own), **state}
+    require(min(state.values()) >= 0, "the equilibrium is within the limits")
+    verify_region(with_limits(with_conserved(equations, state)))
+    return equations, state
+
+
 def _search(equations: Equations, state: dict[Expr, float]) -> Certificate | None:
     conserved = with_conserved(equations, state)
     limited = with_limits(conserved)
-    verify_region(limited)
     endemic = any(state[x] for x in equations.infected) or not equations.infected
     for each in (conserved,) if limited is conserved else (conserved, limited):
         for family in (volterra, goh) if endemic else (linear, volterra):
@@ -93,7 +115,11 @@ def _concluded(equations: Equations, argument: Argument) -> Certificate:
     seeds = [x for x in equations.infected if x in needs]
     always = needs <= filled_from(field, [])
     by_any = bool(seeds) and all(needs <= filled_from(field, [x]) for x in seeds)
-    for weights, level, conserved, _ in equations.totals:
+    rests = [x for x in field if isinstance(x, Remainder)]
+    if rests:
+        steps.append(f"Nor can {listed(rests, ' or ')}, so that region is invariant.")
+    totals = [total for total in equations.totals if total.weights.keys().isdisjoint(rests)]
+    for weights, level, conserved, _ in totals:
         verb = "stays at" if conserved else "tends to"
         steps.append(f"{_sum(weights)} {verb} {number(float(level))}, and is taken at that level.")
     steps += argument.steps
@@ -109,7 +135,8 @@ def _concluded(equations: Equations, argument: Argument) -> Certificate:
     region = f"every start with {listed(argument.needs)} above 0"
     if always or by_any:
         region = "every start" if always else f"every start with {listed(seeds, ' or ')} above 0"
-    if any(total.conserved for total in equations.totals):
+    region += f", within {' and '.join(f'{x.name} ≥ 0' for x in rests)}" * bool(rests)
+    if any(total.conserved for total in totals):
         region += ", at the same conserved totals"
     return certificate_of(argument, steps, region)
 

@@ -12,6 +12,7 @@ import numpy as np
 from jaxseir.analysis.reproduction.disease_free import Rest
 from jaxseir.analysis.reproduction.dormant import dormant
 from jaxseir.analysis.reproduction.resting import at_rest
+from jaxseir.analysis.reproduction.steady import steady
 from jaxseir.model.dependence import dependence
 from jaxseir.model.dynamics import Instant, initial_state
 from jaxseir.model.layout import pack
@@ -84,7 +85,7 @@ def _reached(links: np.ndarray, first: np.ndarray) -> np.ndarray:
 
 def _links(model: Model, values: Values, t: Time) -> tuple[jax.Array, jax.Array]:
     """At rest: which compartment, in a column, fills which. And which have nobody to infect."""
-    layout, names = layout_of(model), [*model.compartments]
+    layout, names, values = layout_of(model), [*model.compartments], steady(model, values)
     owners = jnp.array([layout.mask(layout.states, layout.stages[name]) for name in names], float)
     state, first = values[_RESTING], pack(initial_state(model, values), layout.states)
     empty = owners @ jnp.abs(state) <= 1e-9 * (owners @ jnp.abs(first)) + 1e-13 * jnp.max(state)

@@ -37,9 +37,10 @@ class Rest(IntEnum):
     UNSOLVED = 9
     PERIODIC_JUMP = 10
     TRIGGERED = 11
+    DELAYED = 12
 
 
-AT_REST = (Rest.SETTLED, Rest.UNSTABLE, Rest.JUMPS, Rest.IMPROPER)
+AT_REST = (Rest.SETTLED, Rest.UNSTABLE, Rest.JUMPS, Rest.IMPROPER, Rest.DELAYED)
 """The search found an equilibrium, whatever else is wrong with it."""
 
 

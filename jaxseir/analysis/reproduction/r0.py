@@ -23,6 +23,7 @@ from jaxseir.core.placement import placing
 from jaxseir.core.progress import Progress, tracking
 from jaxseir.formats import ModelLike, load_model
 from jaxseir.model.dependence import dependence
+from jaxseir.model.identity import delayed
 from jaxseir.model.model import Model
 from jaxseir.model.next_generation import check_infections
 from jaxseir.model.parts import Time, Values
@@ -123,7 +124,8 @@ def r0_batch(
     member = resting if is_periodic(model) or layout_of(model).size() <= 16 else r0_and_status
     number, status, *_ = map_batch(member, model, batch, at, options, on_progress=on_progress)
     number, status = np.asarray(number), np.asarray(status)
-    if len(unstable := np.flatnonzero(status == Rest.UNSTABLE)) and not is_periodic(model):
+    unstable = np.flatnonzero(status == Rest.UNSTABLE)
+    if len(unstable) and not is_periodic(model) and not delayed(model):
         thresholds = own_cycles(model, batch.take(unstable), at).r0
         found = ~np.isnan(thresholds)
         number[unstable[found]], status[unstable[found]] = thresholds[found], Rest.CYCLES

@@ -10,11 +10,13 @@ import numpy as np
 from jaxseir.analysis.reproduction.disease_free import Rest, disease_free
 from jaxseir.analysis.reproduction.dormant import dormant, set_off
 from jaxseir.analysis.reproduction.periodic import Cycle
+from jaxseir.analysis.reproduction.steady import removes_late, steady
 from jaxseir.analysis.structure import is_periodic
 from jaxseir.core.errors import SolveError, warn
 from jaxseir.model import dynamics
 from jaxseir.model.dependence import dependence
 from jaxseir.model.held import LONGEST_CYCLE
+from jaxseir.model.identity import delayed
 from jaxseir.model.layout import Array, pack
 from jaxseir.model.model import Model
 from jaxseir.model.next_generation import (
@@ -58,6 +60,10 @@ TROUBLES: Mapping[int, str] = {
     Rest.TRIGGERED: (
         "a first case already sets off a trigger, so what it leads to depends on how long that "
         "lasts. Take the rule out of the model, or simulate Rt"
+    ),
+    Rest.DELAYED: (
+        "a delayed term takes people out of an infected compartment, so the next-generation "
+        "matrix does not count cases. If that is a latent stage, leave it out of `infected`"
     ),
     Rest.RESTLESS: (
         "without the infection the model does not settle, or its rates are not finite. State its "
@@ -114,6 +120,7 @@ def r0_and_status(
 
 
 def resting(model: Model, values: Values, t: Time, derivatives: bool = False) -> Resting[jax.Array]:
+    values = steady(model, values)
     declared, model = model, dormant(model)
     cycle = Cycle(model, values, t) if is_periodic(model) else None
     state, jacobian, status = (
@@ -129,6 +136,9 @@ def resting(model: Model, values: Values, t: Time, derivatives: bool = False) ->
         number, jumps, improper = next_generation(model, t, state, values)
         fault = jnp.where(jumps, Rest.JUMPS.value, jnp.where(improper, Rest.IMPROPER.value, 0))
         status = jnp.where(status == Rest.SETTLED, fault, status).astype(status.dtype)
+    if delayed(model) and entry_states(model):
+        late = removes_late(model, t, state, values) & (status < Rest.RESTLESS)
+        status = jnp.where(late, Rest.DELAYED.value, status)
     if model is not declared:
         status = jnp.where(set_off(declared, t, state, values), Rest.TRIGGERED.value, status)
     status = jnp.where(in_bounds(declared, values), status, Rest.UNSOLVED.value)

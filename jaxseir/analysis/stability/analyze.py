@@ -20,6 +20,7 @@ from jaxseir.analysis.stability.assumptions import (
     without_jumps,
 )
 from jaxseir.analysis.stability.cycles import with_forced_cycle, with_own_cycle
+from jaxseir.analysis.stability.delays import roots_of
 from jaxseir.analysis.stability.global_stability import Starts, judge
 from jaxseir.analysis.stability.hypotheses import hypotheses
 from jaxseir.analysis.stability.local import STEEP, classify, core, jacobians_at
@@ -55,7 +56,7 @@ def analyze(
         at: The time whose rates are used, by default 0, or at which a cycle begins.
         region: In place of the model's: a limit or `(low, high)` for a compartment, a sum such as
             `"S + I"`, or `"total"`.
-        starts: How many starts are run where no theorem or witness decides global stability. With
+        starts: How many starts are run where no proof or witness decides global stability. With
             0 none is, and the word is then `"unknown"`.
         seed: The seed of those starts. None draws a fresh one.
         progress: True for a bar, or a function of `(done, total)`.
@@ -63,9 +64,14 @@ def analyze(
     model = load_model(model)
     time = as_time(at, model.start_date)
     starts, seed = STARTS.check(starts), as_seed(seed)
-    system = System(model, values, time)
+    system = System(model, values, time, delays=True)
     where, notes = Region(system, region), time_notes(model, time)
     notes += carriers_note(model, system.model)
+    if system.delayed:
+        notes.append(
+            "The model has a delay, so the eigenvalues are the rightmost of endlessly many "
+            "characteristic roots. The Jacobian takes the past as the present."
+        )
     laws = sorted(system.laws, key=lambda law: law.nonzero()[0][0])
     report = Analysis(
         model.name,
@@ -80,7 +86,7 @@ def analyze(
     report = _with_threshold(report, system, notes)
     report = (with_forced_cycle if is_periodic(model) else _with_equilibria)(report, where, notes)
     status = int(system.rest.status)
-    if status == Rest.UNSTABLE and model.infected and not is_periodic(model):
+    if status == Rest.UNSTABLE and model.infected and not (is_periodic(model) or system.delayed):
         report = with_own_cycle(report, where, notes)
         status = Rest.CYCLES if report.cycle else status
     if status and model.infected:
@@ -112,6 +118,11 @@ def _with_equilibria(report: Analysis, region: Region, notes: list[str]) -> Anal
     if report.disease_free:
         block = jacobians_at(system, state[None])[0][np.ix_(infected, infected)]
         growth = float(np.linalg.eigvals(block).real.max())
+        if system.delayed:
+            lags, *slopes = (each[0] for each in system.by_delay(state[None]))
+            growth = float(
+                roots_of(lags, *(x[..., infected, :][..., infected] for x in slopes))[0].real
+            )
         if system.rest.status == Rest.JUMPS:
             growth = growth * math.inf if abs(growth) > STEEP / 1e3 * system.rate_scale else growth
             notes.append(
@@ -136,7 +147,7 @@ def _with_equilibria(report: Analysis, region: Region, notes: list[str]) -> Anal
             )
         found = found[~same | found[:, infected].any(1)]
         closed = not len(found) and not isolated(system, state)
-        if closed and system.initial[infected].any():
+        if closed and system.initial[infected].any() and not system.delayed:
             report = replace(report, **outbreak(system, first[0].eigenvalues)._asdict())
             if len(shares := [*(report.attack_rates or ())]) > 1:
                 notes.append(

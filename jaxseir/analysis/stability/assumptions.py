@@ -25,7 +25,7 @@ def threshold_notes(report: Analysis, system: System, free: Equilibrium) -> list
             "it is no threshold. Check `infected`, and which terms are new infections."
         ]
     rates, modes = np.linalg.eig(free.jacobian)
-    if free.stable is not False or np.real(rates).max() <= max(growth, 0) + least:
+    if system.delayed or free.stable is not False or np.real(rates).max() <= max(growth, 0) + least:
         return []
     mode = np.abs(modes[:, np.real(rates).argmax()])
     names = ", ".join(np.array(system.labels)[others & (mode > 1e-6 * mode.max())][:6])
@@ -72,7 +72,7 @@ def with_the_one_reached(
     many = [at for at, state in enumerate(found) if on_a_continuum(system, state)]
     if not many:
         return points
-    end = resting_place(system)
+    end = None if system.delayed else resting_place(system)
     for at in many:
         alike = end and np.array_equal(*(s[system.infected] == 0 for s in (end[0], found[at])))
         if end and alike and on_a_continuum(system, end[0]):

@@ -48,7 +48,7 @@ def judge(
         return Verdict("refuted", "it is unstable")
     for theorem in () if system.model.groups else theorems_of(system.model):
         if isinstance(theorem, Theorem) and theorem.kind == point.kind and theorem.holds(system.p):
-            certificate = _proof(system, point) or from_theorem(theorem)
+            certificate = _proof(trials.region, point) or from_theorem(theorem)
             return Verdict("proved", theorem.reason, None, certificate)
     state, others = system.from_values(point.state), [o for o in points if o is not point]
     for other in others:
@@ -63,7 +63,9 @@ def judge(
             return Verdict("refuted", "a start at another equilibrium stays there", witness)
     if point.stable is None and point.jacobian is not None and not isolated(system, state):
         return Verdict("refuted", "it is one of a line of equilibria, and starts end at others")
-    if certificate := _proof(system, point):
+    if system.delayed:
+        return Verdict("unknown", "with a delay, a start is a whole history, and none is run")
+    if certificate := _proof(trials.region, point):
         reason = f"by a {certificate.family} Lyapunov function, which was verified exactly"
         return Verdict("proved", reason, None, certificate)
     if not trials.wanted:
@@ -71,12 +73,13 @@ def judge(
     return _sampled(system, point, state, trials)
 
 
-def _proof(system: System, point: Equilibrium) -> Certificate | None:
+def _proof(region: Region, point: Equilibrium) -> Certificate | None:
+    system = region.system
     if is_periodic(system.model) or system.signed.any() or len(system.indices) > PROOF_STATES:
         return None
     from jaxseir.analysis.proofs.search import prove  # SymPy is slow to import.
 
-    return prove(system, system.from_values(point.state))
+    return prove(region, system.from_values(point.state))
 
 
 def _beside(

@@ -9,6 +9,7 @@ import numpy as np
 from jaxseir.analysis.equilibria.search import balance
 from jaxseir.analysis.equilibria.system import NEUTRAL, System
 from jaxseir.analysis.proofs.certificate import Certificate
+from jaxseir.analysis.stability.delays import rightmost_roots
 from jaxseir.core.display import columns, number
 from jaxseir.core.results import Summarised
 from jaxseir.model.dependence import dependence
@@ -32,7 +33,7 @@ class Equilibrium(Summarised):
             is empty in some groups only is named with them, as in `"I[north]"`.
         jacobian: Over the report's `variables`. For a cycle, or on a threshold, None.
         eigenvalues: Largest real part first, without the 0 of each conserved total. For a cycle,
-            its Floquet exponents.
+            its Floquet exponents. With delays, the rightmost characteristic roots.
         stability: `"stable"`, `"unstable"`, or `"marginal"` if the sign cannot be told.
         stable: The same as True, False or None.
         routh_hurwitz: c₁, c₂, ... of the characteristic polynomial λⁿ + c₁λⁿ⁻¹ + ...
@@ -107,6 +108,9 @@ def describe(state: Arrays) -> str:
 def classify(system: System, state: np.ndarray, accumulated: np.ndarray) -> Equilibrium:
     """An equilibrium with all that its Jacobian tells."""
     jacobian, near = _jacobians(system, state)
+    if system.delayed:
+        roots = ordered(rightmost_roots(system, state[None])[0])
+        return labelled(system, state, accumulated, jacobian, roots, 1e-9 * system.rate_scale)
     eigenvalues = ordered(np.linalg.eigvals(system.reduced(jacobian)))
     eigenvalues[np.abs(eigenvalues) < 1e-14 * np.abs(eigenvalues).max(initial=0)] = 0
     growth, beside = (

@@ -8,6 +8,7 @@ from jaxseir.formats.faults import Fault, bad_shape
 from jaxseir.formats.toml.declarations import Declarations
 from jaxseir.formats.toml.extending import sums_everyone
 from jaxseir.model.dynamics import axes_of
+from jaxseir.model.identity import delayed
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Pulse, Rate
 from jaxseir.model.spec import layout_of
@@ -51,7 +52,8 @@ def _warn_of_per_capita_rates(names: Declarations, model: Model) -> None:
     for name in names.entries.table("flows"):
         flow = model.flows[name]
         can_empty = flow.source is not None and layout_of(model).bounds[flow.source][0] >= 0
-        if can_empty and not _may_read(model, flow.rate, flow.source):
+        # Those who came in a fixed time ago leave at a rate that does not read their number.
+        if can_empty and not _may_read(model, flow.rate, flow.source) and not delayed(model):
             fault = Fault(
                 f"the rate of {name!r} does not depend on {flow.source!r}, which it empties",
                 f"A rate is in people, not per capita: is `* {flow.source}` missing? For a "
