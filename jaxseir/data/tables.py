@@ -1,4 +1,9 @@
-"""Contact matrices and population vectors, with or without labels."""
+"""Contact matrices and population vectors, with or without labels.
+
+They come from the same kinds of file as counts, up to 50 MB. One row or one column is a vector. A
+last row or a column of totals is left out, and labelled columns are put in the order of the rows.
+Every value must be a number.
+"""
 
 import re
 from typing import NamedTuple

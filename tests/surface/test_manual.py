@@ -26,10 +26,10 @@ def commands():
         yield from re.findall(r"(?m)^(?:\w+=\S+ )*jaxseir (.*)", block.replace("\\\n", ""))
 
 
-def test_every_command_and_task_is_in_the_manual():
-    page = (ROOT / "docs" / "commands.md").read_text("utf-8")
-    names = [f"`jaxseir {name}`" for name in COMMANDS] + [f"`{task}`" for task in TASKS]
-    assert [name for name in names if name not in page] == []
+def test_the_pages_that_are_written_by_hand_stay_short():
+    text = "".join(page.read_text("utf-8") for page in PAGES[1:])
+    by_hand = re.sub(r"<!-- findings -->.*?<!-- end of findings -->", "", text, flags=re.DOTALL)
+    assert len(by_hand.split()) < 18_000
 
 
 @pytest.mark.parametrize("line", list(commands()), ids=lambda line: line.split()[0])

@@ -1,78 +1,23 @@
-"""Pins what programs are written against. Run this file to rewrite `surface.txt`.
+"""Pins what programs are written against. `make surface` rewrites `surface.txt`.
 
 A release may add a line, or add an optional argument to one. It may not take anything away.
 """
 
-import dataclasses
 import inspect
 import tempfile
-import typing
 from pathlib import Path
 
-import pandas as pd
 import typer
-from matplotlib.figure import Figure
 
 import jaxseir as js
+from docs.public import exports, is_ours, results
 from jaxseir.cli import app
 from jaxseir.jobs import TASKS
 from jaxseir.service.app import create_app
 from jaxseir.service.settings import Settings
 
 PINNED = Path(__file__).with_name("surface.txt")
-ROOT = Path(__file__).parents[2]
 COMMANDS = typer.main.get_command(app).commands
-
-
-def exports():
-    for name in js.__all__:
-        if inspect.ismodule(thing := getattr(js, name)):
-            yield from ((f"js.{name}.{each}", getattr(thing, each)) for each in thing.__all__)
-        else:
-            yield f"js.{name}", thing
-
-
-def members(kind):
-    """A class's public fields, properties and methods, without those of Python's own bases."""
-    found = {}
-    for base in reversed([base for base in kind.__mro__ if is_ours(base)]):
-        found |= dict.fromkeys(inspect.get_annotations(base)) | vars(base)
-    return {name: member for name, member in found.items() if not name.startswith("_")}
-
-
-def is_ours(thing):
-    return inspect.isclass(thing) and thing.__module__.startswith("jaxseir")
-
-
-def function_in(member):
-    inner = (getattr(member, name, None) for name in ("fget", "func", "__func__"))
-    return next((each for each in (*inner, member) if inspect.isfunction(each)), None)
-
-
-def results():
-    """Our classes that are exported, or that anything public gives back."""
-    found, waiting = {}, [thing for _, thing in exports()]
-    while waiting:
-        thing = waiting.pop()
-        waiting += typing.get_args(thing)
-        if function := function_in(thing):
-            waiting.append(resolved(function.__annotations__.get("return"), function.__globals__))
-        elif is_ours(thing) and found.setdefault(thing, None) is None:
-            found[thing] = own = members(thing)
-            waiting += own.values()
-            fields = dataclasses.fields(thing) if dataclasses.is_dataclass(thing) else ()
-            if thing is not js.Model:
-                waiting += [field.type for field in fields if field.name in own]
-    return found
-
-
-def resolved(annotation, names):
-    if not isinstance(annotation, str):
-        return annotation
-    try:
-        return eval(annotation, {"pd": pd, "Figure": Figure, "Fit": js.Fit} | names)
-    except NameError:
-        return None
 
 
 def signature(thing):
@@ -130,9 +75,7 @@ def test_the_public_surface_is_as_pinned():
     assert surface() == PINNED.read_text("utf-8").splitlines()
 
 
-def test_every_public_name_has_a_docstring_and_a_place_in_the_reference():
-    reference = (ROOT / "docs" / "reference.md").read_text("utf-8")
-    assert [name for name, _ in exports() if f"`{name}`" not in reference] == []
+def test_every_public_name_has_a_docstring():
     described = [thing for _, thing in exports() if callable(thing)] + list(results())
     assert [thing for thing in described if not thing.__doc__] == []
 

@@ -1,4 +1,14 @@
-"""A path, bytes, an open file or a data frame to grids. A file's content says what it is."""
+"""A path, bytes, an open file or a data frame to grids. A file's content says what it is.
+
+Text, `.xlsx`, `.xls` and Parquet are read, alone or in a gzip or zip, and so are pandas frames and
+series, a dict of columns, and anything with `to_pandas()`. Text may be UTF-8, UTF-16 or UTF-32. A
+legacy code page is guessed, with the help of the names and labels that are asked for. Fields are
+separated by commas, semicolons, tabs, bars or spaces, or as an Excel `sep=` line says.
+
+A file may have 20,000 columns, and a cell for every 4 bytes of `max_bytes`: every 8 in Parquet, and
+every 32 in a workbook, where blank cells up to the last value count too. The size of `.xlsx` and
+Parquet files is checked before their cells are loaded.
+"""
 
 import gzip
 import io

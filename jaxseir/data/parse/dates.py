@@ -1,4 +1,19 @@
-"""Cells to times: dates in any usual spelling, ISO and MMWR weeks, months, and plain numbers."""
+"""Cells to times: dates in any usual spelling, ISO and MMWR weeks, months, and plain numbers.
+
+Dates may be ISO, day first or month first (with points, day first), `20200331` or `31032020`, with
+month names in seven languages, serial from 1900 or 1904, Unix times, or in columns of year, month
+and day, or of year and day of the year. Years of two digits are 1969 to 2068, unless that splits
+their run or puts a column of years far in the future. A time stamp keeps the day that it states.
+
+Weeks and months may be `2020-W05`, `202005`, `2020-03`, `Mar-20`, or a year column with a week,
+fortnight or month column. Each is dated by its last day: Sunday for ISO weeks, Saturday for MMWR
+weeks. Weeks are MMWR weeks if only that system has the file's week 53, or if a title or a column's
+name points to it (MMWR, epiweek, SE, CDC, ILI).
+
+Day numbers, and week numbers with no year, are model times, and a bare column is numbered from 1.
+Of several columns of times, one named just `date` is used. One that never changes, or is named as
+an update or a release, gives way to the others.
+"""
 
 import re
 from calendar import monthrange

@@ -1,4 +1,14 @@
-"""Cells to numbers, whatever their decimal mark and thousands separator."""
+"""Cells to numbers, whatever their decimal mark and thousands separator.
+
+Thousands may be set off by commas, points, spaces or apostrophes. A mark after a number, as in
+`12*`, `12 p` or `12%`, is left out. A blank, `NA`, `-`, `>100`, a word, `#REF!` and a formula with
+no stored value are NaN.
+
+`<5`, `<=5` and `≤5` are NaN too, but keep their limits. Among whole numbers `<5` is 0 to 4, or 1 to
+4 if the column shows zeros but nothing from 1 to 4. Among fractions it is 0 to 5. A sum of rows has
+the sums of their limits, and a fit leaves a range of over 128 counts missing. A suppressed
+cumulative count, or a mark listed in `missing`, has no limits.
+"""
 
 import math
 import re

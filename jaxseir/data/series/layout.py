@@ -1,4 +1,13 @@
-"""Where a grid's table is: below titles, under its names, and above footnotes."""
+"""Where a grid's table is: below titles, under its names, and above footnotes.
+
+It may have comments, a row of units, two rows of names or none, blank rows, totals, merged labels,
+any order of rows and columns, and dates as columns. Names and labels match in any letter case, and
+failing that without accents, or as numbers (`6` finds `06`). `NA` is a label like any other.
+
+A row a year with a column a month or a week, or a row a month with a column a year, is one series.
+Name one of those columns as `value` to get it alone. Rows are counted as cases if dates repeat and
+the only numbers are such as identifiers and ages.
+"""
 
 import re
 from collections import Counter

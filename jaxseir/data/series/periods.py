@@ -1,4 +1,19 @@
-"""The period that each row counts, and the periods that have no row."""
+"""The period that each row counts, and the periods that have no row.
+
+| the file has | a row counts |
+|---|---|
+| A start and an end | From one to the other, both days included. A fit warns of overlaps. |
+| Weeks or months by name or number | That one. If rows are all 2 weeks apart, 2 up to its own. |
+| Dates that are all a month's first day | The month, quarter or year that begins then. |
+| Dates named as `week_start` is, or that begin the weeks beside them | The period from then. |
+| Any other times | The commonest gap between rows, up to the row's time. |
+
+With incidence, `times` are the periods' ends. With a level or no `kind`, dates stay as written. A
+cumulative count is as of its date, unless the file says that the date begins a period. The first
+one counts from 0, or from the row that `since` cut off. A row that comes early counts only the time
+since the row before. `absent="zero"` fills each period with no row, from the series' first row to
+the file's last time, and a blank cell stays missing.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple

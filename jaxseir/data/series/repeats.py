@@ -1,4 +1,15 @@
-"""Several rows for one time. They are summed unasked only when nothing suggests otherwise."""
+"""Several rows for one time. They are summed unasked only when nothing suggests otherwise.
+
+That is within a selection, such as the provinces of the country that `where` names, and only if no
+row may be a total. These suggest one: a label such as `Total`, `All` or a blank; age bands that
+overlap; one unlisted label that matches or exceeds the rest together; a column of different
+measures, diseases or seasons; and values that are not whole or are named as rates. A sum with a
+missing part is missing.
+
+`combine="sum"` never adds a sure total to its parts, but takes it in their place. A sure total
+equals the sum of the other labels, whatever its name, or is named as a total and is the largest. A
+label with a weaker sign is summed, and named in the notes.
+"""
 
 from typing import NamedTuple
 
