@@ -2,8 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 OLDEST := .venv-oldest
 GPU_VENV ?= .venv-gpu
+DEV := --only-binary heyoka -e ".[dev]"
 
-.PHONY: demo test lint bench check-oldest check-gpu
+.PHONY: demo test lint docs surface bench check-oldest check-gpu
 
 demo: .venv/core
 	$(BIN)/jaxseir demo
@@ -16,6 +17,12 @@ lint: .venv/dev
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
 	$(BIN)/lint-imports
+
+docs: .venv/dev
+	PATH="$(abspath $(BIN)):$$PATH" NO_MKDOCS_2_WARNING=1 mkdocs build --strict --site-dir site
+
+surface: .venv/dev
+	$(BIN)/python -m tests.surface.test_public_surface
 
 bench: .venv/dev
 	$(BIN)/python -m benchmarks
@@ -52,7 +59,9 @@ $(BIN)/pip:
 	$(BIN)/pip install -q -e .
 	@touch $@
 
+# uv is several times as fast, but does not read pip's settings, such as a mirror.
 .venv/dev: pyproject.toml | $(BIN)/pip
 	@echo "Installing into .venv, which takes a minute or two"
-	$(BIN)/pip install -q --only-binary heyoka -e ".[dev]"
+	$(BIN)/pip install -q uv
+	$(BIN)/uv pip install -q -p .venv $(DEV) || $(BIN)/pip install -q $(DEV)
 	@touch $@ .venv/core

@@ -1,6 +1,7 @@
 """For MkDocs: the reference is made from the docstrings, the commands and the jobs."""
 
 import inspect
+import re
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -36,6 +37,8 @@ class Filled(griffe.Extension):
 
 
 def on_page_markdown(markdown: str, page: object, **_: object) -> str:
+    # The site does not hold the source or the examples, so a link to one is left as its text.
+    markdown = re.sub(r"\[([^]]*)\]\(\.\./[^)]*\)", r"\1", markdown)
     if page.file.src_uri != "reference.md":
         return markdown
     return "\n".join([markdown, *_python(), *_reading(), *_commands(), *_jobs()])
