@@ -63,7 +63,7 @@ def test_sampling_finds_a_witness_that_the_search_was_kept_from(leaky):
     assert end == pytest.approx(0.5243484067, rel=1e-6)
 
 
-def test_starts_that_do_not_settle_give_unknown():
+def test_a_stable_cycle_round_a_stable_state_refutes_it():
     """The origin is stable, inside an unstable cycle, inside a stable one."""
 
     def field(t, y, p):
@@ -75,9 +75,22 @@ def test_starts_that_do_not_settle_give_unknown():
         field, {"x": 0.1, "z": 0}, bounds={"x": (-3, 3), "z": (-3, 3)}
     )
     (origin,) = js.analyze(model, starts=64).equilibria
-    assert (origin.kind, origin.stable, origin.global_stability) == ("equilibrium", True, "unknown")
-    assert "had not settled" in origin.reason
+    assert (origin.kind, origin.stable, origin.global_stability) == ("equilibrium", True, "refuted")
+    assert np.hypot(origin.witness["x"], origin.witness["z"]) == pytest.approx(2, rel=1e-6)
+    assert "period 6.28319" in origin.reason
     assert words(model, region={"x": (-0.5, 0.5), "z": (-0.5, 0.5)}, starts=64) == ["supported"]
+
+
+def test_a_stable_cycle_beside_the_disease_free_state_refutes_it():
+    """Of the two cycles at this A, the stable one has the period 1.610341849."""
+    equations = {"I": "I^2 * (16.818 - I - R) / (1 + 0.05 * I^2) - 4 * I", "R": "8 * I - R"}
+    model = js.load_model(
+        {"compartments": {"I": 1, "R": 8}, "equations": equations}, infected=["I"]
+    )
+    free = js.analyze(model).equilibria[0]
+    assert (free.stable, free.global_stability, free.certificate) == (True, "refuted", None)
+    run = js.simulate(model, free.witness, times=[0, 0.8, 1.610341849], rtol=1e-10)["I"]
+    assert run[2] == pytest.approx(run[0], rel=1e-6) and abs(run[1] - run[0]) > 0.01
 
 
 def distance_derivative(model, state):
@@ -207,6 +220,6 @@ def test_the_hypotheses_on_f():
     report = js.analyze(model, starts=0)
     assert (report.hypotheses, report.zeta) == ({"H1": True, "H2": True}, pytest.approx(4))
     assert report.r0 == pytest.approx(8 / 9)
-    assert report.equilibria[0].global_stability == "unknown"
+    assert report.equilibria[0].certificate.family == "linear"
     report = js.analyze(model, {"m": 1, "c": 0}, starts=0)
     assert (report.hypotheses, report.zeta) == ({"H1": True, "H2": False}, None)

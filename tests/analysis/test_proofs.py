@@ -85,9 +85,9 @@ def test_groups_that_mix_are_proved_though_the_equilibrium_is_irrational():
 
 
 def test_equations_that_leave_out_the_susceptible_are_proved_within_their_limits():
-    for values in ({}, {"m": 0.1}):
+    for values, region in (({}, "within 1 - V ≥ 0 and 1 - I ≥ 0"), ({"m": 0.1}, "every start")):
         point = attractor("examples/vector_host.toml", values)
-        assert point.certificate.region.endswith("within 1 - V ≥ 0 and 1 - I ≥ 0")
+        assert point.certificate.region.endswith(region)
         check = js.check_lyapunov("examples/vector_host.toml", point.certificate.function, values)
         assert check.counterexample is None
 

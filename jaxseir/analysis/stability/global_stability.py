@@ -9,9 +9,11 @@ from jaxseir.analysis.equilibria.long_run import EXPLICIT_STEPS, advance
 from jaxseir.analysis.equilibria.region import Region
 from jaxseir.analysis.equilibria.search import isolated
 from jaxseir.analysis.equilibria.system import NEUTRAL, System
+from jaxseir.analysis.orbits.search import stable_cycles
 from jaxseir.analysis.proofs.certificate import Certificate, from_theorem
 from jaxseir.analysis.stability.local import Equilibrium, describe
 from jaxseir.analysis.structure import is_periodic
+from jaxseir.core.display import number
 from jaxseir.core.progress import Progress, tracking
 from jaxseir.model.spec import theorems_of
 from jaxseir.model.theorems import Theorem
@@ -21,6 +23,7 @@ from jaxseir.simulation.solve import Status
 ROUNDS = (4, 4, 8, 16, 32, 64)
 """The lengths of the runs, in units of the slowest time of decay."""
 STIFF_STARTS = 64
+CYCLE_STARTS = 8
 PROOF_STATES = 24
 
 
@@ -55,6 +58,12 @@ def judge(
         if other.stable:
             witness = _beside(system, system.from_values(other.state), state, points)
             return Verdict("refuted", "starts near another stable equilibrium go there", witness)
+    # A cycle is most often found round an equilibrium that spirals out.
+    spirals = [o for o in others if o.stable is False and np.imag(o.eigenvalues[0])]
+    if spirals and trials.wanted:
+        near = [_beside(system, system.from_values(o.state), state, points, 0.05) for o in spirals]
+        if cycling := _cycling(system, state, np.array([*map(system.from_values, near)])):
+            return cycling
     for other in others:
         there = system.from_values(other.state)
         lacking = np.any((there == 0) & (state != 0) & ~system.signed)
@@ -83,13 +92,26 @@ def _proof(region: Region, point: Equilibrium) -> Certificate | None:
 
 
 def _beside(
-    system: System, state: np.ndarray, towards: np.ndarray, points: Sequence[Equilibrium]
+    system: System,
+    state: np.ndarray,
+    towards: np.ndarray,
+    points: Sequence[Equilibrium],
+    share: float = 1e-3,
 ) -> Arrays:
     """A start much nearer to `state` than any other equilibrium is, a little `towards` another."""
     way = towards - state
     gaps = np.array([system.from_values(point.state) - state for point in points])
     shares = np.abs(gaps[:, way != 0] / way[way != 0])
-    return system.as_values(state + 1e-3 * shares[shares > 1e-9].min() * way, 0.0)
+    return system.as_values(state + share * shares[shares > 1e-9].min() * way, 0.0)
+
+
+def _cycling(system: System, target: np.ndarray, starts: np.ndarray) -> Verdict | None:
+    """If a run from one of these comes to a stable cycle, and that lacks nothing of the target."""
+    for cycle in () if is_periodic(system.model) else stable_cycles(system, starts):
+        if not np.any((cycle.state == 0) & (target != 0) & ~system.signed):
+            reason = f"starts near a stable cycle, of period {number(cycle.period)}, go there"
+            return Verdict("refuted", reason, system.as_values(cycle.state, 0.0))
+    return None
 
 
 def _sampled(system: System, point: Equilibrium, target: np.ndarray, trials: Starts) -> Verdict:
@@ -125,6 +147,8 @@ def _sampled(system: System, point: Equilibrium, target: np.ndarray, trials: Sta
             states, active = states[going], active[going]
             if not len(active) or failed > len(starts) / 2:
                 break
+    if len(active) and (cycling := _cycling(system, target, states[:CYCLE_STARTS])):
+        return cycling
     ran = f"{len(starts) - left:,} starts spread over the region"
     dropped = f" ({left:,} more were not feasible, and went below zero)" if left else ""
     if failed or left > 0.9 * len(starts):
