@@ -31,13 +31,7 @@ def describe(model: ModelSpec) -> str:
         for name, flow in model.flows.items()
     ]
     definitions = [f"{name} = {model.formulas.get(name, '...')}" for name in model.definitions]
-    notes = [f"Groups by {axis}: {', '.join(labels)}" for axis, labels in model.groups.items()]
-    notes += [f"Infected: {', '.join(model.infected)}"] if model.infected else []
-    notes += [f"{name} has {count} stages" for name, count in model.stages.items()]
-    notes += [f"Day 0 is {model.start_date}"] if model.start_date else []
-    notes += [_change(change) + _trigger(change) for change in model.changes]
-    notes += [_pulse(pulse) + _trigger(pulse) for pulse in model.pulses]
-    notes += [f"Before the start, {k} = {_quantity(v, '(t, p)')}" for k, v in model.history.items()]
+    notes = structure(model)
     notes += [f"Prior: {name} ~ {prior}" for name, prior in model.priors.items()]
     notes += [_drift(name, drift) for name, drift in model.drift.items()]
     notes += [f"Period: {_quantity(model.period)}"] if model.period is not None else []
@@ -50,6 +44,18 @@ def describe(model: ModelSpec) -> str:
         "\n".join(notes),
     ]
     return "\n\n".join(filter(None, sections))
+
+
+def structure(model: ModelSpec) -> list[str]:
+    """A line for each axis, stage and event."""
+    notes = [f"Groups by {axis}: {', '.join(labels)}" for axis, labels in model.groups.items()]
+    notes += [f"Infected: {', '.join(model.infected)}"] if model.infected else []
+    notes += [f"{name} has {count} stages" for name, count in model.stages.items()]
+    notes += [f"Day 0 is {model.start_date}"] if model.start_date else []
+    notes += [_change(change) + _trigger(change) for change in model.changes]
+    notes += [_pulse(pulse) + _trigger(pulse) for pulse in model.pulses]
+    notes += [f"Before the start, {k} = {_quantity(v, '(t, p)')}" for k, v in model.history.items()]
+    return notes
 
 
 def as_dict(model: ModelSpec) -> Record:

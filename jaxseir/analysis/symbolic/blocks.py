@@ -16,6 +16,7 @@ from jaxseir.core.display import number
 _WIDTH = 56
 _WIDEST_MATRIX = 45
 _LONGEST_ELASTICITY = 60
+_CAPTIONS = {"elasticities": "Each is (p/R) ∂R/∂p. Those that are not shown are 0."}
 
 
 class Line(NamedTuple):
@@ -32,6 +33,14 @@ class Block:
     title: str
     lines: list[Line]
     order: tuple[list[str], list[str]]
+    caption: str = ""
+
+    @property
+    def too_wide(self) -> bool:
+        """Whether a term that cannot be cut is wider than a page."""
+        formulas = (x.formula for x in self.lines if not x.formula.is_Matrix)
+        terms = (term for formula in formulas for term in sp.Add.make_args(formula))
+        return any(printing.width(term) > _WIDTH for term in terms)
 
     def text(self, indent: str = "") -> str:
         def right(line: Line) -> str:
@@ -104,7 +113,7 @@ def blocks(found: Any) -> dict[str, Block]:
         without = f" without {', '.join(state.absent)}" if state.absent else ""
         made[f"endemic{without}"] = f"Endemic state{without}", [*_endemic(state, states)]
     return {
-        part: Block(title, lines, (states, [*found.values]))
+        part: Block(title, lines, (states, [*found.values]), _CAPTIONS.get(part, ""))
         for part, (title, lines) in made.items()
     }
 

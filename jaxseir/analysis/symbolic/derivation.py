@@ -31,6 +31,7 @@ from jaxseir.analysis.symbolic.translation import (
     memory_needed,
     translate,
 )
+from jaxseir.core.calendar import Moment
 from jaxseir.core.errors import InputError
 from jaxseir.core.progress import Progress, tracking
 from jaxseir.formats import ModelLike, load_model
@@ -54,7 +55,7 @@ def formulas(
     model: ModelLike,
     values: Values | None = None,
     *,
-    at: float | None = None,
+    at: Moment | None = None,
     endemic: bool = True,
     time_limit: float = TIME_LIMIT.default,
     progress: Progress = False,
@@ -77,7 +78,8 @@ def formulas(
         time_limit: The seconds of processor time that SymPy may use on each part.
         progress: True for a bar, or a function of `(done, total)`.
     """
-    work = _Derivation(load_model(model), values, as_time(at), TIME_LIMIT.check(time_limit))
+    model = load_model(model)
+    work = _Derivation(model, values, as_time(at, model.start_date), TIME_LIMIT.check(time_limit))
     with tracking(progress, "formulas", 3) as done:
         work.equations()
         done(1)

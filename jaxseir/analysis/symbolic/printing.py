@@ -26,19 +26,25 @@ def text(expr: Expr, states: Sequence[str] = (), parameters: Sequence[str] = ())
     return _Text(states, parameters).doprint(expr)
 
 
-def lines(expr: Expr, states: Sequence[str], parameters: Sequence[str], width: int) -> list[str]:
-    """LaTeX for a sum, cut into lines of about `width` characters."""
-    printer, made, used = _Latex(states, parameters), [], width
+def lines(expr: Expr, states: Sequence[str], parameters: Sequence[str], most: int) -> list[str]:
+    """LaTeX for a sum, cut into lines of about `most` characters."""
+    printer, made, used = _Latex(states, parameters), [], most
     for term, piece in zip(*printer.signed_terms(expr), strict=True):
-        size = max(len(_visible(printer.doprint(part))) for part in sp.fraction(term)) + 2
-        if used + size > width:
+        size = width(term) + 2
+        if used + size > most:
             made, used = [*made, ""], 0
         made[-1], used = f"{made[-1]} {piece}".strip(), used + size
     return made
 
 
-def _visible(code: str) -> str:
-    return re.sub(r"\\[a-zA-Z]+", "x", re.sub(r"\\(left|right|mathrm|text|,)|[{}_^ ]", "", code))
+def width(term: Expr) -> int:
+    """About how many characters wide it is set."""
+    codes = (
+        re.sub(r"\\(left|right|mathrm|text|,)|[{}_^ ]", "", latex(x)) for x in sp.fraction(term)
+    )
+    return max(
+        len(re.sub(r"\\[a-zA-Z]+", "x", code)) + sum(map(code.count, "+-")) for code in codes
+    )
 
 
 class _Ordering:

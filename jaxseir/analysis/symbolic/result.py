@@ -8,7 +8,7 @@ import sympy as sp
 
 from jaxseir.analysis.symbolic.blocks import Block, blocks
 from jaxseir.analysis.symbolic.printing import text
-from jaxseir.analysis.symbolic.scalars import Expr, expanded
+from jaxseir.analysis.symbolic.scalars import Expr, evaluate, expanded
 from jaxseir.analysis.symbolic.storage import as_tree, from_tree
 from jaxseir.core.errors import Code, InputError, unknown_name
 from jaxseir.core.records import Record
@@ -37,7 +37,7 @@ class Formulas(Result):
     """A model in SymPy. Symbols have the model's names: `beta`, `S[old]`, `E.2`, `I(0)` and `t`.
 
     `equations`, `r0`, `elasticities`, `endemic` and `polynomial` are written out in full. What has
-    no closed form is None.
+    no closed form is None. `plot()` draws the elasticities.
 
     Attributes:
         name: The model's name.
@@ -76,6 +76,7 @@ class Formulas(Result):
     boundary_states: tuple[EndemicState, ...] = ()
     missing: dict[str, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    _printed: Record = field(default_factory=dict)
 
     @property
     def equations(self) -> dict[str, Expr]:
@@ -133,10 +134,21 @@ class Formulas(Result):
 
     def summary(self) -> str:
         parts = [f"{x.title}\n{x.text('  ')}" for x in self._blocks().values()]
-        return "\n\n".join([f"Formulas of {self.name}", *parts, "\n".join(remarks(self))]).rstrip()
+        return "\n\n".join(
+            [f"Formulas of {self.name}", *parts, "\n".join(self._remarks())]
+        ).rstrip()
 
-    def plot(self) -> Any:
-        raise InputError("formulas have no figure. Use js.diagram", code=Code.UNSUPPORTED)
+    def _elasticities_at_values(self) -> dict[str, float]:
+        """Those that are not 0, for the figure."""
+        if self.elasticities is None:
+            message = f"the figure is of R0's elasticities, but {self.missing['elasticities']}"
+            raise InputError(message, code=Code.MISSING)
+        point = {sp.Symbol(name): sp.Float(value) for name, value in self.values.items()}
+        found = {name: evaluate(each, point).real for name, each in self.elasticities.items()}
+        return {name: value for name, value in found.items() if value}
+
+    def _remarks(self) -> list[str]:
+        return [*reasons(self.missing), *self.notes]
 
     def _blocks(self) -> dict[str, Block]:
         return blocks(self)
@@ -145,7 +157,7 @@ class Formulas(Result):
         from jaxseir.analysis.symbolic.markup import html_text
 
         parts = [f"<p>{html_text(x.title)}</p>{x.mathml()}" for x in self._blocks().values()]
-        return "".join([*parts, *(f"<p>{html_text(x)}</p>" for x in remarks(self))])
+        return "".join([*parts, *(f"<p>{html_text(x)}</p>" for x in self._remarks())])
 
     def _table(self) -> list[Mapping[str, object]]:
         return [
@@ -160,7 +172,12 @@ class Formulas(Result):
             part: {"title": x.title, "text": x.text(), "latex": x.latex(), "mathml": x.mathml()}
             for part, x in self._blocks().items()
         }
-        return {"format": 1, **_stored(self), "blocks": shown, "latex": self.latex()}
+        return {
+            "format": 1,
+            **_stored(self),
+            "blocks": shown,
+            "latex": self.latex(),
+        } | self._printed
 
     @classmethod
     def from_dict(cls, data: Record) -> Self:
@@ -168,28 +185,29 @@ class Formulas(Result):
             made = EndemicState(**_revived(given))
             return replace(made, absent=tuple(made.absent))
 
-        own = _revived({x.name: data[x.name] for x in fields(cls) if x.name in data})
+        own = _revived(
+            {x.name: data[x.name] for x in fields(cls) if x.name in data and x.name[0] != "_"}
+        )
         own |= {name: tuple(data[name]) for name in ("infected", "entries", "notes")}
         own["endemic_state"] = data["endemic_state"] and state(data["endemic_state"])
         own["boundary_states"] = tuple(map(state, data["boundary_states"]))
-        return cls(**own)
+        return cls(**own, _printed={key: data[key] for key in ("blocks", "latex") if key in data})
 
 
 _PARTS = {"disease_free": "the disease-free state", "matrices": "F and V", "r0": "R0"}
 _PARTS |= {"elasticities": "the elasticities"}
 
 
-def remarks(found: Formulas) -> list[str]:
-    """What has no formula and why, and the notes."""
+def reasons(missing: Mapping[str, str]) -> list[str]:
+    """Sentences on what has no formula."""
     by_reason: dict[str, list[str]] = {}
-    for part, reason in found.missing.items():
+    for part, reason in missing.items():
         name = _PARTS.get(part, "the " + part.replace("endemic", "endemic state", 1))
         by_reason.setdefault(reason, []).append(name)
-    said = [
+    return [
         f"No formula for {' or '.join(filter(None, [', '.join(names[:-1]), names[-1]]))}: {reason}."
         for reason, names in by_reason.items()
     ]
-    return [*said, *found.notes]
 
 
 def as_plain(thing: Any) -> Any:
@@ -213,7 +231,9 @@ def _stored(thing: Any) -> Any:
     if isinstance(thing, sp.Basic):
         return {"tree": [as_tree(thing)]}
     if isinstance(thing, Formulas | EndemicState):
-        thing = {each.name: getattr(thing, each.name) for each in fields(thing)}
+        thing = {
+            each.name: getattr(thing, each.name) for each in fields(thing) if each.name[0] != "_"
+        }
     if isinstance(thing, dict):
         return {key: _stored(value) for key, value in thing.items()}
     return [*map(_stored, thing)] if isinstance(thing, tuple) else thing

@@ -1,18 +1,21 @@
 """Formulas as nested lists, for JSON. Reading one runs no code, which `sympify` would."""
 
+from functools import partial
 from typing import Any
 
 import sympy as sp
 
-from jaxseir.analysis.symbolic.scalars import Expr, power
+from jaxseir.analysis.symbolic.scalars import Expr
 from jaxseir.core.errors import Code, InputError
 
-_OPERATIONS = """Add Mul Piecewise Max Min Mod Abs sign floor ceiling exp log erf erfc loggamma
+_OPERATIONS = """Piecewise Max Min Mod Abs sign floor ceiling exp log erf erfc loggamma
     sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh Heaviside LambertW polygamma
     And Or Not Xor ITE Equality Unequality LessThan StrictLessThan GreaterThan StrictGreaterThan
     Rational"""
 _HEADS = {name: getattr(sp, name) for name in _OPERATIONS.split()}
-_HEADS |= {"ExprCondPair": sp.Tuple, "Pow": power}
+_HEADS |= {"ExprCondPair": sp.Tuple}
+# These keep the form that they were stored in.
+_HEADS |= {x.__name__: partial(x, evaluate=False) for x in (sp.Add, sp.Mul, sp.Pow)}
 _HEADS |= {"Delayed": lambda name, time: sp.Function(name.name)(time)}  # pyright: ignore[reportCallIssue]
 _CONSTANTS = {type(x).__name__: x for x in (sp.pi, sp.E, sp.oo, -sp.oo, sp.nan, sp.true, sp.false)}
 
