@@ -78,6 +78,26 @@ def strata(rng: np.random.Generator, count: int, shape: tuple[int, ...] = ()) ->
     return np.moveaxis(rng.permuted(np.broadcast_to(levels, (*shape, count)), axis=-1), -1, 0)
 
 
+def uncorrelated(noise: np.ndarray, members: Members) -> np.ndarray:
+    """Noise by filter, kind and member, without its regression on what the members hold.
+
+    A chance correlation would pass for information in the next update (Pham, 2001).
+    """
+    held = [
+        np.arcsinh(array) if kind is members.state else array
+        for kind in (members.deviations, members.points, members.state)
+        for array in (own.reshape(*own.shape[:2], -1).sum(2) for _, own in sorted(kind.items()))
+    ]
+    rows = np.stack(held[: noise.shape[2] // 5], 1)
+    rows = np.nan_to_num(rows - rows.mean(2, keepdims=True), copy=False)
+    rows /= np.sqrt(np.vecdot(rows, rows))[..., None] + 1e-9
+    products = rows @ rows.mT + 1e-6 * np.eye(rows.shape[1])
+    left = noise - np.linalg.solve(products, rows @ noise.mT).mT @ rows
+    # The kinds are made uncorrelated with each other too, and of variance 1.
+    covariance = left @ left.mT / left.shape[2] + 1e-9 * np.eye(left.shape[1])
+    return np.linalg.inv(np.linalg.cholesky(covariance)) @ left
+
+
 def systematic(weights: np.ndarray, count: int, offset: float = 0.5) -> np.ndarray:
     """For each row of weights, `count` places in it, each as often as its weight says."""
     edges = np.cumsum(weights, axis=1)

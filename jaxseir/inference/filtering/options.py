@@ -6,7 +6,7 @@ from jaxseir.core import options
 from jaxseir.core.options import Option
 from jaxseir.inference.options import FORECAST_DRAWS, LIKELIHOOD
 
-KALMAN_MEMBERS, PARTICLES = 300, 1000
+KALMAN_MEMBERS, PARTICLES = 200, 1000
 FEW_PEOPLE = 2000
 """A population no larger than this is followed as discrete counts, by the particle filter."""
 

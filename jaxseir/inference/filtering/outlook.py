@@ -118,7 +118,7 @@ def _outlooks(
     lost, failed = {}, np.zeros((places, space.size), bool)
     for ahead in range(1, len(schedule.ends)):
         rng = space.generator(3, request.seed, leg, ahead)
-        members = space.drifted(members, which, schedule.length(ahead), rng)
+        members = space.drifted(members, which, schedule.length(ahead), rng, balanced=False)
         values = what_if.values(space.values(fixed, members))
         members, newly, why = bank.legs.advanced(members, values, schedule, ahead, rng)
         lost, failed = why | lost, failed | newly

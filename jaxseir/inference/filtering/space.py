@@ -10,7 +10,7 @@ from scipy import special
 from jaxseir.core.errors import Code, InputError
 from jaxseir.core.options import as_seed
 from jaxseir.inference.filtering import drift
-from jaxseir.inference.filtering.ensemble import Members, strata
+from jaxseir.inference.filtering.ensemble import Members, strata, uncorrelated
 from jaxseir.inference.filtering.options import KALMAN_MEMBERS, MEMBERS, METHOD, PARTICLES, STEP
 from jaxseir.inference.filtering.uncertain import as_noise, as_uncertain, priors_by_key
 from jaxseir.inference.problem.observed import Observed
@@ -108,14 +108,27 @@ class StateSpace:
         return self.drifted(Members({}, points, deviations, {}, {}), which, None, rng)
 
     def drifted(
-        self, members: Members, which: np.ndarray, dt: float | None, rng: np.random.Generator
+        self,
+        members: Members,
+        which: np.ndarray,
+        dt: float | None,
+        rng: np.random.Generator,
+        balanced: bool = True,
     ) -> Members:
-        """The members `dt` later. `which` is the candidate of each filter, or of each member."""
+        """The members `dt` later. `which` is the candidate of each filter, or of each member.
+
+        Steps that are `balanced` have no chance correlation with the members, for an update to find.
+        """
+        names = sorted(self.drifting)  # The draws must not hang on the order of a dict.
+        if not names:
+            return members
+        noise = special.ndtri(strata(rng, self.size, (len(names),))).T[None]
+        if balanced and not self.discrete:
+            noise = uncorrelated(noise, members)
         deviations = {}
-        for name in sorted(self.drifting):  # The draws must not hang on the order of a dict.
+        for at, name in enumerate(names):
             keep, sd = drift.steps(self.candidates, name, dt)[:, which]
-            noise = special.ndtri(strata(rng, self.size))
-            deviations[name] = keep * members.deviations[name] + sd * noise
+            deviations[name] = keep * members.deviations[name] + sd * noise[:, at]
         return members._replace(deviations=deviations)
 
     def series_values(self, fixed: Arrays, members: Members) -> Arrays:
