@@ -8,7 +8,7 @@ from typer import Argument, Option
 from jaxseir.cli import data as d
 from jaxseir.cli import options as o
 from jaxseir.cli.deliver import FIGURES, TABLES, check_destination, deliver, note, write_result
-from jaxseir.cli.inference import WhatIf, _ahead, _number, _series
+from jaxseir.cli.inference import WhatIf, _ahead, _each, _number, _series
 from jaxseir.cli.scoring import BaselineModel, Exclude
 from jaxseir.core.errors import Code, InputError
 from jaxseir.core.options import PLACEMENT, SEED
@@ -115,17 +115,6 @@ def track(
     also = {save: lambda result, path: write_result(result.tracks, path)} if save else {}
     also |= {scores: lambda result, path: write_result(result.backtest, path)} if scores else {}
     deliver(job | _number(timed), as_json, out, plot, also=also)
-
-
-def _each(text: str | None) -> "Record":
-    if text is None:
-        return {}
-    file, _, pairs = text.partition("=")[0].rpartition(":")
-    if not file or "=" not in text:
-        message = f"--each takes FILE:NAME=COLUMN, as in locations.csv:N=population, not {text!r}"
-        raise InputError(message, code=Code.SYNTAX, field="each")
-    pairs = o.names(text[len(file) + 1 :])
-    return {"each_table": file, "each_columns": o.assignments(pairs, "--each")}
 
 
 def _chosen(source: "Record") -> str | None:
