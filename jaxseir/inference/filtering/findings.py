@@ -50,6 +50,7 @@ def history(filters: Filters) -> dict[str, Fitted]:
             spread=spread if rows.family.dispersion else math.nan,
             level=rows.level,
             groups=rows.columns,
+            trials=rows.trials if rows.columns or rows.trials is None else rows.trials[:, 0],
         )
     return found
 

@@ -117,7 +117,7 @@ class StateSpace:
     ) -> Members:
         """The members `dt` later. `which` is the candidate of each filter, or of each member.
 
-        Steps that are `balanced` have no chance correlation with the members, for an update to find.
+        `balanced` steps have no chance correlation with the members, for an update to find.
         """
         names = sorted(self.drifting)  # The draws must not hang on the order of a dict.
         if not names:
