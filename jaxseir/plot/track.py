@@ -9,7 +9,8 @@ from matplotlib.ticker import PercentFormatter
 from jaxseir.inference.filtering.peak import Peak
 from jaxseir.inference.filtering.track import Track
 from jaxseir.inference.forecast.forecast import Forecast
-from jaxseir.plot.fit import AHEAD, FIT, _time_axis, plot_series
+from jaxseir.plot.fit import AHEAD, FIT, plot_series
+from jaxseir.plot.grid import time_axis
 from jaxseir.plot.style import literal, panels
 from jaxseir.runtime.mapping import Arrays
 
@@ -28,5 +29,5 @@ def plot_peak(peak: Peak) -> Figure:
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     title = f"Peak of {peak.series}: the chance that it has passed is {peak.passed:.0%}"
     axes.set_title(literal(title), loc="left")
-    _time_axis(axes, peak.times)
+    time_axis(axes, peak.times)
     return figure
