@@ -2,10 +2,13 @@ from . import models as models
 from . import pure as pure
 from .analysis.continuation.branches import bifurcation as bifurcation
 from .analysis.continuation.maps import parameter_map as parameter_map
+from .analysis.paper.diagram import diagram as diagram
+from .analysis.paper.report import report as report
 from .analysis.reproduction.extinction import extinction as extinction
 from .analysis.reproduction.r0 import r0 as r0
 from .analysis.stability.analyze import analyze as analyze
 from .analysis.stability.lyapunov import check_lyapunov as check_lyapunov
+from .analysis.symbolic.derivation import formulas as formulas
 from .client import Client as Client
 from .client import ServiceError as ServiceError
 from .core.errors import DataError as DataError

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from jaxseir.cli import analysis, data, ensemble, inference, scoring, sensitivity, tracking
+from jaxseir.cli import analysis, data, ensemble, inference, paper, scoring, sensitivity, tracking
 from jaxseir.cli.cache import keep_compiled_programs
 from jaxseir.cli.demo import demo
 from jaxseir.cli.doctor import doctor
@@ -37,6 +37,7 @@ for command in (
     simulate,
     *ensemble.COMMANDS,
     *analysis.COMMANDS,
+    *paper.COMMANDS,
     *data.COMMANDS,
     *inference.COMMANDS,
     *tracking.COMMANDS,
