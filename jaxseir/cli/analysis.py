@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from jaxseir.analysis.options import AT, POINTS, STARTS
+from jaxseir.analysis.options import AT, CYCLES, POINTS, STARTS
 from jaxseir.cli import options as o
 from jaxseir.cli.deliver import deliver
 from jaxseir.core.errors import InputError
@@ -15,6 +15,15 @@ Region = Annotated[
     list[str] | None,
     Option(metavar="SUM=LIMIT", help='Where to search, as in "S+E+I=A/mu" or "I=[0.1,2]".'),
 ]
+
+_ONLY_FOR = {
+    "--curves": (("curves",), "for two values, and needs --against NAME LOW HIGH"),
+    "--points": (("map",), "for a map, which needs --against NAME LOW HIGH and no --curves"),
+    "--cycles": (("bifurcation",), "for one value, and does not go with --against"),
+    "--r0": (("bifurcation",), "for one value, and does not go with --against"),
+    "--region": (("bifurcation", "curves"), "not for a map"),
+    "--output": (("bifurcation", "map"), "not for --curves"),
+}
 
 
 # --lyapunov has its own default number of starts.
@@ -46,7 +55,7 @@ def analyze(
     deliver(job, as_json, out, plot, figure=lambda result: result.plot(*axes), drawn=axes)
 
 
-@o.with_flags(AT, POINTS, *PLACEMENT)
+@o.with_flags(CYCLES, AT, POINTS, *PLACEMENT)
 def bifurcation(
     model: o.ModelName,
     parameter: Annotated[str, Argument(help="The parameter, or initial value, that varies.")],
@@ -61,26 +70,36 @@ def bifurcation(
     ] = None,
     against: Annotated[
         tuple[str, str, str] | None,
-        Option(metavar="NAME LOW HIGH", help="A second value to vary, for a map."),
+        Option(metavar="NAME LOW HIGH", help="A second value to vary, for a map or --curves."),
     ] = None,
+    curves: Annotated[
+        bool, Option("--curves", help="With --against, follow fold, Hopf and transcritical points.")
+    ] = False,
+    r0: Annotated[bool, Option("--r0", help="With --plot, put R0 on the x axis.")] = False,
     as_json: o.Json = False,
     out: o.Out = None,
     plot: o.Plot = None,
     **options: object,
 ) -> None:
-    """Follow the equilibria as a parameter varies, or map R0 or the endemic level over two."""
-    job, drawn = o.model_fields(model, settings, infected) | options, []
+    """Follow equilibria and cycles as a parameter varies. For two, give curves or a map."""
+    task = "bifurcation" if against is None else "curves" if curves else "map"
+    given = {"--curves": curves, "--r0": r0, "--region": region, "--output": output}
+    given |= {f"--{name}": options[name] is not None for name in ("cycles", "points")}
+    for flag, (tasks, use) in _ONLY_FOR.items():
+        if given[flag] and task not in tasks:
+            raise InputError(f"{flag} is {use}")
+    if against and against[0] == parameter:
+        raise InputError("--against needs a second, different name")
+    if r0 and plot is None:
+        raise InputError("--r0 is for a figure, which needs --plot")
+    job = {"task": task, **o.model_fields(model, settings, infected), **options}
+    job["region"], drawn = o.values(region, "--region") or None, []
     if against is None:
-        if options["points"] is not None:
-            raise InputError("--points is for a map, which needs --against NAME LOW HIGH")
-        job |= {"task": "bifurcation", "parameter": parameter, "span": [low, high]}
-        job["region"], drawn = o.values(region, "--region") or None, o.names(output) or []
-    elif region or against[0] == parameter:
-        raise InputError("--against needs a second, different name, and takes no --region")
+        job, drawn = job | {"parameter": parameter, "span": [low, high]}, o.names(output) or []
     else:
-        job |= {"task": "map", "axes": {parameter: [low, high], against[0]: list(against[1:])}}
-        job["output"] = output
-    deliver(job, as_json, out, plot, figure=lambda result: result.plot(*drawn))
+        job |= {"axes": {parameter: [low, high], against[0]: list(against[1:])}, "output": output}
+    axis = {"against": "r0"} if r0 else {}
+    deliver(job, as_json, out, plot, figure=lambda result: result.plot(*drawn, **axis), drawn=drawn)
 
 
 COMMANDS = (analyze, bifurcation)

@@ -1,4 +1,4 @@
-"""The tasks `analyze`, `lyapunov`, `bifurcation` and `map`."""
+"""The tasks `analyze`, `lyapunov`, `bifurcation`, `curves` and `map`."""
 
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -14,6 +14,7 @@ from jaxseir.jobs.base import Context, Finite, SolvingJob, Time, as_numbers, fie
 if TYPE_CHECKING:
     from jaxseir.analysis.continuation.diagram import Diagram
 
+Span = Annotated[list[Finite | str], Field(min_length=2, max_length=2)]
 Levels = Annotated[list[Finite | str], Field(min_length=2, max_length=int(o.POINTS.high))]
 
 
@@ -89,6 +90,22 @@ class BifurcationJob(_InRegion):
         return restored(data, lambda: self.run(Context(context.folder)))
 
 
+class CurvesJob(_InRegion):
+    """Bifurcations in two values. The fields are the arguments of `js.bifurcation_curves`."""
+
+    gives = "jaxseir.analysis.continuation.curve_results:Curves"
+    task: Literal["curves"] = "curves"
+    axes: dict[str, Span] = Field(min_length=2, max_length=2, description="Each [low, high]")
+
+    def run(self, context: Context) -> Result:
+        from jaxseir.analysis.continuation.curves import bifurcation_curves
+
+        with in_field("axes"):
+            axes = as_numbers(self.axes)
+        options = self.keywords(axes=axes)
+        return bifurcation_curves(self.load_model(context), progress=context.progress, **options)
+
+
 class MapJob(_AtOneTime):
     """A map over two values. The fields are the arguments of `js.parameter_map`."""
 
@@ -105,4 +122,4 @@ class MapJob(_AtOneTime):
         return parameter_map(self.load_model(context), progress=context.progress, **options)
 
 
-JOBS = (AnalyzeJob, LyapunovJob, BifurcationJob, MapJob)
+JOBS = (AnalyzeJob, LyapunovJob, BifurcationJob, CurvesJob, MapJob)

@@ -1,4 +1,4 @@
-"""Bifurcation diagrams."""
+"""Bifurcation diagrams, in one value and in two."""
 
 import itertools
 from collections.abc import Mapping, Sequence
@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxseir.analysis.continuation.curve_results import Curves, words_along
 from jaxseir.analysis.continuation.cycle_results import CycleBranch
 from jaxseir.analysis.continuation.diagram import (
     Branch,
@@ -30,6 +31,10 @@ _LINES = {
 }
 _MARKS = {"transcritical": "o", "pitchfork": "^", "fold": "s", "hopf": "D"}
 _MARKS |= {"fold-of-cycles": "v", "period-doubling": "p", "torus": "*"}
+_MARKS |= {"cusp": "^", "bogdanov-takens": "s", "bautin": "D"}
+_CURVES = {"transcritical": colour(3), "fold": colour(0), "hopf": colour(2)}
+_NAMES = {"hopf": "Hopf", "torus": "torus point", "bautin": "Bautin"}
+_NAMES["bogdanov-takens"] = "Bogdanov–Takens"
 
 
 def plot_diagram(diagram: Diagram, names: Sequence[str] = (), against: str | None = None) -> Figure:
@@ -67,15 +72,51 @@ def plot_diagram(diagram: Diagram, names: Sequence[str] = (), against: str | Non
         xlabel="$R_0$" if by_r0 else literal(diagram.parameter),
         ylabel=literal(label + (", least and most" if cycles else " at equilibrium")),
     )
-    low, high = axes.dataLim.intervalx if by_r0 else diagram.span
-    axes.set_xscale("log" if 0 < 500 * low < high else "linear")
+    axes.set_xscale(_scale(*(axes.dataLim.intervalx if by_r0 else diagram.span)))
     axes.set_title(literal(diagram.name), loc="left")
     if cycles:  # They leave no corner free.
-        figure.set_figwidth(figure.get_figwidth() + 2.3)
-        figure.legend(frameon=False, fontsize=9, loc="outside right center")
+        _legend_beside(figure)
     else:
         axes.legend(frameon=False, fontsize=9)
     return figure
+
+
+def plot_curves(found: Curves) -> Figure:
+    """A curve is dashed where it is subcritical or backward."""
+    figure, (axes,) = panels()
+    named: set[str] = set()
+    for curve in found.curves:
+        (x, y), begin = curve.values.values(), 0
+        steps = [b or a for a, b in itertools.pairwise(words_along(curve))]
+        for word, run in itertools.groupby(steps):
+            part = slice(begin, (begin := begin + len(list(run))) + 1)
+            text = f"{word} {_name(curve.kind)}".strip()
+            style = "--" if word in ("subcritical", "backward") else "-"
+            label = None if text in named else text
+            axes.plot(x[part], y[part], style, color=_CURVES[curve.kind], label=label)
+            named.add(text)
+    for place, point in enumerate(found.points):
+        x, y = point.values.values()
+        text = (
+            f"{_name(point.kind)} at ({number(x)}, {number(y)})" if place < POINTS_NAMED else None
+        )
+        axes.plot(x, y, _MARKS[point.kind], color=INK, mfc="white", label=text, clip_on=False)
+    (x_name, x_span), (y_name, y_span) = found.axes.items()
+    axes.set(xscale=_scale(*x_span), yscale=_scale(*y_span), xlim=x_span, ylim=y_span)
+    axes.set(xlabel=literal(x_name), ylabel=literal(y_name))
+    axes.set_title(literal(found.name), loc="left")
+    if found.curves:
+        _legend_beside(figure)
+    return figure
+
+
+def _legend_beside(figure: Figure) -> None:
+    figure.set_figwidth(figure.get_figwidth() + 2.3)
+    figure.legend(frameon=False, fontsize=9, loc="outside right center")
+
+
+def _scale(low: float, high: float) -> str:
+    return "log" if 0 < 500 * low < high else "linear"
 
 
 def _is_against_r0(diagram: Diagram, against: str | None) -> bool:
@@ -109,5 +150,8 @@ def _draw(
 
 
 def _caption(point: Point, x: float) -> str:
-    kind = {"hopf": "Hopf", "torus": "torus point"}.get(point.kind, point.kind.replace("-", " "))
-    return f"{point.direction or criticality(point)} {kind} at {number(x)}".strip()
+    return f"{point.direction or criticality(point)} {_name(point.kind)} at {number(x)}".strip()
+
+
+def _name(kind: str) -> str:
+    return _NAMES.get(kind, kind.replace("-", " "))

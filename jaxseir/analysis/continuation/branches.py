@@ -14,7 +14,11 @@ from jaxseir.analysis.continuation.cycle_results import CycleBranch
 from jaxseir.analysis.continuation.cycle_set import RUNS, CycleSet
 from jaxseir.analysis.continuation.diagram import Branch, Diagram, Point
 from jaxseir.analysis.continuation.equilibria import Axis
-from jaxseir.analysis.continuation.normal_forms import centre_manifold, lyapunov_coefficient
+from jaxseir.analysis.continuation.normal_forms import (
+    Expansion,
+    centre_manifold,
+    lyapunov_coefficient,
+)
 from jaxseir.analysis.continuation.thresholds import r0_along, threshold_notes
 from jaxseir.analysis.equilibria.system import System
 from jaxseir.analysis.options import CYCLES, MAX_CYCLE_STATES
@@ -75,7 +79,7 @@ def bifurcation(
             code=Code.UNSUPPORTED,
             field="model",
         )
-    system = system_along(model, axis, values, time)
+    system = system_along(model, [axis], values, time)
     limits, forced = MovingRegion(system, axis, region), is_periodic(model)
     notes = time_notes(model, time) + carriers_note(model, system.model)
     resting, reader = BranchSet(limits), None
@@ -117,11 +121,16 @@ def bifurcation(
     )
 
 
-def system_along(model: Model, axis: Axis, values: Values | None, time: float) -> System:
-    """The system in the midst of an axis, with what holds all along it."""
-    middle = axis.values(np.array(axis.length * (0.5 if axis.low * axis.high > 0 else 0.9)))
-    system = System(model, as_mapping(values) | {axis.name: middle}, time)
-    system.survey(axis.settings(system, np.linspace(0.02, 0.98, SEARCHES) * axis.length))
+def system_along(model: Model, axes: Sequence[Axis], values: Values | None, time: float) -> System:
+    """The system in the midst of these axes, with what holds all along them."""
+    middle = {
+        k.name: k.values(np.array(k.length * (0.5 if k.low * k.high > 0 else 0.9))) for k in axes
+    }
+    system, shares = (
+        System(model, as_mapping(values) | middle, time),
+        np.linspace(0.02, 0.98, SEARCHES),
+    )
+    system.survey(system.settings({k.name: k.values(shares * k.length) for k in axes}))
     return system
 
 
@@ -149,8 +158,8 @@ def _point(system: System, axis: Axis, crossing: Crossing) -> Point:
     point = Point(kind, sample.value, system.as_values(sample.state), direction, frequency)
     if frequency:
         setting = axis.settings(system, sample.place[-1:])
-        first = lyapunov_coefficient(system, sample.state, setting, frequency)
-        return replace(point, lyapunov_coefficient=first if np.isfinite(first) else None)
+        first = lyapunov_coefficient(Expansion(system, sample.state, setting), frequency)
+        return replace(point, lyapunov_coefficient=float(first) if np.isfinite(first) else None)
     if kind != "fold" and curve:
         a, b = centre_manifold(curve, sample)
         return replace(point, a=a, b=b)

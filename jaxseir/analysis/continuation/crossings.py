@@ -81,7 +81,7 @@ def _locate(curve: Curve, a: Sample, b: Sample, spectrum: _Spectrum, rank: int) 
         return None
     if abs(rate.imag) > max(1e3 * abs(rate.real), 1e3 * resolution(curve, point)):
         return Crossing("hopf", point, frequency=abs(rate.imag))
-    if (point.value - a.value) * (b.value - point.value) < 0:
+    if (point.value - a.value) * (b.value - point.value) < 0 or _turns(curve, a, b):
         return Crossing("fold", point)
     kind, switches, direction = "transcritical", _branch_switches(curve, point, a, b, 1e-6), None
     # At a pitchfork the value moves with the square of the distance, and so hardly at all.
@@ -96,6 +96,14 @@ def _locate(curve: Curve, a: Sample, b: Sample, spectrum: _Spectrum, rank: int) 
         invadable = rise * (b.value - a.value) * _lead(switches[0], point) > 0
         direction = "forward" if invadable else "backward"
     return Crossing(kind, point, direction=direction, switches=switches if one_way else ())
+
+
+def _turns(curve: Curve, a: Sample, b: Sample) -> bool:
+    """By the tangents, since a sample can be within rounding of a fold's value."""
+    if not isinstance(curve, FaceCurve):
+        return False
+    first, last = (curve.correct(each.place, b.place - a.place) for each in (a, b))
+    return bool(first and last and first[1][-1] * last[1][-1] < 0)
 
 
 def _lead(switch: BranchSwitch, point: Sample) -> float:

@@ -81,10 +81,12 @@ def _locate(samples: list[Sample], column: int, before: int, after: int) -> Cycl
     if np.cos(angle) < 0:
         twice, way = doubled(orbit), mode(orbit, -1)
         return made("period-doubling", leaving(twice, np.append([way, -way], [0, 0])))
-    # A corner in the rates blurs the multiplier, so the turn may be a step away.
-    steps = np.diff([each.orbit.along for each in samples[max(before - 1, 0) : after + 2]])
+    # A corner in the rates blurs the multiplier, so the point need only be near the turn.
+    around = np.array([each.orbit.along for each in samples[max(before - 1, 0) : after + 2]])
+    steps, ends = np.diff(around), np.array([around.min(), around.max()])
     turns = (orbit.along - a.orbit.along) * (b.orbit.along - orbit.along) < -1e-14
-    if turns or min(-steps.min(), steps.max()) > 1e-7:
+    beside = np.abs(ends - orbit.along).min() < 0.01 * np.ptp(ends)
+    if turns or (beside and steps.min() < 0 < steps.max()):
         return CycleCrossing("fold-of-cycles", point)
     if faintest(orbit) < FAINT * 1e-2:
         return None

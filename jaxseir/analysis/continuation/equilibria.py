@@ -31,12 +31,12 @@ class Sample(NamedTuple):
 class Axis:
     """The value that varies, on a scale that is logarithmic away from 0, and runs to `length`."""
 
-    def __init__(self, name: str, low: float, high: float) -> None:
+    def __init__(self, name: str, low: float, high: float, fewest: int = 200) -> None:
         self.name, self.low, self.high = name, low, high
         nearest, furthest = sorted((abs(low), abs(high)))
         self._unit = nearest if low * high > 0 else 1e-4 * furthest
         self._first, last = np.arcsinh(np.array([low, high]) / self._unit)
-        self.length = max(200, math.ceil(40 * (last - self._first)))
+        self.length = max(fewest, math.ceil(fewest / 5 * (last - self._first)))
         self._step = (last - self._first) / self.length
 
     def values(self, places: np.ndarray) -> np.ndarray:
@@ -79,7 +79,13 @@ class DiseaseFreeCurve(Curve):
     whole_totals = False
 
     def at(self, along: np.ndarray) -> list[Sample | None]:
-        system, settings = self.system, self.axis.settings(self.system, along)
+        states, settled = self.states(self.axis.settings(self.system, along))
+        samples = self.samples(along[:, None], states)
+        return [sample if good else None for sample, good in zip(samples, settled, strict=True)]
+
+    def states(self, settings: Batch) -> tuple[np.ndarray, np.ndarray]:
+        """Where each of these settings settles, and whether it does."""
+        system = self.system
         rest = at_rest(system.model, settings, system.at)
         settled = np.isin(rest.status, AT_REST)
         states = np.where(settled[:, None], rest.state[:, system.indices], 1)
@@ -87,8 +93,7 @@ class DiseaseFreeCurve(Curve):
         if self.whole_totals and system.model.equations and len(system.laws):
             whole = newton(system, states, settings)
             states = np.where(np.isfinite(whole), whole, states)
-        samples = self.samples(along[:, None], states)
-        return [sample if good else None for sample, good in zip(samples, settled, strict=True)]
+        return states, settled
 
     def between(self, a: Sample, b: Sample, share: float) -> Sample | None:
         return self.at(a.place + share * (b.place - a.place))[0]
@@ -127,20 +132,19 @@ class FaceCurve(Curve):
         return Traced([start, *samples], (End.JOINS, end))
 
     def ending(self, samples: Sequence[Sample], tangents: Sequence[np.ndarray]) -> End | None:
-        return self.runs_off(
-            samples[-1].state, [abs(each[-1]) for each in tangents[-13:]], tangents[-1]
-        )
-
-    def runs_off(self, state: np.ndarray, paces: list[float], tangent: np.ndarray) -> End | None:
-        """Whether a state goes to 0 or to infinity. `paces` are the values' last, by arclength."""
-        rises = tangent[: len(self._signed)]
-        if np.any((state[self.present] < 1e-30 * self.system.size) & ~self._signed & (rises < 0)):
+        faint = samples[-1].state[self.present] < 1e-30 * self.system.size
+        if np.any(faint & ~self._signed & (tangents[-1][:-1] < 0)):
             return End.BOUNDARY
         # Near a boundary the value all but stops, while logarithms run on.
+        paces = [abs(each[-1]) for each in tangents[-13:]]
         if len(paces) < 13 or any(b > min(1e-5, 1.01 * a) for a, b in itertools.pairwise(paces)):
             return None
-        fastest = np.abs(rises).argmax()
-        return End.BOUNDARY if rises[fastest] < 0 and not self._signed[fastest] else End.INFINITY
+        return self.runs_off(tangents[-1])
+
+    def runs_off(self, way: np.ndarray) -> End:
+        """Where a branch goes this way, if its values have stopped."""
+        fastest = np.abs(way[: len(self._signed)]).argmax()
+        return End.BOUNDARY if way[fastest] < 0 and not self._signed[fastest] else End.INFINITY
 
     def units(self, state: np.ndarray) -> np.ndarray:
         """How far each state that is present moves for a step of 1 in its place."""
