@@ -1,6 +1,7 @@
 from . import models as models
 from . import pure as pure
 from .analysis.continuation.branches import bifurcation as bifurcation
+from .analysis.continuation.curves import bifurcation_curves as bifurcation_curves
 from .analysis.continuation.maps import parameter_map as parameter_map
 from .analysis.paper.diagram import diagram as diagram
 from .analysis.paper.report import report as report

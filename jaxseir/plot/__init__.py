@@ -12,6 +12,7 @@ _FIGURES = {
     "Comparison": "ensemble:plot_comparison",
     "ControlPlan": "control:plot_plan",
     "Counts": "counts:plot_counts",
+    "Curves": "bifurcation:plot_curves",
     "Diagram": "bifurcation:plot_diagram",
     "Ensemble": "ensemble:plot_ensemble",
     "Fit": "fit:plot_fit",
