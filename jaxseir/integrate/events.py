@@ -200,8 +200,6 @@ class Timeline:
         held = self.held(old, trail)
         phase = old._replace(modes=jnp.where(marks.switches, event.modes, old.modes))
         y, phase = self._pulsed(state, phase, held, marks.rules)
-        if trail.loose is not None:
-            trail = trail._replace(loose=trail.loose & ~due)
         if self.history and old.kinks and trail.ring and marks.kinks is not None:
             count, kinks = self.history.kinked(trail.ring, old.kinks, t, marks.kinks, due)
             phase, trail = (
@@ -214,7 +212,7 @@ class Timeline:
             phase = phase._replace(rules=rules)
         if self._thresholds and trail.crossed is not None:
             tolerance, thresholds = self.stepper.tolerance, self._thresholds
-            sides, no_slot = thresholds.turned(t, state.y, held, trail.crossed, tolerance)
+            sides, no_slot = thresholds.turned(state, held, trail.crossed, tolerance)
             now = self.held(phase._replace(sides=sides), trail)
             phase = phase._replace(sides=thresholds.refreshed(t, y, now, (state.y, held)))
             faults.append((no_slot, Status.TOO_MANY_SLIDING.value))
@@ -232,13 +230,14 @@ class Timeline:
             faults.append((piled_up, Status.PILED_UP.value))
         phase = Phase(*choose(due, phase[:-2], old[:-2]), *phase[-2:])
         held = self.held(phase, trail)
-        if self.history and trail.ring:
-            ring = self.history.restarted(
-                trail.ring,
-                t,
-                self.field.delayed(t, y, held),
-                due & (phase.kinks.count > old.kinks.count),
-            )  # pyright: ignore[reportOptionalMemberAccess]
+        if trail.loose is not None:
+            # A branch may have no value on its very edge, as in `x * log(x) if x > 0 else 0`.
+            tight = lax.stop_gradient((t, y, held._replace(loose=jnp.array(False))))
+            loose = jnp.where(due, ~jnp.isfinite(self.field.derivative(*tight)).all(), trail.loose)
+            trail, held = trail._replace(loose=loose), held._replace(loose=loose)
+        if self.history and trail.ring and phase.kinks and old.kinks:
+            kinked, levels = phase.kinks.count > old.kinks.count, self.field.delayed(t, y, held)
+            ring = self.history.restarted(trail.ring, t, levels, kinked)
             trail, held = trail._replace(ring=ring), held._replace(past=ring)
         spent = self.stepper.out_of_steps(t, steps), Status.TOO_MANY_STEPS.value
         derivative, status = self.field.derivative(t, y, held), first_that_holds(*faults, spent)

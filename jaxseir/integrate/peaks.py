@@ -90,9 +90,9 @@ def refine(
 
 
 def _raised(field: Field, height: jax.Array) -> jax.Array:
-    """Along a threshold the curve is flat but for rounding, and its peak is where that began."""
+    """Peaks that a threshold caps differ only by rounding, and the first of them counts."""
     share = float(jnp.finfo(height.dtype).eps) ** 0.75
-    return height * (1 + share * jnp.sign(height)) if field.slides else height
+    return height if field.switched.sides is None else height * (1 + share * jnp.sign(height))
 
 
 def _curve(

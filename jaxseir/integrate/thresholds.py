@@ -8,7 +8,7 @@ from jaxseir.integrate import crossings
 from jaxseir.integrate.controller import Tolerance
 from jaxseir.integrate.field import Field, Held
 from jaxseir.integrate.sliding import DUE, Sides, only_if
-from jaxseir.integrate.step import Trial
+from jaxseir.integrate.step import SolverState, Trial
 from jaxseir.model.switches import Holding, uneven
 
 NONE = -1
@@ -67,17 +67,20 @@ class Thresholds:
         return only_if(within.found, shortened, (trial._replace(curve=curve), jnp.int32(NONE)))
 
     def turned(
-        self, t: jax.Array, y: jax.Array, held: Held, place: jax.Array, tolerance: Tolerance
+        self, state: SolverState, held: Held, place: jax.Array, tolerance: Tolerance
     ) -> tuple[Sides, jax.Array]:
         """The sides after the margin at `place` has crossed, and whether a slide found no slot."""
-        t, y, held = lax.stop_gradient((t, y, held))
+        t, y, slope, held = lax.stop_gradient((state.t, state.y, state.derivative, held))
         sides, own = _sides(held), jnp.arange(self.count) == place
         spread = lax.stop_gradient(jnp.abs(y) + tolerance.atol / tolerance.rtol)
         same, alike, along = self._twins(t, y, held, own, spread)
         beyond = along ^ jnp.any(own & sides.holds)
-        # One that only has the same value crosses next, with its own derivative, even if this
+        # Any other that is at its threshold crosses next, with its own derivative, even if this
         # crossing turns the state back.
-        slack = jnp.where(same, 0, jnp.where(alike & (sides.holds != beyond), DUE, sides.slack))
+        due = alike & (sides.holds != beyond)
+        if self.count > 1:
+            due |= self._arrived(t, y, slope, held) & jnp.any(own & (sides.slack != DUE))
+        slack = jnp.where(same, 0, jnp.where(due, DUE, sides.slack))
         crossed = Sides(jnp.where(same, beyond, sides.holds), sides.slot, slack)
         if not self.field.slides:
             return crossed, jnp.array(False)
@@ -116,6 +119,16 @@ class Thresholds:
         return Sides(
             found.holds, jnp.where(stays, sides.slot, -1), jnp.where(stays, sides.slack, 0)
         )
+
+    def _arrived(self, t: jax.Array, y: jax.Array, slope: jax.Array, held: Held) -> jax.Array:
+        """Which comparisons have reached their thresholds, as those of equal groups do together."""
+        sides = _sides(held)
+        margins, rates = jax.jvp(
+            lambda t, y: jnp.where(sides.holds, 1, -1) * self.field.margins(t, y, held),
+            (t, y),
+            (jnp.ones_like(t), slope),
+        )
+        return (margins <= 0) & (rates < 0) & (sides.slot < 0) & (sides.slack == 0)
 
     def _watched(self, t: jax.Array, y: jax.Array, held: Held) -> jax.Array:
         sides, margins = _sides(held), self.field.margins(t, y, held)

@@ -22,10 +22,12 @@ from jax import lax
 from jax.core import Tracer
 from jax.extend.core import JaxprEqn, Literal, Var
 
-from jaxseir.model.jaxprs import SMOOTH, bind, dtype_of, equations, operation, walk
+from jaxseir.model.jaxprs import SMOOTH, bind, dtype_of, equations, operation, shape_of, walk
 
 Modes = jax.Array
 """The mode of every switch, as one vector."""
+MOST_KNOTS = 64
+"""A table that the state is looked up in has a comparison for each knot, up to so many."""
 
 
 class _Kind(IntEnum):
@@ -184,7 +186,9 @@ class _Reader:
             return [(jnp.broadcast_to(held, wanted.shape).astype(wanted.dtype), kind)]
         results = bind(equation, operands)
         if kind >= _Kind.CURVED and id(equation) in self.watched:
-            return [(self._sided(name, operands).astype(results[0].dtype), _Kind.CONSTANT)]
+            return [
+                (self._sided(name, operands, results[0]).astype(results[0].dtype), _Kind.CONSTANT)
+            ]
         if kind >= _Kind.CURVED and name in _COMPARISONS:
             return [(results[0], _Kind.OTHER)]
         if kind == _Kind.LINEAR and name == "convert_element_type":
@@ -224,15 +228,21 @@ class _Reader:
             case _:  # searchsorted
                 return self._interval(a, b, bind(equation, operands)[0]), _Kind.CONSTANT
 
-    def _sided(self, name: str, operands: list[jax.Array]) -> jax.Array:
-        """The result of a comparison or a sign, with its sides held."""
+    def _sided(self, name: str, operands: list[jax.Array], fresh: jax.Array) -> jax.Array:
+        """The result of a comparison, a sign or a table look-up, with its sides held."""
         a, b = jnp.asarray(operands[0], float), jnp.asarray(operands[-1], float)
         if name == "sign":
             return 1.0 * self._side(a) - self._side(-a)
+        if "searchsorted" in name:
+            passed = jnp.arange(len(a)) < fresh[..., None]
+            return self._side(b[..., None] - a, True, passed).sum(-1)
         return self._side(a - b if _COMPARISONS[name] > 0 else b - a, name[1] == "e")
 
-    def _side(self, margin: jax.Array, closed: bool = False) -> jax.Array:
-        holds = margin >= 0 if closed else margin > 0
+    def _side(
+        self, margin: jax.Array, closed: bool = False, holds: jax.Array | None = None
+    ) -> jax.Array:
+        if holds is None:
+            holds = margin >= 0 if closed else margin > 0
         first, self._sides_read = self._sides_read, self._sides_read + margin.size
         if self.holding is not None:
             held, near, within = jax.tree.map(
@@ -315,10 +325,16 @@ def _jumps(inner: Sequence[JaxprEqn]) -> set[int]:
     return {
         id(each)
         for each in inner
-        if operation(each) in (*_COMPARISONS, "sign")
+        if (operation(each) in (*_COMPARISONS, "sign") or _is_short_table(each))
         and jnp.issubdtype(dtype_of(each.invars[0]), jnp.floating)
         and not bends(each)
     }
+
+
+def _is_short_table(call: JaxprEqn) -> bool:
+    if "searchsorted" not in operation(call) or len(call.invars) != 2:
+        return False
+    return len(knots := shape_of(call.invars[0])) == 1 and knots[0] <= MOST_KNOTS
 
 
 def _is_switch(name: str, kinds: list[_Kind]) -> bool:
@@ -339,7 +355,7 @@ def _enters(call: JaxprEqn, inputs: list[_Known]) -> bool:
         return False
     if name in (call.primitive.name, "heaviside"):
         return True
-    if max(kinds) == _Kind.LINEAR and _is_switch(name, kinds):
+    if _is_short_table(call) or (max(kinds) == _Kind.LINEAR and _is_switch(name, kinds)):
         return False
     return _Kind.LINEAR in kinds or max(kinds) == _Kind.CURVED
 

@@ -83,3 +83,14 @@ def test_the_field_on_each_side(x64):
     assert field.count == 1
     assert_allclose(margin, [0.01])
     assert_allclose([above[1], below[1]], 0.06 * (np.array([0.1, 0.5]) * 0.7 - 0.12))
+
+
+def test_a_table_of_the_state_and_a_branch_with_no_value_on_its_edge():
+    tiers = """
+    parameters.level = 2
+    compartments = { X = 0, Y = 0 }
+    equations = { X = "steps(X, [0, level], [1, 0.25])", Y = "-X * log(X) if 0 < X < 1 else 0" }
+    """
+    study = js.sensitivity(tiers, times=[0, 5], by="level", outputs=["X", "Y"])
+    assert study.derivative("X", "level")[-1] == pytest.approx(0.75, rel=1e-6)
+    assert study.run["Y"][-1] == pytest.approx(0.25, rel=1e-5)

@@ -117,17 +117,21 @@ def test_a_birthday_reads_the_state_before_any_pulse():
     assert_allclose(js.simulate(ageing, times=[366, 731], start=0)["S"], [[800, 2200], [640, 2360]])
 
 
-def test_each_group_has_its_own_trigger():
+def test_each_group_has_its_own_trigger_and_equal_groups_turn_together():
     regions = """
     groups = { region = ["north", "south"], age = ["young", "old"] }
-    parameters.r = { value = [0.1, 0.2], by = "region" }
+    parameters = { r = { value = [0.1, 0.2], by = "region" }, coupling = 0 }
     compartments.I = 1
-    define = { cases = "sum(I, age)", growth = "r" }
-    flows.growing = { to = "I", rate = "r * I" }
+    define = { cases = "sum(I, age)", growth = "r - coupling * (0.2 - sum(r))" }
+    flows.growing = { to = "I", rate = "growth * I" }
     changes = [{ name = "r", value = 0, when = "cases > 20", lasts = 100 }]
     """
-    run = js.simulate(regions, times=[0, 15, 30], outputs=["cases", "growth"])
+    asked = {"times": [0, 15, 30], "outputs": ["cases", "growth"]}
+    run = js.simulate(regions, **asked)
     assert list(run.events.group) == ["south", "north"]
-    assert_allclose(run.events.time, np.log(10) / [0.2, 0.1], rtol=1e-6)
+    assert_allclose(run.events.time, np.log(10) / np.array([0.2, 0.1]), rtol=1e-6)
     assert_allclose(run["cases"][-1], 20)
     assert_allclose(run["growth"], [[0.1, 0.2], [0.1, 0], [0, 0]])
+    # Either region's change alone would turn the other back from its threshold.
+    equal = js.simulate(regions, {"r": [0.1, 0.1], "coupling": 2}, **asked)
+    assert_allclose(equal.events.time, [np.log(10) / 0.1] * 2, rtol=1e-6)
