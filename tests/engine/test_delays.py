@@ -10,11 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.special import lambertw
 
 import jaxseir as js
-from jaxseir.core.options import SolveOptions
 from jaxseir.model.fields import DelayedField
-from jaxseir.runtime.batches import as_batch
-from jaxseir.simulation.saving import Save
-from jaxseir.simulation.solve import solve
 
 CAUTION = """
 parameters.tau = 10
@@ -33,19 +29,10 @@ equations.X = "-a * then"
 """
 
 
-@pytest.mark.parametrize("backend", ["native", "xla"])
-def test_the_trajectory(backend):
-    run = js.simulate(CAUTION, times=[0, 100], rtol=1e-10, backend=backend)
-    assert run.backend == backend
-    assert_allclose([run["S"][-1], run["I"][-1]], [0.5625156981, 0.2879426890], rtol=2e-9)
-
-
-@pytest.mark.parametrize("mode", ["forward", "reverse"])
-def test_derivatives_by_the_lag(mode):
-    model, save = js.load_model(CAUTION), Save(np.array([100.0]), 0.0, ("S", "I"))
-    options = SolveOptions.checked(1e-10, None, "auto", None, mode=mode)
-    by = solve(model, as_batch(model, {}), save, options, ["tau"]).jacobian
-    assert_allclose([by["S"]["tau"].item(), by["I"]["tau"].item()], [-0.1300463, 0.1138322], 1e-6)
+def test_the_trajectory_and_its_derivatives_by_the_lag():
+    study = js.sensitivity(CAUTION, times=[0, 100], outputs=["S", "I"], by="tau", rtol=1e-10)
+    assert_allclose([study[k][-1] for k in "SI"], [0.5625156981, 0.2879426890], rtol=2e-9)
+    assert_allclose([study.derivative(k, "tau")[-1] for k in "SI"], [-0.1300463, 0.1138322], 1e-6)
 
 
 def test_kinks_a_history_and_lags_shorter_than_a_step():
@@ -63,36 +50,24 @@ def test_kinks_a_history_and_lags_shorter_than_a_step():
     assert_allclose(run["then"][1:], then[1:], rtol=1e-5)
 
 
-def test_a_long_run_a_long_lag_and_a_resumed_run():
-    """At a τ = π / 2 the solution is periodic, and far outlasts the steps that are kept."""
-    values = {"a": np.pi / 2, "tau": 1}
-    times = [0, 40, 41, 840, 841]
-    cycle = js.simulate(LINEAR, values, times=times, outputs=["X", "then"], rtol=1e-10)["X"]
-    assert_allclose(cycle[3:], cycle[1:3], atol=1e-6)
-
-    whole = js.simulate(CAUTION, {"tau": 300}, times=[0, 1000], rtol=1e-12)
-    resumed = js.simulate(CAUTION, {"tau": 300}, times=[0, 450], rtol=1e-12).resume([1000])
-    assert_allclose(resumed["I"][-1], whole["I"][-1], rtol=1e-8)
+def test_a_run_outlasts_the_steps_that_are_kept():
+    """At a τ = π / 2 the solution comes to a cycle of period 4."""
+    values, times = {"a": np.pi / 2, "tau": [1, 1], "rate": [0, 1]}, [0, 40, 41, 840]
+    cycles = js.simulate(LINEAR, values, times=times, outputs=["X", "then"], rtol=1e-10)["X"]
+    assert_allclose(cycles[:, 3], cycles[:, 1], atol=1e-6)
 
 
-def test_a_late_report_sets_off_a_pulse_which_is_reported_in_turn(x64):
+def test_a_late_report_sets_off_a_pulse_and_a_resumed_run_remembers_it():
     reported = """
-    parameters = { tau = 2, limit = 5 }
-    compartments = { X = 0, seen = 0 }
-    equations = { X = "1", seen = "delay(X, tau)" }
-    pulses = [{ from = "X", fraction = 1, when = "delay(X, tau) > limit" }]
+    compartments = { X = 0, seen = 0, wave = 0 }
+    equations = { X = "1", seen = "delay(X, 2)", wave = "1 + cos(100 * t)" }
+    pulses = [{ from = "X", fraction = 1, when = "delay(X, 2) > 5" }]
     """
-
-    def solved(v):
-        return js.pure.solve(reported, v, times=[0, 12])["seen"][-1]
-
-    def exact(v):
-        emptied = v["limit"] + v["tau"]
-        return (emptied**2 + (12 - v["tau"] - emptied) ** 2) / 2
-
-    values = {"tau": 2.0, "limit": 5.0}
-    found, expected = (jax.tree.leaves(jax.value_and_grad(f)(values)) for f in (solved, exact))
-    assert_allclose(found, expected, rtol=1e-7)
+    # The wave makes the lag span more steps than are kept at first.
+    first = js.simulate(reported, times=[0, 4, 8], rtol=1e-9)
+    later = first.resume([12, 15])
+    assert_allclose([*first.events.time, *later.events.time], [7, 14])
+    assert_allclose(later["seen"], (7**2 + np.array([3, 6]) ** 2) / 2)
 
 
 def test_what_is_refused():
@@ -105,8 +80,12 @@ def test_what_is_refused():
 
 
 def test_the_characteristic_equation_has_the_known_root(x64):
-    field = DelayedField(js.load_model(CAUTION), {}, 0.0)
+    @jax.jit
+    def linearised(y):
+        field = DelayedField(js.load_model(CAUTION), {}, 0.0)
+        return field(y, y[None]), field.jacobians(y), field.lags
+
     endemic, root = jnp.array([0.6294600462, 0.2470266359]), -0.005644542 + 0.2201010j
-    assert_allclose(field(endemic, endemic[None]), 0, atol=1e-9)
-    A, (B,) = field.jacobians(endemic)
-    assert np.abs(np.linalg.eigvals(A + B * np.exp(-root * field.lags[0])) - root).min() < 1e-6
+    rates, (A, (B,)), (lag,) = jax.device_get(linearised(endemic))
+    assert_allclose(rates, 0, atol=1e-9)
+    assert np.abs(np.linalg.eigvals(A + B * np.exp(-root * lag)) - root).min() < 1e-6

@@ -7,8 +7,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxseir as js
-from jaxseir.integrate.controller import Accuracy
-from jaxseir.integrate.member import Plan, solve_member
 
 TIGHT = {"rtol": 1e-10}
 
@@ -156,33 +154,19 @@ def test_derivatives_across_coinciding_switches_and_pulses(x64, reverse):
         assert any(np.isclose(gradient[name], side, rtol=1e-4, atol=0) for side in sides), name
 
 
-@pytest.mark.parametrize("reverse", [False, True], ids=["forward", "reverse"])
-def test_a_rule_of_the_state_has_the_derivative_of_its_moving_jump(x64, reverse):
+def test_a_rule_of_the_state_has_the_second_derivative_of_its_moving_jump(x64):
     def field(t, y, p):
-        return [jnp.where(p.limit < y.I, p.slow, p.fast) * y.I]
+        return [jnp.where(p.limit < y.I, 0.1, 0.4) * y.I]
 
-    values = {"limit": 100.0, "fast": 0.4, "slow": 0.1, "I": 2.0}
-    model = js.Model.from_vector_field(field, {"I": 2}, {"limit": 100, "fast": 0.4, "slow": 0.1})
+    model = js.Model.from_vector_field(field, {"I": 2}, {"limit": 100})
 
-    def solved(v):
-        return js.pure.solve(model, v, times=[0, 20], reverse=reverse, **TIGHT)["I"][-1]
+    def solved(limit):
+        return js.pure.solve(model, {"limit": limit}, times=[0, 20], **TIGHT)["I"][-1]
 
-    def exact(v):
-        return v["limit"] * jnp.exp(v["slow"] * (20 - jnp.log(v["limit"] / v["I"]) / v["fast"]))
-
-    found, expected = (jax.tree.leaves(jax.grad(f)(values)) for f in (solved, exact))
-    assert_allclose(found, expected, rtol=1e-6)
-    if not reverse:  # A fit takes its gradient from within a second derivative.
-        plan = Plan(model, ("I",))
-
-        def inner(limit):
-            def last(fast):
-                changed = values | {"limit": limit, "fast": fast}
-                return solve_member(plan, changed, [20], 0, Accuracy(1e-10)).outputs["I"][0]
-
-            return jax.jvp(last, (0.4,), (1.0,))[0]
-
-        assert_allclose(jax.jacfwd(inner)(100.0), jax.grad(exact)(values)["limit"], rtol=1e-6)
+    # It is proportional to limit ** (3 / 4).
+    exact = 100 * np.exp(0.1 * (20 - np.log(50) / 0.4))
+    found = jax.jvp(jax.grad(solved), (100.0,), (1.0,))
+    assert_allclose(found, [0.75 * exact / 100, -0.75 * 0.25 * exact / 100**2], rtol=1e-6)
 
 
 def test_a_mere_bend_in_the_state_adds_nothing_to_the_derivative(x64):

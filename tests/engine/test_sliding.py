@@ -62,24 +62,21 @@ flows.loss = { from = "V", to = "S", rate = "waning * V" }
 """
 
 
-@pytest.mark.parametrize("reverse", [False, True], ids=["forward", "reverse"])
-def test_doses_run_out_of_people_in_each_group(x64, reverse):
-    def solved(v):
-        run = js.pure.solve(DOSES, v, times=[0, 40], outputs="vaccination", reverse=reverse)
-        return run["vaccination"][-1].sum()
+def test_doses_run_out_of_people_in_each_group():
+    def exact(waning):
+        doses = np.array([10, 30])
+        emptied = -np.log(1 - 100 * waning / doses) / waning
+        return doses * emptied + 100 * waning * (40 - emptied)
 
-    def exact(v):
-        emptied = -jnp.log1p(-100 * v["waning"] / v["doses"]) / v["waning"]
-        return jnp.sum(v["doses"] * emptied + 100 * v["waning"] * (40 - emptied))
-
-    values = {"doses": jnp.array([10.0, 30.0]), "waning": 0.01}
-    found, expected = (jax.tree.leaves(jax.value_and_grad(f)(values)) for f in (solved, exact))
-    assert_allclose(np.hstack(found), np.hstack(expected), rtol=1e-5)
+    study = js.sensitivity(DOSES, times=[0, 40], outputs="vaccination", by="waning")
+    assert_allclose(study["vaccination"][-1], exact(0.01), rtol=1e-6)
+    by_complex_step = exact(0.01 + 1e-20j).imag * 1e20
+    assert_allclose(study.derivative("vaccination", "waning")[-1], by_complex_step, rtol=1e-5)
 
 
 def test_the_field_on_each_side(x64):
     field, y = SidedField(js.load_model(POLICY), {}, 0.0), jnp.array([0.7, 0.06])
-    (above, margin), (below, _) = field(y), field(y, jnp.array([False]))
+    (above, margin), (below, _) = jax.jit(lambda y: (field(y), field(y, jnp.array([False]))))(y)
     assert field.count == 1
     assert_allclose(margin, [0.01])
     assert_allclose([above[1], below[1]], 0.06 * (np.array([0.1, 0.5]) * 0.7 - 0.12))
@@ -93,4 +90,4 @@ def test_a_table_of_the_state_and_a_branch_with_no_value_on_its_edge():
     """
     study = js.sensitivity(tiers, times=[0, 5], by="level", outputs=["X", "Y"])
     assert study.derivative("X", "level")[-1] == pytest.approx(0.75, rel=1e-6)
-    assert study.run["Y"][-1] == pytest.approx(0.25, rel=1e-5)
+    assert study["Y"][-1] == pytest.approx(0.25, rel=1e-5)

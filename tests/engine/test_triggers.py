@@ -76,24 +76,28 @@ def test_each_kind_of_rule_in_a_batch_however_brief_the_crossing():
     assert_allclose(end["P"][:2], 3 * (2 + np.sin(first + 0.25)), rtol=1e-6)
     assert_allclose(end["C"], 1)
     assert end["A"][2] == end["B"][2] == end["P"][2] == 0
-    true_at_the_start = run.events[run.events.member == 3]
-    assert true_at_the_start.time.iloc[0] == 0
+    assert run.events.time[run.events.member == 3].iloc[0] == 0
+
+
+def test_a_member_with_many_events_has_them_all_listed():
+    run = js.simulate(LOCKDOWNS, {"theta": [0.05, 0.011]}, times=[0, 600])
+    starts, ends = (times_of(run, "closed", kind) for kind in ("start", "end"))
+    assert len(starts) == len(ends) > 100
+    assert_allclose(np.sum(ends - starts), run["days"][:, -1].sum())
 
 
 def test_a_resumed_run_is_one_long_run():
     whole = js.simulate(WAVE, times=[0, 18], rtol=1e-11)
     # It stops while a change and a pulse are waiting, and again after `once` is spent.
     legs = [js.simulate(WAVE, times=[0, 0.6], rtol=1e-11)]
-    legs += [legs[-1].resume([5])]
-    legs += [legs[-1].resume([18])]
+    legs += [legs[-1].resume([1, 5])]
+    legs += [legs[-1].resume([6, 18])]
     for name in "ABCP":
         assert_allclose(legs[-1][name][-1], whole[name][-1], rtol=1e-8)
     assert_allclose(np.concatenate([leg.events.time for leg in legs]), whole.events.time, 1e-8)
 
 
 def test_limits_name_the_rule():
-    waves = js.simulate(WAVE, times=[0, 2 * np.pi * 400])
-    assert len(times_of(waves, "a", "start")) == 400
     with pytest.raises(js.SolveError, match="8 of its pulses were still waiting"):
         js.simulate(WAVE, {"wait": 100}, times=[0, 90], rtol=1e-11)
     with pytest.raises(js.InputError, match="wait"):
