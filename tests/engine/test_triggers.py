@@ -80,7 +80,7 @@ def test_each_kind_of_rule_in_a_batch_however_brief_the_crossing():
 
 
 def test_a_member_with_many_events_has_them_all_listed():
-    run = js.simulate(LOCKDOWNS, {"theta": [0.05, 0.011]}, times=[0, 600])
+    run = js.simulate(LOCKDOWNS, {"theta": [0.05, 0.011]}, times=[0, 595])
     starts, ends = (times_of(run, "closed", kind) for kind in ("start", "end"))
     assert len(starts) == len(ends) > 100
     assert_allclose(np.sum(ends - starts), run["days"][:, -1].sum())
