@@ -1,9 +1,8 @@
 """Do derivatives through triggers, sliding and delays agree with central differences?
 
-Each model is differentiated forward and in reverse, on both back ends.
+Each model is differentiated forward and in reverse. `JAXSEIR_BACKEND` chooses the back end.
 """
 
-from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -46,8 +45,8 @@ def run(out: Path, data: Path | None) -> None:
     for name, (text, by) in CASES.items():
         model, errors = js.load_model(text), []
         expected = [_difference(model, each) for each in by]
-        for backend, mode in product(("native", "xla"), ("forward", "reverse")):
-            study = js.sensitivity(model, by=by, rtol=1e-9, mode=mode, backend=backend, **ASKED)
+        for mode in ("forward", "reverse"):
+            study = js.sensitivity(model, by=by, rtol=1e-9, mode=mode, **ASKED)
             found = [study.derivative("infection", each)[-1] for each in by]
             errors.append(np.max(np.abs(np.divide(found, expected) - 1)))
         print(f"{name}: the largest relative error is {np.max(errors):.0e}", flush=True)
