@@ -18,6 +18,7 @@ NAMES = (
     "release",
     "gradients",
     "reverse",
+    "triggers",
     "reproduction",
     "fitting",
     "ensembles",

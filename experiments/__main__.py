@@ -15,6 +15,7 @@ NAMES = (
     "outbreaks",
     "italy",
     "sbml_suite",
+    "events",
 )
 NEED_DATA = ("outbreaks", "italy", "sbml_suite")
 
