@@ -103,7 +103,9 @@ class _Side:
             self.trial = point
             return
         self.tries, height = 0, height + gain
-        if height < floor - 4:
+        # A ridge may bend where it leaves a plateau, and a straight line would fall beside it.
+        leap = len(self.axes) and self.stride > max(1 / np.abs(self.way).max(), 0.3)
+        if height < floor - 4 or (leap and height < self.heights[-1] - 0.7):
             self.stride /= 2.5
             self.ended = self.cliff = self.stride < 0.05
         else:
