@@ -21,6 +21,7 @@ NAMES = (
     "triggers",
     "reproduction",
     "fitting",
+    "particles",
     "ensembles",
     "sobol",
     "service",

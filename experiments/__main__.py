@@ -11,6 +11,7 @@ NAMES = (
     "drivers",
     "prevention",
     "coverage",
+    "chance",
     "search",
     "outbreaks",
     "italy",
