@@ -41,7 +41,58 @@ def load_model(source: ModelLike, infected: Sequence[str] | None = None) -> Mode
     Args:
         source: A name, a path, a file's text, or a model file's tables as a mapping. A model is
             returned as it is.
-        infected: The compartments that carry the infection, where the source does not say.
+        infected: The compartments that carry the infection. It replaces what the source says.
+
+    **Files.** The sections are `Model`'s arguments, with `[define]` for `definitions` and
+    `x = [-inf, inf]` for no bounds. `format`, if given, is 1. A file may have a byte-order mark,
+    UTF-16 or Windows line ends. Greek keys need no quotes, pasted signs and curly quotes are read
+    as they were meant, and a `{ ... }` may take several lines. An equation's key is `S`, `S'` or
+    `dS/dt`. Paths are relative to the file. CSV rows and columns without labels are taken in order.
+    The service reads no paths, so a model that is sent to it cannot extend a file on disk.
+
+    With `extends`, changes and pulses are added, a flow may replace only some of its keys, and a
+    definition may replace a parameter. Inherited rates stay as they were written.
+
+    **Expressions.** `log(x, base)` and `10 <= t < 20` work. As a number, true is 1. `C @ x` mixes
+    over the first of two axes. Keep the brackets in `C @ (I / N)`. A table's points and values may
+    be parameters. At the edges:
+
+    - 0/0 is 0, with a zero derivative. Any other division by zero is infinite.
+    - A branch that is not taken adds no NaN to a derivative. A definition is computed whether or
+      not a branch uses it, so keep `log(I)` and its guard in one expression.
+    - At 0, a power below 1 of the state has the derivative 1e30 in place of infinity. So R0 is
+      unbounded for an incidence such as `I^0.9`, and a derivative by an initial `I` of 0 means
+      nothing. Such a power of `t` or of a parameter has the derivative 0 there.
+    - A compartment that dips below 0 within the solver's error is 0 under a fractional power.
+    - At a tie, `min` and `max` follow the argument that varies, so `max(I, 0)` leaves R0 alone.
+
+    **Contact matrices.** `N[i] * C[i, j]` should equal `N[j] * C[j, i]`, where `N` is each group's
+    initial total. There is a warning if they differ by more than 20% overall, or by more than 2%
+    where the transpose would halve that. Of a batch, the first and last members are checked.
+
+    **SBML.** Units are not converted, and constraints are not checked, with a warning.
+
+    - A species is a concentration, or an amount if it has only substance units. Where its
+      compartment's size varies, the state is `X_amount` and `X` is a definition. Species that
+      react are non-negative, and so are constants that start so; extend the file to lift that.
+    - A reaction is a flow by net stoichiometry, so `S + I -> 2 I` goes from S to I. Further
+      products get flows of their own. One that only makes an infected species is an infection if
+      its rate needs both infected and other species. A local parameter is `reaction_name`.
+    - An assignment rule is a definition, a rate rule a compartment, and an initial assignment a
+      default that follows its formula. A model of rules alone needs `[new_infections]` for R0.
+    - Events that fall together read the same moment. Past 24 times that are formulas, only equal
+      formulas count as together, with a warning. Events on the state are in `run.events`.
+    - Refused by name are algebraic rules, `rateOf`, random draws, fast reactions, required
+      packages, a DOCTYPE, a delay that varies or is nested, a trigger with `=`, `sin` or `floor` of
+      a moving value, priorities that vary or tie, and an event that both resizes a compartment and
+      sets a concentration in it. A value that needs one of these and that no species reads is left
+      out, and the model's description says so.
+
+    **Limits.** An expression may have 5,000 characters, 40 levels of nesting and a depth of 100
+    operations. Formulas may read each other 300 levels deep: about 70 short definitions. A model
+    file may have 1 MB, 50,000 terms, 20,000 operations on names, 2,000 entries a section, 200
+    changes, 200 pulses and 8 levels of `extends`. SBML may have 20 MB, 200,000 operations, 2,000
+    species and 500 events.
     """
     return model_from_job(source, folder=Path(), infected=infected)
 
