@@ -86,6 +86,8 @@ class Comparison(Result):
                 share = None if lower is None else f"{number(100 * lower, 4)}%"
                 rows.append(("", name, means[name][label][0], change, low, high, share))
         header = ("", "scenario", "mean", "mean change", "90% from", "to", "lower in")
+        if base.n == 1:
+            header, rows = ("", "scenario", "value", "change"), [row[:4] for row in rows]
         lines.append(columns(header, rows))
         for name, study in self.scenarios.items():
             lines += [f"{name}: {line}" for line in (*study._date_lines(), *study._chance_lines())]

@@ -202,7 +202,7 @@ class Ensemble(Result, Dated):
         span = f"{len(self.times)} times {time_span(self.start_date, self.times)}"
         drawn = set(self.varied.values()) - {"listed"}
         how = f" ({self.sampling} draws, seed {self.seed})" if drawn else ""
-        return f"{self.n:,} members{how}, {span}"
+        return f"{self.n:,} member{'s' * (self.n != 1)}{how}, {span}"
 
     def _rows(self) -> dict[str, list[float]]:
         """Measures, and outputs at the last time."""
@@ -226,7 +226,7 @@ class Ensemble(Result, Dated):
                 low, median, high = (
                     time_text(self.start_date, q) for q in self.quantile(name, SHOWN)
                 )
-                lines.append(f"{name} is {median} (90% from {low} to {high})")
+                lines.append(f"{name} is {median}" + f" (90% from {low} to {high})" * (self.n > 1))
         return lines
 
     def _chance_lines(self) -> list[str]:
