@@ -37,6 +37,7 @@ def _overlaid(studies: Sequence[Ensemble], names: Sequence[str]) -> Figure:
             draw(panel, study, name, colour(place if alone else at), alone)
     bands = "50%, 80% and 95%" if alone else "90%"
     title = f"{base.name}: " * alone + f"median and {bands} of {base.n - base.failed:,} members"
+    title = title if base.n > 1 else "One run" + " of each" * (not alone)
     title += f" ({base.failed:,} failed and are left out)" * bool(base.failed)
     figure.suptitle(literal(title), x=0.01, ha="left")
     if not alone:

@@ -1,7 +1,7 @@
 """Outputs asked for by label, such as `I[old]`. The whole is solved for, and then indexed."""
 
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
@@ -15,7 +15,7 @@ from jaxseir.model.model import Model
 from jaxseir.model.spec import layout_of
 from jaxseir.simulation.saving import as_outputs
 
-Array = TypeVar("Array", np.ndarray, jax.Array)
+Array = TypeVar("Array", bound=np.ndarray | jax.Array)
 
 
 class Part(NamedTuple):
@@ -35,7 +35,7 @@ class Part(NamedTuple):
 
     def of(self, outputs: Mapping[str, Array]) -> Array:
         index = [slice(None) if at is None else at for at in self.places]
-        return outputs[self.name][(..., *index)] if index else outputs[self.name]
+        return cast(Array, outputs[self.name][(..., *index)]) if index else outputs[self.name]
 
     def kept(self, each_axis: tuple) -> tuple:
         """Of the whole's axes, or of its shape, what the part has."""

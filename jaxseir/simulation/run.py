@@ -156,7 +156,7 @@ class Run(Result, Dated):
             blocks = {every: [*self.outputs]}
         frame = pd.concat([pd.DataFrame(self._rows(*block)) for block in blocks.items()])
         order = [*map(self._free, self._leading() | dict(self.groups)), *self.outputs]
-        frame = frame[[name for name in order if name in frame]].reset_index(drop=True)
+        frame = frame.reset_index(drop=True).filter(order)
         return with_dates(self.start_date, frame, self._free("time"))
 
     def _rows(self, groups: frozenset[str], outputs: list[str]) -> dict[str, np.ndarray]:
@@ -281,9 +281,8 @@ class Run(Result, Dated):
         return dict(zip(names, self.ok.shape, strict=True))
 
     def _leading(self) -> dict[str, ArrayLike]:
-        return {name: np.arange(size) for name, size in self._members().items()} | {
-            "time": self.times
-        }
+        counted = {name: np.arange(size) for name, size in self._members().items()}
+        return {**counted, "time": self.times}
 
     def _free(self, axis: str) -> str:
         return f"{axis}_" if axis in self.outputs else axis

@@ -49,13 +49,15 @@ factor = 0.8
 when = "sum(I) > 0.05 * (sum(S) + sum(I))"
 lasts = 100
 """
-# The clock's past is a known multiple of its present, so the epidemic is as without the delay.
+# The clock's past follows from its present, so `one` is 1, and the epidemic is as without a delay.
 DELAYED = """
 extends = "sis"
 compartments.clock = 2
-history.clock = "2 * exp(-0.1 * t)"
-flows.tick = { from = "clock", rate = "0.1 * clock" }
-flows.infection.rate = "beta * S * I / (S + I) * delay(clock, 2) / clock / exp(0.2)"
+history.clock = "1 + exp(-0.1 * t)"
+define.one = "delay(clock, 2) - exp(0.2) * (clock - 1)"
+flows.winding = { to = "clock", rate = "0.1" }
+flows.ticking = { from = "clock", rate = "0.1 * clock" }
+flows.infection.rate = "one * beta * S * I / (S + I)"
 """
 STIFF = """
 extends = "sis"
@@ -168,7 +170,8 @@ def analyze(kind):
     if not kind.cured:
         (endemic,) = report.equilibria[1:]
         assert_allclose(np.sum(endemic.state["I"]), 2000 / 3, rtol=1e-8)
-        assert endemic.global_stability in ("proved", "supported")
+        verdicts = ["unknown"] if kind.model.history else ["proved", "supported"]
+        assert endemic.stable and endemic.global_stability in verdicts
 
 
 def lyapunov(kind):
@@ -244,23 +247,24 @@ VERBS = [
     *(fit_and_forecast, ensemble_and_compare, sensitivity, sobol, identifiability, threshold),
     control,
 ]
-# docs/reference.md has the same table.
+# docs/methods.md has the same table.
 REFUSED = {
     ("equations", stochastic): "flows",
     ("stiff", stochastic): "too fast",
     ("pulsed", lyapunov): "is periodic",
     ("pulsed", bifurcation): "is periodic",
     **{("triggered", verb): "with a trigger" for verb in (analyze, lyapunov, bifurcation)},
-    **{("delayed", verb): "with a delay" for verb in (analyze, lyapunov, bifurcation)},
-    **{("delayed", verb): "with a delay" for verb in (r0, parameter_map)},
+    **{("delayed", verb): "with a delay" for verb in (lyapunov, bifurcation)},
     ("delayed", stochastic): "cannot take delay",
 }
+# These take long to compile, and have tests of their own.
+ELSEWHERE = {("delayed", gradient), ("axes", analyze)}
 # The triggered kind has named axes too, so they need a turn of their own only where it is refused.
 CASES = [
     pytest.param(name, verb, id=f"{name}-{verb.__name__}")
     for name in KINDS
     for verb in VERBS
-    if name != "axes" or ("triggered", verb) in REFUSED
+    if (name != "axes" or ("triggered", verb) in REFUSED) and (name, verb) not in ELSEWHERE
 ]
 
 

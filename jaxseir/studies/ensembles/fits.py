@@ -10,13 +10,14 @@ from jaxseir.model.spec import layout_of
 from jaxseir.runtime.mapping import Arrays
 
 if TYPE_CHECKING:
+    from jaxseir.inference.estimates import Estimates
     from jaxseir.inference.result import Fit
     from jaxseir.inference.sampling.samples import Samples
 
 FitLike: TypeAlias = "Fit | Samples"
 
 
-def fitted_start(fit: "Fit") -> float:
+def fitted_start(fit: "Fit | Estimates") -> float:
     """When the fitted run starts, in the model's time. For dates that it does not have, 0."""
     start = np.asarray(fit.start)
     if start.dtype.kind == "M" and fit.model.start_date is None:

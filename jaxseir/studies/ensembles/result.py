@@ -169,7 +169,9 @@ class Ensemble(Result, Dated):
             tables.append(pd.DataFrame(table))
         frame = pd.concat(tables, ignore_index=True)
         first = [name for name in ("output", "time", *self.groups) if name in frame]
-        return with_dates(self.start_date, frame[[*dict.fromkeys([*first, *frame])]])
+        return with_dates(
+            self.start_date, frame.reindex(columns=[*dict.fromkeys([*first, *frame])])
+        )
 
     def to_dict(self) -> Record:
         """Plain data for JSON. It holds the table of members too, if there are 10,000 or fewer."""
