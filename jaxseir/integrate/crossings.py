@@ -80,11 +80,11 @@ def root(
 
     def going(search: _Search) -> jax.Array:
         wide = jnp.abs(search.theta - search.other) > numbers.eps
-        return within.found & wide & (jnp.abs(search.height) >= 1) & (search.count < _MOST_STEPS)
+        return within.found & wide & (jnp.abs(search.height) >= 1) & (search.tries < _MOST_STEPS)
 
     def narrow(old: _Search) -> _Search:
         share = old.height / (old.height - old.other_height)
-        secant = (share > 0) & (share < 1) & ((old.count < _SECANT_STEPS) | (old.count % 2 == 0))
+        secant = (share > 0) & (share < 1) & ((old.tries < _SECANT_STEPS) | (old.tries % 2 == 0))
         theta = old.theta + jnp.where(secant, share, 0.5) * (old.other - old.theta)
         heights = height(lax.stop_gradient(margins(theta)))
         new = jnp.min(heights)
@@ -92,7 +92,7 @@ def root(
         kept = old.other_height * jnp.where(shrink > 0, shrink, 0.5)
         other = jnp.where(same, old.other, old.theta), jnp.where(same, kept, old.height)
         past = jnp.where(new < 1, heights, old.past)
-        return _Search(theta, new, *other, past, old.count + 1)
+        return _Search(theta, new, *other, past, old.tries + 1)
 
     past, before = height(within.at_high), jnp.min(height(within.at_low))
     begun = _Search(within.high, jnp.min(past), within.low, before, past, jnp.int32(0))
@@ -125,4 +125,4 @@ class _Search(NamedTuple):
     other: jax.Array
     other_height: jax.Array
     past: jax.Array
-    count: jax.Array
+    tries: jax.Array

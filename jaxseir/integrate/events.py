@@ -12,15 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.flatten_util import ravel_pytree
 
 from jaxseir.integrate import recording
-from jaxseir.integrate.field import Field, Held, Tree
-from jaxseir.integrate.history import Kinks, Ring
+from jaxseir.integrate.field import Field, Held
 from jaxseir.integrate.interpolant import Interpolant
-from jaxseir.integrate.rules import Log, Marks, Rules, States, blank_log
+from jaxseir.integrate.phase import CROWDED, MAX_EVENTS, Crowd, Phase, Trail, flattened
+from jaxseir.integrate.rules import Marks, Rules, blank_log
 from jaxseir.integrate.schedules import Schedule, next_flip
-from jaxseir.integrate.sliding import Sides
 from jaxseir.integrate.status import Status
 from jaxseir.integrate.step import SolverState, Stepper, first_that_holds
 from jaxseir.integrate.thresholds import NONE, Thresholds
@@ -31,48 +29,7 @@ from jaxseir.model.spec import reads_before
 from jaxseir.model.switches import Modes
 from jaxseir.model.triggers import Conditions, Turned, kept_levels
 
-MAX_EVENTS = 100_000
-"""The crossings, and the timers of rules, that one member may have."""
-CROWDED = 1e-6
-"""Events pile up when many in a row are closer than this share of the run."""
 _RULES, _SIDES = "the rules", "the sides"
-
-
-class Crowd(NamedTuple):
-    """The time of the last triggered event, how many crowded up to it, how many there have been
-    in all, and the place of the last rule to act among that crowd, or -1."""
-
-    time: jax.Array
-    count: jax.Array
-    total: jax.Array
-    rule: jax.Array
-
-
-class Phase(NamedTuple):
-    """What changes only at events. A model has None for what it lacks.
-
-    `counts` says how many times each pulse with a schedule has come. `before` is the time of the
-    last pulse, and the state before any pulse of that time.
-    """
-
-    modes: Modes
-    counts: dict[int, jax.Array]
-    rules: States
-    sides: Sides | None = None
-    before: tuple[jax.Array, jax.Array] | None = None
-    crowd: Crowd | None = None
-    kinks: Kinks | None = None
-    log: Log | None = None
-
-
-class Trail(NamedTuple):
-    """What steps leave: the margin that cut the last one, `Held.loose`, the past, and how often
-    a step that is longer than a delay has been taken."""
-
-    crossed: jax.Array | None = None
-    loose: jax.Array | None = None
-    ring: Ring | None = None
-    passes: jax.Array | None = None
 
 
 class Upcoming(NamedTuple):
@@ -157,7 +114,7 @@ class Timeline:
     def memory(self, phase: Phase) -> State:
         """What `first` needs to go on with the triggers."""
         parts = {_RULES: phase.rules, _SIDES: phase.sides} if phase.rules else {}
-        return {k: _flat(lax.stop_gradient(part))[0] for k, part in parts.items() if part}
+        return {k: flattened(lax.stop_gradient(part))[0] for k, part in parts.items() if part}
 
     def step(
         self, state: SolverState, target: jax.Array, phase: Phase, trail: Trail
@@ -204,7 +161,7 @@ class Timeline:
             count, kinks = self.history.kinked(trail.ring, old.kinks, t, marks.kinks, due)
             phase, trail = (
                 phase._replace(kinks=kinks),
-                trail._replace(ring=trail.ring._replace(count=count)),
+                trail._replace(ring=trail.ring._replace(length=count)),
             )
         turned: list[Turned] = []
         if old.rules:
@@ -236,7 +193,7 @@ class Timeline:
             loose = jnp.where(due, ~jnp.isfinite(self.field.derivative(*tight)).all(), trail.loose)
             trail, held = trail._replace(loose=loose), held._replace(loose=loose)
         if self.history and trail.ring and phase.kinks and old.kinks:
-            kinked, levels = phase.kinks.count > old.kinks.count, self.field.delayed(t, y, held)
+            kinked, levels = phase.kinks.length > old.kinks.length, self.field.delayed(t, y, held)
             ring = self.history.restarted(trail.ring, t, levels, kinked)
             trail, held = trail._replace(ring=ring), held._replace(past=ring)
         spent = self.stepper.out_of_steps(t, steps), Status.TOO_MANY_STEPS.value
@@ -353,13 +310,12 @@ class Timeline:
         memory: Mapping[str, jax.Array],
     ) -> Phase:
         """With the rules as a run left them, sliding on where the state has not been moved."""
-        phase = phase._replace(rules=_flat(phase.rules)[1](memory[_RULES]))
+        phase = phase._replace(rules=flattened(phase.rules)[1](memory[_RULES]))
         if not self._thresholds or phase.sides is None:
             return phase
-        flat, unflatten = _flat(phase.sides)
-        sides = (
-            unflatten(memory[_SIDES]) if np.shape(memory.get(_SIDES)) == flat.shape else phase.sides
-        )
+        flat, unflatten = flattened(phase.sides)
+        kept = memory.get(_SIDES)
+        sides = unflatten(kept) if kept is not None and kept.shape == flat.shape else phase.sides
         t, y, held = lax.stop_gradient((t, y, self.held(phase._replace(sides=sides), trail)))
         tolerance = self.stepper.tolerance
         sizes = self.field.sizes(t, y, held, tolerance.rtol * jnp.abs(y) + tolerance.atol)
@@ -373,11 +329,3 @@ def _marked(times: _Times, place: jax.Array) -> _Times:
     firsts = np.cumsum([0, *(each.size for each in leaves)])
     pairs = zip(firsts, leaves, strict=False)
     return tree.unflatten(place == at + np.arange(v.size).reshape(v.shape) for at, v in pairs)
-
-
-def _flat(tree: Tree) -> tuple[jax.Array, Callable[[jax.Array], Tree]]:
-    """As one vector of floats, and the way back."""
-    flat, unravel = ravel_pytree(jax.tree.map(lambda each: each.astype(float), tree))
-    return flat, lambda flat: jax.tree.map(
-        lambda new, old: new.astype(old.dtype), unravel(lax.stop_gradient(flat)), tree
-    )

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from operator import attrgetter
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,7 @@ from jaxseir.model.spec import rule_names
 from jaxseir.model.switches import Holding, Modes, Reading, Switched, uneven
 
 Tree = TypeVar("Tree")
+_Result = TypeVar("_Result", covariant=True)
 Flags = dict[int, jax.Array]
 """Whether each latched change is in force, by its place."""
 
@@ -49,6 +50,10 @@ class Evaluated(NamedTuple):
     levels: State
     conditions: list[triggers.Conditions]
     delayed: State
+
+
+class _Method(Protocol[_Result]):
+    def __call__(self, t: jax.Array, y: jax.Array, held: Held) -> _Result: ...
 
 
 class Field:
@@ -170,9 +175,7 @@ class Field:
             return at(y)
         return only_if(held.sides.sliding, partial(mean, held.sides), at(y))
 
-    def _once(
-        self, method: Callable[[jax.Array, jax.Array, Held], Tree]
-    ) -> Callable[[jax.Array, jax.Array, Held], Tree]:
+    def _once(self, method: Callable[[jax.Array, jax.Array, Held], Tree]) -> _Method[Tree]:
         jitted = jax.jit(method)
         return lambda t, y, held: jitted(t, y, self.near(t, held))
 

@@ -49,14 +49,14 @@ class Pieces(NamedTuple):
 
 
 class Ring(NamedTuple):
-    """Step n is in row n, modulo their number. Row `count` is a guess at the step to come."""
+    """Step n is in row n, modulo their number. Row `length` is a guess at the step to come."""
 
     rows: jax.Array
-    count: jax.Array
+    length: jax.Array
 
 
 class Kinks(NamedTuple):
-    """A ring of `count` kinks, with each one's time, generation and the step that follows it.
+    """A ring of `length` kinks, with each one's time, generation and the step that follows it.
 
     `passed` says how many each delay has landed on.
     """
@@ -64,7 +64,7 @@ class Kinks(NamedTuple):
     times: jax.Array
     generations: jax.Array
     steps: jax.Array
-    count: jax.Array
+    length: jax.Array
     passed: jax.Array
 
 
@@ -103,33 +103,37 @@ class History:
 
     def window(self, kinks: Kinks) -> Window:
         first, after = (self._at(kinks.steps, kinks.passed + back) for back in (-1, 0))
-        last = jnp.where(kinks.passed < kinks.count, after - 1, _OPEN)
+        last = jnp.where(kinks.passed < kinks.length, after - 1, _OPEN)
         return Window(kinks.passed == 0, first, last, (self.lags <= 0).astype(self.lags.dtype))
 
     def upcoming(self, kinks: Kinks) -> jax.Array:
         """When each delay reaches its next kink."""
         times = self._at(kinks.times, kinks.passed) + self.lags
-        return jnp.where(kinks.passed < kinks.count, times, jnp.inf)
+        return jnp.where(kinks.passed < kinks.length, times, jnp.inf)
 
     def kinked(
         self, ring: Ring, kinks: Kinks, t: jax.Array, landed: jax.Array, due: jax.Array
     ) -> tuple[jax.Array, Kinks]:
         """The ring's count and the kinks after an event, in which the `landed` delay met one."""
         parent = jnp.max(jnp.where(landed, self._at(kinks.generations, kinks.passed), -1))
-        newest = kinks.count - 1
+        newest = kinks.length - 1
         known = self._at(kinks.times, newest) >= t - self.rounding
         known &= (parent >= 0) & (self._at(kinks.generations, newest) <= parent + 1)
         adds = due & (parent + 1 < self._generations) & ~known
         # With no step since the last kink, the guess stands in for one.
-        count = ring.count + (adds & (self._at(kinks.steps, newest) == ring.count))
+        count = ring.length + (adds & (self._at(kinks.steps, newest) == ring.length))
         columns = zip(kinks[:3], (t, parent + 1, count), strict=True)
-        written = (self._with(column, kinks.count, new, adds) for column, new in columns)
-        return count, Kinks(*written, kinks.count + adds, kinks.passed + (landed & due))
+        times, generations, steps = (
+            self._with(column, kinks.length, new, adds) for column, new in columns
+        )
+        return count, Kinks(
+            times, generations, steps, kinks.length + adds, kinks.passed + (landed & due)
+        )
 
     def restarted(self, ring: Ring, t: jax.Array, levels: State, wanted: jax.Array) -> Ring:
         """With the guess that `levels` will stay as they are."""
         row = self.row(t, jnp.zeros_like(t), {k: [level] * 5 for k, level in levels.items()})
-        return ring._replace(rows=self._with(ring.rows, ring.count, row, wanted))
+        return ring._replace(rows=self._with(ring.rows, ring.length, row, wanted))
 
     def row(self, t0: jax.Array, pace: jax.Array, samples: dict[str, list[jax.Array]]) -> jax.Array:
         """From what is delayed, at the first five `NODES` of a step."""
@@ -142,19 +146,19 @@ class History:
 
     def written(self, ring: Ring, row: jax.Array, guess: jax.Array, done: jax.Array) -> Ring:
         """With a better `guess` at this step, or with the step `done` and going on as the guess."""
-        rows = self._with(ring.rows, ring.count, row, guess | done)
-        return Ring(self._with(rows, ring.count + 1, row, done), ring.count + done)
+        rows = self._with(ring.rows, ring.length, row, guess | done)
+        return Ring(self._with(rows, ring.length + 1, row, done), ring.length + done)
 
     def is_full(self, ring: Ring, t: jax.Array) -> jax.Array:
         """Whether a step that may be read at `t` or later is about to be lost."""
-        oldest = ring.count + 3 - self.capacity
+        oldest = ring.length + 3 - self.capacity
         return (oldest > 0) & (self._begins(ring, oldest) > t - jnp.max(self.lags))
 
     def pieces(self, ring: Ring, window: Window, t: jax.Array) -> Pieces:
         steps = self._find(ring, window.first, window.last, t - self.lags + self.rounding)
         names = self.delays.names
         read = tuple(self.piece(ring, name, steps[at]) for at, name in enumerate(names))
-        latest = {name: self.piece(ring, name, ring.count) for name in self.delays.shapes}
+        latest = {name: self.piece(ring, name, ring.length) for name in self.delays.shapes}
         return Pieces(read, tuple(latest[name] for name in names))
 
     def values(self, pieces: Pieces, window: Window, t: jax.Array) -> Sequence[jax.Array]:
@@ -167,7 +171,7 @@ class History:
     def past(self, ring: Ring, t: jax.Array, name: str, lag: jax.Array) -> jax.Array:
         """For outputs and pulses, which read no further than the last step."""
         then = t - lag
-        step = self._find(ring, jnp.int32(0), ring.count, then + self.rounding)
+        step = self._find(ring, jnp.int32(0), ring.length, then + self.rounding)
         before = then < self.start - self.rounding
         given = self.delays.before(name, jnp.where(before, then, self.start))
         return jnp.where(before, given, self.piece(ring, name, step).at(then))
@@ -180,12 +184,13 @@ class History:
             return lax.dynamic_slice(ring.rows, corner, (1, count), allow_negative_indices=False)[0]
 
         powers = columns(self._columns[name], 5 * math.prod(shape))
-        return Piece(*columns(0, 2), powers.reshape(5, *shape))
+        t0, pace = columns(0, 2)
+        return Piece(t0, pace, powers.reshape(5, *shape))
 
     def _find(self, ring: Ring, first: jax.Array, last: jax.Array, t: jax.Array) -> jax.Array:
         """The latest of these steps that began by `t`, or else the first."""
-        last, ring = jnp.minimum(last, ring.count), lax.stop_gradient(ring)
-        first = jnp.minimum(jnp.maximum(first, ring.count + 1 - self.capacity), last)
+        last, ring = jnp.minimum(last, ring.length), lax.stop_gradient(ring)
+        first = jnp.minimum(jnp.maximum(first, ring.length + 1 - self.capacity), last)
 
         def halve(ends: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
             low, high = ends

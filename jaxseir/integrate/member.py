@@ -13,10 +13,11 @@ from jax.typing import ArrayLike
 from jaxseir.integrate import peaks, solvers
 from jaxseir.integrate.controller import Accuracy, Tolerance
 from jaxseir.integrate.coordinates import Coordinates
-from jaxseir.integrate.events import Phase, Timeline, Trail, Upcoming
+from jaxseir.integrate.events import Timeline, Upcoming
 from jaxseir.integrate.field import Field, Held
 from jaxseir.integrate.interpolant import Interpolant
 from jaxseir.integrate.outputs import Rows, Saver
+from jaxseir.integrate.phase import Phase, Trail
 from jaxseir.integrate.rules import Log
 from jaxseir.integrate.schedules import in_range
 from jaxseir.integrate.status import Status
@@ -289,7 +290,7 @@ class Integration:
                 trail,
             )
 
-        carry = self.loop(lambda carry: self.behind(carry[0], time), step, progress[:4])
+        carry: _Carry = self.loop(lambda carry: self.behind(carry[0], time), step, progress[:4])
         return Progress(*carry, phase, progress.event)
 
     def _step(self, curve: Interpolant, held: Held) -> _Step:

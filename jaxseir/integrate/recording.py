@@ -48,7 +48,7 @@ def recorded(
     misfits, gaps = [], []
     for name, levels in lax.stop_gradient(samples).items():
         allowed = tolerance.rtol * jnp.abs(levels).max(0) + tolerance.atol / 100
-        guess = jax.vmap(history.piece(ring, name, ring.count).at)(times)
+        guess = jax.vmap(history.piece(ring, name, ring.length).at)(times)
         misfits.append(jnp.max(jnp.abs(weighed(MISFIT, list(levels))) / allowed))
         gaps.append(jnp.max(jnp.abs(levels - guess) / allowed))
     misfit, gap = lax.stop_gradient((jnp.stack(misfits).max(), jnp.stack(gaps).max()))

@@ -69,12 +69,12 @@ def with_gradient_of(loop: Loop, first: Tree) -> jax.Array:
 
 
 class _Recording(NamedTuple):
-    """`tape` has the state before each of `count` turns of the segment before `segment`."""
+    """`tape` has the state before each of `length` turns of the segment before `segment`."""
 
     segment: jax.Array
     state: Tree
     checkpoints: jax.Array
-    count: jax.Array
+    length: jax.Array
     tape: jax.Array
 
 
@@ -102,13 +102,13 @@ def _gradient(given: tuple[tuple[Loop, Tree], tuple[Loop, Tree], jax.Array]) -> 
         cotangents = choose(wanted == unbounded, at_end, (of_state, of_loop))
 
         def replayed(done: jax.Array, cotangents: Tree) -> Tree:
-            state = _unpacked(_row(ended.tape, ended.count - 1 - done), first)
+            state = _unpacked(_row(ended.tape, ended.length - 1 - done), first)
             return _pulled_back(moved[0], still[0], weight, state, *cotangents)
 
         return (
             ended.segment - 2,
             ended.checkpoints,
-            *lax.fori_loop(0, ended.count, replayed, cotangents),
+            *lax.fori_loop(0, ended.length, replayed, cotangents),
         )
 
     checkpoints = jnp.broadcast_to(_packed(first), (_CHECKPOINTS, width))

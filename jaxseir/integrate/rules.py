@@ -18,9 +18,9 @@ Marks = Mapping[int, Sequence[jax.Array | None]]
 
 
 class Log(NamedTuple):
-    """The first of `count` events. Each code is `2 * (rule + rules * entry)`, and 1 for an end."""
+    """The first of `length` events. Each code is `2 * (rule + rules * entry)`, and 1 for an end."""
 
-    count: jax.Array
+    length: jax.Array
     times: jax.Array
     codes: jax.Array
 

@@ -13,7 +13,7 @@ its operands makes a mere bend, which is left to error control.
 from collections import defaultdict
 from collections.abc import Callable, Container, Hashable, Sequence
 from enum import IntEnum
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -239,10 +239,9 @@ class _Reader:
         return self._side(a - b if _COMPARISONS[name] > 0 else b - a, name[1] == "e")
 
     def _side(
-        self, margin: jax.Array, closed: bool = False, holds: jax.Array | None = None
+        self, margin: jax.Array, closed: bool = False, fresh: jax.Array | None = None
     ) -> jax.Array:
-        if holds is None:
-            holds = margin >= 0 if closed else margin > 0
+        holds = (margin >= 0 if closed else margin > 0) if fresh is None else fresh
         first, self._sides_read = self._sides_read, self._sides_read + margin.size
         if self.holding is not None:
             held, near, within = jax.tree.map(
@@ -252,7 +251,7 @@ class _Reader:
             if within is not None:
                 gap = margin if near is None else margin - near
                 held = jnp.where(jnp.abs(gap) <= within, held, holds)
-            holds = held
+            holds = cast(jax.Array, held)
         self.sides.append(Side(holds, margin, jnp.full(margin.shape, closed)))
         return holds
 

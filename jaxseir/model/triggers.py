@@ -184,7 +184,7 @@ def entry_label(model: ModelSpec, shape: Shape, entry: int) -> str:
     """The groups of one of a rule's entries, such as `old, none`."""
     axes = [*model.groups.values()][-len(shape) :] if 0 < len(shape) <= len(model.groups) else []
     labels = [
-        axes[axis][at] if axes and len(axes[axis]) == size else str(at)
+        axes[axis][int(at)] if axes and len(axes[axis]) == size else str(at)
         for axis, (size, at) in enumerate(zip(shape, np.unravel_index(entry, shape), strict=True))
         if size > 1
     ]

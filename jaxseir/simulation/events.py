@@ -28,7 +28,7 @@ def equally_long(*logs: Log) -> list[Log]:
         wider[:, : column.shape[1] - 1] = column[:, :-1]
         return wider
 
-    return [Log(log.count, *map(widened, map(np.asarray, log[1:]))) for log in logs]
+    return [Log._make([log.length, *map(widened, map(np.asarray, log[1:]))]) for log in logs]
 
 
 def after(log: Log, time: float) -> Log:
@@ -43,7 +43,7 @@ def listed(model: Model, log: Log | None) -> dict[str, np.ndarray]:
         text = np.array([], object)
         return {"member": np.zeros(0, int), "name": text, "kind": text, "time": np.zeros(0)}
     room = log.times.shape[1] - 1
-    written = np.arange(room) < np.asarray(log.count)[:, None]
+    written = np.arange(room) < np.asarray(log.length)[:, None]
     members, rows = np.nonzero(written & (log.codes[:, :room] != NO_EVENT))
     codes, which = np.unique(log.codes[members, rows], return_inverse=True)
     names, shapes = rule_names(model), _shapes(model)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxseir.integrate.history import MAX_HISTORY
+from jaxseir.integrate.member import HISTORY
 from jaxseir.integrate.sliding import MAX_SLIDING
 from jaxseir.integrate.status import Status
 from jaxseir.model.model import Model
@@ -57,8 +58,8 @@ _MESSAGES = {
         "Make the condition a smooth step, such as S / (S + 1) for S > 0"
     ),
     Status.HISTORY_FULL: (
-        f"the longest delay spans more than {MAX_HISTORY:,} steps, which is the limit. Try a "
-        "larger rtol, or solver='implicit' if the model is stiff"
+        f"the longest delay spans too many steps: the limit is {MAX_HISTORY:,}, or {HISTORY:,} "
+        "under a trace. Try a larger rtol, or solver='implicit' if the model is stiff"
     ),
 }
 

@@ -42,6 +42,8 @@ from jaxseir.simulation.traceable import plan_for
 IMPLICIT_STEPS = 100_000
 FIRST_HISTORY = 128
 """The steps that the past holds at first. A member that needs more is solved again."""
+STEP_BYTES = 80.0
+"""What a step keeps of each delayed number: a quartic, and a copy of it."""
 ROW_COST = 4
 """A row in reverse costs about as much as this many columns."""
 FEWEST_IN_REVERSE = 64
@@ -255,15 +257,13 @@ def _with_room(
     on_progress: OnProgress,
 ) -> Solved:
     """Solve by the one solver that `options` names, and again those whose log or past was full."""
-    logged, kept = (
-        events.first_room(batch.size) if save.events and has_triggers(model) else 0,
-        FIRST_HISTORY,
-    )
+    logged = events.first_room(batch.size) if save.events and has_triggers(model) else 0
+    kept = FIRST_HISTORY
     solved = _attempt(model, batch, save, options, entries, budget, on_progress, (logged, kept))
     while solved.events is not None or delayed(model):
         long = (solved.status == Status.HISTORY_FULL) & (kept < MAX_HISTORY)
         busy = (solved.status == Status.OK) & (
-            solved.events.count > logged if solved.events else False
+            solved.events.length > logged if solved.events else False
         )
         if busy.any() and logged >= events.MAX_LOGGED:
             warn(f"only the first {logged:,} events of a member are listed")
@@ -272,6 +272,8 @@ def _with_room(
             break
         logged, kept = logged * (32 if busy.any() else 1), kept * (16 if long.any() else 1)
         check_memory(12.0 * logged * batch.size, "so many events")
+        delays = sum(math.prod(output_shape(model, name)) for name in delayed(model))
+        check_memory(STEP_BYTES * kept * delays * min(index.size, 16), "so long a past")
         again = _attempt(
             model, batch.take(index), save, options, entries, budget, None, (logged, kept)
         )
