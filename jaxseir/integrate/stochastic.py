@@ -159,7 +159,7 @@ def _drawn(
         rates = [move.taken(move.rate) for move in exits]
         left = leavers(next(keys), y[source], sum(rates) / jnp.maximum(y[source], 1))
         for place, move in enumerate(exits[:-1]):
-            count = _share(next(keys), left, rates[place], sum(rates[place:]))
+            count = _share(next(keys), left, rates[place], sum(rates[place + 1 :], rates[place]))
             left = left - count
             yield move, _by_channel(move, count, keys)
         yield exits[-1], _by_channel(exits[-1], left, keys)

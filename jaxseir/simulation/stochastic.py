@@ -41,7 +41,7 @@ def as_counts(model: Model, batch: Batch, save: Save, options: SolveOptions) -> 
 
 def initial_levels(model: Model, batch: Batch) -> Arrays:
     """Each member's initial state, with formulas worked out."""
-    return map_batch(_initial, model, batch)
+    return {name: np.asarray(a) for name, a in map_batch(_initial, model, batch).items()}
 
 
 def check_people(initial: Arrays) -> None:

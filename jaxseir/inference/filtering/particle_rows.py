@@ -59,7 +59,7 @@ class Schedule:
         self.last = int(self.place(observed.last))
         found = []
         for at, (rows, design) in enumerate(zip(series, designs, strict=True)):
-            ahead, seen = at >= len(observed.rows), rows.seen.any(1)
+            ahead, seen = at >= len(observed.rows), np.asarray(rows.seen.any(1))
             for index, end in enumerate(self.place(rows.ends)):
                 row = design.row(index)
                 read = np.hstack([np.ravel(a) for a in (row.times, row.now) if a is not None])

@@ -218,9 +218,9 @@ def systematic(weights: np.ndarray, uniform: np.ndarray, count: int | None = Non
 
     Each row has one `uniform` number, and gives `count` places, by default as many as it has.
     """
-    reached, count = weights.cumsum(1), count or weights.shape[1]
-    reached = (reached / reached[:, -1:] * count + uniform[:, None]).astype(np.intp)
-    return np.arange(weights.size).repeat(np.diff(np.minimum(reached, count), prepend=0).ravel())
+    reached, size = weights.cumsum(1), int(count or weights.shape[1])
+    reached = (reached / reached[:, -1:] * size + uniform[:, None]).astype(np.intp)
+    return np.arange(weights.size).repeat(np.diff(np.minimum(reached, size), prepend=0).ravel())
 
 
 def effective_size(weights: np.ndarray) -> np.ndarray:

@@ -50,14 +50,15 @@ class Span(NamedTuple):
 
 
 def along(ridge: Ridge) -> Span:
-    places = np.linspace(*ridge.ends.clip(*ridge.places[[0, -1]]), SAMPLED)
-    return Span(ridge.at(places), np.isinf(ridge.ends))
+    low, high = ridge.ends.clip(*ridge.places[[0, -1]])
+    return Span(ridge.at(np.linspace(low, high, SAMPLED)), np.isinf(ridge.ends))
 
 
 def across(problem: Problem, z: np.ndarray, column: int, profile: Profile) -> Span:
     """Of one unknown, with the others as in `z`."""
     ends, points = np.clip(profile.interval, *profile.values[[0, -1]]), np.tile(z, (SAMPLED, 1))
-    points[:, column] = np.linspace(*problem.scales.take(column).point(ends), SAMPLED)
+    low, high = problem.scales.take(column).point(ends)
+    points[:, column] = np.linspace(low, high, SAMPLED)
     return Span(points, ~np.isclose(ends, profile.interval, rtol=1e-9, atol=0))
 
 
@@ -69,10 +70,11 @@ def derived_over(
     def at(points: np.ndarray) -> list[float]:
         return derived.evaluate(problem, quantity, problem.members(points)).tolist()
 
-    found = at(np.vstack([z, span.points]) if span else z[None])
+    points, unbounded = span or (z[None], np.zeros(2, bool))
+    found = at(np.vstack([z, points]))
     # Where the data set no limit, the end is whatever the quantity tends to.
-    for last in span.points[[0, -1]][span.open] if span else ():
-        way = last - span.points[SAMPLED // 2]
+    for last in points[[0, -1]][unbounded]:
+        way = last - points[SAMPLED // 2]
         first, near, far = at(last + np.outer([0, 10, 20], way / np.abs(way).max()))
         runs_off = not abs(far - near) < 0.5 * abs(near - first) + 1e-9 * abs(first)
         limit = np.copysign(np.inf, near - first) if runs_off else far

@@ -47,7 +47,7 @@ def posterior(
     with tracking(progress, "sampling", warmup + draws) as advance:
         z = sample(log_density, cloud, chains, draws, warmup, rng, advance)
     moved = np.diff(z, axis=1).any(-1)
-    if not moved.any(1).all():
+    if not moved.any(-1).all():
         raise SolveError("a chain never moved. Fit with more particles, or check the priors")
     title = (
         f"Posterior from {chains} chains of {draws} draws, by particle MCMC with "

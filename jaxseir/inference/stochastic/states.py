@@ -69,8 +69,11 @@ def predicted_rows(optimum: FilteredOptimum, rng: np.random.Generator) -> dict[s
         y, table = (a if rows.columns else a[..., 0] for a in (rows.y, tables[rows.name]))
         described = rows.output, rows.family.name, problem.clock.shown(rows.ends), y
         rest = spreads[rows.name], rows.level, rows.columns
-        more = (a if a is None or rows.columns else a[:, 0] for a in (rows.trials, rows.censored))
-        series[rows.name] = Fitted(*described, *table[:3], *rest, *more, bands=table[3:])
+        trials, censored = (
+            a if a is None or rows.columns else a[:, 0] for a in (rows.trials, rows.censored)
+        )
+        predicted = table[0], table[1], table[2]
+        series[rows.name] = Fitted(*described, *predicted, *rest, trials, censored, table[3:])
     return series
 
 
