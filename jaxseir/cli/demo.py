@@ -20,13 +20,18 @@ from jaxseir.cli.deliver import (
 from jaxseir.core.options import SEED
 
 if TYPE_CHECKING:
+    import numpy as np
+
     from jaxseir.analysis.stability.report import Analysis
+    from jaxseir.inference.forecast.forecast import Forecast
 
 MODEL = "seir-intervention"
 PEOPLE, LIFETIME = 100_000, 70 * 365
 KNOWN = {"S": PEOPLE - 10, "E": 0, "I": 10, "R": 0, "q": 1 / 3, "gamma": 1 / 5, "delta": 0}
 KNOWN |= {"A": PEOPLE / LIFETIME, "mu": 1 / LIFETIME}
 TRUTH = {"beta": 6e-6, "alpha": 4e-8}
+PRIORS = {"beta": "lognormal(5e-6, 0.5)", "alpha": "lognormal(2e-8, 1)"}
+DRIFT = {"beta": {"sd": 0.05, "per": 7, "half_life": 14}}
 DISPERSION = 25
 DAYS_SEEN, DAYS, MEMBERS = 49, 182, 100_000
 
@@ -39,7 +44,7 @@ def demo(
     ] = None,
     plot: Annotated[Path, Option(help="Where to save the figure.")] = Path("jaxseir-demo.png"),
 ) -> None:
-    """Make a synthetic outbreak, fit it, analyse it, and project it with 100,000 members."""
+    """Make a synthetic outbreak, and fit, analyse, project and forecast it."""
     import numpy as np
     import pandas as pd
 
@@ -63,8 +68,9 @@ def demo(
         fit = js.fit(MODEL, {"onset": counts}, list(TRUTH), KNOWN, progress=True)
         say(_indented(_beside_the_truth(fit)))
 
-        say("3. The fitted model's equilibria")
+        say("3. The model's R0 as a formula, and its equilibria at the estimates")
         report = js.analyze(MODEL, fit.values)
+        say(f"   R0 = {js.formulas(MODEL).r0}")
         say(_indented(_stability(report)))
 
         say(f"4. An ensemble of {MEMBERS:,} members drawn from the fit, daily for {DAYS} days")
@@ -77,8 +83,13 @@ def demo(
         say(f"   {middle:,.0f} cases in all ({low:,.0f} to {high:,.0f}); truly {truth.sum():,.0f}")
         say(f"   {rate:,.0f} members a second, once compiled\n")
 
+        say("5. A forecast by a filter, which lets beta drift and so has wider bands")
+        track = js.track(MODEL, {"onset": counts}, KNOWN, priors=PRIORS, drift=DRIFT, start=0)
+        ahead = track.forecast(21)
+        say(_indented(_beside_what_came(ahead, truth[DAYS_SEEN:])))
+
     def record() -> str:
-        results = {"fit": fit, "analysis": report, "ensemble": study}
+        results = {"fit": fit, "analysis": report, "ensemble": study, "forecast": ahead}
         stored = {name: result.to_dict() for name, result in results.items()}
         about = {"format": 1, "versions": versions(), "seed": seed, "truth": TRUTH}
         return json.dumps(about | stored | {"members_a_second": rate}, allow_nan=False)
@@ -101,6 +112,14 @@ def _beside_the_truth(fit: "js.Fit") -> str:
     short = [(name, *(float(number(float(x), 3)) for x in row)) for name, row in rows.items()]
     table = columns(("", "truth", "estimate", "95% from", "to"), short)
     return "\n".join([table, *(f"warning: {each}" for each in fit.warnings)])
+
+
+def _beside_what_came(ahead: "Forecast", truth: "np.ndarray") -> str:
+    from jaxseir.core.display import columns
+
+    levels = ahead.quantile("onset", [0.5, 0.025, 0.975])
+    rows = [[*map(round, row)] for row in zip(ahead.times, truth, *levels, strict=False)]
+    return columns(("day", "truth", "forecast", "95% from", "to"), rows[6::7])
 
 
 def _stability(report: "Analysis") -> str:

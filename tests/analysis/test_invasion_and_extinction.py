@@ -1,5 +1,7 @@
 """Invasion and type reproduction numbers, and the chance that an outbreak dies out."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from pytest import approx
@@ -68,6 +70,12 @@ def test_a_case_that_sheds_stays_a_case():
     assert js.extinction(js.load_model(SHEDDING)) == approx(11 / 15, rel=1e-12)
 
 
+def test_a_trigger_that_the_chance_ignores_is_named():
+    rule = '[[changes]]\nname = "beta"\nfactor = 0\nwhen = "I > 2"'
+    with pytest.warns(js.ResultWarning, match="trigger"):
+        assert js.extinction(js.load_model(f'extends = "sir"\n{rule}'), {"I": 1}) == approx(1 / 3)
+
+
 def test_a_type_reproduction_number_counts_from_host_to_host(host_vector):
     direct = np.array([0, 0.05, 0.2])
     numbers = js.r0(host_vector, {"direct": direct}, of="H")
@@ -98,4 +106,4 @@ def test_what_has_no_such_number_is_refused(host_vector):
     with pytest.raises(js.InputError, match="infected compartment 'S'"):
         js.r0(host_vector, of="S")
     with pytest.raises(js.InputError, match="seasons or repeating pulses"):
-        js.extinction("examples/pulse_vaccination.toml")
+        js.extinction(Path(__file__).parents[2] / "examples" / "pulse_vaccination.toml")

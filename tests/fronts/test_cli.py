@@ -126,6 +126,7 @@ def test_the_demo_finds_its_truth_and_saves_a_figure(cli, tmp_path):
     assert [point["stable"] for point in demo["analysis"]["equilibria"]] == [False, True]
     assert "members a second" in errors
     assert len(js.read_counts("cases.csv").values) == 49
+    assert demo["forecast"]["series"].keys() == {"onset"}
     assert (tmp_path / "jaxseir-demo.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -29,7 +29,7 @@ from jaxseir.model.model import Model
 from jaxseir.model.names import Names
 from jaxseir.model.next_generation import a_trace, check_infections, infected_states, nearly_none
 from jaxseir.model.parts import Time, Values
-from jaxseir.model.spec import layout_of
+from jaxseir.model.spec import has_triggers, layout_of
 from jaxseir.runtime.batches import Batch, as_batch, map_batch
 from jaxseir.runtime.mapping import OnProgress
 from jaxseir.simulation.saving import Save
@@ -87,6 +87,8 @@ def extinction(
     warn_of_carriers(listed, model)
     if at is None and dependence(model).timed:
         warn(f"{model.name} depends on time, and its rates are held as at t = 0. See `at`")
+    if has_triggers(model) or dependence(model).thresholds:
+        warn(f"{model.name} has a threshold or a trigger. The chance is that without it set off")
     check_memory(48.0 * batch.size * layout_of(model).size(infected_states(model)) ** 2, "rates")
     rest = at_rest(model, batch, time)
     resting = Batch(batch.shape, batch.members | {_STATE: rest.state})
