@@ -177,10 +177,11 @@ class TrackJob(SolvingJob):
     def numbers_kept(self, places: Places, states: int) -> int:
         """About how many the ensembles and the forecasts hold, for a server's limit."""
         models, saved, members = self.saved_question()
-        members = members or self.members or o.KALMAN_MEMBERS
+        usual = np.clip(o.MEMBERS_EACH * states, *o.KALMAN_MEMBERS)
+        members = members or self.members or int(usual)
         variants = len(models or self.variants or [self.model])
         rows = self.horizon / (places.finest.spacing if places.data else 1) * max(len(self.data), 1)
-        each = members * states + o.DRAWS.default * math.ceil(rows)
+        each = members * states + o.DRAWS.default * (states + math.ceil(rows))
         return max(len(places.data), saved) * variants * each
 
     def places(self, context: Context) -> Places:

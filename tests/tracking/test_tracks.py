@@ -15,7 +15,7 @@ SAMPLE = Path(__file__).parents[1] / "surface/stored/1/track.json"
 
 
 def ahead(track, horizon=5):
-    return track.forecast(horizon)["infection"].quantiles
+    return track.forecast(horizon, n=240)["infection"].quantiles
 
 
 def test_later_rows_change_nothing(town, cases, track):
@@ -116,7 +116,7 @@ def test_each_of_many_places_is_as_it_is_alone_and_a_bad_one_is_named(town, case
         data = {name: {"infection": own} for name, own in rows.items()}
         tracks = js.track_many(town, data, {"N": 1e6}, each=each)
     assert [*tracks] == ["a", "b", "late"] and [*tracks.failed] == ["typo", "blank", "empty"]
-    forecasts = tracks.forecast(5)
+    forecasts = tracks.forecast(5, n=240)
     assert_array_equal(forecasts["b"]["infection"].quantiles, ahead(track))
     assert_array_equal(ahead(tracks["b"]), ahead(track))
     assert forecasts["late"].origin == 50

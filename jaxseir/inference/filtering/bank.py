@@ -1,14 +1,15 @@
 """A bank of filters: all their members go through each leg as one batch."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxseir.core.machine import check_memory
-from jaxseir.inference.filtering import kalman, resampling
-from jaxseir.inference.filtering.ensemble import Checkpoint, Ensemble, gathered
+from jaxseir.inference.filtering import drift, kalman, resampling
+from jaxseir.inference.filtering.ensemble import Checkpoint, Ensemble, Members, gathered
 from jaxseir.inference.filtering.filters import Filter
 from jaxseir.inference.filtering.legs import Legs
 from jaxseir.inference.filtering.likelihoods import Observation, Update
@@ -99,7 +100,26 @@ class Bank:
         numbers = layout_of(space.model).size() + self.schedule.window
         check_memory(100.0 * filters * space.size * numbers, "the filter's members")
         noise = {name: np.tile(each.log_prior, (filters, 1)) for name, each in space.noise.items()}
-        return Ensemble(space.first_members(len(self.filters)), noise, np.zeros(filters))
+        members = space.first_members(len(self.filters))
+        return Ensemble(
+            self._steadied(members) if space.steady else members, noise, np.zeros(filters)
+        )
+
+    def _steadied(self, members: Members) -> Members:
+        """Centre the level of the `steady` candidates' rate where the first Rt is `STEADY_RT`."""
+        space, places, (name,) = self.space, len(self.filters), self.space.drifting
+        pair = jax.tree.map(lambda array: 0 * array[:: self.candidates, :2], members)
+        pair.points[name][:, 1] = 1
+        values, start = space.values(self.fixed(2), pair), self.schedule.ends[:1].repeat(2)
+        rt = replace(self.legs, outputs=("Rt",)).solved(pair, values, start).outputs["Rt"]
+        as_given, raised = np.log(rt).reshape(places, 2, 1, 1).swapaxes(0, 1)
+        level = (np.log(drift.STEADY_RT) - as_given) / (raised - as_given)
+        points = members.points[name].reshape(places, self.candidates, -1).copy()
+        own = points[:, -space.steady :]
+        # A rate that Rt hardly depends on stays at its guess.
+        matters = np.isfinite(level) & (np.abs(raised - as_given) > 0.25)
+        own[:] = np.where(matters, level + own * drift.STEADY_SD / space.guessed[name], own)
+        return members._replace(points=members.points | {name: points.reshape(-1, space.size)})
 
     def _predicted(self, ensemble: Ensemble | None, leg: int) -> Ensemble:
         space, rng = self.space, self.space.generator(1, leg)

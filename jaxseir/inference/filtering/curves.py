@@ -35,7 +35,7 @@ def _members(filter: Filter, output: str) -> Iterator[np.ndarray]:
     bank = Bank([filter], [output] if output in layout.flows else [])
     fixed, at_once = bank.fixed(space.size), replace(bank.legs, outputs=(output,))
     for leg, ensemble in bank.ensembles(range(1, filter.last_leg + 1)):
-        members, _ = mixed(bank, ensemble)
+        members, _ = mixed(bank, ensemble, space.size)
         if output in layout.flows:
             found = members.recent[output][0, :, -len(schedule.times(leg)) :]
         elif output in members.state:

@@ -23,6 +23,11 @@ Drifts = dict[str, Drift]
 SDS = (0.01, 0.03, 0.07, 0.15, 0.3)
 HALF_LIVES = (2, 16)
 """What the data choose among. The unit of time is a row, or with dates a week at least."""
+STEADY_RT, STEADY_SD, STEADY_LIVES = 1.1, 0.1, (2, 8)
+"""With no priors, the data may also choose a pull back to where the epidemic grows only slowly.
+
+A level that is learnt during a rise is that of the rise, and forecasts from it overshoot the peak.
+"""
 
 
 @in_field("drift")
@@ -51,6 +56,16 @@ def as_candidates(model: Model, given: object, unit: float) -> tuple[Drifts, ...
     names = _checked(model, dict.fromkeys(names, Drift()))
     pairs = product(SDS, HALF_LIVES) if names else [(0.0, 1.0)]
     return tuple(dict.fromkeys(names, Drift(sd, unit, life * unit)) for sd, life in pairs)
+
+
+def with_steady(candidates: tuple[Drifts, ...], unit: float) -> tuple[tuple[Drifts, ...], int]:
+    """If one rate's drift is wholly open, some candidates pull it to `STEADY_RT`. They are last."""
+    if len(candidates) < len(SDS) * len(HALF_LIVES) or len(candidates[0]) > 1:
+        return candidates, 0
+    (name,), pairs = candidates[0], product(SDS[2:], STEADY_LIVES)
+    steady = [{name: Drift(sd, unit, life * unit)} for sd, life in pairs]
+    slow = [each for each in candidates if each[name].half_life == HALF_LIVES[-1] * unit]
+    return (*slow, *steady), len(steady)
 
 
 def steps(candidates: Iterable[Drifts], name: str, dt: float | None) -> np.ndarray:

@@ -84,13 +84,14 @@ def uncorrelated(noise: np.ndarray, members: Members) -> np.ndarray:
     A chance correlation would pass for information in the next update (Pham, 2001).
     """
     held = [
-        np.arcsinh(array) if kind is members.state else array
-        for kind in (members.deviations, members.points, members.state)
-        for array in (own.reshape(*own.shape[:2], -1).sum(2) for _, own in sorted(kind.items()))
+        array if array.ndim == 2 else array.reshape(*array.shape[:2], -1).sum(2)
+        for array in jax.tree.leaves((members.deviations, members.points, members.state))
     ]
     rows = np.stack(held[: noise.shape[2] // 5], 1)
-    rows = np.nan_to_num(rows - rows.mean(2, keepdims=True), copy=False)
-    rows /= np.sqrt(np.vecdot(rows, rows))[..., None] + 1e-9
+    rows = rows - rows[:, :, :1]  # So that what all members agree on is exactly 0.
+    rows -= rows.mean(2, keepdims=True)
+    rows[~np.isfinite(rows[:, :, 0])] = 0  # A filter that has failed.
+    rows /= np.sqrt(np.vecdot(rows, rows))[..., None] + 1e-300
     products = rows @ rows.mT + 1e-6 * np.eye(rows.shape[1])
     left = noise - np.linalg.solve(products, rows @ noise.mT).mT @ rows
     # The kinds are made uncorrelated with each other too, and of variance 1.

@@ -8,6 +8,7 @@ import numpy as np
 from jaxseir.core.display import number
 from jaxseir.data.series.counts import GraveNote
 from jaxseir.inference.filtering.bank import Bank
+from jaxseir.inference.filtering.drift import STEADY_RT
 from jaxseir.inference.filtering.ensemble import Ensemble, gathered
 from jaxseir.inference.filtering.filters import Filter
 from jaxseir.inference.filtering.outlook import mixed
@@ -66,7 +67,8 @@ def draws(filters: Filters) -> Arrays:
     found: dict[str, list[np.ndarray]] = {}
     for each in filters:
         bank, layout = Bank([each]), layout_of(each.space.model)
-        values = each.space.values(bank.fixed(each.space.size), mixed(bank, latest(each))[0])
+        members, _ = mixed(bank, latest(each), each.space.size)
+        values = each.space.values(bank.fixed(each.space.size), members)
         for key in each.space.uncertain:
             name, columns = each.observed.name_of(key), values[key].reshape(len(values[key]), -1).T
             if key.endswith(".weekday"):  # Only their ratios to their mean matter.
@@ -89,6 +91,8 @@ def notes(filter: Filter) -> Iterator[str]:
             f"the model has no priors, so the values of {', '.join(guessed)} were taken as rough "
             "guesses, and all others as exact"
         )
+    if latest(filter).evidence.argmax() >= len(filter.space.candidates) - filter.space.steady:
+        yield f"the data favour a pull back to where the first Rt would be {STEADY_RT:g}"
 
 
 def warnings(filters: Filters) -> Iterator[str]:

@@ -18,7 +18,7 @@ from jaxseir.simulation.outcomes import explain
 from jaxseir.simulation.saving import Save
 from jaxseir.simulation.solve import RESUMED, Solved, solve
 
-RTOL = 1e-3
+RTOL = 3e-3
 """A leg's error is then far below the noise of any data."""
 
 
@@ -63,7 +63,7 @@ class Legs:
         rng: np.random.Generator,
     ) -> Advanced:
         """A member that fails gives its place to a copy of one that has not."""
-        times, size = schedule.times(leg), self.space.size
+        times, size = schedule.times(leg), self._size(members)
         shape = len(values[MEMBER]) // size, size
         padding = times[-1:].repeat(schedule.width - len(times))
         padded = np.concatenate([[schedule.ends[max(leg - 1, 0)]], times, padding])
@@ -100,7 +100,11 @@ class Legs:
         for at, row in schedule.due[leg]:
             sensor, design = sensors[schedule.series[at].name], schedule.row(at, row, leg)
             means = sensor.expected(design, outputs, values, batch=1)
-            yield at, row, means.reshape(-1, self.space.size, means.shape[-1])
+            yield at, row, means.reshape(-1, self._size(members), means.shape[-1])
+
+    def _size(self, members: Members) -> int:
+        """A forecast may have more members than its filter."""
+        return next((array.shape[1] for array in members.state.values()), self.space.size)
 
 
 def _survivors(failed: np.ndarray) -> np.ndarray:

@@ -6,7 +6,8 @@ from jaxseir.core import options
 from jaxseir.core.options import Option
 from jaxseir.inference.options import FORECAST_DRAWS, LIKELIHOOD
 
-KALMAN_MEMBERS, PARTICLES = 200, 1000
+MEMBERS_EACH, KALMAN_MEMBERS, PARTICLES = 15, (120, 600), 1000
+"""The Kalman filter has so many members for each number that it learns, within these limits."""
 FEW_PEOPLE = 2000
 """A population no larger than this is followed as discrete counts, by the particle filter."""
 
@@ -14,7 +15,9 @@ MEMBERS = Option(
     "members",
     int,
     None,
-    f"The ensemble's size. By default {KALMAN_MEMBERS}, or {PARTICLES:,} particles.",
+    "The ensemble's size. By default {} to {}, by the model's size, or {:,} particles.".format(
+        *KALMAN_MEMBERS, PARTICLES
+    ),
     20,
     100_000,
 )
@@ -26,6 +29,7 @@ METHOD = Option(
     choices=("auto", "kalman", "particle"),
 )
 STEP = options.STEP
-DRAWS = replace(FORECAST_DRAWS, default=600, help="Draws of each row, with its noise.")
+DRAWS = replace(FORECAST_DRAWS, default=600, help="Trajectories of each place, with their noise.")
+BACKTEST_DRAWS = replace(DRAWS, default=240)
 
 FLAGS = (LIKELIHOOD, METHOD, MEMBERS, STEP)

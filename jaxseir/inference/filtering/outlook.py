@@ -87,12 +87,13 @@ def averaged(variants: Sequence[Outlook]) -> Outlook:
     }
 
 
-def mixed(bank: Bank, ensemble: Ensemble) -> tuple[Members, np.ndarray]:
-    """Members for each place, from each candidate drift as it deserves, and whose they are."""
+def mixed(bank: Bank, ensemble: Ensemble, count: int) -> tuple[Members, np.ndarray]:
+    """`count` members for each place, from each candidate drift by its weight, and whose."""
     size, places = bank.space.size, len(bank.filters)
     if bank.candidates == 1:
-        return ensemble.members, np.zeros((1, 1), int)
-    index = systematic(ensemble.weights(bank.candidates).repeat(size, 1), size)
+        index = np.arange(count) * size // count
+        return jax.tree.map(lambda a: a.take(index, 1), ensemble.members), np.zeros((1, 1), int)
+    index = systematic(ensemble.weights(bank.candidates).repeat(size, 1), count)
     together = jax.tree.map(lambda a: a.reshape(places, -1, *a.shape[2:]), ensemble.members)
     return together.chosen(index), index // size
 
@@ -103,19 +104,17 @@ def _outlooks(
     space, places, then = bank.space, len(bank.filters), copy(bank.legs.observed)
     then.last, then.rows = origin, [_until(rows, origin) for rows in then.rows]
     future = future_rows(then, request.horizon)
-    numbers = sum(rows.y.size for rows in future)
-    check_memory(16.0 * places * (space.size + request.draws) * numbers, "the forecast's draws")
+    count, held = request.draws, layout_of(space.model).size() + bank.schedule.window
+    numbers = 3 * sum(rows.y.size for rows in future) + 10 * held
+    check_memory(8.0 * places * count * numbers, "the forecast's draws")
     schedule = Schedule(future, then.clock, bank.schedule.ends[leg])
-    members, which = mixed(bank, ensemble)
+    members, which = mixed(bank, ensemble, count)
     flows, times = layout_of(space.model).flows, (bank.schedule.recent(leg), schedule.recent(0))
     members = members._replace(recent=on_grid(members.recent, flows, *times))
-    fixed, what_if = (
-        bank.fixed(space.size),
-        _WhatIf(bank, members, schedule.ends[0], request.changed),
-    )
+    fixed, what_if = bank.fixed(count), _WhatIf(bank, members, schedule.ends[0], request.changed)
     members = members._replace(state=members.state | what_if.levels(space.values(fixed, members)))
-    means = [np.empty((places, space.size, *rows.y.shape)) for rows in future]
-    lost, failed = {}, np.zeros((places, space.size), bool)
+    means = [np.empty((places, count, *rows.y.shape)) for rows in future]
+    lost, failed = {}, np.zeros((places, count), bool)
     for ahead in range(1, len(schedule.ends)):
         rng = space.generator(3, request.seed, leg, ahead)
         members = space.drifted(members, which, schedule.length(ahead), rng, balanced=False)
@@ -134,7 +133,7 @@ def _outlooks(
         sizes, chances = space.noise[rows.name].sizes, (weights[..., None] * noise).sum(1)
         mean[[*lost]] = 1  # Their draws are not used, but NaN cannot be drawn from.
         rng = space.generator(5, request.seed, leg, at)
-        draws = scattered(rows, mean, what_if.size(rows, sizes), chances, request.draws, rng)
+        draws = scattered(rows, mean, what_if.size(rows, sizes), chances, rng)
         for own, *parts in zip(found, draws, mean.mean(1), strict=True):
             own[rows.name] = Paths(rows, *parts)
     return [SolveError(lost[at]) if at in lost else each for at, each in enumerate(found)]

@@ -15,27 +15,26 @@ def scattered(
     means: np.ndarray,
     sizes: np.ndarray,
     chances: np.ndarray,
-    count: int,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """`count` draws for each place, none of which hangs on what the other places are.
+    """A draw for each member, none of which hangs on what the other places are.
 
     Args:
         means: By place, member, row and column.
         chances: For each place, the probability that the noise has each of the `sizes`.
     """
+    family, count = rows.family, means.shape[1]
     which = systematic(chances, count)[:, rng.permutation(count), None, None]
-    family, means = rows.family, means[:, np.arange(count) % means.shape[1]]
     if isinstance(family, NegativeBinomial):
         # It is a Poisson with a gamma mean. Even quantiles of that steady the forecast's tails.
         ranks = np.broadcast_to(np.arange(count)[:, None, None], means.shape[1:])
         factors = _gamma_factors(tuple(sizes), count)[which, rng.permuted(ranks, axis=0)]
         family, means = Poisson(), means * factors
-    first = rng.bit_generator.state
-    for mean, own in zip(means, sizes[which], strict=True):
+    first, draws = rng.bit_generator.state, np.empty_like(means)
+    for place, own in enumerate(sizes[which]):
         rng.bit_generator.state = first
-        mean[:] = family.sample(rng, mean, own, rows.trials)
-    return means
+        draws[place] = family.sample(rng, means[place], own, rows.trials)
+    return draws
 
 
 @lru_cache(maxsize=8)

@@ -11,10 +11,19 @@ from jaxseir.core.errors import Code, InputError
 from jaxseir.core.options import as_seed
 from jaxseir.inference.filtering import drift
 from jaxseir.inference.filtering.ensemble import Members, strata, uncorrelated
-from jaxseir.inference.filtering.options import KALMAN_MEMBERS, MEMBERS, METHOD, PARTICLES, STEP
+from jaxseir.inference.filtering.options import (
+    KALMAN_MEMBERS,
+    MEMBERS,
+    MEMBERS_EACH,
+    METHOD,
+    PARTICLES,
+    STEP,
+)
 from jaxseir.inference.filtering.uncertain import as_noise, as_uncertain, priors_by_key
 from jaxseir.inference.problem.observed import Observed
 from jaxseir.model.identity import delayed
+from jaxseir.model.model import Model
+from jaxseir.model.next_generation import entry_states
 from jaxseir.model.spec import layout_of
 from jaxseir.runtime.mapping import Arrays
 
@@ -52,6 +61,7 @@ class StateSpace:
     Attributes:
         model: The model, in which drifting formulas have a factor.
         candidates: The drifts that the data choose among.
+        steady: How many of the last candidates pull back to an Rt near 1, and not to the guess.
         uncertain: The values with priors, by key.
         guessed: In place of priors, the sd of the logarithm of a factor on a value.
         size: The number of members of each filter.
@@ -74,7 +84,6 @@ class StateSpace:
                 code=Code.UNSUPPORTED,
                 field="model",
             )
-        self.size = settings.members or (PARTICLES if discrete else KALMAN_MEMBERS)
         self.step = settings.step or observed.spacing / max(10, 4 * observed.spacing)
         unit = observed.spacing if observed.clock.origin is None else max(observed.spacing, 7.0)
         self.candidates = drift.as_candidates(model, settings.drift, unit)
@@ -93,6 +102,13 @@ class StateSpace:
         if not self.uncertain.keys() & observed.model_keys.keys():
             self.guessed |= dict.fromkeys(self.drifting, GUESSED_RATE)
             self.guessed |= dict.fromkeys(model.infected, GUESSED_SEED)
+        self.steady = 0
+        if self.guessed and has_rt(model):
+            self.candidates, self.steady = drift.with_steady(self.candidates, unit)
+        learnt = layout_of(model).size() + len(self.drifting) + len(self.guessed)
+        learnt += sum(math.prod(each.shape) for each in self.uncertain.values())
+        enough = int(np.clip(MEMBERS_EACH * learnt, *KALMAN_MEMBERS))
+        self.size = settings.members or (PARTICLES if discrete else enough)
 
     def generator(self, *purpose: int) -> np.random.Generator:
         """Draws depend on the seed and their purpose, and not on the place or on earlier draws."""
@@ -122,7 +138,9 @@ class StateSpace:
         names = sorted(self.drifting)  # The draws must not hang on the order of a dict.
         if not names:
             return members
-        noise = special.ndtri(strata(rng, self.size, (len(names),))).T[None]
+        noise = special.ndtri(strata(rng, members.deviations[names[0]].shape[1], (len(names),))).T[
+            None
+        ]
         if balanced and not self.discrete:
             noise = uncorrelated(noise, members)
         deviations = {}
@@ -153,6 +171,10 @@ class StateSpace:
                 bounded = np.where(np.isinf(scaled), scaled, scaled.clip(low, high))
                 values[name] = scaled if (low, high) == (0, math.inf) else bounded
         return values
+
+
+def has_rt(model: Model) -> bool:
+    return bool(model.infected and entry_states(model))
 
 
 def flat(array: np.ndarray) -> np.ndarray:

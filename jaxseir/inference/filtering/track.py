@@ -15,9 +15,10 @@ from jaxseir.core.progress import Progress
 from jaxseir.core.records import Record, plain
 from jaxseir.core.results import Result
 from jaxseir.inference.filtering import curves, findings, forecasting, revising, stored
-from jaxseir.inference.filtering.options import DRAWS
+from jaxseir.inference.filtering.options import BACKTEST_DRAWS, DRAWS
 from jaxseir.inference.filtering.peak import Peak, peak
 from jaxseir.inference.filtering.question import Followed
+from jaxseir.inference.filtering.space import has_rt
 from jaxseir.inference.forecast.forecast import Forecast
 from jaxseir.inference.forecast.scores import Backtest
 from jaxseir.inference.options import LEVEL, ORIGINS
@@ -138,11 +139,11 @@ class Track(Result):
         published: object = None,
         baseline: object = None,
         truth: object = None,
-        n: int = DRAWS.default,
+        n: int = BACKTEST_DRAWS.default,
         seed: int | None = 0,
         progress: Progress = False,
     ) -> Backtest:
-        """Score the forecast that a track of the rows up to each origin gives.
+        """Score the forecast that a track of the rows up to each origin gives with `n` draws.
 
         Args:
             origins: A count, or their times.
@@ -167,7 +168,7 @@ class Track(Result):
         """The data and the model. `forecast` is one, or a horizon. `curves` are by default Rt."""
         ahead = self.forecast(forecast) if isinstance(forecast, int | float) else forecast
         if curves is None:
-            curves = ["Rt"] if all(each.space.model.infected for each in self._filters) else []
+            curves = ["Rt"] if all(has_rt(each.observed.model) for each in self._filters) else []
         names = [curves] if isinstance(curves, str) else curves
         return figure_of(self, ahead, {name: dict(self.curve(name)) for name in names})
 

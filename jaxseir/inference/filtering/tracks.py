@@ -13,7 +13,7 @@ from jaxseir.core.records import Record
 from jaxseir.core.results import Result
 from jaxseir.data.messages import counted, some
 from jaxseir.inference.filtering import forecasting, revising, stored
-from jaxseir.inference.filtering.options import DRAWS
+from jaxseir.inference.filtering.options import BACKTEST_DRAWS, DRAWS
 from jaxseir.inference.filtering.question import Followed
 from jaxseir.inference.filtering.track import Track
 from jaxseir.inference.forecast.forecast import Forecast
@@ -89,7 +89,7 @@ class Tracks(Result, Mapping[Hashable, Track]):
         published: object = None,
         baseline: object = None,
         truth: object = None,
-        n: int = DRAWS.default,
+        n: int = BACKTEST_DRAWS.default,
         seed: int | None = 0,
         progress: Progress = False,
     ) -> Backtest:
