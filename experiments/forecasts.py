@@ -19,6 +19,8 @@ SEASONS = {
     "2023-24": ("2023-09-01", "2023-10-07", "2024-03-30"),
     "2024-25": ("2024-11-02", "2024-11-16", "2025-04-26"),
 }
+LATER = {"2025-26": ("2025-09-01", "2025-10-04", "2026-04-25")}
+"""A season that had no part in choosing the settings. A second file has it for a few states."""
 PUBLISHED = ("2023-24", "2024-25")
 COVID_ORIGINS = pd.date_range("2020-08-01", "2022-12-31", freq="7D")
 ITALY = 59.6e6
@@ -29,23 +31,22 @@ def states(data: Path | None) -> pd.DataFrame:
     return _without_the_nation(pd.read_csv(find(data, "locations.csv"), dtype={"location": str}))
 
 
-def admissions(data: Path | None) -> pd.DataFrame:
-    table = pd.read_csv(find(data, "target-hospital-admissions.csv"), dtype={"location": str})
-    table = _without_the_nation(table)
+def admissions(data: Path | None, name: str = "target-hospital-admissions.csv") -> pd.DataFrame:
+    table = _without_the_nation(pd.read_csv(find(data, name), dtype={"location": str}))
     return table[["date", "location"]].assign(value=table.value.round())
 
 
 def origins_of(season: str) -> pd.DatetimeIndex:
-    return pd.date_range(*SEASONS[season][1:], freq="7D")
+    return pd.date_range(*(SEASONS | LATER)[season][1:], freq="7D")
 
 
-def track_season(final: pd.DataFrame, places: pd.DataFrame, season: str) -> Tracks:
-    since, _, until = SEASONS[season]
+def track_states(final: pd.DataFrame, places: pd.DataFrame, season: str | None = None) -> Tracks:
+    """Through one season, or through the whole file."""
+    since, _, until = (SEASONS | LATER)[season] if season else (None,) * 3
     counts = js.read_counts(final, value="value", by="location", since=since, until=until)
     each = {row.location: {"N": row.population} for row in places.itertuples()}
-    return js.track_many(
-        "influenza", {name: {"admission": counts[name]} for name in each}, each=each
-    )
+    data = {name: {"admission": own} for name, own in counts.items()}
+    return js.track_many("influenza", data, each={name: each[name] for name in data})
 
 
 def influenza(data: Path | None) -> dict[tuple[str, str, str], Backtest | Scores]:
@@ -55,7 +56,7 @@ def influenza(data: Path | None) -> dict[tuple[str, str, str], Backtest | Scores
     hub = pd.read_parquet(find(data, "submitted.parquet"))
     baseline, ensemble = (hub[hub.model == f"FluSight-{name}"] for name in ("baseline", "ensemble"))
     for season in SEASONS:
-        tracks, origins = track_season(final, places, season), origins_of(season)
+        tracks, origins = track_states(final, places, season), origins_of(season)
         found["final", season, "influenza"] = tracks.backtest(28, origins, truth=final)
         if season in PUBLISHED:
             ours = tracks.backtest(28, origins, published=published, baseline=baseline, truth=final)
@@ -65,7 +66,15 @@ def influenza(data: Path | None) -> dict[tuple[str, str, str], Backtest | Scores
             found["as published", season, "FluSight-ensemble"] = js.score(
                 ensemble, final, baseline, **same
             )
-    return dict(sorted(found.items(), key=lambda item: item[0][0] != "final"))
+    whole = track_states(final, places)
+    for season in SEASONS:
+        scores = whole.backtest(28, origins_of(season), truth=final)
+        found["final, from 2022-02", season, "influenza"] = scores
+    few = admissions(data, "flusight_target_hospital_admissions.csv")
+    for season in LATER:
+        scores = track_states(few, places, season).backtest(28, origins_of(season), truth=few)
+        found[f"final, {few.location.nunique()} states", season, "influenza"] = scores
+    return dict(sorted(found.items(), key=lambda item: item[0][0]))
 
 
 def weekly_cases(data: Path | None) -> dict[str, pd.Series]:

@@ -71,7 +71,8 @@ def test_the_data_choose_more_drift_where_the_rate_has_changed(town, cases):
     steady, changed = (js.track(town, {"infection": cases[:n]}, drift="beta") for n in (30, 50))
     assert steady.drift["beta"]["sd"] <= 0.03 < changed.drift["beta"]["sd"]
     assert "which the data favour" in changed.summary()
-    still = js.track(town, {"infection": cases[:50]}, drift={})
+    with pytest.warns(js.ResultWarning, match="allow more drift"):
+        still = js.track(town, {"infection": cases[:50]}, drift={})
     assert changed.log_likelihood > still.log_likelihood + 10
 
 
@@ -164,3 +165,28 @@ def test_mistakes_are_named(town, cases, options, message):
 def test_a_model_that_cannot_give_the_rows_says_so(town, cases):
     with pytest.warns(js.ResultWarning, match="lost the last rows"):
         js.track(town, {"infection": cases[:30]}, {"N": 5000})
+
+
+def test_with_no_priors_a_rate_may_pull_back_to_slow_growth(cases):
+    known = {"S": 1e6, "I": 200, "gamma": 0.25}
+    rising = js.track("sir", {"infection": cases[:28]}, known)
+    assert rising.curve("beta").estimate.iloc[-1] == approx(0.4, rel=0.1)
+    assert not any("pull back" in note for note in rising.notes)
+    # Waves round a reproduction number of 1, with a guess of beta that is far from it.
+    growth = 0.1 * np.sin(np.arange(80) / 2)
+    waves = np.round(500 * (1 + growth / 0.25) * np.exp(growth.cumsum()))
+    track = js.track("sir", {"infection": waves}, {"S": 1e8, "I": 2000, "gamma": 0.25, "beta": 2})
+    assert "first Rt would be 1.1" in track.notes[-1]
+
+
+def test_positives_of_those_tested(town, truth):
+    positives = np.random.default_rng(3).binomial(5000, truth["I"][:30] / 1e6)
+    track = js.track(town, {"I": js.Series(positives, trials=5000, of="N")})
+    assert holds(track.curve("I")[15:], truth["I"][15:30]) > 0.9
+    assert track.plot(3, []).axes[0].get_ylabel() == "I"
+
+
+def test_a_seed_hardly_moves_a_forecast(town, cases):
+    tracks = (js.track(town, {"infection": cases[:25]}, seed=seed) for seed in range(4))
+    medians = [track.forecast(7, n=2000).quantile("infection", 0.5)[-1] for track in tracks]
+    assert np.ptp(medians) < 0.04 * np.mean(medians)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxseir.core.errors import Code, DataError, InputError, in_field
+from jaxseir.data.series.counts import Counts
 from jaxseir.inference.filtering.drift import factor_of
 from jaxseir.inference.filtering.ensemble import Checkpoint
 from jaxseir.inference.filtering.options import FEW_PEOPLE
@@ -39,6 +40,7 @@ class Filter:
         fixed: Each value by key, as it is if it has no prior and no drift.
         kept: What was known at the end of some legs, by their numbers.
         history: For each series, the fields of `Update` but the last, by row and column.
+        given: The keys of the values that the user gave.
         failure: Why the filter could not go on.
     """
 
@@ -46,6 +48,7 @@ class Filter:
     schedule: Schedule
     observed: Observed
     fixed: Arrays
+    given: frozenset[str]
     kept: dict[int, Checkpoint] = field(default_factory=dict)
     history: Arrays = field(default_factory=dict)
     failure: str | None = None
@@ -105,6 +108,8 @@ class Maker:
         """`last` is the time that it runs to, whether or not its own rows reach so far."""
         observed = Observed(variant.model, series)
         model = observed.model
+        for rows in observed.rows:
+            _check_period(rows, series[rows.name].counts)
         with in_field("values"):
             given = observed.by_key({**values, **variant.values})
         start = given.pop(START, self.settings.start)
@@ -142,7 +147,7 @@ class Maker:
         fixed |= {key: value[None] for key, value in own.items()} | dict.fromkeys(
             factors, np.ones(1)
         )
-        return Filter(space, self._schedule(observed, start), observed, fixed)
+        return Filter(space, self._schedule(observed, start), observed, fixed, frozenset(given))
 
     def _schedule(self, observed: Observed, start: float) -> Schedule:
         timing = (
@@ -162,6 +167,13 @@ class Maker:
             return self.settings.method == "particle"
         counted = all(rows.family.counts for rows in observed.rows)
         return counted and bool(observed.model.flows) and 10 <= people <= FEW_PEOPLE
+
+
+def _check_period(rows: Rows, counts: Counts) -> None:
+    unknown = counts.dated and len(counts) == 1 and counts.period is None and counts.spans is None
+    if unknown and not rows.level:
+        message = f"{rows.name!r} has one row, which does not show how many days it counts"
+        raise DataError(f"{message}. Give its period, as in js.Counts(dates, values, period=7)")
 
 
 def _timing(rows: Rows) -> list[np.ndarray]:

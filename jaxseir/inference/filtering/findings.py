@@ -17,8 +17,11 @@ from jaxseir.inference.observation.expected import WEEKDAYS
 from jaxseir.inference.observation.rows import Rows
 from jaxseir.inference.uncertainty.diagnostics import Fitted
 from jaxseir.model.spec import layout_of
+from jaxseir.models import FILES
 from jaxseir.runtime.mapping import Arrays
 
+STAND_IN = 1_000_000
+"""The population in the built-in model files."""
 RECENT_ROWS, FAR, FOLD, FEW = 8, 3.0, 2.0, 10
 """The model has lost the data if half of the recent rows were `FAR` sd from its predictions, or
 if, with `FEW` added to each count, they are off by more than `FOLD` times."""
@@ -97,6 +100,13 @@ def notes(filter: Filter) -> Iterator[str]:
 
 def warnings(filters: Filters) -> Iterator[str]:
     observed = filters[0].observed
+    model, told = observed.model, {*filters[0].given, *filters[0].space.uncertain}
+    if (
+        model.name in FILES
+        and told.isdisjoint("NS")
+        and np.all(model.parameters.get("N") == STAND_IN)
+    ):
+        yield f"no population was given, so N is {STAND_IN:,}. Give it among the values"
     if observed.model.start_date and observed.clock.origin is None:
         yield (
             f"the data have no dates, so their times are taken as days from the model's "

@@ -138,9 +138,8 @@ class StateSpace:
         names = sorted(self.drifting)  # The draws must not hang on the order of a dict.
         if not names:
             return members
-        noise = special.ndtri(strata(rng, members.deviations[names[0]].shape[1], (len(names),))).T[
-            None
-        ]
+        count = members.deviations[names[0]].shape[1]
+        noise = special.ndtri(strata(rng, count, (len(names),))).T[None]
         if balanced and not self.discrete:
             noise = uncorrelated(noise, members)
         deviations = {}

@@ -50,7 +50,11 @@ def written(followed: Followed) -> Record:
         }
         for name, place in followed.places.items()
     ]
-    asked = {"settings": plain(question.settings), "variants": variants, "places": places}
+    settings = question.settings
+    sizes = {each.space.size for own in followed.filters.values() for each in own}
+    if len(sizes) == 1:  # So that the file opens even if the default changes.
+        settings = replace(settings, members=sizes.pop())
+    asked = {"settings": plain(settings), "variants": variants, "places": places}
     return {"format": FORMAT, "name": question.name, "tracked": plain(asked)}
 
 
