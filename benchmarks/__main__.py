@@ -22,6 +22,7 @@ NAMES = (
     "reproduction",
     "fitting",
     "particles",
+    "tracking",
     "ensembles",
     "sobol",
     "service",

@@ -15,10 +15,11 @@ NAMES = (
     "search",
     "outbreaks",
     "italy",
+    "forecasts",
     "sbml_suite",
     "events",
 )
-NEED_DATA = ("outbreaks", "italy", "sbml_suite")
+NEED_DATA = ("outbreaks", "italy", "forecasts", "sbml_suite")
 
 
 def main() -> None:
