@@ -9,7 +9,6 @@ from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
-SHORTEST_STEP = 1e-7
 CORNER_STEP = 1e-5
 
 
@@ -54,10 +53,13 @@ class Path(Generic[S]):
 
     Attributes:
         lengths: Each value that varies runs from 0 to its length.
+        rough_below: A step shorter than this may turn sharply.
     """
 
     lengths: tuple[float, ...]
     max_steps = 20_000
+    shortest_step = 1e-7
+    rough_below = 0.0
 
     def linearised(self, place: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The residual, and its Jacobian by `place`, with each row scaled to about 1."""
@@ -151,9 +153,10 @@ def follow(
         last = samples[-1].place
         guess, normal, final = _predicted(path, last, tangent, step)
         found = path.correct(guess, normal)
-        near = found and found[1] @ tangent >= 0.98 and not _far(found[0].place - guess, step)
+        cosine, room = (0.5, 5 * step) if step < path.rough_below else (0.98, step)
+        near = found and found[1] @ tangent >= cosine and not _far(found[0].place - guess, room)
         if not (moved := path.adapted(*found) if found and near else None):
-            if (step := step / 2) > SHORTEST_STEP:
+            if (step := step / 2) > path.shortest_step:
                 continue
             found = path.past_corner(last, tangent)
             if not (moved := found and path.adapted(*found)):

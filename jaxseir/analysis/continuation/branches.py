@@ -58,10 +58,13 @@ def bifurcation(
     those values can be missed. A change of stability that would need a negative compartment is not
     reported. The other arguments are those of `analyze`.
 
+    With delays, stability is that of the rightmost roots, and points have no normal forms.
+
     With `cycles`, periodic orbits are followed too, by collocation on an adaptive mesh: from Hopf
     points, from runs of the model at 9 values, and from each other's bifurcations. An unstable
     cycle that is joined to none of these within the span is missed. At most 32 branches are
-    followed, and cycles of at most 8 turns. A model with seasons or repeating pulses needs
+    followed, and cycles of at most 8 turns. Beside a multiplier above 1e8, no other is seen to
+    cross. A model with seasons or repeating pulses needs
     `cycles`. One with triggers, delays or more than 64 states is refused it.
     """
     model = load_model(model)
@@ -127,7 +130,7 @@ def system_along(model: Model, axes: Sequence[Axis], values: Values | None, time
         k.name: k.values(np.array(k.length * (0.5 if k.low * k.high > 0 else 0.9))) for k in axes
     }
     system, shares = (
-        System(model, as_mapping(values) | middle, time),
+        System(model, as_mapping(values) | middle, time, delays=True),
         np.linspace(0.02, 0.98, SEARCHES),
     )
     system.survey(system.settings({k.name: k.values(shares * k.length) for k in axes}))
@@ -156,6 +159,8 @@ def refuse_unless_smooth(model: Model, what: str, field: str) -> None:
 def _point(system: System, axis: Axis, crossing: Crossing) -> Point:
     kind, sample, frequency, direction, _, curve = crossing
     point = Point(kind, sample.value, system.as_values(sample.state), direction, frequency)
+    if system.delayed:  # These normal forms are those of ordinary differential equations.
+        return point
     if frequency:
         setting = axis.settings(system, sample.place[-1:])
         first = lyapunov_coefficient(Expansion(system, sample.state, setting), frequency)

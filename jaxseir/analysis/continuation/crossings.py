@@ -56,10 +56,16 @@ class _Spectrum:
         self.neutral = min(
             np.sum(np.abs(np.real(s.eigenvalues)) <= resolution(curve, s)) for s in samples
         )
+        # A delay has endlessly many roots. Those that ever grow are kept, and two more pairs.
+        self.count = 4 + max(np.sum(np.real(sample.eigenvalues) > 0) for sample in samples)
 
     def __call__(self, sample: Sample) -> np.ndarray:
         rates = sample.eigenvalues
-        return np.delete(rates, np.argsort(np.abs(np.real(rates)))[: self.neutral])
+        rates = np.delete(rates, np.argsort(np.abs(np.real(rates)))[: self.neutral])
+        if not self.curve.system.delayed:
+            return rates
+        far = np.real(rates).min(initial=-self.curve.system.rate_scale)
+        return np.append(rates, np.full(self.count, far))[: self.count]
 
     def table(self, samples: list[Sample]) -> np.ndarray:
         """The real parts at each sample, with 0 where the sign cannot be told."""
@@ -115,13 +121,17 @@ def _infeasible(curve: Curve, point: Sample, rate: complex) -> bool:
     system = curve.system
     empty = (point.state == 0) & ~system.signed
     setting = curve.axis.settings(system, point.place[-1:])
-    block = jacobians_at(system, point.state[None], setting)[0][np.ix_(empty, empty)]
+    jacobian = jacobians_at(system, point.state[None], setting)[0]
+    if system.delayed:  # At a root, this matrix has that root as an eigenvalue.
+        lags, present, late = (each[0] for each in system.by_delay(point.state[None], setting))
+        jacobian = present + np.tensordot(np.exp(-rate * lags), late, 1)
+    block = jacobian[np.ix_(empty, empty)]
     rates, vectors = np.linalg.eig(block)
     critical = np.abs(rates - rate) <= 1e3 * resolution(curve, point)
     if critical.sum() != 1:
         return False
-    way = vectors[:, critical][:, 0]
-    return bool(np.abs(way.sum()) < (1 - 1e-6) * np.abs(way).sum())
+    way, swings = vectors[:, critical][:, 0], abs(rate.imag) > 1e3 * resolution(curve, point)
+    return bool(swings or np.abs(way.sum()) < (1 - 1e-6) * np.abs(way).sum())
 
 
 @np.errstate(all="ignore")

@@ -94,7 +94,7 @@ def _locate(samples: list[Sample], column: int, before: int, after: int) -> Cycl
     chord = b.orbit.on(orbit.mesh).vector - a.orbit.on(orbit.mesh).vector
     way, weighted = np.append(mode(orbit, 1), [0, 0]), chord * orbit.metric**2
     way -= chord * (way @ weighted) / (chord @ weighted)
-    sides = [*filter(None, (leaving(orbit, sign * way, 0.3) for sign in (1, -1)))]
+    sides = [*filter(None, (leaving(orbit, sign * way) for sign in (1, -1)))]
     if len(sides) < 2:
         return CycleCrossing("", point)
     if np.prod([side.along - orbit.along for side, _ in sides]) > 0:

@@ -44,6 +44,9 @@ class OrbitPath(Path[Sample]):
     """The collocation equations, on the mesh and in the units of the orbit `base`."""
 
     max_steps = 2000
+    shortest_step = 1e-4
+    # The branch turns a little each time that a node passes a corner in the rates.
+    rough_below = 0.05
 
     def __init__(self, base: Orbit) -> None:
         self.base, self.metric, self.lengths = base, base.metric, (base.family.length,)
@@ -62,7 +65,7 @@ class OrbitPath(Path[Sample]):
         return residual, step * self.metric, tangent * self.metric
 
     def null_vector(self, place: np.ndarray) -> None:
-        """An orbit passes a corner in the rates a little at a time, so its branch has none."""
+        """None, since `rough_below` takes a branch of orbits round its corners."""
 
     def adapted(
         self, sample: Sample, tangent: np.ndarray
@@ -86,7 +89,7 @@ class OrbitPath(Path[Sample]):
     def ending(self, samples: Sequence[Sample], tangents: Sequence[np.ndarray]) -> End | None:
         orbit, tangent = samples[-1].orbit, tangents[-1]
         size, rise = _unlike_halves(orbit, tangent)
-        if size < FIRST_STEP and rise < 0:
+        if size < FIRST_STEP / 4 and rise < 0:
             return End.HOPF if orbit.swing.max() < 0.02 and not orbit.family.forced else End.HALVED
         if faintest(orbit) < min(1e-10, faintest(samples[-2].orbit)) and abs(tangent[-1]) < 1e-3:
             return End.BOUNDARY
@@ -117,13 +120,21 @@ def between(a: Sample, b: Sample, share: float) -> Sample | None:
     return found and Sample.of(found[0])
 
 
-def leaving(
-    orbit: Orbit, way: np.ndarray, size: float = FIRST_STEP
-) -> tuple[Orbit, np.ndarray] | None:
-    """The other branch through a bifurcation, a little `way` off, and its tangent."""
-    way = way / np.linalg.norm(way * orbit.metric)
-    tries = (closed(orbit.with_vector(orbit.vector + k * size * way), way) for k in (1, 0.1))
-    return next(filter(None, tries), None)
+def leaving(orbit: Orbit, way: np.ndarray) -> tuple[Orbit, np.ndarray] | None:
+    """The other branch through a bifurcation, a little `way` off, and its tangent.
+
+    The multipliers must hardly have moved, or a cascade's next point could already be past.
+    """
+
+    def moduli(each: Orbit) -> np.ndarray:
+        return np.real(floquet(each).inside).clip(-1, 1)
+
+    way, here, found = way / np.linalg.norm(way * orbit.metric), moduli(orbit), None
+    for size in FIRST_STEP * 0.25 ** np.arange(4):
+        found = closed(orbit.with_vector(orbit.vector + size * way), way) or found
+        if found and np.abs(moduli(found[0]) - here).max(initial=0) < 0.1:
+            break
+    return found
 
 
 def faintest(orbit: Orbit) -> float:

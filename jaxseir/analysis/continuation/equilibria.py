@@ -12,6 +12,7 @@ from jaxseir.analysis.equilibria.search import balance, newton
 from jaxseir.analysis.equilibria.system import System, without_residue
 from jaxseir.analysis.reproduction.disease_free import AT_REST
 from jaxseir.analysis.reproduction.resting import at_rest
+from jaxseir.analysis.stability.delays import rightmost_roots
 from jaxseir.analysis.stability.local import jacobians_at, ordered
 from jaxseir.runtime.batches import Batch
 
@@ -65,8 +66,12 @@ class Curve(Path[Sample]):
 
     def samples(self, places: np.ndarray, states: np.ndarray) -> list[Sample]:
         system, axis, along = self.system, self.axis, places[:, -1]
-        jacobians = jacobians_at(system, states, axis.settings(system, along))
-        eigenvalues = map(ordered, np.linalg.eigvals(system.reduced(jacobians)))
+        settings = axis.settings(system, along)
+        if system.delayed:
+            rates = rightmost_roots(system, states, settings)
+        else:
+            rates = np.linalg.eigvals(system.reduced(jacobians_at(system, states, settings)))
+        eigenvalues = map(ordered, rates)
         return list(map(Sample, places, axis.values(along).tolist(), states, eigenvalues))
 
 

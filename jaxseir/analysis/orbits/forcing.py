@@ -151,8 +151,11 @@ def _upcoming(model: Model, values: Values, _: Values) -> tuple[jax.Array, ...]:
     switched = Switched(lambda t, y: flat_field(model, {**values, TIME: t}, y), t, state)
     wait = jnp.array(jnp.inf)
     if switched.first.size:
-        switches = partial(switched.switches, state=state, modes=switched.first)
-        switch, slope = jax.jvp(switches, (t,), (jnp.ones_like(t),))
+        switch, slope = jax.jvp(
+            lambda t: switched.read(t, state, modes=switched.first).switches,
+            (t,),
+            (jnp.ones_like(t),),
+        )
         edge = jnp.where(slope.position > 0, switch.high, switch.low)
         waits = (edge - switch.position) / slope.position
         wait = jnp.min(jnp.where(waits >= 0, waits, jnp.inf))

@@ -130,15 +130,17 @@ def guesses(
 
 
 def _forced(family: Family, state: np.ndarray, along: float, turns: int) -> Iterator[Orbit]:
-    """The run's own orbit, and its mean over the turns, which is near the orbit of one period."""
+    """The run's own orbit, and its means over whole turns, which are near shorter orbits."""
     if (guess := _traced(family, state, along, 1, turns or 4)) is None:
         return
     if turns:
         yield guess
-    if (count := guess.mesh.turns) > 1:
-        mesh = _first_mesh(family, along, 1, 2 * FEWEST)
-        each = [guess.mesh.onto(mesh, guess.levels, 1 / count, k / count) for k in range(count)]
-        yield Orbit(guess.face, mesh, np.mean(each, 0), 0.0, along)
+    for shorter in (1, 2):
+        count, left = divmod(guess.mesh.turns, shorter)
+        if count > 1 and not left:
+            mesh = _first_mesh(family, along, shorter, 2 * FEWEST)
+            each = [guess.mesh.onto(mesh, guess.levels, 1 / count, k / count) for k in range(count)]
+            yield Orbit(guess.face, mesh, np.mean(each, 0), 0.0, along)
 
 
 def _turns(family: Family, states: np.ndarray, along: np.ndarray) -> np.ndarray:
