@@ -20,6 +20,7 @@ NAMES = (
     "reverse",
     "triggers",
     "reproduction",
+    "cycles",
     "fitting",
     "particles",
     "tracking",

@@ -10,6 +10,7 @@ NAMES = (
     "papers",
     "drivers",
     "prevention",
+    "cycles",
     "coverage",
     "chance",
     "search",

@@ -45,6 +45,11 @@ CASES = {
         lambda diagram: [point.value for point in diagram.points],
         near([0.1]),
     ),
+    "curves": (
+        {"axes": {"beta": [0.19, 0.3], "gamma": [0.1, 0.2]}},
+        lambda found: found.curves[0].values["gamma"][[0, -1]],
+        near([0.19, 0.2]),
+    ),
     "map": (
         {"axes": {"beta": [0.2, 0.4], "gamma": [0.1, 0.2]}, "points": 2},
         lambda found: found.values,
