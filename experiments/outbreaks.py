@@ -1,7 +1,18 @@
 """Three published outbreaks, refitted: influenza in 1918, and Ebola twice in 2014.
 
-The data were collected by others and are not part of this project. docs/fitting.md says where they
-are published.
+The data were collected by others and are not part of this project. They are published on GitHub.
+Save each in the data folder under the name that is given here.
+
+- flu_sanfrancisco_1918.csv, with the header `day,cases`: as used by Chowell, Nishiura and
+  Bettencourt (2007), in gchowell/QuantDiffForecast-Toolbox.
+- ebola_westafrica_2014_althaus.csv: from the WHO and ministries of health, compiled by C. Althaus,
+  in calthaus/Ebola, under `West Africa (PLOS Curr 2014)/`.
+- ebola_drc_2014_althaus.csv: the same, under `DRC (PeerJ PrePrints 2015)/`.
+- italy_dpc_andamento_nazionale.csv, for italy.py: from the Dipartimento della Protezione Civile,
+  in pcm-dpc/COVID-19, under `dati-andamento-nazionale/`.
+
+The tests also read flu_baltimore_1918.csv (Frost and Sydenstricker, 1919; in mrc-ide/EpiEstim) and
+flu_boarding_school_1978.csv (BMJ, 4 March 1978; in reconhub/outbreaks).
 """
 
 from dataclasses import replace

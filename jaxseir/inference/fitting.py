@@ -94,27 +94,40 @@ def fit(
 ) -> Fit:
     """Estimate values by maximum likelihood, or with priors as the posterior's mode.
 
-    Read `fit.warnings` before trusting the result.
+    Read `fit.warnings` before trusting the result. The mode is that of the density of the values
+    as they are named. The first fit of a model compiles its solve, and so do other unknowns or a
+    series of a very different length. New data and new values do not.
 
     Args:
         model: A `Model`, or anything that `load_model` takes.
         data: Maps a flow, compartment or definition to its `Counts`, pandas series or array.
             A `Series` gives one its own likelihood, delay, group, trials or date of reading.
-        estimate: Parameters, initial values, and `reporting`, `background`, `weekday` or `start`.
-            `dispersion` or `sd` is estimated unless it is among the values.
+        estimate: Parameters and initial values, or entries such as `"q[old]"`; a number written in
+            a change or a pulse, as `"change1_when"` or `"pulse2_at"`; a name in a `delay`; or
+            these. `reporting` is the share reported, at most 1 unless it has bounds. `background`
+            is reports per unit of time that the model does not explain. `weekday` is seven factors
+            from Monday, with the busiest held at 1, which are divided by their mean. `start` trades
+            off with the seed, so fix that. `dispersion` or `sd` is estimated unless it is among
+            the values. A seed is at most the number uninfected, if a flow joins it to them.
         values: What is fixed. The rest keeps the model's defaults.
-        likelihood: `"negbin"`, `"poisson"`, `"normal"` or `"lognormal"`. A `Series` with
+        likelihood: `"negbin"`, `"poisson"`, `"normal"` with a constant `sd`, or `"lognormal"`,
+            whose median is the expected value and whose `sd` is of the logarithm. A `Series` with
             trials is `"binomial"` or `"betabinomial"`.
         priors: Distributions of estimates, as in `{"gamma": "lognormal(0.2, 0.15)"}`. They are
             laid over the model's own. None for a name takes its prior away, and False takes all.
+            One on a name with groups or pieces holds for each entry.
         guess: Where else to begin. None is needed.
-        bounds: `(low, high)` for an estimate, with None for no further bound.
+        bounds: `(low, high)` for an estimate, with None for no further bound. Bounds that do not
+            bind change neither estimates nor intervals.
         start: When the run starts, by default on the model's `start_date`, or else one period
-            before the first row.
+            before the first row. So does a model with a `start_date`, a `period` and drift. With
+            dates, `t` is the days since the `start_date`, or else since the start. Earlier rows
+            are left out, with a note.
         delay: From event to report: a time, a distribution, or probabilities for 0, 1, 2...
             A name in a distribution, as in `"gamma(mean=lag, sd=2)"`, can be estimated.
         pieces: For a parameter or `reporting`, a piece's length or when new ones begin.
-        smoothness: The standard deviation of the change in its logarithm from piece to piece.
+        smoothness: The standard deviation of the change in its logarithm from piece to piece,
+            or in its arcsinh if it may be negative. Groups have their own, as `"beta[2,old]"`.
         starts: How many points to descend from, or a list of those points.
         level: Of the intervals.
         seed: Of the search for starting points, and of any filter.
@@ -124,7 +137,9 @@ def fit(
         backend: Likewise.
         progress: True for a bar, or a function of `(done, total)`.
         optimizer: Any optax optimiser, to descend from each start on the unconstrained scales.
-        iterations: The most steps that it takes. They also bound the L-BFGS of many unknowns.
+        iterations: The most steps that it takes. They also bound the L-BFGS of many unknowns,
+            which descends from a quarter of the `starts`, and takes its standard errors from the
+            Fisher information.
         stochastic: Fit the flows as discrete counts, by a particle filter, as small outbreaks need.
         particles: How many the filter has, by default 2,000.
         step: The length of its Euler-multinomial steps, by default set from the model's rates.

@@ -9,6 +9,7 @@ from scipy import optimize
 import jaxseir as js
 from jaxseir.inference.optimise import descent
 
+ADAM = optax.adam(1e-2)
 DAYS = np.arange(1.0, 61)
 GROWTH = js.Model(
     "growth",
@@ -38,11 +39,16 @@ def test_a_users_optimiser_does_the_descent():
         return np.vander(DAYS, 2).T @ (counts - levels(*x))
 
     beta, first = optimize.root(score, [0.26, 50]).x
-    found = fit(counts, "beta", "I", optimizer=optax.adam(1e-2), starts=2)
+    found = fit(counts, "beta", "I", optimizer=ADAM, starts=2)
     assert found.converged
     assert_allclose([found.estimates["beta"], found.estimates["I"]], [beta, first], rtol=1e-4)
+    hasty = {"optimizer": ADAM, "starts": 2, "iterations": 1}
     with pytest.warns(js.ResultWarning, match="not converged"):
-        fit(counts, "beta", "I", optimizer=optax.adam(1e-2), starts=2, iterations=1)
+        fit(counts, "beta", "I", **hasty)
+    with pytest.warns(js.ResultWarning, match="2 fits have not converged"):
+        fits = js.fit_many(GROWTH, [{"I": counts}] * 2, "beta,I", likelihood="poisson", **hasty)
+    with pytest.warns(js.ResultWarning, match="up to t = 50 has not converged"):
+        fits[0].backtest(1, [50], n=20)
 
 
 def test_many_unknowns_reach_the_optimum_by_optax_and_not_without(monkeypatch):

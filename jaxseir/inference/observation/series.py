@@ -27,15 +27,23 @@ class Series:
             `"binomial"` or `"betabinomial"`. By default, the fit's.
         delay: From event to report: a time, a distribution such as `"gamma(mean=5, sd=2)"`, or
             the probabilities of a delay of 0, 1, 2... By default, the fit's. A name in place of a
-            number, as in `"gamma(mean=lag, sd=2)"`, is a value that can be estimated.
+            number, as in `"gamma(mean=lag, sd=2)"`, is a value that can be estimated. That
+            works in `gamma`, `lognormal` and `normal`, and such a delay is cut off at 100 days,
+            or steps. A distribution is shared between the whole days on either side, which keeps
+            its mean. Rows that report what happened before the start are left out, unless every
+            series begins with them: then the default start is earlier, by the shortest delay.
         group: The label of the group that was observed, or several to be summed. By default all
-            are summed, unless the counts have a column for each.
+            are summed, unless the counts have a column for each. `"old, none"` names a label on
+            each of two axes, and `"age=old"` one that two axes share.
         trials: How many were tested for each count of positives: a number, an array, or `Counts`
             or a pandas series with the same times.
         of: What the output is divided by, to give the chance of a positive: a number, a name, or
-            a sum of names. In a model with no `N`, that is the sum of all compartments.
+            a sum of names. In a model with no `N`, that is the sum of all compartments. A flow
+            may be a share of a flow, and a column of some groups is divided by the same groups.
+            Leave it out if the output is a share already. The chance is then `reporting` times
+            that, plus `background`. A beta-binomial's own chance has a + b = `dispersion`.
         as_of: When the data were read. Rows are then dated by event, and the `delay` says how
-            much of the last ones is still to be reported.
+            much of the last ones is still to be reported. It goes with `"negbin"` and `"poisson"`.
         reporting: A definition or a parameter of the model that gives the share reported. It is
             read in the middle of each row's period.
     """

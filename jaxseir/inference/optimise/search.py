@@ -1,4 +1,15 @@
-"""Find the best optimum of each problem: scan widely, descend roughly, then descend exactly."""
+"""Find the best optimum of each problem: scan widely, descend roughly, then descend exactly.
+
+1. Each unknown is swept over 45 powers of ten, to find where it acts at a rate that the data could
+   show. A prior gives the range instead.
+2. Some hundreds of points in those ranges, and round the defaults or a guess, are solved at once.
+3. The best descend on the squared error of logarithms, which is well behaved far from the optimum.
+4. `starts` of them descend on the likelihood itself. If fewer than three agree, it all runs again
+   on wider ranges, by an implicit solver if nearly all of those points are stiff.
+5. Of optima that are equally good, the one nearest the guess or the defaults is given.
+
+The defaults and the guess are always among the starts, and no answer is worse than they are.
+"""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
