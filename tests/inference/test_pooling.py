@@ -1,6 +1,7 @@
 """Shared and pooled values, on growth whose solution is known, against SciPy and NumPyro."""
 
 import json
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -11,6 +12,7 @@ from scipy import optimize, special, stats
 
 import jaxseir as js
 from jaxseir.inference.problem.objective import Objective
+from tests.surface.test_stored_formats import holds_all_of
 
 GROWTH = """
 name = "growth"
@@ -158,6 +160,8 @@ def test_from_the_command_line_to_a_saved_file(cli, model, fits, tmp_path):
     table = pd.DataFrame(rows, columns=["town", "day", "ill"])
     table.to_csv(tmp_path / "towns.csv", index=False)
     flags = "--value ill --observe I --estimate r,I,reporting --likelihood poisson --by town --map"
+    (tmp_path / "own.csv").write_text("town,noise\n" + "".join(f"{name},0\n" for name in DATA))
+    flags += " --each own.csv:background=noise"
     flags += " --shared reporting --pooled r --predictive prior --out fits.json --plot fits.png"
     priors = [word for pair in PRIORS.items() for word in ("--prior", "=".join(pair))]
     code, out, err = cli("fit", model, "towns.csv", *flags.split(), *priors)
@@ -165,8 +169,19 @@ def test_from_the_command_line_to_a_saved_file(cli, model, fits, tmp_path):
     opened = js.load_fit(tmp_path / "fits.json")
     assert opened.pooled["r"].sd == approx(fits.pooled["r"].sd, rel=0.01)
     assert opened.priors == fits.priors
+    assert opened.to_dict()["fits"]["f"]["asked"]["values"] == {"background": 0}
     assert opened["c"].profile("r").interval == approx(fits["c"].profile("r").interval, rel=1e-3)
     assert json.loads(json.dumps(opened.to_dict())) == opened.to_dict()
+
+
+def test_a_stored_sample_opens():
+    file = Path(__file__).with_name("pooled_format_1.json")
+    stored, opened = json.loads(file.read_text("utf-8")), js.load_fit(file)
+    assert holds_all_of(opened.to_dict(), stored) and opened.priors["sd(r)"] == PRIORS["sd(r)"]
+    loss = opened["a"]._optimum.objective.evaluate(opened["a"].point.z[None]).loss
+    assert loss == approx(stored["fits"]["a"]["point"]["loss"], abs=1e-6)
+    with pytest.raises(js.InputError, match="format 1, not 2"):
+        type(opened).from_dict(stored | {"format": 2})
 
 
 @pytest.mark.parametrize(

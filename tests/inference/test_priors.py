@@ -60,6 +60,20 @@ def test_the_boarding_schools_mode(data):
     assert fit.estimates == approx(known, rel=1e-4)
 
 
+def test_the_posterior_starts_from_its_mode_and_not_from_the_likelihoods_ridge():
+    """A first rise tells only β − γ, and with these counts the best γ is very large."""
+    days = np.arange(1.0, 22)
+    counts = np.random.default_rng(2).poisson(reference.infections(days, 0.4, 20, 1e6))
+    fit = js.fit("sir", {"infection": counts}, "beta,gamma,I", {"S": 1e6}, likelihood="poisson")
+    assert fit.estimates["gamma"] > 20
+    priors = {"beta": "lognormal(0.5, 0.7)", "gamma": "lognormal(0.2, 0.15)"}
+    posterior = fit.posterior(priors | {"I": "lognormal(20, 1)"}, chains=2, draws=500, warmup=300)
+    assert posterior.mean["R0"] == approx(2, abs=0.15) and not posterior.warnings
+    first = [posterior[name][0] for name in ("beta", "I", "gamma")]
+    known = stats.poisson.logpmf(counts, reference.infections(days, *first[:2], 1e6, first[2]))
+    assert posterior.to_arviz().log_likelihood["y"][0, 0].values == approx(known, abs=1e-4)
+
+
 def test_a_models_priors_hold_for_what_is_estimated_unless_taken_away(cases):
     declared = {"beta": "lognormal(0.5, 1)", "gamma": "lognormal(0.2, 1)", "I": "uniform(1, 50)"}
     model = replace(js.models.sir(), priors=declared | {"dispersion": "lognormal(9, 1)"})

@@ -1,20 +1,23 @@
 """Solve a fitted model for many draws, on past the data and perhaps under other values."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from jaxseir.core.errors import Code, InputError, SolveError, in_field, warn
+from jaxseir.inference.forecast import unbroken
 from jaxseir.inference.problem.problem import Problem
 from jaxseir.inference.uncertainty.derived import formula_of
 from jaxseir.inference.uncertainty.optimum import Optimum
+from jaxseir.model.identity import delayed
 from jaxseir.model.parts import TimeVarying
 from jaxseir.model.spec import layout_of
 from jaxseir.runtime.batches import as_batch
 from jaxseir.runtime.mapping import Arrays
 from jaxseir.simulation.saving import Save
-from jaxseir.simulation.solve import RESUMED, START, Solved, solve
+from jaxseir.simulation.solve import RESUMED, START, Solved, carried, solve
 
 
 def project(
@@ -47,6 +50,11 @@ def project(
     # One run up to the last row, and another from where it ends.
     first = solved(members, np.minimum(times, now[:, None]), start)
     values = _continued(problem, members, first.final, changed or {}, drifts or {}, now)
+    if delayed(problem.model):
+        if any(name in problem.model.compartments for name in changed or ()):
+            raise unbroken.refused()
+        return _in_one_run(optimum, members, values, Save(times, start, outputs), now)
+    values = carried(first) | values
     before, after = first.outputs, solved(values, np.maximum(times, now[:, None]), now).outputs
     joined = {}
     for name in outputs:
@@ -56,6 +64,17 @@ def project(
             before[name] + after[name] if flow else np.where(past, before[name], after[name])
         )
     return joined
+
+
+def _in_one_run(
+    optimum: Optimum, before: Arrays, after: Arrays, save: Save, now: np.ndarray
+) -> Arrays:
+    model, batch, probe = unbroken.Unbroken.of(optimum.problem, before, after, now)
+    last = replace(save, times=np.asarray(save.times)[-1:], start=np.ravel(save.start)[-1:])
+    for old, new in solve(model, probe, last, optimum.options).outputs.values():
+        if not np.allclose(old, new, 1e-9, 0, equal_nan=True):
+            raise unbroken.refused()
+    return solve(model, batch, save, optimum.options).outputs
 
 
 def solved_members(outputs: Arrays) -> np.ndarray:
