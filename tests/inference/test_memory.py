@@ -21,7 +21,7 @@ def test_a_trigger_stays_in_force_when_a_forecast_changes_a_value():
         'changes = [{ name = "r", factor = 0.25, when = "I > 2e6", release = "I < 5e5" }]'
     )
     turn = np.log(2) / 0.25
-    levels = 2e6 * np.exp(np.where(DAYS < turn, 0.25, -0.125) * (DAYS - turn))
+    levels = 2e6 * np.exp(np.where(turn > DAYS, 0.25, -0.125) * (DAYS - turn))
     fit = js.fit(model, {"I": levels}, "r", likelihood="poisson", bounds={"r": (0.3, 0.8)})
     assert fit.estimates["r"] == approx(0.5, rel=1e-5)
     ahead = fit.forecast(2, {"r": "r / 2"}, n=20)["I"].mean

@@ -67,7 +67,7 @@ def test_the_posterior_starts_from_its_mode_and_not_from_the_likelihoods_ridge()
     fit = js.fit("sir", {"infection": counts}, "beta,gamma,I", {"S": 1e6}, likelihood="poisson")
     assert fit.estimates["gamma"] > 20
     priors = {"beta": "lognormal(0.5, 0.7)", "gamma": "lognormal(0.2, 0.15)"}
-    posterior = fit.posterior(priors | {"I": "lognormal(20, 1)"}, chains=2, draws=500, warmup=300)
+    posterior = fit.posterior(priors | {"I": "lognormal(20, 1)"}, chains=2)
     assert posterior.mean["R0"] == approx(2, abs=0.15) and not posterior.warnings
     first = [posterior[name][0] for name in ("beta", "I", "gamma")]
     known = stats.poisson.logpmf(counts, reference.infections(days, *first[:2], 1e6, first[2]))

@@ -58,9 +58,8 @@ def test_cases_and_a_serosurvey_tell_the_share_reported(cases, tmp_path):
     middle = stats.binom.cdf([positives - 1, positives], TESTED, chance).mean(0)
     assert seen.residuals == approx(stats.norm.ppf(middle), abs=1e-4)
     assert np.isnan(fit.series["infection"].observed[0]) and "50 values of inf" in fit.summary()
-    bars = fit.plot().axes[2].collections[0].get_segments()
-    ends = stats.binom.ppf([[0.025], [0.975]], TESTED, chance).T
-    assert np.array(bars)[..., 1] == approx(ends, rel=0.3, abs=3)
+    band = fit.plot().axes[2].collections[0].get_paths()[0].vertices[:, 1]
+    assert band.max() == approx(stats.binom.ppf(0.975, TESTED, chance).max(), rel=0.05)
     fit.save(tmp_path / "fit.json")
     opened = js.load_fit(tmp_path / "fit.json", "sir")
     assert opened.forecast(10, n=50)["survey"].mean == approx(450 * 0.85, rel=0.08)

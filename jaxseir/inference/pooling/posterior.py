@@ -18,7 +18,7 @@ from jaxseir.inference.sampling.pointwise import Pointwise
 from jaxseir.inference.sampling.posterior import Posterior, as_posterior, title_of
 from jaxseir.inference.sampling.samples import summarised
 from jaxseir.inference.uncertainty.optimum import flat_priors, generator
-from jaxseir.runtime.mapping import Arrays, map_members
+from jaxseir.runtime.mapping import Arrays
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -78,8 +78,7 @@ def pooled_posterior(
     with tracking(progress, "sampling", sizes[0]) as advance:
         density, target = sampling.prepared(hierarchy, search.optimise(hierarchy, advance)[1])
         chain = partial(sampling.chain, density, *sizes[1:])
-        members = nuts.seeds(generator(seed), sizes[0])
-        point, diverging = map_members(chain, members, target, on_progress=advance)
+        point, diverging = nuts.sample(chain, target, sizes[0], generator(seed), advance)
     nuts.check_moved(point.common)
 
     names, each, title = ties.titles, {}, title_of(diverging)

@@ -195,7 +195,7 @@ def chain(
     density: JointDensity, draws: int, warmup: int, member: State, target: Target
 ) -> tuple[Point, Array]:
     of_white, size = jax.jit(lambda white: density(target, white)), sum(density.sizes(target))
-    white, diverging = nuts.chain(of_white, size, draws, warmup, member["seed"])
+    white, diverging = nuts.chain(of_white, size, draws, warmup, member)
     return jax.lax.map(lambda w: density.placed(target, w)[1], white), diverging
 
 

@@ -3,27 +3,59 @@
 import warnings
 from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxseir.core.errors import SolveError, import_extra
-from jaxseir.runtime.mapping import Arrays
+from jaxseir.model.parts import State
+from jaxseir.runtime.mapping import Arrays, map_members
 
 DENSE = 40
 """The most unknowns for which warm-up learns their correlations, and not just their sizes."""
+ACCEPTANCE, CAREFUL = 0.8, 0.98
+"""The acceptance rate that steps are tuned to, and that of a second try."""
+CURABLE = 0.05
+"""Shorter steps seldom cure more than this share of divergent draws, and take longer."""
+
+Draws = TypeVar("Draws")
+
+
+def sample(
+    run: Callable[[State, Any], tuple[Draws, Any]],
+    target: object,
+    chains: int,
+    rng: np.random.Generator,
+    advance: Callable[[int], None],
+) -> tuple[Draws, np.ndarray]:
+    """Run the chains. If a few draws diverge, as on a curved ridge, run all with shorter steps."""
+
+    def tuned_to(acceptance: float, on_progress: Callable[[int], None]) -> tuple[Draws, np.ndarray]:
+        members = {"seed": seeds, "acceptance": np.full(chains, acceptance)}
+        return map_members(run, members, target, on_progress=on_progress)
+
+    seeds = rng.integers(2**31, size=chains).astype(float)
+    draws, diverging = tuned_to(ACCEPTANCE, advance)
+    if 0 < diverging.mean() < CURABLE:
+        return tuned_to(CAREFUL, lambda _: advance(0))
+    return draws, diverging
 
 
 def chain(
-    density: Callable[[jax.Array], jax.Array], size: int, draws: int, warmup: int, seed: jax.Array
+    density: Callable[[jax.Array], jax.Array], size: int, draws: int, warmup: int, member: State
 ) -> tuple[jax.Array, jax.Array]:
     """The draws of a `density` that is roughly standard normal, and whether each diverged."""
     blackjax = import_extra("blackjax", "bayes")
-    begin, tune, run = jax.random.split(jax.random.key(seed.astype(jnp.int32)), 3)
+    begin, tune, run = jax.random.split(jax.random.key(member["seed"].astype(jnp.int32)), 3)
     position = jax.random.uniform(begin, (size,), minval=-1, maxval=1)
-    tuner = blackjax.window_adaptation(blackjax.nuts, density, is_mass_matrix_diagonal=size > DENSE)
+    tuner = blackjax.window_adaptation(
+        blackjax.nuts,
+        density,
+        is_mass_matrix_diagonal=size > DENSE,
+        target_acceptance_rate=member["acceptance"],
+    )
     (state, tuned), _ = tuner.run(tune, position, num_steps=warmup)
     kernel = blackjax.nuts(density, **tuned)
 
@@ -40,10 +72,6 @@ def by_forward_mode(function: Callable[[jax.Array], jax.Array]) -> Callable[...,
     wrapped = jax.custom_vjp(function)
     wrapped.defvjp(lambda x: both(x)[::-1], lambda gradient, weight: (weight * gradient,))
     return wrapped
-
-
-def seeds(rng: np.random.Generator, chains: int) -> Arrays:
-    return {"seed": rng.integers(2**31, size=chains).astype(float)}
 
 
 def check_moved(draws: np.ndarray) -> None:

@@ -34,7 +34,7 @@ from jaxseir.inference.uncertainty.optimum import (
 from jaxseir.model.model import Model
 from jaxseir.model.parts import State
 from jaxseir.model.transforms import event_values, template
-from jaxseir.runtime.mapping import Arrays, map_members
+from jaxseir.runtime.mapping import Arrays
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -124,9 +124,8 @@ def posterior(
     mode = _mode(fit._optimum, problem)
     target, solving = _target(mode), (template(problem.model), mode.objective.options)
     chain = partial(_chain, problem.density, *solving, draws, warmup)
-    members = nuts.seeds(generator(seed), chains)
     with tracking(progress, "sampling", chains) as advance:
-        white, diverging = map_members(chain, members, target, on_progress=advance)
+        white, diverging = nuts.sample(chain, target, chains, generator(seed), advance)
     nuts.check_moved(white)
     x = problem.scales.value(target.middle + white @ target.root.T)
     vague = np.array(problem.labels)[target.vague].tolist()
@@ -216,4 +215,4 @@ def _chain(
         return total - 0.5 * jnp.sum(target.vague * ((z - target.anchor) / FARTHEST) ** 2)
 
     density = nuts.by_forward_mode(jax.jit(of_white))
-    return nuts.chain(density, len(target.middle), draws, warmup, member["seed"])
+    return nuts.chain(density, len(target.middle), draws, warmup, member)
