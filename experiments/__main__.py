@@ -8,6 +8,7 @@ import jaxseir as js
 
 NAMES = (
     "papers",
+    "paper_reports",
     "drivers",
     "prevention",
     "cycles",
