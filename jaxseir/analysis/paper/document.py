@@ -109,8 +109,9 @@ def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> Part:
         inner = (f"${x}$" if isinstance(x, Math) else latex_text(x) for x in row)
         return "{}" + " & ".join(inner) + r" \\"
 
-    body = "\n".join([html("th", cells[0]), *(html("td", row) for row in cells[1:])])
-    lines = "\n".join([latex(cells[0]) + r" \hline", *map(latex, cells[1:])])
+    headed = any(cells[0])
+    body = "\n".join([html("th", cells[0])] * headed + [html("td", row) for row in cells[1:]])
+    lines = "\n".join([latex(cells[0]) + r" \hline"] * headed + [*map(latex, cells[1:])])
     return Part(
         f'<div class="wide"><table>\n{body}\n</table></div>',
         f"\\begin{{longtable}}{{{kinds}}}\n{lines}\n\\end{{longtable}}",

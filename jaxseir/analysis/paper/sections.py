@@ -20,12 +20,6 @@ from jaxseir.model.model import Model
 _SHOWN = 12
 
 
-def sentence(text: object) -> str:
-    text = str(text).strip()
-    capital = text[:1].upper() if text.partition(" ")[0].isalpha() and text.isascii() else text[:1]
-    return capital + text[1:] + "." * (not text.endswith((".", "?")))
-
-
 def values(model: Model, numbers: dict[str, np.ndarray]) -> Iterator[Part]:
     """The parameters and the initial state, and the model's events."""
 
@@ -72,12 +66,13 @@ def stability(analysis: Analysis) -> Iterator[Part]:
         f"{describe_region(analysis.region)}."
     )
     for point in analysis.equilibria:
-        yield d.heading(f"{sentence(title(point.kind, point.absent))[:-1]}: {point.stability}", 3)
+        name = title(point.kind, point.absent)
+        yield d.heading(f"{name[0].upper()}{name[1:]}: {point.stability}", 3)
         yield d.table(("", ""), _local(point, analysis.core))
         yield d.paragraph(f"Global stability is {point.global_stability}: {point.reason}.")
         if point.witness is not None:
             yield d.paragraph(f"A witness is the start {describe(point.witness)}.")
-        if (certificate := getattr(point, "certificate", None)) is not None:
+        if (certificate := point.certificate) is not None:
             yield d.formula(certificate.latex())
             yield d.steps([*certificate.steps, f"So it attracts {certificate.region}."])
     if not analysis.equilibria:

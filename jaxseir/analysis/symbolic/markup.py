@@ -81,6 +81,7 @@ def mathml(latex: str, display: str = "block") -> str:
     # The converter knows few escapes, so such signs pass through it as private characters.
     hidden = _ESCAPED.sub(lambda x: chr(_PRIVATE + ord(_UNESCAPES[x[0]])), latex)
     hidden = re.sub(r"\\(begin|end)\{(aligned|gathered)\}", _as_array, hidden)
+    hidden = re.sub(r"\\(ln|log|cos|sin)\b", r"\\,\\\1\\,", hidden).replace("&= -", "&= {-}")
     hidden = re.sub(r"\\\\\[\w+\]", r"\\\\", hidden)
     root = convert_to_element(hidden, display=display)
     for element in root.iter():

@@ -51,7 +51,6 @@ class _Ordering:
     """What the two printers share."""
 
     _print: Callable[..., str]
-    brackets = "({})"
 
     def __init__(self, states: Sequence[str], parameters: Sequence[str]) -> None:
         super().__init__()
@@ -99,8 +98,11 @@ class _Ordering:
         below = [bottom] * (bottom != 1) + sorted(below, key=self._key)
         return "-" * bool(number < 0) + self._quotient(above, below)
 
+    def _bracketed(self, code: str) -> str:
+        return f"({code})"
+
     def _factor(self, expr: Expr) -> str:
-        return self.brackets.format(self._print(expr)) if expr.is_Add else self._print(expr)
+        return self._bracketed(self._print(expr)) if expr.is_Add else self._print(expr)
 
     def _quotient(self, above: list[Expr], below: list[Expr]) -> str:
         raise NotImplementedError
@@ -143,7 +145,9 @@ class _Text(_Ordering, StrPrinter):  # pyright: ignore[reportIncompatibleMethodO
 
 
 class _Latex(_Ordering, LatexPrinter):  # pyright: ignore[reportIncompatibleMethodOverride]
-    brackets = r"\left({}\right)"
+    def _bracketed(self, code: str) -> str:
+        tall = any(word in code for word in (r"\frac", r"\begin", r"\sqrt"))
+        return rf"\left({code}\right)" if tall else f"({code})"
 
     def _quotient(self, above: list[Expr], below: list[Expr]) -> str:
         def product(side: list[Expr]) -> str:
@@ -170,12 +174,12 @@ class _Latex(_Ordering, LatexPrinter):  # pyright: ignore[reportIncompatibleMeth
             return rf"\sqrt{degree}{{{self._print(base)}}}"
         inner = self._print(base)
         if not (base.is_Symbol or (base.is_Integer and base > 0)) or "^" in inner:
-            inner = self.brackets.format(inner)
+            inner = self._bracketed(inner)
         upper = f"1/{self._factor(1 / exponent)}" if sp.numer(exponent) == 1 else None
         return f"{inner}^{{{upper or self._print(exponent)}}}"
 
     def _print_AppliedUndef(self, expr: Expr) -> str:
-        return latex_name(expr.name) + self.brackets.format(self._print(expr.args[0]))
+        return latex_name(expr.name) + self._bracketed(self._print(expr.args[0]))
 
     def _print_Function(self, expr: Expr, exp: object = None) -> str:
         if isinstance(expr, sp.core.function.AppliedUndef):
