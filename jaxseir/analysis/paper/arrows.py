@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from jaxseir.analysis.symbolic.factoring import collected, length, terms
+from jaxseir.analysis.symbolic.factoring import collected, common_factor_out, length, terms
 from jaxseir.analysis.symbolic.limits import NoFormula, within
 from jaxseir.analysis.symbolic.printing import latex, text
 from jaxseir.analysis.symbolic.scalars import Expr, expanded
@@ -76,7 +76,7 @@ def _with_rates(model: Model, written: Translation) -> Iterator[Arrow]:
             arrow = arrow._replace(source=others.pop(), kind="influence")
         if not some and None not in entries:
             total = collected(sp.Add(*entries), written.states)
-            rate = min(total, sp.factor_terms(total), key=length)
+            rate = min(total, common_factor_out(total), key=length)
             order = [*model.compartments], [*model.parameters]
             short = length(rate) <= _LONGEST * (1 if arrow.name else 3)
             arrow = arrow._replace(rate=text(rate, *order), latex=latex(rate, *order) * short)

@@ -35,7 +35,6 @@ mtd[columnalign="left"] { text-align: left; text-align: -webkit-left; padding-le
 _PREAMBLE = r"""\documentclass{article}
 \usepackage[margin=25mm]{geometry}
 \usepackage{amsmath, longtable, tikz}
-\allowdisplaybreaks
 \setlength{\parindent}{0pt}
 \setlength{\parskip}{6pt}
 \setlength{\emergencystretch}{3em}
@@ -76,10 +75,9 @@ def steps(texts: Sequence[str]) -> Part:
     return Part(f"<ol>{items}</ol>", f"\\begin{{enumerate}}\n{lines}\\end{{enumerate}}")
 
 
-def formula(latex: str, display: str | None = None) -> Part:
-    """`display` is the same as a whole LaTeX environment, which can be broken over pages."""
+def formula(latex: str) -> Part:
     fitted = f"\\[ \\fitted{{$\\displaystyle {latex}$}} \\]"
-    return Part(f'<div class="wide">{mathml(latex)}</div>', display or fitted)
+    return Part(f'<div class="wide">{mathml(latex)}</div>', fitted)
 
 
 def picture(html: str, tikz: str) -> Part:

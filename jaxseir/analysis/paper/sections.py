@@ -30,7 +30,8 @@ def values(model: Model, numbers: dict[str, np.ndarray]) -> Iterator[Part]:
         return [Math(symbol), shown, model.meanings.get(name, "")]
 
     yield d.table(("", "value", "meaning"), [*map(row, (*model.parameters, *model.compartments))])
-    yield from (d.paragraph(f"{note}.") for note in printing.structure(model))
+    if notes := printing.structure(model):
+        yield d.paragraph(". ".join(notes) + ".")
 
 
 def formulas(found: Formulas | None, *parts: str) -> Iterator[Part]:
@@ -42,7 +43,7 @@ def formulas(found: Formulas | None, *parts: str) -> Iterator[Part]:
             yield d.heading(block.title, 3)
             if block.caption:
                 yield d.paragraph(block.caption)
-            yield d.formula(block.latex(), None if block.too_wide else block.display())
+            yield from (d.formula(piece.latex()) for piece in block.pieces())
     yield from map(
         d.paragraph, reasons({k: v for k, v in found.missing.items() if k.startswith(parts)})
     )
@@ -89,9 +90,11 @@ def _local(point: Equilibrium, core: Sequence[str]) -> list[tuple[str, str]]:
     rows = [("state", describe(point.state))]
     rows.append(("Floquet exponents" if point.jacobian is None else "eigenvalues", rates))
     if point.core_routh_hurwitz is not None:
-        rows.append((f"c₁, c₂, ... for {', '.join(core)}", listed(point.core_routh_hurwitz)))
+        rows.append(
+            (f"Routh–Hurwitz c₁, c₂, ... for {', '.join(core)}", listed(point.core_routh_hurwitz))
+        )
     elif point.routh_hurwitz is not None:
-        rows.append(("c₁, c₂, ...", listed(point.routh_hurwitz)))
+        rows.append(("Routh–Hurwitz c₁, c₂, ...", listed(point.routh_hurwitz)))
     return [row for row in rows if row[1]]
 
 

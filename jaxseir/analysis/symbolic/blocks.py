@@ -1,7 +1,7 @@
 """Formulas set out for reading: a block of lines for each part."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import sympy as sp
@@ -13,10 +13,8 @@ from jaxseir.analysis.symbolic.printing import THRESHOLD
 from jaxseir.analysis.symbolic.scalars import Expr, evaluate
 from jaxseir.core.display import number
 
-_WIDTH = 56
-_WIDEST_MATRIX = 45
+_WIDTH, _ROWS = 60, 12
 _LONGEST_ELASTICITY = 60
-_CAPTIONS = {"elasticities": "Each is (p/R) ∂R/∂p. Those that are not shown are 0."}
 
 
 class Line(NamedTuple):
@@ -35,12 +33,14 @@ class Block:
     order: tuple[list[str], list[str]]
     caption: str = ""
 
-    @property
-    def too_wide(self) -> bool:
-        """Whether a term that cannot be cut is wider than a page."""
-        formulas = (x.formula for x in self.lines if not x.formula.is_Matrix)
-        terms = (term for formula in formulas for term in sp.Add.make_args(formula))
-        return any(printing.width(term) > _WIDTH for term in terms)
+    def pieces(self) -> list["Block"]:
+        """Short runs of its lines, so that each can be fitted to a page."""
+        made: list[Block] = []
+        for line in self.lines:
+            if not made or len(made[-1].rows()) >= _ROWS:
+                made.append(replace(self, lines=[]))
+            made[-1].lines.append(line)
+        return made
 
     def text(self, indent: str = "") -> str:
         def right(line: Line) -> str:
@@ -73,12 +73,10 @@ class Block:
     def latex(self) -> str:
         return "\\begin{aligned}\n" + " \\\\\n".join(self.rows()) + "\n\\end{aligned}"
 
-    def display(self) -> str:
-        """It can be broken over pages."""
-        return "\\begin{align*}\n" + " \\\\\n".join(self.rows()) + "\n\\end{align*}"
-
     def paragraph(self) -> str:
-        return f"{latex_text(self.title)}:\n{self.display()}"
+        rows = " \\\\\n".join(self.rows())
+        words = latex_text(f"{self.title}. {self.caption}".strip())
+        return f"{words}\n\\begin{{align*}}\n{rows}\n\\end{{align*}}"
 
     def mathml(self) -> str:
         return mathml(self.latex())
@@ -93,17 +91,22 @@ def blocks(found: Any) -> dict[str, Block]:
     states = [*found.derivatives]
     point = {sp.Symbol(k): sp.Float(v) for k, v in found.values.items()}
     point |= {sp.Symbol(k): v.xreplace(point) for k, v in found.reproduction_numbers.items()}
+    captions = {
+        "matrices": f"Rows and columns are {', '.join(found.infected)}.",
+        "next_generation": f"Rows and columns are {', '.join(found.entries)}.",
+        "elasticities": "Each is (p/R) ∂R/∂p. Those that are not shown are 0.",
+    }
     made = {"equations": ("Equations", _equations(found))}
     if found.disease_free:
         made["disease_free"] = "Disease-free state", _levels(found.disease_free)
     if found.F is not None:
-        title = f"New infections and transitions, over {', '.join(found.infected)}"
+        title = "New infections and transitions"
         made["matrices"] = (
             title,
             [*_entries("F", found.F, found.infected), *_entries("V", found.V, found.infected)],
         )
     if found.K is not None and not found.reproduction_numbers:
-        title = f"Next-generation matrix, over {', '.join(found.entries)}"
+        title = "Next-generation matrix"
         made["next_generation"] = title, [*_entries("K", found.K, found.entries)]
     if found.reproduction_numbers:
         made["r0"] = "Basic reproduction number", [*_numbers(found.reproduction_numbers, point)]
@@ -113,7 +116,7 @@ def blocks(found: Any) -> dict[str, Block]:
         without = f" without {', '.join(state.absent)}" if state.absent else ""
         made[f"endemic{without}"] = f"Endemic state{without}", [*_endemic(state, states)]
     return {
-        part: Block(title, lines, (states, [*found.values]), _CAPTIONS.get(part, ""))
+        part: Block(title, lines, (states, [*found.values]), captions.get(part, ""))
         for part, (title, lines) in made.items()
     }
 
@@ -133,8 +136,9 @@ def _equations(found: Any) -> list[Line]:
 def _levels(levels: Mapping[str, Expr]) -> list[Line]:
     lines = [_line(name, level) for name, level in levels.items() if level != 0]
     empty = [_line(name, level) for name, level in levels.items() if level == 0]
-    for first in range(0, len(empty), 4):
-        texts, codes, *_ = zip(*empty[first : first + 4], strict=True)
+    count = max(1, 24 // max((len(line.text) + 2 for line in empty), default=1))
+    for first in range(0, len(empty), count):
+        texts, codes, *_ = zip(*empty[first : first + count], strict=True)
         lines.append(Line(" = ".join(texts), " = ".join(codes), sp.S.Zero))
     return lines
 
@@ -142,8 +146,8 @@ def _levels(levels: Mapping[str, Expr]) -> list[Line]:
 def _entries(name: str, matrix: Expr, states: Sequence[str]) -> Iterator[Line]:
     """A matrix that is too wide for a page is given by its entries that are not 0."""
     bold, entries = rf"\mathbf{{{name}}}", sorted(matrix.todok().items())
-    width = sum(2 + max(map(length, matrix.col(k))) for k in range(matrix.cols))
-    if not entries or (width <= _WIDEST_MATRIX and matrix.cols <= 8):
+    width = sum(2 + max(map(printing.width, matrix.col(k))) for k in range(matrix.cols))
+    if not entries or (width <= _WIDTH and matrix.cols <= 8):
         yield Line(name, bold, matrix if len(matrix) > 1 and entries else sp.Add(*matrix))
         return
     for (i, j), entry in entries:

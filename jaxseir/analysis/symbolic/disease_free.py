@@ -43,8 +43,8 @@ def at_zero(expr: Expr, empty: list[Expr]) -> Expr:
     return value
 
 
-def disease_free(setting: Setting, draws: list[int]) -> dict[Expr, Expr]:
-    """Each state's level, checked in these draws. A counter that never rests is left out."""
+def disease_free(setting: Setting) -> dict[Expr, Expr]:
+    """Each state's level, checked against the engine. A counter that never rests is left out."""
     written, infected, near = setting.written, setting.infected, near_rest(setting)
     fixed = setting.of(written.disease_free) | dict.fromkeys(infected, sp.S.Zero)
     field = {x: v for x, v in written.field.items() if x not in fixed}
@@ -80,9 +80,11 @@ def disease_free(setting: Setting, draws: list[int]) -> dict[Expr, Expr]:
         setting.conditions = {x.xreplace(levels) for x in setting.conditions} - {sp.true}
         # Such as a population that would die out in some draws.
         for level in levels.values():
-            values = numbers([level], [setting.points[k] for k in draws]).real
-            setting.conditions |= {level >= 0} if values[0] > 0 > values.min() else set()
-        draws = [k for k in draws if setting.holds(setting.points[k])]
+            values = numbers([level], [setting.points[k] for k in setting.draws()]).real
+            setting.conditions |= (
+                {level >= 0} if values.max(initial=0) > 0 > values.min(initial=0) else set()
+            )
+        draws = setting.draws()
         engine = setting.rest.state[draws][:, [x in levels for x in setting.states]]
         ours = numbers(levels.values(), [setting.points[k] for k in draws])
         confirm(ours, engine, setting.rounding * np.abs(engine).sum(1, keepdims=True))

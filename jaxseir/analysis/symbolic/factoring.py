@@ -7,7 +7,7 @@ from collections.abc import Container, Iterable, Mapping, Sequence
 
 import sympy as sp
 
-from jaxseir.analysis.symbolic.limits import OutOfTime, within
+from jaxseir.analysis.symbolic.limits import NoFormula, within
 from jaxseir.analysis.symbolic.polynomials import factored, product
 from jaxseir.analysis.symbolic.scalars import Expr, evaluate, expanded
 
@@ -74,12 +74,12 @@ class Tidier:
         if expr.is_Atom:
             return expr
         forms = [expr]
-        with contextlib.suppress(OutOfTime):
+        with contextlib.suppress(NoFormula):
             within(_SECONDS, lambda: self._search(expr, forms))
         return min(reversed(forms), key=self.length)
 
     def _search(self, expr: Expr, forms: list[Expr]) -> None:
-        forms.append(self.turned(sp.factor_terms(expr)))
+        forms.append(self.turned(common_factor_out(expr)))
         forms.append(whole := self.turned(factored(expr)))
         forms.append(self._inside(whole))
         # A sum over routes of transmission reads best with a fraction for each.
@@ -137,14 +137,19 @@ class Tidier:
 
 
 def common_factor_out(total: Expr) -> Expr:
-    """Only what every term has, above or below its line."""
-    powers = [term.as_powers_dict() for term in sp.Add.make_args(total)]
+    common = common_factor(parts := sp.Add.make_args(total))
+    return common * sp.Add(*(term / common for term in parts))
+
+
+def common_factor(parts: Iterable[Expr]) -> Expr:
+    """Only what every part has, above or below its line."""
+    powers = [part.as_powers_dict() for part in parts]
     common = sp.S.One
     for base in powers[0]:
         exponents = [sp.S(each.get(base, 0)) for each in powers]
         if not base.is_number and all(x.is_Integer and x * exponents[0] > 0 for x in exponents):
             common *= base ** min(exponents, key=abs)
-    return common * sp.Add(*(term / common for term in sp.Add.make_args(total)))
+    return common
 
 
 class Sums:

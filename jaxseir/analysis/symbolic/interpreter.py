@@ -19,10 +19,12 @@ from jaxseir.analysis.symbolic.scalars import (
     power,
     select,
 )
+from jaxseir.core.errors import Code
 from jaxseir.model.eager import apply_in_numpy
 from jaxseir.model.jaxprs import SMOOTH, dtype_of, equations, operation, shape_of, walk
 
 MAX_ENTRIES = 20_000
+MAX_LENGTH = 5_000
 TIME = sp.Symbol("t", real=True)
 
 _COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
@@ -71,7 +73,7 @@ def lift(numbers: np.ndarray) -> np.ndarray:
 
 class _Interpreter:
     def __init__(self, values: Mapping[Expr, Expr]) -> None:
-        self.values = values
+        self.values, self._lengths = values, {}
 
     def run(self, jaxpr: ClosedJaxpr, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
         return walk(jaxpr, inputs, self._rule, lift, _enters, typed=True)
@@ -93,7 +95,17 @@ class _Interpreter:
                 for result, out in zip(results, equation.outvars, strict=True)
             ]
         outs = zip(results, equation.outvars, strict=True)
-        return [np.broadcast_to(np.asarray(x, object), shape_of(out)) for x, out in outs]
+        results = [np.broadcast_to(np.asarray(x, object), shape_of(out)) for x, out in outs]
+        if any(self._length(x) > MAX_LENGTH for array in results for x in array.flat):
+            message = f"written out, a rate has more than {MAX_LENGTH:,} symbols and operations"
+            raise NoFormula(message, code=Code.TOO_LARGE)
+        return results
+
+    def _length(self, expr: Expr) -> int:
+        """Definitions that each read the last one twice double it at each step."""
+        if expr not in self._lengths:
+            self._lengths[expr] = 1 + sum(map(self._length, expr.args))
+        return self._lengths[expr]
 
     def _symbolic(self, equation: JaxprEqn, operands: list[np.ndarray]) -> list[np.ndarray] | None:
         name, params = equation.primitive.name, equation.params
@@ -223,4 +235,5 @@ def _product(
 
 def _check_size(shape: Sequence[int]) -> None:
     if math.prod(shape) > MAX_ENTRIES:
-        raise NoFormula(f"the model computes an array of more than {MAX_ENTRIES:,} numbers")
+        message = f"the model computes an array of more than {MAX_ENTRIES:,} numbers"
+        raise NoFormula(message, code=Code.TOO_LARGE)

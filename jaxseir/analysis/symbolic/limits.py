@@ -9,6 +9,8 @@ import time
 from collections.abc import Callable
 from typing import TypeVar
 
+from sympy.polys.polyerrors import BasePolynomialError
+
 from jaxseir.core.errors import Code, SolveError
 
 T = TypeVar("T")
@@ -54,6 +56,8 @@ def within(seconds: float, work: Callable[[], T]) -> T:
             try:
                 threading.Thread(target=watch, daemon=True, name="jaxseir time limit").start()
                 return work()
+            except (BasePolynomialError, NotImplementedError, RecursionError) as error:
+                raise NoFormula(f"SymPy gave up, with a {type(error).__name__}") from error
             finally:
                 running = False
                 with lock:  # An interrupt that is on its way arrives here, and not later.

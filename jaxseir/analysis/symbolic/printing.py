@@ -27,8 +27,15 @@ def text(expr: Expr, states: Sequence[str] = (), parameters: Sequence[str] = ())
 
 
 def lines(expr: Expr, states: Sequence[str], parameters: Sequence[str], most: int) -> list[str]:
-    """LaTeX for a sum, cut into lines of about `most` characters."""
+    """LaTeX for a sum, or for a product with a long sum in it, in lines of about `most` letters."""
     printer, made, used = _Latex(states, parameters), [], most
+    factors = _factors(expr)
+    if expr.is_Mul and width(expr) > most and (total := max(factors, key=width)).is_Add:
+        head = sp.Mul(*(each for each in factors if each is not total))
+        first = printer._factor(head)
+        inner = lines(total, states, parameters, most)
+        inner[0] = rf"\times \biggl( {inner[0]}"
+        return [first, *inner[:-1], rf"{inner[-1]} \biggr)"]
     for term, piece in zip(*printer.signed_terms(expr), strict=True):
         size = width(term) + 2
         if used + size > most:
@@ -37,14 +44,21 @@ def lines(expr: Expr, states: Sequence[str], parameters: Sequence[str], most: in
     return made
 
 
-def width(term: Expr) -> int:
-    """About how many characters wide it is set."""
-    codes = (
-        re.sub(r"\\(left|right|mathrm|text|,)|[{}_^ ]", "", latex(x)) for x in sp.fraction(term)
-    )
-    return max(
-        len(re.sub(r"\\[a-zA-Z]+", "x", code)) + sum(map(code.count, "+-")) for code in codes
-    )
+def width(expr: Expr) -> float:
+    """About how many letters wide it is set."""
+    if expr.is_Symbol:
+        whole, _, labels = expr.name.partition("[")
+        return len(
+            re.sub(r"\\(mathrm|text)|[{}_^]|(?<=\\)[a-zA-Z]+", "", latex_name(whole))
+        ) + 0.6 * len(labels)
+    if expr.is_Atom:
+        return len(str(expr)) * (expr not in (1, -1))
+    if expr.is_Add:
+        return sum(width(each) + 2 for each in expr.args)
+    if expr.is_Piecewise:
+        return 6 + max(width(value) + width(when) for value, when in expr.args)
+    top, bottom = sp.fraction(expr) if expr.is_Mul else (expr, 1)
+    return max(width(top), width(bottom)) if bottom != 1 else sum(map(width, expr.args))
 
 
 class _Ordering:

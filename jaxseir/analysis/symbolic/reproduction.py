@@ -8,9 +8,17 @@ import sympy as sp
 from sympy.utilities.iterables import strongly_connected_components
 
 from jaxseir.analysis.symbolic.disease_free import at_zero, near_rest
-from jaxseir.analysis.symbolic.factoring import Sums, Tidier, common_factor_out, length, terms
+from jaxseir.analysis.symbolic.factoring import (
+    Sums,
+    Tidier,
+    common_factor,
+    common_factor_out,
+    length,
+    terms,
+)
 from jaxseir.analysis.symbolic.interpreter import TIME
 from jaxseir.analysis.symbolic.limits import NoFormula
+from jaxseir.analysis.symbolic.polynomials import product
 from jaxseir.analysis.symbolic.scalars import Expr, evaluate
 from jaxseir.analysis.symbolic.setting import Assume, Point, Setting
 
@@ -43,7 +51,9 @@ def _slope(setting: Setting, rate: Expr, state: Expr) -> Expr:
     ratio = sp.powsimp(ratio, combine="exp")
     for each in sorted(ratio.atoms(sp.Pow), key=str):
         if each.base == state and not each.exp.is_positive and not each.exp.is_number:
-            raise Assume(setting.exactly(each.exp.free_symbols))
+            if each.exp.free_symbols <= setting.values.keys():
+                raise Assume(setting.exactly(each.exp.free_symbols))
+            raise NoFormula("the power of the infected in a rate depends on the state")
     return at_zero(ratio, [state])
 
 
@@ -125,8 +135,10 @@ def _radius(K: Expr, shortest: Callable[[Expr], Expr]) -> Expr:
     if len(orders) == 1:
         power = shortest(coefficient(k))
     elif K.rows == 2:
-        a, d, across = map(shortest, (K[0, 0], K[1, 1], K[0, 1] * K[1, 0]))
-        power = (a + d + sp.sqrt((a - d) ** 2 + 4 * across)) / 2
+        scale = common_factor(entries := [common_factor_out(sp.Add(*terms(x))) for x in K])
+        a, b, c, d = (entry / scale for entry in entries)
+        a, d, across = map(shortest, (a, d, b * c))
+        power = product([shortest(scale) / 2, a + d + sp.sqrt((a - d) ** 2 + 4 * across)])
     else:
         first, second = shortest(coefficient(k)), shortest(coefficient(2 * k))
         power = (first + sp.sqrt(first**2 + 4 * second)) / 2

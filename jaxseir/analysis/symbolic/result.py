@@ -133,7 +133,10 @@ class Formulas(Result):
         return found[part].latex()
 
     def summary(self) -> str:
-        parts = [f"{x.title}\n{x.text('  ')}" for x in self._blocks().values()]
+        parts = [
+            f"{x.title}. {x.caption}".rstrip(". ") + f"\n{x.text('  ')}"
+            for x in self._blocks().values()
+        ]
         return "\n\n".join(
             [f"Formulas of {self.name}", *parts, "\n".join(self._remarks())]
         ).rstrip()
@@ -156,7 +159,10 @@ class Formulas(Result):
     def _repr_html_(self) -> str:
         from jaxseir.analysis.symbolic.markup import html_text
 
-        parts = [f"<p>{html_text(x.title)}</p>{x.mathml()}" for x in self._blocks().values()]
+        parts = [
+            f"<p>{html_text(x.title)}. {html_text(x.caption)}</p>{x.mathml()}"
+            for x in self._blocks().values()
+        ]
         return "".join([*parts, *(f"<p>{html_text(x)}</p>" for x in self._remarks())])
 
     def _table(self) -> list[Mapping[str, object]]:
@@ -169,7 +175,13 @@ class Formulas(Result):
     def to_dict(self) -> Record:
         """Formulas are nested lists. `blocks` has each part as text, LaTeX and MathML."""
         shown = {
-            part: {"title": x.title, "text": x.text(), "latex": x.latex(), "mathml": x.mathml()}
+            part: {
+                "title": x.title,
+                "caption": x.caption,
+                "text": x.text(),
+                "latex": x.latex(),
+                "mathml": x.mathml(),
+            }
             for part, x in self._blocks().items()
         }
         return {

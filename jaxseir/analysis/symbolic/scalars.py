@@ -96,7 +96,10 @@ def select(which: Expr, *cases: Expr) -> Expr:
         return sp.ITE(which, yes, no)
     if hasattr(which, "gts") and {which.gts, which.lts} == {no, yes}:
         return (sp.Max if which.gts == yes else sp.Min)(no, yes)
-    return sp.Piecewise((_given(yes, which), which), (_given(no, ~which), True))
+    no = _given(no, ~which)
+    return sp.Piecewise(
+        (_given(yes, which), which), *(no.args if no.is_Piecewise else [(no, True)])
+    )
 
 
 def _given(expr: Expr, truth: Expr) -> Expr:

@@ -1,16 +1,18 @@
 """A translated model at its values, and the engine's numbers at random values near those."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property, partial
+from typing import TypeVar
 
 import jax
 import numpy as np
 import sympy as sp
 
+from jaxseir.analysis.reproduction.disease_free import Rest
 from jaxseir.analysis.reproduction.resting import Resting, at_rest, resting
 from jaxseir.analysis.structure import is_periodic
 from jaxseir.analysis.symbolic.interpreter import TIME
-from jaxseir.analysis.symbolic.limits import NoFormula
+from jaxseir.analysis.symbolic.limits import NoFormula, within
 from jaxseir.analysis.symbolic.scalars import Expr, evaluate, rational, substituted
 from jaxseir.analysis.symbolic.translation import Translation
 from jaxseir.model.dynamics import MEMORY, Instant, Memory
@@ -21,6 +23,9 @@ from jaxseir.model.parts import Time, Values
 from jaxseir.model.spec import layout_of
 from jaxseir.runtime.batches import Batch, map_batch
 
+T = TypeVar("T")
+
+USABLE = (Rest.SETTLED, Rest.IMPORTED, Rest.IMPROPER)
 SPREADS = np.array([0, 1, 1, 1, 0.5, 0.5, 0.2, 0.2, 0.05, 0.05, 0.01, 0.001])
 """The sd of the logarithm of each value, in each draw. The first draw is the values themselves."""
 _STATE, _TIME = ".state", ".time"
@@ -52,9 +57,11 @@ class Setting:
         at: float,
         memory: Memory | None,
         assumed: Mapping[Expr, Expr],
+        seconds: float,
     ) -> None:
         self.model, self.written, self.at, self.memory = model, written, at, memory
         self.assumed, self.conditions, self._batch = dict(assumed), set(), batch
+        self.seconds = seconds
         self.states, self.infected = written.states, written.infected
         self.values = {x: v for x, v in written.values.items() if x not in assumed}
         # A periodic model's state and threshold are found by solving, and so to fewer digits.
@@ -103,6 +110,14 @@ class Setting:
 
         return expr.replace(branches, taken)
 
+    def timed(self, work: Callable[[], T]) -> T:
+        return within(self.seconds, work)
+
+    def draws(self) -> list[int]:
+        """Those in which the engine has an R0, and the conditions hold."""
+        usable = np.isin(self.rest.status, USABLE)
+        return [k for k, point in enumerate(self.points) if usable[k] and self.holds(point)]
+
     def holds(self, point: Point) -> bool:
         return all(substituted(each, point) == sp.true for each in self.conditions)
 
@@ -145,9 +160,11 @@ def numbers(formulas: Iterable[Expr], points: Iterable[Point]) -> np.ndarray:
     return np.array([[evaluate(each, point) for each in formulas] for point in points])
 
 
-def confirm(ours: np.ndarray, engine: np.ndarray, slack: object = 0.0, rtol: float = 1e-7) -> None:
+def confirm(
+    ours: np.ndarray, engine: np.ndarray, slack: object = 0.0, rtol: float = 1e-7, least: int = 3
+) -> None:
     """Refuse a formula that is not the engine's number in every draw, or that too few test."""
-    if len(engine) < 3:
+    if len(engine) < least:
         raise NoFormula("too few random values were valid to check the formula that was found")
     if not np.all(np.abs(ours.reshape(engine.shape) - engine) <= rtol * np.abs(engine) + slack):
         raise NoFormula("the formula that was found does not match the numbers at random values")

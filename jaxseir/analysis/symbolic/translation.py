@@ -110,7 +110,7 @@ def translate(
         ("values", layout.size(layout.defaults), MAX_VALUES),
     ):
         if count > most:
-            message = f"{model.name} has {count:,} {what}, and formulas are for at most {most:,}"
+            message = f"it has {count:,} {what}, and formulas are for at most {most:,}"
             raise NoFormula(message, code=Code.TOO_LARGE, field="model")
     given = {k: np.broadcast_to(batch.members[k][0], layout.shapes[k]) for k in layout.defaults}
     try:
@@ -242,7 +242,7 @@ class _Traced:
         used = [*result.field.values(), *result.new_infections.values()]
         if opaque := sp.Tuple(*used, *result.definitions.values()).atoms(Opaque):
             name = min(x.name for x in opaque)
-            raise NoFormula(f"{model.name} uses {name}, which has no formula")
+            raise NoFormula(f"it uses {name}, which has no formula")
         return result
 
     def _values(
