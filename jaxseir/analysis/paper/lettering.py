@@ -14,6 +14,7 @@ from jaxseir.analysis.symbolic.markup import html_text, latex_text
 
 _typesetter = threading.Lock()
 _SIZED = re.compile(r"\\(left|right)\b")
+_WORD = re.compile(r"\\text\{((?:[a-zA-Z0-9]|\\_)+)\}")
 _COMMANDS = {Path.MOVETO: "M", Path.LINETO: "L", Path.CURVE3: "Q", Path.CURVE4: "C"}
 
 
@@ -68,7 +69,9 @@ def label(text: str, latex: str, points: float) -> Label:
 
 @functools.lru_cache(512)
 def _outline(latex: str, points: float) -> Path | None:
-    if r"\begin" in latex:
+    # Matplotlib has no environments, and reads no escapes in a \text.
+    latex = _WORD.sub(r"\\mathrm{\1}", latex)
+    if r"\begin" in latex or re.search(r"\\text\{[^}]*\\", latex):
         return None
     code = latex.replace(r"\frac", r"\dfrac") if r"\frac" in latex else _SIZED.sub("", latex)
     try:
