@@ -181,7 +181,7 @@ def test_a_wrong_formula_is_never_shown(monkeypatch):
     wrong = 2 / sp.Symbol("beta", positive=True)
     monkeypatch.setattr(reproduction.Generation, "thresholds", lambda x: [right(x)[0] * wrong])
     found = js.formulas(open_model("beta * S * I"), endemic=False)
-    assert found.F == sp.Matrix([sp.Symbol("beta")]) and found.r0 is None
+    assert found.F.tolist() == [[sp.Symbol("beta")]] and found.r0 is None
     assert "does not match" in found.missing["r0"]
     with pytest.raises(js.InputError, match="r0 has no formula"):
         found.latex("r0")

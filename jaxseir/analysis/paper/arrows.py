@@ -70,9 +70,10 @@ def _with_rates(model: Model, written: Translation) -> Iterator[Arrow]:
         some = any(Part.labels_of(x.source) or Part.labels_of(x.target) for x in flows)
         entries = [_in_any_group(each) for each in by_flow.values()]
         total = sp.Add(*(rate for each in by_flow.values() for rate in each))
-        read = expanded(total, written.definitions).free_symbols & {*written.states}
-        others = {_whole(x) for x in read} - {target}
-        if source is None and len(others) == 1 and target in model.infected:
+        total = expanded(total, written.definitions)
+        read = {x: sp.S.Zero for x in written.states if total.has(x) and _whole(x) != target}
+        others = {*map(_whole, read)}
+        if source is None and len(others) == 1 and total.xreplace(read) == 0:
             arrow = arrow._replace(source=others.pop(), kind="influence")
         if not some and None not in entries:
             total = collected(sp.Add(*entries), written.states)

@@ -61,7 +61,8 @@ def disease_free(setting: Setting) -> dict[Expr, Expr]:
         raise NoFormula("without the infection the model follows the seasons, and never rests")
 
     start, point = setting.of(written.uninfected), setting.points[0] | near
-    size = np.abs(setting.rest.state[0]).sum()
+    initial = numbers(written.initial.values(), setting.points[:1])
+    size = max(np.abs(setting.rest.state[0]).sum(), np.abs(initial).sum())
     sizes = setting.points[0] | {x: abs(v) + 1e-2 * size for x, v in near.items()}
     doubts: list[Expr] = []
 
@@ -87,7 +88,7 @@ def disease_free(setting: Setting) -> dict[Expr, Expr]:
         draws = setting.draws()
         engine = setting.rest.state[draws][:, [x in levels for x in setting.states]]
         ours = numbers(levels.values(), [setting.points[k] for k in draws])
-        confirm(ours, engine, setting.rounding * np.abs(engine).sum(1, keepdims=True))
+        confirm(ours, engine, setting.rounding * (size + np.abs(engine).sum(1, keepdims=True)))
     except NoFormula as error:
         _assume_what_is_special(setting, doubts, [*field.values()])
         if isinstance(error, Inconsistent):
