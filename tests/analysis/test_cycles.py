@@ -79,7 +79,11 @@ def test_a_saved_diagram_solves_its_cycles_again(cli):
     assert (code, cycle.period) == (0, near(1.610341849))
 
 
-def test_the_annual_orbit_doubles():
+def test_the_annual_orbit_doubles(monkeypatch):
+    # The rest of the cascade would take three times as long.
+    for module in ("continuation.cycle_set", "orbits.search"):
+        monkeypatch.setattr(f"jaxseir.analysis.{module}.MAX_TURNS", 2)
+
     def new(t, y, p):
         return 1241 * (1 + p.b * jnp.cos(2 * jnp.pi * t)) * y.S * y.I
 
@@ -94,6 +98,7 @@ def test_the_annual_orbit_doubles():
     assert (point.kind, point.value) == ("period-doubling", near(0.07403070))
     doubled = next(branch for branch in diagram.cycles if branch.values[0] == point.value)
     assert (doubled.ends[0], {*doubled.periods}) == (End.HALVED, {2})
+    assert "Cycles of more than 2 turns are not followed." in diagram.notes
     (cycle,) = [cycle for cycle in diagram.cycles_at(0.11) if cycle.period == 2]
     assert_allclose(cycle.multipliers, [-2.799519, -0.1769621], 1e-6)
     years = np.array([np.interp([0, 1], cycle.times, cycle.states[name]) for name in "SI"])

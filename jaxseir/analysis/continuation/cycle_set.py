@@ -22,6 +22,7 @@ from jaxseir.analysis.orbits.search import MAX_TURNS, close, constant, first_par
 from jaxseir.core.display import number
 
 MAX_BRANCHES = 32
+_TRIES = 4
 RUNS = 9
 """The values at which the model is run, to find cycles that no known branch leads to."""
 
@@ -52,8 +53,13 @@ class CycleSet:
                 self._note("No cycle could be started from the Hopf point at", orbit)
         advance(1)
         for seed, along in enumerate(np.linspace(0.002, 0.998, RUNS) * self.axis.length):
+            tried: list[Orbit] = []
             for guess in self._guesses(seed, float(along)):
-                self._seed(guess)
+                # A chaotic run gives a new guess each time, so only a few of a length are tried.
+                gaps = [_gap(guess, [k]) for k in tried if k.mesh.turns == guess.mesh.turns]
+                if min(gaps, default=np.inf) > 1 and np.isfinite(gaps).sum() < _TRIES:
+                    tried.append(guess)
+                    self._seed(guess)
             advance(1)
         self._alive = lambda: None
 
@@ -89,7 +95,7 @@ class CycleSet:
         way = np.real(vector * np.exp(2j * np.pi * orbit.mesh.phases[..., None]))
         return orbit, np.append(way, [0, 0])
 
-    def _guesses(self, seed: int, along: float) -> Iterator[Orbit]:
+    def _guesses(self, seed: int, along: float) -> list[Orbit]:
         """Equilibria under the rates of a few instants, and runs from beside them and from afar."""
         system, family, setting = self.system, self.family, self.family.setting(along)
         starts = draw_starts(system, self.region.at(along), 32, seed)
@@ -98,16 +104,16 @@ class CycleSet:
         frozen = with_members(setting, {TIME: system.at + phases * period})
         found = newton(family.system, starts, frozen)
         rest = distinct(system, found, setting)[-12:]
-        if family.forced:
-            yield from (constant(family, state, along) for state in rest)
-            yield constant(family, np.where(system.infected, 0, system.disease_free), along)
         beside = rest * np.exp(0.2 * np.random.default_rng(seed).normal(size=rest.shape))
         beside += 1e-3 * system.size * system.signed
         initial = system.local(starts[:1], setting).initial
         beside = system.onto_totals(np.vstack([beside, starts[:6]]), system.laws @ initial[0])
         starts = np.vstack([initial, beside])
         runs = guesses(family, starts, np.full(len(starts), along), self._alive)
-        yield from sorted(runs, key=lambda guess: guess.mesh.turns)
+        still = [np.where(system.infected, 0, system.disease_free), *rest] if family.forced else []
+        runs = [*runs, *(constant(family, state, along) for state in still)]
+        # Short orbits first, so that a doubled one is followed from where it begins.
+        return sorted(runs, key=lambda guess: (guess.mesh.turns, guess.face.present.sum()))
 
     def _seed(self, guess: Orbit) -> None:
         self._alive()

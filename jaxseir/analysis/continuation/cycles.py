@@ -82,8 +82,8 @@ class OrbitPath(Path[Sample]):
     def longest(self, sample: Sample, tangent: np.ndarray) -> float:
         """Short of where the orbit's halves are alike, past which the branch only comes back."""
         size, rise = _unlike_halves(sample.orbit, tangent)
-        usual = 16 if faintest(sample.orbit) < FAINT else 2
-        steps = usual / max(usual * abs(tangent[-1]) / 4, 1)
+        usual = 16 if faintest(sample.orbit) < FAINT else 1.5
+        steps = 1 / max(float(np.linalg.norm(tangent[:-1])) / usual, abs(tangent[-1]) / 5)
         return min(steps, 0.6 * size / -rise) if rise < 0 else steps
 
     def ending(self, samples: Sequence[Sample], tangents: Sequence[np.ndarray]) -> End | None:

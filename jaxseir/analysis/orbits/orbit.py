@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +26,7 @@ class Family:
         self, system: System, settings: Callable[[np.ndarray], Batch], length: float = 0
     ) -> None:
         self.plain, self.settings, self.length = system, settings, length
+        self.setting = lru_cache(4)(lambda along: settings(np.array([along])))
         self.forced = is_periodic(system.model)
         self.system = HeldSystem(system) if self.forced else system
         self._schedules: dict[float, Schedule] = {}
@@ -34,9 +35,6 @@ class Family:
             first, *others = (self.schedule(share * length) for share in (0.5, 0.13, 0.94))
             if all(_alike(first, other) for other in others):
                 self._timing = first
-
-    def setting(self, along: float) -> Batch:
-        return self.settings(np.array([along]))
 
     def schedule(self, along: float) -> Schedule:
         assert isinstance(self.system, HeldSystem)
