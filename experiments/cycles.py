@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 import jaxseir as js
+from jaxseir.analysis.continuation.cycle_results import Cycle
 from jaxseir.core.display import columns
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -47,7 +48,7 @@ CASES = {
     "seasons": (EXAMPLES / "seasonal_measles.toml", "amplitude", (0.02, 0.2), 0.15),
     "school terms": (TERMS, "beta", (5, 30), 25),
     "pulses": (EXAMPLES / "pulse_vaccination.toml", "T", (1.5, 2.1), 2.025),
-    "stages": (STAGES, "beta", (0.5, 10), 3),
+    "stages": (STAGES, "beta", (0.5, 10), 2.6405),
     "predators": (PREDATORS, "b", (0.1, 1), 0.6),
     "corner": (CAPACITY, "A", (16, 17), 16.829),
 }
@@ -61,27 +62,23 @@ def run(out: Path, data: Path | None) -> None:
         diagram.plot().savefig(out / f"cycles-{name.replace(' ', '-')}.png", dpi=110)
         print(diagram, end="\n\n", flush=True)
         for cycle in diagram.cycles_at(value):
-            assert cycle.state is not None
-            errors = _errors(
-                model, cycle.state | {parameter: value}, cycle.period, cycle.multipliers
-            )
+            errors = _errors(model, {parameter: value}, cycle)
             rows.append((name, cycle.kind, cycle.period, cycle.stability, *errors))
     print(columns(("case", "cycle", "period", "", "return", "multiplier"), rows))
 
 
-def _errors(
-    model: js.Model, values: dict[str, object], period: float, multipliers: np.ndarray
-) -> tuple[str, str]:
+def _errors(model: js.Model, values: dict[str, float], cycle: Cycle) -> tuple[str, str]:
     """How far a run ends from its start, and its largest multiplier from the cycle's. Relative."""
-    start = np.array([values[name] for name in model.states])
+    assert cycle.state is not None
+    start, times = np.array([*cycle.state.values()]), [0, cycle.period]
     # Central differences, from a trace of what is empty.
-    sizes = np.where(start > 0, 1e-5 * start, 1e-20)
+    sizes = np.where(start > 0, 1e-6 * start, 1e-20)
     above, below = start + np.diag(sizes), np.maximum(start - np.diag(sizes), 0)
-    starts = dict(zip(model.states, np.vstack([start, above, below]).T, strict=True))
-    final = js.simulate(model, values | starts, times=[0, period], rtol=1e-13, atol=1e-40).final
-    ends = np.column_stack([final[name] for name in model.states])
+    starts = dict(zip(cycle.state, np.vstack([start, above, below]).T, strict=True))
+    final = js.simulate(model, values | starts, times=times, rtol=1e-13, atol=1e-40).final
+    ends = np.column_stack([final[name] for name in cycle.state])
     rise = np.subtract(*np.split(ends[1:], 2))
     found = np.linalg.eigvals(rise.T / np.diag(above - below))
-    largest = multipliers[0]
+    largest = cycle.multipliers[0]
     gap = np.abs(ends[0] - start)[start > 0] / start[start > 0]
     return f"{gap.max():.0e}", f"{np.abs(found - largest).min() / abs(largest):.0e}"

@@ -19,7 +19,7 @@ from jaxseir.analysis.continuation.normal_forms import (
     centre_manifold,
     lyapunov_coefficient,
 )
-from jaxseir.analysis.continuation.thresholds import r0_along, threshold_notes
+from jaxseir.analysis.continuation.thresholds import r0_along, threshold_notes, thresholds
 from jaxseir.analysis.equilibria.system import System
 from jaxseir.analysis.options import CYCLES, MAX_CYCLE_STATES
 from jaxseir.analysis.reproduction.carriers import carriers_note
@@ -104,6 +104,10 @@ def bifurcation(
         reader.points() if reader else []
     )
     r0 = r0_along(system, axis)
+    if forced and r0 and reader and not reader.has_disease_free:
+        notes.append("No disease-free cycle is isolated, so a threshold is where R0 passes 1.")
+        found = thresholds(system, axis)
+        points += [Point("transcritical", value, system.as_values(state)) for value, state in found]
 
     def with_r0(lines: list[Line]) -> list[Line]:
         return [replace(line, r0=r0 and r0(line.values)) for line in lines]

@@ -31,6 +31,11 @@ class CycleReader:
             still = all(sample.orbit.swing.max(initial=0) < 1e-9 for sample in branch.samples)
             (self.still if still else self.moving).append(branch)
 
+    @property
+    def has_disease_free(self) -> bool:
+        faces = (branch.samples[0].orbit.face for branch in self.found.traced)
+        return any(not face.present[self.system.infected].any() for face in faces)
+
     def at(self, value: float) -> list[Cycle]:
         along = self.found.axis.place(value)
         samples = [each for branch in self.moving for each in samples_at(branch.samples, along)]

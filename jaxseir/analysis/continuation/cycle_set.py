@@ -112,6 +112,7 @@ class CycleSet:
         runs = guesses(family, starts, np.full(len(starts), along), self._alive)
         still = [np.where(system.infected, 0, system.disease_free), *rest] if family.forced else []
         runs = [*runs, *(constant(family, state, along) for state in still)]
+        runs = [guess for guess in runs if guess.face.present.any()]
         # Short orbits first, so that a doubled one is followed from where it begins.
         return sorted(runs, key=lambda guess: (guess.mesh.turns, guess.face.present.sum()))
 
@@ -121,7 +122,10 @@ class CycleSet:
             return
         if orbit.jumps():
             self._note("A cycle that crosses a jump in the rates is left out, at", orbit)
-        elif _is_isolated(orbit) and (first := closed(orbit, None)) and self._has_room():
+        elif not _is_isolated(orbit):
+            if orbit.swing.max() > 1e-6:
+                self.notes.append("Cycles that lie in a family of others are left out.")
+        elif (first := closed(orbit)) and self._has_room():
             self._add(trace(*OrbitPath.through(*first), self._alive))
 
     def _leave(self, first: Switch, point: Orbit | None, start: End, fork: bool = False) -> None:

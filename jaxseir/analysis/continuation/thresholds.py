@@ -36,6 +36,17 @@ def threshold_notes(system: System, axis: Axis) -> list[str]:
     return notes
 
 
+def thresholds(system: System, axis: Axis) -> list[tuple[float, np.ndarray]]:
+    """Each value at which R0 passes 1, with the disease-free state there."""
+    places = np.linspace(0, axis.length, LEVELS)
+    r0 = at_rest(system.model, axis.settings(system, places), system.at).r0
+    passes = np.flatnonzero(np.isfinite(np.diff(r0)) & np.diff(r0 >= 1))
+    values = [_where_one(system, axis, places[at : at + 2], r0[at] < 1) for at in passes]
+    settings = (system.settings({axis.name: np.array([value])}) for value in values)
+    states = [at_rest(system.model, each, system.at).state[0, system.indices] for each in settings]
+    return [*zip(values, states, strict=True)]
+
+
 def _where_one(system: System, axis: Axis, ends: np.ndarray, rising: bool) -> float:
     for _ in range(7):
         places = np.linspace(ends[0], ends[1], 9)

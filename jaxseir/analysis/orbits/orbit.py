@@ -32,7 +32,7 @@ class Family:
         self._schedules: dict[float, Schedule] = {}
         self._timing: Schedule | None = None
         if self.forced:
-            first, *others = (self.schedule(share * length) for share in (0.5, 0.13, 0.94))
+            first, *others = (self.schedule(share * length) for share in (0.43, 0, 1))
             if all(_alike(first, other) for other in others):
                 self._timing = first
 

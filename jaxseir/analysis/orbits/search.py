@@ -219,6 +219,8 @@ def _traced(
             return None
         highest = np.abs(states).max(0)
         face = Face(family, highest > 1e-14 * family.system.size, highest)
+        if not face.present.any():
+            return None
         levels = face.levels(states).reshape(*mesh.phases.shape, -1)
         orbit = Orbit(face, mesh, levels, orbit.log_period, along)
         finer = better_mesh(orbit, 0.03, afresh=False)
