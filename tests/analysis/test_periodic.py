@@ -67,3 +67,15 @@ def test_the_periodic_threshold_has_a_derivative_by_its_period(x64, pulsed):
     derivative = jax.grad(lambda T: js.pure.r0(pulsed, {"T": T}))(2.0)
     above, below = js.r0(pulsed, {"T": [2.001, 1.999]})
     assert derivative == pytest.approx((above - below) / 0.002, rel=1e-6)
+
+
+def test_imported_cases_do_not_drain_the_disease_free_cycle():
+    """Whatever the seasons, the threshold of an SIR model is that of its mean rate."""
+    flows = {
+        "infection": {"from": "S", "to": "I", "rate": "3 * (1 + cos(2 * pi * t) / 2) * S * I"},
+        "travel": {"from": "S", "to": "I", "rate": "S / 1000", "infection": False},
+        "recovery": {"from": "I", "to": "S", "rate": "2 * I"},
+    }
+    tables = {"infected": ["I"], "period": 1, "compartments": {"S": 0.9, "I": 0.1}, "flows": flows}
+    with pytest.warns(js.ResultWarning, match="even with nobody infected"):
+        assert js.r0(js.load_model(tables)) == pytest.approx(1.5)

@@ -82,15 +82,8 @@ def disease_free(model: Model, values: Values, t: Time, derivatives: bool = Fals
     trace = nearly_none(model, t, start, values) if model.equations else 0.0
 
     def derivative(state: State) -> State:
-        now = dynamics.Instant(model, t, state | {s: state[s] + trace for s in infected}, values)
-        if model.equations:
-            return now.derivative
-        net = {name: jnp.zeros(layout.shapes[name]) for name in names}
-        for move in now.moves:
-            if (source := move.source) not in infected and (target := move.target) not in infected:
-                net |= {source: net[source] - move.taken(move.rate)} if source in net else {}
-                net |= {target: net[target] + move.given(move.rate)} if target in net else {}
-        return net
+        seeded = state | {s: state[s] + trace for s in infected}
+        return uninfected_rates(dynamics.Instant(model, t, seeded, values), names)
 
     eps = float(jnp.finfo(start[layout.states[0]].dtype).eps)
     found = settle(model, derivative, start, names, 64 * eps, derivatives, negligible=trace**0.6)
@@ -103,6 +96,19 @@ def disease_free(model: Model, values: Values, t: Time, derivatives: bool = Fals
         unstable = _spirals_out(*lax.stop_gradient((found.jacobian, sizes * moving)))
         status = jnp.where((status == Rest.SETTLED) & unstable, Rest.UNSTABLE.value, status)
     return found._replace(status=status)
+
+
+def uninfected_rates(now: dynamics.Instant, names: list[str]) -> State:
+    """Their derivatives, without the flows to and from the infected, such as imported cases."""
+    if now.model.equations:
+        return now.derivative
+    infected = infected_states(now.model)
+    net = {name: jnp.zeros(now.layout.shapes[name]) for name in names}
+    for move in now.moves:
+        if (source := move.source) not in infected and (target := move.target) not in infected:
+            net |= {source: net[source] - move.taken(move.rate)} if source in net else {}
+            net |= {target: net[target] + move.given(move.rate)} if target in net else {}
+    return net
 
 
 def in_units(jacobian: jax.Array, sizes: jax.Array) -> jax.Array:

@@ -12,6 +12,7 @@ from jaxseir.analysis.reproduction.disease_free import (
     Settled,
     in_units,
     settle,
+    uninfected_rates,
     uninfected_start,
 )
 from jaxseir.analysis.structure import accumulators
@@ -83,7 +84,20 @@ class Cycle:
             doublings = jnp.finfo(scaled.dtype).nmant // 3
             unstable = grows(scaled, doublings, status == Rest.SETTLED)
             status = jnp.where(unstable, Rest.UNSTABLE.value, status)
-        return found._replace(status=status)
+        imported = (status == Rest.SETTLED) & self._imports(found.state)
+        return found._replace(status=jnp.where(imported, Rest.IMPORTED.value, status))
+
+    def _imports(self, state: State) -> jax.Array:
+        """Whether cases arise with nobody infected, at any of some times in the period."""
+        if not self.infected or not dependence(self.original).may_infect:
+            return jnp.array(False)
+
+        def arriving(t: jax.Array) -> jax.Array:
+            return pack(
+                dynamics.Instant(self.model, t, state, self.values).derivative, self.infected
+            )
+
+        return jnp.any(jax.vmap(arriving)(self.at + self.period * jnp.arange(16) / 16) > 0)
 
     def monodromy(self, state: State, log_boost: jax.Array) -> tuple[jax.Array, jax.Array]:
         """What a period does to a trace of infection: a matrix, and the log of its scale.
@@ -149,7 +163,8 @@ class Cycle:
 
         def equations(t: Time, y: Names, p: Names) -> State:
             state = self.start | {name: y[keys[name]] for name in self.others}
-            derivative = dynamics.Instant(model, t, state, self.values).derivative
+            now = dynamics.Instant(model, t, state, self.values)
+            derivative = uninfected_rates(now, self.others)
             if not linear:
                 return {keys[name]: derivative[name] for name in names} | {"growth": jnp.zeros(())}
             mix = pack(y, [keys[name] for name in self.infected])
