@@ -97,7 +97,7 @@ class Track(Result):
             horizon: A length of time after the last row, in days if the data have dates.
             values: What holds from the last row on: numbers, or expressions like `"0.7 * beta"`.
             quantiles: Their levels, by default the 23 that forecast hubs ask for.
-            n: How many trajectories to draw from each variant's members.
+            n: How many trajectories to draw for each variant. More give steadier tails.
         """
         request = forecasting.as_request(horizon, values, n, seed)
         filters = {self._location: self._filters}

@@ -55,6 +55,14 @@ def track(
 ) -> Track:
     """Filter a model through data, a row at a time, while its rates drift.
 
+    The ensemble Kalman filter is Anderson's (2001), on the log scale and with each row's exact
+    likelihood. It allows each row a small chance of being an outlier, or a leap of the epidemic.
+    The size of the noise is learnt, as are weekday effects in daily data. Triggers hold member by
+    member, and a model with `delay()` is refused.
+
+    If no value of the model has a prior, the drifting rates and the infected are taken as rough
+    guesses. One rate whose drift is left open may then also pull back to an Rt of 1.1.
+
     Args:
         data: As for `fit`, as are `likelihood`, `delay` and `start`.
         values: What is known. A value takes the place of the model's prior on it.
@@ -100,6 +108,7 @@ def track_many(
     """Track each place by itself, with all their members in one batch.
 
     All go on to the last row of any. One that cannot be tracked is left out, with a warning.
+    Places share their random numbers, so their sample trajectories tend to rise and fall together.
     Other arguments are those of `track`.
 
     Args:
