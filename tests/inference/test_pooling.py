@@ -120,10 +120,14 @@ def test_the_posterior_is_numpyros(posterior, x64):
         growth = jax.numpy.exp(numpyro.deterministic("r", r)[:, None] * DAYS)
         numpyro.sample("y", d.Poisson(reporting * seed[:, None] * growth), obs=COUNTS)
 
-    kernel = infer.NUTS(hierarchy, target_accept_prob=0.9, dense_mass=True)
-    sampler = infer.MCMC(kernel, num_warmup=500, num_samples=3000, progress_bar=False)
-    sampler.run(jax.random.key(0))
-    theirs, levels = sampler.get_samples(), [0.1, 0.5, 0.9]
+    @jax.jit
+    def sampled(key):
+        kernel = infer.NUTS(hierarchy, target_accept_prob=0.9)
+        sampler = infer.MCMC(kernel, num_warmup=500, num_samples=4000, progress_bar=False)
+        sampler.run(key)
+        return sampler.get_samples()
+
+    theirs, levels = sampled(jax.random.key(0)), [0.1, 0.5, 0.9]
     for name in ("median(r)", "sd(r)", "reporting", "r", "I"):
         below = np.asarray(theirs[name])[:, None] < np.quantile(posterior[name], levels, 0)
         # The shares have a standard error of up to 0.017.
