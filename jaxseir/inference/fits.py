@@ -3,7 +3,7 @@
 import json
 import os
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any
 
@@ -186,7 +186,9 @@ class Fits(Result, Mapping[Hashable, Fit]):
             "fits": {str(name): each.to_dict() for name, each in self.items()},
         }
         common = ("shared", "pooled", "priors", "sampled") if self.shared or self.pooled else ()
-        return stored | {name: plain(getattr(self, name)) for name in ("failed", *common)}
+        # Each fit holds its own part of the draws.
+        rest = replace(self, sampled=self.sampled and replace(self.sampled, each={}))
+        return stored | {name: plain(getattr(rest, name)) for name in ("failed", *common)}
 
     @classmethod
     def from_dict(cls, data: Record, model: Model | None = None) -> "Fits":
@@ -194,7 +196,9 @@ class Fits(Result, Mapping[Hashable, Fit]):
         if (found := data.get("format", FORMAT)) != FORMAT:
             raise InputError(f"this release reads many fits of format {FORMAT}, not {found!r:.20}")
         fits = {name: Fit.from_dict(each, model) for name, each in data["fits"].items()}
-        return revive(cls, data | {"fits": {}}, fits=fits)
+        found = revive(cls, data | {"fits": {}}, fits=fits)
+        each = {name: fit.extras.posterior for name, fit in fits.items() if fit.extras.posterior}
+        return replace(found, sampled=found.sampled and replace(found.sampled, each=each))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write JSON that `js.load_fit` opens. The names of the data sets become text."""

@@ -1,22 +1,17 @@
-"""`js.fit`, and the opening of one saved fit."""
+"""`js.fit`."""
 
-import json
-import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import optax
 
 from jaxseir.core.errors import Code, InputError, SolveError, in_field, warn
-from jaxseir.core.files import read_input
 from jaxseir.core.options import BACKEND, SOLVER, DeviceLike, SolverLike, as_seed
 from jaxseir.core.placement import placing
 from jaxseir.core.progress import Progress, tracking
-from jaxseir.core.records import Record
 from jaxseir.formats import ModelLike, load_model
 from jaxseir.inference.filtering.particle_options import check_filtering
 from jaxseir.inference.finishing import finished
@@ -30,13 +25,11 @@ from jaxseir.inference.problem.problem import Problem
 from jaxseir.inference.problem.unknowns import Setup
 from jaxseir.inference.result import Fit
 from jaxseir.inference.stochastic.fitting import fit_by_filter
-from jaxseir.inference.stochastic.result import FORMAT, StochasticFit
 from jaxseir.inference.uncertainty import derived
 from jaxseir.model.model import Model
 from jaxseir.runtime.background import while_compiling
 from jaxseir.runtime.batches import as_mapping
 
-MAX_FILE_BYTES = 256 * 2**20
 ASKED = (
     "likelihood", "priors", "bounds", "start", "delay", "pieces", "smoothness", "solver", "rtol"
 )  # fmt: skip
@@ -161,49 +154,6 @@ def fit(
     if not result.converged:
         warn(result.warnings[0])
     return result
-
-
-def load_fit(path: str | os.PathLike[str], model: ModelLike | None = None) -> Fit:
-    """For a job, which takes one fit and never many."""
-    return reopen(read_saved(path), str(path), None if model is None else load_model(model))
-
-
-def read_saved(path: str | os.PathLike[str]) -> object:
-    file = Path(path).expanduser()
-    try:
-        if file.stat().st_size > MAX_FILE_BYTES:
-            message = f"{file} is larger than a saved fit may be, {MAX_FILE_BYTES >> 20} MB"
-            raise InputError(message, code=Code.TOO_LARGE)
-        content = read_input(file)
-    except OSError as error:
-        raise InputError(f"cannot read {file}: {error.strerror or error}", code=Code.FILE) from None
-    try:
-        return json.loads(content)
-    except (ValueError, RecursionError):
-        raise InputError(f"{file} is not a saved fit: it is not JSON", code=Code.SYNTAX) from None
-
-
-def reopen(stored: Any, what: str, model: Model | None = None) -> Fit:
-    """A fit from its `to_dict()`, or from a job's record of it."""
-    try:
-        stored = stored.get("result", stored)
-        if "fits" in stored:
-            raise InputError(f"{what} holds many fits. To forecast each, give their job a horizon")
-        if "asked" not in stored and stored.get("format", 1) == 1:
-            raise KeyError("asked")
-        result = restored(stored, model)
-        if stored["asked"]["model"] is not None:
-            _ = result._optimum
-    except InputError:
-        raise
-    except (AttributeError, IndexError, KeyError, TypeError, ValueError):
-        raise InputError(f"{what} is not a saved fit, or it is damaged") from None
-    return result
-
-
-def restored(stored: Record, model: Model | None = None) -> Fit:
-    """Either kind of fit, from its `to_dict()`."""
-    return (StochasticFit if stored.get("format") == FORMAT else Fit).from_dict(stored, model)
 
 
 def as_problem(

@@ -1,13 +1,20 @@
 """`js.load_fit`."""
 
+import json
 import os
+from pathlib import Path
+from typing import Any
 
-from jaxseir.core.errors import InputError
+from jaxseir.core.errors import Code, InputError
+from jaxseir.core.files import read_input
+from jaxseir.core.records import Record
 from jaxseir.formats import ModelLike, load_model
 from jaxseir.inference.fits import Fits
-from jaxseir.inference.fitting import load_fit as load_one_fit  # noqa: F401
-from jaxseir.inference.fitting import read_saved, reopen
 from jaxseir.inference.result import Fit
+from jaxseir.inference.stochastic.result import FORMAT, StochasticFit
+from jaxseir.model.model import Model
+
+MAX_FILE_BYTES = 256 * 2**20
 
 
 def load_fit(path: str | os.PathLike[str], model: ModelLike | None = None) -> Fit | Fits:
@@ -25,3 +32,46 @@ def load_fit(path: str | os.PathLike[str], model: ModelLike | None = None) -> Fi
         raise
     except (AttributeError, LookupError, TypeError, ValueError):
         raise InputError(f"{path} holds many fits, but it is damaged") from None
+
+
+def load_one_fit(path: str | os.PathLike[str]) -> Fit:
+    """For a job, which takes one fit and never many."""
+    return reopen(read_saved(path), str(path))
+
+
+def read_saved(path: str | os.PathLike[str]) -> object:
+    file = Path(path).expanduser()
+    try:
+        if file.stat().st_size > MAX_FILE_BYTES:
+            message = f"{file} is larger than a saved fit may be, {MAX_FILE_BYTES >> 20} MB"
+            raise InputError(message, code=Code.TOO_LARGE)
+        content = read_input(file)
+    except OSError as error:
+        raise InputError(f"cannot read {file}: {error.strerror or error}", code=Code.FILE) from None
+    try:
+        return json.loads(content)
+    except (ValueError, RecursionError):
+        raise InputError(f"{file} is not a saved fit: it is not JSON", code=Code.SYNTAX) from None
+
+
+def reopen(stored: Any, what: str, model: Model | None = None) -> Fit:
+    """A fit from its `to_dict()`, or from a job's record of it."""
+    try:
+        stored = stored.get("result", stored)
+        if "fits" in stored:
+            raise InputError(f"{what} holds many fits. To forecast each, give their job a horizon")
+        if "asked" not in stored and stored.get("format", 1) == 1:
+            raise KeyError("asked")
+        result = restored(stored, model)
+        if stored["asked"]["model"] is not None:
+            _ = result._optimum
+    except InputError:
+        raise
+    except (AttributeError, IndexError, KeyError, TypeError, ValueError):
+        raise InputError(f"{what} is not a saved fit, or it is damaged") from None
+    return result
+
+
+def restored(stored: Record, model: Model | None = None) -> Fit:
+    """Either kind of fit, from its `to_dict()`."""
+    return (StochasticFit if stored.get("format") == FORMAT else Fit).from_dict(stored, model)

@@ -20,9 +20,7 @@ from jaxseir.jobs.base import (
 from jaxseir.jobs.data import Time
 from jaxseir.jobs.fitting import FittingJob
 from jaxseir.jobs.scoring import TableSource, opened, size_limit
-from jaxseir.jobs.series import Delay as Delay
-from jaxseir.jobs.series import Names as Names
-from jaxseir.jobs.series import SeriesSource as SeriesSource
+from jaxseir.jobs.series import Names
 
 if TYPE_CHECKING:
     from jaxseir.inference.fits import Fits
@@ -99,7 +97,7 @@ class FitJob(FittingJob):
             )
             for k, fit in fits.items()
         }
-        return replace(fits, fits=extended, sampled=whole and replace(whole, each={}))
+        return replace(fits, fits=extended, sampled=whole)
 
     def check_many(self, model: "Model", context: Context) -> Record:
         """As `check`, for a job with `by`. Gives the arguments of `fit_many`."""
@@ -137,7 +135,7 @@ class FitJob(FittingJob):
 
     def restore(self, data: Record, context: Context) -> "Fit | Fits":
         from jaxseir.inference.fits import Fits
-        from jaxseir.inference.fitting import restored
+        from jaxseir.inference.loading import restored
 
         return Fits.from_dict(data) if "fits" in data else restored(data)
 
@@ -168,6 +166,7 @@ class FitJob(FittingJob):
             options = {"seed": self.seed, "pull_back": self.pull_back}
             ahead = (sampled or fit).forecast(self.horizon, self.what_if, **options)
         incomplete = any(source.as_of is not None for source in self.data.values())
+        now = (sampled or fit).nowcast(seed=self.seed) if incomplete else None
         extras = Extras(
             profiles=tuple(
                 fit.profile(name, progress=progress, corrected=self.corrected)
@@ -185,7 +184,7 @@ class FitJob(FittingJob):
             posterior=sampled,
             predictive=tuple(checks),
             forecast=ahead and replace(ahead, warnings=()),
-            nowcast=replace(fit.nowcast(seed=self.seed), warnings=()) if incomplete else None,
+            nowcast=now and replace(now, warnings=()),
         )
         return replace(fit, extras=extras)
 

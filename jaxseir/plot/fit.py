@@ -24,7 +24,6 @@ if TYPE_CHECKING:
     from jaxseir.inference.filtering.tracks import Tracks
 
 FIT, AHEAD, CURVE = colour(0), colour(2), colour(3)
-_time_axis = time_axis
 
 
 def plot_fit(fit: Fit, forecast: Forecast | None, curves: Mapping[str, Arrays]) -> Figure:

@@ -10,7 +10,7 @@ from pytest import approx
 import jaxseir as js
 from jaxseir.client import _inline
 from jaxseir.jobs import Context
-from jaxseir.jobs.inference import SeriesSource
+from jaxseir.jobs.series import SeriesSource
 from tests.inference.reference import FIXED
 
 COMMAND = "fit sir cases.csv --value cases --observe infection --estimate beta,I,reporting"

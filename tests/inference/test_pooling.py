@@ -1,6 +1,7 @@
 """Shared and pooled values, on growth whose solution is known, against SciPy and NumPyro."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import jax
@@ -11,6 +12,7 @@ from pytest import approx
 from scipy import optimize, special, stats
 
 import jaxseir as js
+from jaxseir.inference.extras import Extras
 from jaxseir.inference.problem.objective import Objective
 from tests.surface.test_stored_formats import holds_all_of
 
@@ -135,8 +137,10 @@ def test_the_posterior_is_numpyros(posterior, x64):
     assert not posterior.warnings
 
 
-def test_arviz_gets_each_rows_log_likelihood(posterior):
-    found = posterior.to_arviz()
+def test_arviz_gets_each_rows_log_likelihood_from_a_jobs_saved_draws(fits, posterior, tmp_path):
+    each = {k: replace(fit, extras=Extras(posterior=posterior.each[k])) for k, fit in fits.items()}
+    replace(fits, fits=each, sampled=posterior).save(tmp_path / "fits.json")
+    found = js.load_fit(tmp_path / "fits.json").sampled.to_arviz()
     means = posterior["I"][..., None] * np.exp(posterior["r"][..., None] * DAYS)
     known = stats.poisson.logpmf(COUNTS, posterior["reporting"][:, None, None] * means)
     np.testing.assert_allclose(found.log_likelihood["y"], known.reshape(2, 1000, -1), atol=1e-5)

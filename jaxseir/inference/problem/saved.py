@@ -131,6 +131,3 @@ def model_source(model: Model) -> Record:
             named = {**model.parameters, **model.compartments}
             defaults = {name: np.asarray(value) for name, value in named.items()}
     return plain({"model": source, "defaults": defaults, "infected": model.infected or None})
-
-
-_written, _prior = written_prior, read_prior

@@ -17,7 +17,6 @@ from jaxseir.formats import expression
 from jaxseir.inference.problem.problem import Problem
 from jaxseir.inference.uncertainty.optimum import Optimum
 from jaxseir.model import dynamics
-from jaxseir.model.identity import delayed
 from jaxseir.model.model import Model
 from jaxseir.model.names import Names
 from jaxseir.model.next_generation import check_infections
@@ -53,7 +52,7 @@ def has_r0(problem: Problem) -> bool:
         dormant(problem.model)
     except Error:
         return False
-    return not delayed(problem.model)
+    return True
 
 
 def r0_of(problem: Problem, members: Arrays) -> tuple[np.ndarray, str]:
