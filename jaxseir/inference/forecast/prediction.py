@@ -13,7 +13,7 @@ from jaxseir.inference.forecast.projection import project, solved_members
 from jaxseir.inference.observation.expected import lay_out
 from jaxseir.inference.observation.rows import Rows
 from jaxseir.inference.options import HORIZON
-from jaxseir.inference.problem.problem import Problem
+from jaxseir.inference.problem.observed import Observed
 from jaxseir.inference.uncertainty.optimum import Optimum
 from jaxseir.runtime.mapping import Arrays
 from jaxseir.stats.drift import transition
@@ -26,7 +26,7 @@ HALF_LIFE = 3
 """Of the pull back, in pieces, where the model does not give its own drift."""
 
 
-def future_rows(problem: Problem, horizon: object) -> list[Rows]:
+def future_rows(problem: Observed, horizon: object) -> list[Rows]:
     """The rows of each series up to `horizon` after the last. A sparse one may have none."""
     horizon, future = HORIZON.given(horizon), []
     finest = min(problem.rows, key=lambda rows: rows.spacing)
