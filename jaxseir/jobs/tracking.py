@@ -1,7 +1,7 @@
 """The `track` task: from a file of many places to their forecasts."""
 
 import math
-from typing import TYPE_CHECKING, Annotated, Literal, NamedTuple, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, JsonValue, model_validator
@@ -116,7 +116,7 @@ class TrackJob(SolvingJob):
             (self.each_columns and {"each_table"} - given, "give the table of each_columns"),
             (self.by and given & {"location"}, "with by, each place is named by its label"),
         ):
-            if wrong:
+            if isinstance(wrong, set) and wrong:
                 raise InputError(f"{min(wrong)}: {problem}", code=Code.CONFLICT, field=min(wrong))
         return self
 
@@ -154,8 +154,9 @@ class TrackJob(SolvingJob):
 
         if self.track is None:
             return None
-        named = isinstance(self.track, str) and context.path(self.track, "track")
-        found = load_track(named) if named else reopen(self.track, "track")
+        given = self.track
+        named = isinstance(given, str)
+        found = load_track(context.path(given, "track")) if named else reopen(given, "track")
         return found if isinstance(found, Tracks) else Tracks._of(found)
 
     def saved_question(self) -> "tuple[list[str | Record], int, int | None]":
@@ -255,9 +256,9 @@ class TrackJob(SolvingJob):
         if self.backtest is not None and self.track is None:
             with in_field("backtest"):
                 origins = self._origins(places)
-                as_origins(places.data, self.horizon, origins, to_the_end=bool(self.truth))
+                as_origins({**places.data}, self.horizon, origins, to_the_end=bool(self.truth))
 
-    def _origins(self, places: Places) -> object:
+    def _origins(self, places: Places) -> Any:
         from jaxseir.data.series.counts import as_times
         from jaxseir.data.truth import ends_of
 

@@ -84,7 +84,7 @@ class Legs:
         lost, when = {}, self.observed.clock.words(times[-1])
         for at in np.flatnonzero(failed.mean(1) > 0.5).tolist():
             first = at * shape[1] + failed[at].argmax()
-            status, culprit = found.status[first], found.culprit[first]
+            status, culprit = int(found.status[first]), int(found.culprit[first])
             why = (
                 explain(self.space.model, status, culprit) if status else "an output is not finite"
             )

@@ -1,7 +1,8 @@
 """One observed number, as a bank of filters sees it."""
 
+from collections.abc import Mapping
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,6 @@ import numpy as np
 
 from jaxseir.core.options import SolveOptions
 from jaxseir.inference.observation.sensor import Design, Sensor
-from jaxseir.model.parts import State
 from jaxseir.runtime.mapping import map_members
 from jaxseir.stats.families import FLOOR, SUREST
 
@@ -92,9 +92,7 @@ class Observation(NamedTuple):
         return update, np.where(seen[:, None], learnt, noise)
 
 
-def _log_density(
-    sensor: Sensor, own: State, shared: tuple[jax.Array, jax.Array | None]
-) -> jax.Array:
+def _log_density(sensor: Sensor, own: Mapping[str, Any], shared: tuple[Any, Any]) -> jax.Array:
     sizes, trials = shared
     design = Design(own["y"], *[np.zeros(0)] * 5, trials=trials, censored=own.get("limits"))
 

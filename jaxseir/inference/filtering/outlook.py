@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -192,12 +192,13 @@ class _WhatIf:
             own = {key: values[key] for key in layout.defaults}
             own |= {RESUMED + key: flat(array) for key, array in self.members.state.items()}
             member = partial(_evaluated, self.formulas[name], layout.shapes[name])
-            found[name] = map_batch(member, self.model, Batch(values[MEMBER].shape, own), self.time)
+            batch = Batch(values[MEMBER].shape, own)
+            found[name] = np.asarray(map_batch(member, self.model, batch, self.time))
         return found
 
 
 def _evaluated(
-    formula: Rate, shape: tuple[int, ...], model: Model, values: Values, t: jax.Array
+    formula: Rate, shape: tuple[int, ...], model: Model, values: Values, t: Any
 ) -> jax.Array:
     """With the parameters as they are before any change, since changes apply to the result."""
     levels = {name: values[RESUMED + name] for name in layout_of(model).states}

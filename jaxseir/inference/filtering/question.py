@@ -43,7 +43,8 @@ class Question:
         """Not yet run. Each goes on to the last row of any, so that all have one origin."""
         ends = {name: _ends(place) for name, place in places.items()}
         maker, strays = Maker(self.settings), _strays(ends)
-        last = max((own[-1] for name, own in ends.items() if name not in strays), default=np.nan)
+        lasts = (own[-1] for name, own in ends.items() if name not in strays)
+        last = np.asarray(max(lasts, default=np.nan))[()]
         found: dict[Hashable, Filters | Error] = {}
         for name, place in places.items():
             try:

@@ -1,7 +1,7 @@
 """The result of `js.track`, and all that can be asked of it."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -17,7 +17,7 @@ from jaxseir.core.results import Result
 from jaxseir.inference.filtering import curves, findings, forecasting, revising, stored
 from jaxseir.inference.filtering.options import BACKTEST_DRAWS, DRAWS
 from jaxseir.inference.filtering.peak import Peak, peak
-from jaxseir.inference.filtering.question import Followed
+from jaxseir.inference.filtering.question import Filters, Followed
 from jaxseir.inference.filtering.space import has_rt
 from jaxseir.inference.forecast.forecast import Forecast
 from jaxseir.inference.forecast.scores import Backtest
@@ -100,7 +100,7 @@ class Track(Result):
             n: How many trajectories to draw for each variant. More give steadier tails.
         """
         request = forecasting.as_request(horizon, values, n, seed)
-        filters = {self._location: self._filters}
+        filters: dict[Hashable, Filters] = {self._location: self._filters}
         (found,) = forecasting.forecasts(
             self._followed.question, filters, request, quantiles
         ).values()

@@ -4,7 +4,7 @@ import json
 import os
 from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from jaxseir.core.errors import Code, Error, InputError, unknown_name, warn
 from jaxseir.core.files import read_input
@@ -118,12 +118,13 @@ def track_many(
     """
     settings = Settings.checked(drift, start, method, members, step, seed)
     question, common = _question(model, priors, variants, settings), as_mapping(values)
-    sets = dict(enumerate(data)) if isinstance(data, list | tuple) else data
+    sets: Any = dict(enumerate(data)) if isinstance(data, list | tuple) else data
     sound = isinstance(sets, Mapping) and all(isinstance(one, Mapping) for one in sets.values())
     if not sound or not 0 < len(sets) <= MAX_PLACES:
         example = "as in {'06': {'admission': counts}}"
         raise InputError(f"data must hold 1 to {MAX_PLACES:,} places, {example}", field="data")
-    own = {name: as_mapping(one) for name, one in as_mapping(each).items()}  # pyright: ignore
+    given: Any = each
+    own: dict[Any, Record] = {name: as_mapping(one) for name, one in as_mapping(given).items()}
     if own and not own.keys() & sets.keys():
         raise unknown_name("place", next(iter(own)), map(str, sets), "each")
     needed = {key for one in own.values() for key in one} - common.keys()

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from itertools import islice
+from typing import Any
 
 import numpy as np
 
@@ -98,7 +99,7 @@ class Tracks(Result, Mapping[Hashable, Track]):
         tables = {"published": published, "baseline": baseline, "truth": truth}
         return forecasting.backtest(self._followed, origins, request, progress, **tables)
 
-    def update(self, data: Mapping[Hashable, object], progress: Progress = False) -> "Tracks":
+    def update(self, data: Mapping[Any, object], progress: Progress = False) -> "Tracks":
         """New tracks, with these rows for each place that is named. A failed one may recover."""
         if not isinstance(data, Mapping):
             message = "data must map places to their rows, as in {'06': {'admission': counts}}"
