@@ -158,11 +158,8 @@ class Timeline:
         phase = old._replace(modes=jnp.where(marks.switches, event.modes, old.modes))
         y, phase = self._pulsed(state, phase, held, marks.rules)
         if self.history and old.kinks and trail.ring and marks.kinks is not None:
-            count, kinks = self.history.kinked(trail.ring, old.kinks, t, marks.kinks, due)
-            phase, trail = (
-                phase._replace(kinks=kinks),
-                trail._replace(ring=trail.ring._replace(length=count)),
-            )
+            ring, kinks = self.history.kinked(trail.ring, old.kinks, t, marks.kinks, due)
+            phase, trail = phase._replace(kinks=kinks), trail._replace(ring=ring)
         turned: list[Turned] = []
         if old.rules:
             rules, turned = self._rules.rung(old.rules, t, marks.rules)

@@ -49,10 +49,11 @@ class Pieces(NamedTuple):
 
 
 class Ring(NamedTuple):
-    """Step n is in row n, modulo their number. Row `length` is a guess at the step to come."""
+    """Step n is in row n, modulo their number. Step `length` is to come, and `guess` is its row."""
 
     rows: jax.Array
     length: jax.Array
+    guess: jax.Array
 
 
 class Kinks(NamedTuple):
@@ -99,7 +100,7 @@ class History:
         whole, zero = jnp.zeros(self.capacity, jnp.int32), jnp.int32(0)
         passed = jnp.zeros(len(self.lags), jnp.int32)
         kinks = Kinks(jnp.full(self.capacity, self.start), whole, whole, zero + 1, passed)
-        return Ring(jnp.zeros((self.capacity, self._width)), zero), kinks
+        return Ring(jnp.zeros((self.capacity, self._width)), zero, jnp.zeros(self._width)), kinks
 
     def window(self, kinks: Kinks) -> Window:
         first, after = (self._at(kinks.steps, kinks.passed + back) for back in (-1, 0))
@@ -113,27 +114,27 @@ class History:
 
     def kinked(
         self, ring: Ring, kinks: Kinks, t: jax.Array, landed: jax.Array, due: jax.Array
-    ) -> tuple[jax.Array, Kinks]:
-        """The ring's count and the kinks after an event, in which the `landed` delay met one."""
+    ) -> tuple[Ring, Kinks]:
+        """The ring and the kinks after an event, in which the `landed` delay met one."""
         parent = jnp.max(jnp.where(landed, self._at(kinks.generations, kinks.passed), -1))
         newest = kinks.length - 1
         known = self._at(kinks.times, newest) >= t - self.rounding
         known &= (parent >= 0) & (self._at(kinks.generations, newest) <= parent + 1)
         adds = due & (parent + 1 < self._generations) & ~known
         # With no step since the last kink, the guess stands in for one.
-        count = ring.length + (adds & (self._at(kinks.steps, newest) == ring.length))
-        columns = zip(kinks[:3], (t, parent + 1, count), strict=True)
+        ring = self._added(ring, adds & (self._at(kinks.steps, newest) == ring.length))
+        columns = zip(kinks[:3], (t, parent + 1, ring.length), strict=True)
         times, generations, steps = (
             self._with(column, kinks.length, new, adds) for column, new in columns
         )
-        return count, Kinks(
+        return ring, Kinks(
             times, generations, steps, kinks.length + adds, kinks.passed + (landed & due)
         )
 
     def restarted(self, ring: Ring, t: jax.Array, levels: State, wanted: jax.Array) -> Ring:
         """With the guess that `levels` will stay as they are."""
         row = self.row(t, jnp.zeros_like(t), {k: [level] * 5 for k, level in levels.items()})
-        return ring._replace(rows=self._with(ring.rows, ring.length, row, wanted))
+        return ring._replace(guess=jnp.where(wanted, row, ring.guess))
 
     def row(self, t0: jax.Array, pace: jax.Array, samples: dict[str, list[jax.Array]]) -> jax.Array:
         """From what is delayed, at the first five `NODES` of a step."""
@@ -146,8 +147,7 @@ class History:
 
     def written(self, ring: Ring, row: jax.Array, guess: jax.Array, done: jax.Array) -> Ring:
         """With a better `guess` at this step, or with the step `done` and going on as the guess."""
-        rows = self._with(ring.rows, ring.length, row, guess | done)
-        return Ring(self._with(rows, ring.length + 1, row, done), ring.length + done)
+        return self._added(ring._replace(guess=jnp.where(guess | done, row, ring.guess)), done)
 
     def is_full(self, ring: Ring, t: jax.Array) -> jax.Array:
         """Whether a step that may be read at `t` or later is about to be lost."""
@@ -181,7 +181,8 @@ class History:
 
         def columns(first: int, count: int) -> jax.Array:
             corner = row, jnp.int32(first)
-            return lax.dynamic_slice(ring.rows, corner, (1, count), allow_negative_indices=False)[0]
+            kept = lax.dynamic_slice(ring.rows, corner, (1, count), allow_negative_indices=False)
+            return jnp.where(step == ring.length, ring.guess[first : first + count], kept[0])
 
         powers = columns(self._columns[name], 5 * math.prod(shape))
         t0, pace = columns(0, 2)
@@ -201,7 +202,16 @@ class History:
         return lax.while_loop(lambda ends: jnp.any(ends[0] < ends[1]), halve, (first, last))[0]
 
     def _begins(self, ring: Ring, steps: jax.Array) -> jax.Array:
-        return ring.rows.at[steps & (self.capacity - 1), 0].get(**_WITHIN)
+        kept = ring.rows.at[steps & (self.capacity - 1), 0].get(**_WITHIN)
+        return jnp.where(steps == ring.length, ring.guess[0], kept)
+
+    def _added(self, ring: Ring, wanted: jax.Array) -> Ring:
+        """With the guess as a step, and as the guess at the next. A write may copy all the rows."""
+        place = ring.length & (self.capacity - 1)
+        rows = lax.dynamic_update_index_in_dim(
+            ring.rows, ring.guess, place, 0, allow_negative_indices=False
+        )
+        return Ring(rows, ring.length + wanted, ring.guess)
 
     def _at(self, column: jax.Array, places: jax.Array) -> jax.Array:
         return column.at[places & (self.capacity - 1)].get(**_WITHIN)

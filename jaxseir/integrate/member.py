@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -23,7 +23,7 @@ from jaxseir.integrate.schedules import in_range
 from jaxseir.integrate.status import Status
 from jaxseir.integrate.step import SolverState, Stepper, first_that_holds
 from jaxseir.model import dynamics
-from jaxseir.model.identity import cache_key
+from jaxseir.model.identity import cache_key, delayed
 from jaxseir.model.matrices import choose
 from jaxseir.model.model import Model
 from jaxseir.model.parts import State, Values
@@ -102,6 +102,8 @@ def solve_member(
 ) -> Solution:
     """Solve from `start` to the last of `times`, which never fall, landing on every event."""
     times, start = jnp.asarray(times, float), jnp.asarray(start, float)
+    if plan.dense and delayed(plan.model):  # Or the past would be copied at each output time.
+        plan = replace(plan, by_step=True)
     with jax.default_matmul_precision("highest"):
         run = Integration(plan, values, times, start, accuracy, make_stepper)
         if plan.by_step:
