@@ -81,5 +81,4 @@ RULES: Rules = {
     "custom_linear_solve": _linear_solve,
     # Equinox's. A lane behaves as a member that is not under `vmap`.
     "select_if_vmap": lambda graph, select: [select.inputs[1]],
-    "unvmap_any": lambda graph, test: test.inputs,
 }
