@@ -9,10 +9,11 @@ import pytest
 from jax.extend.core import jaxpr_as_fun
 from numpy.testing import assert_allclose, assert_array_equal
 
+from jaxseir.integrate.sliding import only_if
 from jaxseir.model.jaxprs import equations
 from jaxseir.runtime.backends.native import lowering, passes
 from tests.backends.programs import ROUND, random_program
-from tests.backends.running import run_jaxpr
+from tests.backends.running import natively, run_jaxpr
 
 pytestmark = pytest.mark.usefixtures("x64")
 SEEDS = range(ROUND * int(os.environ.get("JAXSEIR_TEST_ROUNDS", 2)))
@@ -56,3 +57,11 @@ def test_the_programs_reach_each_way_to_compile():
     assert {"while", "scan", "cond", "call"} <= diverging
     for fact in ("fused", "captured", "varying"):
         assert {getattr(each.outputs[0], fact) for each in operations} == {False, True}
+
+
+def test_a_branch_that_any_entry_of_an_inner_vmap_asks_for():
+    def doubled(x):
+        return only_if(x > 0, lambda: 2 * x, x)
+
+    found = natively(jax.vmap(doubled), np.array([[1.0, -1.0], [-2.0, -3.0]]))
+    assert found.tolist() == [[2, -1], [-2, -3]]
