@@ -29,7 +29,9 @@ def plot_flows(diagram: "FlowDiagram") -> Figure:
         shade, size = f"#{FILLS[box.infected]}", np.array(box.size)
         x, y = box.label.at - size / 2
         style = "round,pad=0,rounding_size=4"
-        axes.add_patch(FancyBboxPatch((x, y), *size, style, fc=(shade, 0.14), ec=shade, lw=_SCALE))
+        axes.add_patch(
+            FancyBboxPatch((x, y), size[0], size[1], style, fc=(shade, 0.14), ec=shade, lw=_SCALE)
+        )
     for edge in diagram.edges:
         (curve, head), dashes = edge.drawn(), DASHES[edge.kind]
         path = Path(curve, [Path.MOVETO, *[Path.CURVE4] * 3])

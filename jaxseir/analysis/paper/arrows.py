@@ -100,7 +100,8 @@ def _in_any_group(rates: list[Expr]) -> Expr:
 
 def _read_from(field: dict[Expr, Expr]) -> Iterator[Transfer]:
     """A gain of one state that is among the losses of another is a flow between them."""
-    losses, gains = dict.fromkeys(field, sp.S.Zero), []
+    losses: dict[Expr, Expr] = dict.fromkeys(field, sp.S.Zero)
+    gains = []
     for state, derivative in field.items():
         for term in sp.Add.make_args(derivative):
             if term.as_coeff_Mul()[0].is_negative:

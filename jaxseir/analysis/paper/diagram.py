@@ -173,8 +173,9 @@ def diagram(model: ModelLike, values: Values | None = None) -> FlowDiagram:
     _check(model, "arrows", len(found), MAX_ARROWS)
     names = [*model.compartments]
     boxes, labels = [_box(model, name) for name in names], [*map(_label, found)]
+    places = {None: None} | {name: place for place, name in enumerate(names)}
     wanted = [
-        routing.Wanted(*(None if k is None else names.index(k) for k in x[:2]), text.size)
+        routing.Wanted(places[x.source], places[x.target], text.size)
         for x, text in zip(found, labels, strict=True)
     ]
     links = [(a, b) for a, b, _ in wanted if a is not None and b is not None]

@@ -109,7 +109,7 @@ def _curves(
 
 def _inside(points: np.ndarray, boxes: np.ndarray, margin: float) -> np.ndarray:
     """Which points, in rows, are in which boxes."""
-    return (np.abs(points[:, None] - boxes[:, :2]) < boxes[:, 2:] + margin).all(2)
+    return np.asarray((np.abs(points[:, None] - boxes[:, :2]) < boxes[:, 2:] + margin).all(2))
 
 
 def _obstruction(

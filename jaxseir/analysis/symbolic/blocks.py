@@ -188,14 +188,16 @@ def _endemic(state: Any, states: list[str]) -> Iterator[Line]:
 
 def _polynomial(equation: Expr, unknown: str, states: list[str]) -> Iterator[Line]:
     """As papers do: a₂I² + a₁I + a₀ = 0, and then each coefficient."""
-    x = sp.Symbol(unknown + "*" * (unknown in states))
+    x: Expr = sp.Symbol(unknown + "*" * (unknown in states))
     if not equation.is_polynomial(x):
         yield Line("0", "0", equation)
         return
     taken = {each.name[0] for each in equation.free_symbols}
     letter = next((k for k in "acbpuwz" if k not in taken), "coefficient")
     powers = sp.collect(equation, x, evaluate=False, distribute_order_term=False)
-    named = sorted(((sp.degree(k, x), k, v) for k, v in powers.items()), key=lambda x: -x[0])
+    named = sorted(
+        ((k.as_coeff_exponent(x)[1], k, v) for k, v in powers.items()), key=lambda x: -x[0]
+    )
     yield Line("0", "0", sp.Add(*(sp.Symbol(f"{letter}{n}") * power for n, power, _ in named)))
     for n, _, coefficient in named:
         yield _line(f"{letter}{n}", coefficient)

@@ -23,12 +23,12 @@ def check_equations(setting: Setting, field: Point, definitions: Point, any_time
     engine = setting.local(points, states)[0]
     valid = np.isfinite(engine).all(1)
 
-    def found() -> list[Point]:
+    def found() -> list[tuple[np.ndarray, np.ndarray]]:
         whole = sp.Tuple(*(expanded(rate, definitions) for rate in field.values()))
         by_name = {x.name: x for x in field}
         whole = whole.xreplace({x: by_name[x.name] for x in whole.atoms(AppliedUndef)})
         levels = (dict(zip(field, map(sp.Float, state), strict=True)) for state in states)
-        rates = dict(zip(field, whole, strict=True))
+        rates = dict(zip(field, whole.args, strict=True))
         return [imbalance(rates, x | y) for x, y in zip(points, levels, strict=True)]
 
     ours, sizes = np.array(setting.timed(found)).transpose(1, 0, 2)[:, valid]
@@ -56,7 +56,7 @@ def check_elasticities(setting: Setting, parts: Sequence[Expr], tables: Sequence
     """Against central differences of the engine's R0."""
     ours, engine = [], []
     for point in [setting.points[k] for k in setting.draws()[1:5]]:
-        table = tables[np.argmax(numbers(parts, [point])[0].real)]
+        table = tables[int(np.argmax(numbers(parts, [point])[0].real))]
         moved = [point | {x: point[x] * (1 + h)} for x in table for h in (-_STEP, _STEP)]
         moved = [x | {k: v.xreplace(x) for k, v in setting.assumed.items()} for x in moved]
         low, high = setting.rest_at(moved).r0.reshape(-1, 2).T
@@ -78,10 +78,10 @@ def check_endemic(setting: Setting, solution: Solution, names: Point) -> None:
     states = setting.timed(lambda: roots(filter(setting.holds, setting.points[1:])))
     balances = setting.timed(lambda: [imbalance(rates, x) for x in states])
     ours, sizes = np.reshape(balances, (-1, 2, len(rates))).transpose(1, 0, 2)
-    confirm(ours, np.zeros(ours.shape), 1e-8 * sizes.real)
+    confirm(ours, np.zeros(ours.shape), 1e-8 * np.real(sizes))
     levels = np.array([[evaluate(x.get(k, sp.S.One), {}) for k in setting.states] for x in states])
-    if (feasible := np.all((levels.imag == 0) & (levels.real >= 0), 1)).any():
+    if (feasible := np.all(np.isreal(levels) & (np.real(levels) >= 0), 1)).any():
         points = [x for x, flag in zip(states, feasible, strict=True) if flag]
-        engine = setting.local(points, levels[feasible].real)[0]
+        engine = setting.local(points, np.real(levels[feasible]))[0]
         engine = engine[:, [x in rates for x in setting.states]]
-        confirm(0 * engine, engine, 1e-8 * sizes[feasible].real, least=1)
+        confirm(0 * engine, engine, 1e-8 * np.real(sizes[feasible]), least=1)

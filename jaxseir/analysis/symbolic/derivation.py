@@ -149,7 +149,9 @@ class _Derivation:
         seasonal = model.period is not None and not model.changes
         written = self._translated(None if seasonal else self.at)
         # As papers do, we leave out initial values that are 0.
-        assumed = {x: v for x, v in written.values.items() if v == 0 and x.name.endswith("(0)")}
+        assumed: Point = {
+            x: v for x, v in written.values.items() if v == 0 and x.name.endswith("(0)")
+        }
         for test in sp.Tuple(*written.field.values()).atoms(sp.Eq, sp.Ne):
             if test.free_symbols <= written.values.keys():  # A value that chooses among forms.
                 assumed |= {x: written.values[x] for x in test.free_symbols}
@@ -248,7 +250,7 @@ class _Derivation:
         states = [x.name for x in setting.states]
         shaping = sp.Tuple(*setting.written.field.values())
         closed = sp.Tuple(*(self.result.disease_free or {}).values()).free_symbols
-        if any(x.name.endswith("(0)") for x in closed):
+        if any(str(x).endswith("(0)") for x in closed):
             notes.append("Initial values that are 0 are left out.")
         held = [f"{x} = {text(v, states)}" for x, v in setting.assumed.items() if shaping.has(x)]
         held += sorted(text(x, states) for x in setting.conditions if not x.has(*setting.states))

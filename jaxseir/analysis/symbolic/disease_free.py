@@ -81,7 +81,7 @@ def disease_free(setting: Setting) -> dict[Expr, Expr]:
         setting.conditions = {x.xreplace(levels) for x in setting.conditions} - {sp.true}
         # Such as a population that would die out in some draws.
         for level in levels.values():
-            values = numbers([level], [setting.points[k] for k in setting.draws()]).real
+            values = np.real(numbers([level], [setting.points[k] for k in setting.draws()]))
             setting.conditions |= (
                 {level >= 0} if values.max(initial=0) > 0 > values.min(initial=0) else set()
             )

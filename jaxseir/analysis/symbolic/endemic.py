@@ -126,7 +126,9 @@ def _bisected(equation: Expr, x: Expr, low: Expr, high: Expr) -> Expr:
 
 def divisors(level: Expr, values: Point) -> list[Expr]:
     """The differences of parameters that it divides by."""
-    below = [x.base for x in sp.Mul.make_args(level) if x.is_Pow and x.exp.is_negative]
+    below = [
+        base for base, exponent in level.as_powers_dict().items() if sp.S(exponent).is_negative
+    ]
     return [x for x in below if x.free_symbols <= values.keys() and not x.is_nonnegative]
 
 
@@ -208,7 +210,7 @@ class _Writer:
             self.solved = {k: v.xreplace({raised[0]: power}) for k, v in self.solved.items()}
             return self.solution({x: sp.Pow(power, 1 / raised[0].exp)})
         by_power = sp.collect(sp.expand(equation), x, evaluate=False)
-        degree = max(sp.degree(power, x) for power in by_power)
+        degree = max(int(power.as_coeff_exponent(x)[1]) for power in by_power)
         found = [self._with_names(by_power.get(x**k, sp.S.Zero)) for k in range(degree, -1, -1)]
         common = _common_factor(found)
         sign = -1 if evaluate(found[0] / common, self.tidy.point).real < 0 else 1

@@ -47,7 +47,7 @@ def collected(expr: Expr, states: Sequence[Expr]) -> Expr:
     groups: dict[tuple[Expr, bool], list[Expr]] = {}
     for term in sp.Add.make_args(expr):
         rest = term.as_independent(*states, as_Add=False)[1]
-        groups.setdefault((rest, term.as_coeff_Mul()[0].is_negative), []).append(term)
+        groups.setdefault((rest, bool(term.as_coeff_Mul()[0].is_negative)), []).append(term)
 
     def joined(rest: Expr, negative: bool, parts: list[Expr]) -> Expr:
         if len(parts) == 1 or not rest.is_Symbol:
@@ -127,7 +127,8 @@ class Tidier:
         ]
         splits = {}
         for key in [*keys, lambda x: x.could_extract_minus_sign()]:
-            parts = [sp.Add(*part) for part in sp.sift(total.args, key).values()]
+            by_key: Expr = sp.sift(total.args, key)
+            parts = [sp.Add(*part) for part in by_key.values()]
             if len(parts) > 1 and frozenset(parts) not in splits:
                 splits[frozenset(parts)] = [self.turned(factored(part)) for part in parts]
         ranked = sorted(splits.values(), key=lambda parts: sum(map(self.length, parts)))

@@ -21,7 +21,7 @@ from jaxseir.analysis.symbolic.scalars import (
 )
 from jaxseir.core.errors import Code
 from jaxseir.model.eager import apply_in_numpy
-from jaxseir.model.jaxprs import SMOOTH, dtype_of, equations, operation, shape_of, walk
+from jaxseir.model.jaxprs import SMOOTH, bind, dtype_of, equations, operation, shape_of, walk
 
 MAX_ENTRIES = 20_000
 MAX_LENGTH = 5_000
@@ -40,6 +40,9 @@ _FUNCTIONS: dict[str, Callable[..., Expr]] = {
     "logaddexp": lambda a, b: sp.log(sp.exp(a) + sp.exp(b)),
     "softplus": lambda x: sp.log(1 + sp.exp(x)),
 }
+
+
+_DELAYED = "jaxseir_delayed"
 
 
 @jax.jit
@@ -113,7 +116,7 @@ class _Interpreter:
         if name in _IDENTITIES:
             return operands
         if name in ("jit", "pjit"):
-            if params["name"] == jaxseir_delayed.__name__:
+            if params["name"] == _DELAYED:
                 return [each(self._delayed, *operands)]
             known = _FUNCTIONS.get(operation(equation))
             return [each(known, *operands) if known else operands[0]]
@@ -135,7 +138,7 @@ class _Interpreter:
         if name == "integer_pow":
             return [each(lambda x: power(x, sp.Integer(params["y"])), *operands)]
         if name == "dot_general":
-            return [_product(*operands, *params["dimension_numbers"])]
+            return [_product(operands[0], operands[1], *params["dimension_numbers"])]
         if name.removeprefix("reduce_") in _FOLDS and name.startswith("reduce_"):
             fold = np.frompyfunc(OPERATIONS[_FOLDS[name.removeprefix("reduce_")]], 2, 1)
             axes = sorted(params["axes"], reverse=True)
@@ -167,7 +170,7 @@ def _enters(call: JaxprEqn, operands: list[np.ndarray]) -> bool:
         # What holds its own gradient back only mends rounding, as in floor(log10(1000)).
         inner = (e for jaxpr in jaxprs_in_params(call.params) for e, _ in equations(jaxpr))
         return all(equation.primitive.name != "stop_gradient" for equation in inner)
-    return name != jaxseir_delayed.__name__ and operation(call) not in _FUNCTIONS
+    return name != _DELAYED and operation(call) not in _FUNCTIONS
 
 
 def _as_number(truth: Expr) -> Expr:
@@ -192,7 +195,7 @@ def _moved(
     indices = _as_numbers(equation.invars[len(data) :], operands[len(data) :])
     if indices is None:
         return None
-    table = np.concatenate([*(x.ravel() for x in data), [sp.nan]])
+    table = np.concatenate([*(x.ravel() for x in data), np.array([sp.nan], object)])
     starts = np.cumsum([0, *(x.size for x in data)])
     places = [np.arange(x.size).reshape(x.shape) + at for x, at in zip(data, starts, strict=False)]
     results = _in_floats(equation, [*(x.astype(float) for x in places), *indices])
@@ -215,8 +218,9 @@ def _scattered(
 
 
 def _in_floats(equation: JaxprEqn, operands: list[np.ndarray]) -> list[np.ndarray]:
-    outs = [type(out)(jax.core.ShapedArray(shape_of(out), float)) for out in equation.outvars]
-    return apply_in_numpy(equation.replace(outvars=outs), operands)
+    if dtype_of(equation.outvars[0]) == np.float64:
+        return apply_in_numpy(equation, operands)
+    return [np.asarray(x) for x in bind(equation, [*map(jax.numpy.asarray, operands)])]
 
 
 def _product(

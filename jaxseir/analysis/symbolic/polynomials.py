@@ -39,7 +39,8 @@ def product(factors: list[Expr]) -> Expr:
 
 @functools.lru_cache(2048)
 def _of_sum(total: Expr) -> dict[Expr, int]:
-    ring, polynomial = sp.sring(total)
+    made: Expr = sp.sring(total)
+    ring, polynomial = made
     if not ring.ngens or not polynomial or not (ring.domain.is_ZZ or ring.domain.is_QQ):
         return {polynomial.as_expr(): 1}
     found = Counter[Expr]()

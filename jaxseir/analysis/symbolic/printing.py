@@ -6,6 +6,7 @@ from decimal import Decimal
 from typing import Any
 
 import sympy as sp
+from sympy.core.function import AppliedUndef
 from sympy.printing.latex import LatexPrinter
 from sympy.printing.str import StrPrinter
 
@@ -73,9 +74,8 @@ class _Ordering:
 
     def _key(self, expr: Expr) -> tuple[Any, ...]:
         """Numbers, parameters, sums of parameters, and then states in their order."""
-        names = sorted(
-            x.name for x in expr.free_symbols | expr.atoms(sp.core.function.AppliedUndef)
-        )
+        named: Expr = expr.free_symbols | expr.atoms(AppliedUndef)
+        names = sorted(x.name for x in named)
         places = sorted(self.places[k] for k in names if k in self.places)
         base = expr.as_base_exp()[0]
         capitals = sorted((k[0].isupper(), self.ranks.get(k, len(self.ranks)), k) for k in names)
@@ -196,7 +196,7 @@ class _Latex(_Ordering, LatexPrinter):  # pyright: ignore[reportIncompatibleMeth
         return latex_name(expr.name) + self._bracketed(self._print(expr.args[0]))
 
     def _print_Function(self, expr: Expr, exp: object = None) -> str:
-        if isinstance(expr, sp.core.function.AppliedUndef):
+        if isinstance(expr, AppliedUndef):
             return self._print_AppliedUndef(expr)
         return super()._print_Function(expr, exp)
 

@@ -152,7 +152,7 @@ def averaged(setting: Setting, rate: Expr) -> Expr:
         wave = term.as_independent(TIME, as_Add=False)[1]
         if wave == 1:
             kept.append(term)
-        elif not isinstance(wave, sp.sin | sp.cos) or wave.args[0].diff(TIME, 2) != 0:
+        elif not isinstance(wave, sp.sin | sp.cos) or sp.diff(wave.args[0], TIME, 2) != 0:
             raise NoFormula("the seasons are not a sum of sines, so their average is not known")
     return sp.Add(*kept)
 

@@ -113,7 +113,7 @@ def _given(expr: Expr, truth: Expr) -> Expr:
 def multiply(a: Expr, b: Expr) -> Expr:
     """I · I^(l - 1) is I^l."""
     product = a * b
-    exponents = (each.exp for each in sp.Mul.make_args(product) if each.is_Pow)
+    exponents = (each.as_base_exp()[1] for each in sp.Mul.make_args(product) if each.is_Pow)
     return product if all(x.is_number for x in exponents) else sp.powsimp(product, combine="exp")
 
 
@@ -158,7 +158,8 @@ def evaluate(expr: Expr, point: Mapping[Expr, Expr]) -> complex:
 def _exp(x: Expr) -> Expr:
     """exp(h log I) is I^h. The cap in exp(min(x, 80)) only keeps floats finite, and is dropped."""
     if isinstance(x, sp.Min):
-        x = sp.Min(*([a for a in x.args if not (a.is_number and a >= _OVERFLOW)] or x.args))
+        parts: Expr = x.args
+        x = sp.Min(*([a for a in parts if not (a.is_number and a >= _OVERFLOW)] or parts))
     logs = sorted((each for each in x.atoms(sp.log) if each.free_symbols), key=str)
     powers = sp.S.One
     for log in logs:

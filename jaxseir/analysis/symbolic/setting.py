@@ -99,7 +99,8 @@ class Setting:
             cases, passed = each.rewrite(sp.Piecewise), []
             if not isinstance(cases, sp.Piecewise):
                 return cases
-            for value, when in cases.args:
+            pairs: Expr = cases.args
+            for value, when in pairs:
                 if not when.free_symbols <= point.keys() - {TIME}:
                     return each
                 if substituted(when, point) == sp.true:
@@ -161,7 +162,11 @@ def numbers(formulas: Iterable[Expr], points: Iterable[Point]) -> np.ndarray:
 
 
 def confirm(
-    ours: np.ndarray, engine: np.ndarray, slack: object = 0.0, rtol: float = 1e-7, least: int = 3
+    ours: np.ndarray,
+    engine: np.ndarray,
+    slack: float | np.ndarray = 0.0,
+    rtol: float = 1e-7,
+    least: int = 3,
 ) -> None:
     """Refuse a formula that is not the engine's number in every draw, or that too few test."""
     if len(engine) < least:

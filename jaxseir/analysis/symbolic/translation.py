@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -30,8 +30,6 @@ from jaxseir.model.next_generation import infected_states
 from jaxseir.model.parts import Hidden, State, Values
 from jaxseir.model.spec import layout_of, unchecked
 from jaxseir.runtime.batches import as_batch
-
-T = TypeVar("T")
 
 
 class Transfer(NamedTuple):
@@ -147,7 +145,8 @@ class _Traced:
     def __init__(self, model: Model, named: bool, memory: Memory | None) -> None:
         self.model, self.layout, self.memory = model, layout_of(model), memory
         self.formulas = [k for k, default in self.layout.defaults.items() if callable(default)]
-        self.named, self.moves = named, []
+        self.named = named
+        self.moves: list[Expr] = []
         kept = [*model.definitions] if named else []
         shapes = {k: jax.ShapeDtypeStruct(shape, float) for k, shape in self.layout.shapes.items()}
         now = jax.ShapeDtypeStruct((), float), {k: shapes[k] for k in self.layout.states}, shapes
@@ -224,11 +223,11 @@ class _Traced:
         for (name, source, leaves, target, joins), rate in zip(self.moves, rates, strict=True):
             infection = bool(name and target and dynamics.is_infection(model, model.flows[name]))
             for place in np.ndindex(rate.shape):
-                ends = (
-                    None if end is None else symbols[end].flat[entries[place]]
-                    for end, entries in ((source, leaves), (target, joins))
+                start, end = (
+                    None if entries is None else symbols[state].flat[entries[place]]
+                    for state, entries in ((source, leaves), (target, joins))
                 )
-                flows.append(Transfer(name, *ends, rate[place], infection))
+                flows.append(Transfer(name, start, end, rate[place], infection))
         result = Translation(
             _by_symbol(symbols, field, layout.states),
             _by_symbol(symbols, new, infected_states(model)),
@@ -293,11 +292,11 @@ class _Traced:
         return each(symbol, np.array(labels, object).reshape(written.shape), written)
 
 
-def _traced(function: Callable[..., T], *like: object) -> Callable[..., T]:
+def _traced(function: Callable[..., object], *like: object) -> Callable[..., Expr]:
     """`function`, as one of the values of the constant symbols, and then of arrays of formulas."""
     jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*like)
 
-    def run(values: Mapping[Expr, Expr], *inputs: object) -> T:
+    def run(values: Mapping[Expr, Expr], *inputs: object) -> Expr:
         results = interpret(jaxpr, jax.tree.leaves(inputs), values)
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
