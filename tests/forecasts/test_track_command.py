@@ -11,6 +11,8 @@ from pytest import approx
 
 import jaxseir as js
 from jaxseir.data.columns import read_each
+from jaxseir.data.series.counts import LOOKS_CUMULATIVE
+from jaxseir.inference.forecast.forecasts import by_warning
 from jaxseir.stats.scores import LEVELS
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -116,3 +118,9 @@ def test_each_places_values_are_found_by_whichever_column_names_it():
     )
     assert each == {"coast": {"N": 1.2e6}}
     assert "a blank" in failed["North"] and "'5', '6'" in failed["Vale"] and "no row" in failed["x"]
+
+
+def test_a_few_places_that_only_rise_do_not_make_a_file_look_cumulative():
+    rising, other = f"admission: {LOOKS_CUMULATIVE}", "N was not given"
+    assert by_warning({"a": [rising, other], "b": []}) == {other: ["a"]}
+    assert by_warning({"a": [rising], "b": [rising]}) == {rising: ["a", "b"]}

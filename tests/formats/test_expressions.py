@@ -56,7 +56,7 @@ def test_constants(text, value):
         ("__import__('os')", "cannot hold text"),
         ("open(1)", "unknown function 'open'"),
         ("exq(x)", "Did you mean 'exp'"),
-        ("x[0]", "Indexing"),
+        ("x[0]", r"need \[groups\]"),
         ("lambda: 1", "unexpected ':'"),
         ("2 x", r"\* missing"),
         ("a(1 - x)", "'a' is not a function"),

@@ -19,6 +19,7 @@ from jaxseir.inference.filtering.question import Place, Question, as_variants, f
 from jaxseir.inference.filtering.space import Settings
 from jaxseir.inference.filtering.track import Track
 from jaxseir.inference.filtering.tracks import Tracks
+from jaxseir.inference.forecast.forecasts import by_warning
 from jaxseir.inference.observation.series import as_series
 from jaxseir.inference.options import LIKELIHOOD
 from jaxseir.model.model import Model
@@ -139,9 +140,10 @@ def track_many(
         except InputError as error:
             unread[name] = error
     found = Tracks(follow(question, places, unread, progress=progress))
-    if doubts := {name: said[0] for name, one in found.items() if (said := one.warnings)}:
-        name, why = next(iter(doubts.items()))
-        warn(f"see the warnings of {some(map(str, doubts))}. {name}: {why}")
+    if doubts := by_warning({name: one.warnings for name, one in found.items()}):
+        why, (name, *_) = next(iter(doubts.items()))
+        doubted = dict.fromkeys(str(each) for names in doubts.values() for each in names)
+        warn(f"see the warnings of {some(doubted)}. {name}: {why}")
     return found
 
 

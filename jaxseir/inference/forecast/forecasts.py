@@ -11,6 +11,7 @@ from jaxseir.core.errors import Code, InputError, SolveError, unknown_name, warn
 from jaxseir.core.results import Result
 from jaxseir.data.long import as_days
 from jaxseir.data.messages import counted, moment, some
+from jaxseir.data.series.counts import LOOKS_CUMULATIVE
 from jaxseir.inference.forecast.forecast import Forecast
 from jaxseir.inference.forecast.hubverse import as_table
 
@@ -93,12 +94,22 @@ class Forecasts(Result, Mapping[Hashable, Forecast]):
         lines = [f"Forecasts of {name} by {first.name} for {places}, from {last}"]
         lines.append(columns(header, rows[:PLACES_SHOWN]))
         lines += [f"and {len(rows) - PLACES_SHOWN:,} more"] * (len(rows) > PLACES_SHOWN)
-        warned: dict[str, list[Hashable]] = {}
-        for place, each in self.items():
-            for text in each.warnings:
-                warned.setdefault(text, []).append(place)
+        warned = by_warning({place: each.warnings for place, each in self.items()})
         lines += [f"{some(own)}: warning: {text}" for text, own in warned.items()][:PLACES_SHOWN]
         return "\n".join([*lines, *(f"{k} is left out: {why}" for k, why in self.failed.items())])
+
+
+def by_warning(warnings: Mapping[Hashable, Sequence[str]]) -> dict[str, list[Hashable]]:
+    """The places that have each warning.
+
+    Early in a season many places only rise. If the file were cumulative, nearly all would.
+    """
+    places: dict[str, list[Hashable]] = {}
+    for place, texts in warnings.items():
+        for text in texts:
+            places.setdefault(text, []).append(place)
+    few = 0.8 * len(warnings)
+    return {k: own for k, own in places.items() if LOOKS_CUMULATIVE not in k or len(own) >= few}
 
 
 def _outline(forecast: Forecast) -> list[float | None]:
