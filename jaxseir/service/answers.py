@@ -29,7 +29,7 @@ class Refusal(Exception):
     ) -> None:
         super().__init__(status, detail, field, limit, code)
         self.status, self.field, self.limit, self.code = status, field, limit, str(code)
-        named = not field or detail.startswith((f"{field}:", f"{field}."))
+        named = not field or detail.startswith((f"{field}:", f"{field}.", f"{field},"))
         detail = detail if named else f"{field}: {detail}"
         self.detail = detail[:4000].encode(errors="replace").decode()
 

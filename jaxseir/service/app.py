@@ -33,6 +33,8 @@ from jaxseir.service.settings import Settings
 from jaxseir.service.store import Store
 
 PAGE = Path(__file__).parent / "page"
+# Else a browser may run one release's scripts beside another's.
+_REVALIDATED = {"Cache-Control": "no-cache"}
 
 
 def create_app(settings: Settings) -> ASGIApp:
@@ -114,6 +116,13 @@ def _add_operations(app: FastAPI, metrics: Metrics, pool: Pool, runner: Runner) 
         return Response(generate_latest(metrics.registry), media_type=CONTENT_TYPE_LATEST)
 
 
+class _PageFiles(StaticFiles):
+    async def get_response(self, path: str, scope: Scope) -> Response:
+        response = await super().get_response(path, scope)
+        response.headers.update(_REVALIDATED)
+        return response
+
+
 def _add_page(app: FastAPI) -> None:
     # Some systems map .js to plain text, which a browser will not run as a module.
     mimetypes.add_type("text/javascript", ".js")
@@ -121,11 +130,11 @@ def _add_page(app: FastAPI) -> None:
 
     @app.get("/", include_in_schema=False)
     def page() -> Response:
-        return FileResponse(PAGE / "index.html")
+        return FileResponse(PAGE / "index.html", headers=_REVALIDATED)
 
     @app.get("/page/plotly.min.js", include_in_schema=False)
     def script() -> Response:
         path = Path(plotly.origin).parent / "package_data" / "plotly.min.js"
         return FileResponse(path, headers={"Cache-Control": "max-age=86400"})
 
-    app.mount("/page", StaticFiles(directory=PAGE))
+    app.mount("/page", _PageFiles(directory=PAGE))

@@ -23,6 +23,8 @@ QUICK_TASKS: dict[str, tuple[str, records.Record]] = {
     "sensitivity": ("Differentiate outputs by parameters", {"times": [0, 10, 20]}),
     "data": ("Show how data are read", {"data": {"text": "day,cases\n1,3\n2,5\n"}}),
     "ensemble": ("Summarise a small ensemble", {"values": {"beta": "uniform(0.2, 0.5)"}, "n": 256}),
+    "formulas": ("Derive the equations and R0 as formulas", {"endemic": False}),
+    "diagram": ("Draw the flow diagram", {}),
 }
 _REFUSALS = problems(413, 422, 429)
 
@@ -42,6 +44,8 @@ def add_quick_routes(app: FastAPI, intake: Intake, quick: Quick) -> None:
 
     for task, (summary, example) in QUICK_TASKS.items():
         post(task, summary, takes(TASKS[task], example={"model": "sir", **example}))
+    summary = "Solve a model, and find each output's highest point"
+    post("peaks", summary, takes(TASKS["simulate"], example={"model": "sir", "until": 100}))
     summary = "Check a model, and list its values and outputs"
     post("describe", summary, takes(Job, example={"model": "sir"}))
     catalogue = b""

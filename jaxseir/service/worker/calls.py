@@ -21,7 +21,7 @@ from jaxseir.runtime.clusters import connect
 from jaxseir.service.answers import Answer, Refusal
 from jaxseir.service.settings import Settings
 from jaxseir.service.store import Admitted
-from jaxseir.service.worker import catalogue, checks, sizes, summaries
+from jaxseir.service.worker import catalogue, checks, peaks, sizes, summaries
 from jaxseir.service.worker.checks import NO_FILES, read_job
 from jaxseir.service.worker.together import Simulation, is_plain
 
@@ -49,10 +49,13 @@ class Calls:
 
     def quick(self, task: str, body: bytes) -> bytes:
         """The result's own fields, and the warnings that came with it."""
-        job = read_job(body, task)
+        job = read_job(body, "simulate" if task == "peaks" else task)
         with noting_warnings() as noted:
             checks.check_job(job, self.limits, quick=True)
-            result = self._flagging(job, noted).to_dict()
+            if task == "peaks":
+                result = peaks.run_with_peaks(job)
+            else:
+                result = self._flagging(job, noted).to_dict()
         warnings = list(dict.fromkeys([*result.get("warnings", ()), *noted]))
         return self._encoded(result | {"warnings": warnings})
 
