@@ -56,7 +56,7 @@ CASES = {
         near(np.array([[2, 1], [4, 2]])),
     ),
     "formulas": ({}, lambda found: str(found.r0), "beta/gamma"),
-    "diagram": ({}, lambda drawn: [edge.rate for edge in drawn.edges][1:], ["gamma*I"]),
+    "diagram": ({}, lambda drawn: [*drawn.to_frame()["rate"]][1:], ["gamma*I"]),
     "report": ({"starts": 0}, lambda paper: r"\frac{\beta}{\gamma}" in paper.latex, True),
     "fit": (FIT, lambda fit: fit.estimates["beta"], near(0.25, 1e-4)),
     "forecast": (
