@@ -73,9 +73,9 @@ def fit_many(
     if optimizer is not None:
         raise unsupported("a fit by your own optimizer", "which have their own")
     with tracking(progress, "fitting", len(problems) * descents(ties, settings)) as advance:
-        found, *common = fit_pooled(ties, problems, settings, advance)
+        found, one, partly = fit_pooled(ties, problems, settings, advance)
     fits, priors = _gathered(sets, found, failed), {k: str(p) for k, p in ties.priors.items()}
-    return Fits(fits.fits, fits.failed, *common, priors)
+    return Fits(fits.fits, fits.failed, one, partly, priors)
 
 
 def _apart(

@@ -89,8 +89,8 @@ class FitJob(FittingJob):
         fits = fit_many(model, **self.check_many(model, context), **placed)
         whole = None
         if self.posterior is not None and (self.shared or self.pooled):
-            asked = self.posterior.model_dump() | {"seed": self.seed}
-            whole = fits.posterior(**asked, progress=context.progress)
+            asked = self.posterior.model_dump()
+            whole = fits.posterior(**asked, seed=self.seed, progress=context.progress)
         extended = {
             k: self._extended(
                 fit, whole.each[k] if whole else self._posterior(fit, context), context

@@ -72,7 +72,7 @@ def plot_fits(fits: "Fits | Tracks") -> Figure:
     rows = []
     for place, fit in fits.items():
         shown, extras = _columns(fit.series), fit.extras if isinstance(fit, Fit) else Extras()
-        shown = [(f"{place} {label}" if shown[1:] else str(place), *rest) for label, *rest in shown]
+        shown = [(f"{place} {c[0]}" if shown[1:] else str(place), c[1], c[2], c[3]) for c in shown]
         checks = [panel for check in extras.predictive for panel in panels_of(check, str(place))]
         rows.append(_panels(shown, extras.forecast) + checks)
     across, *others = {len(row) for row in rows}
@@ -110,8 +110,8 @@ def _draw_series(axes: Axes, seen: Fitted, column: int) -> None:
         ends, label = [_one(end, column) for end in seen.bands], "predicted from earlier rows"
     wide = {"color": FIT, "alpha": 0.13, "label": "95% of observations"}
     if len(mean) < FEW_ROWS:
-        axes.vlines(seen.times, *ends[:2], lw=9, **wide)
-        axes.vlines(seen.times, *ends[2:], color=FIT, alpha=0.28, lw=9)
+        axes.vlines(seen.times, ends[0], ends[1], lw=9, **wide)
+        axes.vlines(seen.times, ends[2], ends[3], color=FIT, alpha=0.28, lw=9)
         axes.plot(seen.times, mean, "_", color=FIT, markersize=9, label=label)
     else:
         times, (line, *bands) = _broken_at_gaps(seen.times, np.vstack([mean, *ends]))

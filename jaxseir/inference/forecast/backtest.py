@@ -73,7 +73,7 @@ def backtest(
     **tables: object,
 ) -> Backtest:
     """Of one fit, or of each place's. `tables` are the keywords of `run_backtest`."""
-    named = optima if isinstance(optima, Mapping) else {"": optima}
+    named: Mapping[Hashable, Optimum] = optima if isinstance(optima, Mapping) else {"": optima}
     problems = {place: optimum.problem for place, optimum in named.items()}
     rng, n = generator(seed), BACKTEST_DRAWS.check(n)
     for problem in problems.values():

@@ -105,7 +105,7 @@ class Hierarchy:
                 return Local(np.full(1, np.inf), 0 * points, 0 * curvature[None])
             (logs, slopes), weights = block.logarithms(z, which, pooled), self._weights(block)
             border = own.curvature @ shared - block.select * (weights * slopes * stretch)[:, None]
-            free = ~shared.any(1)
+            free = shared.sum(1) == 0
             # By a bound the gradient bends the scale more than the data do, and holds it there.
             inner = own.curvature + np.abs(own.gradient)[:, None] * np.eye(len(free))
             response = -inverse(inner * free * free[:, None], 1e-12) * free * free[:, None] @ border
@@ -130,7 +130,7 @@ class Hierarchy:
         shared = block.select * ~self.ties.pooled
         z, which = np.where(shared.any(1), shared @ common, z), np.arange(len(z))
         local = partial(self._tied, block, common)
-        return minimise(local, z, which, ~shared.any(1), block.scaling, rounds=100)
+        return minimise(local, z, which, shared.sum(1) == 0, block.scaling, rounds=100)
 
     def _tied(self, block: Block, common: np.ndarray, z: np.ndarray, which: np.ndarray) -> Local:
         """Each data set's own loss, and the cost of its pooled values' distance from the median."""

@@ -150,7 +150,7 @@ class SpreadProfile(NamedTuple):
 
 def given_ties(block: Block, local: Local, floor: np.ndarray | float = 0.0) -> list[np.ndarray]:
     """The covariance of each data set's other unknowns, and their derivative by its ties' z."""
-    own = ~block.select.any(1)
+    own = block.select.sum(1) == 0
     inner = local.curvature + (np.abs(local.gradient) + floor)[:, None] * np.eye(len(own))
     covariance = inverse(inner * own * own[:, None], 1e-12) * own * own[:, None]
     return [covariance, -covariance @ local.curvature @ block.select]

@@ -45,7 +45,8 @@ class PooledPosterior(Posterior):
     def _drawn(self) -> Arrays:
         found, owns = dict(self.samples), [own.samples for own in self.each.values()]
         for name, first in owns[0].items() if owns else ():
-            if name not in found and all(np.shape(own.get(name)) == first.shape for own in owns):
+            alike = all(name in own and own[name].shape == first.shape for own in owns)
+            if alike and name not in found:
                 found[name] = np.stack([own[name] for own in owns], axis=1)
         return found
 

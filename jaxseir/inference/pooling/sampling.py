@@ -71,7 +71,7 @@ class BlockDensity:
 
     @property
     def own(self) -> np.ndarray:
-        return ~self.select.any(1)
+        return self.select.sum(1) == 0
 
     def placed(
         self, arrays: BlockArrays, pooled: np.ndarray, ties: Array, white: Array

@@ -74,7 +74,7 @@ def by_forward_mode(function: Callable[[jax.Array], jax.Array]) -> Callable[...,
     return wrapped
 
 
-def check_moved(draws: np.ndarray) -> None:
+def check_moved(draws: np.ndarray | jax.Array) -> None:
     if not np.ptp(draws, axis=1).all():
         raise SolveError(
             "a chain never moved. Give it a longer warmup, and check that the priors allow values "

@@ -143,12 +143,12 @@ def _believed(problem: Problem, priors: object) -> tuple[Problem, dict[int, Dist
     return problem.with_priors(own), dict.fromkeys(pooled, HALF_NORMAL) | spreads
 
 
-def _levels(prior: Distribution, low: ArrayLike, high: ArrayLike) -> np.ndarray:
+def _levels(prior: Distribution, low: ArrayLike, high: ArrayLike) -> tuple[float, float]:
     """The shares of a prior that lie below its value's bounds, by bisection."""
     levels = np.full(2, 0.5)
     for step in 0.5 ** np.arange(2, 50):
         levels += np.where(prior.ppf(levels) < [low, high], step, -step)
-    return levels
+    return float(levels[0]), float(levels[1])
 
 
 def _without_priors(problem: Problem) -> tuple[str, ...]:
