@@ -154,6 +154,7 @@ class Fit(Estimates):
         Args:
             horizon: A length of time after the last row, in days if the data have dates.
             values: What holds from the last row on: numbers, or expressions like `"0.7 * beta"`.
+                In a model with a delay, these can only be values that rates alone read.
             quantiles: Their levels, by default the 23 that forecast hubs ask for.
             n: How many draws of the estimates to solve.
             pull_back: A rate in pieces is drawn back towards the mean of its fitted pieces. False
