@@ -67,14 +67,11 @@ class ModelError(InputError):
 
 
 class DataError(InputError):
-    """Data that cannot be read, or that can be read in more than one way.
-
-    Attributes:
-        salvage: If the fault is in some labels' rows: the others' counts, and each one's fault.
-    """
+    """Data that cannot be read, or that can be read in more than one way."""
 
     code = Code.DATA
-    salvage: tuple[dict[str, Any], dict[str, str]] | None = None
+    _salvage: tuple[dict[str, Any], dict[str, str]] | None = None
+    """If the fault is in some labels' rows: the others' counts, and each one's fault."""
 
 
 class SolveError(Error, RuntimeError):

@@ -224,7 +224,7 @@ class TrackJob(SolvingJob):
         try:
             return source.series_by(self.by, context), {}
         except DataError as error:
-            read, faults = error.salvage or ({}, {})
+            read, faults = error._salvage or ({}, {})
             if not read or source._of_trials():
                 raise
             return {

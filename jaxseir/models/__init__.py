@@ -11,7 +11,6 @@ from jaxseir.models.saturated import seis_saturated
 from jaxseir.models.textbook import seir, seirs, sir, sis
 
 __all__ = [
-    "FILES",
     "NAMES",
     "seir",
     "seir_intervention",
@@ -32,7 +31,7 @@ _BUILDERS = {
     "seirs": seirs,
 }
 FILES = {name: Path(__file__).with_name(f"{name}.toml") for name in ("influenza", "covid")}
-"""Where the built-ins that are model files lie, to be read and copied."""
+"""Where the built-ins that are model files lie."""
 NAMES = (*_BUILDERS, *FILES)
 """What `js.load_model` knows by name."""
 

@@ -134,7 +134,7 @@ def _each(
             failed[label] = error
     if failed:
         first = next(iter(failed.values()))
-        first.salvage = found, {label: str(error) for label, error in (empty | failed).items()}
+        first._salvage = found, {label: str(error) for label, error in (empty | failed).items()}
         raise first
     if not found:
         raise next(iter(empty.values()))
