@@ -68,10 +68,26 @@ def eventful() -> js.Model:
     return model.with_pulse("S", "R", fraction=0.1, every=14)
 
 
+def triggered() -> js.Model:
+    return js.load_model("sir").with_change("beta", factor=0.2, when="I > 50", release="I < 20")
+
+
+def delayed() -> js.Model:
+    rate = "beta * S * delay(I, 2) / 1000"
+    return js.load_model({"extends": "sir", "flows": {"infection": {"rate": rate}}})
+
+
+def tracked() -> object:
+    weekly = js.Counts(TIMES[1:], [3, 5, 4, 9, 14, 12, 20])
+    return js.track("influenza", {"admission": weekly}, {"N": 1e6}).forecast(14)
+
+
 VERBS: dict[str, Callable[[], object]] = {
     "simulate": lambda: js.simulate("seir", BATCH, times=TIMES),
     "one run": lambda: js.simulate("seir", times=TIMES),
     "events": lambda: js.simulate(eventful(), BATCH, times=TIMES),
+    "triggers": lambda: js.simulate(triggered(), BATCH, times=TIMES),
+    "delays": lambda: js.simulate(delayed(), BATCH, times=TIMES),
     "implicit": lambda: js.simulate("seir", BATCH, times=TIMES, solver="implicit"),
     "stochastic": lambda: js.simulate("seir", BATCH, times=TIMES, stochastic=True),
     "18 groups, float32": lambda: js.simulate(grouped(18), BATCH, times=TIMES, dtype="float32"),
@@ -80,9 +96,13 @@ VERBS: dict[str, Callable[[], object]] = {
     ),
     "r0": lambda: js.r0(grouped(18), BATCH),
     "periodic r0": lambda: js.r0(js.load_model("sis").with_pulse("I", "S", fraction=0.1, every=7)),
+    "type number": lambda: js.r0("seir", BATCH, of="I"),
+    "extinction": lambda: js.extinction("seir", BATCH, until=10),
     "analyze": lambda: js.analyze("seirs", starts=16),
     "lyapunov": lambda: js.check_lyapunov("seirs", "E + I", starts=16),
     "bifurcation": lambda: js.bifurcation("seirs", "beta", (0.05, 0.5)),
+    "cycles": lambda: js.bifurcation("seirs", "beta", (0.05, 0.5), cycles=True),
+    "curves": lambda: js.bifurcation_curves("seirs", {"beta": (0.05, 0.5), "gamma": (0.1, 0.2)}),
     "map": lambda: js.parameter_map("seirs", {"beta": (0.1, 0.5), "gamma": (0.1, 0.2)}, points=3),
     "fit": fit,
     "fit_many": lambda: js.fit_many("sir", [counts()] * 2, ["beta", "I"], likelihood="poisson"),
@@ -90,6 +110,10 @@ VERBS: dict[str, Callable[[], object]] = {
     "bootstrap": lambda: fit().bootstrap(10),
     "posterior": lambda: fit().posterior(chains=2, draws=20, warmup=20),
     "forecast": lambda: fit().forecast(7, n=20),
+    "track": tracked,
+    "particle filter": lambda: js.log_likelihood(
+        "sir", counts(), likelihood="poisson", stochastic=True, particles=200
+    ),
     "ensemble": lambda: js.ensemble("sir", VARIED, times=TIMES, n=16, measures="peak(I)"),
     "compare": lambda: js.compare("sir", VARIED, scenarios={"a": {"I": 5}}, times=TIMES, n=16),
     "sobol": lambda: js.sobol("sir", VARIED, "final(R)", times=TIMES, methods="dgsm", n=256),
