@@ -45,7 +45,13 @@ def test_a_random_program_gives_what_jax_does(seed):
 
 def test_the_programs_have_every_primitive():
     used = {each.primitive.name for seed in SEEDS for each, _ in equations(traced(seed)[0])}
-    assert set(lowering.RULES) - used == set()
+    # JAX means to drop `empty2`, and has no public function for it. The next test runs it.
+    assert set(lowering.RULES) - used == {"empty2"}
+
+
+def test_the_gradient_of_a_branch_which_leaves_an_array_unset():
+    gradient = jax.grad(lambda x: jax.lax.cond(x > 0, jax.numpy.sin, lambda x: 2 * x, x))
+    assert_allclose(natively(gradient, np.array([1.0, -1.0])), [np.cos(1), 2], rtol=1e-14)
 
 
 def test_the_programs_reach_each_way_to_compile():
