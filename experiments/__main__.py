@@ -20,8 +20,9 @@ NAMES = (
     "forecasts",
     "sbml_suite",
     "events",
+    "page",
 )
-NEED_DATA = ("outbreaks", "italy", "forecasts", "sbml_suite")
+NEED_DATA = ("outbreaks", "italy", "forecasts", "sbml_suite", "page")
 
 
 def main() -> None:
