@@ -25,14 +25,14 @@ def plot_flows(diagram: "FlowDiagram") -> Figure:
     axes = figure.add_axes((0, 0, 1, 1), xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     axes.set_aspect("equal")
     axes.set_axis_off()
-    for box in diagram.boxes:
+    for box in diagram._boxes:
         shade, size = f"#{FILLS[box.infected]}", np.array(box.size)
         x, y = box.label.at - size / 2
         style = "round,pad=0,rounding_size=4"
         axes.add_patch(
             FancyBboxPatch((x, y), size[0], size[1], style, fc=(shade, 0.14), ec=shade, lw=_SCALE)
         )
-    for edge in diagram.edges:
+    for edge in diagram._edges:
         (curve, head), dashes = edge.drawn(), DASHES[edge.kind]
         path = Path(curve, [Path.MOVETO, *[Path.CURVE4] * 3])
         line = (0, dashes) if dashes else "-"

@@ -30,7 +30,7 @@ R = "gamma * (I + A) - (omega + mu) * R"
 
 def test_arrows_are_read_from_equations_and_nothing_overlaps():
     drawn = js.diagram(BRANCHING)
-    assert {(x.source, x.target): x.rate for x in drawn.edges} == {
+    assert {(x.source, x.target): x.rate for x in drawn._edges} == {
         (None, "S"): "Lambda",
         ("S", "E"): "beta*S*(A + I)",
         ("E", "A"): "sigma*p*E",
@@ -40,11 +40,11 @@ def test_arrows_are_read_from_equations_and_nothing_overlaps():
         ("R", "S"): "omega*R",
         **{(name, None): f"mu*{name}" for name in "SEAIR"},
     }
-    areas = [(x.label.at, x.size) for x in drawn.boxes]
-    areas += [(x.label.at, x.label.size) for x in drawn.edges]
+    areas = [(x.label.at, x.size) for x in drawn._boxes]
+    areas += [(x.label.at, x.label.size) for x in drawn._edges]
     for (a, size), (b, other) in itertools.combinations(areas, 2):
         assert np.any(np.abs(np.subtract(a, b)) >= np.add(size, other) / 2)
-    for edge, (at, size) in itertools.product(drawn.edges, areas):
+    for edge, (at, size) in itertools.product(drawn._edges, areas):
         assert np.any(np.abs(sampled(edge.curve) - at) >= np.divide(size, 2), axis=1).all()
     svg = ElementTree.fromstring(drawn.svg())
     assert len(svg.findall("{*}rect")) == 5 and len(svg.findall("{*}polygon")) == 12
@@ -56,7 +56,7 @@ def test_what_moves_nobody_and_pulses_have_their_own_arrows():
         x[:2]: x[3] for x in js.diagram(EXAMPLES / "vector_host.toml").to_frame().itertuples(False)
     }
     assert kinds["I", "V"] == kinds["V", "I"] == "influence"
-    last = js.diagram(EXAMPLES / "pulse_vaccination.toml").edges[-1]
+    last = js.diagram(EXAMPLES / "pulse_vaccination.toml")._edges[-1]
     assert (last.source, last.target, last.kind) == ("S", "R", "pulse")
     many = js.Model(
         "m", {f"C{k}": 1 for k in range(41)}, flows={"out": js.Flow("C0", None, lambda *_: 0.0)}

@@ -13,7 +13,7 @@ from jaxseir.analysis.symbolic.markup import html_text, latex_name
 from jaxseir.analysis.symbolic.translation import memory_needed
 from jaxseir.core.display import columns
 from jaxseir.core.errors import Code, InputError
-from jaxseir.core.records import Record, revive
+from jaxseir.core.records import Record, plain, revive
 from jaxseir.core.results import Result
 from jaxseir.formats import ModelLike, load_model
 from jaxseir.model.model import Model
@@ -39,7 +39,7 @@ class Box:
 
 @dataclass(frozen=True, eq=False)
 class Edge:
-    """Of the `kind` flow, pulse or influence, along a cubic Bézier `curve`. None is outside."""
+    """Of the `kind` flow, pulse or influence, along a cubic Bézier `curve` in points, y upwards."""
 
     source: str | None
     target: str | None
@@ -59,28 +59,30 @@ class Edge:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FlowDiagram(Result):
-    """The `boxes` and `edges` of the model `name`, in points, with y upwards.
+    """The flow diagram of the model `name`. `to_frame()` lists its arrows.
 
     Infected compartments are orange. A dashed arrow moves nobody: its source only sets the rate,
     as in shedding. A dotted one is a pulse.
     """
 
     name: str
-    boxes: list[Box]
-    edges: list[Edge]
+    _boxes: list[Box]
+    _edges: list[Edge]
     _printed: Record = field(default_factory=dict)
 
     def _labels(self) -> list[Label]:
-        notes = [box.note for box in self.boxes if box.note]
-        return [x for x in (*(each.label for each in (*self.boxes, *self.edges)), *notes) if x.text]
+        notes = [box.note for box in self._boxes if box.note]
+        return [
+            x for x in (*(each.label for each in (*self._boxes, *self._edges)), *notes) if x.text
+        ]
 
     def _frame(self) -> tuple[np.ndarray, np.ndarray]:
         """The lower left corner, and the upper right one."""
-        sized = [(x.label.at, x.size) for x in self.boxes] + [
+        sized = [(x.label.at, x.size) for x in self._boxes] + [
             (x.at, x.size) for x in self._labels()
         ]
         corners = [np.add(at, np.multiply(size, k)) for at, size in sized for k in (-0.5, 0.5)]
-        points = np.vstack([*corners, *(routing.sampled(edge.curve) for edge in self.edges)])
+        points = np.vstack([*corners, *(routing.sampled(edge.curve) for edge in self._edges)])
         return points.min(0) - _MARGIN, points.max(0) + _MARGIN
 
     def svg(self) -> str:
@@ -97,13 +99,13 @@ class FlowDiagram(Result):
             f'{height:.1f}" fill="currentColor" font-family="serif" text-anchor="middle">',
             f"<title>Flow diagram of {html_text(self.name)}</title>",
         ]
-        for box in self.boxes:
+        for box in self._boxes:
             (x, y), (w, h), shade = box.label.at, box.size, FILLS[box.infected]
             parts.append(
                 f'<rect x="{x - w / 2:.1f}" y="{-y - h / 2:.1f}" width="{w:.1f}" height="{h:.1f}" '
                 f'rx="4" fill="#{shade}" fill-opacity="0.14" stroke="#{shade}"/>'
             )
-        for edge in self.edges:
+        for edge in self._edges:
             (curve, head), dashes = edge.drawn(), " ".join(map(str, DASHES[edge.kind])) or "none"
             parts.append(
                 f'<path d="M{pairs(curve[:1])} C{pairs(curve[1:])}" fill="none" '
@@ -121,7 +123,7 @@ class FlowDiagram(Result):
         lines = [r"\begin{tikzpicture}[x=1pt, y=1pt, >=latex, line width=0.7pt]"]
         for name, shade in zip(("infected", "uninfected"), FILLS.values(), strict=True):
             lines.append(rf"  \definecolor{{{name}}}{{HTML}}{{{shade}}}")
-        for box in self.boxes:
+        for box in self._boxes:
             shade = "infected" if box.infected else "uninfected"
             lines.append(
                 rf"  \node[draw={shade}, fill={shade}!14, rounded corners=4pt, inner sep=0pt, "
@@ -130,7 +132,7 @@ class FlowDiagram(Result):
             )
             if box.note:
                 lines.append(rf"  \node[font=\tiny] at {at(box.note.at)} {{{box.note.tex()}}};")
-        for edge in self.edges:
+        for edge in self._edges:
             start, first, second, end = map(at, edge.curve)
             style = {"flow": "", "influence": ", dashed", "pulse": ", dotted"}[edge.kind]
             lines.append(rf"  \draw[->{style}] {start} .. controls {first} and {second} .. {end};")
@@ -140,23 +142,28 @@ class FlowDiagram(Result):
     def summary(self) -> str:
         rows = [
             (f"{x.source or 'outside'} -> {x.target or 'outside'}", x.name, x.rate)
-            for x in self.edges
+            for x in self._edges
         ]
         return f"Flow diagram of {self.name}\n\n{columns(('arrow', 'flow', 'rate'), rows)}"
 
     def to_dict(self) -> Record:
-        return super().to_dict() | {"svg": self.svg(), "tikz": self.tikz()} | self._printed
+        return self._shapes() | {"svg": self.svg(), "tikz": self.tikz()} | self._printed
 
     @classmethod
     def from_dict(cls, data: Record) -> Self:
-        return revive(cls, data, _printed={k: data[k] for k in ("svg", "tikz") if k in data})
+        boxes = [revive(Box, each) for each in data["boxes"]]
+        edges = [revive(Edge, each) for each in data["edges"]]
+        return cls(data["name"], boxes, edges, {k: data[k] for k in ("svg", "tikz") if k in data})
+
+    def _shapes(self) -> Record:
+        return plain({"name": self.name, "boxes": self._boxes, "edges": self._edges})
 
     def _repr_html_(self) -> str:
         return self.svg()
 
     def _table(self) -> list[Mapping[str, object]]:
         names = ("source", "target", "name", "kind", "rate")
-        return [{name: getattr(edge, name) for name in names} for edge in self.edges]
+        return [{name: getattr(edge, name) for name in names} for edge in self._edges]
 
 
 def diagram(model: ModelLike, values: Values | None = None) -> FlowDiagram:

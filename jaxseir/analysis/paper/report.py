@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, NoReturn, TypeVar
+from typing import TYPE_CHECKING, NoReturn, Self, TypeVar
 
 import numpy as np
 
@@ -26,6 +26,7 @@ from jaxseir.core.errors import Code, Error, InputError
 from jaxseir.core.files import check_writable, written_whole
 from jaxseir.core.options import SEED, as_seed
 from jaxseir.core.progress import Progress, tracking
+from jaxseir.core.records import Record, revive
 from jaxseir.core.results import Result
 from jaxseir.core.version import __version__
 from jaxseir.formats import ModelLike, load_model
@@ -56,7 +57,7 @@ class Report(Result):
     latex: str
     text: str
     missing: dict[str, str]
-    diagram: FlowDiagram | None = None
+    _diagram: FlowDiagram | None = None
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a .html or a .tex file."""
@@ -66,14 +67,22 @@ class Report(Result):
         with written_whole(check_writable(path)) as draft:
             draft.write_text(self.html if suffix == ".html" else self.latex, encoding="utf-8")
 
+    def to_dict(self) -> Record:
+        return super().to_dict() | {"diagram": self._diagram and self._diagram._shapes()}
+
+    @classmethod
+    def from_dict(cls, data: Record) -> Self:
+        drawn = data["diagram"] and FlowDiagram.from_dict(data["diagram"])
+        return revive(cls, data, _diagram=drawn)
+
     def summary(self) -> str:
         return self.text
 
     def plot(self) -> "Figure":
         """The flow diagram."""
-        if self.diagram is None:
+        if self._diagram is None:
             raise InputError(self.missing["diagram"], code=Code.MISSING)
-        return self.diagram.plot()
+        return self._diagram.plot()
 
     def _table(self) -> Mapping[str, object]:
         names = ["diagram", "formulas", "stability", "bifurcations"]

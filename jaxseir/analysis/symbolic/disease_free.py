@@ -3,7 +3,7 @@
 import numpy as np
 import sympy as sp
 
-from jaxseir.analysis.structure import accumulators, is_periodic
+from jaxseir.analysis.structure import accumulators
 from jaxseir.analysis.symbolic.elimination import Inconsistent, at_rest, eliminate
 from jaxseir.analysis.symbolic.factoring import Tidier, terms
 from jaxseir.analysis.symbolic.interpreter import TIME
@@ -48,9 +48,6 @@ def disease_free(setting: Setting) -> dict[Expr, Expr]:
     written, infected, near = setting.written, setting.infected, near_rest(setting)
     fixed = setting.of(written.disease_free) | dict.fromkeys(infected, sp.S.Zero)
     field = {x: v for x, v in written.field.items() if x not in fixed}
-    arriving = setting.of({x: written.field[x] for x in infected}).values()
-    if is_periodic(setting.model) and any(at_zero(x, infected) != 0 for x in arriving):
-        raise NoFormula("cases are imported in every season, so no state is free of disease")
     for flow in written.flows:  # As in the engine, cases that are imported drain nobody.
         if flow.target in infected and flow.source in field:
             field[flow.source] += flow.rate

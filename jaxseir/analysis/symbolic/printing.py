@@ -192,6 +192,10 @@ class _Latex(_Ordering, LatexPrinter):  # pyright: ignore[reportIncompatibleMeth
         upper = f"1/{self._factor(1 / exponent)}" if sp.numer(exponent) == 1 else None
         return f"{inner}^{{{upper or self._print(exponent)}}}"
 
+    def _print_Float(self, expr: Expr) -> str:
+        digits, _, exponent = f"{float(expr):.6g}".partition("e")
+        return digits + (rf" \times 10^{{{int(exponent)}}}" if exponent else "")
+
     def _print_AppliedUndef(self, expr: Expr) -> str:
         return latex_name(expr.name) + self._bracketed(self._print(expr.args[0]))
 
@@ -216,7 +220,7 @@ def _is_wordy(factor: Expr) -> bool:
 
 def _decimal(number: Expr) -> str | None:
     """0.3 for 3/10, but nothing for 1/2, 1/3 or a whole number."""
-    if number.q < 5 or 10**330 % number.q:
+    if number.q == 1 or (number.q < 5 and abs(number.p) < 10) or 10**330 % number.q:
         return None
     short = f"{float(number):.17g}" if number.p > 10**15 else repr(float(number))
     return short if sp.Rational(*Decimal(short).as_integer_ratio()) == number else None
