@@ -201,7 +201,8 @@ def _predicted(
 def _closes(marks: list[np.ndarray], step: float) -> bool:
     """Whether the last step passes through the first mark, going the way that the first went."""
     first, second, before, last = marks
-    return distance([before, last], first) < 0.05 * step and (last - before) @ (second - first) > 0
+    onward = (last - before) @ (second - first) > 0
+    return bool(onward) and distance([before, last], first) < 0.05 * step
 
 
 def _far(correction: np.ndarray, step: float) -> bool:

@@ -25,8 +25,8 @@ def points_on(locus: Locus, samples: list[Sample]) -> tuple[list[Sample], list[t
         samples = [sample for sample in samples if sample.square >= 0]
         searches = [("bautin", [first_coefficient] * len(samples))]
     elif isinstance(locus, FoldLocus):
-        searches = [("bogdanov-takens", [partial(_double_zero, locus)] * len(samples))]
-        searches.append(("cusp", _cusp_tests(locus, samples)))
+        double = [partial(_double_zero, locus)] * len(samples)
+        searches = [("bogdanov-takens", double), ("cusp", _cusp_tests(locus, samples))]
     else:
         searches = [("cusp", [quadratic_coefficient] * len(samples))]
     placed = []

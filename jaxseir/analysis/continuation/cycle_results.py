@@ -21,7 +21,8 @@ class Cycle(Summarised):
         value: Of the parameter that varies.
         period: In the model's unit of time. With seasons or pulses, a whole number of theirs.
         multipliers: Floquet's, largest first, without the 1 of a shift along the cycle or of a
-            conserved total. One below 1e-11 of the largest is lost in rounding, and given as 0.
+            conserved total. One below 1e-6 has fewer right digits, and one below 1e-11 of the
+            largest is lost in rounding, and given as 0.
         stability: `"stable"`, `"unstable"`, or `"marginal"` if the largest is too near 1 to tell.
         stable: Whether that word is `"stable"`.
         low: The least of each compartment, in each group.

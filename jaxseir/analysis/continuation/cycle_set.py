@@ -112,7 +112,7 @@ class CycleSet:
         runs = guesses(family, starts, np.full(len(starts), along), self._alive)
         still = [np.where(system.infected, 0, system.disease_free), *rest] if family.forced else []
         runs = [*runs, *(constant(family, state, along) for state in still)]
-        runs = [guess for guess in runs if guess.face.present.any()]
+        runs = [guess for guess in runs if guess.levels.size and np.isfinite(guess.levels).all()]
         # Short orbits first, so that a doubled one is followed from where it begins.
         return sorted(runs, key=lambda guess: (guess.mesh.turns, guess.face.present.sum()))
 

@@ -105,7 +105,7 @@ class Diagram(Result):
     _solve: Callable[[float], list[Cycle] | None] | None = None
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_solve": None}
+        return {**vars(self), "_solve": None}
 
     def cycles_at(self, value: float) -> list[Cycle]:
         """Every cycle of the diagram at this value, solved afresh. Those with infection are first.

@@ -49,7 +49,7 @@ def floquet(orbit: Orbit) -> Floquet:
     inside = _logs(*_Block(orbit).monodromy())
     if not orbit.family.forced and not orbit.swing.max() > 1e-9:  # At a Hopf point.
         inside = np.delete(inside, np.abs(inside).argmin())
-    outside, invasion = [np.zeros(0, complex)], np.zeros(np.sum(~orbit.face.present))
+    outside, invasion = [np.zeros(0, complex)], np.zeros(np.count_nonzero(~orbit.face.present))
     if len(invasion):
         count, labels = connected_components(_links(orbit), connection="strong")
         for label in range(count):
@@ -109,7 +109,7 @@ class _Block:
         if not basis.size:
             return np.zeros((0, 0)), 0.0
         steps = self._twice(np.arange(len(mesh)), mesh.edges[:-1], mesh.edges[1:])
-        for depth in range(25):
+        while True:
             owner, low, high, coarse, fine, logs = steps
             last = (high == mesh.edges[owner + 1])[:, None, None]
             seams = np.where(last, across[owner], np.eye(len(basis)))
@@ -121,14 +121,14 @@ class _Block:
                 np.abs(after @ each @ before[:-1]).max((1, 2)) for each in (coarse - fine, fine)
             )
             rough = change * min(np.exp(scale) / 1e-6, 1) > 5e-7 * size
-            if not rough.any() or depth == 24 or len(owner) > 2 * most_intervals(self.orbit):
-                break
+            rough &= high - low > 1e-7 * mesh.widths[owner]
+            if not rough.any() or len(owner) > 2 * most_intervals(self.orbit):
+                return basis.T @ before[-1] @ basis, float(scale)
             middle = (low + high)[rough] / 2
             ends = np.append(low[rough], middle), np.append(middle, high[rough])
             halves = self._twice(np.tile(owner[rough], 2), *ends)
             steps = [np.concatenate([a[~rough], b]) for a, b in zip(steps, halves, strict=True)]
             steps = [each[np.argsort(steps[1])] for each in steps]
-        return basis.T @ before[-1] @ basis, float(scale)
 
     def mode(self, multiplier: float) -> tuple[np.ndarray, np.ndarray]:
         """A Floquet solution at each node: its direction, and the log of its size."""

@@ -69,13 +69,15 @@ def schedule(system: HeldSystem, setting: Batch) -> Schedule:
             code=Code.OUT_OF_RANGE,
             field="values",
         )
-    gap, count = SAME_INSTANT * period, len(repeating(system.model))
+    gap, count = SAME_INSTANT * float(period), len(repeating(system.model))
     every, first = every[:count], first[:count]
     counts = np.round(period / every).clip(0, MAX_PIECES + 1)
     times = [t + e * k for t, e, n in zip(first, every, counts, strict=True) for k in np.arange(n)]
     if system.model.period is not None:
         time = at
-        while (time := upcoming(time + gap)[1]) < at + period and len(times) <= 2 * MAX_PIECES:
+        while (time := float(upcoming(time + gap)[1])) < at + period and len(
+            times
+        ) <= 2 * MAX_PIECES:
             times.append(time)
         # A switch of a curve in time, as in `cos(t) > 0`, cannot be foreseen.
         times += [
