@@ -20,7 +20,7 @@ def near(value, rel=1e-7):
 
 @pytest.fixture(scope="module")
 def diagram():
-    return js.bifurcation(MODEL, "A", (16, 17), cycles=True)
+    return js.bifurcation(MODEL, "A", (16, 18), cycles=True)
 
 
 def test_a_hopf_point_and_its_fold_of_cycles(diagram):
@@ -30,7 +30,9 @@ def test_a_hopf_point_and_its_fold_of_cycles(diagram):
     assert fold.kind == "fold-of-cycles"
     assert (fold.value, fold.period) == (near(16.80059467), near(1.742210016))
     (branch,) = diagram.cycles
-    assert branch.ends == (End.HOPF, End.SPAN)
+    assert branch.ends == (End.HOPF, End.HOMOCLINIC)
+    saddle = min(np.roots([9.2, -branch.values[-1], 4]))
+    assert branch.low["I"][-1] == near(saddle, 1e-2)
     assert np.array_equal(branch.stable[1:], branch.periods[1:] < fold.period)
     assert diagram.to_frame().query("point == 'fold-of-cycles'").A.item() == fold.value
 
@@ -49,8 +51,8 @@ def test_the_cycles_at_one_value(diagram):
     I = solve_ivp(field, times[[0, -1]], start, "DOP853", times, rtol=1e-12, atol=0).y[0]
     assert_allclose([outer.low["I"], outer.high["I"], start[0]], [I.min(), I.max(), I[-1]], 1e-6)
     assert_allclose(outer.states["I"], np.interp(outer.times, times, I), 1e-6)
-    with pytest.raises(js.InputError, match="A must be a number between 16 and 17"):
-        diagram.cycles_at(18)
+    with pytest.raises(js.InputError, match="A must be a number between 16 and 18"):
+        diagram.cycles_at(19)
 
 
 def test_without_its_model_a_diagram_interpolates_and_says_so(diagram):

@@ -28,6 +28,7 @@ def points_on(locus: Locus, samples: list[Sample]) -> tuple[list[Sample], list[t
         double = [partial(_double_zero, locus)] * len(samples)
         searches = [("bogdanov-takens", double), ("cusp", _cusp_tests(locus, samples))]
     else:
+        samples = _up_to_gaps(locus, samples, quadratic_coefficient)
         searches = [("cusp", [quadratic_coefficient] * len(samples))]
     placed = []
     for kind, tests in searches:
@@ -57,6 +58,21 @@ def quadratic_coefficient(sample: Sample) -> float:
     """Castillo-Chavez and Song's a, on a transcritical curve."""
     found = sample.field.invasion()
     return np.nan if found is None else found[2]
+
+
+def _up_to_gaps(
+    locus: Locus, samples: list[Sample], test: Callable[[Sample], float]
+) -> list[Sample]:
+    """With more samples where a test ceases to exist, since it may change its sign just before."""
+    samples, known = list(samples), np.isfinite([*map(test, samples)])
+    for at in np.flatnonzero(np.diff(known))[::-1]:
+        good, bad = samples[at : at + 2][:: 1 if known[at] else -1]
+        for _ in range(10):
+            if (half := locus.between(good, bad, 0.5)) is not None:
+                good, bad = (half, bad) if np.isfinite(test(half)) else (good, half)
+        if good is not samples[at + (not known[at])]:
+            samples.insert(at + 1, good)
+    return samples
 
 
 def _finite(test: Callable[[Sample], float], sample: Sample) -> float:

@@ -112,19 +112,15 @@ class _CurveSet:
         def alive() -> None:
             advance(0)
 
-        for side, (varied, fixed) in enumerate((self.plane.axes, self.plane.axes[::-1])):
-            coarse = Axis(varied.name, varied.low, varied.high, _FEWEST_STEPS)
-            for level in np.multiply(LINES, fixed.length):
-                system = self.system.under(fixed.settings(self.system, np.array([level])))
-                line = BranchSet(MovingRegion(system, coarse, self.region), _SEARCHES)
-                line.explore(lambda _: alive())
-                for point in line.points():
-                    place = np.append(point.sample.place[:-1], varied.place(point.sample.value))
-                    self._seed(point, np.insert(place, len(place) - side, level), side, alive)
+        for side, axis in enumerate(self.plane.axes[::-1]):
+            for level in np.multiply(LINES, axis.length):
+                self._search(side, level, alive)
                 advance(1)
         for kind, locus, point in self.found:  # It grows as new curves are followed.
             if kind == "bogdanov-takens":
                 self._switch(locus, point, alive)
+            elif locus.kind == "transcritical":
+                self._find_fold(locus, point, alive)
 
     def curves(self) -> list[Curve]:
         return [
@@ -143,6 +139,30 @@ class _CurveSet:
             CurvePoint(kind, self._values(point.place), self.system.as_values(point.state))
             for kind, point in unique
         ]
+
+    def _search(self, side: int, level: float, alive: Callable[[], None]) -> None:
+        """Along the axis `side`, with the other at this place."""
+        varied, fixed = self.plane.axes[side], self.plane.axes[1 - side]
+        system = self.system.under(fixed.settings(self.system, np.array([level])))
+        coarse = Axis(varied.name, varied.low, varied.high, _FEWEST_STEPS)
+        line = BranchSet(MovingRegion(system, coarse, self.region), _SEARCHES)
+        line.explore(lambda _: alive())
+        for point in line.points():
+            place = np.append(point.sample.place[:-1], varied.place(point.sample.value))
+            self._seed(point, np.insert(place, len(place) - side, level), side, alive)
+
+    def _find_fold(self, locus: Locus, cusp: Sample, alive: Callable[[], None]) -> None:
+        """A fold curve begins where a threshold turns backward, so search across it there."""
+        here = cusp.place[-2:]
+        folds = (samples for other, (samples, _) in self.traced if other.kind == "fold")
+        if any(distance([each.place[-2:] for each in fold], here) < 0.3 for fold in folds):
+            return
+        samples = next(samples for other, (samples, _) in self.traced if other is locus)
+        at = next(at for at, each in enumerate(samples) if each is cusp)
+        for beside in samples[max(at - 1, 0) : at + 2 : 2]:
+            if quadratic_coefficient(beside) > 0:
+                side = int(np.abs(beside.place[-2:] - here).argmin())
+                self._search(side, float(beside.place[-1 - side]), alive)
 
     def _seed(
         self, point: Crossing, place: np.ndarray, side: int, alive: Callable[[], None]

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.interpolate import PchipInterpolator
+from scipy.optimize import root_scalar
 
 from jaxseir.analysis.stability.local import title
 from jaxseir.core.display import columns, number
@@ -87,21 +89,33 @@ def cycle_title(kind: str, absent: tuple[str, ...]) -> str:
 
 
 def interpolated(branches: Sequence[CycleBranch], value: float) -> list[Cycle]:
-    """On straight lines between the cycles that were stored."""
-    found = []
-    for branch in branches:
-        gaps = branch.values - value
-        for at in np.flatnonzero((gaps == 0) | (gaps * np.append(gaps[1:], 0) < 0)):
-            share = gaps[at] and gaps[at] / (gaps[at] - gaps[at + 1])
-            rows, weights = [at, at + bool(share)], np.array([1 - share, share])
+    """Between the cycles that were stored."""
+    return [
+        _between(branch, value, int(at))
+        for branch in branches
+        for gaps in [branch.values - value]
+        for at in np.flatnonzero((gaps == 0) | (gaps * np.append(gaps[1:], 0) < 0))
+    ]
 
-            def blend(array: np.ndarray) -> np.ndarray:
-                return np.tensordot(weights, array[rows], 1)[()]  # noqa: B023
 
-            words = sorted((branch.stability[row] for row in rows), key="marginal".__eq__)
-            low, high = (
-                {k: blend(v) for k, v in each.items()} for each in (branch.low, branch.high)
-            )
-            about = branch.kind, value, float(blend(branch.periods)), blend(branch.multipliers)
-            found.append(Cycle(*about, words[0], words[0] == "stable", low, high, branch.absent))
-    return found
+def _between(branch: CycleBranch, value: float, at: int) -> Cycle:
+    """By monotone cubics in the arclength, which stay smooth round a fold."""
+    shape = np.column_stack([branch.values, branch.periods, *branch.ranges.values()])
+    steps = np.linalg.norm(np.diff(shape / (np.ptp(shape, 0) + 1e-300), axis=0), axis=1)
+    arc = np.append(0, np.cumsum(steps + 1e-12))
+    rows, where = [at, at + (branch.values[at] != value)], arc[at]
+
+    def cubic(array: np.ndarray, place: float) -> np.ndarray:
+        return PchipInterpolator(arc, array)(place)[()] if len(arc) > 1 else array[0]
+
+    if rows[1] > at:
+        where = root_scalar(lambda s: cubic(branch.values, s) - value, bracket=(*arc[rows],)).root
+    share = (where - arc[at]) / (np.ptp(arc[rows]) or 1)
+    # Multipliers change places, and may be infinite, so they get a straight line.
+    multipliers = np.array([1 - share, share]) @ branch.multipliers[rows]
+    word = min((branch.stability[row] for row in rows), key="marginal".__eq__)
+    low, high = (
+        {k: cubic(v, where) for k, v in each.items()} for each in (branch.low, branch.high)
+    )
+    about = branch.kind, value, float(cubic(branch.periods, where)), multipliers
+    return Cycle(*about, word, word == "stable", low, high, branch.absent)

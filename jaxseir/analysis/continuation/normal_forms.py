@@ -53,7 +53,8 @@ class Expansion:
         sums = [float(np.sum(ways[name])) for name in system.model.infected]
         sums = [each for each in sums if abs(each) > 1e-13 * np.abs(w).max()]
         simple = np.abs(others).min(initial=np.inf) > 1e-9 * system.rate_scale
-        if not sums or not simple or dependence(system.model).branches:
+        # With both signs, the mode would take a compartment below 0.
+        if len({*np.sign(sums)}) != 1 or not simple or dependence(system.model).branches:
             return None
         w, v = np.real(w) / sums[-1], np.real(v) * sums[-1]
         return w, v, float(v @ np.real(self(w, w)))
