@@ -254,7 +254,7 @@ REFUSED = {
     ("pulsed", lyapunov): "is periodic",
     ("pulsed", bifurcation): "is periodic",
     **{("triggered", verb): "with a trigger" for verb in (analyze, lyapunov, bifurcation)},
-    **{("delayed", verb): "with a delay" for verb in (lyapunov, bifurcation)},
+    ("delayed", lyapunov): "with a delay",
     ("delayed", stochastic): "cannot take delay",
 }
 # These take long to compile, and have tests of their own.

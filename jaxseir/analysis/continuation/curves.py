@@ -1,5 +1,6 @@
 """`js.bifurcation_curves`: where the bifurcations of equilibria lie as two values vary."""
 
+import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
@@ -153,14 +154,14 @@ class _CurveSet:
 
     def _find_fold(self, locus: Locus, cusp: Sample, alive: Callable[[], None]) -> None:
         """A fold curve begins where a threshold turns backward, so search across it there."""
-        here = cusp.place[-2:]
-        folds = (samples for other, (samples, _) in self.traced if other.kind == "fold")
-        if any(distance([each.place[-2:] for each in fold], here) < 0.3 for fold in folds):
-            return
         samples = next(samples for other, (samples, _) in self.traced if other is locus)
-        at = next(at for at, each in enumerate(samples) if each is cusp)
-        for beside in samples[max(at - 1, 0) : at + 2 : 2]:
-            if quadratic_coefficient(beside) > 0:
+        here, at = cusp.place[-2:], next(at for at, each in enumerate(samples) if each is cusp)
+        for share, other in itertools.product((1, 0.03), samples[max(at - 1, 0) : at + 2]):
+            folds = (each.samples for known, each in self.traced if known.kind == "fold")
+            gaps = (distance([each.place[-2:] for each in fold], here) for fold in folds)
+            if other is cusp or min(gaps, default=1) < 0.3:
+                continue
+            if (beside := locus.between(cusp, other, share)) and quadratic_coefficient(beside) > 0:
                 side = int(np.abs(beside.place[-2:] - here).argmin())
                 self._search(side, float(beside.place[-1 - side]), alive)
 
