@@ -1,4 +1,4 @@
-"""The vector field of a model with delays or thresholds, as smooth functions for analysis.
+"""The vector field of a model with delays, as a smooth function for analysis.
 
 States are vectors over `layout.states`. All is traceable, and has derivatives by the values.
 """
@@ -8,11 +8,10 @@ import jax.numpy as jnp
 
 from jaxseir.core.errors import Code, ModelError
 from jaxseir.model.delays import Delays, Past
-from jaxseir.model.dynamics import Instant, Memory, initial_state
+from jaxseir.model.dynamics import Instant, Memory
 from jaxseir.model.layout import pack
 from jaxseir.model.parts import State, Time, Values
 from jaxseir.model.spec import ModelSpec, layout_of
-from jaxseir.model.switches import Holding, Switched
 
 
 class DelayedField:
@@ -48,31 +47,3 @@ class DelayedField:
     def _derivative(self, t: Time, state: State, past: Past) -> jax.Array:
         now = Instant(self.model, t, state, self.values, Memory({}, past))
         return pack(now.derivative, self.layout.states)
-
-
-class SidedField:
-    """The field at the time `t`, with each of its `count` comparisons of the state held on a side.
-
-    They are the inline conditions and the changes that have only a `when`. A threshold that is
-    written twice is two comparisons. Delays and other triggers are refused.
-    """
-
-    def __init__(self, model: ModelSpec, values: Values, t: Time) -> None:
-        layout = layout_of(model)
-
-        def derivative(_: jax.Array, y: jax.Array) -> jax.Array:
-            now = Instant(model, t, layout.unpack(y, layout.states), values)
-            return pack(now.derivative, layout.states)
-
-        y = pack(initial_state(model, values), layout.states)
-        self._switched = Switched(derivative, jnp.zeros(()), y, watched=True)
-        self.count = 0 if self._switched.sides is None else len(self._switched.sides.holds)
-
-    def __call__(self, y: jax.Array, holds: jax.Array | None = None) -> tuple[jax.Array, jax.Array]:
-        """The derivative, and each comparison's margin, which is positive where it is true.
-
-        `holds` says which to take as true, wherever `y` is. By default, those that are.
-        """
-        holding = None if holds is None else Holding(jnp.asarray(holds, bool))
-        read = self._switched.read(jnp.zeros(()), y, modes=self._switched.first, holding=holding)
-        return read.value, read.sides.margin if self.count else jnp.zeros(0)

@@ -1,14 +1,11 @@
 """Conditions on the state that hold it at their threshold."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 import jaxseir as js
-from jaxseir.model.fields import SidedField
 
 # The threshold policy of Xiao, Xu and Tang (2012).
 POLICY = """
@@ -72,14 +69,6 @@ def test_doses_run_out_of_people_in_each_group():
     assert_allclose(study["vaccination"][-1], exact(0.01), rtol=1e-6)
     by_complex_step = exact(0.01 + 1e-20j).imag * 1e20
     assert_allclose(study.derivative("vaccination", "waning")[-1], by_complex_step, rtol=1e-5)
-
-
-def test_the_field_on_each_side(x64):
-    field, y = SidedField(js.load_model(POLICY), {}, 0.0), jnp.array([0.7, 0.06])
-    (above, margin), (below, _) = jax.jit(lambda y: (field(y), field(y, jnp.array([False]))))(y)
-    assert field.count == 1
-    assert_allclose(margin, [0.01])
-    assert_allclose([above[1], below[1]], 0.06 * (np.array([0.1, 0.5]) * 0.7 - 0.12))
 
 
 def test_a_table_of_the_state_and_a_branch_with_no_value_on_its_edge():
