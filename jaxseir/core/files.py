@@ -1,5 +1,6 @@
 """Users' files. An output never replaces an input, and is written whole or not at all."""
 
+import json
 import os
 import re
 import secrets
@@ -8,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, BinaryIO, NamedTuple
+from typing import IO, TYPE_CHECKING, Any, BinaryIO, NamedTuple
 
 from jaxseir.core.errors import Code, InputError
 from jaxseir.core.signals import unwinding_on_termination
@@ -67,6 +68,23 @@ def read_input(path: str | os.PathLike[str]) -> bytes:
         return file.read()
 
 
+def read_saved(path: str | os.PathLike[str], kind: str, max_bytes: int) -> Any:
+    """The JSON that `save_json` wrote. Errors call it a saved `kind`, such as "fit"."""
+    file = Path(path).expanduser()
+    try:
+        if file.stat().st_size > max_bytes:
+            message = f"{file} is larger than a saved {kind} may be, {max_bytes >> 20} MB"
+            raise InputError(message, code=Code.TOO_LARGE)
+        content = read_input(file)
+    except OSError as error:
+        raise InputError(f"cannot read {file}: {error.strerror or error}", code=Code.FILE) from None
+    try:
+        return json.loads(content)
+    except (ValueError, RecursionError):
+        message = f"{file} is not a saved {kind}: it is not JSON"
+        raise InputError(message, code=Code.SYNTAX) from None
+
+
 def note_input(file: IO[bytes], name: str) -> None:
     """Count a file that is already open, such as standard input, among the inputs."""
     if (used := _used.get()) is None:
@@ -118,6 +136,12 @@ def written_whole(path: str | os.PathLike[str]) -> Iterator[Path]:
         finally:
             with suppress(OSError):
                 draft.unlink()
+
+
+def save_json(record: object, path: str | os.PathLike[str]) -> None:
+    text = json.dumps(record, allow_nan=False)
+    with written_whole(path) as draft:
+        draft.write_text(text, encoding="utf-8")
 
 
 def cannot_write(path: Path | str, why: Exception | str) -> WriteError:

@@ -87,7 +87,7 @@ class DataSource(create_model("Reading", __base__=Strict, **_FIELDS)):
 
         if self.values is None:
             source = self._source(context)
-            counts = read_counts(source, by=None, **self._options(), **_limit(context))
+            counts = read_counts(source, by=None, **self._options(), **size_limit(context))
             stated = self.model_dump(include={"spans", "censored"}, exclude_none=True)
             return replace(counts, **stated) if stated else counts
         period, kind, since, until, dated_by, absent = map(self._options().get, _INLINE)
@@ -109,7 +109,7 @@ class DataSource(create_model("Reading", __base__=Strict, **_FIELDS)):
         if self.spans is not None or self.censored is not None:
             message = "by: spans and censored are for one series. Give them in the file"
             raise DataError(message, code=Code.CONFLICT, field="by")
-        return read_counts(self._source(context), by=by, **self._options(), **_limit(context))
+        return read_counts(self._source(context), by=by, **self._options(), **size_limit(context))
 
     def _options(self) -> Record:
         return self.model_dump(include={*_FIELDS}, exclude_none=True)
@@ -133,7 +133,8 @@ class DataSource(create_model("Reading", __base__=Strict, **_FIELDS)):
         return content
 
 
-def _limit(context: Context) -> dict[str, int]:
+def size_limit(context: Context) -> dict[str, int]:
+    """As a reader's keyword: the lower limit of a request, or none for a user's own job."""
     return {"max_bytes": MAX_REQUEST_BYTES} if context.folder is None else {}
 
 

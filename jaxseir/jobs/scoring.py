@@ -7,7 +7,7 @@ from pydantic import Field, JsonValue, model_validator
 
 from jaxseir.core.errors import Code, DataError, in_field
 from jaxseir.jobs.base import Context, Finite, Job, Strict
-from jaxseir.jobs.data import MAX_REQUEST_BYTES, DataSource, Label, Time
+from jaxseir.jobs.data import DataSource, Label, Time, size_limit
 
 if TYPE_CHECKING:
     from jaxseir.inference.forecast.scores import Scores
@@ -58,10 +58,6 @@ def opened(job: Job, field: str, context: Context) -> object:
     with in_field(field):
         source = getattr(job, field)
         return source and source.opened(context)
-
-
-def size_limit(context: Context) -> dict[str, int]:
-    return {"max_bytes": MAX_REQUEST_BYTES} if context.folder is None else {}
 
 
 def baseline_of(job: Job, name: str | None, context: Context) -> object:

@@ -12,9 +12,9 @@ from jaxseir.core.records import Record
 from jaxseir.inference import options as fitting
 from jaxseir.inference.filtering import options as o
 from jaxseir.jobs.base import Context, Positive, SolvingJob, Strict, as_numbers, field_of
-from jaxseir.jobs.data import Time
+from jaxseir.jobs.data import Time, size_limit
 from jaxseir.jobs.inference import Origins, Share
-from jaxseir.jobs.scoring import Labels, TableSource, baseline_of, opened, size_limit
+from jaxseir.jobs.scoring import Labels, TableSource, baseline_of, opened
 from jaxseir.jobs.series import Delay, Names, SeriesSource
 
 if TYPE_CHECKING:

@@ -2,7 +2,6 @@
 
 import base64
 import json
-import os
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 
@@ -10,7 +9,6 @@ import jax
 import numpy as np
 
 from jaxseir.core.errors import Code, Error, InputError
-from jaxseir.core.files import written_whole
 from jaxseir.core.placement import placement
 from jaxseir.core.records import Record, plain
 from jaxseir.formats import model_from_job
@@ -92,12 +90,6 @@ def read(record: Record, model: Model | None) -> Followed:
     for each in next(iter(filters.values())) if model else ():
         _check_model(each)
     return Followed(question, places, filters, failed)
-
-
-def save(record: Record, path: str | os.PathLike[str]) -> None:
-    text = json.dumps(record, allow_nan=False)
-    with written_whole(path) as draft:
-        draft.write_text(text, encoding="utf-8")
 
 
 def _values(model: Model, values: Mapping[str, object]) -> dict[str, object]:

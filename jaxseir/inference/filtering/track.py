@@ -10,6 +10,7 @@ import numpy as np
 from jaxseir.core.display import columns, number
 from jaxseir.core.errors import Error
 from jaxseir.core.figures import figure_of
+from jaxseir.core.files import save_json
 from jaxseir.core.placement import placed
 from jaxseir.core.progress import Progress
 from jaxseir.core.records import Record, plain
@@ -225,4 +226,4 @@ class Track(Result):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write JSON that `js.load_track` opens."""
-        stored.save(self.to_dict(), path)
+        save_json(self.to_dict(), path)

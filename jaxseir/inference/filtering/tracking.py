@@ -1,13 +1,12 @@
 """`js.track`, `js.track_many` and `js.load_track`."""
 
-import json
 import os
 from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
 from jaxseir.core.errors import Code, Error, InputError, unknown_name, warn
-from jaxseir.core.files import read_input
+from jaxseir.core.files import read_saved
 from jaxseir.core.options import BACKEND, DeviceLike, SolveOptions
 from jaxseir.core.placement import placement, placing
 from jaxseir.core.progress import Progress
@@ -149,18 +148,7 @@ def track_many(
 
 def load_track(path: str | os.PathLike[str], model: ModelLike | None = None) -> Track | Tracks:
     """Open what `track.save` or `tracks.save` wrote. A model made in Python must be passed."""
-    file = Path(path).expanduser()
-    try:
-        if file.stat().st_size > MAX_FILE_BYTES:
-            message = f"{file} is larger than a saved track may be, {MAX_FILE_BYTES >> 20} MB"
-            raise InputError(message, code=Code.TOO_LARGE)
-        stored = json.loads(read_input(file))
-    except OSError as error:
-        raise InputError(f"cannot read {file}: {error.strerror or error}", code=Code.FILE) from None
-    except InputError:
-        raise
-    except (ValueError, RecursionError):
-        raise InputError(f"{file} is not a saved track: it is not JSON", code=Code.SYNTAX) from None
+    stored, file = read_saved(path, "track", MAX_FILE_BYTES), Path(path).expanduser()
     return reopen(stored, str(file), None if model is None else load_model(model))
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxseir.core.display import columns, number
 from jaxseir.core.errors import Code, InputError, SolveError, unknown_name, warn
+from jaxseir.core.files import save_json
 from jaxseir.core.progress import Progress
 from jaxseir.core.records import Record
 from jaxseir.core.results import Result
@@ -135,4 +136,4 @@ class Tracks(Result, Mapping[Hashable, Track]):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write JSON that `js.load_track` opens."""
-        stored.save(self.to_dict(), path)
+        save_json(self.to_dict(), path)
