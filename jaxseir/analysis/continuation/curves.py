@@ -153,15 +153,15 @@ class _CurveSet:
             self._seed(point, np.insert(place, len(place) - side, level), side, alive)
 
     def _find_fold(self, locus: Locus, cusp: Sample, alive: Callable[[], None]) -> None:
-        """A fold curve begins where a threshold turns backward, so search across it there."""
+        """A fold curve begins where a threshold turns backward, on either side, so search there."""
         samples = next(samples for other, (samples, _) in self.traced if other is locus)
         here, at = cusp.place[-2:], next(at for at, each in enumerate(samples) if each is cusp)
-        for share, other in itertools.product((1, 0.03), samples[max(at - 1, 0) : at + 2]):
+        for share, other in itertools.product((0.5, 0.03), samples[max(at - 1, 0) : at + 2]):
             folds = (each.samples for known, each in self.traced if known.kind == "fold")
             gaps = (distance([each.place[-2:] for each in fold], here) for fold in folds)
             if other is cusp or min(gaps, default=1) < 0.3:
                 continue
-            if (beside := locus.between(cusp, other, share)) and quadratic_coefficient(beside) > 0:
+            if beside := locus.between(cusp, other, share):
                 side = int(np.abs(beside.place[-2:] - here).argmin())
                 self._search(side, float(beside.place[-1 - side]), alive)
 
