@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxseir.core.errors import Code, ModelError, unknown_name
+from jaxseir.core.errors import Code, ModelError
 from jaxseir.model.axes import Axes, Shape, pick, split_index
 from jaxseir.model.changes import changed
+from jaxseir.model.equations import by_state
 from jaxseir.model.jaxprs import without_switches
 from jaxseir.model.layout import pack
 from jaxseir.model.names import Names
@@ -182,7 +183,9 @@ class Instant:
     @cached_property
     def derivative(self) -> State:
         """The derivative of the state."""
-        derivative = self._equations() if self.model.equations else {}
+        derivative = {}
+        if equations := self.model.equations:
+            derivative = by_state(self.layout, equations(self.t, self.y, self.p))
         for move in self.moves:
             if (source := move.source) is not None:
                 rate = move.taken(move.rate)
@@ -415,54 +418,12 @@ class Instant:
             last,
         ]
 
-    def _equations(self) -> State:
-        assert self.model.equations is not None
-        derivatives, names = self.model.equations(self.t, self.y, self.p), self.layout.states
-        if not isinstance(derivatives, Mapping):
-            count = (
-                len(derivatives)
-                if isinstance(derivatives, list | tuple) or jnp.ndim(derivatives)
-                else 1
-            )
-            if count != len(names):
-                raise ModelError(f"{count} derivatives were given for {len(names)} compartments")
-            derivatives = (
-                dict(zip(names, derivatives, strict=True))
-                if count > 1
-                else _only(names, derivatives)
-            )
-        for name in derivatives:
-            if name not in names:
-                raise unknown_name("compartment", name, names)
-        if missing := [name for name in names if name not in derivatives]:
-            raise ModelError(f"there is no equation for {', '.join(missing)}")
-        return {name: self.layout.store(name, derivatives[name]) for name in names}
-
 
 def is_infection(model: ModelSpec, flow: Flow) -> bool:
     if flow.infection is not None:
         return flow.infection
     uninfected_source = flow.source is not None and flow.source not in model.infected
     return uninfected_source and flow.target in model.infected
-
-
-def derivative_like(model: ModelSpec, t: Time, y: Any, values: Values) -> Any:
-    """The derivative of `y`, in the form that `y` has."""
-    for name in values:
-        if name not in layout_of(model).defaults:
-            raise unknown_name("parameter", name, layout_of(model).defaults)
-    if isinstance(y, Mapping):
-        return Instant(model, t, y, values).derivative
-    if len(y) != len(layout_of(model).states):
-        raise ModelError(
-            f"y must hold {', '.join(layout_of(model).states)}, but has {len(y)} entries"
-        )
-    derivatives = Instant(
-        model, t, dict(zip(layout_of(model).states, y, strict=True)), values
-    ).derivative.values()
-    if isinstance(y, list | tuple):
-        return list(derivatives) if isinstance(y, list) else tuple(derivatives)
-    return jnp.stack(list(derivatives))
 
 
 @without_switches
@@ -487,14 +448,6 @@ def _needs_a_run(model: ModelSpec, place: int) -> ModelError:
 def _plain(end: str | None) -> str | None:
     """Without its labels."""
     return end and str(end)
-
-
-def _only(names: tuple[str, ...], derivatives: Any) -> dict[str, Any]:
-    return {
-        names[0]: derivatives[0]
-        if isinstance(derivatives, list | tuple) or jnp.ndim(derivatives)
-        else derivatives
-    }
 
 
 def _total(state: Mapping[str, Any], stages: tuple[str, ...]) -> Any:

@@ -13,6 +13,7 @@ from jaxseir.model.defaults import tidy_defaults
 from jaxseir.model.parts import Change, Pulse, Quantity, Rate, Rule, State, Values
 from jaxseir.model.spec import ModelSpec, with_theorems
 from jaxseir.model.values import check_value_names
+from jaxseir.model.vector_field import derivative_like
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,7 +84,7 @@ class Model(ModelSpec):
         `y` is a mapping, a sequence or an array, and the derivative comes in the same form.
         `p` is a mapping of the parameters that differ from the defaults, or `None`.
         """
-        return lambda t, y, p=None: dynamics.derivative_like(self, t, y, p or {})
+        return lambda t, y, p=None: derivative_like(self, t, y, p or {})
 
     def initial_state(self, values: Values | None = None) -> State:
         """The `y` that `vector_field` starts from."""
