@@ -76,7 +76,7 @@ class Track(Result):
     def curve(self, output: str, level: float = LEVEL.default) -> "pd.DataFrame":
         """An output such as `"Rt"` or `"S"`, or a parameter: `estimate`, `low` and `high`.
 
-        Each time's band uses the rows up to that time, and no later ones.
+        Each time's band holds the share `level`, and uses the rows up to that time, no later ones.
         """
         import pandas as pd
 
@@ -147,6 +147,7 @@ class Track(Result):
         """Score the forecast that a track of the rows up to each origin gives with `n` draws.
 
         Args:
+            horizon: A length of time after each origin, in days if the data have dates.
             origins: A count, or their times.
             published: The data as they stood: a table of `as_of`, `date`, `location` and `value`.
             baseline: Another forecaster's hubverse table. By default the baseline is flat.
@@ -156,7 +157,7 @@ class Track(Result):
         tables = {"published": published, "baseline": baseline, "truth": truth}
         return forecasting.backtest(self._followed, origins, request, progress, **tables)
 
-    def update(self, data: object, progress: Progress = False) -> "Track":
+    def update(self, data: object, *, progress: Progress = False) -> "Track":
         """A new track with these rows, new or revised. It goes on from the first that differs.
 
         `data` is as for `js.track`, or with one series just its rows. It may hold the old rows too.

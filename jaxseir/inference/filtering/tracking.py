@@ -64,7 +64,8 @@ def track(
     guesses. One rate whose drift is left open may then also pull back to an Rt of 1.1.
 
     Args:
-        data: As for `fit`, as are `likelihood`, `delay` and `start`.
+        data: As for `fit`, as are `likelihood`, `delay`, `start`, `seed`, `device`, `backend` and
+            `progress`.
         values: What is known. A value takes the place of the model's prior on it.
         priors: Laid over the model's `[priors]`. None takes one away.
         drift: In place of the model's `[drift]`: a table such as `{"beta": {"sd": 0.1, "per": 7,
@@ -73,7 +74,8 @@ def track(
             another model with the same series.
         method: `"kalman"`, or `"particle"`, which follows whole people in steps of length `step`.
             `"auto"` takes that for a population of up to 2,000.
-        members: The size of the ensemble, or the number of particles.
+        members: The size of the ensemble, or the number of particles. By default it is 120 to 600,
+            by the model's size, or 1,000 particles.
     """
     settings = Settings.checked(drift, start, method, members, step, seed)
     question = _question(model, priors, variants, settings)

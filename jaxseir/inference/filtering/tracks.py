@@ -69,7 +69,7 @@ class Tracks(Result, Mapping[Hashable, Track]):
         n: int = DRAWS.default,
         seed: int | None = 0,
     ) -> Forecasts:
-        """Each place's forecast, with `to_hubverse()` and `plot()`."""
+        """Each place's forecast, with `to_hubverse()` and `plot()`. See `Track.forecast`."""
         request, (question, _, filters, _) = (
             forecasting.as_request(horizon, values, n, seed),
             self._followed,
@@ -95,12 +95,12 @@ class Tracks(Result, Mapping[Hashable, Track]):
         seed: int | None = 0,
         progress: Progress = False,
     ) -> Backtest:
-        """One backtest of all places."""
+        """One backtest of all places. The arguments are those of `Track.backtest`."""
         request = forecasting.as_request(horizon, None, n, seed)
         tables = {"published": published, "baseline": baseline, "truth": truth}
         return forecasting.backtest(self._followed, origins, request, progress, **tables)
 
-    def update(self, data: Mapping[Any, object], progress: Progress = False) -> "Tracks":
+    def update(self, data: Mapping[Any, object], *, progress: Progress = False) -> "Tracks":
         """New tracks, with these rows for each place that is named. A failed one may recover."""
         if not isinstance(data, Mapping):
             message = "data must map places to their rows, as in {'06': {'admission': counts}}"
@@ -127,11 +127,13 @@ class Tracks(Result, Mapping[Hashable, Track]):
         return [{"location": name, **row} for name, each in self.items() for row in each._table()]
 
     def to_dict(self) -> Record:
+        """Plain data for JSON, with the data and the model, from which `from_dict` reopens it."""
         failed = {str(name): why for name, why in self.failed.items()}
         return {"locations": [*map(str, self)], "failed": failed} | stored.written(self._followed)
 
     @classmethod
     def from_dict(cls, data: Record, model: Model | None = None) -> "Tracks":
+        """The tracks that `to_dict` gave. `model` is for one that it could not hold."""
         return cls(stored.read(data, model))
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -96,7 +96,7 @@ class Forecasts(Result, Mapping[Hashable, Forecast]):
         lines += [f"and {len(rows) - PLACES_SHOWN:,} more"] * (len(rows) > PLACES_SHOWN)
         warned = by_warning({place: each.warnings for place, each in self.items()})
         lines += [f"{some(own)}: warning: {text}" for text, own in warned.items()][:PLACES_SHOWN]
-        return "\n".join([*lines, *(f"{k} is left out: {why}" for k, why in self.failed.items())])
+        return "\n".join([*lines, *(f"{k} failed: {why}" for k, why in self.failed.items())])
 
 
 def by_warning(warnings: Mapping[Hashable, Sequence[str]]) -> dict[str, list[Hashable]]:
