@@ -17,6 +17,7 @@ class Summarised:
     """Something whose `summary()` is what a terminal and a notebook show."""
 
     def summary(self) -> str:
+        """The findings as text for people to read. A program should read the attributes."""
         raise NotImplementedError
 
     def __repr__(self) -> str:

@@ -38,6 +38,8 @@ def log_likelihood(
 
     `values` also holds `dispersion` or `sd`, and may hold `reporting`, `background`, `weekday` and
     `start`. The data are constants. A solve that fails gives NaN.
+
+    `solver` and `reverse` are as for `js.pure.solve`, and the other arguments as for `js.fit`.
     """
     model = lifted(load_model(model), as_mapping(values))
     observed = Observed(model, as_series(data, likelihood, delay))

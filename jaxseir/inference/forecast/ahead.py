@@ -16,6 +16,7 @@ class Ahead:
         times: When each row ends, one `period` after another.
         quantiles: By level, then by row, then by group if there are any.
         mean: The expected value of each row.
+        groups: The labels along the last axis. It is empty for a series without groups.
         samples: Whole trajectories, with the noise of the counts, laid out as `quantiles` are.
     """
 

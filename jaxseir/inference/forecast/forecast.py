@@ -51,6 +51,7 @@ class Forecast(Result):
         history: Each series beside the fit.
         warnings: The fit's.
         location: What the hubverse table calls the place, and `target` the series.
+        reference_date: That table's horizon 0, unless `to_hubverse` is given another.
         backtest: Earlier forecasts' scores, if a job asked for them.
     """
 

@@ -108,8 +108,11 @@ class Backtest(_Scored):
     """How forecasts from earlier dates would have done, beside a baseline.
 
     Attributes:
+        horizon: How far ahead each forecast went, as a length of time.
+        origins: The times that the forecasts were made from.
         wis: The mean weighted interval score, in the data's units. Lower is better.
         coverage: The share of rows within the `"50%"` and the `"95%"` interval.
+        baseline: The baseline's name. `baseline_wis` and `baseline_coverage` are its scores.
         rows: Columns with an entry for each row that was forecast, as in `to_frame()`. Its
             `horizon` counts periods from the origin.
         series: The name of each of those rows' series, and `locations` of its place.
@@ -173,6 +176,8 @@ class Scores(_Scored):
     """What `js.score` gives. With several models, `scores["name"]` gives one's.
 
     Attributes:
+        target: The one that was scored, if the tables name any.
+        baseline: The name of what `relative_wis` is relative to.
         rows: Columns with an entry for each forecast, as in `to_frame()`.
         models: The model of each of those rows, and likewise `locations` and `groups`.
         notes: What was left out or assumed.

@@ -26,7 +26,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Constraint:
-    """A `"cap"` on a peak or a `"budget"` on a total, and what the worst member `reached`."""
+    """A `"cap"` on a peak or a `"budget"` on a total, and what the worst member `reached`.
+
+    `baseline` is what it reaches if nothing is done, and `met` whether the plan keeps the `limit`.
+    """
 
     kind: str
     name: str
