@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from operator import itemgetter
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxseir.core.errors import Code, InputError, warn
@@ -23,16 +22,13 @@ from jaxseir.integrate.status import MAYBE_STIFF
 from jaxseir.integrate.status import Status as Status
 from jaxseir.model.dynamics import output_shape
 from jaxseir.model.identity import delayed, is_autonomous
-from jaxseir.model.layout import Shape
 from jaxseir.model.model import Model
-from jaxseir.model.parts import State
-from jaxseir.model.spec import has_triggers, layout_of
+from jaxseir.model.spec import has_triggers
 from jaxseir.model.transforms import nudged, template
 from jaxseir.runtime.batches import Batch, split
 from jaxseir.runtime.devices import devices
 from jaxseir.runtime.mapping import Arrays, OnProgress, run_members
-from jaxseir.runtime.programs import precision
-from jaxseir.simulation import events, jacobians, stochastic, underflow
+from jaxseir.simulation import events, jacobians, modes, stochastic, underflow
 from jaxseir.simulation.members import ORIGIN, TIMES, MemberSolve, Shared
 from jaxseir.simulation.members import SHIFT as SHIFT
 from jaxseir.simulation.members import START as START
@@ -44,10 +40,6 @@ FIRST_HISTORY = 128
 """The steps that the past holds at first. A member that needs more is solved again."""
 STEP_BYTES = 80.0
 """What a step keeps of each delayed number: a quartic, and a copy of it."""
-ROW_COST = 4
-"""A row in reverse costs about as much as this many columns."""
-FEWEST_IN_REVERSE = 64
-"""Fewer columns than this are solved sooner than reverse mode is compiled."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +113,7 @@ def solve(
     timing |= {START: save.start} if np.ndim(save.start) else {}
     batch = Batch(batch.shape, batch.members | timing, batch.separate or not batch.shape)
     if entries:
-        options = replace(options, mode=_mode(model, batch, save, options, entries))
+        options = replace(options, mode=modes.mode_for(model, batch, save, options, entries))
 
     budget = None if options.stochastic else options.budget or first_budget(options)
     solved = _with_room(model, batch, save, options, entries, budget, on_progress)
@@ -294,9 +286,9 @@ def _attempt(
     """Solve every member once, with `room` for so many events and so many steps of the past."""
     model, nudges = nudged(model, entries)
     plan = replace(plan_for(template(model), save, options), events=room[0], history=room[1])
-    shapes, repeats = _shapes(batch, entries), 1
+    shapes, repeats = modes.shapes_of(batch, entries), 1
     if entries:
-        rows = _rows(model, batch, save) if plan.reverse else 0
+        rows = modes.count_rows(model, batch, save) if plan.reverse else 0
         seeds = np.arange(float(rows)) if plan.reverse else jacobians.seeds(shapes, entries)
         batch, repeats = jacobians.seeded(batch, seeds), max(len(seeds), 1)
         check_memory(8.0 * batch.size * np.shape(save.times)[-1], "so many derivatives")
@@ -323,38 +315,6 @@ def _attempt(
     stiff = np.zeros(len(ended.status), bool)
     about = {"stiff": stiff, "options": options, "backend": backend}
     return Solved(**ended._asdict(), jacobian=jacobian, extra=extra or {}, **about)
-
-
-def _shapes(batch: Batch, entries: jacobians.Entries) -> dict[str, Shape]:
-    return {k: () if k in (START, SHIFT) else batch.members[k].shape[1:] for k in entries}
-
-
-def _mode(
-    model: Model, batch: Batch, save: Save, options: SolveOptions, entries: jacobians.Entries
-) -> str:
-    if options.mode != "auto":
-        return options.mode
-    columns = len(jacobians.seeds(_shapes(batch, entries), entries))
-    pays = columns > FEWEST_IN_REVERSE and columns > ROW_COST * (_rows(model, batch, save) + 1)
-    return "reverse" if pays else "forward"
-
-
-def _rows(model: Model, batch: Batch, save: Save) -> int:
-    """The numbers in one member's results."""
-    layout, count = layout_of(model), np.shape(save.times)[-1]
-
-    def results() -> State:
-        outputs = {name: jnp.zeros((count, *output_shape(model, name))) for name in save.outputs}
-        if save.reduce is None:
-            return outputs
-        values = {name: jnp.zeros(array.shape[1:]) for name, array in batch.members.items()}
-        zero, final = jnp.zeros(()), {name: values[name] for name in layout.states}
-        peaks = dict.fromkeys(save.peaks, zero)
-        solution = Solution(outputs, final, peaks, peaks, zero, zero, zero, zero)
-        return save.reduce(solution, values, jnp.zeros(count)).results
-
-    with precision():
-        return sum(math.prod(each.shape) for each in jax.eval_shape(results).values())
 
 
 def _in_members(on_progress: Callable[[int], None], repeats: int) -> Callable[[int], None]:
