@@ -1,12 +1,11 @@
 """Earlier forecasts beside what came, and their scores."""
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from jaxseir.inference.forecast.scores import Backtest, Scores
+from jaxseir.plot.grid import time_axis
 from jaxseir.plot.style import INK, colour, literal, panels
 
 MODELS_DRAWN = 8
@@ -33,7 +32,8 @@ def plot_backtest(backtest: Backtest) -> Figure:
         panel.set_ylabel(literal(name))
     score = f"{backtest.relative_wis:.2f} of the baseline's score"
     axes[0].set_title(f"Earlier forecasts and their 95% bands: {score}", loc="left", fontsize=11)
-    _time_axis(axes[-1], rows["time"], "time")
+    time_axis(axes[-1], rows["time"])
+    axes[-1].set_xlabel("time")
     return figure
 
 
@@ -56,7 +56,8 @@ def _report(models: dict[str, Backtest] | dict[str, Scores], title: str) -> Figu
         coverage.plot(table["horizon"], table[["within_50", "within_95"]], **style)
         table = own.by("date")
         dates.plot(times := table[own._date].to_numpy(), table["relative_wis"], **style)
-        _time_axis(dates, times, "date of the forecast")
+        time_axis(dates, times)
+        dates.set_xlabel("date of the forecast")
         table = own.by("location").sort_values("relative_wis")
         ranks = [order.setdefault(place, len(order)) for place in table["location"]]
         places.plot(ranks, table["relative_wis"], linestyle="", **style)
@@ -76,10 +77,3 @@ def _report(models: dict[str, Backtest] | dict[str, Scores], title: str) -> Figu
     horizons.legend(frameon=False, fontsize=9)
     figure.suptitle(literal(title), x=0.01, ha="left")
     return figure
-
-
-def _time_axis(axes: Axes, times: np.ndarray, label: str) -> None:
-    if times.dtype.kind == "M":
-        axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=8))
-        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
-    axes.set_xlabel(label)

@@ -274,5 +274,5 @@ def _generation(setting: Setting, F: Expr, V: Expr) -> reproduction.Generation:
                 "gives. The averages of F and V do not give it"
             )
         tidy = Tidier(setting.points[0])
-        F, V = (x.applyfunc(lambda x: tidy(reproduction.averaged(setting, x))) for x in (F, V))
+        F, V = (x.applyfunc(lambda x: tidy(reproduction.averaged(x))) for x in (F, V))
     return reproduction.Generation(F, V, setting.points[0])

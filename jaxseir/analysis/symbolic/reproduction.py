@@ -145,7 +145,7 @@ def _radius(K: Expr, shortest: Callable[[Expr], Expr]) -> Expr:
     return power if k == 1 else sp.Pow(power, sp.Rational(1, k), evaluate=False)
 
 
-def averaged(setting: Setting, rate: Expr) -> Expr:
+def averaged(rate: Expr) -> Expr:
     """Over the seasons. With one infected state, R0 is the average of F over that of V."""
     rate, kept = sp.Add(*terms(rate)), []
     for term in sp.Add.make_args(rate):
