@@ -174,3 +174,27 @@ def test_rt_follows_a_nonlinear_incidence(quadratic):
     assert run["Rt"][-1] == pytest.approx(1, rel=1e-6)
     run = js.simulate(quadratic, {"A": 15}, times=times / 100, outputs=["S", "I", "Rt"])
     assert_allclose(run["Rt"], run["S"] * run["I"] / (1 + 0.1 * run["I"] ** 2) / 4.2, rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        """
+        flows.birth = { to = "S", rate = "mu * (S + I)" }
+        flows.death = { from = "S", rate = "mu * S" }
+        flows.infection = { from = "S", to = "I", rate = "2 * S * I / (S + I)" }
+        flows.recovery = { from = "I", to = "S", rate = "I" }
+        flows.burial = { from = "I", rate = "mu * I" }
+        """,
+        """
+        new_infections.I = "2 * S * I / (S + I)"
+        equations.S = "mu * (S + I) - mu * S - 2 * S * I / (S + I) + I"
+        equations.I = "2 * S * I / (S + I) - (1 + mu) * I"
+        """,
+    ],
+    ids=["flows", "equations"],
+)
+def test_births_that_balance_deaths_leave_only_rounding(form):
+    head = 'infected = ["I"]\nparameters.mu = 0.1\ncompartments = { S = 0.93, I = 0.01 }'
+    mu = np.linspace(0.01, 0.2, 20)
+    assert js.r0(js.load_model(head + form), {"mu": mu}) == pytest.approx(2 / (1 + mu), rel=1e-12)

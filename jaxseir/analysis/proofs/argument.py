@@ -52,7 +52,7 @@ def certificate_of(argument: Argument, steps: list[str], region: str) -> Certifi
         lines.append(factor + _LATEX[kind].format(**names))
     each = 6 if argument.family == LINEAR else 2
     rows = [" + ".join(lines[at : at + each]) for at in range(0, len(lines), each)]
-    tex = r"\begin{aligned} V &= " + r" \\ &\quad + ".join(rows) + r" \end{aligned}"
+    tex = r"\begin{aligned} \mathcal{L} &= " + r" \\ &\quad + ".join(rows) + r" \end{aligned}"
     return Certificate(argument.family, " + ".join(texts), weights, region, tuple(steps), tex)
 
 

@@ -34,14 +34,17 @@ class Certificate(Summarised):
         return self.tex
 
     def summary(self) -> str:
+        # V is often a compartment, and so is L.
         steps = [
             textwrap.fill(step, 96, initial_indent=f"  {at}. ", subsequent_indent="     ")
             for at, step in enumerate(self.steps, 1)
         ]
-        return "\n".join([f"V = {self.function}", *steps, f"So it attracts {self.region}."])
+        return "\n".join([f"ℒ = {self.function}", *steps, f"So it attracts {self.region}."])
 
 
 def from_theorem(theorem: Theorem) -> Certificate:
     steps = "The manual's page on the papers proves this theorem.", f"Here {theorem.reason}."
     region = "every start" + " with some infection" * (theorem.kind == "endemic")
-    return Certificate("theorem", theorem.function, {}, region, steps, f"V = {theorem.tex}")
+    return Certificate(
+        "theorem", theorem.function, {}, region, steps, rf"\mathcal{{L}} = {theorem.tex}"
+    )

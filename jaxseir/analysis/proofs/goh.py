@@ -36,8 +36,8 @@ def goh(equations: Equations, state: dict[Expr, float]) -> Argument:
     steps = [
         f"{listed(equations.pivots)} is written in terms of the other states. "
         * bool(equations.pivots)
-        + "V' is a quadratic form in x − x*, and its matrix is negative definite.",
-        "So the level sets of V, which are compact, are invariant, and V' is 0 at the equilibrium "
+        + "ℒ' is a quadratic form in x − x*, and its matrix is negative definite.",
+        "So the level sets of ℒ, which are compact, are invariant, and ℒ' is 0 at the equilibrium "
         "alone: LaSalle's principle applies.",
     ]
     parts = {

@@ -48,8 +48,8 @@ def linear(equations: Equations, state: dict[Expr, float]) -> Argument:
         steps.append(f"By comparison with linear equations, every limit set has {limits}.")
     steps += [
         "The weights are the time that a case and its descendants spend infected, from the "
-        "next-generation matrices. No term of V' is above its linear part"
-        f"{' there' * bool(steps)}, so V' ≤ −{number(1 / float(weights[0]))} "
+        "next-generation matrices. No term of ℒ' is above its linear part"
+        f"{' there' * bool(steps)}, so ℒ' ≤ −{number(1 / float(weights[0]))} "
         f"({listed(infected, ' + ')}).",
         "By LaSalle's principle, every limit set is free of infection. Without infection the "
         "equations are linear and stable, so the limit set is this state.",

@@ -56,12 +56,12 @@ def volterra(equations: Equations, state: dict[Expr, float]) -> Argument:
     _verify_lasalle(field, [*box], falling, [*factors, *(g.state for g in factors.values())])
     steps = [
         f"An equilibrium with {listed(present)} above 0 exists here, by Krawczyk's test. The level "
-        "sets of V are compact.",
-        "In u = x/x*, V' is a sum of terms −w (m − 1 − ln m), with w > 0 and m a monomial"
+        "sets of ℒ are compact.",
+        "In u = x/x*, ℒ' is a sum of terms −w (m − 1 − ln m), with w > 0 and m a monomial"
         + f", and of negative multiples of {listed(absent)}" * bool(absent)
         + ", and of terms that are negative since the incidence is concave" * bool(factors)
-        + ". So V' ≤ 0, and those level sets are invariant.",
-        "The equilibrium is the only orbit on which V' stays 0, so LaSalle's principle applies.",
+        + ". So ℒ' ≤ 0, and those level sets are invariant.",
+        "The equilibrium is the only orbit on which ℒ' stays 0, so LaSalle's principle applies.",
     ]
     parts = {x: (LINEAR if x in absent else VOLTERRA, weights[x]) for x in core}
     return Argument(VOLTERRA, parts, steps, present, [x for x in equations.field if x not in core])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from enum import IntEnum
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -86,7 +87,10 @@ def disease_free(model: Model, values: Values, t: Time, derivatives: bool = Fals
         return uninfected_rates(dynamics.Instant(model, t, seeded, values), names)
 
     eps = float(jnp.finfo(start[layout.states[0]].dtype).eps)
-    found = settle(model, derivative, start, names, 64 * eps, derivatives, negligible=trace**0.6)
+    rounding = 64 * eps * _turnover(model, values, t, start)
+    found = settle(
+        model, derivative, start, names, 64 * eps, derivatives, trace**0.6, rounding=rounding
+    )
     arriving = pack(dynamics.Instant(model, t, found.state, values).derivative, infected)
     imported = (found.status == Rest.SETTLED) & jnp.any(arriving > 0)
     status = jnp.where(imported, Rest.IMPORTED.value, found.status)
@@ -96,6 +100,22 @@ def disease_free(model: Model, values: Values, t: Time, derivatives: bool = Fals
         unstable = _spirals_out(*lax.stop_gradient((found.jacobian, sizes * moving)))
         status = jnp.where((status == Rest.SETTLED) & unstable, Rest.UNSTABLE.value, status)
     return found._replace(status=status)
+
+
+def _turnover(model: Model, values: Values, t: Time, state: State) -> jax.Array:
+    """About the size of the largest term. Equations show it only by what a case would change."""
+    state, values = lax.stop_gradient((state, dict(values)))
+    if not model.equations:
+        moves = dynamics.Instant(model, t, state, values).moves
+        largest = jnp.max(jnp.array([0.0, *(jnp.max(jnp.abs(move.rate)) for move in moves)]))
+    else:
+        names, infected = layout_of(model).states, infected_states(model)
+        most = jnp.max(jnp.abs(pack(state, names)))
+        cases = {k: jnp.full_like(v, most * (k in infected)) for k, v in state.items()}
+        now = partial(dynamics.Instant, model, t, values=values)
+        pushed = jax.jvp(lambda state: now(state).derivative, (state,), (cases,))[1]
+        largest = jnp.max(jnp.abs(pack(pushed, names)))
+    return jnp.where(jnp.isfinite(largest), largest, 0)
 
 
 def uninfected_rates(now: dynamics.Instant, names: list[str]) -> State:
@@ -144,11 +164,15 @@ def settle(
     derivatives: bool,
     negligible: float | jax.Array = 0.0,
     max_steps: int = MAX_STEPS,
+    rounding: float | jax.Array = 0.0,
 ) -> Settled:
     """Follow `derivative` in the states `names` until they rest, by linearly implicit Euler steps.
 
     Such steps keep conserved totals, and may be as long as the field is linear, so a few are
     usually enough. They stay shorter than any growth, which keeps them off unstable states.
+
+    Where births and deaths cancel, as in μN − μS, the Jacobian is 0 and does not show how large
+    the terms were. A rate below `rounding` is then none.
     """
     layout, first = layout_of(model), pack(start, names)
     if not names:
@@ -161,7 +185,8 @@ def settle(
         return pack(derivative(start | layout.unpack(u, names)), names)
 
     def errors(g: jax.Array, jacobian: jax.Array, size: jax.Array) -> jax.Array:
-        allowed = tolerance * jnp.sum(jnp.abs(jacobian) * size, 1) + negligible
+        terms = jnp.sum(jnp.abs(jacobian) * size, 1)
+        allowed = jnp.where(terms < rounding, rounding, tolerance * terms) + negligible
         return jnp.where(g == 0, 0, jnp.abs(g) / allowed)
 
     def step(now: _Search) -> _Search:
