@@ -21,8 +21,8 @@ def is_periodic(model: Model) -> bool:
 def sliding_notes(model: Model) -> list[str]:
     """For a verb that finds equilibria only where the rates are 0."""
     note = (
-        "A rate jumps at a threshold on the state. An equilibrium that lies on the threshold is "
-        "not shown here, but js.analyze lists it."
+        "A rate switches at a threshold on the state. If it jumps there, an equilibrium on the "
+        "threshold is not shown here, but js.analyze lists it."
     )
     return [note] if dependence(model).thresholds else []
 

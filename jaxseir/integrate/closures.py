@@ -60,7 +60,9 @@ class Closure:
     def of(cls, function: Callable[..., Tree], *examples: Tree) -> tuple["Closure", Tree]:
         """Also gives the shapes of the function's results."""
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
-        jaxpr, tree = closed.jaxpr, jax.tree.structure(shapes)
+        # In newer JAX a jaxpr holds its constants, unless their variables are given afresh.
+        jaxpr = closed.jaxpr.replace(constvars=closed.jaxpr.constvars)
+        tree = jax.tree.structure(shapes)
 
         def call(*arguments: Tree) -> Tree:
             return tree.unflatten(_without_repeats(jaxpr, jax.tree.leaves(arguments)))

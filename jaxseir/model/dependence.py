@@ -8,7 +8,7 @@ from jax.extend.core import JaxprEqn, jaxprs_in_params
 from jaxseir.core.cache import Cache
 from jaxseir.model.dynamics import AT_REST, Instant
 from jaxseir.model.identity import fingerprint
-from jaxseir.model.jaxprs import equations, walk
+from jaxseir.model.jaxprs import SMOOTH, equations, operation, walk
 from jaxseir.model.spec import ModelSpec, layout_of
 from jaxseir.model.transforms import template
 from jaxseir.model.vanishing import vanishing
@@ -61,7 +61,8 @@ def _read(model: ModelSpec) -> Dependence:
     levels = [jax.ShapeDtypeStruct(layout.shapes[name], kind) for name in layout.states]
     jaxpr = jax.make_jaxpr(derivative)(jax.ShapeDtypeStruct((), kind), *levels)
     inputs = [frozenset({name}) for name in (_TIME, *layout.states)]
-    read = frozenset[str]().union(*walk(jaxpr, inputs, _sources, lambda _: frozenset()))
+    found = walk(jaxpr, inputs, _sources, lambda _: frozenset(), _is_not_smooth)
+    read = frozenset[str]().union(*found)
     infected = [name in layout.states_of(model.infected) for name in layout.states]
     free = vanishing(jaxpr, [False, *infected])
     first = layout.states_of([k for k in model.compartments if k not in model.infected][:1])
@@ -82,6 +83,10 @@ def _read(model: ModelSpec) -> Dependence:
     )
 
 
+def _is_not_smooth(equation: JaxprEqn, _: object = None) -> bool:
+    return operation(equation) != SMOOTH
+
+
 def _sources(equation: JaxprEqn, operands: list[frozenset[str]]) -> list[frozenset[str]]:
     sources = frozenset[str]().union(*operands)
     inner = (each for jaxpr in jaxprs_in_params(equation.params) for each, _ in equations(jaxpr))
@@ -90,6 +95,6 @@ def _sources(equation: JaxprEqn, operands: list[frozenset[str]]) -> list[frozens
         sources |= {_WAVE}
     if sources - {_TIME, _WAVE} and names & _ROUNDINGS:
         sources |= {_ROUNDED}
-    if sources - {_TIME, _WAVE} and names & _COMPARISONS:
+    if sources - {_TIME, _WAVE} and names & _COMPARISONS and _is_not_smooth(equation):
         sources |= {_COMPARED}
     return [sources] * len(equation.outvars)

@@ -94,3 +94,8 @@ def test_r0_is_that_before_a_trigger_unless_a_first_case_sets_it_off():
         assert_allclose(js.r0(model, {"level": [5, 0]}), [3, np.nan])
     with pytest.raises(js.InputError, match="a trigger and seasons or repeating pulses"):
         js.r0(model.with_pulse("S", "R", fraction=0.1, every=30))
+
+
+def test_stages_are_not_taken_for_a_threshold():
+    staged = js.load_model({"extends": "sis", "stages": {"I": 2}})
+    assert js.bifurcation(staged, "beta", (0.05, 0.5)).notes == ()
