@@ -87,7 +87,7 @@ def history(model: ModelSpec, t: Time, values: Values) -> State:
     layout, state = layout_of(model), initial_state(model, values)
     p = layout.parameters(values)
     for name, past in model.history.items():
-        level = past(t, p) if callable(past) else layout.quantity(past, p, layout.axes[name])
+        level: Any = past(t, p) if callable(past) else layout.quantity(past, p, layout.axes[name])
         state |= {stage: jnp.zeros(layout.shapes[name]) for stage in layout.stages[name]}
         state[name] = layout.store(name, level, f"the history of {name!r}")
     return state
@@ -302,8 +302,10 @@ class Instant:
     ) -> tuple[Route, jax.Array, ArrayLike]:
         """As `routes.routed`, by default for the flow's own rate or the pulse's own size."""
         if size is None:
-            flow = isinstance(part, Flow)
-            size = part.rate(self.t, self.y, self.p) if flow else self._size(part, self, None)
+            if isinstance(part, Flow):
+                size = part.rate(self.t, self.y, self.p)
+            else:
+                size = self._size(part, self, None)
         shares, ends = None, (part.source, part.target)
         if part.split is not None:
             leaving, joining = (end.free if end else () for end in map(self._end, ends))

@@ -1,5 +1,7 @@
 """Earlier forecasts beside what came, and their scores."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
@@ -49,7 +51,7 @@ def _report(models: dict[str, Backtest] | dict[str, Scores], title: str) -> Figu
     figure, (horizons, coverage, dates, places) = panels(2, 2)
     order: dict[str, int] = {}
     for at, (name, own) in enumerate(models.items()):
-        style = {"color": colour(at), "marker": "."}
+        style: dict[str, Any] = {"color": colour(at), "marker": "."}
         table = own.by("horizon")
         label = f"{name} ({own.relative_wis:.2f})"
         horizons.plot(table["horizon"], table["relative_wis"], label=literal(label), **style)
