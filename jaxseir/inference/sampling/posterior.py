@@ -45,6 +45,8 @@ class Posterior(Samples):
         rhat: The rank-normalised split R-hat of each value.
         ess: Its bulk effective sample size.
         diverging: For each chain and draw, whether it diverged.
+        priors: Each value's prior, as text.
+        warnings: What to know before trusting the draws.
     """
 
     rhat: dict[str, np.ndarray]
@@ -55,6 +57,7 @@ class Posterior(Samples):
 
     @property
     def divergences(self) -> int:
+        """How many draws diverged, over all chains."""
         return int(self.diverging.sum())
 
     @where_fitted

@@ -27,14 +27,17 @@ TRIES = 20
 
 @dataclass(frozen=True)
 class Predicted:
-    """One series. `quantiles` are by level, then by row, then by group if there are any."""
+    """One series: when each row ends, its `observed` value, and what the draws would give.
+
+    `quantiles` are by level, then by row, then by group if there are any.
+    """
 
     times: np.ndarray
     observed: np.ndarray
     quantiles: np.ndarray
     groups: tuple[str, ...]
 
-    def share_within(self, low: int, high: int) -> float:
+    def _share_within(self, low: int, high: int) -> float:
         """Of the rows with a value, between the quantiles at these places."""
         y = self.observed
         within = (self.quantiles[low] <= y) & (y <= self.quantiles[high])
@@ -47,6 +50,8 @@ class Predictive(Result):
 
     Attributes:
         source: `"prior"` or `"posterior"`.
+        levels: The quantiles' levels: 0.025, 0.25, 0.5, 0.75 and 0.975.
+        series: Each series by its name, which is also what indexing gives.
         held: The values that have no prior to draw from, and stay at their estimates.
     """
 
@@ -63,7 +68,7 @@ class Predictive(Result):
 
     def summary(self) -> str:
         rows = [
-            (name, f"{each.share_within(1, 3):.0%}", f"{each.share_within(0, 4):.0%}")
+            (name, f"{each._share_within(1, 3):.0%}", f"{each._share_within(0, 4):.0%}")
             for name, each in self.series.items()
         ]
         lines = [f"{self.source.capitalize()} predictive check of {self.name}"]
