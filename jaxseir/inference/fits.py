@@ -1,6 +1,5 @@
 """The result of `js.fit_many`."""
 
-import json
 import os
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -9,7 +8,7 @@ from typing import Any
 
 from jaxseir.core.display import columns, number
 from jaxseir.core.errors import Code, InputError, SolveError, unknown_name, warn
-from jaxseir.core.files import written_whole
+from jaxseir.core.files import save_json
 from jaxseir.core.placement import Placement
 from jaxseir.core.progress import Progress
 from jaxseir.core.records import Record, plain, revive
@@ -202,9 +201,7 @@ class Fits(Result, Mapping[Hashable, Fit]):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write JSON that `js.load_fit` opens. The names of the data sets become text."""
-        text = json.dumps(self.to_dict(), allow_nan=False)
-        with written_whole(path) as draft:
-            draft.write_text(text, encoding="utf-8")
+        save_json(self.to_dict(), path)
 
     def _posed(self) -> Posed:
         fitted = {name: fit._optimum.problem for name, fit in self.items()}

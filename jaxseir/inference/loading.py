@@ -1,12 +1,10 @@
 """`js.load_fit`."""
 
-import json
 import os
-from pathlib import Path
 from typing import Any
 
-from jaxseir.core.errors import Code, InputError
-from jaxseir.core.files import read_input
+from jaxseir.core.errors import InputError
+from jaxseir.core.files import read_saved
 from jaxseir.core.records import Record
 from jaxseir.formats import ModelLike, load_model
 from jaxseir.inference.fits import Fits
@@ -22,7 +20,8 @@ def load_fit(path: str | os.PathLike[str], model: ModelLike | None = None) -> Fi
 
     A model that was made in Python must be passed.
     """
-    stored, given = read_saved(path), None if model is None else load_model(model)
+    stored = read_saved(path, "fit", MAX_FILE_BYTES)
+    given = None if model is None else load_model(model)
     result = stored.get("result", stored) if isinstance(stored, dict) else stored
     if not (isinstance(result, dict) and result.get("fits")):
         return reopen(stored, str(path), given)
@@ -36,22 +35,7 @@ def load_fit(path: str | os.PathLike[str], model: ModelLike | None = None) -> Fi
 
 def load_one_fit(path: str | os.PathLike[str]) -> Fit:
     """For a job, which takes one fit and never many."""
-    return reopen(read_saved(path), str(path))
-
-
-def read_saved(path: str | os.PathLike[str]) -> object:
-    file = Path(path).expanduser()
-    try:
-        if file.stat().st_size > MAX_FILE_BYTES:
-            message = f"{file} is larger than a saved fit may be, {MAX_FILE_BYTES >> 20} MB"
-            raise InputError(message, code=Code.TOO_LARGE)
-        content = read_input(file)
-    except OSError as error:
-        raise InputError(f"cannot read {file}: {error.strerror or error}", code=Code.FILE) from None
-    try:
-        return json.loads(content)
-    except (ValueError, RecursionError):
-        raise InputError(f"{file} is not a saved fit: it is not JSON", code=Code.SYNTAX) from None
+    return reopen(read_saved(path, "fit", MAX_FILE_BYTES), str(path))
 
 
 def reopen(stored: Any, what: str, model: Model | None = None) -> Fit:

@@ -1,6 +1,5 @@
 """The result of `js.fit`, and all that can be asked of it."""
 
-import json
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -11,7 +10,7 @@ import numpy as np
 from jaxseir.core.display import columns, number
 from jaxseir.core.errors import Code, InputError
 from jaxseir.core.figures import figure_of
-from jaxseir.core.files import written_whole
+from jaxseir.core.files import save_json
 from jaxseir.core.progress import Progress
 from jaxseir.core.records import Record, plain, revive
 from jaxseir.inference import options as o
@@ -316,9 +315,7 @@ class Fit(Estimates):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write JSON that `js.load_fit` opens."""
-        text = json.dumps(self.to_dict(), allow_nan=False)
-        with written_whole(path) as draft:
-            draft.write_text(text, encoding="utf-8")
+        save_json(self.to_dict(), path)
 
     def _level(self, level: float | None) -> float:
         return self.level if level is None else o.LEVEL.given(level)

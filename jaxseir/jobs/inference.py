@@ -17,9 +17,9 @@ from jaxseir.jobs.base import (
     as_numbers,
     field_of,
 )
-from jaxseir.jobs.data import Time
+from jaxseir.jobs.data import Time, size_limit
 from jaxseir.jobs.fitting import FittingJob
-from jaxseir.jobs.scoring import TableSource, opened, size_limit
+from jaxseir.jobs.scoring import TableSource, opened
 from jaxseir.jobs.series import Names
 
 if TYPE_CHECKING:
