@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxseir.model.dynamics import output_shape
 from jaxseir.model.layout import pack
 from jaxseir.model.model import Model
 from jaxseir.model.parts import State
+from jaxseir.model.shapes import output_shape
 from jaxseir.model.spec import layout_of
 
 

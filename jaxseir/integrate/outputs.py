@@ -17,6 +17,7 @@ from jaxseir.model.layout import pack
 from jaxseir.model.matrices import choose
 from jaxseir.model.next_generation import effective_reproduction_number
 from jaxseir.model.parts import State, Values
+from jaxseir.model.shapes import output_shape
 from jaxseir.model.spec import layout_of
 
 
@@ -63,7 +64,7 @@ class Saver:
     def no_rows(self) -> Rows:
         width = self.coordinates.mask(self._tabled).sum()
         count, names = len(self.times), self._formulas if self.reads_held else ()
-        formulas = {k: jnp.zeros((count, *dynamics.output_shape(self.model, k))) for k in names}
+        formulas = {k: jnp.zeros((count, *output_shape(self.model, k))) for k in names}
         return Rows(jnp.int32(0), self.times[0], jnp.zeros((count, width)), formulas)
 
     def fill(

@@ -10,10 +10,11 @@ from jax.core import Tracer
 from jax.extend.core import JaxprEqn
 
 from jaxseir.core.errors import Code, ModelError
-from jaxseir.model.dynamics import Instant, Memory, history, initial_state, output_shape
+from jaxseir.model.dynamics import Instant, Memory, history, initial_state
 from jaxseir.model.identity import delayed
 from jaxseir.model.jaxprs import walk
 from jaxseir.model.parts import Reset, State, Values
+from jaxseir.model.shapes import output_shape
 from jaxseir.model.spec import ModelSpec
 from jaxseir.model.triggers import triggered
 

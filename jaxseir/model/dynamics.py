@@ -11,7 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxseir.core.errors import Code, ModelError
-from jaxseir.model.axes import Axes, Shape, pick, split_index
+from jaxseir.model.axes import Axes, pick, split_index
 from jaxseir.model.changes import changed
 from jaxseir.model.equations import by_state
 from jaxseir.model.jaxprs import without_switches
@@ -103,34 +103,6 @@ def bad_values(model: ModelSpec, values: Values) -> jax.Array:
     low, high = np.repeat([layout.bounds[k] for k in names], [given[k].size for k in names], 0).T
     flat = pack(given, names)
     return ~(jnp.isfinite(flat) & (flat >= low) & (flat <= high))
-
-
-def output_shape(model: ModelSpec, name: str) -> Shape:
-    """The shape of an output at one time."""
-    return _output(model, name)[0]
-
-
-def axes_of(model: ModelSpec, name: str) -> Axes | None:
-    """The named axes of an output or a value, in its array's order. None if they have no names."""
-    layout = layout_of(model)
-    return layout.axes_of(name) if name in layout.defaults else _output(model, name)[1]
-
-
-def _output(model: ModelSpec, name: str) -> tuple[Shape, Axes | None]:
-    layout, known = layout_of(model), vars(model).setdefault("_outputs", {})
-    if name in model.compartments or (name in layout.flows and not layout.named):
-        own = layout.axes.get(name, layout.grid.axes)
-        return layout.grid.shape_of(own), own
-    if name not in model.definitions and name not in layout.flows:
-        return (), ()
-
-    def find() -> None:
-        now = Instant(model, 0.0, initial_state(model, {}), {}, AT_REST)
-        known[name] = now.output(name).shape, now.axes_of(name)
-
-    if name not in known:
-        jax.eval_shape(find)
-    return known[name]
 
 
 def as_values(model: ModelSpec, state: Mapping[str, Any]) -> dict[str, Any]:

@@ -8,10 +8,10 @@ import numpy as np
 
 from jaxseir.core.options import SolveOptions
 from jaxseir.integrate.member import Solution
-from jaxseir.model.dynamics import output_shape
 from jaxseir.model.layout import Shape
 from jaxseir.model.model import Model
 from jaxseir.model.parts import State
+from jaxseir.model.shapes import output_shape
 from jaxseir.model.spec import layout_of
 from jaxseir.runtime.batches import Batch
 from jaxseir.runtime.programs import precision

@@ -9,9 +9,9 @@ import numpy as np
 from jaxseir.core.errors import InputError, ModelError, in_field
 from jaxseir.core.groups import AxesByName, Groups, spelled
 from jaxseir.model.axes import pick, split_index
-from jaxseir.model.dynamics import axes_of, output_shape
 from jaxseir.model.layout import Shape
 from jaxseir.model.model import Model
+from jaxseir.model.shapes import axes_of, output_shape
 from jaxseir.model.spec import layout_of
 from jaxseir.simulation.saving import as_outputs
 

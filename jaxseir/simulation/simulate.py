@@ -16,9 +16,9 @@ from jaxseir.core.machine import check_memory
 from jaxseir.core.placement import placing
 from jaxseir.core.progress import Progress, tracking
 from jaxseir.formats import ModelLike, load_model
-from jaxseir.model.dynamics import output_shape
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Values
+from jaxseir.model.shapes import output_shape
 from jaxseir.model.spec import has_triggers, layout_of
 from jaxseir.runtime.batches import Batch, as_batch, check_float32
 from jaxseir.simulation.events import listed

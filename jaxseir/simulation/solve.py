@@ -20,9 +20,9 @@ from jaxseir.integrate.member import Solution as Solution
 from jaxseir.integrate.rules import Log
 from jaxseir.integrate.status import MAYBE_STIFF
 from jaxseir.integrate.status import Status as Status
-from jaxseir.model.dynamics import output_shape
 from jaxseir.model.identity import delayed, is_autonomous
 from jaxseir.model.model import Model
+from jaxseir.model.shapes import output_shape
 from jaxseir.model.spec import has_triggers
 from jaxseir.model.transforms import nudged, template
 from jaxseir.runtime.batches import Batch, split

@@ -17,9 +17,9 @@ from jaxseir.inference.observation.series import Rows
 from jaxseir.inference.options import LIKELIHOOD
 from jaxseir.inference.problem.density import Compared, linearised
 from jaxseir.inference.problem.observed import Observed
-from jaxseir.model.dynamics import output_shape
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Quantity, Values
+from jaxseir.model.shapes import output_shape
 from jaxseir.model.spec import layout_of
 from jaxseir.model.transforms import event_numbers, lifted
 from jaxseir.runtime.batches import as_batch, as_mapping

@@ -11,6 +11,7 @@ import jaxseir as js
 from jaxseir.formats import origin
 from jaxseir.model import dynamics
 from jaxseir.model.eager import in_numpy
+from jaxseir.model.shapes import axes_of
 from jaxseir.model.spec import layout_of
 from jaxseir.runtime.batches import as_batch
 
@@ -132,7 +133,7 @@ def test_arithmetic_lines_axes_up_by_name():
         model.definitions, found, expected.values(), strict=True
     ):
         assert_allclose(value, numbers, rtol=1e-6, err_msg=model.formulas[name])
-        assert (value.shape, dynamics.axes_of(model, name)) == (np.shape(numbers), axes)
+        assert (value.shape, axes_of(model, name)) == (np.shape(numbers), axes)
     assert [layout_of(model).shapes[name] for name in ("turned", "N")] == [(2, 3), (3,)]
     given = {"N": np.array([1.0, 2, 4])}
     assert_allclose(computed(model, lambda now: now.output("x10"), given), [1, 2, 4])

@@ -28,6 +28,7 @@ from jaxseir.model.layout import USE_FORMULA, entry_labels
 from jaxseir.model.model import Model
 from jaxseir.model.next_generation import infected_states
 from jaxseir.model.parts import Hidden, State, Values
+from jaxseir.model.shapes import axes_of, output_shape
 from jaxseir.model.spec import layout_of, unchecked
 from jaxseir.runtime.batches import as_batch
 
@@ -281,9 +282,9 @@ class _Traced:
         return np.array(made, object).reshape(shape)
 
     def _definition(self, name: str, written: np.ndarray) -> np.ndarray:
-        axes = dynamics.axes_of(self.model, name) or ()
+        axes = axes_of(self.model, name) or ()
         groups = {axis: self.model.groups[axis] for axis in axes}
-        labels = entry_labels(name, dynamics.output_shape(self.model, name), groups)
+        labels = entry_labels(name, output_shape(self.model, name), groups)
 
         def symbol(label: str, formula: Expr) -> Expr:
             kind = Stepped if formula.has(*STEPS) or formula.is_number else sp.Symbol

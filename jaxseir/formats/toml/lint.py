@@ -7,10 +7,10 @@ from jaxseir.formats.expressions.trees import Derived, Formula
 from jaxseir.formats.faults import Fault, bad_shape
 from jaxseir.formats.toml.declarations import Declarations
 from jaxseir.formats.toml.extending import sums_everyone
-from jaxseir.model.dynamics import axes_of
 from jaxseir.model.identity import delayed
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Pulse, Rate
+from jaxseir.model.shapes import axes_of
 from jaxseir.model.spec import layout_of
 
 

@@ -16,8 +16,9 @@ from jaxseir.core.options import SolveOptions, Stochastic
 from jaxseir.inference.filtering.particle_rows import DueRow, Schedule, Weighed, weigh
 from jaxseir.inference.observation.rows import Rows
 from jaxseir.inference.problem.observed import Observed
-from jaxseir.model.dynamics import as_values, output_shape
+from jaxseir.model.dynamics import as_values
 from jaxseir.model.model import Model
+from jaxseir.model.shapes import output_shape
 from jaxseir.runtime.batches import Batch
 from jaxseir.runtime.mapping import Arrays
 from jaxseir.simulation import stochastic

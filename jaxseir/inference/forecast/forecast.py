@@ -28,7 +28,7 @@ from jaxseir.inference.forecast.scores import Backtest
 from jaxseir.inference.options import CURVE_DRAWS, FORECAST_DRAWS
 from jaxseir.inference.uncertainty.diagnostics import Fitted
 from jaxseir.inference.uncertainty.optimum import Optimum, generator
-from jaxseir.model.dynamics import output_shape
+from jaxseir.model.shapes import output_shape
 from jaxseir.runtime.batches import as_mapping
 from jaxseir.runtime.mapping import Arrays
 from jaxseir.simulation.saving import as_outputs

@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxseir.core.errors import Code, DataError, InputError, unknown_name
 from jaxseir.inference.observation.rows import Factor, Whole
-from jaxseir.model.dynamics import axes_of, output_shape
 from jaxseir.model.model import Model
 from jaxseir.model.parts import Rate
+from jaxseir.model.shapes import axes_of, output_shape
 from jaxseir.model.spec import layout_of
 
 

@@ -14,7 +14,7 @@ from jaxseir.inference.observation.expected import stacked, stacked_data
 from jaxseir.inference.observation.sensor import Design
 from jaxseir.inference.problem.density import SMALL, Compared, Comparison, filled, linearised
 from jaxseir.inference.problem.problem import Problem
-from jaxseir.model.dynamics import output_shape
+from jaxseir.model.shapes import output_shape
 from jaxseir.model.spec import layout_of
 from jaxseir.runtime.mapping import Arrays
 from jaxseir.simulation.solve import SHIFT, START, Solved, first_budget, is_implicit, solve

@@ -11,8 +11,8 @@ from jaxseir.jobs.ensemble import CompareJob, EnsembleJob, SobolJob
 from jaxseir.jobs.sensitivity import SensitivityJob
 from jaxseir.jobs.simulate import SimulateJob
 from jaxseir.model.axes import split_index
-from jaxseir.model.dynamics import output_shape
 from jaxseir.model.model import Model
+from jaxseir.model.shapes import output_shape
 from jaxseir.model.spec import layout_of
 from jaxseir.runtime.batches import as_batch
 from jaxseir.simulation.parts import as_parts
