@@ -270,7 +270,7 @@ class Instant:
         return self._transfers(pulse, self._size(pulse, before or self, where), before)
 
     def routed(
-        self, part: Flow | Pulse, what: str, size: ArrayLike | None = None
+        self, part: Flow | Pulse, what: str, size: Any = None
     ) -> tuple[Route, jax.Array, ArrayLike]:
         """As `routes.routed`, by default for the flow's own rate or the pulse's own size."""
         if size is None:
