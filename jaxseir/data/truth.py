@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -57,7 +57,8 @@ class Truth:
         """When each version was published, and the time of its last row with a value."""
         times, values, as_of = map(np.concatenate, zip(*self.reports.values(), strict=True))
         known = np.isfinite(values)
-        return pd.Series(times[known]).groupby(as_of[known]).max().to_dict()
+        times, as_of = times[known], as_of[known]
+        return {day: float(times[as_of == day].max()) for day in np.unique(as_of).tolist()}
 
 
 def read_truth(
@@ -84,18 +85,17 @@ def read_truth(
     columns |= {"as_of": np.nan_to_num(table.times(_AS_OF)), "time": table.times(TIME)}
     rows = pd.DataFrame(columns | {"value": table.numbers(_VALUE)}).dropna(subset="time")
     rows = rows.drop_duplicates().sort_values(["as_of", "time"])
-    if not rows["value"].notna().any():
+    if not np.any(rows["value"].notna()):
         raise DataError(f"{table.name} has no row with a time and a value")
-    for row in rows[rows.duplicated([*columns])].head(1).to_dict("records"):
+    for row in rows.loc[rows.duplicated([*columns])].head(1).to_dict("records"):
         place = f" in {quoted(row['location'])}" * bool(row["location"])
         when = moment(from_days(row["time"], table.dated)[()])
         message = f"{table.name} has several values for {when}{place}{_OTHER_LAYOUTS}"
         raise DataError(message, code=Code.CONFLICT)
     numbers = rows[["time", "value", "as_of"]].to_numpy(float)
-    places = rows.groupby(["location", "group"]).indices
-    return Truth(
-        {k: Reports(*numbers[at].T) for k, at in places.items()}, bool(table.dated), target
-    )  # pyright: ignore[reportArgumentType]
+    indices = cast(dict[tuple[str, str], np.ndarray], rows.groupby(["location", "group"]).indices)
+    reports = {place: Reports(*numbers[at].T) for place, at in indices.items()}
+    return Truth(reports, bool(table.dated), target)
 
 
 def _choose_target(table: LongTable, wanted: str | None) -> str | None:

@@ -68,7 +68,7 @@ class Layout:
         self._state_shapes = {state: self.grid.shape_of(own) for state, own in self.axes.items()}
         self.axes |= {name: tuple(own) for name, own in (axes or {}).items() if name in parameters}
         self._parameters = parameters
-        self.pytrees = {name: name for name in parameters if isinstance(name, Pytree)}
+        self.pytrees: dict[str, Pytree] = {k: k for k in parameters if isinstance(k, Pytree)}
         self._visible = {k: v for k, v in parameters.items() if not isinstance(k, Hidden)}
         later_stages = {state: np.zeros(shape) for state, shape in self._state_shapes.items()}
         # Hidden values come last, so a value has one index in a model and in its transforms.
@@ -81,7 +81,10 @@ class Layout:
     @cached_property
     def shapes(self) -> dict[str, Shape]:
         """The declared shape of each value. Axes in front of it are batch axes."""
-        own = {k: np.shape(self._derived.get(k, value)) for k, value in self._parameters.items()}
+        own = {
+            k: self._derived[k].shape if k in self._derived else np.shape(value)
+            for k, value in self._parameters.items()
+        }
         named = {k: self._named_axes(k) for k in own}
         own |= {k: self.grid.shape_of(axes) for k, axes in named.items() if axes is not None}
         return own | self._state_shapes

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxseir.core.cache import Cache
@@ -52,7 +53,7 @@ def _totals(model: ModelSpec) -> Look[list[jax.Array]]:
     def totals(values: Values) -> list[jax.Array]:
         state = dynamics.initial_state(model, values)
         now = dynamics.Instant(model, 0.0, state, values, dynamics.AT_REST)
-        return [now.routed(part, what)[2] for _, what, part in _splits(model)]
+        return [jnp.asarray(now.routed(part, what)[2]) for _, what, part in _splits(model)]
 
     shapes = layout_of(model).shapes
     return in_numpy(totals, {k: jax.ShapeDtypeStruct(shape, float) for k, shape in shapes.items()})

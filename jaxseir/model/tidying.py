@@ -54,10 +54,11 @@ def tidy_fields(model: ModelSpec) -> dict[str, object]:
 def tidy_events(model: ModelSpec) -> dict[str, object]:
     """And the flows. They may read the model's names, so they come after all else."""
     flows = {k: _tidy_event(model, f) if isinstance(f, Flow) else f for k, f in model.flows.items()}
-    return {"flows": flows} | {
+    rules = {
         kind: tuple(_tidy_event(model, event) for event in getattr(model, kind))
         for kind in ("changes", "pulses")
     }
+    return {"flows": flows, **rules}
 
 
 def as_end(end: str | None, compartments: Container[str]) -> str | None:
@@ -120,7 +121,9 @@ def _tidy_event(model: ModelSpec, event: Event) -> Event:
     return replace(event, **new)
 
 
-def _tidy_size(model: ModelSpec, event: Event, key: str, given: Quantity) -> Quantity:
+def _tidy_size(
+    model: ModelSpec, event: Change | Pulse | Reset | Flow, key: str, given: Quantity
+) -> Quantity:
     if isinstance(given, str | OfState) or callable(given):
         if isinstance(event, Change) or isinstance(given, OfState):
             return given

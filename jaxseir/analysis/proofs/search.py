@@ -144,8 +144,8 @@ def _concluded(equations: Equations, argument: Argument) -> Certificate:
 def _verify_persistence(equations: Equations) -> None:
     exact.rational_matrix(slopes := equations.invasion.T)
     rates, modes = np.linalg.eig(np.array(slopes, float))
-    weights = sp.Matrix([*map(exact.rounded, np.abs(modes[:, np.real(rates).argmax()]))])
-    require(min(weights) > 0 and min(slopes * weights) > 0, "the infection persists")
+    weights: Expr = sp.Matrix([*map(exact.rounded, np.abs(modes[:, np.real(rates).argmax()]))])
+    require(all(x > 0 for x in (slopes * weights).col_join(weights)), "the infection persists")
 
 
 def _sum(weights: dict[Expr, Expr]) -> str:

@@ -37,7 +37,7 @@ def terms_of(expr: Expr) -> Terms:
         return combined((ONE, terms_of(each)) for each in expr.args)
     if expr.is_Mul:
         return reduce(_product, map(terms_of, expr.args))
-    if isinstance(expr, sp.exp):
+    if expr.func is sp.exp:
         inner = terms_of(-expr.exp)
         require(_is_positive_polynomial(inner) and ONE not in inner, "an exponential is at most 1")
         return {sp.exp(-expression(inner)): ONE}
@@ -76,8 +76,8 @@ def split(product: Expr) -> tuple[dict[Expr, int], Expr]:
 
 
 def denominators(product: Expr) -> list[Expr]:
-    factors = sp.Mul.make_args(product)
-    return [each.base for each in factors if each.is_Pow and each.exp < 0]
+    factors: list[Expr] = [*sp.Mul.make_args(product)]
+    return [each.args[0] for each in factors if each.is_Pow and each.args[1].is_negative]
 
 
 def is_affine(terms: Terms) -> bool:
@@ -93,9 +93,8 @@ def never_positive(expr: Expr, bounds: Mapping[Expr, Expr] = {}) -> bool:
     """Whether its coefficients show that, wherever each state is from 0 up to its bound."""
     fading = {each: 1 / (1 + sp.Dummy()) for each in expr.atoms(sp.exp)}
     stretched = {x: bound * x / (1 + x) for x, bound in bounds.items()}
-    above, below = map(
-        terms_of, sp.together(expr.xreplace(fading).xreplace(stretched)).as_numer_denom()
-    )
+    fraction: Expr = sp.together(expr.xreplace(fading).xreplace(stretched))
+    above, below = map(terms_of, fraction.as_numer_denom())
     return _is_positive_polynomial(below) and all(weight < 0 for weight in above.values())
 
 

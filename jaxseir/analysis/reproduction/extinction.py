@@ -81,7 +81,7 @@ def extinction(
     listed = load_model(model)
     check_infections(listed, "the chance of dying out")
     refuse_periodic(listed, "the chance of dying out")
-    time, batch = as_time(at, model.start_date), as_batch(listed, values)
+    time, batch = as_time(at, listed.start_date), as_batch(listed, values)
     span = _span(listed, until, time)
     model = with_carriers(listed, batch, time)
     warn_of_carriers(listed, model)

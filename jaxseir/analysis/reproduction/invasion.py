@@ -119,7 +119,7 @@ def _packed(model: Model, values: Values, _: None) -> jax.Array:
 
 
 def _number(
-    model: Model, values: Values, shared: tuple[Time, jax.Array]
+    model: Model, values: Values, shared: tuple[Time, np.ndarray]
 ) -> tuple[jax.Array, jax.Array]:
     """The number, and how far the state is from rest."""
     (t, chosen), layout = shared, layout_of(model)

@@ -35,14 +35,14 @@ def roots_of(lags: np.ndarray, present: np.ndarray, delayed: np.ndarray) -> np.n
     if not len(lags):
         return np.sort(np.linalg.eigvals(present).astype(complex))[::-1]
     found = np.sort(np.linalg.eigvals(_generator(lags, present, delayed)).astype(complex))[::-1]
-    found = found[(found.imag >= 0) & (found.real * lags.max() > -300)]
-    found = found[: np.sum(found.real >= 0) + 4 * max(STABLE_ROOTS, len(present))]
+    found = found[(np.imag(found) >= 0) & (np.real(found) * lags.max() > -300)]
+    found = found[: np.sum(np.real(found) >= 0) + 4 * max(STABLE_ROOTS, len(present))]
     terms = np.exp(-found[:, None] * lags)[..., None, None] * delayed
     matrices = found[:, None, None] * np.eye(len(present)) - present - terms.sum(1)
     sizes = np.abs(found) + np.abs(present).max() + np.abs(terms).max((1, 2, 3))
     found = found[np.linalg.svd(matrices, compute_uv=False)[:, -1] < 1e-9 * sizes]
-    found = found[: np.sum(found.real >= 0) + max(STABLE_ROOTS, len(present))]
-    return np.sort(np.append(found, found[found.imag > 0].conj()))[::-1]
+    found = found[: np.sum(np.real(found) >= 0) + max(STABLE_ROOTS, len(present))]
+    return np.sort(np.append(found, found[np.imag(found) > 0].conj()))[::-1]
 
 
 def _generator(lags: np.ndarray, present: np.ndarray, delayed: np.ndarray) -> np.ndarray:

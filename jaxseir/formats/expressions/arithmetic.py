@@ -166,7 +166,7 @@ class Evaluator:
                 raise self.grid.misfit("a table", np.shape(arrays[0]), tuple(words))
             return self.grid.line_up(arrays[0], tuple(words))
         if node.op == "pick" and (name := node.args[0].name):
-            return self.grid.pick(*arrays, *words, what=repr(name))
+            return self.grid.pick(arrays[0], *words, what=repr(name))
         return getattr(self.grid, node.op)(*arrays, *words)
 
     def _add(self, node: Node, live: Array | None) -> Array:

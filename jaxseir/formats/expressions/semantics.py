@@ -220,7 +220,7 @@ class Scope:
         if self.start_date is None:
             hint = "Add start_date = 2021-01-01, the day of t = 0, above the first [section]."
             raise missing(f"the date {when} needs the model's start_date", hint)
-        return number(days_since(self.start_date, when, "the date"))
+        return number(np.asarray(days_since(self.start_date, when, "the date"), float))
 
     def _names_an_axis(self, syntax: Node) -> bool:
         if syntax.op != "call" or syntax.name in self.tables:

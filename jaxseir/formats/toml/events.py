@@ -47,7 +47,9 @@ def pulses(names: Declarations, model: ModelSpec) -> Iterator[Pulse]:
             with entries.at(*place, "split"):
                 names.scope.name_axes()
         source, target = (names.end((*place, key), "a pulse") for key in ("from", "to"))
-        fraction, amount, at, *repeats, split = _quantities(names, place, _PULSE, "a pulse")
+        fraction, amount, at, every, start, until, split = _quantities(
+            names, place, _PULSE, "a pulse"
+        )
         if isinstance(times := given.get("at"), list | tuple) and callable(at):
             at = tuple(names.quantity((*place, "at", k), "a pulse") for k in range(len(times)))
         elif at is not None:
@@ -58,12 +60,14 @@ def pulses(names: Declarations, model: ModelSpec) -> Iterator[Pulse]:
             fraction,
             amount,
             at,
-            *repeats,
+            every,
+            start,
+            until,
             split,
             **_trigger(names, place, "a pulse"),
         )
         with entries.at(*place):
-            if any(isinstance(time, tuple) for time in repeats):
+            if any(isinstance(time, tuple) for time in (every, start, until)):
                 raise bad_shape("a pulse's `every`, `start` and `until` are one number each")
             checks.check_pulse(model, pulse)
         names.places["pulses", len(model.pulses) + int(place[-1])] = place

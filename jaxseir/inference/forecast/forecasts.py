@@ -135,6 +135,6 @@ def _for_the_cdc(table: "pd.DataFrame", period: float) -> "pd.DataFrame":
         message = f"reference_date: no row lies within -1 to 3 weeks of {reference}"
         raise InputError(message, code=Code.OUT_OF_RANGE, field="reference_date")
     if not kept.all():
-        others = some(sorted(table["horizon"][~kept].unique().tolist()))
+        others = some(np.unique(table["horizon"][~kept]).tolist())
         warn(f"the hub takes the horizons -1 to 3, so the table leaves out {others}")
     return table.loc[kept].reset_index(drop=True)

@@ -79,7 +79,7 @@ def as_origins(places: Places, horizon: float, origins: object, *, to_the_end: b
         wanted[-1], rows = latest, max(ends, key=len)
         return np.unique(rows[np.maximum(np.searchsorted(rows, wanted + 1e-9, "right") - 1, 0)])
     dated = every[0].dated
-    clock, zero = (Clock(from_days(first, dated)[()]), first) if dated else (Clock(None), 0)
+    clock, zero = (Clock(from_days(first, dated).flat[0]), first) if dated else (Clock(None), 0)
     cuts = np.unique([zero + clock.read(origin, "an origin") for origin in origins])  # pyright: ignore
     if (
         not 0 < len(cuts) <= ORIGINS.high

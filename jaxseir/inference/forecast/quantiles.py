@@ -52,7 +52,7 @@ def gathered(
     spelled = {label: label for label in given} | matched(given, locations)
     if len(given) == len(locations) == 1 and "" in (*given, *locations):
         spelled = {given[0]: next(iter(locations))}
-    rows = rows.assign(location=rows["location"].map(spelled))
+    rows = rows.assign(location=rows["location"].map(spelled.get))
     return {
         str(model): _of_one_model(str(model), own, period, submitted)
         for model, own in rows.groupby("model")
@@ -96,19 +96,19 @@ def _with_all_times(rows: pd.DataFrame, period: float) -> pd.DataFrame:
     reference, time, horizon = (rows[name] for name in ("reference", "time", "horizon"))
     # A hub may date its forecasts on any day of the week, but always on the same.
     offsets = (time - reference - period * horizon).round(6).groupby(rows["model"]).nunique()
-    if uneven := [str(name) for name, count in offsets.items() if count > 1]:
+    if uneven := [str(name) for name in offsets.index[np.asarray(offsets) > 1]]:
         warn(
             f"the horizons of {some(uneven)} do not count the truth's rows, which come every "
             f"{period:g}. Each forecast is scored against the one row of its target_end_date"
         )
     reference = reference.fillna(time - period * horizon)
     time = time.fillna(reference + period * horizon)
-    horizon = horizon.fillna(np.ceil((time - reference) / period - 1e-9))
+    horizon = horizon.where(horizon.notna(), np.ceil((time - reference) / period - 1e-9))
     return rows.assign(reference=reference.round(9), time=time.round(9), horizon=horizon)
 
 
 def _of_one_model(model: str, rows: pd.DataFrame, period: float, table: Submitted) -> Quantiles:
-    if (sampled := rows["level"].isna()).all():
+    if np.all(sampled := rows["level"].isna()):
         table.notes.append(f"{model} is scored on the quantiles of its samples")
         drawn = rows.groupby([*KEYS, "horizon"])["value"].quantile(np.array(LEVELS))
         rows = drawn.rename_axis([*KEYS, "horizon", "level"]).reset_index()
@@ -136,11 +136,11 @@ def _of_one_model(model: str, rows: pd.DataFrame, period: float, table: Submitte
         )
     has = np.isfinite(values)
     usual = has.sum(1) >= has.sum(1).max() / 2
-    whole = has[usual].all(0)
+    whole = np.asarray(has[usual].all(0))
     if not whole.all():
-        lacking = counted(np.sum(~whole), "forecast")
+        lacking = counted(np.count_nonzero(~whole), "forecast")
         warn(f"{model}: left out {lacking} with a quantile missing, such as {first(~whole)}")
-    if (crossed := whole & (np.diff(values[usual], axis=0) < 0).any(0)).any():
+    if (crossed := np.asarray(whole & (np.diff(values[usual], axis=0) < 0).any(0))).any():
         falling = counted(crossed.sum(), "forecast")
         warn(f"{model}: sorted the crossed quantiles of {falling}, such as {first(crossed)}")
     like_a_hubs = bool((keys["time"] <= keys["reference"]).any())

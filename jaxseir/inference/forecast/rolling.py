@@ -213,5 +213,7 @@ def _against(
     if len(levels) < len(LEVELS):
         notes.append(f"the scores are on the baseline's {len(levels)} levels")
     if not kept.all():
-        notes.append(f"left out {counted(np.sum(~kept), 'row')} that the baseline did not forecast")
+        notes.append(
+            f"left out {counted(int(np.sum(~kept)), 'row')} that the baseline did not forecast"
+        )
     return {name: own[..., kept] for name, own in (rows | {"flat": theirs}).items()}, levels

@@ -31,7 +31,7 @@ def scored_rows(
 
 def totals(rows: Mapping[str, np.ndarray]) -> dict[str, float]:
     """Mean scores, their ratios to the baseline's on the same forecasts, and coverage."""
-    found = {"forecasts": len(rows["wis"])}
+    found: dict[str, float] = {"forecasts": len(rows["wis"])}
     for name in ("wis", "log_wis"):
         ours, theirs = (rows.get(key, rows["wis"] * np.nan) for key in (name, f"baseline_{name}"))
         both = np.isfinite(theirs)
@@ -237,7 +237,8 @@ def _line(label: object, total: "Mapping[str, float] | pd.Series") -> tuple[obje
     label = number(label) if isinstance(label, float) else str(label).removesuffix(" 00:00:00")
     ratios = cell("relative_wis", ".2f", 8), cell("relative_log_wis", ".2f", 7)
     shares = cell("within_50", ".0%", 6), cell("within_95", ".0%", 6)
-    return label, int(total["forecasts"]), float(number(float(total["wis"]), 4)), *ratios, *shares
+    count, wis = np.array([total["forecasts"], total["wis"]], float).tolist()
+    return label, int(count), float(number(wis, 4)), *ratios, *shares
 
 
 def about_totals(locations: np.ndarray, times: np.ndarray, observed: np.ndarray) -> list[str]:

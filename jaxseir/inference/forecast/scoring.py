@@ -76,7 +76,7 @@ def score(
     if len({len(part) for part in parts}) > 1:
         notes.append("the models made different forecasts: compare only their relative scores")
     # A data frame may have lost the zero of 06, in the truth or in the forecasts.
-    places = [max(own, spelled.get(own, own), key=len) for own in rows["location"].tolist()]
+    places = [max(own, spelled.get(own, own), key=len) for own in map(str, rows["location"])]
     notes += about_totals(np.array(places), rows["time"].to_numpy(), rows["observed"].to_numpy())
     labels = tuple(rows["model"].tolist()), tuple(places), tuple(rows["group"].tolist())
     numbers = {"reference_date": rows["reference"], "target_end_date": rows["time"]}
@@ -117,7 +117,9 @@ def _scored(
     if unknown := sorted({*own.keys["location"]} - {*truth.locations}):
         notes.append(f"the truth has no location {some(map(quoted, unknown))}")
     if not (known := np.isfinite(y)).all():
-        notes.append(f"{own.model}: left out {counted(np.sum(~known), 'forecast')} with no count")
+        notes.append(
+            f"{own.model}: left out {counted(np.count_nonzero(~known), 'forecast')} with no count"
+        )
     own, y = own.where(known), y[known]
     if other is None:
         levels, theirs = own.levels, _flat(own, truth)
@@ -125,9 +127,9 @@ def _scored(
         notes.append(f"the flat baseline knows the counts up to the row {last} the reference date")
     else:
         levels = _common_levels(own, other, notes)
-        theirs = other.beside(own.keys[KEYS], levels)
-        if not (known := np.isfinite(theirs).all(0)).all():
-            lacking = counted(np.sum(~known), "forecast")
+        theirs = other.beside(own.keys.loc[:, KEYS], levels)
+        if not (known := np.asarray(np.isfinite(theirs).all(0))).all():
+            lacking = counted(np.count_nonzero(~known), "forecast")
             notes.append(f"{own.model}: left out {lacking} that the baseline did not make")
         own, y, theirs = own.where(known), y[known], theirs[:, known]
     ours = own.values[np.isin(own.levels, levels)]

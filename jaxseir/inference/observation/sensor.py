@@ -111,6 +111,7 @@ class Sensor(NamedTuple):
             return (columns[..., times, :] * weights[..., None]).sum(-2)
 
         def at_the_middle(columns: Array) -> Array:
+            assert design.now is not None
             return columns[..., xp.ravel(design.now).astype(np.int32), :]
 
         output = table(self.output, design.mix.shape[1])

@@ -194,7 +194,7 @@ class _Steps:
         def step(old: _Progress) -> _Progress:
             remembers = optax.tree.get(old.state, "grad") is not None
             again = partial(optax.value_and_grad_from_state(loss), state=old.state)
-            value, gradient = (again if remembers else both)(old.point)
+            value, gradient = map(jnp.asarray, (again if remembers else both)(old.point))
             sound = jnp.isfinite(value) & jnp.isfinite(gradient).all()
             best = choose(sound & (value < old.best[0]), (value, old.point, gradient), old.best)
             gained = best[0] < old.mark - given.tolerance
