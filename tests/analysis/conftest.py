@@ -6,6 +6,7 @@ import pytest
 
 import jaxseir as js
 from jaxseir import Flow
+from jaxseir.analysis.stability import global_stability
 
 
 def per_head(source, target, rate, **options):
@@ -171,3 +172,9 @@ def two_strains():
             "recovery2": per_head("I2", "S", "g"),
         },
     )
+
+
+@pytest.fixture
+def without_proofs(monkeypatch):
+    """For tests of the runs, which a proof would make needless."""
+    monkeypatch.setattr(global_stability, "PROOF_STATES", 0)

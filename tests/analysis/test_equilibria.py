@@ -132,6 +132,7 @@ def test_at_the_threshold_the_sign_cannot_be_told():
 
 
 @pytest.mark.parametrize(("people", "days"), [(1, 1), (3e8, 365)])
+@pytest.mark.usefixtures("without_proofs")
 def test_units_do_not_matter(measles, people, days):
     rates = {name: rate / days for name, rate in measles.parameters.items()}
     report = js.analyze(measles, rates | {"N": people}, starts=64)

@@ -70,6 +70,7 @@ def test_treatment_up_to_a_capacity_has_a_corner_and_points_close_together():
     assert len(diagram.branches) == 2
 
 
+@pytest.mark.usefixtures("without_proofs")
 def test_the_fitter_strain_wins_though_infection_sinks_below_any_float():
     model = """
     infected = ["I1", "I2"]
