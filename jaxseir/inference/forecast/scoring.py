@@ -36,6 +36,7 @@ def score(
 ) -> Scores:
     """Score forecasts by the weighted interval score, on counts and on log(count + 1).
 
+    That score is from Bracher, Ray, Gneiting and Reich (2021).
     Each model is compared with the baseline on the forecasts and the levels that both have.
 
     Args:
