@@ -10,11 +10,12 @@ import pytest
 from playwright.sync_api import Error, expect, sync_playwright
 
 PATIENCE = 300_000
+FIREFOX = os.environ.get("JAXSEIR_BROWSER") == "firefox"
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
 
 
 def _launch(playwright):
-    if os.environ.get("JAXSEIR_BROWSER") == "firefox":
+    if FIREFOX:
         path = shutil.which("firefox") or shutil.which("firefox-esr")
         return playwright.firefox.launch(channel="moz-firefox", executable_path=path)
     path = shutil.which("chromium") or shutil.which("chromium-browser")
@@ -39,6 +40,7 @@ class User:
 
     def __init__(self, page, url):
         self.page, self.url = page, url
+        self.can_go_dark = not FIREFOX  # The system's Firefox emulates no media.
 
     def visit(self, link):
         self.page.goto(f"{self.url}/#{link}")
@@ -121,8 +123,9 @@ class User:
 @pytest.fixture
 def user(browser, server):
     """Fails the test on a script's error, or a request to another host."""
-    page, faults = browser.new_page(viewport={"width": 1200, "height": 800}), []
-    page.emulate_media(reduced_motion="reduce")
+    media = dict.fromkeys(("color_scheme", "reduced_motion", "forced_colors", "contrast"), "null")
+    media |= {} if FIREFOX else {"color_scheme": "light", "reduced_motion": "reduce"}
+    page, faults = browser.new_page(viewport={"width": 1200, "height": 800}, **media), []
     page.set_default_timeout(PATIENCE)
     page.on("pageerror", faults.append)
     own = (server.url, f"blob:{server.url}", "data:")

@@ -65,11 +65,11 @@ def test_explore_follows_its_values_and_dims_what_does_not(user):
     assert table["I"].max() < sir_peak(3) - 1
     assert table.loc["2024-03-01", "infection per day"] == pytest.approx(-table["S"].diff().iloc[2])
 
-    light = drawn(user, "sir over time", "chart.layout.font.color")
-    page.emulate_media(color_scheme="dark")
     tick = user.card("sir over time").locator(".xtick text").first
-    expect(tick).to_have_css("fill", "rgb(230, 235, 240)")
-    assert light == "#17212b"
+    expect(tick).to_have_css("fill", "rgb(23, 33, 43)")
+    if user.can_go_dark:
+        page.emulate_media(color_scheme="dark")
+        expect(tick).to_have_css("fill", "rgb(230, 235, 240)")
 
     user.type("gamma", "-1")
     expect(page.locator(".value-row", has=user.control("gamma"))).to_contain_text("not be negative")

@@ -120,7 +120,7 @@ export function DataCard({ task, children }) {
       choices=${series.map((each, index) => [index, `${index + 1}: ${observed(each)}`])} />`
     }
     <${FilePicker} kind="drop" label="Data file" onFiles=${([given]) => takeData(task, given)}>
-      <strong>${source?.file ?? (source?.values ? "The job's own numbers" : "Drop a file here, or choose one")}</strong>
+      <strong>${file?.name ?? source?.file ?? (source?.values ? "The job's own numbers" : "Drop a file here, or choose one")}</strong>
       <span class="hint">${source?.file && !file ? "Choose this file" : "CSV, TSV, Excel or Parquet, as it was downloaded"}</span>
     <//>
     ${!source && children}

@@ -24,7 +24,7 @@ const TIES = [
 
 export function usualValue(about) {
   if (Array.isArray(about?.value)) return "by group";
-  return typeof about?.default === "number" ? rounded(about.default) : about?.default;
+  return typeof about?.default === "number" ? String(rounded(about.default, 4)) : about?.default;
 }
 
 const list = (field, name, on) =>

@@ -15,6 +15,8 @@ import { described } from "../store/model.js";
 import { at, some } from "../store/plain.js";
 import { bound, put, work } from "../store/state.js";
 
+const NARROW = matchMedia("(max-width: 820px)");
+
 const when = (time) =>
   origin.value && Number.isFinite(time)
     ? `on ${dated(origin.value, time)?.slice(0, 10)}`
@@ -71,8 +73,10 @@ function Choices({ model }) {
     ticks("New cases, by flow", flows),
     ticks("Other outputs", others),
   ];
+  // On a phone, the sliders must stay near the chart.
+  const folded = model.outputs.length > 30 || NARROW.matches;
   const axes = Object.keys(model.groups).map((axis) => [axis, `By ${axis}`]);
-  return html`${model.outputs.length > 30 ? html`<${Fold} title="Choose outputs">${lists}<//>` : lists}
+  return html`${folded ? html`<${Fold} title="Choose outputs">${lists}<//>` : lists}
     <div class="fields many">
       <${Field} label="Run until" placeholder=${shown.until} ...${bound("chart", "until")} />
       <${Field} label="A row every" placeholder=${shown.every} ...${bound("chart", "every")} />
