@@ -1,4 +1,7 @@
-"""The page in a browser: Chromium, or with JAXSEIR_BROWSER=firefox the system's Firefox."""
+"""The page in a browser: Chromium, or with JAXSEIR_BROWSER=firefox the system's Firefox.
+
+Firefox 153 ESR runs with Playwright 1.60. Playwright 1.66 sends it a command that it does not know.
+"""
 
 import io
 import os
@@ -12,6 +15,13 @@ from playwright.sync_api import Error, expect, sync_playwright
 PATIENCE = 300_000
 FIREFOX = os.environ.get("JAXSEIR_BROWSER") == "firefox"
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
+NEXT_BLOB = """() => {
+  const original = URL.createObjectURL;
+  self.handed = new Promise((resolve) => (URL.createObjectURL = (blob) => {
+    resolve(blob.text());
+    return (URL.createObjectURL = original)(blob);
+  }));
+}"""
 
 
 def _launch(playwright):
@@ -40,7 +50,7 @@ class User:
 
     def __init__(self, page, url):
         self.page, self.url = page, url
-        self.can_go_dark = not FIREFOX  # The system's Firefox emulates no media.
+        self.in_firefox = FIREFOX  # There Playwright emulates no media, and sees no body.
 
     def visit(self, link):
         self.page.goto(f"{self.url}/#{link}")
@@ -85,6 +95,10 @@ class User:
 
     def saved(self, button):
         """The content of the download that a button gives."""
+        if FIREFOX:  # Playwright hears of no download there, so read what the page hands over.
+            self.page.evaluate(NEXT_BLOB)
+            self.button(button).first.click()
+            return self.page.evaluate("handed")
         with self.page.expect_download() as download:
             self.button(button).first.click()
         return download.value.path().read_text()
@@ -127,7 +141,7 @@ def user(browser, server):
     media |= {} if FIREFOX else {"color_scheme": "light", "reduced_motion": "reduce"}
     page, faults = browser.new_page(viewport={"width": 1200, "height": 800}, **media), []
     page.set_default_timeout(PATIENCE)
-    page.on("pageerror", faults.append)
+    page.on("pageerror", lambda error: faults.append(error))
     own = (server.url, f"blob:{server.url}", "data:")
     page.on("request", lambda sent: sent.url.startswith(own) or faults.append(sent.url))
     yield User(page, server.url)

@@ -38,6 +38,12 @@ export const AS = {
   json: { read: JSON.parse, show: (value) => JSON.stringify(value, null, 1) },
 };
 
+/** The box that was last typed in. */
+let latest = { take() {} };
+
+/** Take what is still being typed, since a press of a button need not leave the box. */
+export const takeTyped = () => latest.take();
+
 /** A text box. What is typed is taken after a pause, on Enter, or on leaving the box. */
 export function Box({ value, onValue, as = AS.value, tag = "input", ...attributes }) {
   const [draft, setDraft] = useState(/** @type {{text: string, fault?: string} | null} */ (null));
@@ -48,6 +54,8 @@ export function Box({ value, onValue, as = AS.value, tag = "input", ...attribute
     const text = target.value;
     setDraft({ text });
     clearTimeout(own.timer);
+    if (latest !== own) takeTyped();
+    latest = own;
     own.take = () => {
       own.take = () => {};
       try {

@@ -7,7 +7,7 @@ import { cancel, shownJob, submit } from "../store/jobs.js";
 import { described, soundModel } from "../store/model.js";
 import { omit, some } from "../store/plain.js";
 import { notify, put, work } from "../store/state.js";
-import { AS, Button, Field, Fold } from "./controls.js";
+import { AS, Button, Field, Fold, takeTyped } from "./controls.js";
 import { reworded } from "./data.js";
 import { Card, Dimmed, Failure, Guarded, Lines, Waiting } from "./readouts.js";
 import { Reproduce } from "./reproduce.js";
@@ -81,6 +81,7 @@ export function JobForm({ task, title, action, shown, children }) {
   function onSubmit(event) {
     event.preventDefault();
     press(true);
+    takeTyped();
     // A box may just have changed the form, so ask the store and not this drawing of it.
     const now = shownJob(task);
     if (soundModel.value && !lackOf(task) && !(now.running && !now.stale)) submit(task);
