@@ -72,7 +72,8 @@ function roundUp(number) {
 function outputsOf(curves, infected) {
   const top = (names) => Math.max(...names.map((name) => Math.max(...curves[name])));
   const names = Object.keys(curves);
-  if (names.length <= MOST_LINES && top(infected) > top(names) / 10) return names;
+  const moves = Math.max(...infected.map((name) => range(curves[name])));
+  if (names.length <= MOST_LINES && moves > top(names) / 10) return names;
   const largest = infected.toSorted((one, other) => top([other]) - top([one]));
   return infected.filter((name) => largest.indexOf(name) < MOST_LINES);
 }
