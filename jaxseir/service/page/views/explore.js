@@ -193,7 +193,11 @@ function EquilibriaTable({ found }) {
 function Equilibria({ model }) {
   const { answer, error, stale, busy } = report.value;
   return html`<${Card} title="Equilibria" wide=${false} aside=${busy && html`<${Waiting}>Analysing…<//>`}>
-    ${error?.field !== "values" && html`<${Failure} error=${error} />`}
+    ${
+      error?.code === "unsupported"
+        ? html`<p class="hint">No R₀ or equilibria are given: ${error.message}</p>`
+        : error?.field !== "values" && html`<${Failure} error=${error} />`
+    }
     ${
       !some(model.infected)
         ? html`<p class="hint">Tick the infected compartments, under Model.</p>`
