@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 
+from jaxseir.model.jaxprs import without_switches
 from jaxseir.model.model import Model
 from jaxseir.model.names import Names
 from jaxseir.model.parts import Flow, Quantity, Time
@@ -11,20 +12,26 @@ from jaxseir.model.theorems import Theorem, at_most_one
 from jaxseir.models.common import vital_seir
 
 
+@without_switches
+def _occupied(level: jax.Array) -> jax.Array:
+    """A guard, at which the incidence does not jump."""
+    return level > 0
+
+
 def _incidence(t: Time, y: Names, p: Names) -> jax.Array:
     """k S^(h-l+1) I^l / (S^h + αI^h), as k S x^l / (1 + αx^h) with x = I/S.
 
     At I = 0 autodiff would meet 0^(h-1), so there it is given its tangent, which is kI for l = 1.
     For l < 1 the tangent is upright, and a vast derivative stands for that.
     """
-    inside = (y.S > 0) & (y.I > 0)
+    inside = _occupied(y.S) & _occupied(y.I)
     S, I = jnp.where(inside, y.S, 1), jnp.where(inside, y.I, 1)
     log_ratio = jnp.log(I) - jnp.log(S)
     damping = 1 + p.alpha * jnp.exp(jnp.minimum(p.h * log_ratio, 80))
     saturated = p.k * I * jnp.exp((p.l - 1) * log_ratio) / damping
     steep = jnp.where(p.l == 1, 1, jnp.where((p.l < 1) & (y.I == 0), 1e30, 0))
     tangent = steep / jnp.where(p.h == 0, 1 + p.alpha, 1)
-    return jnp.where(inside, saturated, jnp.where(y.S > 0, tangent * p.k * y.I, 0))
+    return jnp.where(inside, saturated, jnp.where(_occupied(y.S), tangent * p.k * y.I, 0))
 
 
 _INFECTION = Flow("S", "E", _incidence, formula="k * S^(h-l+1) * I^l / (S^h + alpha * I^h)")

@@ -26,7 +26,8 @@ def sliding_equilibria(
     system, found = region.system, list[Equilibrium]()
     if not dependence(system.model).thresholds:
         return found
-    for state in _resting_places(system, region):
+    stable = [system.from_values(point.state) for point in known if point.stable]
+    for state in _resting_places(system, region, stable):
         others = [system.from_values(point.state) for point in (*known, *found)]
         if any(np.allclose(state, other, 1e-6, 1e-9 * system.size) for other in others):
             continue
@@ -42,7 +43,7 @@ def sliding_equilibria(
     return found
 
 
-def _resting_places(system: System, region: Region) -> np.ndarray:
+def _resting_places(system: System, region: Region, stable: list[np.ndarray]) -> np.ndarray:
     others = region.sample(STARTS - 1, np.random.default_rng(0))
     states = np.vstack([system.initial, system.onto_totals(others, system.laws @ system.initial)])
     span, rested = 100 / system.rate_scale, [states[:0]]
@@ -51,6 +52,8 @@ def _resting_places(system: System, region: Region) -> np.ndarray:
         before, states, span = states, system.from_values(end.final), 2 * span
         still = np.all(np.abs(states - before) <= 1e-9 * _units(system, states), axis=1)
         rested.append(states[still & (end.status == 0)])
+        for known in stable:
+            still |= np.all(np.abs(states - known) <= 1e-3 * _units(system, known), axis=1)
         # Each round is twice as long, so a run that keeps moving is given up once another rests.
         if not len(states := states[~still & (end.status == 0)]) or sum(map(len, rested[:-3])):
             break
