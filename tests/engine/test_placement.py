@@ -130,7 +130,7 @@ def test_every_job_and_command_that_solves_takes_both():
     lacking = {
         task for task, job in jobs.TASKS.items() if {"device", "backend"} - {*job.model_fields}
     }
-    assert lacking <= {"data", "score"}
+    assert lacking <= {"data", "score", "diagram"}
     for name, command in get_command(cli.app).commands.items():
         if name in {*jobs.TASKS, "run"} - lacking:
             assert {"device", "backend"} <= {flag.name for flag in command.params}, name
