@@ -28,7 +28,12 @@ def run(quick: bool) -> list[Finding]:
     ours = simulated(triggered, {"theta": thetas})
     fixed, switches = _at_the_same_times(sir, ours)
     gap = np.abs(simulated(fixed, switches)["S"] - ours["S"]).max()
-    error = np.abs([_by_scipy(theta) for theta in thetas[:few]] - ours["S"][:few]).max()
+    # SciPy looks only at the ends of its steps, so it needs short ones to see a brief crossing.
+    careful, timed = (
+        np.array([_by_scipy(x, most) for x in thetas[:few]]) for most in (0.2, np.inf)
+    )
+    error = np.abs(careful - ours["S"][:few]).max()
+    missed = np.sum(np.abs(careful - timed).max(1) > 1e-3)
     runners = {
         "triggered": lambda: simulated(triggered, {"theta": thetas}),
         "fixed": lambda: simulated(fixed, switches),
@@ -51,7 +56,8 @@ def run(quick: bool) -> list[Finding]:
             "times `solve_ivp` with events",
             *ratio(seconds["scipy"] / few, each),
             target=100,
-            detail=f"{np.median(each) * 1e6:.1f} µs a member; the shares differ by {error:.0e}",
+            detail=f"{np.median(each) * 1e6:.1f} µs a member, {error:.0e} from SciPy with short steps. "
+            f"As timed, SciPy misses a crossing in {missed} of {few}",
         ),
     ]
 
@@ -68,7 +74,7 @@ def _at_the_same_times(sir: js.Model, run: js.Run) -> tuple[js.Model, dict[str, 
     return sir, values
 
 
-def _by_scipy(theta: float) -> np.ndarray:
+def _by_scipy(theta: float, max_step: float = np.inf) -> np.ndarray:
     def field(t: float, y: np.ndarray, beta: float, level: float) -> list[float]:
         return [-beta * y[0] * y[1], beta * y[0] * y[1] - GAMMA * y[1]]
 
@@ -80,7 +86,7 @@ def _by_scipy(theta: float) -> np.ndarray:
     while True:
         later, span = TIMES[len(saved) :], (t, TIMES[-1])
         options = {"events": crossing, "args": phases[0], "rtol": RTOL, "atol": ATOL}
-        leg = solve_ivp(field, span, y, t_eval=later, **options)
+        leg = solve_ivp(field, span, y, t_eval=later, max_step=max_step, **options)
         saved += [*leg.y[0]]
         if leg.status == 0:
             return np.array(saved)
