@@ -14,6 +14,7 @@ NAMES = (
     "cycles",
     "coverage",
     "chance",
+    "network",
     "search",
     "outbreaks",
     "italy",
