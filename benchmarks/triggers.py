@@ -56,8 +56,8 @@ def run(quick: bool) -> list[Finding]:
             "times `solve_ivp` with events",
             *ratio(seconds["scipy"] / few, each),
             target=100,
-            detail=f"{np.median(each) * 1e6:.1f} µs a member, {error:.0e} from SciPy with short steps. "
-            f"As timed, SciPy misses a crossing in {missed} of {few}",
+            detail=f"{np.median(each) * 1e6:.1f} µs a member, {error:.0e} from SciPy with short "
+            f"steps. As timed, SciPy misses a crossing in {missed} of {few}",
         ),
     ]
 
