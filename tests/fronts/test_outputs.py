@@ -116,11 +116,14 @@ def files_of_at_most(size):
     import resource
 
     usual = resource.getrlimit(resource.RLIMIT_FSIZE)
+    # An import under the limit would leave its bytecode cut short, and break every later run.
+    unwritten, sys.dont_write_bytecode = sys.dont_write_bytecode, True
     resource.setrlimit(resource.RLIMIT_FSIZE, (size, usual[1]))
     try:
         yield
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, usual)
+        sys.dont_write_bytecode = unwritten
 
 
 @posix
